@@ -1,0 +1,1 @@
+"""What the flow carries, and what is seen of it."""

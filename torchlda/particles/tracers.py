@@ -1,0 +1,50 @@
+"""Massless particles that follow the flow."""
+
+import torch
+from torch import Tensor, nn
+
+from torchlda.errors import InputError
+from torchlda.flows.process import LinearProcess
+from torchlda.tensors.draws import batch_shape
+from torchlda.tensors.layout import Values, as_values, register, require
+
+
+class Tracers(nn.Module):
+    """`dx = (u(x, t) + slip) dt + noise dW`: equation (1) of Chen and Fu (2023), with an optional slip.
+
+    Args:
+        count: The number of tracers, `L`.
+        noise: `σx`, positive, in length per square root of time. It broadcasts to `[..., L]`, so it may
+            differ between tracers, or between experiments as `[batch, 1]`.
+        slip: Each tracer's own velocity through the water, `u + iv`: a process with `L` modes. Filters
+            estimate it along with the flow.
+
+    >>> from torchlda import OrnsteinUhlenbeck
+    >>> Tracers(24, noise=0.25, slip=OrnsteinUhlenbeck(24, damping=1.0, noise=0.1)).count
+    24
+    """
+
+    noise: Tensor
+
+    def __init__(self, count: int, noise: Values = 0.25, slip: LinearProcess | None = None) -> None:
+        super().__init__()
+        if not isinstance(count, int) or count < 1:
+            raise InputError(f"count must be a positive whole number, not {count}.")
+        if slip is not None and slip.modes != count:
+            raise InputError(f"slip needs one mode for each of the {count} tracers, but has {slip.modes}.")
+        register(self, "noise", as_values("The tracers' noise", noise))
+        require(self.noise > 0, "The tracers' noise must be positive.")
+        if self.noise.shape[-1:] not in ((), (1,), (count,)):
+            raise InputError(
+                f"noise has shape {list(self.noise.shape)}, but its last axis must be 1 or the {count} "
+                "tracers. A value for each experiment of a batch has shape [batch, 1]."
+            )
+        self.count, self.slip = count, slip
+
+    def extra_repr(self) -> str:
+        return f"count={self.count}"
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch over which the parameters differ."""
+        return batch_shape(self.noise.shape[:-1], () if self.slip is None else self.slip.batch_shape)

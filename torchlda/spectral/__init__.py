@@ -1,0 +1,1 @@
+"""Wavenumbers, Fourier bases, and transforms between modes and places."""

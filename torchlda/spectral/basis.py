@@ -1,0 +1,188 @@
+"""A set of Fourier modes, and the fields that their coefficients describe."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchlda.errors import InputError
+from torchlda.spectral import lattice
+from torchlda.spectral.lattice import Grid
+from torchlda.tensors.layout import cis, squared, to_complex, to_real
+
+Size = float | Sequence[float]
+
+
+def domain(size: Size) -> Tensor:
+    """The two side lengths of a periodic domain, in float64."""
+    sides = torch.as_tensor(size, dtype=torch.float64)
+    if sides.shape not in ((), (2,)) or not ((sides > 0) & sides.isfinite()).all():
+        raise InputError(f"size must be a positive length, or one for each axis, not {size}.")
+    return sides.expand(2).clone()
+
+
+class Basis(nn.Module):
+    """Fourier modes on a rectangular periodic domain: `u(x) = Σ û r exp(i k·x) + conjugate`.
+
+    This is equation (2) of Chen and Fu (2023). Only one mode of each conjugate pair is stored, so every
+    field is real. `a + b` has the modes of both bases.
+
+    Fields take complex `coefficients` `[..., M]`, and either points `[..., N, 2]` or a `Grid`. A scalar
+    field is then `[..., N]` or `[..., ny, nx]`; velocity has a last axis for `(u, v)`.
+
+    Args:
+        wavenumbers: Whole waves across the domain in x and y, `[M, 2]`.
+        polarisation: Each mode's velocity eigenvector `r`, complex `[M, 2]`.
+        size: The domain's side, or its width and height.
+        frequency: The angular frequency at which each mode oscillates when free, `[M]`.
+        elevation: The surface height of each mode, complex `[M]`.
+    """
+
+    wavenumbers: Tensor
+    size: Tensor
+    frequency: Tensor
+    _polarisation: Tensor
+    _elevation: Tensor
+
+    def __init__(
+        self,
+        wavenumbers: Tensor,
+        polarisation: Tensor,
+        size: Size = math.tau,
+        frequency: Tensor | None = None,
+        elevation: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        if wavenumbers.is_floating_point() or wavenumbers.shape[1:] != (2,) or not len(wavenumbers):
+            raise InputError("wavenumbers must be integers of shape [modes, 2], with at least one mode.")
+        if polarisation.shape != wavenumbers.shape:
+            raise InputError(f"polarisation must have the wavenumbers' shape, {list(wavenumbers.shape)}.")
+        zero = torch.zeros(len(wavenumbers))
+        self.modes = len(wavenumbers)
+        self.reach: lattice.Reach = (int(wavenumbers[:, 0].abs().max()), int(wavenumbers[:, 1].abs().max()))
+        self.oscillates = frequency is not None and bool(frequency.any())
+        self._exact = {
+            "size": domain(size),
+            "frequency": (zero if frequency is None else frequency).double(),
+            "_polarisation": to_real(polarisation.cdouble()),
+            "_elevation": to_real((zero if elevation is None else elevation).cdouble()),
+        }
+        self.register_buffer("wavenumbers", wavenumbers.long(), persistent=False)
+        for name, exact in self._exact.items():
+            self.register_buffer(name, exact.to(torch.get_default_dtype()), persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Convert from the float64 originals, so that `.double()` gives 2π in full and not a widened float32.
+        super()._apply(fn, recurse)
+        for name, exact in self._exact.items():
+            setattr(self, name, exact.to(getattr(self, name)))
+        return self
+
+    def __add__(self, other: "Basis") -> "Basis":
+        size = self._exact["size"]
+        if not torch.allclose(size, other._exact["size"]):
+            sizes = f"{size.tolist()} and {other._exact['size'].tolist()}"
+            raise InputError(f"Bases must share one domain to be added; their sizes are {sizes}.")
+        both = {name: torch.cat([self._exact[name], other._exact[name]]) for name in self._exact}
+        wavenumbers = torch.cat([self.wavenumbers, other.wavenumbers]).cpu()
+        polarisation, elevation = to_complex(both["_polarisation"]), to_complex(both["_elevation"])
+        return Basis(wavenumbers, polarisation, size.tolist(), both["frequency"], elevation).to(self.size)
+
+    def extra_repr(self) -> str:
+        return f"modes={self.modes}, reach={self.reach}"
+
+    @property
+    def polarisation(self) -> Tensor:
+        """The velocity eigenvectors `r`, complex `[M, 2]`."""
+        return to_complex(self._polarisation)
+
+    @property
+    def wavevectors(self) -> Tensor:
+        """`k` in radians per unit length, `[M, 2]`."""
+        return self.wavenumbers * (math.tau / self.size)
+
+    @property
+    def gain(self) -> Tensor:
+        """`|r|²`, `[M]`: a mode's mean kinetic energy is `gain |û|²`."""
+        return squared(self.polarisation).sum(-1)
+
+    def grid(self, count: int | tuple[int, int]) -> Grid:
+        """A regular grid over the domain, with `count` points a side or `(nx, ny)`."""
+        counts = (count, count) if isinstance(count, int) else count
+        steps = [torch.arange(n, device=self.size.device, dtype=self.size.dtype) / n for n in counts]
+        return Grid(steps[0] * self.size[0], steps[1] * self.size[1])
+
+    def angles(self, points: Tensor) -> Tensor:
+        """`2π x / size` for `points` `[..., 2]`, wrapped in their own precision before it is lowered."""
+        if points.shape[-1:] != (2,):
+            raise InputError(f"Points need a last axis of length 2, for x and y, not {list(points.shape)}.")
+        turns = points / self.size
+        return (math.tau * (turns - turns.round())).to(self.size.dtype)
+
+    def grid_angles(self, grid: Grid) -> Grid:
+        """As `angles`, for the axes of a grid."""
+        x, y = (self.angles(axis[:, None].expand(-1, 2)) for axis in (grid.x, grid.y))
+        return Grid(x[:, 0], y[:, 1])
+
+    def matrix(self, points: Tensor) -> Tensor:
+        """The paper's `A(x)` in real form, `[..., N, 2, 2M]`: velocity is this times `to_real(û)`."""
+        return to_real(cis(-self._phase(points))[..., None, :] * (2 * self.polarisation.mT.conj()))
+
+    def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
+        """The velocity `(u, v)`."""
+        return self._field(coefficients, self.polarisation, where)
+
+    def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """For a series `[T, ..., M]`, each time's velocity as a function of points.
+
+        All that does not depend on the points is done at once, which leaves a loop over time little to do.
+        """
+        amplitudes = coefficients[..., None] * (2 * self.polarisation)
+        k = self.wavevectors.mT.repeat(1, 2)
+        shift = k.new_full((2, self.modes), math.pi / 2).cumsum(0).flatten()  # sines become cos and -sin
+
+        def velocity(weights: Tensor, points: Tensor) -> Tensor:
+            return (points @ k).add_(shift).sin() @ weights
+
+        return [partial(velocity, weights) for weights in torch.cat([amplitudes.real, amplitudes.imag], -2)]
+
+    def vorticity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
+        """`∂v/∂x - ∂u/∂y`."""
+        return self._field(coefficients, self._curl(), where)[..., 0]
+
+    def divergence(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
+        """`∂u/∂x + ∂v/∂y`."""
+        weights = 1j * (self.wavevectors * self.polarisation).sum(-1, keepdim=True)
+        return self._field(coefficients, weights, where)[..., 0]
+
+    def streamfunction(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
+        """`ψ` of the rotational flow `(-∂ψ/∂y, ∂ψ/∂x)`. A uniform flow has no periodic `ψ` and is left out."""
+        k2 = self.wavevectors.square().sum(-1, keepdim=True)
+        return self._field(coefficients, -self._curl() / k2.where(k2 > 0, 1), where)[..., 0]
+
+    def height(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
+        """The surface height `η` of shallow-water modes; zero for other modes."""
+        return self._field(coefficients, to_complex(self._elevation)[:, None], where)[..., 0]
+
+    def _curl(self) -> Tensor:
+        k, r = self.wavevectors, self.polarisation
+        return 1j * (k[:, :1] * r[:, 1:] - k[:, 1:] * r[:, :1])
+
+    def _phase(self, points: Tensor) -> Tensor:
+        return self.angles(points) @ self.wavenumbers.mT.to(self.size.dtype)
+
+    def _field(self, coefficients: Tensor, weights: Tensor, where: Tensor | Grid) -> Tensor:
+        """`Σ û weights exp(i k·x) + conjugate` for `weights` `[M, C]`, with the C components last."""
+        if coefficients.shape[-1:] != (self.modes,):
+            shape = list(coefficients.shape)
+            raise InputError(f"The basis has {self.modes} modes, but the coefficients have shape {shape}.")
+        amplitudes = coefficients.to(weights.dtype)[..., None] * (2 * weights)
+        if isinstance(where, Grid):
+            index = lattice.flat_index(self.wavenumbers, self.reach)
+            spectrum = lattice.scatter(amplitudes.mT, index, self.reach)
+            return lattice.to_grid(spectrum, self.grid_angles(where)).movedim(-3, -1)
+        phase = self._phase(where)
+        return phase.cos() @ amplitudes.real - phase.sin() @ amplitudes.imag

@@ -1,0 +1,85 @@
+"""Sums of plane waves over an integer lattice, done one axis at a time.
+
+`exp(i k·x)` is a product of one factor in x and one in y, so these sums are matrix products with two small
+tables. A lattice of reach `(Qx, Qy)` is a tensor `[..., 2 Qy + 1, 2 Qx + 1]` with wavenumber zero in the
+middle. Places are given as angles: `2π x / size`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlda.errors import InputError
+from torchlda.tensors.layout import cis
+from torchlda.tensors.records import Record
+
+Reach = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Grid(Record):
+    """The points of a rectilinear grid with axes `x` and `y`. Fields on it have shape `[..., ny, nx]`."""
+
+    x: Tensor
+    y: Tensor
+
+    @property
+    def points(self) -> Tensor:
+        """The grid as a list of points, `[ny nx, 2]`, row by row."""
+        return torch.stack(torch.meshgrid(self.x, self.y, indexing="xy"), -1).flatten(0, 1)
+
+
+def half_plane(kmax: int | Reach) -> Tensor:
+    """One of each pair `±k` with `|kx|, |ky| ≤ kmax`, without zero: integers `[M, 2]`.
+
+    >>> half_plane(1).tolist()
+    [[0, 1], [1, -1], [1, 0], [1, 1]]
+    """
+    reach = (kmax, kmax) if isinstance(kmax, int | float) else tuple(kmax)
+    if len(reach) != 2 or not all(isinstance(k, int) and k >= 0 for k in reach) or max(reach) == 0:
+        raise InputError(f"kmax must be a positive whole number, or one for each axis, not {kmax}.")
+    everything = torch.cartesian_prod(*(torch.arange(-k, k + 1) for k in reach))
+    return everything[len(everything) // 2 + 1 :]
+
+
+def flat_index(wavenumbers: Tensor, reach: Reach) -> Tensor:
+    """Where `wavenumbers` `[..., 2]` are in a flattened lattice."""
+    return (wavenumbers[..., 1] + reach[1]) * (2 * reach[0] + 1) + wavenumbers[..., 0] + reach[0]
+
+
+def scatter(values: Tensor, index: Tensor, reach: Reach) -> Tensor:
+    """The lattice that holds the sum of `values` `[..., N]` at each flat `index` `[N]`."""
+    rows, columns = 2 * reach[1] + 1, 2 * reach[0] + 1
+    lattice = values.new_zeros(*values.shape[:-1], rows * columns)
+    return lattice.scatter_add(-1, index.expand_as(values), values).unflatten(-1, (rows, columns))
+
+
+def to_grid(lattice: Tensor, angles: Grid) -> Tensor:
+    """`Re Σ lattice(k) exp(i k·x)` at every point of a grid: `[..., ny, nx]`."""
+
+    def waves(angle: Tensor, count: int) -> Tensor:
+        return cis(angle[:, None] * torch.arange(-(count // 2), count // 2 + 1, device=angle.device))
+
+    return (waves(angles.y, lattice.shape[-2]) @ lattice @ waves(angles.x, lattice.shape[-1]).mT).real
+
+
+def from_points(values: Tensor, angles: Tensor, reach: Reach) -> Tensor:
+    """The lattice of `Σ values(x) exp(i k·x)`, for real `values` `[..., C, N]` at `angles` `[..., N, 2]`.
+
+    The sum runs over real tables of cosines and sines for `k ≥ 0`, a quarter of the complex work.
+    """
+
+    def table(axis: int) -> Tensor:
+        k = torch.arange(reach[axis] + 1, device=angles.device, dtype=angles.dtype)
+        phase = k[:, None] * angles[..., None, :, axis].contiguous()
+        return torch.cat([phase.cos(), phase.sin()], -2)
+
+    def both_signs(sums: Tensor, axis: int) -> Tensor:
+        cos, sin = sums.chunk(2, axis)
+        negative = (cos - 1j * sin).narrow(axis, 1, cos.shape[axis] - 1).flip(axis)
+        return torch.cat([negative, cos + 1j * sin], axis)
+
+    weighted = (values[..., None, :] * table(1)[..., None, :, :]).flatten(-3, -2)
+    sums = (weighted @ table(0).mT).unflatten(-2, (values.shape[-2], -1))
+    return both_signs(both_signs(sums, -1), -2)

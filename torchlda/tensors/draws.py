@@ -1,0 +1,45 @@
+"""Random draws for a batch of experiments."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchlda.errors import InputError
+
+Generators = torch.Generator | Sequence[torch.Generator]
+Batch = int | Sequence[int]
+
+
+def batch_shape(*batches: Batch) -> torch.Size:
+    """The shape that all of `batches` broadcast to."""
+    shapes = [(batch,) if isinstance(batch, int) else tuple(batch) for batch in batches]
+    try:
+        return torch.Size(torch.broadcast_shapes(*shapes))
+    except (RuntimeError, ValueError):
+        raise InputError(f"These batch shapes do not broadcast together: {shapes}.") from None
+
+
+def normal(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
+    """Unit normal noise `[*batch, *shape]` with the dtype and device of `like`.
+
+    With one generator for each experiment, an experiment's noise does not depend on the batch around it.
+    """
+    return _draw(torch.randn, generator, batch, shape, like)
+
+
+def uniform(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
+    """As `normal`, uniform on [0, 1)."""
+    return _draw(torch.rand, generator, batch, shape, like)
+
+
+def _draw(
+    law: Callable[..., Tensor], generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor
+) -> Tensor:
+    if isinstance(generator, torch.Generator):
+        draws = law((*batch, *shape), generator=generator, dtype=like.dtype, device=generator.device)
+        return draws.to(like.device)
+    if len(generator) != batch.numel():
+        raise InputError(f"A batch of {batch.numel()} needs as many generators, not {len(generator)}.")
+    draws = torch.stack([_draw(law, one, torch.Size(), shape, like) for one in generator])
+    return draws.reshape(*batch, *shape)
