@@ -1,0 +1,142 @@
+"""Every stepper: on another device, in either precision, and through a state_dict."""
+
+import io
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchlda as lda
+from tests.devices import OneDevice
+from tests.problems import seeded
+from torchlda.filters.adjoint import AdjointSmoother
+from torchlda.filters.smoother import BackwardSampler, Smoother
+from torchlda.filters.tape import Link
+
+
+def model(slip, scale=1.0):
+    waves = lda.LinearFlow.turbulent(lda.GravityBasis(1), energy=scale, forcing=[0.1j * scale, torch.sin])
+    flow = waves.with_background(scale, 0.2, 1.0, lda.HarmonicForcing(scale + 1j, 2 * scale))
+    return flow, lda.Tracers(3, 0.3 * scale, lda.OrnsteinUhlenbeck(3, scale, 0.1) if slip else None)
+
+
+def observed(module):
+    like = module.flow.basis.size
+    twin = lda.simulate(*model(False), steps=3, dt=0.01, batch=2, generator=seeded())
+    return twin.observations.to(like.device)
+
+
+def noise_for(module, *shape):
+    return torch.randn(shape, generator=seeded()).to(module.flow.basis.size)
+
+
+def simulating(module):
+    like, width = module.flow.basis.size, 3 * (module.tracers.slip is not None) + module.flow.basis.modes
+    state, noise = module.init(seeded(), 2), noise_for(module, 4, 2, 2 * width + 6)
+    hidden = torch.view_as_complex(noise[0, :, : 2 * width].unflatten(-1, (-1, 2)).clone())
+    state, dt = type(state)(state.time, hidden, noise_for(module, 2, 3, 2)), like.new_full((4,), 0.01)
+    return lambda: module(state, dt, noise)[0].position
+
+
+def filtering(steps):
+    def bind(module):
+        observations = observed(module)[:steps]
+        return lambda: module(module.init(2), observations)[0].mean
+
+    return bind
+
+
+def backward(step):
+    def bind(module):
+        observations, noise = observed(module)[0], noise_for(module, 2, 5, 4 * module.process.modes)
+
+        def work():
+            window = module.prepare(observations, [0, 1], None)[0]
+            belief, diagnostics, update = window.evidence.condition(module.init(2))
+            return step(Link(belief, window.trail, diagnostics, update), noise)
+
+        return work
+
+    return bind
+
+
+def smoothing(link, noise):
+    return Smoother()(Smoother().init(link), link)[0].covariance
+
+
+def sampling(link, noise):
+    return BackwardSampler()(BackwardSampler().init(link, noise), link, noise)[0]
+
+
+def adjoint(link, noise):
+    smoother = AdjointSmoother()
+    state = smoother(smoother.init(link), link)[0]
+    return smoother.covariance(state, link, 2) + smoother.mean(state, link).real.sum()
+
+
+def kalman(form):
+    return lambda *parts: lda.ConditionalGaussianFilter(*parts, form=form)
+
+
+STEPPERS = {
+    "simulator": (lda.Simulator, simulating),
+    "observation": (kalman("observation"), filtering(1)),
+    "observation window": (kalman("observation"), filtering(3)),
+    "information": (kalman("information"), filtering(1)),
+    "information window": (kalman("information"), filtering(3)),
+    "euler": (lda.EulerFilter, filtering(1)),
+    "smoother": (kalman("information"), backward(smoothing)),
+    "sampler": (kalman("information"), backward(sampling)),
+    "adjoint": (kalman("observation"), backward(adjoint)),
+}
+every_stepper = pytest.mark.parametrize(("build", "bind"), STEPPERS.values(), ids=STEPPERS)
+with_and_without_slip = pytest.mark.parametrize("slip", [False, True])
+
+
+@every_stepper
+@with_and_without_slip
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_ready_for_cuda(build, bind, slip, dtype):
+    work = bind(build(*model(slip)).to("meta", dtype))
+    with OneDevice():
+        result = work()
+    assert result.is_meta
+    assert result.dtype.to_real() == dtype
+
+
+@pytest.mark.parametrize(
+    "fault", [lambda x: x @ torch.eye(2), lambda x: x.sum().item(), lambda x: torch.linalg.cholesky(x)]
+)
+def test_the_check_catches_faults(fault):
+    matrix = torch.eye(2, device="meta")
+    with pytest.raises(AssertionError), OneDevice():
+        fault(matrix)
+
+
+@every_stepper
+@with_and_without_slip
+def test_survives_a_change_of_precision(build, bind, slip):
+    module = build(*model(slip))
+    single = bind(module)()
+    double = bind(module.double())()
+    assert double.dtype.to_real() == torch.float64
+    assert_close(double.to(single.dtype), single, rtol=0, atol=1e-3)
+    assert_close(bind(module.float())(), single, rtol=0, atol=0)
+
+
+@every_stepper
+def test_survives_a_state_dict(build, bind):
+    saved, other, file = build(*model(True)), build(*model(True, scale=2.0)), io.BytesIO()
+    assert not torch.allclose(bind(other)(), bind(saved)())
+    torch.save(saved.state_dict(), file)
+    file.seek(0)
+    other.load_state_dict(torch.load(file, weights_only=True))
+    assert_close(bind(other)(), bind(saved)(), rtol=0, atol=0)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+@every_stepper
+@with_and_without_slip
+def test_cuda_agrees_with_the_cpu(build, bind, slip):
+    module = build(*model(slip)).double()
+    assert_close(bind(module)(), bind(module.cuda())().cpu())

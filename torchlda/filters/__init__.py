@@ -1,0 +1,1 @@
+"""Filters, smoothers and samplers, and the driver that loops over them."""

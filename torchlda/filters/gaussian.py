@@ -1,0 +1,57 @@
+"""A Gaussian belief about complex modes, and its forecast."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlda.filters.linalg import margin, symmetrised
+from torchlda.flows.process import Moments, Transition
+from torchlda.tensors.layout import diagonal, to_complex, to_real, twice
+from torchlda.tensors.records import Record
+
+
+@dataclass(frozen=True)
+class Gaussian(Record):
+    """The state of the conditional-Gaussian filter.
+
+    Attributes:
+        mean: `μ`, complex `[..., M]`.
+        covariance: `R` in real form, `[..., 2M, 2M]`, over `(Re û₁, Im û₁, Re û₂, ...)`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+
+    @staticmethod
+    def independent(moments: Moments) -> "Gaussian":
+        """Independent modes, each with its variance shared equally by its two parts."""
+        return Gaussian(moments.mean, torch.diag_embed(twice(moments.variance / 2)))
+
+    @property
+    def variance(self) -> Tensor:
+        """`E|û - μ|²` for each mode, `[..., M]`."""
+        return diagonal(self.covariance).unflatten(-1, (-1, 2)).sum(-1)
+
+
+def multiply(rows: Tensor, factor: Tensor) -> Tensor:
+    """`rows Fᵀ`, where `F` is the real form of multiplying each mode by `factor` `[..., M]`."""
+    if factor.is_complex():
+        return to_real(to_complex(rows) * factor[..., None, :])
+    return rows * twice(factor)[..., None, :]
+
+
+def sandwich(matrix: Tensor, factor: Tensor) -> Tensor:
+    """`F matrix Fᵀ`, exactly symmetric."""
+    if factor.is_complex():
+        return symmetrised(multiply(multiply(matrix, factor).mT, factor))
+    scale = twice(factor)
+    return matrix * (scale[..., :, None] * scale[..., None, :])
+
+
+def predict(state: Gaussian, transition: Transition) -> Gaussian:
+    """The belief after `transition`."""
+    covariance = sandwich(state.covariance, transition.factor)
+    rounding = margin(covariance) * diagonal(covariance).detach()
+    diagonal(covariance).add_(twice(transition.variance / 2).maximum(rounding))
+    return Gaussian(transition.factor * state.mean + transition.offset, covariance)

@@ -1,0 +1,81 @@
+"""A filter's run, played backward."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from torchlda.errors import InputError
+from torchlda.filters.base import Diagnostics
+from torchlda.filters.checkpoints import in_reverse
+from torchlda.filters.conditional import ConditionalGaussianFilter
+from torchlda.filters.evidence import Update
+from torchlda.filters.gaussian import Gaussian, predict
+from torchlda.filters.schedule import Schedule
+from torchlda.flows.process import Transition
+from torchlda.particles.observations import Observations
+from torchlda.tensors.records import Record
+
+FEWEST_SLOTS = 8
+
+
+@dataclass(frozen=True)
+class Link(Record):
+    """One link of the filter's chain: its `belief` at some time, and the `transition` to the next link.
+
+    `diagnostics` are those of the evidence taken in at that time, and `update` has its factors if the
+    update was in observation space.
+    """
+
+    belief: Gaussian
+    transition: Transition
+    diagnostics: Diagnostics
+    update: Update | None = None
+
+
+class Tape:
+    """Runs `kalman` and hands back its links last to first, recomputing those that do not fit in `memory`.
+
+    Args:
+        memory: The bytes to spend on stored links. At least eight windows are stored.
+        progress: Called with each window's index whenever it is computed.
+    """
+
+    def __init__(
+        self,
+        kalman: ConditionalGaussianFilter,
+        observations: Observations,
+        every: int | None,
+        memory: float,
+        progress: Callable[[int], object] = lambda index: None,
+    ) -> None:
+        if not isinstance(kalman, ConditionalGaussianFilter):
+            raise InputError(f"Smoothing needs a ConditionalGaussianFilter, not a {type(kalman).__name__}.")
+        self.schedule, self.memory, self.progress = Schedule(kalman, observations, every), memory, progress
+        self._steps: list[Diagnostics] = []
+
+    def __iter__(self) -> Iterator[tuple[int | None, Link]]:
+        """Each link, with the number of steps before it if that time is kept."""
+        schedule = self.schedule
+        first = self._links(schedule.init(), 0)
+        slots = max(FEWEST_SLOTS, int(self.memory // sum(link.nbytes for link in first)))
+
+        def following(links: list[Link], index: int) -> list[Link]:
+            return self._links(predict(links[-1].belief, links[-1].transition), index)
+
+        windows = in_reverse(first, following, len(schedule), slots)
+        for edge, (start, *inside) in zip(schedule.edges[-2::-1], windows, strict=True):
+            yield from ((None, link) for link in inside)
+            yield (edge if edge in schedule.kept else None), start
+
+    def _links(self, state: Gaussian, index: int) -> list[Link]:
+        window = self.schedule[index]
+        forecast = state if window.lead is None else predict(state, window.lead)
+        analysis, diagnostics, update = window.evidence.condition(forecast)
+        self.progress(index)
+        if index == len(self._steps):
+            self._steps.append(diagnostics)
+            if index == len(self.schedule) - 1:
+                self.diagnostics = self.schedule.total(0, self._steps)
+        middle = Link(analysis, window.trail, diagnostics, update)
+        if window.lead is None:
+            return [middle]
+        return [Link(state, window.lead, diagnostics.map(lambda value: 0 * value)), middle]
