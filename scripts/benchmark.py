@@ -35,29 +35,9 @@ class Case:
 
 
 CASES = [
-    Case(
-        "filter-121",
-        kmax=5,
-        tracers=60,
-        batch=1,
-        steps=20_000,
-        timed_steps=3_600,
-        printed_steps=200,
-        target=10,
-    ),
-    Case(
-        "filter-121-batch",
-        kmax=5,
-        tracers=60,
-        batch=16,
-        steps=2_000,
-        timed_steps=360,
-        printed_steps=200,
-        target=20,
-    ),
-    Case(
-        "filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=50
-    ),
+    Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=3_600, printed_steps=200, target=10),
+    Case("filter-121-batch", kmax=5, tracers=60, batch=16, steps=2_000, timed_steps=360, printed_steps=200, target=20),
+    Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=50),
 ]
 
 
@@ -67,10 +47,7 @@ def printed_filter(flow: lda.LinearFlow, observations: lda.Observations) -> Iter
     k, r = basis.wavevectors.double().numpy(), basis.polarisation.cdouble().numpy()
     k, r = np.concatenate([k, -k]), np.concatenate([r, r.conj()])
     damping, diffusion = (np.tile(x.double().numpy(), 2) for x in (-tendency.rate, tendency.diffusion))
-    positions, displacements = (
-        observations.position.double().numpy(),
-        observations.displacement.double().numpy(),
-    )
+    positions, displacements = (observations.position.double().numpy(), observations.displacement.double().numpy())
 
     Lambda, SigmaSigma = np.diag(-damping).astype(complex), np.diag(diffusion).astype(complex)
     settled = diffusion / (damping + np.sqrt(damping**2 + positions.shape[1] * diffusion / NOISE**2))
@@ -91,10 +68,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def measure(case: Case) -> dict[str, str | float]:
-    flow, tracers = (
-        lda.LinearFlow.turbulent(lda.IncompressibleBasis(case.kmax)),
-        lda.Tracers(case.tracers, NOISE),
-    )
+    flow, tracers = (lda.LinearFlow.turbulent(lda.IncompressibleBasis(case.kmax)), lda.Tracers(case.tracers, NOISE))
     generators = [torch.Generator().manual_seed(seed) for seed in range(case.batch)]
     twin = lda.simulate(flow, tracers, steps=case.steps, dt=DT, generator=generators)
     kalman, exact = (lda.ConditionalGaussianFilter(flow, tracers, window=window) for window in ("auto", 1))
@@ -107,9 +81,7 @@ def measure(case: Case) -> dict[str, str | float]:
         return seconds(lambda: list(steps)) / case.printed_steps
 
     def time_tuned() -> float:
-        return (
-            seconds(lambda: lda.run(kalman, observations[: case.timed_steps])) / case.timed_steps / case.batch
-        )
+        return seconds(lambda: lda.run(kalman, observations[: case.timed_steps])) / case.timed_steps / case.batch
 
     # The two alternate, and each keeps its best round: other load on the machine can only add time.
     printed, tuned = np.min([(time_printed(), time_tuned()) for _ in range(ROUNDS)], axis=0)
@@ -135,9 +107,7 @@ def measure(case: Case) -> dict[str, str | float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print a JSON list of rows instead of a table")
-    parser.add_argument(
-        "--only", nargs="+", choices=[case.name for case in CASES], help="run these rows only"
-    )
+    parser.add_argument("--only", nargs="+", choices=[case.name for case in CASES], help="run these rows only")
     args = parser.parse_args()
     rows = []
     for case in CASES:
@@ -151,7 +121,7 @@ def main() -> None:
     for line in [rows[0].keys(), *(row.values() for row in rows)]:
         print(
             "".join(
-                f"{cell!s:<{max(len(key) + 2, 18 * (key == 'name'))}}" for key, cell in zip(rows[0], line)
+                f"{cell!s:<{max(len(key) + 2, 18 * (key == 'name'))}}" for key, cell in zip(rows[0], line, strict=True)
             )
         )
 

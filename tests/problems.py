@@ -52,9 +52,7 @@ class Tiny:
         return lda.LinearFlow(basis, process(slice(4))), tracers
 
     def observations(self):
-        position, displacement = (
-            np.where(self.mask[..., None], x, np.nan) for x in (self.position, self.displacement)
-        )
+        position, displacement = (np.where(self.mask[..., None], x, np.nan) for x in (self.position, self.displacement))
         values = 7 + np.cumsum(self.DT) - self.DT, self.DT, position, displacement, self.mask
         return lda.Observations(*map(torch.tensor, values))
 
@@ -63,9 +61,7 @@ class Tiny:
         K, edges = 2 * self.modes, np.r_[0, np.cumsum(self.DT)]
         blocks = [[[-d, -w], [w, -d]] for d, w in zip(self.damping, self.frequency, strict=True)]
         drift = scipy.linalg.block_diag(*blocks)[:K, :K]
-        stationary = scipy.linalg.solve_continuous_lyapunov(
-            drift, -np.diag(np.repeat(self.sigma**2 / 2, 2)[:K])
-        )
+        stationary = scipy.linalg.solve_continuous_lyapunov(drift, -np.diag(np.repeat(self.sigma**2 / 2, 2)[:K]))
         mean = np.tile(-np.linalg.solve(drift, self.forcing.view(float)[:K]), 7)
 
         def lagged(lag):

@@ -44,9 +44,7 @@ def test_a_batch_equals_its_members(method, window):
 def test_a_batch_of_seeds_equals_its_members_on_the_default_path():
     def paths(generator):
         flow, tracers, twin = turbulent_twin(generator=generator)
-        return lda.sample_paths(
-            lda.ConditionalGaussianFilter(flow, tracers), twin.observations, 2, generator=generator
-        )
+        return lda.sample_paths(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, 2, generator=generator)
 
     assert_close(paths([seeded(4), seeded(5)])[:, :, 1], paths(seeded(5)), **TIGHT)
 
@@ -120,10 +118,7 @@ def test_reversal_keeps_to_its_slots(count, slots):
         (lambda o: o[:0], "no steps"),
         (lambda o: o[::2], "must start where the one before ends"),
         (lambda o: replace(o, dt=-o.dt), "positive dt"),
-        (
-            lambda o: replace(o, position=o.position / (torch.arange(8) != 5)[:, None]),
-            "Tracer 5 is not finite",
-        ),
+        (lambda o: replace(o, position=o.position / (torch.arange(8) != 5)[:, None]), "Tracer 5 is not finite"),
         (lambda o: o.map(lambda x: x[:, :3] if x.ndim > 1 else x), "for 8 tracers, but 3"),
         (lambda o: o.to("meta"), "move them"),
     ],

@@ -35,10 +35,7 @@ def test_gradcheck(method, form, window):
         return method(kalman, replace(observations, position=position, displacement=displacement))
 
     parameters = [x[:4] for x in (tiny.damping, tiny.sigma, tiny.frequency, tiny.forcing)]
-    inputs = [
-        torch.tensor(x, requires_grad=True)
-        for x in (*parameters, tiny.NOISE, tiny.position, tiny.displacement)
-    ]
+    inputs = [torch.tensor(x, requires_grad=True) for x in (*parameters, tiny.NOISE, tiny.position, tiny.displacement)]
     assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
 
 
@@ -49,9 +46,7 @@ def test_a_masked_tracer_equals_a_removed_one_gradients_included(form):
     flow.process.damping.requires_grad_()
 
     def score(count, observations):
-        kalman = lda.ConditionalGaussianFilter(
-            flow, lda.Tracers(count, torch.tensor(0.3).double()), form=form
-        )
+        kalman = lda.ConditionalGaussianFilter(flow, lda.Tracers(count, torch.tensor(0.3).double()), form=form)
         state, total = kalman.init(), 0
         for observation in observations:
             state, info = kalman(state, observation)

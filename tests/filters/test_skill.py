@@ -18,9 +18,7 @@ from torchlda.tensors.layout import to_real
 def published():
     """The case of Chen and Fu (2023, section 3.2) with 24 tracers: 200,000 steps in float32."""
     flow, tracers, twin = turbulent_twin(kmax=5, count=24, steps=200_000)
-    posterior = lda.run(
-        lda.ConditionalGaussianFilter(flow, tracers), twin.observations, every=250, keep="covariance"
-    )
+    posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, every=250, keep="covariance")
     return posterior, twin.coefficients[posterior.steps]
 
 
@@ -78,13 +76,7 @@ def test_automatic_windows_cost_under_one_percent(flow, count):
     def rmse(setting):
         kalman = lda.ConditionalGaussianFilter(flow, tracers, window=setting)
         posterior = lda.run(kalman, twin.observations, every=window)
-        return (
-            (posterior.mean - twin.coefficients[posterior.steps])[posterior.time > 1]
-            .abs()
-            .square()
-            .mean()
-            .sqrt()
-        )
+        return (posterior.mean - twin.coefficients[posterior.steps])[posterior.time > 1].abs().square().mean().sqrt()
 
     assert rmse("auto") / rmse(1) < 1.01
 
@@ -96,9 +88,7 @@ def test_the_default_takes_long_windows_on_the_benchmark_case():
 
 @pytest.mark.usefixtures("float64")
 def test_euler_filter_is_the_printed_one():
-    printed_filter = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "benchmark.py"))[
-        "printed_filter"
-    ]
+    printed_filter = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "benchmark.py"))["printed_filter"]
     flow, tracers, twin = turbulent_twin(steps=100)
     expected = np.array(list(printed_filter(flow, twin.observations)))[:, : flow.basis.modes]
     assert_close(lda.run(lda.EulerFilter(flow, tracers), twin.observations).mean[1:], torch.tensor(expected))

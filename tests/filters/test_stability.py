@@ -66,14 +66,9 @@ def test_a_mode_without_noise_is_known_exactly(form):
 def test_results_do_not_depend_on_the_unit_of_length(form, unit):
     def mean(unit):
         basis = lda.IncompressibleBasis(2, size=6 * unit)
-        flow, tracers = (
-            lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(12, 0.5, unit)),
-            lda.Tracers(8, 0.25 * unit),
-        )
+        flow, tracers = (lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(12, 0.5, unit)), lda.Tracers(8, 0.25 * unit))
         twin = lda.simulate(flow, tracers, steps=40, dt=0.002, generator=seeded())
-        return (
-            lda.smooth(lda.ConditionalGaussianFilter(flow, tracers, form=form), twin.observations).mean / unit
-        )
+        return lda.smooth(lda.ConditionalGaussianFilter(flow, tracers, form=form), twin.observations).mean / unit
 
     assert_close(mean(unit), mean(1.0), rtol=0, atol=2e-3)
 

@@ -16,9 +16,7 @@ def forcing(t):
 
 
 def solved(start, begin, end):
-    solution = solve_ivp(
-        lambda t, u: (-0.7 + 2j) * u + forcing(t), (begin, end), [start], rtol=1e-12, atol=1e-12
-    )
+    solution = solve_ivp(lambda t, u: (-0.7 + 2j) * u + forcing(t), (begin, end), [start], rtol=1e-12, atol=1e-12)
     return torch.tensor(solution.y[:, -1])
 
 
@@ -35,9 +33,7 @@ def test_harmonic_forcing_is_exact_over_one_long_step():
 
 def test_a_forcing_function_converges_at_second_order():
     process = lda.OrnsteinUhlenbeck(1, 0.7, 0.0, 2.0, forcing)
-    errors = [
-        (stepped(process, 1j, torch.linspace(1, 4, n + 1)) - solved(1j, 1, 4)).abs() for n in (100, 200)
-    ]
+    errors = [(stepped(process, 1j, torch.linspace(1, 4, n + 1)) - solved(1j, 1, 4)).abs() for n in (100, 200)]
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.01)
 
 
@@ -50,9 +46,7 @@ def test_two_steps_compose_to_one():
 
 
 def test_tiny_steps_keep_their_precision_in_float32():
-    step = (
-        lda.OrnsteinUhlenbeck(1, 0.5, 2.0, 1.0, 3.0).float().transition(torch.tensor(0.0), torch.tensor(1e-9))
-    )
+    step = lda.OrnsteinUhlenbeck(1, 0.5, 2.0, 1.0, 3.0).float().transition(torch.tensor(0.0), torch.tensor(1e-9))
     assert step.variance.item() == pytest.approx(4e-9, rel=1e-5, abs=0)
     assert step.offset.item() == pytest.approx(3e-9, rel=1e-5, abs=0)
 
@@ -69,9 +63,7 @@ def test_simulated_modes_have_the_variance_and_memory_of_theory():
 
 def test_the_turbulent_spectrum_is_the_published_one():
     flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(torch.tensor([[0, 1], [1, 1], [2, 0], [4, 0]])))
-    assert_close(
-        flow.process.equilibrium(torch.tensor(0.0)).variance / 2, torch.tensor([1, math.sqrt(2), 2, 0.25])
-    )
+    assert_close(flow.process.equilibrium(torch.tensor(0.0)).variance / 2, torch.tensor([1, math.sqrt(2), 2, 0.25]))
     assert_close(flow.process.damping, torch.tensor([0.35, 0.4, 0.5, 1.1]))
 
 

@@ -22,9 +22,7 @@ def test_displacements_are_the_flow_plus_white_noise():
 
 
 def test_a_steady_flow_conserves_the_streamfunction_to_first_order():
-    flow = lda.LinearFlow(
-        lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, 1.0, 0.0, forcing=[0.3, 0.1j, 0.2, 0])
-    )
+    flow = lda.LinearFlow(lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, 1.0, 0.0, forcing=[0.3, 0.1j, 0.2, 0]))
 
     def change(steps):
         twin = lda.simulate(flow, lda.Tracers(5, 1e-12), steps=steps, dt=1 / steps, generator=seeded())
@@ -51,9 +49,7 @@ def test_a_seed_gives_one_experiment_in_any_batch_and_at_any_length():
 def test_gradients_pass_through_the_simulator():
     def final(damping, noise):
         flow = lda.LinearFlow(lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, damping, noise))
-        return lda.simulate(flow, lda.Tracers(2), steps=5, dt=0.1, generator=seeded()).observations.position[
-            -1
-        ]
+        return lda.simulate(flow, lda.Tracers(2), steps=5, dt=0.1, generator=seeded()).observations.position[-1]
 
     assert torch.autograd.gradcheck(final, [torch.tensor(x, requires_grad=True) for x in (0.5, 1.0)])
 
@@ -69,9 +65,7 @@ def test_large_origins_are_subtracted_in_float64():
     seen = lda.Observations.from_positions(time, x[:, None, None].expand(3, 1, 2))
     assert_close(seen.displacement / seen.dt[:, None, None], torch.full((2, 1, 2), 0.01))
     basis = lda.ShearBasis(1, size=8.0).float()
-    assert_close(
-        basis.velocity(torch.ones(1), seen.position), basis.velocity(torch.ones(1), seen.position - 5e6)
-    )
+    assert_close(basis.velocity(torch.ones(1), seen.position), basis.velocity(torch.ones(1), seen.position - 5e6))
 
 
 @pytest.mark.parametrize(

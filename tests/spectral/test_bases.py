@@ -15,9 +15,7 @@ FAMILIES = {
     "divergent": lambda: lda.DivergentBasis(2, SIZE),
     "shear": lambda: lda.ShearBasis(3, SIZE),
     "shallow water": lambda: lda.BalancedBasis(1, SIZE) + lda.GravityBasis(2, SIZE, rossby=0.3, burger=2.0),
-    "with background": lambda: (
-        lda.IncompressibleBasis(torch.tensor([[4, -1], [0, 2]]), SIZE) + lda.UniformBasis(SIZE)
-    ),
+    "with background": lambda: lda.IncompressibleBasis(torch.tensor([[4, -1], [0, 2]]), SIZE) + lda.UniformBasis(SIZE),
 }
 
 

@@ -38,9 +38,7 @@ class AdjointSmoother(nn.Module):
     def init(self, last: Link, curvature: bool = True) -> Adjoint:
         """The state after the last observation: nothing is left to learn."""
         belief = last.belief
-        return Adjoint(
-            torch.zeros_like(belief.mean), torch.zeros_like(belief.covariance) if curvature else None
-        )
+        return Adjoint(torch.zeros_like(belief.mean), torch.zeros_like(belief.covariance) if curvature else None)
 
     def mean(self, later: Adjoint, link: Link) -> Tensor:
         """The smoothed mean at `link`: `μ + R Fᵀ λ`."""
@@ -52,9 +50,7 @@ class AdjointSmoother(nn.Module):
         if later.curvature is None:
             raise InputError("Covariances need the curvature: start from init(last, curvature=True).")
         rows = link.belief.covariance[..., : 2 * modes, :]
-        return (
-            rows[..., : 2 * modes] - rows @ sandwich(later.curvature, link.transition.factor.conj()) @ rows.mT
-        )
+        return rows[..., : 2 * modes] - rows @ sandwich(later.curvature, link.transition.factor.conj()) @ rows.mT
 
     def forward(self, later: Adjoint, link: Link) -> tuple[Adjoint, Diagnostics]:
         """Step back over `link`'s forecast, and then over its update."""

@@ -62,9 +62,7 @@ class Filter(nn.Module, ABC, Generic[State, Prepared]):
         """The belief at `time`, before any observation."""
 
     @abstractmethod
-    def prepare(
-        self, observations: Observations, edges: list[int], chosen: Tensor | None
-    ) -> Sequence[Prepared]:
+    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> Sequence[Prepared]:
         """The input to `step` for each window between `edges`. Tracers not `chosen` are masked throughout."""
 
     @abstractmethod

@@ -53,12 +53,7 @@ class ConditionalGaussianFilter(Filter[Gaussian, Window]):
     """
 
     def __init__(
-        self,
-        flow: LinearFlow,
-        tracers: Tracers,
-        *,
-        window: int | Literal["auto"] = "auto",
-        form: Form = "auto",
+        self, flow: LinearFlow, tracers: Tracers, *, window: int | Literal["auto"] = "auto", form: Form = "auto"
     ) -> None:
         super().__init__(flow, tracers)
         if window != "auto" and not (isinstance(window, int) and window >= 1):

@@ -49,9 +49,7 @@ class Rows(Record):
     def summed(self) -> "Information":
         """The same evidence as information."""
         rows, data = self.matrix, self.data
-        return Information(
-            rows.mT @ rows, times(rows.mT, data), data.square().sum(-1), self.count, self.log_scale
-        )
+        return Information(rows.mT @ rows, times(rows.mT, data), data.square().sum(-1), self.count, self.log_scale)
 
     def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics, Update | None]:
         """The Kalman update, `R ← R - (U⁻ᵀ H R)ᵀ (U⁻ᵀ H R)`."""

@@ -1,6 +1,7 @@
 """Observations regrouped into windows of steps, with masked values made harmless."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -37,12 +38,10 @@ class Legs(Record):
     steps: int
 
     @staticmethod
-    def gather(
-        observations: Observations, tracers: Tracers, edges: list[int], chosen: Tensor | None
-    ) -> "Legs":
+    def gather(observations: Observations, tracers: Tracers, edges: list[int], chosen: Tensor | None) -> "Legs":
         """Group the steps between consecutive `edges`, for all the tracers or only the `chosen` indices."""
         seen, noise = observations.widened(len(tracers.batch_shape)), tracers.noise
-        steps = max(end - start for start, end in zip(edges, edges[1:], strict=False))
+        steps = max(end - start for start, end in pairwise(edges))
         if len(edges) == 2:  # a step must not copy from the host
             index = torch.arange(*edges, device=noise.device)[None]
             inside = torch.ones_like(index, dtype=torch.bool)
@@ -76,9 +75,7 @@ class Legs(Record):
             own = column[..., None] == torch.arange(2 * tracers.count, device=matrix.device)
             matrix = torch.cat([matrix, own.to(matrix.dtype).expand(*matrix.shape[:-1], -1)], -1)
         scale = (self._positive.sqrt() * (self.precision > 0))[..., None]
-        return Rows(
-            (matrix * scale[..., None]).flatten(-3, -2), (self.velocity * scale).flatten(-2), *self._size
-        )
+        return Rows((matrix * scale[..., None]).flatten(-3, -2), (self.velocity * scale).flatten(-2), *self._size)
 
     def information(self, basis: Basis, tracers: Tracers) -> Information:
         """Each window's evidence, summed."""
@@ -86,9 +83,7 @@ class Legs(Record):
             return self.rows(basis, tracers).summed()
         velocity = self.velocity.expand(*self.precision.shape, 2)
         energy = (self.precision * velocity.square().sum(-1)).sum(-1)
-        return Information(
-            *normal_equations(basis, self.position, self.precision, velocity), energy, *self._size
-        )
+        return Information(*normal_equations(basis, self.position, self.precision, velocity), energy, *self._size)
 
     @property
     def _positive(self) -> Tensor:

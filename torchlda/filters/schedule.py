@@ -24,17 +24,13 @@ class Schedule(Generic[State, Prepared]):
         kept: The edges at which results are wanted: each multiple of `every` and the end, or all.
     """
 
-    def __init__(
-        self, method: Filter[State, Prepared], observations: Observations, every: int | None
-    ) -> None:
+    def __init__(self, method: Filter[State, Prepared], observations: Observations, every: int | None) -> None:
         if every is not None and not (isinstance(every, int) and every >= 1):
             raise InputError(f"every must be a positive whole number of steps, not {every!r}.")
         method.check(observations)
         _check_values(observations)
         self.method, self.observations = method, observations
-        self.batch = batch_shape(
-            observations.batch_shape, method.process.batch_shape, method.tracers.batch_shape
-        )
+        self.batch = batch_shape(observations.batch_shape, method.process.batch_shape, method.tracers.batch_shape)
 
         window, steps = method.longest_window(observations), len(observations)
         self.edges = [0]
@@ -97,6 +93,4 @@ def _check_values(observations: Observations) -> None:
         bad = observations.mask & ~(observations.position + observations.displacement).isfinite().all(-1)
         if bad.any():
             step, *_, tracer = bad.nonzero()[0].tolist()
-            raise InputError(
-                f"Tracer {tracer} is not finite at step {step}. Mask the fixes that are missing."
-            )
+            raise InputError(f"Tracer {tracer} is not finite at step {step}. Mask the fixes that are missing.")

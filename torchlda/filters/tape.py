@@ -36,7 +36,7 @@ class Tape:
 
     Args:
         memory: The bytes to spend on stored links. At least eight windows are stored.
-        progress: Called with each window's index whenever it is computed.
+        progress: Called when a window is computed for the first time.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Tape:
         observations: Observations,
         every: int | None,
         memory: float,
-        progress: Callable[[int], object] = lambda index: None,
+        progress: Callable[[], object] = lambda: None,
     ) -> None:
         if not isinstance(kalman, ConditionalGaussianFilter):
             raise InputError(f"Smoothing needs a ConditionalGaussianFilter, not a {type(kalman).__name__}.")
@@ -70,8 +70,8 @@ class Tape:
         window = self.schedule[index]
         forecast = state if window.lead is None else predict(state, window.lead)
         analysis, diagnostics, update = window.evidence.condition(forecast)
-        self.progress(index)
         if index == len(self._steps):
+            self.progress()
             self._steps.append(diagnostics)
             if index == len(self.schedule) - 1:
                 self.diagnostics = self.schedule.total(0, self._steps)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -179,7 +179,7 @@ def _terms(forcing: ForcingTerm | list[ForcingTerm] | None, like: Tensor) -> lis
         return [part for term in forcing for part in _terms(term, like)]
     if isinstance(forcing, Forcing):
         return [forcing.to(like)]
-    return [FunctionForcing(forcing) if callable(forcing) else HarmonicForcing(forcing, like=like)]
+    return [FunctionForcing(forcing) if callable(forcing) else HarmonicForcing(cast(Values, forcing), like=like)]
 
 
 class JointProcess(LinearProcess):

@@ -59,9 +59,7 @@ class Simulator(nn.Module):
         start = size * draws.uniform(generator, batch, [self.tracers.count, 2], size)
         if positions is not None:
             if positions.shape[-2:] != start.shape[-2:]:
-                raise InputError(
-                    f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}."
-                )
+                raise InputError(f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}.")
             start = positions.to(start).expand_as(start)
         return Truth(time, law.mean + standard_deviation(law.variance) * noise, start)
 
@@ -79,15 +77,11 @@ class Simulator(nn.Module):
         coefficients, slip = hidden[..., : basis.modes], hidden[:-1, ..., basis.modes :]
 
         lengths = widen(dt.to(noise.dtype), state.position.ndim)
-        wander = (
-            self.tracers.noise[..., None] * lengths.sqrt() * noise[..., 2 * modes :].unflatten(-1, (-1, 2))
-        )
+        wander = self.tracers.noise[..., None] * lengths.sqrt() * noise[..., 2 * modes :].unflatten(-1, (-1, 2))
         if self.tracers.slip is not None:
             wander = wander + torch.view_as_real(slip) * lengths
         positions, moves = [state.position], []
-        for velocity, length, kick in zip(
-            basis.velocity_series(coefficients[:-1]), lengths, wander, strict=True
-        ):
+        for velocity, length, kick in zip(basis.velocity_series(coefficients[:-1]), lengths, wander, strict=True):
             moves.append(torch.addcmul(kick, velocity(positions[-1]), length))
             positions.append(positions[-1] + moves[-1])
 

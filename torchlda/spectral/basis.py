@@ -67,8 +67,8 @@ class Basis(nn.Module):
         self._exact = {
             "size": domain(size),
             "frequency": (zero if frequency is None else frequency).double(),
-            "_polarisation": to_real(polarisation.cdouble()),
-            "_elevation": to_real((zero if elevation is None else elevation).cdouble()),
+            "_polarisation": to_real(polarisation.to(torch.complex128)),
+            "_elevation": to_real((zero if elevation is None else elevation).to(torch.complex128)),
         }
         self.register_buffer("wavenumbers", wavenumbers.long(), persistent=False)
         for name, exact in self._exact.items():

@@ -1,0 +1,19 @@
+# Sourced by the other scripts. Activates .venv, after creating it from constraints.txt if it is missing or
+# out of date. PYTHON names the interpreter to create it with, and EXTRAS the optional dependencies.
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+stamp=".venv/installed-${EXTRAS:-none}"
+wanted="$(pwd) $(cat pyproject.toml constraints.txt | cksum)"
+if [[ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]]; then
+    python="${PYTHON:-python3}"
+    if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+        echo "torchlda needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2
+        exit 2
+    fi
+    echo "Installing into .venv; this takes a few minutes, once." >&2
+    "$python" -m venv .venv
+    .venv/bin/python -m pip install -qq --disable-pip-version-check "$(grep '^torch==' constraints.txt)" -c constraints.txt
+    .venv/bin/python -m pip install -qq --disable-pip-version-check -e ".${EXTRAS:+[$EXTRAS]}" -c constraints.txt
+    echo "$wanted" > "$stamp"
+fi
+export PATH="$PWD/.venv/bin:$PATH"

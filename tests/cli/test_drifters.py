@@ -1,0 +1,90 @@
+import json
+import re
+import subprocess
+import sys
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchlda as lda
+from torchlda.cli import main
+from torchlda.mapping.synthetic import SyntheticSea
+
+
+@pytest.fixture
+def tracks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fixes = SyntheticSea.make(20, 12).fixes
+    fixes.to_csv("tracks.csv", index=False)
+    return fixes
+
+
+def test_inspect(tracks, capsys):
+    assert main(["inspect", "tracks.csv", "tracks.csv", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out) == {
+        "drifters": 20,
+        "fixes": 260,
+        "start": "2024-05-01T00:00:00Z",
+        "end": "2024-05-01T12:00:00Z",
+        "lat_min": pytest.approx(tracks.lat.min()),
+        "lat_max": pytest.approx(tracks.lat.max()),
+        "dropped": {"repeated time": 260},
+    }
+
+
+def test_assimilate_with_flags(tracks, tmp_path, capsys):
+    flags = ["--region", "-40,-39,34,36", "--period", ",2024-05-01T08:00", "--resolution", "20", "--step", "2"]
+    assert main(["assimilate", "tracks.csv", "--out", "new/map.nc", *flags]) == 0
+    assert sorted(path.name for path in (tmp_path / "new").iterdir()) == ["map.nc", "map.png"]
+    currents, printed = lda.open_map("new/map.nc"), capsys.readouterr()
+    assert currents.lon.min() > -40.1 > tracks.lon.min()
+    assert currents.time.dt.hour.values.tolist() == [23, 1, 3, 5, 7, 9]
+    assert currents.resolution >= 20e3
+    assert "smoothing" in printed.err
+    assert "new/map.png" in printed.out
+
+
+@pytest.mark.usefixtures("tracks")
+def test_validate(capsys):
+    assert main(["validate", "tracks.csv", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["mapped"], result["withheld"]) == (16, 4)
+    assert result["error"].pop("torchlda") < min(result["error"].values())
+    assert set(result["error"]) == {"inverse_distance", "mean", "zero"}
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    speed, error = map(float, re.findall(r"([\d.]+) m/s", capsys.readouterr().out))
+    assert error < speed / 5
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert len(events.Scalars("skill/error")) == 73
+    assert events.Tags()["images"] == ["map"]
+
+
+@pytest.mark.usefixtures("tracks")
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("inspect absent.csv", "Cannot read absent.csv: No such file"),
+        ("assimilate tracks.csv --out tracks.csv", "it is one of the inputs"),
+        ("assimilate . --out tracks.csv", "it is one of the inputs"),
+        ("assimilate tracks.csv --out .", "it is a folder"),
+        ("assimilate tracks.csv --out map.png", "not its picture"),
+        ("assimilate tracks.csv --out tracks.csv/map.nc", "not a folder"),
+        ("assimilate tracks.csv --out map.nc --region 0,1,0,1", "No track lies"),
+    ],
+)
+def test_mistakes_exit_2_with_a_sentence_and_write_nothing(arguments, message, tmp_path, capsys):
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert message in printed.err.splitlines()[-1]
+    assert printed.out == ""
+    assert [path.name for path in tmp_path.iterdir()] == ["tracks.csv"]
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "torchlda", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "assimilate" in result.stdout
+    assert not re.search(r"\| +(torch|pandas|numpy)$", result.stderr, re.MULTILINE)

@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import torchlda as lda
+from torchlda.inference.blocks import Velocities
+from torchlda.io.cleaning import EARTH
+from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of
+from torchlda.mapping.plane import Plane
+from torchlda.mapping.problem import _slots
+from torchlda.mapping.selection import select
+
+START = pd.Timestamp("2024-05-01 00:20")
+
+
+def track(hours, name="a", lon=179.9, lat=-40.0, bearing=60.0):
+    """Half a metre a second along a geodesic."""
+    hours = np.asarray(hours, float)
+    lons, lats, _ = EARTH.fwd(*np.broadcast_arrays(lon, lat, bearing, 1800 * hours))
+    return pd.DataFrame({"id": name, "time": START + pd.to_timedelta(hours, "h"), "lon": lons, "lat": lats})
+
+
+@pytest.mark.parametrize("lat", [-86.0, -40.0, 0.0, 70.0, 88.0])
+def test_planes_know_east_and_north(lat):
+    lon, lat = np.array([150.0, 179.0, -160.0]), np.full(3, lat)
+    plane = Plane.around(lon, lat)
+    assert (plane.dimensions == ("y", "x")) == (abs(lat[0]) > 80)
+    for bearing, turn in (90, 1), (0, 1j):
+        moved = plane.project(*EARTH.fwd(lon, lat, np.full(3, bearing), np.ones(3))[:2]) - plane.project(lon, lat)
+        assert_allclose(moved @ [1, 1j], turn * plane.east(lon), atol=1e-4)
+
+
+def test_legs_have_the_true_velocity_across_the_date_line():
+    fixes = track(range(12))
+    legs = legs_of(fixes, Clock.of(fixes))
+    assert legs.step.tolist() == list(range(11))
+    assert_allclose(legs[["u", "v"]], [[0.5 * np.sin(np.pi / 3), 0.25]] * 11, atol=1e-3)
+
+
+def test_gaps_are_not_bridged_and_slower_drifters_are_kept():
+    fixes = pd.concat([track([0, 1, 2, 3, 4, 20, 21, 22]), track([0, 4, 8], "b")], ignore_index=True)
+    steps = legs_of(fixes, Clock.of(fixes)).groupby("id").step.agg(list)
+    assert steps.to_dict() == {"a": [0, 1, 2, 3, 20, 21], "b": [2, 6]}
+
+
+def test_frequent_fixes_are_thinned():
+    fixes = track(np.arange(6000) / 12)
+    clock = Clock.of(fixes)
+    legs = legs_of(fixes, clock)
+    assert clock.dt == 1200
+    assert MOST_STEPS - 2 <= len(legs) <= MOST_STEPS
+    assert_allclose(np.hypot(legs.u, legs.v), 0.5)
+
+
+def test_a_tracer_is_reused_only_after_a_rest():
+    step, drifter = torch.tensor([[0, 0, 3, 5, 6, 9, 9], [0, 1, 0, 2, 3, 1, 3]])
+    assert _slots(Velocities(step, drifter, None, None), rest=2).tolist() == [0, 1, 0, 2, 0, 1, 0]
+
+
+def test_selection_by_region_and_period():
+    fixes = track(range(12))
+    assert select(fixes, (179.95, -179.95, -41, -39), None).index.tolist() == [3, 4, 5, 6, 7, 8]
+    assert select(fixes, None, ("2024-05-01T10:00+02:00", None)).index[0] == 8
+    for region, period, message in [
+        ((0, 1, 0, 1), None, "No track lies"),
+        ((0, 1, 5, 1), None, "west, east, south, north"),
+        (None, ("2024-06", "2024-05"), "no earlier than it ends"),
+        (None, ("01/02/2024", None), "is not a time"),
+    ]:
+        with pytest.raises(lda.InputError, match=message):
+            select(fixes, region, period)

@@ -1,0 +1,69 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from torchlda._version import __version__
+from torchlda.cli import drifters
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The options, with the function to call as `command`."""
+    parser = argparse.ArgumentParser(
+        prog="torchlda", description="Currents, with error bars, from drifter tracks.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"torchlda {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def add(name: str, command: Callable[[argparse.Namespace], int | None]) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+        sub.set_defaults(command=command)
+        return sub
+
+    demo = add("demo", drifters.demo)
+    demo.add_argument("--out", type=Path, default=Path("logs/demo"), metavar="DIR", help="default: logs/demo")
+    inspect = add("inspect", drifters.inspect)
+    assimilate = add("assimilate", drifters.assimilate)
+    assimilate.add_argument("--out", type=Path, required=True, metavar="MAP.nc", help="MAP.png goes beside it")
+    validate = add("validate", drifters.validate)
+    validate.add_argument("--fold", type=int, choices=range(5), default=0, help="which fifth to withhold")
+
+    for sub in inspect, assimilate, validate:
+        sub.add_argument("files", nargs="+", type=Path, metavar="FILES", help="CSV or NetCDF tracks, or folders")
+    for sub in inspect, validate:
+        sub.add_argument("--json", action="store_true", help="print JSON")
+    for sub in assimilate, validate:
+        sub.add_argument("--region", type=_region, metavar="W,E,S,N", help="use only these degrees")
+        sub.add_argument("--period", type=_period, metavar="START,END", help="use only these times (UTC)")
+        sub.add_argument("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
+        sub.add_argument("--step", type=float, metavar="HOURS", help="the time step")
+        sub.add_argument("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
+    return parser.parse_args(_attach_negatives(arguments))
+
+
+def _attach_negatives(arguments: Sequence[str]) -> list[str]:
+    """Join `--region -70,-60,45,50` with `=`, because argparse takes that value for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]+,", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _region(text: str) -> tuple[float, float, float, float]:
+    try:
+        west, east, south, north = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not four numbers like -69,-66,48,50") from None
+    return west, east, south, north
+
+
+def _period(text: str) -> tuple[str, str]:
+    start, comma, end = text.partition(",")
+    if not comma:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two times like 2020-09-11,2020-09-14T12:00")
+    return start.strip(), end.strip()

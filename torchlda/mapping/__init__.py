@@ -1,0 +1,1 @@
+"""From real tracks to a current map."""

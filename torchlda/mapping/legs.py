@@ -1,0 +1,76 @@
+"""From fixes at any times to velocities on a common clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchlda.errors import InputError
+from torchlda.io.cleaning import EARTH, FASTEST
+
+MOST_STEPS = 1500
+# A leg is a gap, and is not used, if it lasts longer than this many of its drifter's usual intervals.
+LONGEST_LEG = 3
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Step `n` lasts from `origin + n dt` to `origin + (n + 1) dt`, with `dt` in seconds."""
+
+    origin: pd.Timestamp
+    dt: float
+
+    @staticmethod
+    def of(fixes: pd.DataFrame, dt: float | None = None) -> "Clock":
+        """A clock that ticks when most fixes are taken: by default at their usual interval, or at the
+        smallest multiple of it that leaves about `MOST_STEPS` steps with a fix."""
+        origin = fixes.time.mode().iloc[0]
+        if dt is None:
+            usual = float(fixes.groupby("id").time.diff().dt.total_seconds().median())
+            grain = 60 if usual > 300 else 1
+            dt = usual = max(1, round(usual / grain)) * grain
+            seconds = (fixes.time - origin).dt.total_seconds()
+            while (count := (seconds // dt).nunique()) > MOST_STEPS:
+                dt = usual * np.ceil(dt / usual * count / MOST_STEPS)
+        return Clock(origin, float(dt))
+
+    def steps(self, time: pd.Series) -> pd.Series:
+        """`time` in steps since the origin, as a fraction."""
+        return (time - self.origin).dt.total_seconds() / self.dt
+
+    def middles(self, steps: np.ndarray) -> np.ndarray:
+        """The time in the middle of each step."""
+        return (self.origin + pd.to_timedelta((steps + 0.5) * self.dt, "s")).to_numpy("datetime64[ns]")
+
+
+def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
+    """At most one leg for each drifter and step, in order of time.
+
+    The columns are id, step, the time, lon and lat of the leg's middle, and its velocity there, `u` and `v`.
+    """
+    at = clock.steps(fixes.time)
+    nearest = (at - at.round()).abs().groupby([fixes.id, at.round()]).idxmin()
+    start = fixes.loc[nearest.to_numpy()].reset_index(drop=True)
+    end = start.groupby("id").shift(-1)
+    seconds = (end.time - start.time).dt.total_seconds()
+    usual = seconds.groupby(start.id).transform("median").clip(clock.dt, 2 * LONGEST_LEG * clock.dt)
+    short = seconds.between(clock.dt / 3, LONGEST_LEG * usual)
+    start, end, seconds = start[short], end[short], seconds[short]
+
+    bearing, _, metres = EARTH.inv(start.lon.values, start.lat.values, end.lon.values, end.lat.values)
+    lon, lat, behind = EARTH.fwd(start.lon.values, start.lat.values, bearing, metres / 2)
+    time, speed, behind = start.time + (end.time - start.time) / 2, metres / seconds, np.radians(behind)
+    legs = pd.DataFrame({"id": start.id, "step": np.floor(clock.steps(time)).astype(int), "time": time})
+    legs = legs.assign(lon=lon, lat=lat, u=-speed * np.sin(behind), v=-speed * np.cos(behind))[speed <= FASTEST]
+    return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
+
+
+def require_motion(legs: pd.DataFrame, fewest: int) -> None:
+    """Refuse legs that are too few, or that do not move."""
+    if len(legs) < fewest:
+        raise InputError(
+            f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity takes two "
+            f"fixes of one drifter, about a time step apart and under {FASTEST:g} m/s."
+        )
+    if np.hypot(legs.u, legs.v).max() < 1e-6:
+        raise InputError("The drifters never move, so there is no current to map.")
