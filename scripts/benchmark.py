@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""Time the default filter beside the printed one, in one run. Run it when nothing else is running.
+"""Time the filters beside the printed one, in one run. Run it when nothing else is running.
 
 The printed filter is equation (6) of Chen and Fu (2023) in NumPy: complex128, both modes of each conjugate
 pair, dense Λ and ΣΣ*, explicit Euler, A rebuilt at each step, and the last term as (R A*)(R A*)*.
@@ -10,7 +10,7 @@ import json
 import sys
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -32,12 +32,15 @@ class Case:
     timed_steps: int
     printed_steps: int
     target: float
+    method: Callable[[lda.LinearFlow, lda.Tracers], lda.Filter] = lda.ConditionalGaussianFilter
 
 
+LARGE = Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=50)
 CASES = [
     Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=3_600, printed_steps=200, target=10),
     Case("filter-121-batch", kmax=5, tracers=60, batch=16, steps=2_000, timed_steps=360, printed_steps=200, target=20),
-    Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=50),
+    LARGE,
+    replace(LARGE, name="diagonal-1089", timed_steps=1_200, target=1000, method=lda.ConstantDiagonalFilter),
 ]
 
 
@@ -71,7 +74,7 @@ def measure(case: Case) -> dict[str, str | float]:
     flow, tracers = (lda.LinearFlow.turbulent(lda.IncompressibleBasis(case.kmax)), lda.Tracers(case.tracers, NOISE))
     generators = [torch.Generator().manual_seed(seed) for seed in range(case.batch)]
     twin = lda.simulate(flow, tracers, steps=case.steps, dt=DT, generator=generators)
-    kalman, exact = (lda.ConditionalGaussianFilter(flow, tracers, window=window) for window in ("auto", 1))
+    kalman, exact = case.method(flow, tracers), lda.ConditionalGaussianFilter(flow, tracers, window=1)
     observations = twin.observations
 
     def time_printed() -> float:
@@ -86,9 +89,9 @@ def measure(case: Case) -> dict[str, str | float]:
     # The two alternate, and each keeps its best round: other load on the machine can only add time.
     printed, tuned = np.min([(time_printed(), time_tuned()) for _ in range(ROUNDS)], axis=0)
 
-    window = kalman.longest_window(observations)
+    window = kalman.longest_window(observations.edges)
 
-    def rmse(method: lda.ConditionalGaussianFilter) -> float:
+    def rmse(method: lda.Filter) -> float:
         posterior = lda.run(method, observations, every=window)
         error = posterior.mean - twin.coefficients[posterior.steps]
         return float(error[posterior.time > 1].abs().square().mean().sqrt())

@@ -78,6 +78,14 @@ def kalman(form):
     return lambda *parts: lda.ConditionalGaussianFilter(*parts, form=form)
 
 
+def without_slip(method, kmax=1, **options):
+    def build(flow, tracers):
+        flow = (flow + lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax + 1))).truncated(kmax)
+        return method(flow, lda.Tracers(3, tracers.noise), **options)
+
+    return build
+
+
 STEPPERS = {
     "simulator": (lda.Simulator, simulating),
     "observation": (kalman("observation"), filtering(1)),
@@ -85,6 +93,9 @@ STEPPERS = {
     "information": (kalman("information"), filtering(1)),
     "information window": (kalman("information"), filtering(3)),
     "euler": (lda.EulerFilter, filtering(1)),
+    "diagonal": (without_slip(lda.DiagonalFilter), filtering(3)),
+    "constant diagonal": (without_slip(lda.ConstantDiagonalFilter, kmax=9), filtering(3)),
+    "subset": (without_slip(lda.SubsetFilter, size=3, prefactor=True), filtering(3)),
     "smoother": (kalman("information"), backward(smoothing)),
     "sampler": (kalman("information"), backward(sampling)),
     "adjoint": (kalman("observation"), backward(adjoint)),

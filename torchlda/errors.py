@@ -1,5 +1,8 @@
 """The errors that torchlda raises on purpose."""
 
+from collections.abc import Iterable
+from difflib import get_close_matches
+
 
 class InputError(ValueError):
     """A file, argument or setting cannot be used. The message says which, and why."""
@@ -7,3 +10,11 @@ class InputError(ValueError):
 
 class DivergenceError(FloatingPointError):
     """A run produced numbers that are not finite. The message names the step."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a `name` that is not among the `known`, with the nearest that is."""
+    names = sorted(known)
+    nearest = get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"There are: {', '.join(names) or 'none'}."
+    return InputError(f"{what} {name!r}. {hint}")

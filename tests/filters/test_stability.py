@@ -38,11 +38,12 @@ def test_euler_fails_there_and_names_the_step():
     slope=st.sampled_from([0.0, 12.0]),
     form=st.sampled_from(["observation", "information"]),
     window=st.sampled_from(["auto", 3]),
+    batch=st.sampled_from([1, 1, 1, 8]),
 )
-def test_definite_at_any_step_count_and_noise(count, noise, dt, spread, basis, slope, form, window):
+def test_definite_at_any_step_count_and_noise(count, noise, dt, spread, basis, slope, form, window, batch):
     flow, tracers = lda.LinearFlow.turbulent(basis, slope=slope), lda.Tracers(count, noise)
     start = 1 + spread * torch.rand(count, 2, generator=seeded())
-    twin = lda.simulate(flow, tracers, steps=12, dt=dt, generator=seeded(), positions=start)
+    twin = lda.simulate(flow, tracers, steps=12, dt=dt, generator=seeded(), positions=start, batch=batch)
     kalman = lda.ConditionalGaussianFilter(flow, tracers, form=form, window=window)
     for method in (lda.run, lda.smooth):
         posterior = method(kalman, twin.observations, keep="covariance")

@@ -29,6 +29,17 @@ def test_the_current_is_recovered_with_honest_error_bars(mapped):
     assert float(currents.slip_std) == pytest.approx(0.02, rel=0.2)
 
 
+def test_the_spectrum_has_the_true_energy_at_the_true_scale(mapped):
+    sea, _, _, currents = mapped
+    k, power = sea.flow.basis.wavevectors.norm(dim=-1).numpy(), sea.coefficients.abs().square().mean(0).numpy()
+    energy = currents.spectrum * currents.wavenumber * (2**0.25 - 2**-0.25)
+    # The drifters see about ten eddies, so their energy has a standard error of a third.
+    assert float(energy.sum()) == pytest.approx(power.sum(), rel=0.6)
+    centre = np.exp(np.average(np.log(currents.wavenumber), weights=energy))
+    assert centre == pytest.approx(np.exp(np.average(np.log(k), weights=power)), rel=0.3)
+    assert (currents.spectrum >= currents.spectrum_of_mean).all()
+
+
 def test_the_map_covers_every_fix_on_ascending_axes(mapped):
     _, tracks, _, currents = mapped
     assert currents.u.dims == (("time", "y", "x") if tracks.fixes.lat.max() > 80 else ("time", "lat", "lon"))

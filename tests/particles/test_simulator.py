@@ -46,6 +46,10 @@ def test_a_seed_gives_one_experiment_in_any_batch_and_at_any_length():
     assert_close(batch.observations.position[:260, 1], alone.observations.position)
 
 
+def test_a_seed_gives_one_flow_for_any_number_of_tracers():
+    assert_close(*(turbulent_twin(count=count, steps=260)[2].coefficients for count in (1, 30)))
+
+
 def test_gradients_pass_through_the_simulator():
     def final(damping, noise):
         flow = lda.LinearFlow(lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, damping, noise))

@@ -20,8 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 2)
     except DivergenceError as error:
         return _fail(str(error), 1)
-    except KeyboardInterrupt:
-        return _fail("Interrupted.", 130)
+    except KeyboardInterrupt as interruption:
+        return _fail(str(interruption) or "Interrupted.", 130)
 
 
 def _fail(message: str, status: int) -> int:

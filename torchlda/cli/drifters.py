@@ -54,7 +54,8 @@ def assimilate(options: Namespace) -> None:
 
     from torchlda.io.maps import save_map
     from torchlda.mapping.currents import map_currents
-    from torchlda.plots.currents import plot_currents, save_figure
+    from torchlda.plots.currents import plot_currents
+    from torchlda.plots.saving import save_figure
 
     currents = map_currents(tracks, **_settings(options))
     save_map(currents, options.out)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drifters
+from torchlda.cli import drifters, experiments
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -29,6 +29,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     assimilate.add_argument("--out", type=Path, required=True, metavar="MAP.nc", help="MAP.png goes beside it")
     validate = add("validate", drifters.validate)
     validate.add_argument("--fold", type=int, choices=range(5), default=0, help="which fifth to withhold")
+    add("list", experiments.list_configs)
+    run = add("run", experiments.run)
+    run.add_argument("config", metavar="NAME_OR_FILE", help="a name from `torchlda list`, or a YAML file")
+    run.add_argument("overrides", nargs="*", metavar="key=value", help="such as steps=2000 or trainer.devices=2")
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: logs/NAME/version_N")
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoints in DIR, if there are any")
+    run.add_argument("--check", action="store_true", help="exit 1 if a published figure or claim is missed")
 
     for sub in inspect, assimilate, validate:
         sub.add_argument("files", nargs="+", type=Path, metavar="FILES", help="CSV or NetCDF tracks, or folders")
@@ -40,7 +47,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         sub.add_argument("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
         sub.add_argument("--step", type=float, metavar="HOURS", help="the time step")
         sub.add_argument("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
-    return parser.parse_args(_attach_negatives(arguments))
+    # argparse stops collecting positional arguments at the first flag, so overrides after one are left over.
+    options, rest = parser.parse_known_args(_attach_negatives(arguments))
+    if unknown := [word for word in rest if word.startswith("-") or "overrides" not in options]:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    options.overrides = getattr(options, "overrides", []) + rest
+    return options
 
 
 def _attach_negatives(arguments: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """What every filter is."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from torchlda.flows.process import LinearProcess
 from torchlda.particles.observations import Observations
 from torchlda.particles.simulator import hidden_process
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.draws import Batch, batch_shape
+from torchlda.tensors.draws import Batch, Generators, batch_shape
 from torchlda.tensors.records import Record
 
 State = TypeVar("State", bound=Record)
@@ -34,6 +35,13 @@ class Diagnostics(Record):
     log_likelihood: Tensor
     misfit: Tensor
     count: Tensor
+
+    @staticmethod
+    def gaussian(misfit: Tensor, volume: Tensor | float, count: Tensor, log_scale: Tensor) -> "Diagnostics":
+        """For innovations that were divided by their noises, and whose covariance then has log determinant
+        `volume`. `log_scale` is the log of the product of those noises."""
+        log_likelihood = -(misfit + volume + count * math.log(math.tau)) / 2 - log_scale
+        return Diagnostics(log_likelihood, misfit, count.expand_as(misfit))
 
     def __add__(self, other: "Diagnostics") -> "Diagnostics":
         return Diagnostics(
@@ -69,8 +77,12 @@ class Filter(nn.Module, ABC, Generic[State, Prepared]):
     def step(self, state: State, prepared: Prepared) -> tuple[State, Diagnostics]:
         """Take one window."""
 
-    def longest_window(self, observations: Observations) -> int:
-        """How many of these steps the driver may take as one."""
+    def select(self, observations: Observations, generator: Generators | None) -> Observations:
+        """The part of `observations` that this filter looks at: by default, all."""
+        return observations
+
+    def longest_window(self, edges: Tensor) -> int:
+        """How many of the steps between the times `edges` the driver may give to one call of `step`."""
         return 1
 
     def footprint(self, steps: int) -> int:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Diagnostics, Filter
-from torchlda.filters.evidence import Information, Rows
+from torchlda.filters.evidence import Information, Rows, Update
 from torchlda.filters.gaussian import Gaussian, predict
 from torchlda.filters.legs import Legs
 from torchlda.filters.mean_field import safe_window
@@ -66,8 +66,8 @@ class ConditionalGaussianFilter(Filter[Gaussian, Window]):
         """The flow's equilibrium at `time`."""
         return Gaussian.independent(self.process.equilibrium(self._start(batch, time)))
 
-    def longest_window(self, observations: Observations) -> int:
-        return safe_window(self.flow, self.tracers, observations) if self.window == "auto" else self.window
+    def longest_window(self, edges: Tensor) -> int:
+        return safe_window(self.flow, self.tracers, edges) if self.window == "auto" else self.window
 
     def footprint(self, steps: int) -> int:
         legs = self.tracers.count * steps
@@ -84,8 +84,12 @@ class ConditionalGaussianFilter(Filter[Gaussian, Window]):
 
     def step(self, state: Gaussian, prepared: Window) -> tuple[Gaussian, Diagnostics]:
         forecast = state if prepared.lead is None else predict(state, prepared.lead)
-        analysis, diagnostics, _ = prepared.evidence.condition(forecast)
+        analysis, diagnostics, _ = self.condition(forecast, prepared.evidence)
         return predict(analysis, prepared.trail), diagnostics
+
+    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics, Update | None]:
+        """Take in `evidence`, with no time passing."""
+        return evidence.condition(state)
 
     def _sums(self, legs: int) -> bool:
         return legs > self.process.modes if self.form == "auto" else self.form == "information"

@@ -7,6 +7,7 @@ from torchlda.filters.base import Diagnostics, Filter, Prepared, State
 from torchlda.filters.posterior import Belief, History, Keep, Posterior
 from torchlda.filters.schedule import Schedule
 from torchlda.particles.observations import Observations
+from torchlda.tensors.draws import Generators
 
 # Looking for a failure waits for the device, so it is done once in this many windows.
 CHECK_EVERY = 256
@@ -35,6 +36,7 @@ def run(
     every: int | None = None,
     keep: Keep = "variance",
     state: State | None = None,
+    generator: Generators | None = None,
 ) -> Posterior:
     """Filter: the belief at each kept time, given the tracks up to that time.
 
@@ -43,6 +45,7 @@ def run(
             end. No window reaches across a kept time, so a small `every` costs speed.
         keep: `"covariance"` also keeps the whole covariance, at `4 M²` numbers a time.
         state: The belief to start from, instead of `method.init()`.
+        generator: The source of randomness, for a filter that needs one.
 
     >>> import torch, torchlda as lda
     >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(12)
@@ -51,7 +54,10 @@ def run(
     >>> posterior.steps.tolist(), posterior.velocity(flow.basis.grid(8)).shape
     ([0, 100, 200, 300, 400, 500], torch.Size([6, 8, 8, 2]))
     """
-    schedule, history = Schedule(method, observations, every), History(method.flow.basis, keep)
+    schedule, history = (
+        Schedule(method, method.select(observations, generator), every),
+        History(method.flow.basis, keep),
+    )
     start = schedule.init()
     if state is not None:
         start = start.combine(lambda pair: pair[0].expand_as(pair[1]), [state, start])

@@ -1,6 +1,5 @@
 """The filter's differential equations, stepped as the papers do."""
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -10,8 +9,8 @@ from torchlda.filters.base import Diagnostics, Filter
 from torchlda.filters.evidence import Rows
 from torchlda.filters.gaussian import Gaussian, multiply
 from torchlda.filters.legs import Legs
-from torchlda.filters.mean_field import information_rate, settled_variance
-from torchlda.flows.process import Moments, Tendency
+from torchlda.filters.mean_field import settled
+from torchlda.flows.process import Tendency
 from torchlda.particles.observations import Observations
 from torchlda.tensors.draws import Batch
 from torchlda.tensors.layout import diagonal, times, to_complex, to_real, twice, widen
@@ -41,9 +40,7 @@ class EulerFilter(Filter[Gaussian, EulerStep]):
 
     def init(self, batch: Batch = (), time: float | Tensor = 0.0) -> Gaussian:
         """The equilibrium mean with the variance (21): from the equilibrium variance, Euler can overflow."""
-        process, start = self.process, self._start(batch, time)
-        variance = settled_variance(process.tendency(start), information_rate(self.flow, self.tracers))
-        return Gaussian.independent(Moments(process.equilibrium(start).mean, variance))
+        return Gaussian.independent(settled(self.flow, self.tracers, self._start(batch, time)))
 
     def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[EulerStep]:
         legs, process = Legs.gather(observations, self.tracers, edges, chosen), self.process
@@ -64,6 +61,5 @@ class EulerFilter(Filter[Gaussian, EulerStep]):
         covariance = state.covariance + (drift + drift.mT) - cross.mT @ cross
         diagonal(covariance).add_(twice(change.diffusion / 2))
 
-        misfit = residual.square().sum(-1)
-        log_likelihood = -(misfit + rows.count * math.log(math.tau)) / 2 - rows.log_scale
-        return Gaussian(mean, covariance), Diagnostics(log_likelihood, misfit, rows.count.expand_as(misfit))
+        diagnostics = Diagnostics.gaussian(residual.square().sum(-1), 0.0, rows.count, rows.log_scale)
+        return Gaussian(mean, covariance), diagnostics

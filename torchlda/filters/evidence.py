@@ -5,7 +5,6 @@ in real form. That can be kept as its rows, or summed into information. Neither 
 state, so both are built for many steps at once.
 """
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -70,7 +69,8 @@ class Rows(Record):
         diagonal(covariance).add_(margin * removed)
         analysis = Gaussian(state.mean + to_complex(times(gain.mT, innovation)), covariance)
         misfit, volume = innovation.square().sum(-1), linalg.log_determinant(root)
-        return analysis, _diagnose(self, misfit, volume), Update(self.matrix, root, gain, innovation)
+        diagnostics = Diagnostics.gaussian(misfit, volume, self.count, self.log_scale)
+        return analysis, diagnostics, Update(self.matrix, root, gain, innovation)
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,9 @@ class Information(Record):
         limit = 16 * linalg.margin(self.matrix)
         weight = (limit * sharpness).clamp(min=1).reciprocal()
 
-        before = linalg.root(state.covariance)
-        precision = linalg.inverse(before).addcmul(weight[..., None, None], self.matrix)
-        after = linalg.cholesky(precision)
-        covariance, mean = linalg.inverse(after), to_real(state.mean)
+        precision, before = linalg.invert(linalg.padded(state.covariance))
+        precision = precision.addcmul(weight[..., None, None], self.matrix)
+        (covariance, after), mean = linalg.invert(precision), to_real(state.mean)
         residual = self.vector - times(self.matrix, mean)
         shift = times(covariance, weight[..., None] * residual)
 
@@ -103,11 +102,6 @@ class Information(Record):
         covariance = linalg.raised(covariance, widening)
 
         misfit = weight * (self.energy - (mean * (self.vector + residual) + shift * residual).sum(-1))
-        volume = linalg.log_determinant(before) + linalg.log_determinant(after) - self.count * weight.log()
-        return Gaussian(state.mean + to_complex(shift), covariance), _diagnose(self, misfit, volume), None
-
-
-def _diagnose(evidence: Rows | Information, misfit: Tensor, volume: Tensor) -> Diagnostics:
-    """From `(y - H μ)ᵀ S⁻¹ (y - H μ)` and `log det S`."""
-    log_likelihood = -(misfit + volume + evidence.count * math.log(math.tau)) / 2 - evidence.log_scale
-    return Diagnostics(log_likelihood, misfit, evidence.count.expand_as(misfit))
+        volume = before + after - self.count * weight.log()
+        diagnostics = Diagnostics.gaussian(misfit, volume, self.count, self.log_scale)
+        return Gaussian(state.mean + to_complex(shift), covariance), diagnostics, None

@@ -34,6 +34,13 @@ class Gaussian(Record):
         return diagonal(self.covariance).unflatten(-1, (-1, 2)).sum(-1)
 
 
+def covariance_of(belief: Gaussian | Moments, modes: int) -> Tensor:
+    """The covariance of the first `modes` modes in real form; of independent ones, its diagonal as `[..., 2M, 1]`."""
+    if isinstance(belief, Gaussian):
+        return belief.covariance[..., : 2 * modes, : 2 * modes]
+    return twice(belief.variance[..., :modes] / 2)[..., None]
+
+
 def multiply(rows: Tensor, factor: Tensor) -> Tensor:
     """`rows Fᵀ`, where `F` is the real form of multiplying each mode by `factor` `[..., M]`."""
     if factor.is_complex():

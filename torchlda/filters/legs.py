@@ -42,8 +42,8 @@ class Legs(Record):
         """Group the steps between consecutive `edges`, for all the tracers or only the `chosen` indices."""
         seen, noise = observations.widened(len(tracers.batch_shape)), tracers.noise
         steps = max(end - start for start, end in pairwise(edges))
-        if len(edges) == 2:  # a step must not copy from the host
-            index = torch.arange(*edges, device=noise.device)[None]
+        if edges[-1] - edges[0] == steps * (len(edges) - 1):  # a step must not copy from the host
+            index = torch.arange(edges[0], edges[-1], device=noise.device).view(-1, steps)
             inside = torch.ones_like(index, dtype=torch.bool)
         else:
             bounds = torch.tensor(edges, device=noise.device)[:, None]
@@ -74,8 +74,8 @@ class Legs(Record):
             column = 2 * self.tracer[:, None] + torch.arange(2, device=matrix.device)
             own = column[..., None] == torch.arange(2 * tracers.count, device=matrix.device)
             matrix = torch.cat([matrix, own.to(matrix.dtype).expand(*matrix.shape[:-1], -1)], -1)
-        scale = (self._positive.sqrt() * (self.precision > 0))[..., None]
-        return Rows((matrix * scale[..., None]).flatten(-3, -2), (self.velocity * scale).flatten(-2), *self._size)
+        scale = self.scale[..., None]
+        return Rows((matrix * scale[..., None]).flatten(-3, -2), (self.velocity * scale).flatten(-2), *self.size)
 
     def information(self, basis: Basis, tracers: Tracers) -> Information:
         """Each window's evidence, summed."""
@@ -83,13 +83,18 @@ class Legs(Record):
             return self.rows(basis, tracers).summed()
         velocity = self.velocity.expand(*self.precision.shape, 2)
         energy = (self.precision * velocity.square().sum(-1)).sum(-1)
-        return Information(*normal_equations(basis, self.position, self.precision, velocity), energy, *self._size)
+        return Information(*normal_equations(basis, self.position, self.precision, velocity), energy, *self.size)
+
+    @property
+    def scale(self) -> Tensor:
+        """The square root of `precision`."""
+        return self._positive.sqrt() * (self.precision > 0)
 
     @property
     def _positive(self) -> Tensor:
         return self.precision.where(self.precision > 0, 1)
 
     @property
-    def _size(self) -> tuple[Tensor, Tensor]:
+    def size(self) -> tuple[Tensor, Tensor]:
         """How many values were seen, and the log of the product of their noises."""
         return 2 * (self.precision > 0).sum(-1).to(self.precision.dtype), -self._positive.log().sum(-1)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchlda.tensors.layout import diagonal
 
+BATCH_FOR_BLOCKS, LARGEST_FOR_BLOCKS, SMALLEST_BLOCK = 8, 300, 32
+
 
 def margin(matrix: Tensor) -> float:
     """The share of a matrix's diagonal that covers the rounding error of forming it.
@@ -31,11 +33,16 @@ def cholesky(matrix: Tensor) -> Tensor:
     return upper * torch.where(failed > 0, torch.nan, 1.0)[..., None, None].to(upper.dtype)
 
 
-def root(matrix: Tensor) -> Tensor:
-    """`cholesky` of a covariance raised by its `margin`, so that it may be singular or have zero variances."""
-    limits, variance = torch.finfo(matrix.dtype), diagonal(matrix).detach()
+def padded(covariance: Tensor) -> Tensor:
+    """A covariance raised by its `margin`, which can be factorised even if it was singular or had zero variances."""
+    limits, variance = torch.finfo(covariance.dtype), diagonal(covariance).detach()
     floor = variance.amax(-1, keepdim=True).mul_(limits.eps**2).add_(math.sqrt(limits.tiny))
-    return cholesky(raised(matrix, floor.add(variance, alpha=margin(matrix))))
+    return raised(covariance, floor.add(variance, alpha=margin(covariance)))
+
+
+def root(covariance: Tensor) -> Tensor:
+    """`cholesky` of a `padded` covariance."""
+    return cholesky(padded(covariance))
 
 
 def log_determinant(upper: Tensor) -> Tensor:
@@ -53,12 +60,29 @@ def solve(upper: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(upper, whiten(upper, columns), upper=True)
 
 
-def inverse(upper: Tensor) -> Tensor:
-    """`(Uᵀ U)⁻¹`."""
-    if upper.is_cpu:  # LAPACK needs under half the work, but on a GPU its error check waits for the device
-        return torch.cholesky_inverse(upper, upper=True).mT
-    factor = whiten(upper, torch.eye(upper.shape[-1], dtype=upper.dtype, device=upper.device))
-    return factor.mT @ factor
+def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse, and the log determinant of `matrix`."""
+    few = matrix.shape[:-2].numel() < BATCH_FOR_BLOCKS
+    if matrix.is_cpu and (few or matrix.shape[-1] > LARGEST_FOR_BLOCKS):
+        upper = cholesky(matrix)  # on a GPU, the error check of `cholesky_inverse` would wait for the device
+        return torch.cholesky_inverse(upper, upper=True).mT, log_determinant(upper)
+    factor = _inverse_factor(matrix, SMALLEST_BLOCK if matrix.is_cpu else matrix.shape[-1])
+    return factor.mT @ factor, -log_determinant(factor)
+
+
+def _inverse_factor(matrix: Tensor, smallest: int) -> Tensor:
+    """`U⁻ᵀ`, by halves. LAPACK takes a batch one matrix at a time; this leaves most of the work to batched products."""
+    size = matrix.shape[-1]
+    if size <= smallest:
+        return whiten(cholesky(matrix), torch.eye(size, dtype=matrix.dtype, device=matrix.device))
+    half = size // 2
+    first = _inverse_factor(matrix[..., :half, :half], smallest)
+    coupling = first @ matrix[..., :half, half:]
+    second = _inverse_factor(matrix[..., half:, half:] - coupling.mT @ coupling, smallest)
+    factor = matrix.new_zeros(matrix.shape)
+    factor[..., :half, :half], factor[..., half:, half:] = first, second
+    factor[..., half:, :half] = second @ (coupling.mT @ first).neg_()
+    return factor
 
 
 def symmetrised(matrix: Tensor) -> Tensor:

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlda.flows.linear import LinearFlow
-from torchlda.flows.process import Tendency
-from torchlda.particles.observations import Observations
+from torchlda.flows.process import Moments, Tendency
 from torchlda.particles.simulator import hidden_process
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.layout import join, squared, widen
@@ -28,8 +27,15 @@ def settled_variance(tendency: Tendency, information: Tensor) -> Tensor:
     return tendency.diffusion / (damping + (damping**2 + information * tendency.diffusion).sqrt())
 
 
+def settled(flow: LinearFlow, tracers: Tracers, time: Tensor) -> Moments:
+    """The equilibrium mean at `time`, with the settled variance."""
+    process = hidden_process(flow, tracers)
+    variance = settled_variance(process.tendency(time), information_rate(flow, tracers))
+    return Moments(process.equilibrium(time).mean, variance)
+
+
 @torch.no_grad()
-def safe_window(flow: LinearFlow, tracers: Tracers, observations: Observations) -> int:
+def safe_window(flow: LinearFlow, tracers: Tracers, edges: Tensor) -> int:
     """The most steps that can be taken as one for under 1 % of RMSE, in every experiment of the batch.
 
     A window treats the flow as constant. A mode's error renews itself at the rate
@@ -39,8 +45,8 @@ def safe_window(flow: LinearFlow, tracers: Tracers, observations: Observations) 
     """
     process, information = hidden_process(flow, tracers), information_rate(flow, tracers)
     rank = max(len(process.batch_shape), len(tracers.batch_shape))
-    time = widen(observations.time[:: max(1, len(observations) // 97)], rank)
-    tendency, law, dt = process.tendency(time), process.equilibrium(time), observations.dt.max()
+    time = widen(edges[:: max(1, len(edges) // 97)], rank)
+    tendency, law, dt = process.tendency(time), process.equilibrium(time), edges.diff().max()
 
     error = information * settled_variance(tendency, information)
     renewal = squared(tendency.rate) + information * tendency.diffusion

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Diagnostics
-from torchlda.filters.gaussian import Gaussian
+from torchlda.filters.gaussian import Gaussian, covariance_of
 from torchlda.spectral.basis import Basis
 from torchlda.spectral.lattice import Grid
 from torchlda.spectral.pairs import velocity_covariance
@@ -86,7 +86,7 @@ class History:
         if self.keep == "covariance":
             if not isinstance(state, Gaussian):
                 raise InputError("This filter has no covariance to keep: pass keep='variance'.")
-            self.entries[step].append(state.covariance[..., : 2 * self.basis.modes, : 2 * self.basis.modes])
+            self.entries[step].append(covariance_of(state, self.basis.modes))
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> Posterior:
         """All that was kept. `edges` are the times of the steps."""

@@ -19,20 +19,29 @@ LONGEST_CHUNK = 256
 class Schedule(Generic[State, Prepared]):
     """The windows in which `method` takes `observations`. `schedule[i]` is the input to step `i`.
 
+    For one part of a longer record, give that record's `window`, and the number of `earlier` steps.
+
     Attributes:
         edges: The step at which each window starts, and the last one's end.
         kept: The edges at which results are wanted: each multiple of `every` and the end, or all.
     """
 
-    def __init__(self, method: Filter[State, Prepared], observations: Observations, every: int | None) -> None:
+    def __init__(
+        self,
+        method: Filter[State, Prepared],
+        observations: Observations,
+        every: int | None,
+        window: int | None = None,
+        earlier: int = 0,
+    ) -> None:
         if every is not None and not (isinstance(every, int) and every >= 1):
             raise InputError(f"every must be a positive whole number of steps, not {every!r}.")
         method.check(observations)
         _check_values(observations)
-        self.method, self.observations = method, observations
+        self.method, self.observations, self.earlier = method, observations, earlier
         self.batch = batch_shape(observations.batch_shape, method.process.batch_shape, method.tracers.batch_shape)
 
-        window, steps = method.longest_window(observations), len(observations)
+        window, steps = window or method.longest_window(observations.edges), len(observations)
         self.edges = [0]
         for start in range(0, steps, every or window):
             length = min(every or window, steps - start)
@@ -73,7 +82,7 @@ class Schedule(Generic[State, Prepared]):
         """The error for a run that broke down at `step`."""
         where = f" in experiment {experiment}" if experiment else ""
         return DivergenceError(
-            f"{type(self.method).__name__} diverged at step {step} (time {self.observations.edges[step]:g})"
+            f"{type(self.method).__name__} diverged at step {self.earlier + step} (time {self.observations.edges[step]:g})"
             f"{where}. Check the parameters and the initial state; an explicit scheme needs a shorter step."
         )
 

@@ -50,6 +50,7 @@ class Tape:
         if not isinstance(kalman, ConditionalGaussianFilter):
             raise InputError(f"Smoothing needs a ConditionalGaussianFilter, not a {type(kalman).__name__}.")
         self.schedule, self.memory, self.progress = Schedule(kalman, observations, every), memory, progress
+        self.kalman = kalman
         self._steps: list[Diagnostics] = []
 
     def __iter__(self) -> Iterator[tuple[int | None, Link]]:
@@ -69,7 +70,7 @@ class Tape:
     def _links(self, state: Gaussian, index: int) -> list[Link]:
         window = self.schedule[index]
         forecast = state if window.lead is None else predict(state, window.lead)
-        analysis, diagnostics, update = window.evidence.condition(forecast)
+        analysis, diagnostics, update = self.kalman.condition(forecast, window.evidence)
         if index == len(self._steps):
             self.progress()
             self._steps.append(diagnostics)

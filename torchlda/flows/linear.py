@@ -1,12 +1,13 @@
 """Flows whose Fourier modes are independent Ornstein-Uhlenbeck processes."""
 
 import math
+from collections.abc import Sequence
 
 from torch import Tensor, nn
 
 from torchlda.errors import InputError
-from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, OrnsteinUhlenbeck
-from torchlda.spectral.basis import Basis
+from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, OrnsteinUhlenbeck, PartialProcess
+from torchlda.spectral.basis import Basis, Size
 from torchlda.spectral.families import UniformBasis
 from torchlda.spectral.lattice import Grid
 from torchlda.tensors.layout import Values, as_values, require
@@ -40,12 +41,19 @@ class LinearFlow(nn.Module):
         damping: Values = 0.3,
         viscosity: Values = 0.05,
         forcing: ForcingTerm | list[ForcingTerm] | None = None,
+        forced: Sequence[tuple[int, int]] | None = None,
+        per_shell: bool = False,
     ) -> "LinearFlow":
         """The test flow of Chen and Fu (2023), equations (16) and (17), with their values as defaults.
 
         Each mode has the energy `E = energy |k|` up to `|k| = peak`, falling as `|k|^-slope` beyond, and
         `E|û|² = 2E`. It is damped at `damping + viscosity |k|²` and oscillates at the basis's frequency.
         Values of shape `[batch, 1]` make a batch of flows.
+
+        Args:
+            forcing: As for `OrnsteinUhlenbeck`.
+            forced: The wavenumbers that a constant `forcing` acts on. By default, all.
+            per_shell: Take `E` as the energy of all the modes at `|k|`, about `2π |k|` of them, and not of each.
 
         >>> import torch
         >>> from torchlda import IncompressibleBasis
@@ -57,11 +65,31 @@ class LinearFlow(nn.Module):
         level, top = as_values("energy", energy, k), as_values("peak", peak, k)
         require((level >= 0) & (top > 0), "energy must not be negative, and peak must be positive.")
         spectrum = level * k.minimum(top) * (k / top).clamp(min=1) ** -as_values("slope", slope, k)
+        if per_shell:
+            spectrum = spectrum * basis.size.prod().reciprocal() * math.tau / k.where(k > 0, 1)
+        if forced is not None:
+            forcing = _forcing_on(basis, forced, forcing)
         rate = as_values("damping", damping, k) + as_values("viscosity", viscosity, k) * k**2
         require(rate > 0, "damping + viscosity |k|² must be positive.")
         frequency = basis.frequency if basis.oscillates else None
         noise = (4 * rate * spectrum).sqrt()
         return LinearFlow(basis, OrnsteinUhlenbeck(basis.modes, rate, noise, frequency, forcing))
+
+    @staticmethod
+    def uniform(
+        damping: Values,
+        noise: Values,
+        rotation: Values | None = None,
+        forcing: ForcingTerm | list[ForcingTerm] | None = None,
+        size: Size = math.tau,
+    ) -> "LinearFlow":
+        """A background flow `w = u + iv`, the same everywhere on a domain of `size`.
+
+        `dw = ((-damping + i rotation) w + forcing) dt + noise (dW₁ + i dW₂)`: equation (4) of Mohamad and
+        Majda (2018). `noise` is per component, and positive `rotation` is anticlockwise.
+        """
+        process = OrnsteinUhlenbeck(1, damping, math.sqrt(2) * as_values("noise", noise), rotation, forcing)
+        return LinearFlow(UniformBasis(size).to(process.damping), process)
 
     def with_background(
         self,
@@ -70,15 +98,17 @@ class LinearFlow(nn.Module):
         rotation: Values | None = None,
         forcing: ForcingTerm | list[ForcingTerm] | None = None,
     ) -> "LinearFlow":
-        """This flow plus a uniform one, `w = u + iv`, which becomes the last mode.
-
-        `dw = ((-damping + i rotation) w + forcing) dt + noise (dW₁ + i dW₂)`: equation (4) of Mohamad and
-        Majda (2018). `noise` is per component, and positive `rotation` is anticlockwise.
-        """
+        """This flow plus a `uniform` one, which becomes the last mode."""
         size = self.basis.size
-        noise = math.sqrt(2) * as_values("noise", noise, size)
-        process = OrnsteinUhlenbeck(1, as_values("damping", damping, size), noise, rotation, forcing)
-        return self + LinearFlow(UniformBasis(size.tolist()).to(size), process)
+        damping, noise = as_values("damping", damping, size), as_values("noise", noise, size)
+        return self + LinearFlow.uniform(damping, noise, rotation, forcing, size.tolist())
+
+    def truncated(self, kmax: int) -> "LinearFlow":
+        """The modes with `|kx|, |ky| ≤ kmax`: a coarser model of this flow."""
+        index = (self.basis.wavenumbers.abs() <= kmax).all(-1).nonzero()[:, 0]
+        if not len(index):
+            raise InputError(f"No mode is left at kmax {kmax}.")
+        return LinearFlow(self.basis.take(index), PartialProcess(self.process, index))
 
     def __add__(self, other: "LinearFlow") -> "LinearFlow":
         return LinearFlow(self.basis + other.basis, JointProcess(self.process, other.process))
@@ -86,3 +116,11 @@ class LinearFlow(nn.Module):
     def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """The velocity at points or on a grid; `basis` has the other fields."""
         return self.basis.velocity(coefficients, where)
+
+
+def _forcing_on(basis: Basis, forced: Sequence[tuple[int, int]], forcing: object) -> Tensor:
+    if not isinstance(forcing, int | float | complex | Tensor):
+        raise InputError("forced needs a constant forcing.")
+    chosen = (basis.wavenumbers[:, None] == basis.wavenumbers.new_tensor(forced).view(-1, 2)).all(-1)
+    require(chosen.any(0), f"Not all of {forced} are in the basis, which stores kx > 0, or kx = 0 and ky > 0.")
+    return as_values("forcing", forcing, basis.size) * chosen.any(-1)

@@ -200,3 +200,26 @@ class JointProcess(LinearProcess):
 
     def equilibrium(self, time: Tensor) -> Moments:
         return Moments.combine(join, [part.equilibrium(time) for part in self._parts])
+
+
+class PartialProcess(LinearProcess):
+    """The modes of `whole` at `index`."""
+
+    index: Tensor
+
+    def __init__(self, whole: LinearProcess, index: Tensor) -> None:
+        super().__init__()
+        self.whole, self.modes, self.batch_shape = whole, len(index), whole.batch_shape
+        self.register_buffer("index", index, persistent=False)
+
+    def tendency(self, time: Tensor) -> Tendency:
+        return self.whole.tendency(time).map(self._take)
+
+    def transition(self, time: Tensor, dt: Tensor) -> Transition:
+        return self.whole.transition(time, dt).map(self._take)
+
+    def equilibrium(self, time: Tensor) -> Moments:
+        return self.whole.equilibrium(time).map(self._take)
+
+    def _take(self, values: Tensor) -> Tensor:
+        return values.index_select(-1, self.index)

@@ -73,3 +73,8 @@ class Scales(Record):
         """Each scale's variance per unit area of the wavevector plane, `[M, J]`."""
         s = wavevectors.square().sum(-1, keepdim=True) * self.length**2 / 2
         return self.variance[:-1] * self.length**2 / math.tau * s * torch.exp(-s)
+
+    def energy_above(self, wavenumber: Tensor) -> Tensor:
+        """The scales' kinetic energy beyond each `wavenumber`: the integral of `density`."""
+        s = (wavenumber[..., None] * self.length) ** 2 / 2
+        return ((1 + s) * torch.exp(-s)) @ self.variance[:-1]

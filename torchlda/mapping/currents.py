@@ -12,13 +12,14 @@ from tqdm import tqdm
 from torchlda.errors import InputError
 from torchlda.inference.blocks import ITERATIONS, Velocities, fit_scales
 from torchlda.inference.scales import Scales
-from torchlda.io.maps import describe
+from torchlda.io.maps import FIELDS, describe
 from torchlda.io.tracks import Tracks
 from torchlda.mapping.fields import WORK, map_fields
 from torchlda.mapping.legs import Clock, legs_of, require_motion
 from torchlda.mapping.plane import Plane
 from torchlda.mapping.problem import pose
 from torchlda.mapping.selection import Period, Region, select
+from torchlda.mapping.spectrum import energy_spectrum
 from torchlda.spectral.lattice import Grid
 from torchlda.tensors.devices import usable_device
 
@@ -80,14 +81,16 @@ def map_currents(
     x, y = grid.x.numpy(), grid.y.numpy()
     east = torch.tensor(plane.east(plane.locate(*np.meshgrid(x, y))[0]))
     with torch.no_grad(), bar(desc="filtering and smoothing", total=sum(WORK) * len(steps)) as smoothing:
-        mean, std = map_fields(problem, grid, east, smoothing.update)
+        fields = map_fields(problem, grid, east, smoothing.update)
     dimensions = ("time", *plane.dimensions)
-    fields = zip(("u", "v", "u_std", "v_std"), (*mean.unbind(-1), *std.unbind(-1)), strict=True)
+    components = zip(FIELDS, (*fields.mean.unbind(-1), *fields.std.unbind(-1)), strict=True)
     currents = xr.Dataset(
-        {name: (dimensions, values.numpy()) for name, values in fields},
+        {name: (dimensions, values.numpy()) for name, values in components},
         {"time": clock.middles(steps.numpy()), **plane.coordinates(x, y)},
     )
     currents = currents.assign(_statistics(scales) | {"resolution": problem.resolution})
+    spectrum = energy_spectrum(problem.kalman.flow, fields.modes, scales)
+    currents = currents.assign({name: ("wavenumber", values.numpy()) for name, values in spectrum.items()})
     return describe(currents.assign_attrs(time_step_seconds=clock.dt), plane.crs)
 
 

@@ -13,7 +13,8 @@ from torchlda.io.tracks import read_tracks
 from torchlda.mapping.currents import map_currents
 from torchlda.mapping.synthetic import SyntheticSea
 from torchlda.metrics.points import interval_coverage, vector_error
-from torchlda.plots.currents import plot_currents, save_figure
+from torchlda.plots.currents import plot_currents
+from torchlda.plots.saving import save_figure
 
 TRACKS, MAP, PICTURE = "drifters.csv", "currents.nc", "currents.png"
 REACH = 0.05  # degrees: how far from a drifter the map is scored

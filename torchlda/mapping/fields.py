@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchlda.filters.adjoint import AdjointSmoother
+from torchlda.filters.gaussian import Gaussian
 from torchlda.filters.tape import Tape
+from torchlda.flows.process import Moments
 from torchlda.mapping.problem import BUDGET, Problem
 from torchlda.mapping.residual import krige
 from torchlda.spectral.lattice import Grid
@@ -20,14 +22,23 @@ LONGEST_STRIDE = 12
 WORK = (2, 5, 1)
 
 
-def map_fields(problem: Problem, grid: Grid, east: Tensor, advance: Callable[[int], object]) -> tuple[Tensor, Tensor]:
-    """The eastward and northward current and its standard deviation, each `[T, ny, nx, 2]`, on the host.
+@dataclass(frozen=True)
+class Fields:
+    """The eastward and northward current, `[T, ny, nx, 2]`, and the modes at the times of exact variance."""
+
+    mean: Tensor
+    std: Tensor
+    modes: Moments
+
+
+def map_fields(problem: Problem, grid: Grid, east: Tensor, advance: Callable[[int], object]) -> Fields:
+    """Smooth `problem` onto `grid`. The result, and afterwards the flow, are on the host.
 
     `east` `[ny, nx]` is the direction of east as a complex number. `advance` is told of each piece of `WORK`.
     """
     turn = torch.view_as_real(torch.stack([east, 1j * east], -1)).float()
-    coefficients, variance = _smooth(problem, grid, turn, advance)
-    basis, data, points = problem.kalman.flow.basis.cpu(), problem.data, grid.points
+    coefficients, variance, modes = _smooth(problem, grid, turn, advance)
+    basis, data, points = problem.kalman.flow.cpu().basis, problem.data, grid.points
 
     counts = torch.bincount(torch.searchsorted(problem.steps, data.step), minlength=len(problem.steps)).tolist()
     resolved = map(basis.velocity, coefficients, data.position.split(counts))
@@ -40,13 +51,15 @@ def map_fields(problem: Problem, grid: Grid, east: Tensor, advance: Callable[[in
         # A residual holds the error of the resolved current too, so kriging it removes both alike.
         variance[row].add_(unresolved).mul_(left.view(*east.shape, 1))
         advance(WORK[2])
-    return mean, variance.sqrt_()
+    return Fields(mean, variance.sqrt_(), modes)
 
 
-def _smooth(problem: Problem, grid: Grid, turn: Tensor, advance: Callable[[int], object]) -> tuple[Tensor, Tensor]:
-    """The modes' means `[T, M]`, and the variance of their eastward and northward velocity on the grid."""
+def _smooth(
+    problem: Problem, grid: Grid, turn: Tensor, advance: Callable[[int], object]
+) -> tuple[Tensor, Tensor, Moments]:
+    """The modes' means `[T, M]`, the variance of their velocity on the grid, and `Fields.modes`."""
     basis, smoother, steps = problem.kalman.flow.basis, AdjointSmoother(), len(problem.steps)
-    variance, means = torch.empty(steps, *turn.shape[:-1], dtype=turn.dtype), []
+    variance, means, moments = torch.empty(steps, *turn.shape[:-1], dtype=turn.dtype), [], []
     turn, grid, exact = turn.to(basis.size), grid.to(basis.size.device), _exact_steps(problem)
 
     state, later = None, steps - 1
@@ -55,14 +68,16 @@ def _smooth(problem: Problem, grid: Grid, turn: Tensor, advance: Callable[[int],
         state = state or smoother.init(link)
         means.append(smoother.mean(state, link)[: basis.modes])
         if step in exact:
-            covariance = velocity_covariance(basis, smoother.covariance(state, link, basis.modes), grid)
+            belief = Gaussian(means[-1], smoother.covariance(state, link, basis.modes))
+            moments.append(Moments(belief.mean, belief.variance))
+            covariance = velocity_covariance(basis, belief.covariance, grid)
             variance[step] = ((turn @ covariance) * turn).sum(-1).clamp(min=0)
             for between in range(step + 1, later):
                 variance[between] = variance[step].lerp(variance[later], (between - step) / (later - step))
             later = step
         state, _ = smoother(state, link)
         advance(WORK[1])
-    return torch.stack(means[::-1]).cpu(), variance
+    return torch.stack(means[::-1]).cpu(), variance, Moments.combine(torch.stack, moments).to("cpu")
 
 
 def _exact_steps(problem: Problem) -> set[int]:

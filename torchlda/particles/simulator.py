@@ -56,7 +56,7 @@ class Simulator(nn.Module):
         time = size.new_zeros((), dtype=torch.float64)
         law = process.equilibrium(time)
         noise = to_complex(draws.normal(generator, batch, [2 * process.modes], size)) * math.sqrt(0.5)
-        start = size * draws.uniform(generator, batch, [self.tracers.count, 2], size)
+        start = size * draws.uniform(draws.fork(generator), batch, [self.tracers.count, 2], size)
         if positions is not None:
             if positions.shape[-2:] != start.shape[-2:]:
                 raise InputError(f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}.")
@@ -64,9 +64,13 @@ class Simulator(nn.Module):
         return Truth(time, law.mean + standard_deviation(law.variance) * noise, start)
 
     def draw(self, state: Truth, steps: int, generator: Generators) -> Tensor:
-        """Unit normal noise for `steps` steps, `[steps, ..., 2M + 2L]`."""
-        width = 2 * (state.hidden.shape[-1] + self.tracers.count)
-        return draws.normal(generator, state.hidden.shape[:-1], [steps, width], state.position).movedim(-2, 0)
+        """Unit normal noise for `steps` steps, `[steps, ..., 2M + 2L]`. The flow's does not depend on `L`."""
+        *batch, modes = state.hidden.shape
+        sources = (generator, modes), (draws.fork(generator), self.tracers.count)
+        parts = [
+            draws.normal(source, torch.Size(batch), [steps, 2 * count], state.position) for source, count in sources
+        ]
+        return torch.cat(parts, -1).movedim(-2, 0)
 
     def forward(self, state: Truth, dt: Tensor, noise: Tensor) -> tuple[Truth, Twin]:
         """Take the steps `dt` `[T]`, driven by `noise` from `draw`."""
@@ -89,6 +93,15 @@ class Simulator(nn.Module):
         seen = torch.ones_like(track[:-1, ..., 0], dtype=torch.bool)
         observations = Observations(edges[:-1], dt, track[:-1], torch.stack(moves), seen)
         return Truth(edges[-1], hidden[-1], track[-1]), Twin(observations, coefficients)
+
+    def run(self, state: Truth, dt: Tensor, generator: Generators) -> tuple[Truth, Twin]:
+        """Take the steps `dt` `[T]`, drawing their noise."""
+        coefficients, observations = [state.hidden[None, ..., : self.flow.basis.modes]], []
+        for chunk in dt.split(NOISE_CHUNK):
+            state, part = self(state, chunk, self.draw(state, NOISE_CHUNK, generator)[: len(chunk)])
+            coefficients.append(part.coefficients[1:])
+            observations.append(part.observations)
+        return state, Twin(Observations.combine(torch.cat, observations), torch.cat(coefficients))
 
 
 def simulate(
@@ -125,10 +138,4 @@ def simulate(
     if not isinstance(generator, torch.Generator) and batch == ():
         batch = len(generator)
     simulator = Simulator(flow, tracers)
-    state, parts = simulator.init(generator, batch, positions), []
-    first = state.hidden[None, ..., : flow.basis.modes]
-    for chunk in lengths.expand(steps).split(NOISE_CHUNK):
-        state, part = simulator(state, chunk, simulator.draw(state, NOISE_CHUNK, generator)[: len(chunk)])
-        parts.append(part)
-    observations = Observations.combine(torch.cat, [part.observations for part in parts])
-    return Twin(observations, torch.cat([first, *(part.coefficients[1:] for part in parts)]))
+    return simulator.run(simulator.init(generator, batch, positions), lengths.expand(steps), generator)[1]

@@ -1,7 +1,5 @@
 """The picture of a current map."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pyproj
@@ -13,14 +11,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from torchlda.io.files import replacing
 from torchlda.io.maps import locate
 from torchlda.io.tracks import Tracks
 
 ARROWS = 42  # along the longer side
 TAIL = 12  # time steps of track drawn behind each drifter
 # The current fades in as the share of its variance that the drifters remove goes from one to the other.
-FADE = (0.4, 0.7)
+FADE = (0.5, 0.78)
 
 
 def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
@@ -59,12 +56,6 @@ def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
     for axes in figure.axes[:4]:
         canvas.frame(axes)
     return figure
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    """Write a PNG, whole or not at all."""
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
 
 
 def _label(axes: Axes, title: str, scale: ScalarMappable, quantity: str) -> None:

@@ -63,6 +63,7 @@ class Basis(nn.Module):
         zero = torch.zeros(len(wavenumbers))
         self.modes = len(wavenumbers)
         self.reach: lattice.Reach = (int(wavenumbers[:, 0].abs().max()), int(wavenumbers[:, 1].abs().max()))
+        self.lowest = (int(wavenumbers[:, 0].min()), int(wavenumbers[:, 1].min()))
         self.oscillates = frequency is not None and bool(frequency.any())
         self._exact = {
             "size": domain(size),
@@ -87,9 +88,34 @@ class Basis(nn.Module):
             sizes = f"{size.tolist()} and {other._exact['size'].tolist()}"
             raise InputError(f"Bases must share one domain to be added; their sizes are {sizes}.")
         both = {name: torch.cat([self._exact[name], other._exact[name]]) for name in self._exact}
-        wavenumbers = torch.cat([self.wavenumbers, other.wavenumbers]).cpu()
-        polarisation, elevation = to_complex(both["_polarisation"]), to_complex(both["_elevation"])
-        return Basis(wavenumbers, polarisation, size.tolist(), both["frequency"], elevation).to(self.size)
+        return self._with(torch.cat([self.wavenumbers, other.wavenumbers]), both)
+
+    def take(self, index: Tensor) -> "Basis":
+        """The basis of the modes at `index`."""
+        tables = {
+            name: exact.view(self.modes, -1)[index.cpu()] for name, exact in self._exact.items() if name != "size"
+        }
+        return self._with(self.wavenumbers[index], {name: table.squeeze(-1) for name, table in tables.items()})
+
+    def _with(self, wavenumbers: Tensor, tables: dict[str, Tensor]) -> "Basis":
+        polarisation, elevation = to_complex(tables["_polarisation"]), to_complex(tables["_elevation"].flatten())
+        size = self._exact["size"].tolist()
+        return Basis(wavenumbers.cpu(), polarisation, size, tables["frequency"], elevation).to(self.size)
+
+    def within(self, other: "Basis") -> Tensor:
+        """Where each of these modes is among those of `other`, `[M]`."""
+
+        def keys(basis: Basis) -> list[tuple[float, ...]]:
+            rows = torch.cat([basis.wavenumbers.cpu(), basis._exact["_polarisation"].round(decimals=9)], -1)
+            return list(map(tuple, rows.tolist()))
+
+        places: dict[tuple[float, ...], list[int]] = {}
+        for place, key in enumerate(keys(other)):
+            places.setdefault(key, []).append(place)
+        found = [places[key].pop(0) for key in keys(self) if places.get(key)]
+        if len(found) < self.modes or not torch.allclose(self._exact["size"], other._exact["size"]):
+            raise InputError("The model has modes, or a domain, that the true flow does not have.")
+        return torch.tensor(found, device=self.wavenumbers.device)
 
     def extra_repr(self) -> str:
         return f"modes={self.modes}, reach={self.reach}"

@@ -1,6 +1,7 @@
 """Random draws for a batch of experiments."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -31,6 +32,14 @@ def normal(generator: Generators, batch: torch.Size, shape: Sequence[int], like:
 def uniform(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
     """As `normal`, uniform on [0, 1)."""
     return _draw(torch.rand, generator, batch, shape, like)
+
+
+def fork(generator: Generators) -> Generators:
+    """New generators seeded from these, which then go on the same however much the new ones are used."""
+    if not isinstance(generator, torch.Generator):
+        return [cast(torch.Generator, fork(one)) for one in generator]
+    seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+    return torch.Generator(generator.device).manual_seed(int(seed))
 
 
 def _draw(

@@ -1,13 +1,15 @@
 """How values are laid out: complex numbers as real pairs, time before batch, parameters on modules."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import torch
 from torch import Tensor, nn
 
 from torchlda.errors import InputError
 
-Values = complex | Sequence[complex] | Tensor
+# A parameter that may differ across a batch, as a tensor `[batch, 1]`. A sweep over one runs as a single batch.
+Values = Annotated[complex | Sequence[complex] | Tensor, "batched"]
 
 
 def to_real(values: Tensor) -> Tensor:

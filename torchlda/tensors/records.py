@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Record:
-    """A frozen dataclass whose fields are tensors, other records or None, and that acts on all at once."""
+    """A frozen dataclass whose fields are tensors, records, dicts of those or constants, and that acts on all at once."""
 
     @classmethod
     def combine(cls, function: Callable[[list[Tensor]], Tensor], records: Sequence[Self]) -> Self:
@@ -19,6 +19,8 @@ class Record:
         def merge(values: list) -> object:
             if isinstance(values[0], Record):
                 return values[0].combine(function, values)
+            if isinstance(values[0], dict):
+                return {key: merge([value[key] for value in values]) for key in values[0]}
             return function(values) if isinstance(values[0], Tensor) else values[0]
 
         columns = zip(*(vars(record).values() for record in records), strict=True)
@@ -29,14 +31,31 @@ class Record:
         return self.combine(lambda tensors: function(tensors[0]), [self])
 
     def unbind(self, count: int) -> list[Self]:
-        """Split along the first axis, which has length `count` in every tensor."""
+        """The `count` records along the first axis of every tensor."""
+        return self._divide(Tensor.unbind, count)
 
-        def split(value: object) -> Sequence[object]:
+    def split(self, lengths: list[int]) -> list[Self]:
+        """Pieces of these `lengths` along the first axis of every tensor."""
+        return self._divide(lambda tensor: tensor.split(lengths), len(lengths))
+
+    def _divide(self, function: Callable[[Tensor], Sequence[Tensor]], count: int) -> list[Self]:
+        def divide(value: object) -> Sequence[object]:
             if isinstance(value, Record):
-                return value.unbind(count)
-            return value.unbind() if isinstance(value, Tensor) else [value] * count
+                return value._divide(function, count)
+            return function(value) if isinstance(value, Tensor) else [value] * count
 
-        return [type(self)(*row) for row in zip(*map(split, vars(self).values()), strict=True)]
+        return [type(self)(*row) for row in zip(*map(divide, vars(self).values()), strict=True)]
+
+    def tensors(self) -> list[Tensor]:
+        """Every tensor, in the order in which `map` visits them."""
+        found: list[Tensor] = []
+
+        def note(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor
+
+        self.map(note)
+        return found
 
     def to(self, device: torch.device | str) -> Self:
         """Move to `device`."""
@@ -45,4 +64,4 @@ class Record:
     @property
     def nbytes(self) -> int:
         """The memory that the tensors take."""
-        return sum(value.nbytes for value in vars(self).values() if isinstance(value, Tensor | Record))
+        return sum(tensor.nbytes for tensor in self.tensors())

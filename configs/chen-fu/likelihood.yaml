@@ -1,0 +1,35 @@
+# Beyond the paper: the same records under both estimators, with a forced and rotating background flow.
+version: 1
+description: Algorithm 1 beside maximum likelihood by autograd, with a background flow
+class: EstimationExperiment
+iterations: 8
+steps: 40000
+every: 25
+twin:
+  flow:
+    eddies: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 2}}
+    background: {class: LinearFlow.uniform, damping: 0.5, noise: 0.5, rotation: 1, forcing: 1}
+  tracers: {count: 24, noise: 0.25}
+  steps: 20000
+  burn_in: 1000
+  chunk: 2000
+seeds: 4
+sweep:
+  method: [sampling, likelihood]
+checks:
+  - claim: Both estimate the noise to within a quarter
+    score: noise_error
+    at_most: 0.25
+  - claim: Maximum likelihood estimates the noise better (ratio of errors)
+    score: noise_error
+    where: {method: likelihood}
+    relative_to: [{method: sampling}]
+    at_most: 1
+  - claim: The filter does as well with either (ratio of RMSE)
+    score: rmse
+    where: {method: likelihood}
+    relative_to: [{method: sampling}]
+    at_least: 0.97
+    at_most: 1.03
+figures:
+  - {name: convergence, x: iteration, y: [damping_error, noise_error, energy_error], colour: method}

@@ -1,0 +1,179 @@
+import io
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
+
+import torchlda as lda
+from tests.problems import turbulent_twin
+from torchlda.cli import main
+from torchlda.experiments.base import Streams
+
+ESTIMATION = """
+class: EstimationExperiment
+iterations: 12
+steps: 1000
+twin: {flow: {class: LinearFlow.turbulent, basis: {class: ShearBasis, kmax: 2}}, tracers: {count: 4}, steps: 6000, chunk: 250}
+seeds: 2
+pictured: 0
+sweep: {method: [sampling, likelihood]}
+"""
+
+
+def metrics(folder):
+    content = json.loads(Path(folder, "metrics.json").read_text())
+    del content["timings"]
+    return content
+
+
+def logged(folder):
+    """Every (run, tag, step) in the raw event files, counted."""
+    return Counter(
+        (path.parent.name, value.tag, event.step)
+        for path in Path(folder).rglob("*tfevents*")
+        for event in LegacyEventFileLoader(str(path)).Load()
+        for value in event.summary.value
+    )
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "torchlda", "run", *map(str, arguments)]
+
+
+def assert_same_rows(found, expected):
+    assert found == [pytest.approx(row, rel=1e-7, abs=1e-10) for row in expected]
+
+
+def test_scores_equal_those_of_the_library_run_by_hand(config, float64):
+    row = lda.run_experiment(config, ["method=full", "flow.slope=3", "seeds=[5]", "filter.window=10"]).rows[0]
+    flow, tracers, twin = turbulent_twin(count=6, steps=1000, generator=torch.Generator().manual_seed(5))
+    posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers, window=10), twin.observations, every=50)
+    truth, mean = (x[posterior.steps > 300] for x in (twin.coefficients[posterior.steps], posterior.mean))
+    assert row["nrmse"] == pytest.approx(float((mean - truth).norm(dim=-1).mean() / truth.norm(dim=-1).mean()))
+    assert row["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 12_000)
+    assert (row["flow.slope"], row["method"], row["seeds"], row["nrmse_se"]) == (3, "full", 1, None)
+
+
+def test_rows_do_not_depend_on_batches_or_processes(config):
+    expected = lda.run_experiment(config, out="one").rows
+    assert_same_rows(lda.run_experiment(config, ["batch_size=1"], out="singly").rows, expected)
+    done = subprocess.run(
+        command(config, "trainer.devices=2", "batch_size=2", "--out", "two"),
+        capture_output=True,
+        text=True,
+        check=True,
+        timeout=300,
+    )
+    assert_same_rows(metrics("two")["rows"], expected)
+    assert done.stdout.count("metrics.json") == 1
+    assert logged("two") == logged("one")
+
+
+def started(arguments, folder):
+    """The command, once it has logged something."""
+    process = subprocess.Popen(command(*arguments, "--out", folder), stderr=subprocess.PIPE, text=True)
+    while not any(Path(folder).rglob("*tfevents*")):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    return process
+
+
+@pytest.mark.parametrize(
+    ("number", "text"),
+    [(signal.SIGKILL, None), (signal.SIGKILL, ESTIMATION), (signal.SIGTERM, None), (signal.SIGINT, None)],
+    ids=["kill", "kill estimation", "term", "ctrl-c"],
+)
+def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
+    overrides = [f"checkpoint_seconds={0.1 if number == signal.SIGKILL else 1000}", *([] if text else ["steps=5000"])]
+    config.write_text(text or config.read_text())
+    lda.run_experiment(config, overrides, out="whole")
+    process = started([config, *overrides], "broken")
+    time.sleep(random.Random(number).uniform(0.15, 0.4))
+    os.kill(process.pid, number)
+    message = process.communicate()[1]
+    assert not Path("broken/metrics.json").exists()
+    if number != signal.SIGKILL:
+        assert (process.returncode, "Add --resume" in message) == (130, True)
+        assert all(torch.load(path, weights_only=True)["cursor"] for path in Path("broken/checkpoints").iterdir())
+        assert any(Path("broken/checkpoints").iterdir())
+    lda.run_experiment(config, overrides, out="broken", resume=True)
+    assert metrics("broken") == metrics("whole")
+    assert logged("broken") == logged("whole")
+    assert set(logged("broken").values()) == {1}
+
+
+def test_earlier_runs_are_never_overwritten(config):
+    short = ["steps=400", "method=full"]
+    first = lda.run_experiment(config, short)
+    assert lda.run_experiment(config, short).folder == Path("logs/small/version_1")
+    assert lda.run_experiment(config, short, resume=True).folder == Path("logs/small/version_1")
+    assert lda.run_experiment(first.folder / "config.yaml", out="again").rows == first.rows
+    with pytest.raises(lda.InputError, match="already holds a run"):
+        lda.run_experiment(config, short, out=first.folder)
+    with pytest.raises(lda.InputError, match=r"different tracers\.count"):
+        lda.run_experiment(config, [*short, "tracers.count=7"], out=first.folder, resume=True)
+    (first.folder / "checkpoints/batch-0000.ckpt").write_text("junk")
+    with pytest.raises(lda.InputError, match="is damaged"):
+        lda.run_experiment(config, short, out=first.folder, resume=True)
+
+
+def test_the_dashboard_reads_back(config):
+    figures = "figures=[{name: a, x: flow.slope, y: [rmse]}, {name: b, x: wavenumber, y: [spectrum, spectrum_true]}]"
+    row = lda.run_experiment(config, ["method=full", "pictured=1", figures], out="run").rows[-1]
+    events = EventAccumulator("run/tensorboard/flow.slope=3,method=full", {"images": 0, "scalars": 0}).Reload()
+    assert [event.step for event in events.Scalars("skill/nrmse")] == [250, 500, 750, 1000]
+    assert (
+        events.Scalars("so_far/rmse")[-1].value == events.Scalars("final/rmse")[0].value == pytest.approx(row["rmse"])
+    )
+    assert sorted(events.Tags()["images"]) == ["fields", "modes", "spectrum"]
+    assert [event.step for event in events.Images("fields")] == [500, 1000]
+    assert len(Image.open(io.BytesIO(events.Images("fields")[-1].encoded_image_string)).getcolors(10**6)) > 1000
+    session = parse_session_start_info_plugin_data(events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG])
+    assert (session.hparams["flow.slope"].number_value, session.hparams["method"].string_value) == (3, "full")
+    assert sorted(path.stem for path in Path("run/figures").rglob("*.png")) == ["a", "b", "fields", "modes", "spectrum"]
+
+
+def test_check_exits_1_on_a_miss(config, capsys):
+    def status(bound, *flags):
+        check = f"checks=[{{claim: Small error, score: nrmse, published: {bound}, tolerance: [-0.5, 0.5]}}]"
+        return main(["run", str(config), "steps=400", *flags, check, "method=full"])
+
+    assert (status(0.5, "--check"), status(9), status(9, "--check")) == (0, 0, 1)
+    assert "published 9 (-0.5, +0.5)" in capsys.readouterr().out
+
+
+def test_a_users_own_class_beside_the_config(config):
+    Path("mine.py").write_text(
+        "import torchlda as lda\n"
+        "def doubting(flow, tracers, doubt: lda.Values = 1.0):\n"
+        "    return lda.DiagonalFilter(flow, lda.Tracers(tracers.count, doubt * tracers.noise))\n"
+    )
+    overrides = ["method=full", "flow.slope=3", "filter=mine.doubting", "sweep.filter.doubt=[1, 1000]"]
+    trusting, doubting = lda.run_experiment(config, overrides, out="run").rows
+    assert trusting["nrmse"] < 0.6 < 0.99 < doubting["nrmse"]
+    assert len(list(Path("run/checkpoints").iterdir())) == 1
+
+
+def test_the_state_does_not_grow_with_the_run():
+    flow = lda.LinearFlow.turbulent(lda.ShearBasis(1))
+    twin, streams = (
+        lda.TwinExperiment(flow, lda.Tracers(2), lda.DiagonalFilter, steps=2500, every=1, chunk=500),
+        Streams([0]),
+    )
+    state, sizes = twin.start(streams), set()
+    for chunk in range(twin.chunks):
+        state, _ = twin.advance(state, chunk, streams)
+        sizes.add(state.nbytes)
+    assert len(sizes) == 1

@@ -1,0 +1,1 @@
+"""Sweeps of experiments, driven by Lightning and logged for TensorBoard."""

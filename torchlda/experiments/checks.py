@@ -1,0 +1,108 @@
+"""Published figures and claims, held against what was measured."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from torchlda.errors import InputError
+from torchlda.experiments.results import Result, require_known
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One comparison: at which `setting`, what was `measured`, and what was `expected`."""
+
+    claim: str
+    setting: str
+    measured: float | None
+    expected: str
+    passed: bool
+
+
+@dataclass(frozen=True)
+class Check:
+    """A `claim` about the mean of `score` at the settings `where`. `docs/experiments.md` describes each key."""
+
+    claim: str
+    score: str
+    where: dict = field(default_factory=dict)
+    relative_to: list[dict] = field(default_factory=list)
+    along: str | None = None
+    published: dict[object, float] | float | None = None
+    tolerance: tuple[float, float] | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+    falls: bool = False
+    log_linear_within: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.published is None) != (self.tolerance is None):
+            raise InputError("published and tolerance go together.")
+        if (isinstance(self.published, dict) or self.falls or self.log_linear_within is not None) and not self.along:
+            raise InputError("along is missing: name the swept key that this check follows.")
+        if not self.falls and {self.tolerance, self.at_least, self.at_most, self.log_linear_within} == {None}:
+            raise InputError("it has no condition: give published, at_least, at_most, falls or log_linear_within.")
+
+    def validate(self, keys: set[str], scores: set[str]) -> None:
+        """Refuse names that the sweep does not have."""
+        owner, others = f"The check {self.claim!r}", [key for other in self.relative_to for key in other]
+        require_known(owner, "swept key", [self.along, *self.where, *others], keys | {"score"})
+        require_known(owner, "score", [self.score, *(other.get("score") for other in self.relative_to)], scores)
+
+    def verdicts(self, results: list[Result]) -> list[Verdict]:
+        """Every comparison. A check that finds nothing to compare is a miss."""
+        chosen = [result.labels for result in results if result.matches(self.where)]
+        values = [_value(results, labels | {"score": self.score}, self.relative_to) for labels in chosen]
+        found = [*self._bounds(chosen, values), *self._trends(chosen, values)]
+        return found or [Verdict(self.claim, "", None, "a setting of the sweep to check", False)]
+
+    def _bounds(self, chosen: list[dict], values: list[float]) -> Iterator[Verdict]:
+        for labels, value in zip(chosen, values, strict=True):
+            published = (
+                self.published.get(labels.get(self.along)) if isinstance(self.published, dict) else self.published
+            )
+            if published is not None and self.tolerance is not None:
+                low, high = self.tolerance
+                expected = f"published {published:g} ({low:+g}, {high:+g})"
+                yield self._verdict(labels, value, expected, published + low <= value <= published + high)
+            bounds = {"at least": self.at_least, "at most": self.at_most}
+            if expected := " and ".join(f"{words} {x:g}" for words, x in bounds.items() if x is not None):
+                above, below = (
+                    self.at_least is None or value >= self.at_least,
+                    self.at_most is None or value <= self.at_most,
+                )
+                yield self._verdict(labels, value, expected, above and below)
+
+    def _trends(self, chosen: list[dict], values: list[float]) -> Iterator[Verdict]:
+        lines: dict[tuple, list[tuple[float, float]]] = {}
+        for labels, value in zip(chosen, values, strict=True):
+            if self.along in labels and (self.falls or self.log_linear_within is not None):
+                rest = tuple(item for item in labels.items() if item[0] != self.along)
+                lines.setdefault(rest, []).append((labels[self.along], value))
+        for rest, line in lines.items():
+            x, y = np.array(sorted(line)).T
+            if self.falls and len(y) > 1:
+                rise = np.max([after / before for before, after in pairwise(y)])
+                yield self._verdict(dict(rest), rise, "largest ratio to the one before, under 1", rise < 1)
+            if self.log_linear_within is not None and len(y) > 2:
+                line_of_fit = np.polyval(np.polyfit(np.log(x), np.nan_to_num(y), 1), np.log(x))
+                gap = np.abs(y - line_of_fit).max() / np.ptp(y)
+                expected = f"gap from a line over the range, at most {self.log_linear_within:g}"
+                yield self._verdict(dict(rest), gap, expected, gap <= self.log_linear_within)
+
+    def _verdict(self, labels: dict, value: float, expected: str, passed: object) -> Verdict:
+        setting = " ".join(f"{key}={label}" for key, label in labels.items())
+        return Verdict(self.claim, setting, float(value) if math.isfinite(value) else None, expected, bool(passed))
+
+
+def _value(results: list[Result], place: dict, relative_to: list[dict]) -> float:
+    """The mean score at `place`, over the same at `place` changed by each of `relative_to` in turn."""
+    if relative_to:
+        *inner, last = relative_to
+        return _value(results, place, inner) / (_value(results, place | last, inner) or math.nan)
+    labels = {key: value for key, value in place.items() if key != "score"}
+    found = [x.scores[place["score"]] for x in results if x.labels == labels and place["score"] in x.scores]
+    return float(found[0].mean()) if found else math.nan

@@ -1,0 +1,139 @@
+"""Running a config from start to finish."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from torchlda._version import __version__
+from torchlda.experiments import events, files
+from torchlda.experiments.callbacks import Checkpoints, Dashboard, Progress
+from torchlda.experiments.checks import Verdict
+from torchlda.experiments.config import Config
+from torchlda.experiments.folder import Folder
+from torchlda.experiments.module import SweepModule
+from torchlda.experiments.results import Outcome, Result, Row
+from torchlda.experiments.sweep import Batch, Setting, settings_of
+from torchlda.experiments.trainer import gather, make_trainer, quietly, stopping_on_signals
+from torchlda.plots.saving import save_figure
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Where a run was written, a row for each setting, and each check's verdicts, as in `metrics.json`."""
+
+    folder: Path
+    rows: list[Row]
+    verdicts: list[Verdict]
+
+
+def run_experiment(
+    config: str | PathLike[str],
+    overrides: Sequence[str] = (),
+    *,
+    out: str | PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Findings | None:
+    """What `torchlda run` does. Of several processes, only the first returns the findings.
+
+    Args:
+        config: A shipped config's name, or a YAML file.
+        overrides: Changes to it, each as `key=value`.
+        out: The folder to write to. By default, `logs/NAME/version_N`.
+        resume: Go on from the checkpoints there, if there are any.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> short = ["steps=200", "burn_in=0", "seeds=2", "tracers.count=[6, 12]", "pictured=0", "figures=[]"]
+    >>> with TemporaryDirectory() as folder:
+    ...     [row["tracers.count"] for row in run_experiment("chen-fu/incompressible", short, out=folder).rows]
+    [6, 12]
+    """
+    name, path = files.locate(config)
+    tree = files.read(path)
+    files.override(tree, overrides)
+    with _importing_from(path.parent, Path()), quietly():
+        options, spec = Config.split(tree)
+        settings = settings_of(spec, files.sweep_blocks(tree))
+        _validate(options, settings)
+
+        def claim(processes: int) -> tuple[Folder, int]:
+            folder = Folder.numbered(Path("logs", name), resume) if out is None else Folder(Path(out))
+            size = min(options.batch_size, math.ceil(len(settings) * len(options.seed_list) / processes))
+            resolved = folder.claim({"version": options.version} | tree | {"batch_size": size}, resume)
+            return folder, Config.split(resolved)[0].batch_size
+
+        module = SweepModule(settings, options.seed_list, options.dtype, claim)
+        callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
+        trainer = make_trainer(options.trainer, [*callbacks, *[Progress()] * progress])
+        start = time.perf_counter()
+        with stopping_on_signals(module):
+            trainer.test(module, verbose=False)
+        seconds = time.perf_counter() - start
+        outcomes = gather(trainer, module.outcomes)
+
+    if not trainer.is_global_zero:
+        return None
+    if len(outcomes) < len(module.batches):
+        raise KeyboardInterrupt(f"Stopped, with checkpoints in {module.folder.path}. Add --resume to go on.")
+    timings = {"experiments": module.seconds, "logging": callbacks[0].seconds, "checkpoints": callbacks[1].seconds}
+    timings |= {"trainer": seconds - sum(timings.values()), "total": seconds}
+    results = [_result(setting, module.batches, outcomes) for setting in settings]
+    return _conclude(module.folder, options, settings, results, timings)
+
+
+def _validate(options: Config, settings: list[Setting]) -> None:
+    keys = {key for setting in settings for key in setting.labels}
+    scores, curves = {x for s in settings for x in s.scores}, {x for s in settings for x in s.curves}
+    for check in options.checks:
+        check.validate(keys, scores)
+    for figure in options.figures:
+        figure.validate(keys, scores, curves)
+
+
+def _result(setting: Setting, batches: list[Batch], outcomes: dict[int, Outcome]) -> Result:
+    runs = [(outcomes[b.number], i) for b in batches for i, member in enumerate(b.settings) if member is setting]
+    scores, curves = (
+        {name: np.stack([outcome[kind][name][i].numpy() for outcome, i in runs]) for name in runs[0][0][kind]}
+        for kind in ("scores", "curves")
+    )
+    return Result(setting.labels, scores, curves)
+
+
+def _conclude(
+    folder: Folder, options: Config, settings: list[Setting], results: list[Result], timings: dict[str, float]
+) -> Findings:
+    rows, verdicts = (
+        [result.row for result in results],
+        [x for check in options.checks for x in check.verdicts(results)],
+    )
+    folder.save_metrics(
+        {"torchlda": __version__, "rows": rows, "checks": list(map(asdict, verdicts)), "timings": timings}
+    )
+    events.cut_back(folder.events, "*/events.out.tfevents.*.final", {})
+    for setting, result in zip(settings, results, strict=True):
+        final = {f"final/{name}": float(values.mean()) for name, values in result.scores.items()}
+        path = folder.events / setting.name / f"events.out.tfevents.{int(time.time()) + 1}.final"
+        events.append(path, 0, events.comparison(result.labels | {"seeds": len(options.seed_list)}, final))
+    for spec in options.figures:
+        if figure := spec.draw(results):
+            save_figure(figure, folder.figures / f"{spec.name}.png")
+    return Findings(folder.path, rows, verdicts)
+
+
+@contextmanager
+def _importing_from(*folders: Path) -> Iterator[None]:
+    """Let a config name classes in modules beside it, or in the working folder."""
+    added = [str(folder.resolve()) for folder in folders]
+    sys.path.extend(added)
+    try:
+        yield
+    finally:
+        for entry in added:
+            sys.path.remove(entry)

@@ -1,0 +1,133 @@
+"""A sweep's settings, and the batches in which they run."""
+
+import itertools
+import re
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass
+
+import torch
+
+from torchlda.errors import InputError, unknown
+from torchlda.experiments.base import Experiment
+from torchlda.experiments.building import Builder
+from torchlda.experiments.config import KEYS
+from torchlda.experiments.files import Tree, assign
+from torchlda.experiments.twin import TwinExperiment
+
+Label = str | int | float | bool | None
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One point of a sweep.
+
+    Attributes:
+        labels: Its place on each axis.
+        spec: Its experiment.
+        numbers: The values in `spec` that could differ across a batch, by dotted key.
+        kind: Equal for settings that can share a batch.
+        chunks: As the experiment has them; `scores` and `curves` are its names for those.
+    """
+
+    labels: dict[str, Label]
+    spec: Tree
+    numbers: dict[str, complex]
+    kind: Hashable
+    chunks: int
+    scores: list[str]
+    curves: list[str]
+
+    @property
+    def name(self) -> str:
+        """A name that is safe for a folder."""
+        return re.sub(r"[^\w.,=+-]+", "_", ",".join(f"{key}={x}" for key, x in self.labels.items()))[:200] or "run"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs that advance as one tensor: `settings[i]` with `seeds[i]`."""
+
+    number: int
+    settings: list[Setting]
+    seeds: list[int]
+
+    def build(self) -> Experiment:
+        """One experiment, with a tensor `[runs, 1]` for each number that differs."""
+
+        def batched(path: str, number: complex) -> object:
+            column = [setting.numbers[path] for setting in self.settings]
+            return number if len(set(column)) == 1 else torch.tensor([[1.0 * value] for value in column])
+
+        return _build(self.settings[0].spec, batched)
+
+
+def settings_of(spec: Tree, blocks: list[dict]) -> list[Setting]:
+    """Every setting of the sweep. Each is built, so that any mistake is found before work starts."""
+    settings: dict[str, Setting] = {}
+    for block in blocks:
+        for point in itertools.product(*(_axis(key, choices) for key, choices in block.items())):
+            changed, labels = deepcopy(spec), dict(zip(block, (label for label, _ in point), strict=True))
+            for key, value in (item for _, changes in point for item in changes.items()):
+                if str(key).split(".")[0] in KEYS:
+                    raise InputError(f"{key} cannot be swept: only the experiment's own arguments can.")
+                assign(changed, str(key), deepcopy(value))
+            setting = _setting(labels, changed)
+            if settings.setdefault(setting.name, setting).spec != setting.spec:
+                raise InputError(f"Two different settings of the sweep are both called {setting.name}.")
+    if not settings:
+        raise InputError("The sweep has no settings: one of its lists is empty.")
+    return list(settings.values())
+
+
+def batches_of(settings: list[Setting], seeds: list[int], size: int) -> list[Batch]:
+    """Batches of at most `size` runs, with a setting's seeds together if they fit."""
+    kinds: dict[Hashable, list[tuple[Setting, int]]] = {}
+    for setting in settings:
+        kinds.setdefault(setting.kind, []).extend((setting, seed) for seed in seeds)
+    size = size // len(seeds) * len(seeds) or size
+    parts = [runs[first : first + size] for runs in kinds.values() for first in range(0, len(runs), size)]
+    return [Batch(i, [setting for setting, _ in part], [seed for _, seed in part]) for i, part in enumerate(parts)]
+
+
+def _axis(key: str, choices: object) -> list[tuple[Label, dict]]:
+    """Each choice's label, and what it sets."""
+    if isinstance(choices, dict) and all(isinstance(changes, dict) for changes in choices.values()):
+        return list(choices.items())
+    if isinstance(choices, list) and not any(isinstance(value, dict) for value in choices):
+        return [(value if isinstance(value, Label) else str(value), {key: value}) for value in choices]
+    raise InputError(f"sweep.{key} must be a list of values, or map names to the keys that each sets.")
+
+
+def _setting(labels: dict[str, Label], spec: Tree) -> Setting:
+    numbers: dict[str, complex] = {}
+    try:
+        experiment = _build(spec, numbers.setdefault)
+    except InputError as error:
+        # A mistyped key of the config itself is met here, as one that the experiment does not know.
+        typed = re.search(r"The config .* has no key '(.*?)'", str(error))
+        if typed and "Did you mean" in str(better := unknown("The config has no key", typed[1], KEYS)):
+            raise (error if "Did you mean" in str(error) else better) from None
+        raise
+    shape = deepcopy(spec)
+    for path in [path for path in numbers if "[" not in path]:
+        assign(shape, path, None)
+    names = list(experiment.score_names), list(experiment.curve_names)
+    return Setting(labels, spec, numbers, (repr(shape), experiment.signature()), experiment.chunks, *names)
+
+
+def _build(spec: Tree, batched: Callable[[str, complex], object]) -> Experiment:
+    with _in_float64():
+        return Builder(batched)(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]
+
+
+@contextmanager
+def _in_float64() -> Iterator[None]:
+    """Parameters are derived in full precision, so that they do not depend on whether they were batched."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)

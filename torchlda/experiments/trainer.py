@@ -1,0 +1,83 @@
+"""Setting up Lightning's Trainer, and stopping it cleanly."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.strategies import DDPStrategy
+
+from torchlda.errors import InputError
+from torchlda.experiments.module import SweepModule
+
+# A process that finishes its share waits this long for the others.
+PATIENCE = timedelta(days=30)
+FIXED = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "use_distributed_sampler": False,
+    "inference_mode": False,
+}
+
+
+def make_trainer(options: Mapping[str, object], callbacks: list[Callback]) -> Trainer:
+    """One process on a GPU if there is one, unless `options` say otherwise."""
+    chosen: dict = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1, **options, **FIXED}
+    chosen.pop("precision", None)  # the experiments are converted instead
+    try:
+        trainer = Trainer(callbacks=callbacks, **chosen)
+        if isinstance(trainer.strategy, DDPStrategy) and chosen.get("strategy", "auto") in ("auto", "ddp"):
+            chosen["strategy"] = DDPStrategy(timeout=PATIENCE)
+            trainer = Trainer(callbacks=callbacks, **chosen)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"trainer: {error}") from None
+    return trainer
+
+
+def gather(trainer: Trainer, share: dict) -> dict:
+    """Every process's `share`, merged."""
+    shares = [share] * trainer.world_size
+    if trainer.world_size > 1:
+        torch.distributed.all_gather_object(shares, share)
+    return {key: value for each in shares for key, value in each.items()}
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without Lightning's notices and its advice on training, which does not apply."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def stopping_on_signals(module: SweepModule) -> Iterator[None]:
+    """Ctrl-C or SIGTERM stops `module` after its chunk, with a checkpoint. A second Ctrl-C stops it at once."""
+
+    def stop(number: int, frame: object) -> None:
+        module.asked_to_stop = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
+    before = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,75 @@
+"""The filter that looks at a few tracers at a time."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+from torch import Tensor
+
+from torchlda.errors import InputError
+from torchlda.filters.base import Diagnostics
+from torchlda.filters.conditional import ConditionalGaussianFilter
+from torchlda.filters.evidence import Information, Rows, Update
+from torchlda.filters.gaussian import Gaussian
+from torchlda.flows.linear import LinearFlow
+from torchlda.particles.observations import Observations
+from torchlda.particles.tracers import Tracers
+from torchlda.tensors import draws
+from torchlda.tensors.draws import Generators
+
+
+class SubsetFilter(ConditionalGaussianFilter):
+    """Approximate filter III of Chen and Fu (2023): at each step, `size` tracers drawn at random.
+
+    `run` draws them, given a generator. To step by hand, pass the observations through `select` first.
+
+    Args:
+        prefactor: Multiply the mean's update by `sqrt(L / size)`, as in their (23). Without it this is the
+            exact filter of the tracers drawn; with it, the covariance no longer describes the error.
+
+    >>> import torch, torchlda as lda
+    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(48)
+    >>> twin = lda.simulate(flow, tracers, steps=100, dt=0.002, generator=torch.Generator())
+    >>> posterior = lda.run(lda.SubsetFilter(flow, tracers, 3), twin.observations, generator=torch.Generator())
+    >>> int(posterior.diagnostics.count)  # 100 steps of 3 tracers, in x and y
+    600
+    """
+
+    def __init__(
+        self,
+        flow: LinearFlow,
+        tracers: Tracers,
+        size: int,
+        *,
+        prefactor: bool = False,
+        window: int | Literal["auto"] = "auto",
+    ) -> None:
+        if not 1 <= size <= tracers.count:
+            raise InputError(f"size must be from 1 to the {tracers.count} tracers, not {size}.")
+        if tracers.slip is not None or tracers.noise.shape[-1:] not in ((), (1,)):
+            raise InputError("Random subsets need tracers that are all alike: one noise, and no slip.")
+        super().__init__(flow, Tracers(size, tracers.noise), window=window)
+        self.boost = math.sqrt(tracers.count / size) if prefactor else 1.0
+
+    def select(self, observations: Observations, generator: Generators | None) -> Observations:
+        """At each step, `size` of the tracers that were seen, or as many as were."""
+        if generator is None:
+            raise InputError("SubsetFilter draws its tracers at random: pass a generator.")
+        steps, *_, count = observations.mask.shape
+        keys = draws.uniform(generator, observations.batch_shape, [steps, count], self.tracers.noise).movedim(-2, 0)
+        index = (keys + observations.mask).topk(self.tracers.count).indices
+        position, displacement = (
+            x.take_along_dim(index[..., None], -2) for x in (observations.position, observations.displacement)
+        )
+        return replace(
+            observations, position=position, displacement=displacement, mask=observations.mask.gather(-1, index)
+        )
+
+    def longest_window(self, edges: Tensor) -> int:
+        # The boosted mean forgets that much sooner.
+        window = super().longest_window(edges)
+        return max(1, int(window / self.boost / min(self.boost, 2))) if self.window == "auto" else window
+
+    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics, Update | None]:
+        analysis, diagnostics, _ = evidence.condition(state)
+        return replace(analysis, mean=state.mean + self.boost * (analysis.mean - state.mean)), diagnostics, None

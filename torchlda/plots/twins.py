@@ -1,0 +1,102 @@
+"""Pictures of one run of a twin experiment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchlda.spectral.basis import Basis
+from torchlda.spectral.pairs import velocity_covariance
+from torchlda.tensors.layout import diagonal
+
+ARROWS, PIXELS = 16, 96
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The true modes, and the belief about the model's. `covariance` is in real form, or its diagonal `[2M, 1]`."""
+
+    basis: Basis
+    truth: Tensor
+    model: Basis
+    mean: Tensor
+    covariance: Tensor
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy()
+
+
+def plot_fields(fields: Fields, particles: Tensor, time: float) -> Figure:
+    """The true and estimated velocity, the error and the standard deviation, with the particles drawn in."""
+    grid, (width, height) = fields.basis.grid(PIXELS), fields.basis.size.tolist()
+    true, found = fields.basis.velocity(fields.truth, grid), fields.model.velocity(fields.mean, grid)
+    if fields.covariance.shape[-1] == 1:  # independent modes give the same spread everywhere
+        variance = (2 * fields.covariance.view(-1, 2).sum(-1) @ fields.model.gain).expand(PIXELS, PIXELS)
+    else:
+        variance = diagonal(velocity_covariance(fields.model, fields.covariance, grid)).sum(-1)
+    error, std = (found - true).norm(dim=-1), variance.clamp(min=0).sqrt()
+    fastest, worst = float(true.norm(dim=-1).max()), float(torch.maximum(error, std).max())
+
+    figure = Figure((13, 0.7 + min(6.0, 2.75 * height / width)), layout="compressed")
+    panels, some = figure.subplots(1, 4, sharey=True), slice(PIXELS // ARROWS // 2, None, PIXELS // ARROWS)
+    titles = f"truth at t = {time:.4g}", "estimate", "error", "standard deviation"
+    for i, values in enumerate([true.norm(dim=-1), found.norm(dim=-1), error, std]):
+        colours, top = ("YlGnBu", 1.25 * fastest) if i < 2 else ("OrRd", worst)
+        image = panels[i].imshow(
+            _array(values), colours, vmin=0, vmax=top, origin="lower", extent=(0, width, 0, height)
+        )
+        if i < 2:
+            u, v = _array((true, found)[i][some, some]).transpose(2, 0, 1)
+            panels[i].quiver(
+                _array(grid.x[some]), _array(grid.y[some]), u, v, scale=ARROWS * fastest / 1.4, pivot="mid"
+            )
+        x, y = _array(particles).T
+        panels[i].scatter(
+            x, y, s=min(14, 1500 / len(x)), color="magenta" if i < 2 else "blue", edgecolors="white", linewidths=0.3
+        )
+        panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height))
+        if i % 2:
+            figure.colorbar(image, ax=panels[i], label="speed" if i < 2 else "length of the vector")
+    return figure
+
+
+def plot_modes(wavenumbers: Tensor, time: Tensor, truth: Tensor, mean: Tensor, variance: Tensor) -> Figure:
+    """The real part of some modes over time, `[T, M]`, with two standard deviations around the estimate."""
+    figure = Figure((10, 0.8 + 1.6 * len(wavenumbers)), layout="constrained")
+    panels, t = figure.subplots(len(wavenumbers), sharex=True, squeeze=False)[:, 0], _array(time)
+    for i, axes in enumerate(panels):
+        centre, band = _array(mean[:, i].real), _array(2 * (variance[:, i] / 2).sqrt())
+        axes.fill_between(t, centre - band, centre + band, alpha=0.25, linewidth=0, label="± 2 standard deviations")
+        axes.plot(t, centre, linewidth=1, label="estimate")
+        axes.plot(t, _array(truth[:, i].real), "k", linewidth=0.8, label="truth")
+        axes.set_ylabel(f"mode {tuple(wavenumbers[i].tolist())}")
+    panels[-1].set_xlabel("time")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def plot_spectra(wavenumber: Tensor, true: Tensor, mean: Tensor, total: Tensor) -> Figure:
+    """The energy in each shell: of the truth, of the posterior mean, and of mean plus variance."""
+    figure = Figure((5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for values, style, label in (true, "k-o", "truth"), (mean, "C0--.", "mean"), (total, "C1-.", "mean plus variance"):
+        shown = (values > 0) & (wavenumber > 0)
+        axes.plot(_array(wavenumber[shown]), _array(values[shown]), style, markersize=3, label=label)
+    axes.set(xlabel="wavenumber", ylabel="energy in the shell", yscale="log" if true[1:].any() else "linear")
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_parameters(wavenumber: Tensor, pairs: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
+    """Each mode's true and estimated parameters against `|k|`."""
+    figure = Figure((3.1 * len(pairs), 3.1), layout="constrained")
+    for axes, (name, (true, found)) in zip(figure.subplots(1, len(pairs)), pairs.items(), strict=True):
+        axes.plot(_array(wavenumber), _array(found), "C0.", label="estimate")
+        axes.plot(_array(wavenumber), _array(true), "k_", label="truth")
+        axes.set(xlabel="|k|", title=name)
+    figure.axes[0].legend(frameon=False)
+    return figure
