@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+from torchlda.experiments import files
+from torchlda.experiments.config import Config
+from torchlda.experiments.sweep import batches_of, settings_of
 from torchlda.mapping.synthetic import SyntheticSea
 
 ROOT = Path(__file__).parents[1]
@@ -19,3 +22,14 @@ def test_a_pages_examples_run_in_order(code, tmp_path, monkeypatch):
     SyntheticSea.make(5, 12).fixes.to_csv("tracks.csv", index=False)
     exec(code, names := {"__name__": "example"})
     assert "lda" in names
+
+
+def test_the_manuals_configs_are_valid(tmp_path):
+    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(encoding="utf-8"), re.DOTALL)
+    sizes = []
+    for block in blocks:
+        (tmp_path / "config.yaml").write_text(block)
+        options, spec = Config.split(tree := files.read(tmp_path / "config.yaml"))
+        batches = batches_of(settings_of(spec, files.sweep_blocks(tree)), options.seed_list, options.batch_size)
+        sizes.append([len(batch.seeds) for batch in batches])
+    assert sizes == [[100], [1, 1, 1, 1]]

@@ -2,6 +2,7 @@
 from ._version import __version__ as __version__
 from .errors import DivergenceError as DivergenceError
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
 from .experiments.estimation import EstimationExperiment as EstimationExperiment
 from .experiments.runner import run_experiment as run_experiment
 from .experiments.twin import TwinExperiment as TwinExperiment

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, argument or setting cannot be used. The message says which, and why."""
 
 
+class InputWarning(UserWarning):
+    """Part of a file or a setting was not used. The message says which, and why."""
+
+
 class DivergenceError(FloatingPointError):
     """A run produced numbers that are not finite. The message names the step."""
 

@@ -33,7 +33,7 @@ figures:
   - {name: figure-1, x: tracers.count, y: [nrmsse, nrmsse_resolved], colour: grid, style: method, log: xy}
   - name: figure-6
     x: wavenumber
-    y: [spectrum_true, spectrum_mean, spectrum]
+    y: [spectrum_true, spectrum_mean, spectrum_total]
     where: {tracers.count: [2, 8, 32, 128]}
     style: method
     rows: grid

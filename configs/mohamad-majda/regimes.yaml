@@ -39,4 +39,4 @@ checks:
     relative_to: [{regime: swept}]
     at_most: 1
 figures:
-  - {name: figure-9, x: wavenumber, y: [spectrum_true, spectrum_mean, spectrum], rows: regime, columns: tracers.count, log: xy}
+  - {name: figure-9, x: wavenumber, y: [spectrum_true, spectrum_mean, spectrum_total], rows: regime, columns: tracers.count, log: xy}

@@ -31,4 +31,4 @@ checks:
     at_most: 1.15
 figures:
   - {name: skill, x: tracers.count, y: [nrmse, xc, nrmsse], colour: method, log: x}
-  - {name: spectra, x: wavenumber, y: [spectrum_true, spectrum_mean, spectrum], where: {tracers.count: [2, 8, 32, 128]}, style: method, columns: tracers.count, log: xy}
+  - {name: spectra, x: wavenumber, y: [spectrum_true, spectrum_mean, spectrum_total], where: {tracers.count: [2, 8, 32, 128]}, style: method, columns: tracers.count, log: xy}

@@ -24,6 +24,7 @@ def planned(path, *overrides):
     return options, settings_of(spec, files.sweep_blocks(tree))
 
 
+@pytest.mark.filterwarnings("error::torchlda.InputWarning")
 @pytest.mark.parametrize("name", files.shipped())
 def test_shipped_configs_are_valid_and_check_something(name):
     options, settings = planned(files.shipped()[name])
@@ -62,7 +63,7 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ({"flow.slope": 1.0, "method": "subset"}, {"count": 9})
     ]
     _, settings = planned(files.shipped()["chen-fu/approximate"], "steps=2000", "tracers.count=6")
-    assert {(s.spec["steps"], s.spec["tracers"]["count"]) for s in settings} == {(2000, 6)}
+    assert [(s.spec["steps"], s.spec["tracers"]["count"]) for s in settings] == [(2000, 6)] * 3
 
 
 @pytest.mark.parametrize(
@@ -72,9 +73,9 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ("seed=10", "no key 'seed'. Did you mean 'seeds'?"),
         ("flow.basis.kmx=3", "flow.basis (IncompressibleBasis) has no key 'kmx'. Did you mean 'kmax'?"),
         ("flow.class=LinearFlow.turbulant", "Did you mean 'LinearFlow.turbulent'?"),
-        ("filter=DiagnalFilter", "Did you mean 'DiagonalFilter'?"),
-        ("filter=absent.Filter", "No module named 'absent'"),
-        ("filter.form=informaton", "Did you mean 'information'?"),
+        ("method=full && filter=DiagnalFilter", "Did you mean 'DiagonalFilter'?"),
+        ("method=full && filter=absent.Filter", "No module named 'absent'"),
+        ("method=full && filter.form=informaton", "Did you mean 'information'?"),
         ("method=ful", "Did you mean 'full'?"),
         ("trainer.device=2", "Did you mean 'devices'?"),
         ("trainer.max_epochs=2", "has no use here"),
@@ -87,6 +88,10 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ("flow.basis.kmax=2.5", "flow.basis.kmax must be a whole number or"),
         ("flow.slope=[]", "no settings"),
         ("sweep.seeds=[1, 2]", "seeds cannot be swept"),
+        ("flow.energy=[1, 2]", "To try each value, use sweep.flow.energy"),
+        ("filter.window=1", "The sweep over method sets filter"),
+        ("sweep.late={a: {flow: x}}", "The sweep over late undoes that over flow.slope"),
+        ("checks=[{claim: c, score: rmse, along: method, falls: true}]", "trend through method=full"),
         ("steps=20", "must exceed burn_in"),
         ("steps.long=1", "steps is a value"),
         ("steps", "Expected key=value"),
@@ -101,7 +106,7 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
 )
 def test_mistakes_are_refused_before_any_work(config, override, message):
     with pytest.raises(lda.InputError, match=re.escape(message)):
-        lda.run_experiment(config, [override])
+        lda.run_experiment(config, override.split(" && "))
     assert not Path("logs").exists()
 
 
@@ -124,7 +129,7 @@ RESULTS = [
         ({"at_most": 2, "where": {"m": "y"}, "relative_to": [{"m": "x"}]}, [(2, True), (1.5, True), (3.5, False)]),
         ({"at_least": 1, "where": {"m": "y", "n": [2]}, "relative_to": [{"m": "x"}, {"n": 1}]}, [(0.75, False)]),
         ({"at_least": 1, "where": {"m": "x", "n": 1}, "relative_to": [{"score": "b"}]}, [(1.5, True)]),
-        ({"falls": True}, [(2 / 3, True), (3.5 / 3, False)]),
+        ({"falls": True}, [(-1, True), (0.5, False)]),
         ({"log_linear_within": 0.01}, [(0, True), (3.5 / 9, False)]),
         ({"at_least": 0, "where": {"m": "z"}}, [(None, False)]),
         ({"at_least": 0, "where": {"m": "x", "n": 1}, "relative_to": [{"m": "z"}]}, [(None, False)]),
@@ -133,3 +138,9 @@ RESULTS = [
 def test_checks_pass_and_miss(conditions, expected):
     verdicts = Check("claim", "a", along="n", **conditions).verdicts(RESULTS)
     assert [(x.measured, x.passed) for x in verdicts] == [(pytest.approx(a, abs=1e-9), b) for a, b in expected]
+
+
+def test_a_published_value_with_no_setting_is_pointed_out():
+    check = Check("claim", "a", along="n", published={1: 3.0, 30: 9.0}, tolerance=(-1.0, 1.0))
+    with pytest.warns(lda.InputWarning, match=r"n=\[30\]"):
+        check.validate([result.labels for result in RESULTS], {"a"})

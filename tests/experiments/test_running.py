@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from PIL import Image
@@ -23,9 +24,13 @@ from torchlda.experiments.base import Streams
 
 ESTIMATION = """
 class: EstimationExperiment
-iterations: 12
+iterations: 6
 steps: 1000
-twin: {flow: {class: LinearFlow.turbulent, basis: {class: ShearBasis, kmax: 2}}, tracers: {count: 4}, steps: 6000, chunk: 250}
+twin:
+  flow: {class: LinearFlow.turbulent, basis: {class: ShearBasis, kmax: 2}}
+  tracers: {count: 4}
+  steps: 1500
+  chunk: 250
 seeds: 2
 pictured: 0
 sweep: {method: [sampling, likelihood]}
@@ -53,7 +58,7 @@ def command(*arguments):
 
 
 def assert_same_rows(found, expected):
-    assert found == [pytest.approx(row, rel=1e-7, abs=1e-10) for row in expected]
+    pd.testing.assert_frame_equal(pd.DataFrame(found), pd.DataFrame(expected), rtol=1e-7, atol=1e-10)
 
 
 def test_scores_equal_those_of_the_library_run_by_hand(config, float64):
@@ -96,7 +101,7 @@ def started(arguments, folder):
     ids=["kill", "kill estimation", "term", "ctrl-c"],
 )
 def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
-    overrides = [f"checkpoint_seconds={0.1 if number == signal.SIGKILL else 1000}", *([] if text else ["steps=5000"])]
+    overrides = [f"checkpoint_seconds={0.1 if number == signal.SIGKILL else 1000}", *([] if text else ["steps=2500"])]
     config.write_text(text or config.read_text())
     lda.run_experiment(config, overrides, out="whole")
     process = started([config, *overrides], "broken")
@@ -124,13 +129,21 @@ def test_earlier_runs_are_never_overwritten(config):
         lda.run_experiment(config, short, out=first.folder)
     with pytest.raises(lda.InputError, match=r"different tracers\.count"):
         lda.run_experiment(config, [*short, "tracers.count=7"], out=first.folder, resume=True)
+    edited = first.folder / "config.yaml"
+    edited.write_text(edited.read_text().replace("steps: 400", "steps: 800"))
+    with pytest.raises(lda.InputError, match="different steps"):
+        lda.run_experiment(edited, out=first.folder, resume=True)
+    with pytest.warns(lda.InputWarning, match="batch_size stays at 6"):
+        assert lda.run_experiment(config, [*short, "batch_size=1"], out=first.folder, resume=True).rows == first.rows
     (first.folder / "checkpoints/batch-0000.ckpt").write_text("junk")
     with pytest.raises(lda.InputError, match="is damaged"):
         lda.run_experiment(config, short, out=first.folder, resume=True)
 
 
 def test_the_dashboard_reads_back(config):
-    figures = "figures=[{name: a, x: flow.slope, y: [rmse]}, {name: b, x: wavenumber, y: [spectrum, spectrum_true]}]"
+    figures = (
+        "figures=[{name: a, x: flow.slope, y: [rmse]}, {name: b, x: wavenumber, y: [spectrum_total, spectrum_true]}]"
+    )
     row = lda.run_experiment(config, ["method=full", "pictured=1", figures], out="run").rows[-1]
     events = EventAccumulator("run/tensorboard/flow.slope=3,method=full", {"images": 0, "scalars": 0}).Reload()
     assert [event.step for event in events.Scalars("skill/nrmse")] == [250, 500, 750, 1000]

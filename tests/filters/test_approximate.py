@@ -55,10 +55,8 @@ def test_the_diagonal_variance_settles_to_the_constant_one():
 
 def test_with_many_tracers_the_diagonal_filter_is_the_full_one():
     flow, tracers, twin = turbulent_twin(kmax=1, count=400, noise=2.0, steps=600)
-    full, constant = (
-        lda.run(method(flow, tracers), twin.observations, every=50)
-        for method in (lda.ConditionalGaussianFilter, lda.ConstantDiagonalFilter)
-    )
+    full = lda.run(lda.ConditionalGaussianFilter(flow, tracers, window=1), twin.observations, every=50)
+    constant = lda.run(lda.ConstantDiagonalFilter(flow, tracers), twin.observations, every=50)
     assert_close(constant.variance[-1], full.variance[-1], rtol=0.03, atol=0)
     assert ((constant.mean - full.mean)[-4:].abs().square() / full.variance[-4:]).mean() < 0.02
 

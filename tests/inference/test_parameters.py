@@ -35,7 +35,7 @@ def test_parameters_round_trip_through_a_flow():
 @pytest.fixture(scope="module")
 def tracks():
     flow, tracers = lda.LinearFlow(BASIS, TRUTH.process()), lda.Tracers(8, 0.3)
-    observations = lda.simulate(flow, tracers, steps=1000, dt=0.08, batch=16, generator=seeded()).observations
+    observations = lda.simulate(flow, tracers, steps=500, dt=0.16, batch=16, generator=seeded()).observations
     one = torch.ones(3)
     return lda.Parameters(one, 0.5 * one, 0 * one, 0j * one), tracers, observations
 

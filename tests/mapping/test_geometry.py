@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import torchlda as lda
 from torchlda.inference.blocks import Velocities
 from torchlda.io.cleaning import EARTH
-from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of
+from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion
 from torchlda.mapping.plane import Plane
 from torchlda.mapping.problem import _slots
 from torchlda.mapping.selection import select
@@ -41,8 +41,23 @@ def test_legs_have_the_true_velocity_across_the_date_line():
 
 def test_gaps_are_not_bridged_and_slower_drifters_are_kept():
     fixes = pd.concat([track([0, 1, 2, 3, 4, 20, 21, 22]), track([0, 4, 8], "b")], ignore_index=True)
-    steps = legs_of(fixes, Clock.of(fixes)).groupby("id").step.agg(list)
+    steps = legs_of(fixes, Clock.of(fixes, 3600)).groupby("id").step.agg(list)
     assert steps.to_dict() == {"a": [0, 1, 2, 3, 20, 21], "b": [2, 6]}
+
+
+def test_one_fast_logger_does_not_set_the_step():
+    fixes = pd.concat([track(np.arange(600) / 12), *(track(range(0, 49, 3), x) for x in "bc")], ignore_index=True)
+    assert Clock.of(fixes).dt == 3 * 3600
+    with pytest.warns(lda.InputWarning, match="2 of 3 drifters give no velocity"):
+        require_motion(legs_of(fixes, clock := Clock.of(fixes, 300)), fixes, clock, 10)
+
+
+def test_a_drifter_between_the_ticks_keeps_every_leg():
+    jitter = np.random.default_rng(0).normal(0, 0.02, 48)
+    fixes = pd.concat(
+        [track(range(48)), track(range(48), "b"), track(np.arange(48) + 0.5 + jitter, "c")], ignore_index=True
+    )
+    assert legs_of(fixes, Clock.of(fixes)).id.value_counts().tolist() == [47, 47, 47]
 
 
 def test_frequent_fixes_are_thinned():

@@ -1,6 +1,7 @@
 """The `torchlda` command: parsing and printing. Commands import what they need, so `--help` is quick."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 
 from torchlda.cli.parser import parse
@@ -11,7 +12,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = parse(sys.argv[1:] if arguments is None else arguments)
     try:
-        return options.command(options) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"torchlda: warning: {message}", file=sys.stderr)
+            return options.command(options) or 0
     except InputError as error:
         return _fail(str(error), 2)
     except BrokenPipeError:

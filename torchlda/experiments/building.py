@@ -101,6 +101,14 @@ class Builder:
             made = make()
         except (InputError, ValueError) as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
+        except RuntimeError as error:
+            given = spec if isinstance(spec, dict) else {}
+            if not (lists := [key for key, value in given.items() if isinstance(value, list)]):
+                raise
+            key = f"{path}.{lists[0]}".lstrip(".")
+            raise InputError(
+                f"{key} is a list that does not fit ({error}). To try each value, use sweep.{key}."
+            ) from None
         if not isinstance(made, kind):
             raise InputError(f"{path or 'class'} must be a {kind.__name__}, but is a {type(made).__name__}.")
         return made

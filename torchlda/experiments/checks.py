@@ -1,13 +1,13 @@
 """Published figures and claims, held against what was measured."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
 from torchlda.experiments.results import Result, require_known
 
 
@@ -46,11 +46,19 @@ class Check:
         if not self.falls and {self.tolerance, self.at_least, self.at_most, self.log_linear_within} == {None}:
             raise InputError("it has no condition: give published, at_least, at_most, falls or log_linear_within.")
 
-    def validate(self, keys: set[str], scores: set[str]) -> None:
-        """Refuse names that the sweep does not have."""
+    def validate(self, settings: list[dict], scores: set[str]) -> None:
+        """Refuse names that the labels of `settings` do not have, and trends along what is not a number."""
+        keys = {key for labels in settings for key in labels}
         owner, others = f"The check {self.claim!r}", [key for other in self.relative_to for key in other]
         require_known(owner, "swept key", [self.along, *self.where, *others], keys | {"score"})
         require_known(owner, "score", [self.score, *(other.get("score") for other in self.relative_to)], scores)
+        along = [x[self.along] for x in settings if self.along in x and Result(x, {}, {}).matches(self.where)]
+        if self.falls or self.log_linear_within is not None:
+            lowest = -math.inf if self.log_linear_within is None else 0
+            if wrong := [label for label in along if not (isinstance(label, int | float) and label > lowest)]:
+                raise InputError(f"{owner} cannot follow a trend through {self.along}={wrong[0]}.")
+        if isinstance(self.published, dict) and (absent := [label for label in self.published if label not in along]):
+            warnings.warn(f"{owner} has no setting to compare at {self.along}={absent}.", InputWarning, stacklevel=1)
 
     def verdicts(self, results: list[Result]) -> list[Verdict]:
         """Every comparison. A check that finds nothing to compare is a miss."""
@@ -85,8 +93,8 @@ class Check:
         for rest, line in lines.items():
             x, y = np.array(sorted(line)).T
             if self.falls and len(y) > 1:
-                rise = np.max([after / before for before, after in pairwise(y)])
-                yield self._verdict(dict(rest), rise, "largest ratio to the one before, under 1", rise < 1)
+                rise = np.diff(y).max()
+                yield self._verdict(dict(rest), rise, "largest change from the one before, under 0", rise < 0)
             if self.log_linear_within is not None and len(y) > 2:
                 line_of_fit = np.polyval(np.polyfit(np.log(x), np.nan_to_num(y), 1), np.log(x))
                 gap = np.abs(y - line_of_fit).max() / np.ptp(y)

@@ -54,7 +54,7 @@ class FigureSpec:
 
     def _points(self, result: Result, name: str) -> pd.DataFrame:
         def label(key: str | None) -> str:
-            return f"{key.split('.')[-1]} {result.labels[key]}" if key in result.labels and key else ""
+            return f"{key} {result.labels[key]}" if key in result.labels and key else ""
 
         roles = {"colour": self.colour, "style": self.style, "column": self.columns, "row": self.rows}
         tags = {role: label(key) for role, key in roles.items()} | {"quantity": name}
@@ -66,5 +66,8 @@ class FigureSpec:
             x, (y, error) = result.curves[self.x][0].tolist(), mean_and_error(result.curves[name])
             if len(self.y) > 1:
                 free = "style" if self.colour else "colour"
-                tags |= {free: f"{tags[free]} {name}".strip(), "quantity": ""}
+                tags |= {
+                    free: f"{tags[free]} {name}".strip(),
+                    "quantity": " ".join(sorted(set.intersection(*(set(y.split("_")) for y in self.y)))),
+                }
         return pd.DataFrame({"x": x, "y": y, "error": np.nan_to_num(error), **tags})

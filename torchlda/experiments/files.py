@@ -66,20 +66,31 @@ def override(tree: Tree, assignments: Sequence[str]) -> None:
         labels = {label for axis in labelled for label in axis}
         if labelled and (wrong := [label for label in values if isinstance(label, dict | list) or label not in labels]):
             raise unknown(f"The sweep over {key} has no", wrong[0], map(str, labels))
-        for block in blocks:
-            _narrow(block, key, values)
-        if not labelled and not all(key in block for block in blocks):
+        if any(key in block for block in blocks):
+            tree["sweep"] = [_narrowed(block, key, values, bool(labelled)) for block in blocks]
+        else:
+            _require_free(blocks, key)
             assign(tree, key, value)
 
 
-def _narrow(block: dict, key: str, values: list) -> None:
-    for axis, choices in block.items():
-        if axis == key:
-            block[axis] = {x: choices[x] for x in values if x in choices} if isinstance(choices, dict) else values
-        elif isinstance(choices, dict):
-            for changes in choices.values():
-                if isinstance(changes, dict) and key in changes:
-                    changes[key] = values[0] if len(values) == 1 else values
+def _narrowed(block: dict, key: str, values: list, labelled: bool) -> dict:
+    choices = block.get(key, {})
+    return block | {key: {label: choices[label] for label in values if label in choices} if labelled else values}
+
+
+def _require_free(blocks: list[dict], key: str) -> None:
+    """Refuse to set what the sweep would set again."""
+    for axis, choices in (item for block in blocks for item in block.items()):
+        sets = (
+            [x for each in choices.values() if isinstance(each, dict) for x in each]
+            if isinstance(choices, dict)
+            else [axis]
+        )
+        if taken := [x for x in sets if f"{key}.".startswith(f"{x}.")]:
+            raise InputError(
+                f"The sweep over {axis} sets {taken[0]}, so {key} would be lost. Narrow it first with {axis}=..., "
+                f"or add an axis after it with sweep.{key}=[...]."
+            )
 
 
 def sweep_blocks(tree: Tree) -> list[dict]:

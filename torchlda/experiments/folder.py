@@ -3,13 +3,15 @@
 import json
 import os
 import pickle
+import warnings
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
 import torch
 import yaml
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
 from torchlda.experiments import files
 from torchlda.experiments.files import Tree
 from torchlda.io.files import check_output, replacing
@@ -34,6 +36,7 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path, self.config, self.metrics = path, path / "config.yaml", path / "metrics.json"
         self.events, self.figures = path / "tensorboard", path / "figures"
+        self.identity: dict[str, object] = {}
 
     @staticmethod
     def numbered(parent: Path, resume: bool) -> "Folder":
@@ -41,42 +44,40 @@ class Folder:
         taken = [int(number) for path in parent.glob("version_*") if (number := path.name[8:]).isdigit()]
         return Folder(parent / f"version_{max(taken) + (not resume) if taken else 0}")
 
-    def claim(self, tree: Tree, resume: bool) -> Tree:
-        """Write the resolved config, and return it. When resuming it must match, and keeps its `batch_size`."""
+    def claim(self, tree: Tree, size: int, largest: int, resume: bool) -> int:
+        """Write the resolved config, and return its batch size: `size`, unless checkpoints have fixed another."""
         check_output(self.config)
-        if self.config.exists():
+        if self.config.exists() and not resume:
+            raise InputError(f"{self.path} already holds a run. Add --resume to go on, or choose another --out.")
+        self.identity = {"config": _essential(tree), "batch_size": size}
+        # Checkpoints carry their own config, because config.yaml may have been edited.
+        if first := min((self.path / "checkpoints").glob("batch-*.ckpt"), default=None):
             if not resume:
-                raise InputError(f"{self.path} already holds a run. Add --resume to go on, or choose another --out.")
-            stored = files.read(self.config)
-            if changed := _difference(_essential(stored), _essential(tree)):
-                raise InputError(f"Cannot resume {self.path}: its config.yaml has a different {changed}.")
-            tree = tree | {"batch_size": stored.get("batch_size", tree["batch_size"])}
-        elif any((self.path / "checkpoints").glob("*.ckpt")):
-            raise InputError(f"{self.path} holds checkpoints but no config.yaml. Choose another --out.")
+                raise InputError(f"{self.path} holds checkpoints. Add --resume to go on, or choose another --out.")
+            stored = _load(first)
+            if changed := _difference(stored["config"], _essential(tree)):
+                raise InputError(f"Cannot resume {self.path}: it was started with a different {changed}.")
+            size = self.identity["batch_size"] = stored["batch_size"]
+            if size > largest:
+                message = f"batch_size stays at {size}, as in the checkpoints. To lower it, start a new run."
+                warnings.warn(message, InputWarning, stacklevel=1)
+        tree = tree | {"batch_size": size}
         with replacing(self.config) as temporary:
             temporary.write_text(
                 yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, allow_unicode=True), "utf-8"
             )
-        return tree
+        return size
 
     def save_checkpoint(self, batch: int, content: Mapping[str, object]) -> None:
         """Replace the checkpoint of `batch`. It is on disk before the old one goes."""
         with replacing(self._checkpoint(batch)) as temporary, temporary.open("wb") as file:
-            torch.save({"format_version": CHECKPOINT_VERSION, **content}, file)
+            torch.save({"format_version": CHECKPOINT_VERSION, **self.identity, **content}, file)
             file.flush()
             os.fsync(file.fileno())
 
     def load_checkpoint(self, batch: int) -> dict:
         """The checkpoint of `batch`, or nothing."""
-        if not (path := self._checkpoint(batch)).exists():
-            return {}
-        try:
-            content = torch.load(path, map_location="cpu", weights_only=True)
-        except (RuntimeError, EOFError, OSError, pickle.UnpicklingError):
-            raise InputError(f"{path} is damaged. Delete it, and --resume runs that batch again.") from None
-        if content["format_version"] > CHECKPOINT_VERSION:
-            raise InputError(f"{path} is from a newer torchlda: upgrade to resume it.")
-        return content
+        return _load(path) if (path := self._checkpoint(batch)).exists() else {}
 
     def save_metrics(self, content: Mapping[str, object]) -> None:
         """Write `metrics.json`."""
@@ -85,6 +86,18 @@ class Folder:
 
     def _checkpoint(self, batch: int) -> Path:
         return self.path / "checkpoints" / f"batch-{batch:04}.ckpt"
+
+
+def _load(path: Path) -> dict:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True) if zipfile.is_zipfile(path) else {}
+    except (RuntimeError, EOFError, pickle.UnpicklingError):
+        content = {}
+    if "format_version" not in content:
+        raise InputError(f"{path} is damaged. Delete it, and --resume runs that batch again.")
+    if content["format_version"] > CHECKPOINT_VERSION:
+        raise InputError(f"{path} is from a newer torchlda: upgrade to resume it.")
+    return content
 
 
 def _essential(tree: Tree) -> Tree:

@@ -20,7 +20,7 @@ from torchlda.experiments.folder import Folder
 from torchlda.experiments.module import SweepModule
 from torchlda.experiments.results import Outcome, Result, Row
 from torchlda.experiments.sweep import Batch, Setting, settings_of
-from torchlda.experiments.trainer import gather, make_trainer, quietly, stopping_on_signals
+from torchlda.experiments.trainer import Signals, gather, make_trainer, quietly
 from torchlda.plots.saving import save_figure
 
 
@@ -50,7 +50,7 @@ def run_experiment(
         resume: Go on from the checkpoints there, if there are any.
 
     >>> from tempfile import TemporaryDirectory
-    >>> short = ["steps=200", "burn_in=0", "seeds=2", "tracers.count=[6, 12]", "pictured=0", "figures=[]"]
+    >>> short = ["steps=200", "burn_in=0", "seeds=2", "tracers.count=[6, 12]", "pictured=0", "checks=[]", "figures=[]"]
     >>> with TemporaryDirectory() as folder:
     ...     [row["tracers.count"] for row in run_experiment("chen-fu/incompressible", short, out=folder).rows]
     [6, 12]
@@ -66,17 +66,16 @@ def run_experiment(
         def claim(processes: int) -> tuple[Folder, int]:
             folder = Folder.numbered(Path("logs", name), resume) if out is None else Folder(Path(out))
             size = min(options.batch_size, math.ceil(len(settings) * len(options.seed_list) / processes))
-            resolved = folder.claim({"version": options.version} | tree | {"batch_size": size}, resume)
-            return folder, Config.split(resolved)[0].batch_size
+            return folder, folder.claim({"version": options.version} | tree, size, options.batch_size, resume)
 
         module = SweepModule(settings, options.seed_list, options.dtype, claim)
         callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
-        trainer = make_trainer(options.trainer, [*callbacks, *[Progress()] * progress])
-        start = time.perf_counter()
-        with stopping_on_signals(module):
+        trainer = make_trainer(options.trainer, [*callbacks, signals := Signals(module), *[Progress()] * progress])
+        module.trainer, start = trainer, time.perf_counter()
+        with signals:
             trainer.test(module, verbose=False)
-        seconds = time.perf_counter() - start
-        outcomes = gather(trainer, module.outcomes)
+            seconds = time.perf_counter() - start
+            outcomes = gather(trainer, module.outcomes)
 
     if not trainer.is_global_zero:
         return None
@@ -92,7 +91,7 @@ def _validate(options: Config, settings: list[Setting]) -> None:
     keys = {key for setting in settings for key in setting.labels}
     scores, curves = {x for s in settings for x in s.scores}, {x for s in settings for x in s.curves}
     for check in options.checks:
-        check.validate(keys, scores)
+        check.validate([setting.labels for setting in settings], scores)
     for figure in options.figures:
         figure.validate(keys, scores, curves)
 

@@ -67,11 +67,11 @@ def settings_of(spec: Tree, blocks: list[dict]) -> list[Setting]:
     """Every setting of the sweep. Each is built, so that any mistake is found before work starts."""
     settings: dict[str, Setting] = {}
     for block in blocks:
-        for point in itertools.product(*(_axis(key, choices) for key, choices in block.items())):
+        axes = {key: _axis(key, choices) for key, choices in block.items()}
+        _require_effect(block, axes)
+        for point in itertools.product(*axes.values()):
             changed, labels = deepcopy(spec), dict(zip(block, (label for label, _ in point), strict=True))
             for key, value in (item for _, changes in point for item in changes.items()):
-                if str(key).split(".")[0] in KEYS:
-                    raise InputError(f"{key} cannot be swept: only the experiment's own arguments can.")
                 assign(changed, str(key), deepcopy(value))
             setting = _setting(labels, changed)
             if settings.setdefault(setting.name, setting).spec != setting.spec:
@@ -98,6 +98,18 @@ def _axis(key: str, choices: object) -> list[tuple[Label, dict]]:
     if isinstance(choices, list) and not any(isinstance(value, dict) for value in choices):
         return [(value if isinstance(value, Label) else str(value), {key: value}) for value in choices]
     raise InputError(f"sweep.{key} must be a list of values, or map names to the keys that each sets.")
+
+
+def _require_effect(block: dict, axes: dict[str, list[tuple[Label, dict]]]) -> None:
+    """Refuse an axis over the run's own keys, or a list of values that a later axis overwrites."""
+    plain: list[str] = []
+    for name, axis in axes.items():
+        for key in {str(key) for _, changes in axis for key in changes}:
+            if key.split(".")[0] in KEYS:
+                raise InputError(f"{key} cannot be swept: only the experiment's own arguments can.")
+            if undone := [earlier for earlier in plain if f"{earlier}.".startswith(f"{key}.")]:
+                raise InputError(f"The sweep over {name} undoes that over {undone[0]}: put {undone[0]} after it.")
+        plain += [name] * isinstance(block[name], list)
 
 
 def _setting(labels: dict[str, Label], spec: Tree) -> Setting:

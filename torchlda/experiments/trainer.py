@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -66,18 +66,29 @@ def quietly() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-@contextmanager
-def stopping_on_signals(module: SweepModule) -> Iterator[None]:
-    """Ctrl-C or SIGTERM stops `module` after its chunk, with a checkpoint. A second Ctrl-C stops it at once."""
+class Signals(Callback):
+    """While it is entered, Ctrl-C or SIGTERM stops `module` after its chunk, with a checkpoint.
 
-    def stop(number: int, frame: object) -> None:
-        module.asked_to_stop = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    A second Ctrl-C stops it at once.
+    """
 
-    numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
-    before = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
+    def __init__(self, module: SweepModule) -> None:
+        self.module = module
+        self.numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
+
+    def __enter__(self) -> None:
+        self.before = {number: signal.signal(number, self._stop) for number in self.numbers}
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self.before.items():
             signal.signal(number, handler)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.numbers:  # Lightning has put in its own handler, which would exit without a checkpoint
+            signal.signal(signal.SIGTERM, self._stop)
+
+    def _stop(self, number: int, frame: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if not self.module.asked_to_stop and (launcher := self.module.trainer.strategy.launcher):
+            launcher.kill(signal.SIGTERM)
+        self.module.asked_to_stop = True

@@ -62,7 +62,7 @@ class TwinExperiment(Experiment[TwinState]):
         chunk: The steps between logs and checkpoints: a multiple of `every`.
     """
 
-    curve_names = ("wavenumber", "spectrum_true", "spectrum_mean", "spectrum")
+    curve_names = ("wavenumber", "spectrum_true", "spectrum_mean", "spectrum_total")
 
     def __init__(
         self,

@@ -82,8 +82,9 @@ class Schedule(Generic[State, Prepared]):
         """The error for a run that broke down at `step`."""
         where = f" in experiment {experiment}" if experiment else ""
         return DivergenceError(
-            f"{type(self.method).__name__} diverged at step {self.earlier + step} (time {self.observations.edges[step]:g})"
-            f"{where}. Check the parameters and the initial state; an explicit scheme needs a shorter step."
+            f"{type(self.method).__name__} diverged at step {self.earlier + step} "
+            f"(time {self.observations.edges[step]:g}){where}. "
+            "Check the parameters and the initial state; an explicit scheme needs a shorter step."
         )
 
 

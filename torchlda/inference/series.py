@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.flows.process import OrnsteinUhlenbeck
-from torchlda.tensors.layout import require, squared
+from torchlda.tensors.layout import require, squared, widen
 from torchlda.tensors.records import Record
 
 SHORTEST_SERIES, NEWTON_STEPS = 16, 12
@@ -64,18 +64,26 @@ def match_statistics(series: Tensor, dt: float) -> Parameters:
 
 
 def regress(series: Tensor, dt: float) -> Parameters:
-    """Regress each value of `series` on the one before: the most likely parameters, if it is Ornstein-Uhlenbeck.
+    """Regress `series` on its own past, about half a decorrelation time or half a radian earlier.
+
+    Over a shorter lag, a sampled path mostly repeats the guess that it was drawn with.
 
     >>> relaxing = 3 + torch.exp(-0.5 * 0.1 * torch.arange(50.0))[:, None]
     >>> regress(relaxing, dt=0.1).forcing.real.round(decimals=2)
     tensor([1.5000])
     """
     series = _checked(series, dt)
-    before, after = series[:-1] - series[:-1].mean(0), series[1:] - series[1:].mean(0)
-    step = _decaying(((after * before.conj()).sum(0) / squared(before).sum(0)).nan_to_num().log(), len(series))
-    factor = step.exp()
-    mean = (series[1:] - factor * series[:-1]).mean(0) / (1 - factor)
-    return Parameters.matching(step / dt, mean, squared(after - factor * before).mean(0) / (1 - squared(factor)))
+    index, length = widen(torch.arange(len(series), device=series.device), series.ndim - 1), len(series)
+    lag = torch.ones_like(series[0].real)
+    for _ in range(2):  # the first pass finds the lag for the second
+        used = (index + lag < length) / (length - lag)
+        before, after = series, series.take_along_dim((index + lag.long()).clamp(max=length - 1), 0)
+        start, end = (used * before).sum(0), (used * after).sum(0)
+        slope = (used * (after - end) * (before - start).conj()).sum(0) / (used * squared(before - start)).sum(0)
+        step = _decaying(slope.nan_to_num().log() / lag, length)
+        factor, lag = torch.exp(step * lag), (0.5 / step.abs()).round().clamp(1, length // 8)
+    variance = (used * squared(after - end - factor * (before - start))).sum(0) / (1 - squared(factor))
+    return Parameters.matching(step / dt, (end - factor * start) / (1 - factor), variance)
 
 
 def _decaying(step: Tensor, length: int) -> Tensor:

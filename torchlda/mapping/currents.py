@@ -67,7 +67,7 @@ def map_currents(
     device, fixes = usable_device(device), select(tracks.fixes, region, period)
     clock = Clock.of(fixes, step and 3600 * step)
     legs, plane = legs_of(fixes, clock), Plane.around(fixes.lon.to_numpy(), fixes.lat.to_numpy())
-    require_motion(legs, FEWEST_LEGS)
+    require_motion(legs, fixes, clock, FEWEST_LEGS)
     data, steps = _velocities(legs, plane), _steps(fixes, legs, clock)
     corner, extent = _box(fixes, plane, data)
 

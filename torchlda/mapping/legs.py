@@ -1,11 +1,13 @@
 """From fixes at any times to velocities on a common clock."""
 
+import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
 from torchlda.io.cleaning import EARTH, FASTEST
 
 MOST_STEPS = 1500
@@ -22,11 +24,11 @@ class Clock:
 
     @staticmethod
     def of(fixes: pd.DataFrame, dt: float | None = None) -> "Clock":
-        """A clock that ticks when most fixes are taken: by default at their usual interval, or at the
+        """A clock that ticks when most fixes are taken: by default at most drifters' interval, or at the
         smallest multiple of it that leaves about `MOST_STEPS` steps with a fix."""
         origin = fixes.time.mode().iloc[0]
         if dt is None:
-            usual = float(fixes.groupby("id").time.diff().dt.total_seconds().median())
+            usual = float(fixes.groupby("id").time.diff().dt.total_seconds().groupby(fixes.id).median().median())
             grain = 60 if usual > 300 else 1
             dt = usual = max(1, round(usual / grain)) * grain
             seconds = (fixes.time - origin).dt.total_seconds()
@@ -49,8 +51,12 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     The columns are id, step, the time, lon and lat of the leg's middle, and its velocity there, `u` and `v`.
     """
     at = clock.steps(fixes.time)
+    # A drifter that reports regularly, but between the ticks, is rounded to its own ticks.
+    cos, sin = (part(math.tau * at).groupby(fixes.id).transform("mean") for part in (np.cos, np.sin))
+    phase = (np.arctan2(sin, cos) / math.tau).where(np.hypot(cos, sin) > 0.5, 0)
+    at -= phase
     nearest = (at - at.round()).abs().groupby([fixes.id, at.round()]).idxmin()
-    start = fixes.loc[nearest.to_numpy()].reset_index(drop=True)
+    start = fixes.assign(phase=phase).loc[nearest.to_numpy()].reset_index(drop=True)
     end = start.groupby("id").shift(-1)
     seconds = (end.time - start.time).dt.total_seconds()
     usual = seconds.groupby(start.id).transform("median").clip(clock.dt, 2 * LONGEST_LEG * clock.dt)
@@ -60,13 +66,15 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     bearing, _, metres = EARTH.inv(start.lon.values, start.lat.values, end.lon.values, end.lat.values)
     lon, lat, behind = EARTH.fwd(start.lon.values, start.lat.values, bearing, metres / 2)
     time, speed, behind = start.time + (end.time - start.time) / 2, metres / seconds, np.radians(behind)
-    legs = pd.DataFrame({"id": start.id, "step": np.floor(clock.steps(time)).astype(int), "time": time})
+    legs = pd.DataFrame(
+        {"id": start.id, "step": np.floor(clock.steps(time) - start.phase + 1e-6).astype(int), "time": time}
+    )
     legs = legs.assign(lon=lon, lat=lat, u=-speed * np.sin(behind), v=-speed * np.cos(behind))[speed <= FASTEST]
     return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
 
 
-def require_motion(legs: pd.DataFrame, fewest: int) -> None:
-    """Refuse legs that are too few, or that do not move."""
+def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest: int) -> None:
+    """Refuse legs that are too few, or that do not move. Warn of drifters that have none."""
     if len(legs) < fewest:
         raise InputError(
             f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity takes two "
@@ -74,3 +82,9 @@ def require_motion(legs: pd.DataFrame, fewest: int) -> None:
         )
     if np.hypot(legs.u, legs.v).max() < 1e-6:
         raise InputError("The drifters never move, so there is no current to map.")
+    if unused := fixes.id.nunique() - legs.id.nunique():
+        message = (
+            f"{unused} of {fixes.id.nunique()} drifters give no velocity at a time step of {clock.dt / 3600:.3g} "
+            "hours, and are not used. If they report less often than that, a longer --step takes them in."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)

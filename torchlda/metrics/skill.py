@@ -84,7 +84,7 @@ class Skill:
         """The mean spectra by shell: of the truth, of the posterior mean, and of mean plus variance."""
         true, mean, variance = (sums[f"spectrum_{x}"] / sums["count"][..., None] for x in ("true", "mean", "variance"))
         shell = torch.arange(self.shells, dtype=true.dtype, device=true.device).expand_as(true)
-        return {"wavenumber": shell, "spectrum_true": true, "spectrum_mean": mean, "spectrum": mean + variance}
+        return {"wavenumber": shell, "spectrum_true": true, "spectrum_mean": mean, "spectrum_total": mean + variance}
 
     def scores(self, sums: Sums) -> dict[str, Tensor]:
         """Every score, for each experiment of the batch."""
@@ -96,7 +96,7 @@ class Skill:
         for suffix, shells in ("", self.shells), ("_resolved", self.resolved_shells):
             scores[f"nrmse{suffix}"] = sums[f"error{suffix}"] / sums[f"norm{suffix}"]
             scores[f"nrmsse{suffix}"] = relative_error(
-                spectra["spectrum"][..., :shells], spectra["spectrum_true"][..., :shells]
+                spectra["spectrum_total"][..., :shells], spectra["spectrum_true"][..., :shells]
             )
         scores["nrmsse_mean"] = relative_error(spectra["spectrum_mean"], spectra["spectrum_true"])
         return {name: scores[name] for name in self.names}

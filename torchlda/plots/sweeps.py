@@ -13,7 +13,7 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
     """Draw `points`, whose columns are x, y, error, and the texts row, column, colour, style and quantity."""
     rows, columns, colours, styles = (list(points[key].unique()) for key in ("row", "column", "colour", "style"))
     figure = Figure((3.3 * len(columns) + 2, 2.9 * len(rows) + 0.3), layout="constrained")
-    panels = figure.subplots(len(rows), len(columns), squeeze=False, sharex=True)
+    panels = figure.subplots(len(rows), len(columns), squeeze=False, sharex=True, sharey=points.quantity.nunique() == 1)
     for axis in log:
         points = points[points[axis] > 0]
 

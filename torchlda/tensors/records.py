@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Record:
-    """A frozen dataclass whose fields are tensors, records, dicts of those or constants, and that acts on all at once."""
+    """A frozen dataclass of tensors, records, dicts of those and constants, which acts on all its tensors at once."""
 
     @classmethod
     def combine(cls, function: Callable[[list[Tensor]], Tensor], records: Sequence[Self]) -> Self:
