@@ -3,4 +3,5 @@
 set -euo pipefail
 EXTRAS="test"
 source "$(dirname "$0")/environment.sh"
-python -m pytest -q "$@"
+# The tests are small, so a process for each core is faster than threads.
+OMP_NUM_THREADS=1 python -m pytest -q -n auto --maxprocesses 4 --dist loadfile "$@"

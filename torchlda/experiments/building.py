@@ -3,6 +3,7 @@
 import inspect
 from collections import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, partial, reduce
 from importlib import import_module
 from pkgutil import resolve_name
@@ -32,11 +33,17 @@ class _MismatchError(InputError):
         self.path, self.expected = path, expected
 
 
+@dataclass(frozen=True)
 class Builder:
-    """Builds values. `batched(path, number)` may replace each number that is given for a `Values` argument."""
+    """Builds values.
 
-    def __init__(self, batched: Callable[[str, complex], object] = lambda path, number: number) -> None:
-        self.batched = batched
+    Attributes:
+        batched: Given the dotted key and the number of each `Values` argument, returns what to pass instead.
+        siblings: Keys that others read from the same top level, to suggest for a mistyped one.
+    """
+
+    batched: Callable[[str, complex], object] = lambda path, number: number
+    siblings: abc.Sequence[str] = ()
 
     def __call__(self, kind: type[Built], spec: object, default: type | None = None) -> Built:
         """The object that `spec` describes. Without a `class` key it is a `default`, or else a `kind`."""
@@ -115,23 +122,21 @@ class Builder:
 
     def _call(self, spec: object, path: str, default: object, supplied: int) -> Callable[..., object]:
         """The callable that `spec` names, with its arguments but for the first `supplied`."""
-        given = dict(
-            cast(
-                dict,
-                {"class": spec}
-                if isinstance(spec, str)
-                else _checked(spec, isinstance(spec, dict), path, "a class and its arguments"),
-            )
-        )
+        if not isinstance(spec, str | dict):
+            raise _MismatchError(path, spec, "a class and its arguments")
+        given = {"class": spec} if isinstance(spec, str) else dict(spec)
         target, prefix = _resolve(given.pop("class"), path) if "class" in given else default, path and f"{path}."
         if not callable(target) or inspect.isabstract(target):
             raise InputError(f"{prefix}class is missing: name the class to build.")
         parameters, hints = _signature(target)
         named = {p.name: p for p in parameters[supplied:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-        if not any(p.kind is p.VAR_KEYWORD for p in parameters) and (
-            extra := [key for key in given if key not in named]
-        ):
-            raise unknown(f"{path or 'The config'} ({_name(target)}) has no key", extra[0], named)
+        extra = [key for key in given if key not in named]
+        if extra and not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            raise unknown(
+                f"{path or 'The config'} ({_name(target)}) has no key",
+                extra[0],
+                [*named, *(() if path else self.siblings)],
+            )
         if missing := [name for name, p in named.items() if p.default is p.empty and name not in given]:
             raise InputError(f"{prefix}{missing[0]} is missing: {_name(target)} needs it.")
         defaults = {name: p.default for name, p in named.items() if p.default is not p.empty}

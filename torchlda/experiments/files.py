@@ -81,11 +81,8 @@ def _narrowed(block: dict, key: str, values: list, labelled: bool) -> dict:
 def _require_free(blocks: list[dict], key: str) -> None:
     """Refuse to set what the sweep would set again."""
     for axis, choices in (item for block in blocks for item in block.items()):
-        sets = (
-            [x for each in choices.values() if isinstance(each, dict) for x in each]
-            if isinstance(choices, dict)
-            else [axis]
-        )
+        named = choices.values() if isinstance(choices, dict) else [{axis: None}]
+        sets = [x for changes in named if isinstance(changes, dict) for x in changes]
         if taken := [x for x in sets if f"{key}.".startswith(f"{x}.")]:
             raise InputError(
                 f"The sweep over {axis} sets {taken[0]}, so {key} would be lost. Narrow it first with {axis}=..., "

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchlda.errors import InputError, unknown
+from torchlda.errors import InputError
 from torchlda.experiments.base import Experiment
 from torchlda.experiments.building import Builder
 from torchlda.experiments.config import KEYS
@@ -114,14 +114,7 @@ def _require_effect(block: dict, axes: dict[str, list[tuple[Label, dict]]]) -> N
 
 def _setting(labels: dict[str, Label], spec: Tree) -> Setting:
     numbers: dict[str, complex] = {}
-    try:
-        experiment = _build(spec, numbers.setdefault)
-    except InputError as error:
-        # A mistyped key of the config itself is met here, as one that the experiment does not know.
-        typed = re.search(r"The config .* has no key '(.*?)'", str(error))
-        if typed and "Did you mean" in str(better := unknown("The config has no key", typed[1], KEYS)):
-            raise (error if "Did you mean" in str(error) else better) from None
-        raise
+    experiment = _build(spec, numbers.setdefault)
     shape = deepcopy(spec)
     for path in [path for path in numbers if "[" not in path]:
         assign(shape, path, None)
@@ -131,7 +124,7 @@ def _setting(labels: dict[str, Label], spec: Tree) -> Setting:
 
 def _build(spec: Tree, batched: Callable[[str, complex], object]) -> Experiment:
     with _in_float64():
-        return Builder(batched)(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]
+        return Builder(batched, KEYS)(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]
 
 
 @contextmanager
