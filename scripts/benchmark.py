@@ -17,7 +17,7 @@ import torch
 
 import torchlda as lda
 
-DT, NOISE, ROUNDS = 0.002, 0.25, 9
+DT, NOISE, ROUNDS = 0.002, 0.25, 15
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Case:
 
 LARGE = Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=50)
 CASES = [
-    Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=3_600, printed_steps=200, target=10),
+    Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=2_700, printed_steps=200, target=10),
     Case("filter-121-batch", kmax=5, tracers=60, batch=16, steps=2_000, timed_steps=360, printed_steps=200, target=20),
     LARGE,
     replace(LARGE, name="diagonal-1089", timed_steps=1_200, target=1000, method=lda.ConstantDiagonalFilter),

@@ -4,7 +4,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 stamp=".venv/installed-${EXTRAS:-none}"
 wanted="$(pwd) $(cat pyproject.toml constraints.txt | cksum)"
-if [[ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]]; then
+if ! grep -qsxF "$wanted" "$stamp" .venv/installed-dev; then
     python="${PYTHON:-python3}"
     if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
         echo "torchlda needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2

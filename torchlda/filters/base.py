@@ -40,7 +40,7 @@ class Diagnostics(Record):
     def gaussian(misfit: Tensor, volume: Tensor | float, count: Tensor, log_scale: Tensor) -> "Diagnostics":
         """For innovations that were divided by their noises, and whose covariance then has log determinant
         `volume`. `log_scale` is the log of the product of those noises."""
-        log_likelihood = -(misfit + volume + count * math.log(math.tau)) / 2 - log_scale
+        log_likelihood = (misfit + volume).add(count, alpha=math.log(math.tau)).mul_(-0.5) - log_scale
         return Diagnostics(log_likelihood, misfit, count.expand_as(misfit))
 
     def __add__(self, other: "Diagnostics") -> "Diagnostics":

@@ -53,12 +53,12 @@ def sandwich(matrix: Tensor, factor: Tensor) -> Tensor:
     if factor.is_complex():
         return symmetrised(multiply(multiply(matrix, factor).mT, factor))
     scale = twice(factor)
-    return matrix * (scale[..., :, None] * scale[..., None, :])
+    return matrix * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
 
 
 def predict(state: Gaussian, transition: Transition) -> Gaussian:
     """The belief after `transition`."""
     covariance = sandwich(state.covariance, transition.factor)
-    rounding = margin(covariance) * diagonal(covariance).detach()
-    diagonal(covariance).add_(twice(transition.variance / 2).maximum(rounding))
-    return Gaussian(transition.factor * state.mean + transition.offset, covariance)
+    variance = diagonal(covariance)
+    variance.add_(twice(transition.variance).mul_(0.5).maximum(margin(covariance) * variance.detach()))
+    return Gaussian(transition.offset.addcmul(transition.factor, state.mean), covariance)

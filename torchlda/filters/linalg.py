@@ -61,11 +61,12 @@ def solve(upper: Tensor, columns: Tensor) -> Tensor:
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse, and the log determinant of `matrix`."""
+    """The inverse, and the log determinant of `matrix`, which is NaN if it is not positive definite."""
     few = matrix.shape[:-2].numel() < BATCH_FOR_BLOCKS
     if matrix.is_cpu and (few or matrix.shape[-1] > LARGEST_FOR_BLOCKS):
-        upper = cholesky(matrix)  # on a GPU, the error check of `cholesky_inverse` would wait for the device
-        return torch.cholesky_inverse(upper, upper=True).mT, log_determinant(upper)
+        upper, failed = torch.linalg.cholesky_ex(matrix, upper=True)
+        inverse = torch.cholesky_inverse(upper, upper=True).mT  # on a GPU, its error check would wait for the device
+        return inverse, log_determinant(upper).masked_fill_(failed.bool(), torch.nan)
     factor = _inverse_factor(matrix, SMALLEST_BLOCK if matrix.is_cpu else matrix.shape[-1])
     return factor.mT @ factor, -log_determinant(factor)
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from pathlib import Path
 
 import charset_normalizer
@@ -19,8 +20,8 @@ HEADER_SEARCH = 100
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    """The columns id, time, lon and lat of a text table, with one row for each line that is not empty."""
-    lines = re.split(r"\r\n|\r|\n", _decode(path.read_bytes()))
+    """The columns id, time, lon and lat of a text table, with one row for each line that holds a number."""
+    lines = re.split(r"\r\n|\r|\n", unicodedata.normalize("NFKC", _decode(path.read_bytes())))
     start, separator = _find_header(lines)
     body = [line.strip(" ") for line in lines[start + 1 :] if line != lines[start] and not line.startswith("#")]
     header = _cells(lines[start], separator)
@@ -28,7 +29,7 @@ def read_table(path: Path) -> pd.DataFrame:
         rows = list(csv.reader(io.StringIO("\n".join(body)), delimiter=separator, skipinitialspace=True, strict=True))
     except csv.Error as error:
         raise InputError(f"it is not a valid table ({error}). Is it cut short, or a quote left open?") from None
-    rows = [row for row in rows if any(cell.strip() for cell in row)]
+    rows = [row for row in rows if re.search(r"\d", "".join(row))]  # not empty rows, nor a row of units
     if long := next((row for row in rows if any(cell.strip() for cell in row[len(header) :])), None):
         line = separator.join(long)[:80]
         raise InputError(f"the row {line!r} has more values than the header's {len(header)} names.")
@@ -89,8 +90,10 @@ def _decode(content: bytes) -> str:
         except UnicodeDecodeError:
             pass
     guess = charset_normalizer.from_bytes(content).best()
-    if guess is None:
+    if guess is None and b"\0" in content:
         raise InputError("it is neither a text table nor NetCDF.")
+    if guess is None:
+        return content.decode("utf-8-sig", "backslashreplace")
     return str(guess).lstrip("\N{BYTE ORDER MARK}")
 
 

@@ -121,9 +121,9 @@ def _box(fixes: pd.DataFrame, plane: Plane, data: Velocities) -> tuple[torch.Ten
 
 
 def _ladder(extent: torch.Tensor, stride: float) -> torch.Tensor:
-    """Octaves from half the box down to about the length of a leg, below which a velocity says nothing."""
+    """Octaves from half the box down to about half the length of a leg, below which a velocity says nothing."""
     largest = float(extent.max()) / 2
-    count = int(np.clip(round(math.log2(largest / stride)) + 1, 4, 10))
+    count = int(np.clip(round(math.log2(largest / stride)) + 2, 4, 10))
     return largest * 2.0 ** torch.arange(1 - count, 1, dtype=torch.float64)
 
 

@@ -45,12 +45,12 @@ def widen(series: Tensor, rank: int) -> Tensor:
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """The product of a batch of matrices and a batch of vectors."""
-    return (vector[..., None, :] @ matrix.mT)[..., 0, :]
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
     """A view of the diagonals of a batch of matrices."""
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
 
 
 def join(parts: Sequence[Tensor]) -> Tensor:
