@@ -61,4 +61,4 @@ checks:
     relative_to: [{method: full}]
     at_least: 1
 figures:
-  - {name: figure-4a, x: tracers.count, y: [rmse, correlation, signal, dispersion], colour: method, log: x}
+  - {name: figure-4a, x: tracers.count, y: [rmse, correlation, signal, dispersion], colour: method, style: method, log: x}

@@ -37,10 +37,11 @@ checks:
     relative_to: [{method: full}, {case: incompressible}]
     at_least: 1
 figures:
-  - {name: figure-4, x: tracers.count, y: [rmse, signal, dispersion], colour: method, columns: case, log: x}
+  - {name: figure-4, x: tracers.count, y: [rmse, signal, dispersion], colour: method, style: method, columns: case, log: x}
   - name: figure-4cd
     x: tracers.count
     y: [rmse_balanced, rmse_gravity]
     where: {case: shallow-water}
     colour: method
+    style: method
     log: x

@@ -32,12 +32,15 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
         title = ", ".join(filter(None, (text.removesuffix(quantity).strip() for text in (row, column))))
         axes.set(title=title, ylabel=quantity.replace("_", " "), **{f"{axis}scale": "log" for axis in log})
         if few and "x" in log:
-            axes.set_xticks(ticks := sorted(points.x.unique()), [f"{tick:g}" for tick in ticks], fontsize=8)
+            axes.set_xticks(
+                ticks := sorted(points.x.unique()), [f"{tick:g}" for tick in ticks], fontsize=8, rotation=60
+            )
             axes.xaxis.set_minor_locator(NullLocator())
     for axes in panels[-1]:
         axes.set_xlabel(x_label)
-    entries = [Line2D([], [], label=name, **look(i, 0)) for i, name in enumerate(colours) if name]
-    entries += [Line2D([], [], label=name, **look(None, i)) for i, name in enumerate(styles) if name]
+    paired = colours == styles  # one key sets both, so that lines which coincide stay visible
+    entries = [Line2D([], [], label=name, **look(i, i * paired)) for i, name in enumerate(colours) if name]
+    entries += [Line2D([], [], label=name, **look(None, i)) for i, name in enumerate(styles) if name and not paired]
     if entries:
         figure.legend(handles=entries, loc="outside right center", frameon=False)
     return figure
