@@ -1,18 +1,20 @@
 # Beyond the paper: the same records under both estimators, with a forced and rotating background flow.
+# Each step is its own update, so the likelihood is exact; long steps keep that affordable.
 version: 1
 description: Algorithm 1 beside maximum likelihood by autograd, with a background flow
 class: EstimationExperiment
 iterations: 8
-steps: 40000
-every: 25
+steps: 1600
+every: 1
 twin:
   flow:
     eddies: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 2}}
     background: {class: LinearFlow.uniform, damping: 0.5, noise: 0.5, rotation: 1, forcing: 1}
   tracers: {count: 24, noise: 0.25}
-  steps: 20000
-  burn_in: 1000
-  chunk: 2000
+  dt: 0.05
+  steps: 1000
+  every: 2
+  chunk: 250
 seeds: 4
 sweep:
   method: [sampling, likelihood]

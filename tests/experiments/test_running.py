@@ -190,3 +190,13 @@ def test_the_state_does_not_grow_with_the_run():
         state, _ = twin.advance(state, chunk, streams)
         sizes.add(state.nbytes)
     assert len(sizes) == 1
+
+
+def test_two_processes_stop_together_and_resume_as_one(config):
+    overrides = ["steps=2500", "checkpoint_seconds=1000"]
+    process = started([config, *overrides, "trainer.devices=2"], "broken")
+    process.terminate()
+    assert "Add --resume" in process.communicate(timeout=120)[1]
+    resumed = lda.run_experiment(config, overrides, out="broken", resume=True)
+    assert_same_rows(resumed.rows, lda.run_experiment(config, overrides, out="whole").rows)
+    assert logged("broken") == logged("whole")

@@ -170,10 +170,14 @@ class TwinExperiment(Experiment[TwinState]):
         order = self.filter.flow.basis.wavenumbers.square().sum(-1).argsort(stable=True)
         return order[sorted({0, len(order) // 4, len(order) - 1})]
 
-    def _shown(self, skill: Skill, all: Estimates) -> Estimates:
+    def _shown(self, skill: Skill, kept: Estimates) -> Estimates:
         chosen = self._chosen()
-        truth, mean, variance = all.truth[..., skill.resolved[chosen]], all.mean[..., chosen], all.variance[..., chosen]
-        return Estimates(all.time, truth, mean, variance, all.information)
+        truth, mean, variance = (
+            kept.truth[..., skill.resolved[chosen]],
+            kept.mean[..., chosen],
+            kept.variance[..., chosen],
+        )
+        return Estimates(kept.time, truth, mean, variance, kept.information)
 
 
 def _named_parts(flow: dict[str, LinearFlow] | LinearFlow) -> tuple[dict[str, slice], LinearFlow]:

@@ -62,7 +62,8 @@ def maximise_likelihood(
 
     The step is the gradient over the information that the modes themselves would carry, so there is no
     learning rate, and the experiments of a batch do not affect each other. The filter is updated once in
-    `every` steps. Memory does not grow with the record.
+    `every` steps; a window much longer than the filter's own biases the noise. Memory does not grow with the
+    record.
 
     >>> import torchlda as lda
     >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1)), lda.Tracers(8)

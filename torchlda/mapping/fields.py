@@ -16,7 +16,7 @@ from torchlda.mapping.residual import krige
 from torchlda.spectral.lattice import Grid
 from torchlda.spectral.pairs import velocity_covariance
 
-MEMORY = 1.2e9
+MEMORY = 0.8e9
 LONGEST_STRIDE = 12
 # The cost of a step's passes, relative to each other: filter, smoother with the filter's second run, and grid.
 WORK = (2, 5, 1)
