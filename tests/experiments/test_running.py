@@ -1,11 +1,9 @@
 import io
 import json
-import os
 import random
 import signal
 import subprocess
 import sys
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -86,13 +84,26 @@ def test_rows_do_not_depend_on_batches_or_processes(config):
     assert logged("two") == logged("one")
 
 
-def started(arguments, folder):
-    """The command, once it has logged something."""
-    process = subprocess.Popen(command(*arguments, "--out", folder), stderr=subprocess.PIPE, text=True)
-    while not any(Path(folder).rglob("*tfevents*")):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.01)
-    return process
+def signalled(number, after, *arguments):
+    """Run the command, and have its first process signalled just after it has logged `after` times.
+
+    That is the worst moment, as the log is then ahead of the checkpoint, and it cannot race with the run's end.
+    """
+    Path("signalled.py").write_text(f"""
+import itertools, os, sys
+from torchlda.cli import main
+from torchlda.experiments import events
+
+def append(*arguments, calls=itertools.count(1), original=events.append):
+    original(*arguments)
+    if next(calls) == {after} and os.environ.get("LOCAL_RANK", "0") == "0":
+        os.kill(os.getpid(), {int(number)})
+
+events.append = append
+sys.exit(main())
+""")
+    line = [sys.executable, "signalled.py", "run", *map(str, arguments), "--out", "broken"]
+    return subprocess.run(line, capture_output=True, text=True, timeout=300, check=False)
 
 
 @pytest.mark.parametrize(
@@ -101,16 +112,13 @@ def started(arguments, folder):
     ids=["kill", "kill estimation", "term", "ctrl-c"],
 )
 def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
-    overrides = [f"checkpoint_seconds={0.1 if number == signal.SIGKILL else 1000}", *([] if text else ["steps=2500"])]
+    overrides = [f"checkpoint_seconds={0 if number == signal.SIGKILL else 1000}"]
     config.write_text(text or config.read_text())
     lda.run_experiment(config, overrides, out="whole")
-    process = started([config, *overrides], "broken")
-    time.sleep(random.Random(number).uniform(0.15, 0.4))
-    os.kill(process.pid, number)
-    message = process.communicate()[1]
+    process = signalled(number, random.Random(f"{number} {text}").randint(3, 12), config, *overrides)
     assert not Path("broken/metrics.json").exists()
     if number != signal.SIGKILL:
-        assert (process.returncode, "Add --resume" in message) == (130, True)
+        assert (process.returncode, "Add --resume" in process.stderr) == (130, True)
         assert all(torch.load(path, weights_only=True)["cursor"] for path in Path("broken/checkpoints").iterdir())
         assert any(Path("broken/checkpoints").iterdir())
     lda.run_experiment(config, overrides, out="broken", resume=True)
@@ -193,10 +201,8 @@ def test_the_state_does_not_grow_with_the_run():
 
 
 def test_two_processes_stop_together_and_resume_as_one(config):
-    overrides = ["steps=2500", "checkpoint_seconds=1000"]
-    process = started([config, *overrides, "trainer.devices=2"], "broken")
-    process.terminate()
-    assert "Add --resume" in process.communicate(timeout=120)[1]
+    overrides = ["checkpoint_seconds=1000"]
+    assert "Add --resume" in signalled(signal.SIGTERM, 3, config, *overrides, "trainer.devices=2").stderr
     resumed = lda.run_experiment(config, overrides, out="broken", resume=True)
     assert_same_rows(resumed.rows, lda.run_experiment(config, overrides, out="whole").rows)
     assert logged("broken") == logged("whole")
