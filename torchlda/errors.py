@@ -12,6 +12,10 @@ class InputWarning(UserWarning):
     """Part of a file or a setting was not used. The message says which, and why."""
 
 
+class FilterWarning(UserWarning):
+    """A filter has lost track, so its error bars cannot be trusted. The message names the step."""
+
+
 class DivergenceError(FloatingPointError):
     """A run produced numbers that are not finite. The message names the step."""
 

@@ -63,7 +63,7 @@ def test_scores_equal_those_of_the_library_run_by_hand(config, float64):
     row = lda.run_experiment(config, ["method=full", "flow.slope=3", "seeds=[5]", "filter.window=10"]).rows[0]
     flow, tracers, twin = turbulent_twin(count=6, steps=1000, generator=torch.Generator().manual_seed(5))
     posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers, window=10), twin.observations, every=50)
-    truth, mean = (x[posterior.steps > 300] for x in (twin.coefficients[posterior.steps], posterior.mean))
+    truth, mean = (x[posterior.steps > 300] for x in (twin.states[posterior.steps], posterior.mean))
     assert row["nrmse"] == pytest.approx(float((mean - truth).norm(dim=-1).mean() / truth.norm(dim=-1).mean()))
     assert row["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 12_000)
     assert (row["flow.slope"], row["method"], row["seeds"], row["nrmse_se"]) == (3, "full", 1, None)

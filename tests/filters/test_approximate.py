@@ -65,7 +65,7 @@ def test_with_many_tracers_the_diagonal_filter_is_the_full_one():
 def test_clustered_precise_tracers_do_not_make_it_diverge(method):
     flow, tracers, twin = turbulent_twin(count=100, noise=0.01, steps=200, dt=0.01, positions=torch.ones(100, 2))
     posterior = lda.run(method(flow, tracers), twin.observations)
-    assert posterior.mean.abs().max() < 3 * twin.coefficients.abs().max()
+    assert posterior.mean.abs().max() < 3 * twin.states.abs().max()
 
 
 @pytest.mark.usefixtures("_either_transform")

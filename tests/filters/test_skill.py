@@ -19,7 +19,7 @@ def published():
     """The case of Chen and Fu (2023, section 3.2) with 24 tracers: 200,000 steps in float32."""
     flow, tracers, twin = turbulent_twin(kmax=5, count=24, steps=200_000)
     posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, every=250, keep="covariance")
-    return posterior, twin.coefficients[posterior.steps]
+    return posterior, twin.states[posterior.steps]
 
 
 def test_published_rmse_and_correlation(published):
@@ -76,7 +76,7 @@ def test_automatic_windows_cost_under_one_percent(flow, count):
     def rmse(setting):
         kalman = lda.ConditionalGaussianFilter(flow, tracers, window=setting)
         posterior = lda.run(kalman, twin.observations, every=window)
-        return (posterior.mean - twin.coefficients[posterior.steps])[posterior.time > 1].abs().square().mean().sqrt()
+        return (posterior.mean - twin.states[posterior.steps])[posterior.time > 1].abs().square().mean().sqrt()
 
     assert rmse("auto") / rmse(1) < 1.01
 

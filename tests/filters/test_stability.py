@@ -18,7 +18,7 @@ def test_a_thousand_precise_tracers_in_float32(method):
     flow, tracers, twin = turbulent_twin(kmax=5, count=1000, noise=0.01, steps=300)
     posterior = method(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, keep="covariance")
     assert_definite(posterior.covariance)
-    error = (posterior.mean - twin.coefficients[posterior.steps]).abs().square() / posterior.variance
+    error = (posterior.mean - twin.states[posterior.steps]).abs().square() / posterior.variance
     assert error[20:].mean() == pytest.approx(1, abs=0.05)
 
 

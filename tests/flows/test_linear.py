@@ -54,7 +54,7 @@ def test_tiny_steps_keep_their_precision_in_float32():
 def test_simulated_modes_have_the_variance_and_memory_of_theory():
     count, rate = 40_000, -0.5 + 2j
     flow = lda.LinearFlow(lda.ShearBasis(1), lda.OrnsteinUhlenbeck(1, 0.5, 1.5, 2.0, 1.0))
-    series = lda.simulate(flow, lda.Tracers(1), steps=3, dt=0.4, batch=count, generator=seeded()).coefficients
+    series = lda.simulate(flow, lda.Tracers(1), steps=3, dt=0.4, batch=count, generator=seeded()).states
     anomaly = (series[..., 0] + 1 / rate) / 1.5
     expected = torch.exp(rate * 0.4 * torch.arange(4))
     assert_close((anomaly * anomaly[0].conj()).mean(1), expected, rtol=0, atol=4 / count**0.5)

@@ -19,7 +19,7 @@ def assert_recovered(found, bias):
 @pytest.mark.parametrize("estimate", [lda.match_statistics, regress])
 def test_a_series_gives_back_its_parameters(estimate):
     flow = lda.LinearFlow(BASIS, TRUTH.process())
-    series = lda.simulate(flow, lda.Tracers(1), steps=4000, dt=0.1, batch=32, generator=seeded()).coefficients
+    series = lda.simulate(flow, lda.Tracers(1), steps=4000, dt=0.1, batch=32, generator=seeded()).states
     found = estimate(series, 0.1)
     assert_recovered(found, bias=4 / 400)  # a record of length T overstates damping by a few times 1 / T
     assert found.damping.std(0).max() < 0.1

@@ -14,7 +14,7 @@ def test_displacements_are_the_flow_plus_white_noise():
     dt = 0.001 + 0.01 * torch.rand(600)
     flow, _, twin = turbulent_twin(count=50, noise=0.3, steps=600, dt=dt)
     seen = twin.observations
-    drift = flow.velocity(twin.coefficients[:-1], seen.position) * dt[:, None, None]
+    drift = flow.velocity(twin.states[:-1], seen.position) * dt[:, None, None]
     noise = (seen.displacement - drift) / (0.3 * dt.sqrt()[:, None, None])
     assert noise.std() == pytest.approx(1, abs=4 / (2 * noise.numel()) ** 0.5)
     assert_close((seen.position + seen.displacement)[:-1].remainder(math.tau), seen.position[1:])
@@ -26,7 +26,7 @@ def test_a_steady_flow_conserves_the_streamfunction_to_first_order():
 
     def change(steps):
         twin = lda.simulate(flow, lda.Tracers(5, 1e-12), steps=steps, dt=1 / steps, generator=seeded())
-        psi = flow.basis.streamfunction(twin.coefficients[:-1], twin.observations.position)
+        psi = flow.basis.streamfunction(twin.states[:-1], twin.observations.position)
         return (psi[-1] - psi[0]).norm()
 
     assert change(400) / change(800) == pytest.approx(2, rel=0.02)
@@ -42,12 +42,12 @@ def test_slip_moves_each_tracer():
 def test_a_seed_gives_one_experiment_in_any_batch_and_at_any_length():
     alone = turbulent_twin(steps=260, generator=seeded(7))[2]
     batch = turbulent_twin(steps=300, generator=[seeded(1), seeded(7)])[2]
-    assert_close(batch.coefficients[:261, 1], alone.coefficients)
+    assert_close(batch.states[:261, 1], alone.states)
     assert_close(batch.observations.position[:260, 1], alone.observations.position)
 
 
 def test_a_seed_gives_one_flow_for_any_number_of_tracers():
-    assert_close(*(turbulent_twin(count=count, steps=260)[2].coefficients for count in (1, 30)))
+    assert_close(*(turbulent_twin(count=count, steps=260)[2].states for count in (1, 30)))
 
 
 def test_gradients_pass_through_the_simulator():

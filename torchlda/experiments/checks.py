@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Check:
     at_most: float | None = None
     falls: bool = False
     log_linear_within: float | None = None
+    statistic: Literal["mean", "median"] = "mean"
 
     def __post_init__(self) -> None:
         if (self.published is None) != (self.tolerance is None):
@@ -63,7 +65,9 @@ class Check:
     def verdicts(self, results: list[Result]) -> list[Verdict]:
         """Every comparison. A check that finds nothing to compare is a miss."""
         chosen = [result.labels for result in results if result.matches(self.where)]
-        values = [_value(results, labels | {"score": self.score}, self.relative_to) for labels in chosen]
+        values = [
+            _value(results, labels | {"score": self.score}, self.relative_to, self.statistic) for labels in chosen
+        ]
         found = [*self._bounds(chosen, values), *self._trends(chosen, values)]
         return found or [Verdict(self.claim, "", None, "a setting of the sweep to check", False)]
 
@@ -106,11 +110,11 @@ class Check:
         return Verdict(self.claim, setting, float(value) if math.isfinite(value) else None, expected, bool(passed))
 
 
-def _value(results: list[Result], place: dict, relative_to: list[dict]) -> float:
-    """The mean score at `place`, over the same at `place` changed by each of `relative_to` in turn."""
+def _value(results: list[Result], place: dict, relative_to: list[dict], statistic: str) -> float:
+    """The score's `statistic` over seeds at `place`, over the same at `place` changed by each of `relative_to` in turn."""
     if relative_to:
         *inner, last = relative_to
-        return _value(results, place, inner) / (_value(results, place | last, inner) or math.nan)
+        return _value(results, place, inner, statistic) / (_value(results, place | last, inner, statistic) or math.nan)
     labels = {key: value for key, value in place.items() if key != "score"}
     found = [x.scores[place["score"]] for x in results if x.labels == labels and place["score"] in x.scores]
-    return float(found[0].mean()) if found else math.nan
+    return float((np.mean if statistic == "mean" else np.median)(found[0])) if found else math.nan

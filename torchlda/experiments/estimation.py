@@ -16,27 +16,30 @@ from torchlda.inference.series import SHORTEST_SERIES, Parameters
 from torchlda.inference.tracks import maximise_likelihood, parameters_of, resample_parameters
 from torchlda.metrics.spectra import relative_error
 from torchlda.particles.simulator import simulate
-from torchlda.plots.twins import plot_parameters
+from torchlda.plots.twins import plot_lattice, plot_parameters
+from torchlda.tensors.layout import squared
 from torchlda.tensors.records import Record
 
-ERRORS = ["damping_error", "noise_error", "energy_error"]
+COMPARED = ["damping", "noise", "energy"]
 
 
 @dataclass(frozen=True)
 class EstimationState(Record):
-    """The estimate, its `ERRORS` after each iteration, `[runs, iterations, 3]`, and the twin that tests it."""
+    """The estimate, its relative errors after each iteration, `[runs, iterations]`, and the twin that tests it."""
 
     parameters: Parameters
-    errors: Tensor
+    errors: dict[str, Tensor]
     twin: TwinState
 
 
 class EstimationExperiment(Experiment[EstimationState]):
     """Estimate the parameters of `twin`'s model from one record, and run `twin` with them on another.
 
+    If the truth is not linear, or lacks some of the model's modes, only the energies are compared with its own.
+
     Args:
         method: `"sampling"` is Algorithm 1 of Chen and Fu (2023); `"likelihood"` is maximum likelihood.
-        iterations: How many iterations of it to take.
+        iterations: How many iterations of it to take. With 0, the twin runs with its own model, as a reference.
         steps: The length of the record to estimate from. It is held in memory.
         every: The steps in one update of the filter while estimating.
         damping: The first guess for every mode; `noise` likewise. Frequency and forcing start at zero.
@@ -53,63 +56,83 @@ class EstimationExperiment(Experiment[EstimationState]):
         noise: float = 1.0,
     ) -> None:
         super().__init__()
-        if not (iterations > 0 and damping > 0 and noise > 0 and steps >= SHORTEST_SERIES * every > 0):
+        if not (iterations >= 0 and damping > 0 and noise > 0 and steps >= SHORTEST_SERIES * every > 0):
             raise InputError(
-                f"iterations, damping and noise must be positive, and steps {SHORTEST_SERIES} times every."
+                f"Need iterations ≥ 0, a positive damping and noise, and steps {SHORTEST_SERIES} times every or more."
             )
-        self.twin, self.model, self.method, self.iterations = twin, twin.filter.flow, method, iterations
+        if iterations and not isinstance(twin.model, LinearFlow):
+            raise InputError("Only the parameters of a LinearFlow can be estimated: give the twin one as its model.")
+        self.twin, self.basis, self.method, self.iterations = twin, twin.model.basis, method, iterations
         self.steps, self.every, self.guess = steps, every, (damping, noise, 0.0)
-        self.chunks, self.score_names = iterations + twin.chunks, [*ERRORS, *twin.score_names]
-        self.curve_names = ["iteration", *ERRORS, *twin.curve_names]
+        linear, self._modes = isinstance(twin.simulator.flow, LinearFlow), twin.simulator.flow.width // 2
+        self.wider = twin.basis.modes > self._modes
+        self.compared = [] if not iterations else COMPARED if linear and not self.wider else ["energy"]
+        self.errors = [f"{name}_error" for name in self.compared]
+        self.chunks, self.curve_names = iterations + twin.chunks, ["iteration", *self.errors, *twin.curve_names]
+        self.score_names = [*self.errors, *["energy_share"] * (self.wider and iterations > 0), *twin.score_names]
 
     def signature(self) -> Hashable:
         return self.twin.signature()
 
     def start(self, streams: Streams) -> EstimationState:
-        simulator, like = self.twin.simulator, self.model.basis.size
-        record = simulate(
-            simulator.flow, simulator.tracers, steps=self.steps, dt=self.twin.dt, generator=streams["record"]
+        flow, tracers, shape = (
+            self.twin.simulator.flow,
+            self.twin.simulator.tracers,
+            (len(streams.seeds), self.basis.modes),
         )
-        self._observations = record.observations
-        damping, noise, zero = (like.new_full((len(streams.seeds), self.model.basis.modes), x) for x in self.guess)
+        damping, noise, zero = (self.basis.size.new_full(shape, x) for x in self.guess)
         guess = Parameters(damping, noise, zero, 1j * zero)
-        return EstimationState(guess, self._errors(guess)[:, None], self.twin.start(streams))
+        if self.iterations:
+            record = simulate(flow, tracers, steps=self.steps, dt=self.twin.dt, generator=streams["record"])
+            self._observations, resolved = record.observations, self.twin.skill.resolved
+            true = {"energy": self.twin.widened(squared(record.states).mean(0) / 2)}
+            if isinstance(flow, LinearFlow) and not self.wider:
+                true = {name: getattr(parameters_of(flow), name) for name in [*COMPARED, "frequency"]}
+            self._true = {name: values[..., resolved].expand(shape) for name, values in true.items()}
+        return EstimationState(guess, self._errors(guess), self.twin.start(streams))
 
     def advance(self, state: EstimationState, chunk: int, streams: Streams) -> tuple[EstimationState, Report]:
-        basis, tracers = self.model.basis, self.twin.simulator.tracers
+        tracers, twin = self.twin.simulator.tracers, state.twin
         if chunk >= self.iterations:
-            self.twin.filter = self.twin.make_filter(LinearFlow(basis, state.parameters.process()), tracers)
-            twin = replace(state.twin, belief=self.twin.filter.init()) if chunk == self.iterations else state.twin
+            if self.iterations:
+                self.twin.filter = self.twin.make_filter(LinearFlow(self.basis, state.parameters.process()), tracers)
+            if chunk == self.iterations > 0:
+                twin = replace(twin, belief=self.twin.filter.init(generator=streams["filter"]))
             twin, report = self.twin.advance(twin, chunk - self.iterations, streams)
             return replace(state, twin=twin), report
-        problem = basis, state.parameters, tracers, self._observations
+        problem = self.basis, state.parameters, tracers, self._observations
         if self.method == "sampling":
             parameters = resample_parameters(*problem, every=self.every, generator=streams["sampler"])
         else:
             parameters = maximise_likelihood(*problem, every=self.every)
         errors = self._errors(parameters)
-        report = Report(chunk + 1, {f"estimation/{name}": errors[:, i] for i, name in enumerate(ERRORS)})
-        return EstimationState(parameters, torch.cat([state.errors, errors[:, None]], 1), state.twin), report
+        report = Report(chunk + 1, {f"estimation/{name}": error[:, 0] for name, error in errors.items()})
+        errors = {name: torch.cat([state.errors[name], error], 1) for name, error in errors.items()}
+        return EstimationState(parameters, errors, twin), report
 
     def scores(self, state: EstimationState) -> dict[str, Tensor]:
-        return dict(zip(ERRORS, state.errors[:, -1].unbind(-1), strict=True)) | self.twin.scores(state.twin)
+        scores = {name: error[:, -1] for name, error in state.errors.items()}
+        if "energy_share" in self.score_names:
+            eddies = state.parameters.energy * self.basis.gain * self.basis.wavenumbers.any(-1)
+            scores["energy_share"] = (eddies * (self.twin.skill.resolved < self._modes)).sum(-1) / eddies.sum(-1)
+        return scores | self.twin.scores(state.twin)
 
     def curves(self, state: EstimationState) -> dict[str, Tensor]:
-        errors = dict(zip(ERRORS, state.errors.unbind(-1), strict=True))
-        iteration = torch.arange(self.iterations + 1.0).expand(len(state.errors), -1)
-        return {"iteration": iteration} | errors | self.twin.curves(state.twin)
+        iteration = torch.arange(self.iterations + 1.0).expand(len(state.parameters.noise), -1)
+        return {"iteration": iteration} | state.errors | self.twin.curves(state.twin)
 
     def pictures(self, state: EstimationState, run: int) -> dict[str, Figure]:
-        true = parameters_of(self.model).map(lambda x: x.expand_as(state.parameters.noise)[run])
-        found = state.parameters.map(lambda x: x[run])
-        pairs = {
-            name: (getattr(true, name), getattr(found, name)) for name in ("damping", "noise", "frequency", "energy")
-        }
-        pictures = {"parameters": plot_parameters(self.model.basis.wavevectors.norm(dim=-1), pairs)}
-        return pictures | (self.twin.pictures(state.twin, run) if state.twin.truth.time > 0 else {})
+        pictures = self.twin.pictures(state.twin, run) if state.twin.truth.time > 0 else {}
+        if self.iterations:
+            pairs = {name: (true[run], getattr(state.parameters, name)[run]) for name, true in self._true.items()}
+            if self.compared == COMPARED:
+                pictures["parameters"] = plot_parameters(self.basis.wavevectors.norm(dim=-1), pairs)
+            else:
+                energies = dict(zip(["truth", "estimate"], pairs["energy"], strict=True))
+                pictures["energy"] = plot_lattice(self.basis.wavenumbers, energies)
+        return pictures
 
-    def _errors(self, found: Parameters) -> Tensor:
-        true = parameters_of(self.model)
-        return torch.stack(
-            [relative_error(getattr(found, x), getattr(true, x)) for x in ("damping", "noise", "energy")], -1
-        )
+    def _errors(self, found: Parameters) -> dict[str, Tensor]:
+        counted = ~self.basis.real  # the unseen half of a real mode has energy in the model alone
+        pairs = {name: (getattr(found, name) * counted, self._true[name] * counted) for name in self.compared}
+        return {f"{name}_error": relative_error(*pair)[:, None] for name, pair in pairs.items()}

@@ -1,30 +1,37 @@
 """The twin experiment: simulate a flow, filter its tracks, and score the estimate."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlda.errors import InputError
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.filters.base import Diagnostics, Filter
 from torchlda.filters.conditional import ConditionalGaussianFilter
 from torchlda.filters.driver import advance
+from torchlda.filters.ensemble.posterior import Ensemble, moments
+from torchlda.filters.ensemble.smoother import EnsembleSmoother
 from torchlda.filters.gaussian import Gaussian, covariance_of
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments
+from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics.skill import Skill, Sums
 from torchlda.particles.simulator import Simulator, Truth
 from torchlda.particles.tracers import Tracers
 from torchlda.plots import twins
+from torchlda.tensors.layout import diagonal, to_complex, to_real, twice
 from torchlda.tensors.records import Record
 
 RECENT = 400  # scored times kept for the picture of modes
 OVER_TIME = ["nrmse", "xc", "normalised_error", "coverage", "crps", "signal", "dispersion"]
 SO_FAR = ["rmse", "correlation", "nrmsse"]
+Belief = Gaussian | Moments | Ensemble
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class TwinState(Record):
     """The simulation, the filter's belief, the sums for the scores, and the latest estimates of a few modes."""
 
     truth: Truth
-    belief: Gaussian | Moments
+    belief: Belief
     sums: Sums
     recent: Estimates
 
@@ -52,9 +59,9 @@ class TwinExperiment(Experiment[TwinState]):
     """Simulate `flow` and `tracers`, and score `filter` against the truth.
 
     Args:
-        flow: The true flow; or named flows to add, each of which also gets its own RMSE and correlation.
+        flow: The true flow; or named linear flows to add, each of which also gets its own RMSE and correlation.
         filter: Makes the filter from the model and the tracers.
-        model: The flow that the filter assumes, if not the true one. Its modes must be among the truth's.
+        model: The flow that the filter assumes, if not the true one. It may have fewer or more wavenumbers.
         truncate: Give the filter only the model's modes up to this wavenumber.
         steps: The length of the run, in steps of `dt`.
         burn_in: The steps before scoring starts. By default, a twentieth.
@@ -66,10 +73,10 @@ class TwinExperiment(Experiment[TwinState]):
 
     def __init__(
         self,
-        flow: dict[str, LinearFlow] | LinearFlow,
+        flow: dict[str, LinearFlow] | SpectralFlow,
         tracers: Tracers,
         filter: Callable[[LinearFlow, Tracers], Filter] = ConditionalGaussianFilter,
-        model: LinearFlow | None = None,
+        model: dict[str, LinearFlow] | SpectralFlow | None = None,
         truncate: int | None = None,
         steps: int = 10_000,
         dt: float = 0.002,
@@ -85,30 +92,44 @@ class TwinExperiment(Experiment[TwinState]):
         if not 0 <= self.burn_in <= steps - 2 * every:
             raise InputError(f"steps ({steps}) must exceed burn_in ({self.burn_in}) by twice every ({every}) or more.")
         self.parts, truth = _named_parts(flow)
-        model = truth if model is None else model
+        assumed = truth if model is None else _named_parts(model)[1]
+        if truncate is not None:
+            if not isinstance(assumed, LinearFlow):
+                raise InputError("Only a LinearFlow can be truncated: give a smaller flow as the model.")
+            assumed = assumed.truncated(truncate)
+        truth.check_steps(torch.tensor(dt))
         self.simulator, self.make_filter = Simulator(truth, tracers), filter
-        self.filter = filter(model if truncate is None else model.truncated(truncate), tracers)
-        if not isinstance(self.filter, Filter):
-            raise InputError(f"filter must make a Filter, not a {type(self.filter).__name__}.")
-        self._resolved = self.filter.flow.basis.within(truth.basis)
+        self.filter = filter(cast(LinearFlow, assumed), tracers)
+        if not isinstance(self.filter, Filter) or isinstance(self.filter, EnsembleSmoother):
+            raise InputError(f"filter must make a filter, not a {type(self.filter).__name__}.")
+        self.basis = truth.basis.joined(assumed.basis)  # every mode that is scored
+        self._resolved = assumed.basis.within(self.basis)
         self.chunks, self.score_names = -(-steps // chunk), [*self.skill.names, "log_likelihood"]
         # One window for the whole run: the shortest that takes `every` steps in no more updates than the longest.
         longest = self.filter.longest_window(dt * torch.arange(min(steps, 100_000) + 1, dtype=torch.float64))
         self.window = -(every // (-every // longest))
 
     @property
+    def model(self) -> SpectralFlow:
+        """The flow that the filter assumes."""
+        return cast(SpectralFlow, self.filter.flow)
+
+    @property
     def skill(self) -> Skill:
         """The scorer."""
-        basis = self.simulator.flow.basis
-        return Skill(basis, self._resolved.to(basis.size.device), self.parts)
+        return Skill(self.basis, self._resolved.to(self.basis.size.device), self.parts)
+
+    def widened(self, values: Tensor) -> Tensor:
+        """Values of the true flow's modes, with zeros for those that only the model has."""
+        return pad(values, (0, self.basis.modes - values.shape[-1]))
 
     def signature(self) -> Hashable:
         return self.window
 
     def start(self, streams: Streams) -> TwinState:
         runs, skill = len(streams.seeds), self.skill
-        truth, belief = self.simulator.init(streams["truth"], runs), self.filter.init(runs)
-        first = self._estimates(skill, truth.time, truth.hidden[..., : skill.basis.modes], belief)
+        truth, belief = self.simulator.init(streams["truth"], runs), self.filter.init(runs, 0.0, streams["filter"])
+        first = self._estimates(skill, truth.time, truth.flow, belief)
         nothing = {name: torch.zeros_like(total) for name, total in _sums(skill, first).items()}
         nothing |= dict.fromkeys(["log_likelihood", "values"], nothing["count"])
         return TwinState(truth, belief, nothing, self._shown(skill, first))
@@ -118,13 +139,13 @@ class TwinExperiment(Experiment[TwinState]):
         first, skill, kept = chunk * self.chunk, self.skill, []
         dt = state.truth.time.new_full((min(self.chunk, self.steps - first),), self.dt)
         truth, twin = self.simulator.run(state.truth, dt, streams["truth"])
-        schedule = Schedule(
-            self.filter, self.filter.select(twin.observations, streams["filter"]), self.every, self.window, first
-        )
+        seen = self.filter.select(twin.observations, streams["filter"])
+        schedule = Schedule(self.filter, seen, self.every, self.window, first, streams["filter"])
         edges = twin.observations.edges
 
-        def visit(step: int, belief: Gaussian | Moments) -> None:
-            kept.append(self._estimates(skill, edges[step], twin.coefficients[step], belief))
+        def visit(step: int, belief: Belief) -> None:
+            if step in schedule.kept:
+                kept.append(self._estimates(skill, edges[step], twin.states[step], belief))
 
         belief, diagnostics = advance(schedule, state.belief, visit)
         estimates = Estimates.combine(torch.cat, kept)
@@ -147,27 +168,37 @@ class TwinExperiment(Experiment[TwinState]):
         return self.skill.spectra(state.sums)
 
     def pictures(self, state: TwinState, run: int) -> dict[str, Figure]:
-        skill, model, belief = self.skill, self.filter.flow.basis, state.belief.map(lambda x: x[run])
-        truth, recent = state.truth.hidden[run, : skill.basis.modes], state.recent
-        fields = twins.Fields(skill.basis, truth, model, belief.mean[: model.modes], covariance_of(belief, model.modes))
-        series = (x[:, run] for x in (recent.truth, recent.mean, recent.variance))
+        model, belief, recent = self.model.basis, state.belief, state.recent
+        belief = belief.of(run) if isinstance(belief, Ensemble) else belief.map(lambda x: x[run])
+        covariance = belief.covariance if isinstance(belief, Ensemble) else covariance_of(belief, model.modes)
+        fields = twins.Fields(
+            self.basis, self.widened(state.truth.flow[run]), model, belief.mean[: model.modes], covariance
+        )
+        names = [f"mode {tuple(k)}" for k in model.wavenumbers[self._chosen()].tolist()]
+        series = (x[:, run] for x in (recent.truth.real, recent.mean.real, recent.variance / 2))
         pictures = {
             "fields": twins.plot_fields(fields, state.truth.position[run], float(state.truth.time)),
-            "modes": twins.plot_modes(model.wavenumbers[self._chosen()], recent.time, *series),
+            "modes": twins.plot_series(names, recent.time, *series),
         }
         if state.sums["count"][run] > 0:
             pictures["spectrum"] = twins.plot_spectra(*(curve[run] for curve in self.curves(state).values()))
         return pictures
 
-    def _estimates(self, skill: Skill, time: Tensor, truth: Tensor, belief: Gaussian | Moments) -> Estimates:
-        modes, prior = len(skill.resolved), self.filter.flow.process.equilibrium(time)
-        mean, variance = belief.mean[..., :modes], belief.variance[..., :modes]
-        information = skill.of_belief(truth, mean, covariance_of(belief, modes), prior.mean, prior.variance)
-        return Estimates(time, truth, mean, variance, information).map(lambda x: x[None])
+    def _estimates(self, skill: Skill, time: Tensor, truth: Tensor, belief: Belief) -> Estimates:
+        modes, prior = len(skill.resolved), self.model.prior(time)
+        visible = torch.stack([torch.ones_like(self.model.basis.real), ~self.model.basis.real], -1).flatten()
+        truth, mean = self.widened(truth), to_complex(to_real(belief.mean[..., :modes]) * visible)
+        if isinstance(belief, Ensemble):  # its covariance may be singular
+            covariance = moments(to_real(belief.members), belief.weights)[1][..., None]
+        else:
+            covariance = covariance_of(belief, modes)
+        variance = (covariance[..., 0] if covariance.shape[-1] == 1 else diagonal(covariance)) * visible
+        information = skill.of_belief(truth, mean, covariance, prior.mean, twice(prior.variance / 2) * visible)
+        return Estimates(time, truth, mean, variance.unflatten(-1, (-1, 2)).sum(-1), information).map(lambda x: x[None])
 
     def _chosen(self) -> Tensor:
         """The resolved modes to show: the largest, the smallest and one between."""
-        order = self.filter.flow.basis.wavenumbers.square().sum(-1).argsort(stable=True)
+        order = self.model.basis.wavenumbers.square().sum(-1).argsort(stable=True)
         return order[sorted({0, len(order) // 4, len(order) - 1})]
 
     def _shown(self, skill: Skill, kept: Estimates) -> Estimates:
@@ -180,12 +211,12 @@ class TwinExperiment(Experiment[TwinState]):
         return Estimates(kept.time, truth, mean, variance, kept.information)
 
 
-def _named_parts(flow: dict[str, LinearFlow] | LinearFlow) -> tuple[dict[str, slice], LinearFlow]:
+def _named_parts(flow: dict[str, LinearFlow] | SpectralFlow) -> tuple[Mapping[str, slice], SpectralFlow]:
     """Where each part's modes are in the sum, and the sum."""
-    if isinstance(flow, LinearFlow):
-        return {}, flow
+    if isinstance(flow, SpectralFlow):
+        return flow.parts, flow
     if not flow:
-        raise InputError("flow is empty.")
+        raise InputError("The flow has no parts.")
     first, *rest = flow.values()
     ends = torch.tensor([0, *(part.basis.modes for part in flow.values())]).cumsum(0).tolist()
     return {name: slice(*ends[i : i + 2]) for i, name in enumerate(flow)}, sum(rest, first)

@@ -2,24 +2,25 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchlda.errors import InputError
-from torchlda.flows.linear import LinearFlow
-from torchlda.flows.process import LinearProcess
+from torchlda.flows.base import Flow
+from torchlda.particles.measurements import Measurements
 from torchlda.particles.observations import Observations
-from torchlda.particles.simulator import hidden_process
-from torchlda.particles.tracers import Tracers
-from torchlda.tensors.draws import Batch, Generators, batch_shape
+from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.records import Record
 
 State = TypeVar("State", bound=Record)
 Prepared = TypeVar("Prepared", bound=Record)
+Kept = TypeVar("Kept", covariant=True)
+Belief = TypeVar("Belief", bound=Record, contravariant=True)
+Seen = Observations | Measurements
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,17 @@ class Diagnostics(Record):
     """What a step reports, for each experiment of the batch. Steps add up.
 
     Attributes:
-        log_likelihood: The log density of the velocities seen (displacement over `dt`), given all before.
+        log_likelihood: The log density of the values seen, given all before. For tracks, the values are
+            velocities: displacement over `dt`.
         misfit: The squared innovation, in units of its expected covariance.
         count: How many values were seen. `misfit / count` averages 1 when the model is right.
+        sample_size: A particle filter's effective sample size, before it resamples.
     """
 
     log_likelihood: Tensor
     misfit: Tensor
     count: Tensor
+    sample_size: Tensor | None = None
 
     @staticmethod
     def gaussian(misfit: Tensor, volume: Tensor | float, count: Tensor, log_scale: Tensor) -> "Diagnostics":
@@ -43,41 +47,61 @@ class Diagnostics(Record):
         log_likelihood = (misfit + volume).add(count, alpha=math.log(math.tau)).mul_(-0.5) - log_scale
         return Diagnostics(log_likelihood, misfit, count.expand_as(misfit))
 
-    def __add__(self, other: "Diagnostics") -> "Diagnostics":
-        return Diagnostics(
-            self.log_likelihood + other.log_likelihood, self.misfit + other.misfit, self.count + other.count
-        )
+    def __add__(self, other: Self) -> Self:
+        return self.combine(lambda pair: pair[0] + pair[1], [self, other])
 
 
-class Filter(nn.Module, ABC, Generic[State, Prepared]):
-    """A stepper that follows `flow` through the tracks of `tracers`.
+class Collector(Protocol[Belief, Kept]):
+    """Gathers a run's beliefs into its result."""
 
-    A step has two halves. `prepare` does what does not depend on the state, and the driver calls it for many
-    steps at once. `step` does the rest.
+    def add(self, step: int, state: Belief) -> None:
+        """Keep `state` as the belief after `step` steps."""
+
+    def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> Kept:
+        """All that was kept. `edges` are the times of the steps."""
+
+
+class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
+    """A stepper that follows `flow` through a record of observations: `init`, then `forward` again and again.
+
+    A step has two halves. The first does what does not depend on the state, and the driver has `plan` do it for
+    many steps at once. `step` does the rest. `forward` does both, and never waits for the device.
+
+    >>> import torchlda as lda
+    >>> isinstance(lda.ETKF(lda.Lorenz63(), lda.Sensor(1.0), members=10), Filter)
+    True
     """
 
-    def __init__(self, flow: LinearFlow, tracers: Tracers) -> None:
-        super().__init__()
-        self.flow, self.tracers = flow, tracers
+    flow: Flow
 
     @property
-    def process(self) -> LinearProcess:
-        """What is estimated: the flow's modes, then the tracers' slip if they have any."""
-        return hidden_process(self.flow, self.tracers)
+    @abstractmethod
+    def batch_shape(self) -> torch.Size:
+        """The batch over which the parameters differ."""
 
     @abstractmethod
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0) -> State:
+    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> State:
         """The belief at `time`, before any observation."""
 
     @abstractmethod
-    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> Sequence[Prepared]:
-        """The input to `step` for each window between `edges`. Tracers not `chosen` are masked throughout."""
+    def plan(
+        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+    ) -> Sequence[Prepared]:
+        """The input to `step` for each window between `edges`. This may wait for the device."""
 
     @abstractmethod
     def step(self, state: State, prepared: Prepared) -> tuple[State, Diagnostics]:
         """Take one window."""
 
-    def select(self, observations: Observations, generator: Generators | None) -> Observations:
+    @abstractmethod
+    def footprint(self, observations: Seen, steps: int) -> int:
+        """About how many numbers `plan` handles for one window of one experiment."""
+
+    @abstractmethod
+    def collector(self, keep: str) -> Collector[State, Kept]:
+        """What gathers the result of a run."""
+
+    def select(self, observations: Seen, generator: Generators | None) -> Seen:
         """The part of `observations` that this filter looks at: by default, all."""
         return observations
 
@@ -85,31 +109,23 @@ class Filter(nn.Module, ABC, Generic[State, Prepared]):
         """How many of the steps between the times `edges` the driver may give to one call of `step`."""
         return 1
 
-    def footprint(self, steps: int) -> int:
-        """About how many numbers `prepare` handles for one window of one experiment."""
-        return 4 * self.process.modes * self.tracers.count * steps
+    def adopt(self, state: State, fresh: State) -> State:
+        """A user's `state`, with the batch and the fields of a `fresh` one."""
+        return fresh.combine(lambda pair: pair[0].expand_as(pair[1]), [state, fresh])
 
-    def forward(self, state: State, observations: Observations) -> tuple[State, Diagnostics]:
-        """Assimilate `observations` as one window, and return the belief at their end."""
-        self.check(observations)
-        return self.step(state, self.prepare(observations, [0, len(observations)], None)[0])
+    def beliefs(self, step: int, state: State, last: bool) -> Iterator[tuple[int, State]]:
+        """The beliefs that are final once `step` steps have led to `state`, each with its own step."""
+        yield step, state
 
-    def check(self, observations: Observations) -> None:
+    def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+        """Which of a series of `steps` show that the filter has lost track, and what to say about it."""
+        return None
+
+    def check(self, observations: Seen) -> None:
         """Refuse observations whose shape or device does not fit. No value is read."""
-        count, device = observations.mask.shape[-1], self.flow.basis.size.device
+        here = self.flow.domain.device
+        there = (observations.values if isinstance(observations, Measurements) else observations.mask).device
         if not len(observations):
             raise InputError("The observations have no steps.")
-        if count != self.tracers.count:
-            raise InputError(f"The filter is for {self.tracers.count} tracers, but {count} were observed.")
-        if observations.mask.device != device:
-            raise InputError(
-                f"The filter is on {device} and the observations on {observations.mask.device}: "
-                "move them with .to(device)."
-            )
-        if self.tracers.noise.dtype != self.flow.basis.size.dtype:
-            raise InputError("The flow and the tracers differ in precision: call .float() or .double().")
-
-    def _start(self, batch: Batch, time: float | Tensor) -> Tensor:
-        """`time`, once for each experiment."""
-        shape = batch_shape(batch, self.process.batch_shape, self.tracers.batch_shape)
-        return time + torch.zeros(shape, dtype=torch.float64, device=self.flow.basis.size.device)
+        if here != there:
+            raise InputError(f"The filter is on {here} and the observations on {there}: move them with .to(device).")

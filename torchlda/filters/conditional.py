@@ -6,16 +6,17 @@ from typing import Literal, get_args
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.filters.base import Diagnostics, Filter
+from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.evidence import Information, Rows, Update
 from torchlda.filters.gaussian import Gaussian, predict
 from torchlda.filters.legs import Legs
+from torchlda.filters.linear import LinearFilter
 from torchlda.filters.mean_field import safe_window
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Transition
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.draws import Batch
+from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.records import Record
 
 Form = Literal["auto", "observation", "information"]
@@ -30,7 +31,7 @@ class Window(Record):
     trail: Transition
 
 
-class ConditionalGaussianFilter(Filter[Gaussian, Window]):
+class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     """The exact posterior of a linear flow given its tracers' tracks: Proposition 1 of Chen and Fu (2023).
 
     Given the tracks, displacements are linear in the modes, so this is a Kalman filter. It conditions on a
@@ -62,18 +63,18 @@ class ConditionalGaussianFilter(Filter[Gaussian, Window]):
             raise InputError(f"form must be one of {get_args(Form)}, not {form!r}.")
         self.window, self.form = window, form
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0) -> Gaussian:
+    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Gaussian:
         """The flow's equilibrium at `time`."""
         return Gaussian.independent(self.process.equilibrium(self._start(batch, time)))
 
     def longest_window(self, edges: Tensor) -> int:
         return safe_window(self.flow, self.tracers, edges) if self.window == "auto" else self.window
 
-    def footprint(self, steps: int) -> int:
+    def footprint(self, observations: Seen, steps: int) -> int:
         legs = self.tracers.count * steps
         if self._sums(legs) and self.tracers.slip is None:
             return 4 * self.process.modes**2 + 8 * legs * (1 + sum(self.flow.basis.reach))
-        return super().footprint(steps)
+        return super().footprint(observations, steps)
 
     def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Window]:
         legs, process = Legs.gather(observations, self.tracers, edges, chosen), self.process

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.filters.base import Diagnostics, Filter
+from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.legs import Legs
+from torchlda.filters.linear import LinearFilter
 from torchlda.filters.mean_field import settled
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, Transition
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 from torchlda.spectral.sampling import Sampling
-from torchlda.tensors.draws import Batch
+from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.layout import to_real, widen
 from torchlda.tensors.records import Record
 
@@ -36,7 +37,7 @@ class Steps(Record):
     log_scale: Tensor
 
 
-class DiagonalFilter(Filter[Moments, Steps]):
+class DiagonalFilter(LinearFilter[Moments, Steps]):
     """Approximate filter I of Chen and Fu (2023): the mean (6a), with the diagonal covariance (19).
 
     The state is the modes' `mean` and `variance`, and no M × M array is formed. Steps are taken one by one.
@@ -54,14 +55,14 @@ class DiagonalFilter(Filter[Moments, Steps]):
         if tracers.slip is not None:
             raise InputError("A diagonal filter cannot tell slip from flow: use ConditionalGaussianFilter.")
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0) -> Moments:
+    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Moments:
         """The flow's equilibrium at `time`."""
         return self.process.equilibrium(self._start(batch, time))
 
     def longest_window(self, edges: Tensor) -> int:
         return STEPS_PER_CALL
 
-    def footprint(self, steps: int) -> int:
+    def footprint(self, observations: Seen, steps: int) -> int:
         return steps * (self.tracers.count * Sampling.footprint(self.flow.basis) + 4 * self.flow.basis.modes)
 
     def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Steps]:
@@ -116,7 +117,7 @@ class ConstantDiagonalFilter(DiagonalFilter):
     tensor([0.1250])
     """
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0) -> Moments:
+    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Moments:
         """The equilibrium mean at `time`, with the variance (21)."""
         return settled(self.flow, self.tracers, self._start(batch, time))
 

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.filters.base import Diagnostics, Filter
+from torchlda.filters.base import Diagnostics
 from torchlda.filters.evidence import Rows
 from torchlda.filters.gaussian import Gaussian, multiply
 from torchlda.filters.legs import Legs
+from torchlda.filters.linear import LinearFilter
 from torchlda.filters.mean_field import settled
 from torchlda.flows.process import Tendency
 from torchlda.particles.observations import Observations
-from torchlda.tensors.draws import Batch
+from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.layout import diagonal, times, to_complex, to_real, twice, widen
 from torchlda.tensors.records import Record
 
@@ -25,7 +26,7 @@ class EulerStep(Record):
     change: Tendency
 
 
-class EulerFilter(Filter[Gaussian, EulerStep]):
+class EulerFilter(LinearFilter[Gaussian, EulerStep]):
     """Equations (6a) and (6b) of Chen and Fu (2023) by the explicit Euler method.
 
     It is for comparison with the papers. Its covariance stops being positive definite when tracers are many
@@ -38,7 +39,7 @@ class EulerFilter(Filter[Gaussian, EulerStep]):
     torch.Size([24, 24])
     """
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0) -> Gaussian:
+    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Gaussian:
         """The equilibrium mean with the variance (21): from the equilibrium variance, Euler can overflow."""
         return Gaussian.independent(settled(self.flow, self.tracers, self._start(batch, time)))
 

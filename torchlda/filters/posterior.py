@@ -33,7 +33,7 @@ class Posterior:
 
     Attributes:
         basis: The flow's modes.
-        steps: How many steps had passed at each kept time, `[T]`. It indexes a twin's `coefficients`.
+        steps: How many steps had passed at each kept time, `[T]`. It indexes a twin's `states`.
         time: Those times, `[T]`.
         mean: The modes' mean, complex `[T, ..., M]`.
         variance: `E|û - mean|²`, `[T, ..., M]`.
@@ -74,7 +74,7 @@ class Posterior:
 class History:
     """Collects beliefs into a `Posterior`, in any order."""
 
-    def __init__(self, basis: Basis, keep: Keep) -> None:
+    def __init__(self, basis: Basis, keep: str) -> None:
         if keep not in get_args(Keep):
             raise InputError(f"keep must be one of {get_args(Keep)}, not {keep!r}.")
         self.basis, self.keep = basis, keep

@@ -1,15 +1,14 @@
 """A record cut into windows, prepared a chunk at a time."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Generic
 
 import torch
 
-from torchlda.errors import DivergenceError, InputError
-from torchlda.filters.base import Diagnostics, Filter, Prepared, State
-from torchlda.particles.observations import Observations
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import require
+from torchlda.errors import DivergenceError, FilterWarning, InputError
+from torchlda.filters.base import Diagnostics, Filter, Prepared, Seen, State
+from torchlda.tensors.draws import Generators, batch_shape
 
 # How many numbers to prepare at once: what fits a CPU's cache, or keeps a GPU busy.
 CHUNK_ON_CPU, CHUNK_ON_GPU = 3_000_000, 50_000_000
@@ -28,18 +27,21 @@ class Schedule(Generic[State, Prepared]):
 
     def __init__(
         self,
-        method: Filter[State, Prepared],
-        observations: Observations,
+        method: Filter[State, Prepared, object],
+        observations: Seen,
         every: int | None,
         window: int | None = None,
         earlier: int = 0,
+        generator: Generators | None = None,
     ) -> None:
         if every is not None and not (isinstance(every, int) and every >= 1):
             raise InputError(f"every must be a positive whole number of steps, not {every!r}.")
         method.check(observations)
-        _check_values(observations)
-        self.method, self.observations, self.earlier = method, observations, earlier
-        self.batch = batch_shape(observations.batch_shape, method.process.batch_shape, method.tracers.batch_shape)
+        observations.check_values()
+        self.method, self.observations, self.earlier, self.generator = method, observations, earlier, generator
+        self.batch = batch_shape(observations.batch_shape, method.batch_shape)
+        if generator is not None and not isinstance(generator, torch.Generator) and not self.batch:
+            self.batch = batch_shape(len(generator))
 
         window, steps = window or method.longest_window(observations.edges), len(observations)
         self.edges = [0]
@@ -49,9 +51,12 @@ class Schedule(Generic[State, Prepared]):
             self.edges += [start + length * (i + 1) // count for i in range(count)]
         self.kept = set(self.edges) if every is None else {*range(0, steps, every), steps}
 
-        budget = CHUNK_ON_CPU if observations.mask.is_cpu else CHUNK_ON_GPU
-        self._chunk = max(1, min(LONGEST_CHUNK, budget // (self.batch.numel() * method.footprint(window))))
+        budget = CHUNK_ON_CPU if method.flow.domain.is_cpu else CHUNK_ON_GPU
+        self._chunk = max(
+            1, min(LONGEST_CHUNK, budget // (self.batch.numel() * method.footprint(observations, window)))
+        )
         self._ready: tuple[int, Sequence[Prepared]] = (-1, [])
+        self._warned = False
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -60,47 +65,36 @@ class Schedule(Generic[State, Prepared]):
         chunk, place = divmod(index, self._chunk)
         if self._ready[0] != chunk:
             edges = self.edges[chunk * self._chunk : (chunk + 1) * self._chunk + 1]
-            seen = self.observations.mask[edges[0] : edges[-1]].flatten(0, -2).any(0)
-            chosen = None if seen.all() else seen.nonzero()[:, 0] if seen.any() else seen.new_zeros(1).long()
-            self._ready = (chunk, self.method.prepare(self.observations, edges, chosen))
+            self._ready = (chunk, self.method.plan(self.observations, edges, self.batch, self.generator))
         return self._ready[1][place]
 
     def init(self) -> State:
         """The method's belief before the first step."""
-        return self.method.init(self.batch, self.observations.time[0])
+        return self.method.init(self.batch, self.observations.edges[0], self.generator)
 
     def total(self, first: int, steps: Sequence[Diagnostics]) -> Diagnostics:
-        """The sum over the windows from `first` on. Raises `DivergenceError` at the first that is not finite."""
+        """The sum over the windows from `first` on.
+
+        Raises `DivergenceError` at the first that is not finite, and warns once if the filter has lost track.
+        """
         stacked = Diagnostics.combine(torch.stack, steps)
         failed = ~stacked.log_likelihood.isfinite()
         if failed.any():
             window, *experiment = failed.nonzero()[0].tolist()
             raise self.failure(self.edges[first + window], experiment)
+        if not self._warned and (trouble := self.method.trouble(stacked)):
+            window, *experiment = trouble[0].nonzero()[0].tolist()
+            place, self._warned = self._place(self.edges[first + window], experiment), True
+            warnings.warn(f"{type(self.method).__name__} lost track {place}. {trouble[1]}", FilterWarning, stacklevel=4)
         return stacked.map(lambda series: series.sum(0))
 
     def failure(self, step: int, experiment: list[int]) -> DivergenceError:
         """The error for a run that broke down at `step`."""
-        where = f" in experiment {experiment}" if experiment else ""
         return DivergenceError(
-            f"{type(self.method).__name__} diverged at step {self.earlier + step} "
-            f"(time {self.observations.edges[step]:g}){where}. "
+            f"{type(self.method).__name__} diverged {self._place(step, experiment)}. "
             "Check the parameters and the initial state; an explicit scheme needs a shorter step."
         )
 
-
-def _check_values(observations: Observations) -> None:
-    time, dt = observations.time, observations.dt
-    if time.shape != observations.mask.shape[:1] or dt.shape != time.shape:
-        raise InputError(f"time and dt need one value for each of the {len(observations.mask)} steps.")
-    require((dt > 0) & (time + dt).isfinite(), "Every step needs a finite time and a positive dt.")
-    slack = 0.01 * dt[:-1] + 4 * torch.finfo(time.dtype).eps * time[1:].abs()
-    require(
-        (time.diff() - dt[:-1]).abs() <= slack,
-        "Each step must start where the one before ends. Give a gap as a step whose tracers are all masked.",
-    )
-    # One sum finds NaN and infinity many times faster than a test of each value.
-    if not (observations.position.sum() + observations.displacement.sum()).isfinite():
-        bad = observations.mask & ~(observations.position + observations.displacement).isfinite().all(-1)
-        if bad.any():
-            step, *_, tracer = bad.nonzero()[0].tolist()
-            raise InputError(f"Tracer {tracer} is not finite at step {step}. Mask the fixes that are missing.")
+    def _place(self, step: int, experiment: list[int]) -> str:
+        where = f" in experiment {experiment}" if experiment else ""
+        return f"at step {self.earlier + step} (time {self.observations.edges[step]:g}){where}"

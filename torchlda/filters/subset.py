@@ -7,7 +7,7 @@ from typing import Literal
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.filters.base import Diagnostics
+from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.conditional import ConditionalGaussianFilter
 from torchlda.filters.evidence import Information, Rows, Update
 from torchlda.filters.gaussian import Gaussian
@@ -51,8 +51,10 @@ class SubsetFilter(ConditionalGaussianFilter):
         super().__init__(flow, Tracers(size, tracers.noise), window=window)
         self.boost = math.sqrt(tracers.count / size) if prefactor else 1.0
 
-    def select(self, observations: Observations, generator: Generators | None) -> Observations:
+    def select(self, observations: Seen, generator: Generators | None) -> Observations:
         """At each step, `size` of the tracers that were seen, or as many as were."""
+        if not isinstance(observations, Observations):
+            raise InputError(f"SubsetFilter reads Observations of tracks, not {type(observations).__name__}.")
         if generator is None:
             raise InputError("SubsetFilter draws its tracers at random: pass a generator.")
         steps, *_, count = observations.mask.shape

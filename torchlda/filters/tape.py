@@ -48,7 +48,10 @@ class Tape:
         progress: Callable[[], object] = lambda: None,
     ) -> None:
         if not isinstance(kalman, ConditionalGaussianFilter):
-            raise InputError(f"Smoothing needs a ConditionalGaussianFilter, not a {type(kalman).__name__}.")
+            raise InputError(
+                f"Smoothing needs a ConditionalGaussianFilter, not a {type(kalman).__name__}. "
+                "For an ensemble filter, run an EnsembleSmoother."
+            )
         self.schedule, self.memory, self.progress = Schedule(kalman, observations, every), memory, progress
         self.kalman = kalman
         self._steps: list[Diagnostics] = []

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, OrnsteinUhlenbeck, PartialProcess
+from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, Moments, OrnsteinUhlenbeck, PartialProcess
+from torchlda.flows.spectral import SpectralFlow
 from torchlda.spectral.basis import Basis, Size
 from torchlda.spectral.families import UniformBasis
-from torchlda.spectral.lattice import Grid
+from torchlda.tensors.draws import complex_noise
 from torchlda.tensors.layout import Values, as_values, require
 
 
-class LinearFlow(nn.Module):
+class LinearFlow(SpectralFlow):
     """A linear stochastic flow: a `basis` of modes, and the `process` that their coefficients follow.
 
     `a + b` is the sum of two independent flows on one domain.
@@ -26,10 +27,10 @@ class LinearFlow(nn.Module):
     """
 
     def __init__(self, basis: Basis, process: LinearProcess) -> None:
-        super().__init__()
+        super().__init__(basis)
         if basis.modes != process.modes:
             raise InputError(f"The basis has {basis.modes} modes, but the process has {process.modes}.")
-        self.basis, self.process = basis, process
+        self.process, self.batch_shape = process, process.batch_shape
 
     @staticmethod
     def turbulent(
@@ -113,9 +114,18 @@ class LinearFlow(nn.Module):
     def __add__(self, other: "LinearFlow") -> "LinearFlow":
         return LinearFlow(self.basis + other.basis, JointProcess(self.process, other.process))
 
-    def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
-        """The velocity at points or on a grid; `basis` has the other fields."""
-        return self.basis.velocity(coefficients, where)
+    def prior(self, time: Tensor) -> Moments:
+        """The equilibrium."""
+        return self.process.equilibrium(time)
+
+    def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        return self.forecast(state, time[None], dt[None], noise[None])
+
+    def path(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        return self.process.path(state, time, dt, complex_noise(noise))
+
+    def forecast(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        return self.path(state, time, dt, noise)[-1]
 
 
 def _forcing_on(basis: Basis, forced: Sequence[tuple[int, int]], forcing: object) -> Tensor:

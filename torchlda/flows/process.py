@@ -46,6 +46,10 @@ class Moments(Record):
     mean: Tensor
     variance: Tensor
 
+    def sample(self, noise: Tensor) -> Tensor:
+        """Gaussian modes with these moments, given unit complex `noise`."""
+        return self.mean + standard_deviation(self.variance) * noise
+
 
 class LinearProcess(nn.Module, ABC):
     """`modes` independent complex Gaussian processes. Times broadcast against `batch_shape`."""

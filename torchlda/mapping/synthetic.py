@@ -50,7 +50,7 @@ class SyntheticSea:
         times = pd.date_range("2024-05-01", periods=hours + 1, freq="h")
         rows = pd.MultiIndex.from_product([times, [f"D{i:02}" for i in range(drifters)]], names=["time", "id"])
         fixes = rows.to_frame(index=False).assign(lon=lons, lat=lats).sort_values(["id", "time"])
-        return SyntheticSea(fixes[["id", "time", "lon", "lat"]], plane, flow, twin.coefficients, (lon, lat))
+        return SyntheticSea(fixes[["id", "time", "lon", "lat"]], plane, flow, twin.states, (lon, lat))
 
     def velocity(self, points: pd.DataFrame) -> np.ndarray:
         """The true eastward and northward current, `[N, 2]`, at `points` with time, lon and lat."""

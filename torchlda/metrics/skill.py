@@ -50,10 +50,15 @@ class Skill:
     def of_belief(
         self, truth: Tensor, mean: Tensor, covariance: Tensor, prior_mean: Tensor, prior_variance: Tensor
     ) -> Tensor:
-        """The scores that need a whole `covariance` or the prior, `[..., 3]`, so that neither has to be kept."""
-        error, prior = to_real(mean - truth[..., self.resolved]), twice(prior_variance / 2)
-        signal = gaussian.signal(to_real(mean - prior_mean), prior)
-        return torch.stack([signal, *gaussian.spread_scores(error, covariance, prior)], -1)
+        """The scores that need a whole `covariance` or the prior, `[..., 3]`, so that neither has to be kept.
+
+        `covariance` and `prior_variance` are in real form.
+        """
+        error, signal = (
+            to_real(mean - truth[..., self.resolved]),
+            gaussian.signal(to_real(mean - prior_mean), prior_variance),
+        )
+        return torch.stack([signal, *gaussian.spread_scores(error, covariance, prior_variance)], -1)
 
     def sums(self, truth: Tensor, mean: Tensor, variance: Tensor, information: Tensor) -> Sums:
         """Sum over the first axis, which is time. `information` is from `of_belief`."""

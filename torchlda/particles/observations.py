@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlda.errors import InputError
 from torchlda.spectral.basis import Size, domain
 from torchlda.tensors.layout import require, widen
+from torchlda.tensors.periodic import wrapped
 from torchlda.tensors.records import Record
 
 
@@ -54,8 +55,7 @@ class Observations(Record):
         require(time.diff() > 0, "Times must increase from each fix to the next.")
         displacement = positions.double().diff(dim=0)
         if period is not None:
-            size = domain(period).to(positions.device)
-            displacement = displacement - size * (displacement / size).round()
+            displacement = wrapped(displacement, domain(period).to(positions.device))
         positions = positions if positions.is_floating_point() else positions.double()
         mask = displacement.isfinite().all(-1)
         return cls(time[:-1], time.diff(), positions[:-1], displacement.to(positions.dtype), mask)
@@ -97,3 +97,21 @@ class Observations(Record):
         """With at least `rank` batch axes."""
         position, displacement = widen(self.position, rank + 2), widen(self.displacement, rank + 2)
         return replace(self, position=position, displacement=displacement, mask=widen(self.mask, rank + 1))
+
+    def check_values(self) -> None:
+        """Refuse steps that do not join up, and fixes that are seen but not finite."""
+        time, dt = self.time, self.dt
+        if time.shape != self.mask.shape[:1] or dt.shape != time.shape:
+            raise InputError(f"time and dt need one value for each of the {len(self.mask)} steps.")
+        require((dt > 0) & (time + dt).isfinite(), "Every step needs a finite time and a positive dt.")
+        slack = 0.01 * dt[:-1] + 4 * torch.finfo(time.dtype).eps * time[1:].abs()
+        require(
+            (time.diff() - dt[:-1]).abs() <= slack,
+            "Each step must start where the one before ends. Give a gap as a step whose tracers are all masked.",
+        )
+        # One sum finds NaN and infinity many times faster than a test of each value.
+        if not (self.position.sum() + self.displacement.sum()).isfinite():
+            bad = self.mask & ~(self.position + self.displacement).isfinite().all(-1)
+            if bad.any():
+                step, *_, tracer = bad.nonzero()[0].tolist()
+                raise InputError(f"Tracer {tracer} is not finite at step {step}. Mask the fixes that are missing.")

@@ -1,19 +1,21 @@
 """Twin experiments: a known flow, and the tracks that it makes."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.errors import DivergenceError, InputError
+from torchlda.flows.base import Flow
 from torchlda.flows.linear import LinearFlow
-from torchlda.flows.process import JointProcess, LinearProcess, standard_deviation
+from torchlda.flows.process import JointProcess, LinearProcess
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors import draws
-from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.layout import require, to_complex, widen
+from torchlda.tensors.draws import Batch, Generators, complex_noise
+from torchlda.tensors.layout import require, widen
+from torchlda.tensors.periodic import inside
 from torchlda.tensors.records import Record
 
 # Noise is always drawn for this many steps at once, so a seed's run does not depend on its length.
@@ -27,85 +29,95 @@ def hidden_process(flow: LinearFlow, tracers: Tracers) -> LinearProcess:
 
 @dataclass(frozen=True)
 class Truth(Record):
-    """The state of a simulation: its `time`, the `hidden` modes `[..., M]` and `position` `[..., L, 2]`."""
+    """A simulation at `time`: the `flow`'s state, the tracers' `position` `[..., L, 2]`, and their `slip` if any."""
 
     time: Tensor
-    hidden: Tensor
+    flow: Tensor
     position: Tensor
+    slip: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Twin(Record):
-    """T steps of `observations`, and the flow's true `coefficients` at their edges, `[T + 1, ..., M]`."""
+    """T steps of `observations`, and the flow's true `states` at their edges, `[T + 1, ..., n]`."""
 
     observations: Observations
-    coefficients: Tensor
+    states: Tensor
 
 
 class Simulator(nn.Module):
-    """Steps a flow exactly, and its tracers by Euler-Maruyama. Gradients flow through both."""
+    """Steps a flow, and its tracers by Euler-Maruyama. Gradients flow through both."""
 
-    def __init__(self, flow: LinearFlow, tracers: Tracers) -> None:
+    def __init__(self, flow: Flow, tracers: Tracers) -> None:
         super().__init__()
         self.flow, self.tracers = flow, tracers
 
     def init(self, generator: Generators, batch: Batch = (), positions: Tensor | None = None) -> Truth:
-        """Draw the flow from its equilibrium at time 0. Tracers start at `positions`, or uniformly."""
-        process, size = hidden_process(self.flow, self.tracers), self.flow.basis.size
-        batch = draws.batch_shape(batch, process.batch_shape, self.tracers.batch_shape)
+        """Draw the flow's state at time 0. Tracers start at `positions`, or uniformly."""
+        flow, slip, size = self.flow, self.tracers.slip, self.flow.domain
+        batch = draws.batch_shape(batch, flow.batch_shape, self.tracers.batch_shape)
         time = size.new_zeros((), dtype=torch.float64)
-        law = process.equilibrium(time)
-        noise = to_complex(draws.normal(generator, batch, [2 * process.modes], size)) * math.sqrt(0.5)
+        noise = draws.normal(generator, batch, [flow.width + self.tracers.slip_width], size)
         start = size * draws.uniform(draws.fork(generator), batch, [self.tracers.count, 2], size)
-        if positions is not None:
-            if positions.shape[-2:] != start.shape[-2:]:
-                raise InputError(f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}.")
+        if positions is None:
+            require(size.isfinite(), "The flow's domain is not periodic, so tracers cannot fill it: give positions.")
+        elif positions.shape[-2:] != start.shape[-2:]:
+            raise InputError(f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}.")
+        else:
             start = positions.to(start).expand_as(start)
-        return Truth(time, law.mean + standard_deviation(law.variance) * noise, start)
+        slips = None if slip is None else slip.equilibrium(time).sample(complex_noise(noise[..., flow.width :]))
+        return Truth(time, flow.sample(noise[..., : flow.width], time), start, slips)
 
     def draw(self, state: Truth, steps: int, generator: Generators) -> Tensor:
-        """Unit normal noise for `steps` steps, `[steps, ..., 2M + 2L]`. The flow's does not depend on `L`."""
-        *batch, modes = state.hidden.shape
-        sources = (generator, modes), (draws.fork(generator), self.tracers.count)
-        parts = [
-            draws.normal(source, torch.Size(batch), [steps, 2 * count], state.position) for source, count in sources
-        ]
-        return torch.cat(parts, -1).movedim(-2, 0)
+        """Unit normal noise `[steps, ..., n]` for the flow, the slip and the tracers. The flow's ignores L."""
+        batch, like = state.position.shape[:-2], state.position
+        counts = self.flow.noises + self.tracers.slip_width, 2 * self.tracers.count
+        sources = zip((generator, draws.fork(generator)), counts, strict=True)
+        return torch.cat([draws.normal(one, batch, [steps, count], like) for one, count in sources], -1).movedim(-2, 0)
 
     def forward(self, state: Truth, dt: Tensor, noise: Tensor) -> tuple[Truth, Twin]:
         """Take the steps `dt` `[T]`, driven by `noise` from `draw`."""
-        basis, modes = self.flow.basis, state.hidden.shape[-1]
+        flow, tracers, slip = self.flow, self.tracers, state.slip
         edges = torch.cat([state.time[None], state.time + dt.cumsum(0)])
-        shocks = to_complex(noise[..., : 2 * modes]) * math.sqrt(0.5)
-        hidden = hidden_process(self.flow, self.tracers).path(state.hidden, edges[:-1], dt, shocks)
-        coefficients, slip = hidden[..., : basis.modes], hidden[:-1, ..., basis.modes :]
+        for_flow, for_slip, for_tracers = noise.split([flow.noises, tracers.slip_width, 2 * tracers.count], -1)
+        states = flow.path(state.flow, edges[:-1], dt, for_flow)
 
         lengths = widen(dt.to(noise.dtype), state.position.ndim)
-        wander = self.tracers.noise[..., None] * lengths.sqrt() * noise[..., 2 * modes :].unflatten(-1, (-1, 2))
-        if self.tracers.slip is not None:
-            wander = wander + torch.view_as_real(slip) * lengths
+        wander = tracers.noise[..., None] * lengths.sqrt() * for_tracers.unflatten(-1, (-1, 2))
+        if tracers.slip is not None and slip is not None:
+            slips = tracers.slip.path(slip, edges[:-1], dt, complex_noise(for_slip))
+            wander, slip = wander + torch.view_as_real(slips[:-1]) * lengths, slips[-1]
         positions, moves = [state.position], []
-        for velocity, length, kick in zip(basis.velocity_series(coefficients[:-1]), lengths, wander, strict=True):
+        for velocity, length, kick in zip(flow.velocity_series(states[:-1]), lengths, wander, strict=True):
             moves.append(torch.addcmul(kick, velocity(positions[-1]), length))
             positions.append(positions[-1] + moves[-1])
 
-        track = torch.stack(positions).remainder(basis.size)
+        track = inside(torch.stack(positions), flow.domain)
         seen = torch.ones_like(track[:-1, ..., 0], dtype=torch.bool)
         observations = Observations(edges[:-1], dt, track[:-1], torch.stack(moves), seen)
-        return Truth(edges[-1], hidden[-1], track[-1]), Twin(observations, coefficients)
+        return Truth(edges[-1], states[-1], track[-1], slip), Twin(observations, states)
 
     def run(self, state: Truth, dt: Tensor, generator: Generators) -> tuple[Truth, Twin]:
         """Take the steps `dt` `[T]`, drawing their noise."""
-        coefficients, observations = [state.hidden[None, ..., : self.flow.basis.modes]], []
+        self.flow.check_steps(dt)
+        states, observations = [state.flow[None]], []
         for chunk in dt.split(NOISE_CHUNK):
             state, part = self(state, chunk, self.draw(state, NOISE_CHUNK, generator)[: len(chunk)])
-            coefficients.append(part.coefficients[1:])
+            require_finite(self.flow, part.states[1:], part.observations.edges[1:])
+            states.append(part.states[1:])
             observations.append(part.observations)
-        return state, Twin(Observations.combine(torch.cat, observations), torch.cat(coefficients))
+        return state, Twin(Observations.combine(torch.cat, observations), torch.cat(states))
+
+
+def require_finite(flow: Flow, states: Tensor, time: Sequence[float] | Tensor) -> None:
+    """Raise `DivergenceError` if a simulated series of `states` has broken down."""
+    if not states.is_meta and not states[-1].isfinite().all():
+        first = int((~states.isfinite()).flatten(1).any(1).nonzero()[0])
+        raise DivergenceError(f"The simulated {type(flow).__name__} diverged at time {time[first]:g}: shorten its dt.")
 
 
 def simulate(
-    flow: LinearFlow,
+    flow: Flow,
     tracers: Tracers,
     *,
     steps: int,
@@ -114,7 +126,7 @@ def simulate(
     batch: Batch = (),
     positions: Tensor | None = None,
 ) -> Twin:
-    """Run a twin experiment from the flow's equilibrium.
+    """Run a twin experiment from a state that the flow draws: a `LinearFlow`'s equilibrium.
 
     Args:
         steps: The number of steps, T.
@@ -128,10 +140,10 @@ def simulate(
     >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
     >>> seed = torch.Generator().manual_seed(0)
     >>> twin = lda.simulate(flow, lda.Tracers(6), steps=100, dt=0.002, batch=4, generator=seed)
-    >>> twin.coefficients.shape, twin.observations.position.shape
+    >>> twin.states.shape, twin.observations.position.shape
     (torch.Size([101, 4, 12]), torch.Size([100, 4, 6, 2]))
     """
-    lengths = torch.as_tensor(dt, dtype=torch.float64, device=flow.basis.size.device)
+    lengths = torch.as_tensor(dt, dtype=torch.float64, device=flow.domain.device)
     if steps < 1 or lengths.shape not in ((), (steps,)):
         raise InputError(f"Expected at least one step, and one dt or one for each of the {steps} steps.")
     require((lengths > 0) & lengths.isfinite(), "dt must be positive.")

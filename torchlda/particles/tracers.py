@@ -14,8 +14,8 @@ class Tracers(nn.Module):
 
     Args:
         count: The number of tracers, `L`.
-        noise: `σx`, positive, in length per square root of time. It broadcasts to `[..., L]`, so it may
-            differ between tracers, or between experiments as `[batch, 1]`.
+        noise: `σx`, in length per square root of time. It broadcasts to `[..., L]`, so it may differ between
+            tracers, or between experiments as `[batch, 1]`. Filters of whole tracks need it positive.
         slip: Each tracer's own velocity through the water, `u + iv`: a process with `L` modes. Filters
             estimate it along with the flow.
 
@@ -33,7 +33,7 @@ class Tracers(nn.Module):
         if slip is not None and slip.modes != count:
             raise InputError(f"slip needs one mode for each of the {count} tracers, but has {slip.modes}.")
         register(self, "noise", as_values("The tracers' noise", noise))
-        require(self.noise > 0, "The tracers' noise must be positive.")
+        require(self.noise >= 0, "The tracers' noise must not be negative.")
         if self.noise.shape[-1:] not in ((), (1,), (count,)):
             raise InputError(
                 f"noise has shape {list(self.noise.shape)}, but its last axis must be 1 or the {count} "
@@ -43,6 +43,15 @@ class Tracers(nn.Module):
 
     def extra_repr(self) -> str:
         return f"count={self.count}"
+
+    def require_noise(self) -> None:
+        """Refuse tracers whose tracks would give the velocity exactly."""
+        require(self.noise > 0, "To filter whole tracks, the tracers' noise must be positive.")
+
+    @property
+    def slip_width(self) -> int:
+        """How many real numbers the slip takes."""
+        return 0 if self.slip is None else 2 * self.count
 
     @property
     def batch_shape(self) -> torch.Size:

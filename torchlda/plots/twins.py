@@ -1,10 +1,11 @@
 """Pictures of one run of a twin experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -30,7 +31,7 @@ def _array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def plot_fields(fields: Fields, particles: Tensor, time: float) -> Figure:
+def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure:
     """The true and estimated velocity, the error and the standard deviation, with the particles drawn in."""
     grid, (width, height) = fields.basis.grid(PIXELS), fields.basis.size.tolist()
     true, found = fields.basis.velocity(fields.truth, grid), fields.model.velocity(fields.mean, grid)
@@ -54,26 +55,25 @@ def plot_fields(fields: Fields, particles: Tensor, time: float) -> Figure:
             panels[i].quiver(
                 _array(grid.x[some]), _array(grid.y[some]), u, v, scale=ARROWS * fastest / 1.4, pivot="mid"
             )
-        x, y = _array(particles).T
-        panels[i].scatter(
-            x, y, s=min(14, 1500 / len(x)), color="magenta" if i < 2 else "blue", edgecolors="white", linewidths=0.3
-        )
+        if particles is not None:
+            (x, y), colour = _array(particles).T, "magenta" if i < 2 else "blue"
+            panels[i].scatter(x, y, s=min(14, 1500 / len(x)), color=colour, edgecolors="white", linewidths=0.3)
         panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height))
         if i % 2:
             figure.colorbar(image, ax=panels[i], label="speed" if i < 2 else "length of the vector")
     return figure
 
 
-def plot_modes(wavenumbers: Tensor, time: Tensor, truth: Tensor, mean: Tensor, variance: Tensor) -> Figure:
-    """The real part of some modes over time, `[T, M]`, with two standard deviations around the estimate."""
-    figure = Figure((10, 0.8 + 1.6 * len(wavenumbers)), layout="constrained")
-    panels, t = figure.subplots(len(wavenumbers), sharex=True, squeeze=False)[:, 0], _array(time)
+def plot_series(names: Sequence[str], time: Tensor, truth: Tensor, mean: Tensor, variance: Tensor) -> Figure:
+    """Some real values over time, `[T, n]`, with two standard deviations around the estimate."""
+    figure = Figure((10, 0.8 + 1.6 * len(names)), layout="constrained")
+    panels, t = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], _array(time)
     for i, axes in enumerate(panels):
-        centre, band = _array(mean[:, i].real), _array(2 * (variance[:, i] / 2).sqrt())
+        centre, band = _array(mean[:, i]), _array(2 * variance[:, i].sqrt())
         axes.fill_between(t, centre - band, centre + band, alpha=0.25, linewidth=0, label="± 2 standard deviations")
         axes.plot(t, centre, linewidth=1, label="estimate")
-        axes.plot(t, _array(truth[:, i].real), "k", linewidth=0.8, label="truth")
-        axes.set_ylabel(f"mode {tuple(wavenumbers[i].tolist())}")
+        axes.plot(t, _array(truth[:, i]), "k", linewidth=0.8, label="truth")
+        axes.set_ylabel(names[i])
     panels[-1].set_xlabel("time")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     return figure
@@ -99,4 +99,19 @@ def plot_parameters(wavenumber: Tensor, pairs: Mapping[str, tuple[Tensor, Tensor
         axes.plot(_array(wavenumber), _array(true), "k_", label="truth")
         axes.set(xlabel="|k|", title=name)
     figure.axes[0].legend(frameon=False)
+    return figure
+
+
+def plot_lattice(wavenumbers: Tensor, energies: Mapping[str, Tensor]) -> Figure:
+    """Each mode's energy over the plane of wavenumbers, in a panel for each of `energies`."""
+    figure, reach = Figure((3.6 * len(energies) + 1, 3.6), layout="compressed"), int(wavenumbers.abs().max())
+    (kx, ky), top = _array(wavenumbers).T, max(float(energy.max()) for energy in energies.values())
+    scale, extent = LogNorm(1e-5 * top, top, clip=True), (-reach - 0.5, reach + 0.5) * 2
+    for axes, (name, energy) in zip(figure.subplots(1, len(energies), sharey=True), energies.items(), strict=True):
+        lattice = np.full((2 * reach + 1,) * 2, scale.vmin)
+        lattice[reach + ky, reach + kx] = lattice[reach - ky, reach - kx] = _array(energy).clip(scale.vmin)
+        image = axes.imshow(lattice, "YlGnBu", scale, origin="lower", extent=extent)
+        axes.set(title=name, xlabel="kx")
+    figure.axes[0].set_ylabel("ky")
+    figure.colorbar(image, label="energy of the mode")
     return figure

@@ -102,6 +102,16 @@ class Basis(nn.Module):
         size = self._exact["size"].tolist()
         return Basis(wavenumbers.cpu(), polarisation, size, tables["frequency"], elevation).to(self.size)
 
+    def joined(self, other: "Basis") -> "Basis":
+        """These modes, then those of `other` whose velocity is orthogonal to them all."""
+        known: dict[tuple[int, ...], list[list[complex]]] = {}
+        for k, r in zip(self.wavenumbers.tolist(), self.polarisation.tolist(), strict=True):
+            known.setdefault(tuple(k), []).append([part.conjugate() for part in r])
+            known.setdefault((-k[0], -k[1]), []).append(r)
+        modes = enumerate(zip(other.wavenumbers.tolist(), other.polarisation.tolist(), strict=True))
+        new = [i for i, (k, (u, v)) in modes if all(abs(a * u + b * v) < 1e-5 for a, b in known.get(tuple(k), []))]
+        return self + other.take(torch.tensor(new)) if new else self
+
     def within(self, other: "Basis") -> Tensor:
         """Where each of these modes is among those of `other`, `[M]`."""
 
@@ -114,7 +124,7 @@ class Basis(nn.Module):
             places.setdefault(key, []).append(place)
         found = [places[key].pop(0) for key in keys(self) if places.get(key)]
         if len(found) < self.modes or not torch.allclose(self._exact["size"], other._exact["size"]):
-            raise InputError("The model has modes, or a domain, that the true flow does not have.")
+            raise InputError("The model differs from the true flow in its domain, or in the modes at a wavenumber.")
         return torch.tensor(found, device=self.wavenumbers.device)
 
     def extra_repr(self) -> str:
@@ -132,8 +142,13 @@ class Basis(nn.Module):
 
     @property
     def gain(self) -> Tensor:
-        """`|r|²`, `[M]`: a mode's mean kinetic energy is `gain |û|²`."""
-        return squared(self.polarisation).sum(-1)
+        """`|r|²`, or twice that for a `real` mode, `[M]`: a mode's mean kinetic energy is `gain |û|²`."""
+        return squared(self.polarisation).sum(-1) * (1 + self.real)
+
+    @property
+    def real(self) -> Tensor:
+        """Which modes show only the real part of their coefficient, `[M]`."""
+        return ~(self.wavenumbers.any(-1) | self.polarisation.imag.any(-1))
 
     def grid(self, count: int | tuple[int, int]) -> Grid:
         """A regular grid over the domain, with `count` points a side or `(nx, ny)`."""

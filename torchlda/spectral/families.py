@@ -78,6 +78,21 @@ class UniformBasis(Basis):
         super().__init__(torch.zeros(1, 2, dtype=torch.long), torch.tensor([[0.5, -0.5j]]), size)
 
 
+class SweepBasis(Basis):
+    """A background flow along one `axis`, 0 for x or 1 for y. Its speed is the real part of the one coefficient.
+
+    Two of these, unlike a `UniformBasis`, can have a different damping and noise in each direction.
+
+    >>> SweepBasis(axis=0).velocity(torch.tensor([1 + 2j]), torch.zeros(1, 2))
+    tensor([[1., 0.]])
+    """
+
+    def __init__(self, axis: int, size: Size = math.tau) -> None:
+        if axis not in (0, 1):
+            raise InputError(f"axis must be 0, for x, or 1, for y, not {axis}.")
+        super().__init__(torch.zeros(1, 2, dtype=torch.long), torch.eye(2)[[axis]] / 2, size)
+
+
 class BalancedBasis(Basis):
     """The geostrophic modes of rotating shallow water: `(u, v, η) = (i k⊥, 1) / sqrt(|k|² + 1)`.
 

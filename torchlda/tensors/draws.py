@@ -1,5 +1,6 @@
 """Random draws for a batch of experiments."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
+from torchlda.tensors.layout import to_complex
 
 Generators = torch.Generator | Sequence[torch.Generator]
 Batch = int | Sequence[int]
@@ -32,6 +34,11 @@ def normal(generator: Generators, batch: torch.Size, shape: Sequence[int], like:
 def uniform(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
     """As `normal`, uniform on [0, 1)."""
     return _draw(torch.rand, generator, batch, shape, like)
+
+
+def complex_noise(noise: Tensor) -> Tensor:
+    """Unit normal `noise` `[..., 2M]` as complex noise `[..., M]` with `E|noise|² = 1`."""
+    return to_complex(noise * math.sqrt(0.5))
 
 
 def fork(generator: Generators) -> Generators:

@@ -23,6 +23,16 @@ def to_complex(values: Tensor) -> Tensor:
     return torch.view_as_complex(pairs.clone() if pairs.storage_offset() % 2 else pairs)
 
 
+def as_real(values: Tensor) -> Tensor:
+    """`to_real` of complex values; real ones as they are."""
+    return to_real(values) if values.is_complex() else values
+
+
+def as_kind(values: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `as_real`: real `values` as complex ones, if `like` is complex."""
+    return to_complex(values) if like.is_complex() else values
+
+
 def twice(values: Tensor) -> Tensor:
     """Repeat a real value per mode, `[..., M]`, for both parts of the mode, `[..., 2M]`."""
     return torch.stack([values, values], -1).flatten(-2)

@@ -1,0 +1,24 @@
+# The setting of Sakov, Oliver and Bertino (2012), with the analysis RMSE that DAPPER publishes for it.
+version: 1
+description: Lorenz-63 under the EnKF and the regularised particle filter, beside DAPPER's scores
+class: EnsembleExperiment
+flow: {class: Lorenz63, dt: 0.01}
+sensor: {error: 1.41421356}  # a variance of 2
+interval: 0.25
+steps: 1001
+burn_in: 64
+seeds: 16
+sweep:
+  method:
+    EnKF: {filter: {class: EnKF, members: 100, inflation: 1.01}}
+    particles:
+      filter:
+        class: ParticleFilter
+        members: 800
+        threshold: 0.2
+        resampling: {class: RegularisedResampling, bandwidth: 0.9}
+checks:
+  - {claim: Analysis RMSE to 15 %, score: rmse, where: {method: EnKF}, published: 0.56, tolerance: [-0.084, 0.084]}
+  - {claim: Analysis RMSE to 15 %, score: rmse, where: {method: particles}, published: 0.28, tolerance: [-0.042, 0.042]}
+figures:
+  - {name: skill, x: method, y: [rmse, spread, coverage]}

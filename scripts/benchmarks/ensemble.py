@@ -1,0 +1,73 @@
+"""The LETKF beside DAPPER's, on Lorenz-96 as in Sakov and Oke (2008).
+
+Both assimilate the same measurements, and keep the mean and spread of every analysis. DAPPER runs as it ships,
+in float64 with two variables to a local analysis, but for its costlier statistics, which are off.
+"""
+
+import sys
+from contextlib import redirect_stdout
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+
+import torchlda as lda
+from benchmarks.timing import Row, best, seconds
+
+DT, CYCLES, BURN_IN, ROUNDS = 0.05, 1001, 400, 12
+INFLATION, RADIUS, DAPPER_RADIUS = 1.04, 7.28, 4  # DAPPER multiplies its radius by 1.82
+DAPPER_CYCLES = 150  # a round of either takes about a second, so that neither is luckier in its best
+
+
+def dapper_letkf(members: int, truth: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
+    """Run DAPPER's LETKF over `values`. Returns the seconds for each cycle, and each analysis's RMSE."""
+    from threadpoolctl import threadpool_limits
+
+    # Importing DAPPER prints, and limits every library to one thread for good, which is how it runs fastest.
+    with threadpool_limits(1), redirect_stdout(sys.stderr):
+        import dapper
+        from dapper.da_methods import LETKF
+        from dapper.mods import Chronology
+        from dapper.mods.Lorenz96.sakov2008 import HMM
+        from dapper.tools import progressbar
+
+        progressbar.disable_progbar, dapper.rc.comps["error_only"], model = True, True, HMM.copy()
+        model.tseq = Chronology(DT, dko=1, Ko=len(values) - 1, BurnIn=0)
+        dapper.set_seed(1)
+        method = LETKF(N=members, rot=True, infl=INFLATION, loc_rad=DAPPER_RADIUS)
+        taken = seconds(lambda: method.assimilate(model, truth[: len(values) + 1], values, liveplots=False))
+    return taken / len(values), np.asarray(method.stats.err.rms.a)
+
+
+def measure(members: int, batch: int, cycles: int, target: float) -> Row:
+    if find_spec("dapper") is None:
+        return {"skipped": "DAPPER is not installed: pip install dapper"}
+    flow, sensor = lda.Lorenz96(), lda.Sensor(1.0)
+    generators = [torch.Generator().manual_seed(seed) for seed in range(batch)]
+    twin = lda.measure(flow, sensor, DT * np.arange(1, CYCLES + 1), generator=generators)
+    truth, values = twin.states[:, 0].double().numpy(), twin.measurements.values[:, 0].double().numpy()
+    letkf = lda.LETKF(flow, sensor, members, radius=RADIUS, inflation=INFLATION, rotate=True)
+
+    their_rmse = float(dapper_letkf(members, truth, values)[1][BURN_IN:].mean())
+    error = lda.run(letkf, twin.measurements, generator=generators).mean - twin.states
+    theirs, ours = best(
+        ROUNDS,
+        lambda: dapper_letkf(members, truth, values[:DAPPER_CYCLES])[0],
+        lambda: seconds(lambda: lda.run(letkf, twin.measurements[:cycles], generator=generators)) / cycles / batch,
+    )
+    return {
+        "ratio": round(theirs / ours, 1),
+        "target": target,
+        "dapper_ms": round(1e3 * theirs, 3),
+        "torchlda_ms": round(1e3 * ours, 4),
+        "dapper_rmse": round(their_rmse, 3),
+        "torchlda_rmse": round(float(error[BURN_IN + 1 :].square().mean(-1).sqrt().mean()), 3),
+    }
+
+
+ROWS = {
+    "letkf": partial(measure, members=7, batch=1, cycles=CYCLES, target=8),
+    "letkf-batch": partial(measure, members=7, batch=64, cycles=150, target=40),
+    "letkf-40": partial(measure, members=40, batch=1, cycles=CYCLES, target=5),
+}

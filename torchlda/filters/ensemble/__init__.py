@@ -1,0 +1,1 @@
+"""Filters that carry an ensemble, for any flow and any sensor."""

@@ -1,0 +1,53 @@
+"""Keeping an ensemble's spread healthy: inflation, rescue and rotation."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlda.tensors.layout import diagonal
+
+WIDEST = 4.0  # the most that one rescue widens an ensemble, so that one wild measurement cannot wreck it
+
+
+def inflation_factor(
+    before: Tensor, after: Tensor, observed: Tensor, inflation: Tensor, relaxation: Tensor | None
+) -> Tensor:
+    """What to multiply the analysis anomalies `after` `[..., G, m, N]` by, given the forecast's, `before`.
+
+    `observed` `[..., G]` is from 0, at a site that no measurement reaches, to 1. Inflation acts only that far:
+    where nothing pulls the members together, it would push them apart for ever.
+    """
+    factor = inflation.pow(observed).view(*observed.shape, 1, 1)
+    if relaxation is None:
+        return factor
+    prior, posterior = (x.square().sum(-1, keepdim=True) for x in (before, after))
+    varies = posterior > torch.finfo(after.dtype).tiny ** 0.5
+    ratio = (prior.where(varies, 1) / posterior.where(varies, 1)).sqrt()
+    return factor * (1 + relaxation[..., None, None] * (ratio - 1))
+
+
+def rescue_factor(anomalies: Tensor, gap: Tensor, count: Tensor) -> Tensor:
+    """What to multiply the forecast's anomalies by, `[..., 1]`: 1, unless the misfit is five deviations too large.
+
+    The predictions' `anomalies` `[N, ..., P]` and the innovation `gap` `[..., P]` are in units of error.
+    """
+    variance, square = anomalies.detach().var(0), gap.detach().square()
+    lost = (square / (1 + variance)).sum(-1) > count + 5 * (1 + (2 * count).sqrt())
+    needed = (square.sum(-1) - count) / variance.sum(-1)
+    return needed.clamp(1, WIDEST**2).sqrt().where(lost, 1)[..., None]
+
+
+def rotations(noise: Tensor) -> Tensor:
+    """From unit normal `noise` `[..., N - 1, N - 1]`, uniformly random rotations of N members.
+
+    They are `[..., N, N]`, and keep their mean and covariance (Sakov and Oke 2008).
+    """
+    q, r = torch.linalg.qr(noise)
+    turn = pad(q * diagonal(r).sign()[..., None, :], (1, 0, 1, 0))
+    turn[..., 0, 0].fill_(1)
+    eye = torch.eye(turn.shape[-1], dtype=noise.dtype, device=noise.device)
+    normal = eye[0] - 1 / math.sqrt(len(eye))  # the mirror that swaps the first axis with the mean's
+    mirror = eye - 2 * normal[:, None] * normal / (normal @ normal)
+    return mirror @ turn @ mirror

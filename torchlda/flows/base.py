@@ -1,0 +1,164 @@
+"""What every flow is."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchlda.errors import InputError
+from torchlda.spectral.lattice import Grid
+from torchlda.tensors.layout import as_real, require
+from torchlda.tensors.periodic import aligned
+from torchlda.tensors.records import Record
+
+Lengths = float | Sequence[float] | Tensor
+
+
+@dataclass(frozen=True)
+class Sites(Record):
+    """Part of a state, laid out in space for a local analysis.
+
+    Attributes:
+        values: `C` values at each of `G` sites, `[..., G, C]`.
+        particles: Where the sites are, `[..., G, d]`, if they are particles. Otherwise they are the flow's `places`.
+    """
+
+    values: Tensor
+    particles: Tensor | None = None
+
+
+class Flow(nn.Module, ABC):
+    """A dynamical system whose state is a vector `[..., n]`, real or complex.
+
+    A subclass gives `sample` and `forward`, and `velocity` if it is to carry particles. `DifferentialEquation`
+    needs only a tendency. Leading axes are ensemble members and then the batch; set `batch_shape` if
+    parameters differ across the batch.
+
+    Args:
+        width: How many real numbers a state has.
+        dt: The longest step that `forward` may be given.
+        noises: How many unit normal numbers a step takes.
+        places: Where the state's values are, `[G, d]` or `[G]`, for the `LETKF`. With `width = G C`, each
+            place has `C` consecutive values.
+        domain: The period of each of the `d` axes of space: infinity, the default, if it has none.
+        periods: The same for each of the state's values, if some are angles.
+
+    >>> class Walk(Flow):
+    ...     def sample(self, noise, time):
+    ...         return noise
+    ...     def forward(self, state, time, dt, noise):
+    ...         return state + dt.sqrt() * noise
+    >>> Walk(3, noises=3)(torch.zeros(3), torch.tensor(0.0), torch.tensor(4.0), torch.ones(3))
+    tensor([2., 2., 2.])
+    """
+
+    batch_shape = torch.Size()
+    state_is_at_places = True  # false if `to_sites` is more than a change of shape
+    periods: Tensor | None
+    _places: Tensor | None
+    _domain: Tensor
+
+    def __init__(
+        self,
+        width: int,
+        *,
+        dt: float = math.inf,
+        noises: int = 0,
+        places: Tensor | None = None,
+        domain: Lengths = math.inf,
+        periods: Lengths | None = None,
+    ) -> None:
+        super().__init__()
+        if not (width > 0 and dt > 0 and noises >= 0):
+            raise InputError(f"width and dt must be positive, and noises not negative: not {width}, {dt}, {noises}.")
+        self.width, self.dt, self.noises = width, dt, noises
+        places = None if places is None else as_places(places)
+        if places is not None and width % len(places):
+            raise InputError(f"The state's {width} values cannot be shared equally by {len(places)} places.")
+        sides = as_periods("domain", domain, None if places is None else places.shape[-1])
+        self.register_buffer("_places", places, persistent=False)
+        self.register_buffer("_domain", sides, persistent=False)
+        cycles = None if periods is None else as_periods("periods", periods, width)
+        self.register_buffer("periods", cycles, persistent=False)
+
+    @abstractmethod
+    def sample(self, noise: Tensor, time: Tensor) -> Tensor:
+        """States at `time`, before anything is observed, made from unit normal `noise` `[..., width]`."""
+
+    @abstractmethod
+    def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """The state at `time + dt`, driven by unit normal `noise` `[..., noises]`. `time` and `dt` are scalars."""
+
+    def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
+        """`(u, v)` at points `[..., N, 2]`, as `[..., N, 2]`. Flows that ship with torchlda also take a `Grid`."""
+        raise InputError(f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`.")
+
+    @property
+    def domain(self) -> Tensor:
+        """The period of each axis of space. It has the flow's device and precision."""
+        return self._domain
+
+    @property
+    def places(self) -> Tensor | None:
+        """The fixed sites of a local analysis, `[G, d]`."""
+        return self._places
+
+    def path(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """`state` and the states after each of T steps, `[T + 1, ..., n]`. The other arguments have time first."""
+        states = [state]
+        for step in zip(time, dt.to(noise.dtype), noise, strict=True):
+            states.append(self(states[-1], *step))
+        return torch.stack(states)
+
+    def forecast(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """The end of `path`."""
+        for step in zip(time.unbind(), dt.to(noise.dtype).unbind(), noise.unbind(), strict=True):
+            state = self(state, *step)
+        return state
+
+    def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """For states `[T, ..., n]`, each time's velocity as a function of points."""
+        return [partial(self.velocity, state) for state in states]
+
+    def aligned(self, members: Tensor, weights: Tensor | None = None) -> Tensor:
+        """`members` `[N, ..., n]`, with their periodic values brought together so that they can be averaged."""
+        return members if self.periods is None else aligned(members, self.periods, weights)
+
+    def to_sites(self, state: Tensor) -> list[Sites]:
+        """The state in physical space. The values must be linear in the state."""
+        return [Sites(as_real(state).unflatten(-1, (1 if self.places is None else len(self.places), -1)))]
+
+    def from_sites(self, values: Sequence[Tensor]) -> Tensor:
+        """The inverse of `to_sites`, as real numbers `[..., width]`."""
+        return values[0].flatten(-2)
+
+    def steps(self, duration: float) -> int:
+        """The fewest equal steps in which `duration` may be taken."""
+        return max(math.ceil(duration / self.dt * (1 - 1e-6)), int(duration > 0))
+
+    def check_steps(self, dt: Tensor) -> None:
+        """Refuse steps that are too long to be taken whole."""
+        message = f"Steps must be no longer than {type(self).__name__}'s dt, {self.dt:g}: shorten them, or raise it."
+        require(dt <= self.dt * (1 + 1e-6), message)
+
+
+def as_places(places: Tensor) -> Tensor:
+    """`places` as a finite floating-point tensor `[G, d]`."""
+    places = torch.as_tensor(places).to(torch.get_default_dtype())
+    if places.ndim not in (1, 2) or not places.numel():
+        raise InputError(f"places must have shape [places] or [places, dimensions], not {list(places.shape)}.")
+    require(places.isfinite(), "places must be finite.")
+    return places.reshape(len(places), -1)
+
+
+def as_periods(name: str, periods: Lengths, count: int | None) -> Tensor:
+    """`periods` as positive numbers: one, or `count`."""
+    values = torch.as_tensor(periods).to(torch.get_default_dtype()).flatten()
+    if count is not None and len(values) not in (1, count):
+        raise InputError(f"{name} must be one number or {count}, not {len(values)}.")
+    require(values > 0, f"{name} must be positive; infinity means not periodic.")
+    return values

@@ -1,0 +1,65 @@
+"""Flows whose state is the coefficients of Fourier modes."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from torchlda.flows.base import Flow, Sites
+from torchlda.flows.process import Moments
+from torchlda.spectral.basis import Basis
+from torchlda.spectral.lattice import Grid
+from torchlda.spectral.physical import PhysicalSpace
+from torchlda.tensors.draws import complex_noise
+from torchlda.tensors.layout import to_real
+
+
+class SpectralFlow(Flow):
+    """A flow whose state is the complex coefficients `[..., M]` of `basis`. A subclass gives `prior` and `forward`.
+
+    A local analysis sees it as velocities on a grid, and its changes are projected back on the modes.
+
+    >>> import torchlda as lda
+    >>> isinstance(lda.TopographicFlow(), SpectralFlow)
+    True
+    """
+
+    state_is_at_places = False
+
+    def __init__(self, basis: Basis, *, dt: float = math.inf) -> None:
+        super().__init__(2 * basis.modes, dt=dt, noises=2 * basis.modes)
+        self.basis, self.physical = basis, PhysicalSpace(basis)
+
+    @abstractmethod
+    def prior(self, time: Tensor) -> Moments:
+        """The mean and variance of the independent Gaussian modes that a run starts from at `time`."""
+
+    def sample(self, noise: Tensor, time: Tensor) -> Tensor:
+        return self.prior(time).sample(complex_noise(noise))
+
+    @property
+    def parts(self) -> dict[str, slice]:
+        """Named ranges of modes, which experiments also score on their own."""
+        return {}
+
+    @property
+    def domain(self) -> Tensor:
+        return self.basis.size
+
+    @property
+    def places(self) -> Tensor:
+        return self.basis.grid(self.physical.counts).points
+
+    def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
+        """The velocity at points or on a grid; `basis` has the other fields."""
+        return self.basis.velocity(state, where)
+
+    def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        return self.basis.velocity_series(states)
+
+    def to_sites(self, state: Tensor) -> list[Sites]:
+        return [Sites(self.physical.fields(self.basis, state))]
+
+    def from_sites(self, values: Sequence[Tensor]) -> Tensor:
+        return to_real(self.physical.coefficients(self.basis, values[0]))
