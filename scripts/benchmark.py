@@ -7,9 +7,10 @@ import sys
 
 import pandas as pd
 import torch
+
 from benchmarks import ensemble, linear
 
-TABLES = [linear.ROWS, ensemble.ROWS]
+TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING]
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
 """Every stepper: on another device, in either precision, and through a state_dict."""
 
 import io
+from math import prod
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -12,6 +14,9 @@ from tests.problems import seeded
 from torchlda.filters.adjoint import AdjointSmoother
 from torchlda.filters.smoother import BackwardSampler, Smoother
 from torchlda.filters.tape import Link
+from torchlda.particles.simulator import Truth
+from torchlda.tensors import draws
+from torchlda.tensors.layout import to_complex
 
 
 def model(slip, scale=1.0):
@@ -21,20 +26,20 @@ def model(slip, scale=1.0):
 
 
 def observed(module):
-    like = module.flow.basis.size
+    like = module.flow.domain
     twin = lda.simulate(*model(False), steps=3, dt=0.01, batch=2, generator=seeded())
     return twin.observations.to(like.device)
 
 
 def noise_for(module, *shape):
-    return torch.randn(shape, generator=seeded()).to(module.flow.basis.size)
+    return torch.randn(shape, generator=seeded()).to(module.flow.domain)
 
 
 def simulating(module):
-    like, width = module.flow.basis.size, 3 * (module.tracers.slip is not None) + module.flow.basis.modes
-    state, noise = module.init(seeded(), 2), noise_for(module, 4, 2, 2 * width + 6)
-    hidden = torch.view_as_complex(noise[0, :, : 2 * width].unflatten(-1, (-1, 2)).clone())
-    state, dt = type(state)(state.time, hidden, noise_for(module, 2, 3, 2)), like.new_full((4,), 0.01)
+    width, slips = module.flow.width, module.tracers.slip_width
+    noise, dt = noise_for(module, 4, 2, width + slips + 6), module.flow.domain.new_full((4,), 0.01)
+    modes, slip, _ = map(to_complex, noise[0].split([width, slips, 6], -1))
+    state = Truth(dt[0].double(), modes, noise_for(module, 2, 3, 2), slip if slips else None)
     return lambda: module(state, dt, noise)[0].position
 
 
@@ -86,7 +91,45 @@ def without_slip(method, kmax=1, **options):
     return build
 
 
+def ensemble(module):
+    """Its noise is drawn beforehand: on a GPU, the generator would be there too."""
+    sensor, like = getattr(module, "filter", module).sensor, module.flow.domain
+    values, pool = noise_for(module, 2, 2, 6).abs(), noise_for(module, 20_000)
+    seen = observed(module) if hasattr(sensor, "tracers") else lda.Measurements([0.02, 0.03], values)
+
+    def work():
+        with patch.object(
+            draws, "normal", lambda _, batch, shape, like: pool[: batch.numel() * prod(shape)].view(*batch, *shape)
+        ):
+            return module(module.init(2, like.new_zeros(()), seeded()), seen, seeded())[0].mean
+
+    return work
+
+
+def with_fixes(method, members=5, **options):
+    return lambda *parts: method(lda.Carried(*parts, dt=0.01, spread=0.1), lda.Fixes(2.0), members, **options)
+
+
+def on_tracks(method, **options):
+    return lambda _, tracers: method(lda.TopographicFlow(kmax=3, noise=tracers.noise), lda.Tracers(3), 9, **options)
+
+
+def on_a_ring(_, tracers):
+    return lda.LETKF(lda.Lorenz96(6, tracers.noise), lda.Sensor(1.0), 4, radius=1.0, inflation=1.1, rotate=True)
+
+
+SPREAD = {"inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
 STEPPERS = {
+    "EnKF": (with_fixes(lda.EnKF, **SPREAD), ensemble),
+    "ETKF": (with_fixes(lda.ETKF, 9, **SPREAD), ensemble),
+    "EnKBF": (on_tracks(lda.EnKBF), ensemble),
+    "LETKF, fixes": (with_fixes(lda.LETKF, radius=2.0, memory=1e5, **SPREAD), ensemble),
+    "LETKF, tracks": (on_tracks(lda.LETKF, radius=2.0), ensemble),
+    "LETKF, ring": (on_a_ring, ensemble),
+    "ensemble smoother": (lambda *parts: lda.EnsembleSmoother(with_fixes(lda.LETKF, radius=2.0)(*parts), 2), ensemble),
+    "systematic": (with_fixes(lda.ParticleFilter, threshold=1), ensemble),
+    "regularised": (with_fixes(lda.ParticleFilter, 40, resampling=lda.RegularisedResampling()), ensemble),
+    "merging": (with_fixes(lda.ParticleFilter, threshold=1, resampling=lda.MergingResampling()), ensemble),
     "simulator": (lda.Simulator, simulating),
     "observation": (kalman("observation"), filtering(1)),
     "observation window": (kalman("observation"), filtering(3)),

@@ -68,7 +68,7 @@ from .spectral.families import DivergentBasis as DivergentBasis
 from .spectral.families import GravityBasis as GravityBasis
 from .spectral.families import IncompressibleBasis as IncompressibleBasis
 from .spectral.families import ShearBasis as ShearBasis
+from .spectral.families import SweepBasis as SweepBasis
 from .spectral.families import UniformBasis as UniformBasis
 from .spectral.lattice import Grid as Grid
 from .tensors.layout import Values as Values
-from .spectral.families import SweepBasis as SweepBasis

@@ -5,6 +5,7 @@ in float64 with two variables to a local analysis, but for its costlier statisti
 """
 
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from importlib.util import find_spec
@@ -66,8 +67,27 @@ def measure(members: int, batch: int, cycles: int, target: float) -> Row:
     }
 
 
+def scaling(small: int, large: int) -> Row:
+    """The cost of a grid point on a large ring, over that on a small one: 1 if the cost is linear."""
+
+    def timer(variables: int) -> Callable[[], float]:
+        flow, sensor, generator = lda.Lorenz96(variables), lda.Sensor(1.0), torch.Generator().manual_seed(0)
+        seen = lda.measure(
+            flow, sensor, DT * np.arange(1, 1 + 3 * large // variables), generator=generator
+        ).measurements
+
+        def work() -> None:
+            lda.run(lda.LETKF(flow, sensor, 20, radius=RADIUS, inflation=INFLATION), seen, generator=generator)
+
+        return lambda: seconds(work) / len(seen) / variables
+
+    few, many = best(5, timer(small), timer(large))
+    return {"ratio": round(many / few, 2), "points": f"{small} to {large}", "microseconds": round(1e6 * many, 1)}
+
+
 ROWS = {
     "letkf": partial(measure, members=7, batch=1, cycles=CYCLES, target=8),
     "letkf-batch": partial(measure, members=7, batch=64, cycles=150, target=40),
     "letkf-40": partial(measure, members=40, batch=1, cycles=CYCLES, target=5),
 }
+SCALING = {"letkf-scaling": partial(scaling, small=1000, large=64_000)}

@@ -82,7 +82,7 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ("trainer.accelerator=abacus", "trainer:"),
         ("trainer.precision=16", "32 or 64"),
         ("tracers.count=many", "tracers.count must be a whole number, not 'many'"),
-        ("tracers.noise=-1", "tracers: The tracers' noise must be positive"),
+        ("tracers.noise=-1", "tracers: The tracers' noise must not be negative"),
         ("tracers={}", "tracers.count is missing"),
         ("tracers={class: ShearBasis, kmax: 1}", "tracers must be a Tracers"),
         ("flow.basis.kmax=2.5", "flow.basis.kmax must be a whole number or"),

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -32,6 +33,26 @@ twin:
 seeds: 2
 pictured: 0
 sweep: {method: [sampling, likelihood]}
+"""
+
+ENSEMBLE = """
+class: EnsembleExperiment
+flow:
+  class: Carried
+  flow: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 1}}
+  tracers: {count: 3, noise: 0.1}
+  dt: 0.05
+sensor: {class: Fixes, error: 0.2}
+interval: 0.1
+steps: 40
+chunk: 5
+seeds: 2
+pictured: 1
+pictures: 1
+sweep:
+  method:
+    local: {filter: {class: LETKF, members: 30, radius: 3, rotate: true}}
+    particles: {filter: {class: ParticleFilter, members: 500}}
 """
 
 
@@ -67,6 +88,25 @@ def test_scores_equal_those_of_the_library_run_by_hand(config, float64):
     assert row["nrmse"] == pytest.approx(float((mean - truth).norm(dim=-1).mean() / truth.norm(dim=-1).mean()))
     assert row["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 12_000)
     assert (row["flow.slope"], row["method"], row["seeds"], row["nrmse_se"]) == (3, "full", 1, None)
+
+
+def test_ensemble_scores_equal_those_of_the_library_run_by_hand(float64):
+    flow, sensor, etkf = lda.Lorenz96(8), lda.Sensor(1.0), partial(lda.ETKF, members=9, inflation=1.05)
+    experiment, streams = lda.EnsembleExperiment(flow, sensor, etkf, 0.1, steps=30, burn_in=10, chunk=30), Streams([4])
+    scores = experiment.scores(experiment.advance(experiment.start(streams), 0, streams)[0])
+    twin = lda.measure(flow, sensor, 0.1 * torch.arange(1, 31), generator=Streams([4])["truth"])
+    posterior = lda.run(etkf(flow, sensor), twin.measurements, generator=Streams([4])["filter"])
+    assert scores["rmse"] == pytest.approx(float((posterior.mean - twin.states)[11:].square().mean(-1).sqrt().mean()))
+    assert scores["spread"] == pytest.approx(float(posterior.variance[11:].mean(-1).sqrt().mean()))
+    assert scores["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 240)
+
+
+def test_a_lost_filter_warns_once_and_names_its_setting(config):
+    lost = ["class=EnsembleExperiment", "flow=Lorenz96", "sensor.error=1", "filter=ETKF", "interval=0.1", "pictured=0"]
+    config.write_text("{steps: 100, chunk: 10, sweep: {filter.members: [3]}}")
+    with pytest.warns(lda.FilterWarning, match=r"lost track at step \d+ .* holds filter.members=3") as caught:
+        lda.run_experiment(config, lost)
+    assert [warning.category for warning in caught].count(lda.FilterWarning) == 1
 
 
 def test_rows_do_not_depend_on_batches_or_processes(config):
@@ -108,8 +148,8 @@ sys.exit(main())
 
 @pytest.mark.parametrize(
     ("number", "text"),
-    [(signal.SIGKILL, None), (signal.SIGKILL, ESTIMATION), (signal.SIGTERM, None), (signal.SIGINT, None)],
-    ids=["kill", "kill estimation", "term", "ctrl-c"],
+    [*((signal.SIGKILL, text) for text in (None, ESTIMATION, ENSEMBLE)), (signal.SIGTERM, None), (signal.SIGINT, None)],
+    ids=["kill", "kill estimation", "kill ensemble", "term", "ctrl-c"],
 )
 def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
     overrides = [f"checkpoint_seconds={0 if number == signal.SIGKILL else 1000}"]

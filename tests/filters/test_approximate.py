@@ -139,7 +139,7 @@ def test_what_cannot_work_says_why():
         (lambda: lda.SubsetFilter(flow, tracers, 9), "from 1 to the 8"),
         (lambda: lda.run(lda.SubsetFilter(flow, tracers, 2), twin.observations), "pass a generator"),
         (lambda: lda.run(lda.DiagonalFilter(flow, tracers), twin.observations, keep="covariance"), "no covariance"),
-        (lambda: lda.DivergentBasis(2).within(flow.basis), "does not have"),
+        (lambda: lda.DivergentBasis(2).within(flow.basis), "differs from the true flow"),
     ]:
         with pytest.raises(lda.InputError, match=message):
             call()

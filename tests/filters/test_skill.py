@@ -1,14 +1,12 @@
 """Published scores, and methods that must agree."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchlda as lda
+from benchmarks.linear import printed_filter
 from tests.problems import seeded, turbulent_twin
 from torchlda.filters.mean_field import information_rate, settled_variance
 from torchlda.tensors.layout import to_real
@@ -88,7 +86,6 @@ def test_the_default_takes_long_windows_on_the_benchmark_case():
 
 @pytest.mark.usefixtures("float64")
 def test_euler_filter_is_the_printed_one():
-    printed_filter = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "benchmark.py"))["printed_filter"]
     flow, tracers, twin = turbulent_twin(steps=100)
     expected = np.array(list(printed_filter(flow, twin.observations)))[:, : flow.basis.modes]
     assert_close(lda.run(lda.EulerFilter(flow, tracers), twin.observations).mean[1:], torch.tensor(expected))

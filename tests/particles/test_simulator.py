@@ -76,7 +76,8 @@ def test_large_origins_are_subtracted_in_float64():
     ("call", "message"),
     [
         (lambda: lda.Tracers(0), "count"),
-        (lambda: lda.Tracers(3, 0.0), "must be positive"),
+        (lambda: lda.Tracers(3, -1.0), "must not be negative"),
+        (lambda: lda.ConditionalGaussianFilter(*turbulent_twin(noise=0.0)[:2]), "must be positive"),
         (lambda: lda.Tracers(3, [0.1, 0.2]), "last axis"),
         (lambda: lda.Tracers(3, slip=lda.OrnsteinUhlenbeck(2, 1.0, 1.0)), "one mode for each"),
         (lambda: turbulent_twin(dt=0.0), "dt must be positive"),

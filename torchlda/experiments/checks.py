@@ -111,7 +111,7 @@ class Check:
 
 
 def _value(results: list[Result], place: dict, relative_to: list[dict], statistic: str) -> float:
-    """The score's `statistic` over seeds at `place`, over the same at `place` changed by each of `relative_to` in turn."""
+    """The score's `statistic` at `place`, over the same at `place` changed by each of `relative_to` in turn."""
     if relative_to:
         *inner, last = relative_to
         return _value(results, place, inner, statistic) / (_value(results, place | last, inner, statistic) or math.nan)

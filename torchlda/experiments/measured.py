@@ -95,12 +95,9 @@ class EnsembleExperiment(Experiment[MeasuredState]):
             raise InputError(f"filter must make an ensemble filter, not a {type(method).__name__}.")
         sensor.check(flow)
         self.flow, self.sensor, self.filter, self.chunks = flow, sensor, method, -(-steps // chunk)
-        self.score_names = [
-            *OVER_TIME,
-            "innovation",
-            "log_likelihood",
-            *["sample_size"] * isinstance(method, ParticleFilter),
-        ]
+        self.score_names = [*OVER_TIME, "innovation", "log_likelihood"]
+        if isinstance(method, ParticleFilter):
+            self.score_names.append("sample_size")
 
     def start(self, streams: Streams) -> MeasuredState:
         runs, like = torch.Size([len(streams.seeds)]), self.flow.domain
@@ -130,10 +127,8 @@ class EnsembleExperiment(Experiment[MeasuredState]):
         scalars = {f"skill/{name}": x.mean(0) for name, x in zip(OVER_TIME, each, strict=True)}
         scalars |= {f"filter/{name}": added[name] / diagnostics.count for name in ("innovation", "log_likelihood")}
         if diagnostics.sample_size is not None:
-            added["sample_size"], scalars["filter/sample_size"] = (
-                diagnostics.sample_size,
-                diagnostics.sample_size / len(kept),
-            )
+            added["sample_size"] = diagnostics.sample_size
+            scalars["filter/sample_size"] = diagnostics.sample_size / len(kept)
 
         sums = {name: total + added[name] for name, total in state.sums.items()}
         recent = Series.combine(lambda pair: torch.cat(pair)[-RECENT:], [state.recent, _shown(series)])
@@ -144,21 +139,14 @@ class EnsembleExperiment(Experiment[MeasuredState]):
         return {name: state.sums[name] / counts.get(name, state.sums["values"]) for name in self.score_names}
 
     def pictures(self, state: MeasuredState, run: int) -> dict[str, Figure]:
-        recent, flow = state.recent, self.flow
+        recent, flow, marks = state.recent, self.flow, self.sensor.places
         names = [f"value {index}" for index in _chosen(self._values(state.truth).shape[-1])]
         series = (x[:, run] for x in (recent.truth, recent.mean, recent.variance))
-        pictures, truth, belief = (
-            {"values": twins.plot_series(names, recent.time, *series)},
-            state.truth[run],
-            state.belief.of(run),
-        )
-        marks = self.sensor.places
-        if isinstance(flow, Carried):
-            marks, belief = (
-                flow.positions_of(truth) % flow.domain,
-                Ensemble(flow.flow_of(belief.members), belief.log_weights),
-            )
-            flow, truth = flow.flow, flow.flow_of(truth)
+        pictures = {"values": twins.plot_series(names, recent.time, *series)}
+        truth, belief = state.truth[run], state.belief.of(run)
+        if isinstance(system := flow, Carried):
+            belief = Ensemble(system.flow_of(belief.members), belief.log_weights)
+            flow, truth, marks = system.flow, system.flow_of(truth), system.positions_of(truth) % system.domain
         if isinstance(flow, SpectralFlow):
             fields = twins.Fields(flow.basis, truth, flow.basis, belief.mean, belief.covariance)
             pictures["fields"] = twins.plot_fields(fields, marks, float(recent.time[-1]))

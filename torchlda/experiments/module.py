@@ -5,8 +5,9 @@ steps, so their shares may be uneven.
 """
 
 import time
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from lightning import LightningModule
@@ -29,11 +30,27 @@ class Job:
     state: Record
     cursor: int = 0
     report: Report | None = None
+    warned: set[type[Warning]] = field(default_factory=set)
 
     @property
     def finished(self) -> bool:
         """Whether every chunk has been taken."""
         return self.cursor == self.experiment.chunks
+
+    def advance(self) -> None:
+        """Take a chunk. Errors and warnings say which settings they are about, and each kind of warning comes once."""
+        runs = list(dict.fromkeys(setting.name for setting in self.batch.settings))
+        holds = f"The batch holds {'; '.join(runs[:3])}{'...' * (len(runs) > 3)}"
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                self.state, self.report = self.experiment.advance(self.state, self.cursor, self.streams)
+        except DivergenceError as error:
+            raise DivergenceError(f"{error} {holds}") from None
+        self.cursor += 1
+        for warning in caught:
+            if warning.category not in self.warned:
+                self.warned.add(warning.category)
+                warnings.warn(f"{warning.message} {holds}", warning.category, stacklevel=1)
 
     def snapshot(self) -> dict[str, object]:
         """All that `restore` needs, as plain tensors."""
@@ -98,12 +115,7 @@ class SweepModule(LightningModule):
             return
         start, batch = time.perf_counter(), self.work[item]
         job = self.job = self.job if self.job and self.job.batch is batch else self._begin(batch)
-        try:
-            job.state, job.report = job.experiment.advance(job.state, job.cursor, job.streams)
-        except DivergenceError as error:
-            runs = list(dict.fromkeys(setting.name for setting in batch.settings))
-            raise DivergenceError(f"{error} The batch holds {'; '.join(runs[:3])}{'...' * (len(runs) > 3)}") from None
-        job.cursor += 1
+        job.advance()
         if job.finished:
             self.outcomes[batch.number] = job.outcome()
         self.seconds += time.perf_counter() - start

@@ -106,11 +106,11 @@ def plot_lattice(wavenumbers: Tensor, energies: Mapping[str, Tensor]) -> Figure:
     """Each mode's energy over the plane of wavenumbers, in a panel for each of `energies`."""
     figure, reach = Figure((3.6 * len(energies) + 1, 3.6), layout="compressed"), int(wavenumbers.abs().max())
     (kx, ky), top = _array(wavenumbers).T, max(float(energy.max()) for energy in energies.values())
-    scale, extent = LogNorm(1e-5 * top, top, clip=True), (-reach - 0.5, reach + 0.5) * 2
+    least, extent = 1e-5 * top, (-reach - 0.5, reach + 0.5) * 2
     for axes, (name, energy) in zip(figure.subplots(1, len(energies), sharey=True), energies.items(), strict=True):
-        lattice = np.full((2 * reach + 1,) * 2, scale.vmin)
-        lattice[reach + ky, reach + kx] = lattice[reach - ky, reach - kx] = _array(energy).clip(scale.vmin)
-        image = axes.imshow(lattice, "YlGnBu", scale, origin="lower", extent=extent)
+        lattice = np.full((2 * reach + 1,) * 2, least)
+        lattice[reach + ky, reach + kx] = lattice[reach - ky, reach - kx] = _array(energy).clip(least)
+        image = axes.imshow(lattice, "YlGnBu", LogNorm(least, top), origin="lower", extent=extent)
         axes.set(title=name, xlabel="kx")
     figure.axes[0].set_ylabel("ky")
     figure.colorbar(image, label="energy of the mode")

@@ -35,7 +35,7 @@ class Neighbours(Record):
 
     @staticmethod
     def of(weight: Tensor, index: Tensor | None, seen: Tensor, rank: int) -> "Neighbours":
-        """From the taper at the places `index`, and those `seen`, `[..., Q]`, whose last `rank` + 1 axes are one step."""
+        """From the taper at the places `index`, and which are `seen`, `[..., Q]`. A step has `rank` batch axes."""
         *lead, count = seen.shape
         shape = (*lead, *weight.shape[-2:])
         if index is None:

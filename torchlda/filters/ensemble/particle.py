@@ -31,7 +31,7 @@ class ParticleFilter(EnsembleFilter):
         threshold: Resample when the effective sample size is under this share of the members.
         flow: As for `EnKF`; `sensor` and `members` likewise.
 
-    >>> import torchlda as lda
+    >>> import torch, torchlda as lda
     >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(2.0), torch.Generator().manual_seed(0)
     >>> twin = lda.measure(flow, sensor, [0.1], generator=seed)
     >>> particles = lda.ParticleFilter(flow, sensor, 500, resampling=lda.RegularisedResampling(0.9))

@@ -1,0 +1,39 @@
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import torchlda as lda
+from torchlda.filters.ensemble.resampling import systematic
+
+
+@settings(max_examples=50, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from([0, 1e-30, 0.01, 1.0, 7.3]), min_size=2, max_size=30).filter(any), st.floats(-9, 9))
+def test_systematic_resampling_copies_in_proportion(weights, noise):
+    weights = torch.tensor(weights) / sum(weights)
+    copies = systematic(weights, torch.tensor([noise])).bincount(minlength=len(weights))
+    assert (copies - len(weights) * weights).abs().max() <= 1 + 1e-5
+    assert not copies[weights == 0].any()
+
+
+@pytest.mark.parametrize("resampling", [lda.SystematicResampling(), lda.MergingResampling()])
+def test_the_mean_and_covariance_are_kept_on_average(resampling):
+    particles, weights, repeats = torch.randn(50, 2).exp(), torch.randn(50).softmax(0), 4000
+    drawn = resampling(particles[None], weights.expand(repeats, -1), torch.randn(repeats, resampling.noises(50, 2)))
+    mean = weights @ particles
+    for power in lambda x: x, lambda x: ((x - mean)[..., None] * (x - mean)[..., None, :]).flatten(-2):
+        each = power(drawn).mean(1)
+        assert ((each.mean(0) - weights @ power(particles)).abs() < 4 * each.std(0) / repeats**0.5).all()
+
+
+@pytest.mark.parametrize("width", [2, 9])
+def test_only_duplicates_are_jittered_by_the_bandwidth_times_the_spread(width):
+    particles, weights, repeats = torch.randn(6, width), torch.tensor([3, 1, 1, 1, 0, 0]) / 6, 20_000
+    resampling = lda.RegularisedResampling(0.9)
+    noise = torch.randn(repeats, resampling.noises(6, width)).clamp(-4, 4)
+    jitter = resampling(particles[None], weights.expand(repeats, -1), noise) - particles[[0, 0, 0, 1, 2, 3]]
+    assert not jitter[:, 3:].any()
+    expected = 0.81 * 6 ** (-2 / (width + 4)) * particles.T.cov(aweights=weights)
+    error = 4 * (2 / (3 * repeats)) ** 0.5 * expected.max()
+    assert_close(jitter[:, :3].flatten(0, 1).T.cov(), expected, rtol=0, atol=float(error))
