@@ -20,6 +20,7 @@ import torchlda as lda
 from tests.problems import turbulent_twin
 from torchlda.cli import main
 from torchlda.experiments.base import Streams
+from torchlda.particles.observing import observe
 
 ESTIMATION = """
 class: EstimationExperiment
@@ -92,10 +93,13 @@ def test_scores_equal_those_of_the_library_run_by_hand(config, float64):
 
 def test_ensemble_scores_equal_those_of_the_library_run_by_hand(float64):
     flow, sensor, etkf = lda.Lorenz96(8), lda.Sensor(1.0), partial(lda.ETKF, members=9, inflation=1.05)
-    experiment, streams = lda.EnsembleExperiment(flow, sensor, etkf, 0.1, steps=30, burn_in=10, chunk=30), Streams([4])
-    scores = experiment.scores(experiment.advance(experiment.start(streams), 0, streams)[0])
-    twin = lda.measure(flow, sensor, 0.1 * torch.arange(1, 31), generator=Streams([4])["truth"])
-    posterior = lda.run(etkf(flow, sensor), twin.measurements, generator=Streams([4])["filter"])
+    experiment, streams = lda.EnsembleExperiment(flow, sensor, etkf, 0.1, steps=30, burn_in=10, chunk=7), Streams([4])
+    state, times = experiment.start(streams), 0.1 * torch.arange(31).numpy()
+    for chunk in range(experiment.chunks):
+        state = experiment.advance(state, chunk, streams)[0]
+    scores, twin = experiment.scores(state), lda.measure(flow, sensor, times[1:], generator=Streams([4])["truth"])
+    seen = observe(flow, sensor, twin.states, times, Streams([4])["errors"])
+    posterior = lda.run(etkf(flow, sensor), seen, generator=Streams([4])["filter"])
     assert scores["rmse"] == pytest.approx(float((posterior.mean - twin.states)[11:].square().mean(-1).sqrt().mean()))
     assert scores["spread"] == pytest.approx(float(posterior.variance[11:].mean(-1).sqrt().mean()))
     assert scores["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 240)

@@ -21,10 +21,9 @@ from torchlda.flows.base import Flow
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian
 from torchlda.particles.carried import Carried
-from torchlda.particles.observing import measure
+from torchlda.particles.observing import first_state, observe, trajectory
 from torchlda.particles.sensors import Sensor
 from torchlda.plots import twins
-from torchlda.tensors import draws
 from torchlda.tensors.periodic import wrapped
 from torchlda.tensors.records import Record
 
@@ -57,7 +56,7 @@ class EnsembleExperiment(Experiment[MeasuredState]):
     Scores are over the state in physical space: for a spectral flow, its velocity on a grid. Tracers are left out.
 
     Args:
-        filter: Makes an ensemble filter from the model and the sensor.
+        filter: Makes an ensemble filter, not a smoother, from the model and the sensor.
         interval: The time between measurements.
         model: The flow that the filter assumes, if not the true one. It must have the same kind of state.
         steps: How many times to measure.
@@ -102,7 +101,7 @@ class EnsembleExperiment(Experiment[MeasuredState]):
     def start(self, streams: Streams) -> MeasuredState:
         runs, like = torch.Size([len(streams.seeds)]), self.flow.domain
         time = like.new_zeros(1, dtype=torch.float64)
-        truth = self.flow.sample(draws.normal(streams["truth"], runs, [self.flow.width], like), time[0])
+        truth = first_state(self.flow, 0.0, runs, streams["truth"])
         belief = self.filter.init(runs, generator=streams["filter"])
         sums = {name: time.new_zeros(runs) for name in [*self.score_names, "values"]}
         return MeasuredState(truth, belief, sums, _shown(self._series(time, truth[None], [self._moments(belief)])))
@@ -111,11 +110,12 @@ class EnsembleExperiment(Experiment[MeasuredState]):
     def advance(self, state: MeasuredState, chunk: int, streams: Streams) -> tuple[MeasuredState, Report]:
         first, kept = chunk * self.chunk, []
         times = self.interval * np.arange(first, min(first + self.chunk, self.steps) + 1)
-        twin = measure(self.flow, self.sensor, times[1:], generator=streams["truth"], start=times[0], state=state.truth)
-        schedule = Schedule(self.filter, twin.measurements, None, earlier=first, generator=streams["filter"])
+        states = trajectory(self.flow, state.truth, times, streams["truth"])
+        seen = observe(self.flow, self.sensor, states, times, streams["errors"])
+        schedule = Schedule(self.filter, seen, None, earlier=first, generator=streams["filter"])
         belief, diagnostics = advance(schedule, state.belief, lambda _, now: kept.append(self._moments(now)))
 
-        series = self._series(twin.measurements.edges[1:], twin.states[1:], kept)
+        series = self._series(seen.edges[1:], states[1:], kept)
         error, variance = series.mean - series.truth, series.variance
         each = [error.square().mean(-1).sqrt(), variance.mean(-1).sqrt()]
         each += [gaussian.coverage(error, variance), gaussian.crps(error, variance)]
@@ -132,7 +132,7 @@ class EnsembleExperiment(Experiment[MeasuredState]):
 
         sums = {name: total + added[name] for name, total in state.sums.items()}
         recent = Series.combine(lambda pair: torch.cat(pair)[-RECENT:], [state.recent, _shown(series)])
-        return MeasuredState(twin.states[-1], belief, sums, recent), Report(first + len(kept), scalars)
+        return MeasuredState(states[-1], belief, sums, recent), Report(first + len(kept), scalars)
 
     def scores(self, state: MeasuredState) -> dict[str, Tensor]:
         counts = dict.fromkeys(OVER_TIME, self.steps - self.burn_in) | {"sample_size": self.steps}
@@ -160,7 +160,8 @@ class EnsembleExperiment(Experiment[MeasuredState]):
 
     def _series(self, time: Tensor, states: Tensor, kept: list[tuple[Tensor, Tensor]]) -> Series:
         truth, (mean, variance) = self._values(states), map(torch.stack, zip(*kept, strict=True))
-        periods = self.flow.periods if self.flow.state_is_at_places else None
+        flow = self.flow.flow if isinstance(self.flow, Carried) else self.flow
+        periods = flow.periods if flow.state_is_at_places else None
         return Series(time, truth if periods is None else mean + wrapped(truth - mean, periods), mean, variance)
 
 

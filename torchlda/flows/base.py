@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from torchlda.errors import InputError
 from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import as_real, require
+from torchlda.tensors.layout import as_real, as_values, require
 from torchlda.tensors.periodic import aligned
 from torchlda.tensors.records import Record
 
 Lengths = float | Sequence[float] | Tensor
+ROUNDING = 0.01  # the share of a step by which rounded times may overrun it
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Flow(nn.Module, ABC):
 
     Args:
         width: How many real numbers a state has.
-        dt: The longest step that `forward` may be given.
+        dt: The longest step that `forward` may be given. It gets shorter ones where the times call for them.
         noises: How many unit normal numbers a step takes.
         places: Where the state's values are, `[G, d]` or `[G]`, for the `LETKF`. With `width = G C`, each
             place has `C` consecutive values.
@@ -58,7 +59,7 @@ class Flow(nn.Module, ABC):
 
     batch_shape = torch.Size()
     state_is_at_places = True  # false if `to_sites` is more than a change of shape
-    periods: Tensor | None
+    _periods: Tensor | None
     _places: Tensor | None
     _domain: Tensor
 
@@ -80,10 +81,10 @@ class Flow(nn.Module, ABC):
         if places is not None and width % len(places):
             raise InputError(f"The state's {width} values cannot be shared equally by {len(places)} places.")
         sides = as_periods("domain", domain, None if places is None else places.shape[-1])
-        self.register_buffer("_places", places, persistent=False)
+        self.register_buffer("_places", places if places is None else places.to(sides), persistent=False)
         self.register_buffer("_domain", sides, persistent=False)
         cycles = None if periods is None else as_periods("periods", periods, width)
-        self.register_buffer("periods", cycles, persistent=False)
+        self.register_buffer("_periods", cycles, persistent=False)
 
     @abstractmethod
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
@@ -101,6 +102,11 @@ class Flow(nn.Module, ABC):
     def domain(self) -> Tensor:
         """The period of each axis of space. It has the flow's device and precision."""
         return self._domain
+
+    @property
+    def periods(self) -> Tensor | None:
+        """The period of each of the state's values, if any has one."""
+        return self._periods
 
     @property
     def places(self) -> Tensor | None:
@@ -138,20 +144,19 @@ class Flow(nn.Module, ABC):
 
     def steps(self, duration: float) -> int:
         """The fewest equal steps in which `duration` may be taken."""
-        return max(math.ceil(duration / self.dt * (1 - 1e-6)), int(duration > 0))
+        return max(math.ceil(duration / self.dt - ROUNDING), int(duration > 0))
 
     def check_steps(self, dt: Tensor) -> None:
         """Refuse steps that are too long to be taken whole."""
         message = f"Steps must be no longer than {type(self).__name__}'s dt, {self.dt:g}: shorten them, or raise it."
-        require(dt <= self.dt * (1 + 1e-6), message)
+        require(dt <= self.dt * (1 + ROUNDING), message)
 
 
 def as_places(places: Tensor) -> Tensor:
     """`places` as a finite floating-point tensor `[G, d]`."""
-    places = torch.as_tensor(places).to(torch.get_default_dtype())
+    places = as_values("places", places)
     if places.ndim not in (1, 2) or not places.numel():
         raise InputError(f"places must have shape [places] or [places, dimensions], not {list(places.shape)}.")
-    require(places.isfinite(), "places must be finite.")
     return places.reshape(len(places), -1)
 
 

@@ -71,6 +71,12 @@ class Carried(Flow):
     def places(self) -> Tensor | None:
         return self.flow.places
 
+    @property
+    def periods(self) -> Tensor:
+        none, own = self.domain.new_full((self.width,), math.inf).split(self._widths), self.flow.periods
+        positions = self.domain.expand(self.tracers.count, 2).flatten()
+        return torch.cat([none[0] if own is None else own.expand_as(none[0]), positions, none[2]])
+
     def flow_of(self, state: Tensor) -> Tensor:
         """The flow's part of `state`."""
         return as_kind(state[..., : self.flow.width], self._kind)
@@ -105,10 +111,8 @@ class Carried(Flow):
             velocity = velocities[2 * step + half](points)
             return velocity if slips is None else velocity + torch.view_as_real(slips[2 * step + half])
 
-        positions, kicks = (
-            self.positions_of(state),
-            self.tracers.noise[..., None] * for_positions.unflatten(-1, (-1, 2)),
-        )
+        positions = self.positions_of(state)
+        kicks = self.tracers.noise[..., None] * for_positions.unflatten(-1, (-1, 2))
         for step, length in enumerate(dt.to(state.dtype)):
             positions = runge_kutta(slope, positions, length).addcmul(kicks[step], length.sqrt())
         return torch.cat([as_real(states[-1]), positions.flatten(-2), slip], -1)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlda.errors import InputError
 from torchlda.flows.base import Flow
 from torchlda.particles.measurements import Measurements
 from torchlda.particles.sensors import Sensor
@@ -30,6 +31,42 @@ def subdivided(start: float, end: float, steps: int, like: Tensor) -> tuple[Tens
     dt = (end - start) / max(steps, 1)
     time = torch.linspace(start, end - dt, steps, dtype=torch.float64, device=like.device)
     return time, torch.full_like(time, dt)
+
+
+def first_state(flow: Flow, time: float, batch: torch.Size, generator: Generators) -> Tensor:
+    """A state `[*batch, n]` that the flow draws."""
+    noise = draws.normal(generator, batch, [flow.width], flow.domain)
+    return flow.sample(noise, noise.new_tensor(time, dtype=torch.float64)).expand(*batch, -1)
+
+
+def trajectory(flow: Flow, state: Tensor, times: np.ndarray, generator: Generators) -> Tensor:
+    """The states at `times`, from `state` at the first of them."""
+    states, batch, like = [state], state.shape[:-1], flow.domain
+    for before, after in pairwise(times.tolist()):
+        if steps := flow.steps(after - before):
+            noise = draws.normal(generator, batch, [steps, flow.noises], like).movedim(-2, 0)
+            state = flow.forecast(state, *subdivided(before, after, steps, like), noise)
+        states.append(state)
+    require_finite(flow, path := torch.stack(states), times.tolist())
+    return path
+
+
+def observe(
+    flow: Flow, sensor: Sensor, states: Tensor, times: np.ndarray, generator: Generators, places: Tensor | None = None
+) -> Measurements:
+    """Measure all but the first of a `trajectory`."""
+    batch = states.shape[1:-1]
+    if places is not None:
+        if places.ndim < 3 or len(places) != len(times) - 1:
+            raise InputError(
+                f"places must be [{len(times) - 1} times, ..., places, dimensions], not {list(places.shape)}. "
+                "Give fixed places to the sensor."
+            )
+        places = widen(places, len(batch) + 2).expand(-1, *batch, -1, -1)
+    exact = sensor(flow, states[1:], places)
+    sensor.check_count(exact.shape[-1])
+    noise = torch.stack([draws.normal(generator, batch, exact.shape[-1:], exact) for _ in exact])
+    return Measurements(times[1:], exact + sensor.error.to(exact) * noise, places, times[0])
 
 
 def measure(
@@ -55,25 +92,13 @@ def measure(
     >>> twin.states.shape, twin.measurements.values.shape
     (torch.Size([3, 4, 3]), torch.Size([2, 4, 1]))
     """
+    if not isinstance(sensor, Sensor) or not len(time):
+        raise InputError("measure needs a Sensor and at least one time. For whole tracks of Tracers, use simulate.")
     sensor.check(flow)
-    like, times = flow.domain, Measurements(time, torch.empty(len(time), 0), start=start).times
+    times = Measurements(time, torch.empty(len(time), 0), start=start).times
     batch = len(generator) if batch == () and not isinstance(generator, torch.Generator) else batch
     batch = draws.batch_shape(batch, flow.batch_shape, sensor.batch_shape, () if state is None else state.shape[:-1])
-    if state is None:
-        state = flow.sample(draws.normal(generator, batch, [flow.width], like), like.new_tensor(start).double())
-    states, errors = [state.expand(*batch, -1)], draws.fork(generator)
-    for before, after in pairwise(times.tolist()):
-        steps = flow.steps(after - before)
-        if flow.noises:
-            noise = draws.normal(generator, batch, [steps, flow.noises], like).movedim(-2, 0)
-        else:
-            noise = like.new_empty(steps, *batch, 0)
-        states.append(
-            flow.forecast(states[-1], *subdivided(before, after, steps, like), noise) if steps else states[-1]
-        )
-    path = torch.stack(states)
-    require_finite(flow, path, times.tolist())
-    places = None if places is None else widen(places, len(batch) + 2).expand(-1, *batch, -1, -1)
-    exact = sensor(flow, path[1:], places)
-    noise = draws.normal(errors, batch, [len(exact), exact.shape[-1]], like).movedim(-2, 0)
-    return MeasuredTwin(Measurements(times[1:], exact + sensor.error * noise, places, start), path)
+    state = first_state(flow, start, batch, generator) if state is None else state.expand(*batch, -1)
+    errors = draws.fork(generator)
+    states = trajectory(flow, state, times, generator)
+    return MeasuredTwin(observe(flow, sensor, states, times, errors, places), states)

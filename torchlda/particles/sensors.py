@@ -1,6 +1,6 @@
 """Observation operators: what a measurement would be, given the state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 
 import torch
@@ -76,9 +76,7 @@ class Sensor(nn.Module):
         super().__init__()
         register(self, "error", as_values("error", error))
         require(self.error > 0, "error must be positive.")
-        index = None if operator is None or callable(operator) else torch.as_tensor(operator)
-        if index is not None and (index.ndim != 1 or not len(index) or index.dtype not in (torch.int32, torch.int64)):
-            raise InputError("operator must be a function, or a list of whole-number indices.")
+        index = None if operator is None or callable(operator) else _as_index(operator)
         self.operator = operator if callable(operator) else None
         cycles = None if periods is None else as_periods("periods", periods, None)
         self.register_buffer("index", index, persistent=False)
@@ -101,13 +99,18 @@ class Sensor(nn.Module):
         if self.index is not None:
             require((self.index >= 0) & (self.index < flow.width), f"Indices must be from 0 to {flow.width - 1}.")
 
+    def check_count(self, values: int) -> None:
+        """Refuse errors or periods that do not fit this many `values`."""
+        for name, given in ("errors", self.error), ("periods", self.periods):
+            if given is not None and given.shape[-1:] not in ((), (1,), (values,)):
+                raise InputError(f"The sensor has {given.shape[-1]} {name} for {values} values.")
+
     def read(self, record: Measurements | Observations, rank: int) -> Reading:
         """`record`, with `rank` batch axes after time."""
         if not isinstance(record, Measurements):
             raise InputError("A sensor reads Measurements. To filter whole tracks, give Tracers in its place.")
         values = widen(record.values, rank + 1)
-        if self.error.shape[-1:] not in ((), (1,), values.shape[-1:]):
-            raise InputError(f"The sensor has {self.error.shape[-1]} errors for {values.shape[-1]} values.")
+        self.check_count(values.shape[-1])
         places = None if record.places is None else widen(record.places, rank + 2)
         return Reading.of(values, ~values.isnan(), self.error, places)
 
@@ -123,6 +126,13 @@ class Sensor(nn.Module):
         if self.places is not None or self.operator is not None or own is None or not flow.state_is_at_places:
             return self.places
         return own if self.index is None else own[self.index // (flow.width // len(own))]
+
+
+def _as_index(operator: object) -> Tensor:
+    index = torch.as_tensor(operator if isinstance(operator, Sized) and not isinstance(operator, str) else [])
+    if index.ndim != 1 or not len(index) or index.dtype not in (torch.int32, torch.int64):
+        raise InputError(f"operator must be a function, or a list of whole-number indices, not {operator!r}.")
+    return index
 
 
 class Fixes(Sensor):

@@ -52,6 +52,8 @@ def fork(generator: Generators) -> Generators:
 def _draw(
     law: Callable[..., Tensor], generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor
 ) -> Tensor:
+    if not all(shape):
+        return like.new_empty(*batch, *shape)
     if isinstance(generator, torch.Generator):
         draws = law((*batch, *shape), generator=generator, dtype=like.dtype, device=generator.device)
         return draws.to(like.device)

@@ -146,6 +146,55 @@ def test_single_precision_survives_measurements_sharper_than_it_can_hold(method)
     assert_close(end.mean, torch.full((5,), 2.0).float(), rtol=0, atol=0.01)
 
 
+@kalman
+def test_one_such_measurement_does_not_blunt_the_others(method):
+    start, sensor = torch.randn(30, 5), lda.Sensor(torch.tensor([1e-5, 0.1]), [0, 3])
+    double = method(Ring(), sensor, 30)(lda.Ensemble(start), now(1.0, 2.0), seeded())[0]
+    single = method(Ring().float(), sensor, 30)(lda.Ensemble(start.float()), now(1.0, 2.0), seeded())[0]
+    assert_close(single.mean.double(), double.mean, rtol=0, atol=0.02)
+
+
+@kalman
+def test_one_record_under_a_batch_of_inflations(method):
+    start, seen = lda.Ensemble(torch.randn(8, 5)), now(*[1.0] * 5)
+    both = method(Ring(), lda.Sensor(1.0), 8, inflation=torch.tensor([[1.0], [2.0]]))
+    variance = lda.run(both, seen, state=start, generator=[seeded(), seeded()]).variance[1]
+    assert_close(variance[1], 4 * variance[0])
+
+
+def test_a_tracer_without_a_fix_is_not_inflated():
+    system = lda.Carried(lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(2), dt=0.1, spread=0.1)
+    seen, start = (
+        now(*system.start[0].tolist(), math.nan, math.nan),
+        lda.Ensemble(system.sample(torch.randn(9, 6), torch.zeros(()))),
+    )
+    plain, inflated = (
+        lda.LETKF(system, lda.Fixes(0.1), 9, radius=9.0, inflation=x)(start, seen)[0] for x in (1.0, 2.0)
+    )
+    assert_close(inflated.variance[2:], plain.variance[2:] * torch.tensor([4, 4, 1, 1]))
+
+
+def test_any_sensor_of_a_carried_position_knows_its_seam():
+    system = lda.Carried(
+        lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(1), dt=0.1, positions=torch.zeros(1, 2), spread=0.1
+    )
+    start = lda.Ensemble(system.aligned(system.sample(torch.randn(9, 4), torch.zeros(()))))
+    ends = [
+        lda.ETKF(system, x, 9)(start, now(0.1, 6.2 + math.tau))[0] for x in (lda.Fixes(0.1), lda.Sensor(0.1, [2, 3]))
+    ]
+    assert_close(ends[0].members, ends[1].members)
+
+
+def test_rounded_times_take_no_extra_steps():
+    class Counting(Ring):
+        def forward(self, state, time, dt, noise):
+            return state + 1
+
+    (flow := Counting()).dt = 0.05
+    states = lda.measure(flow, lda.Sensor(1.0), 0.05 * torch.arange(1, 1001).float(), generator=seeded()).states
+    assert_close(states[-1] - states[0], torch.full((5,), 1000.0))
+
+
 def etkf(members=5, **options):
     return lda.ETKF(Ring(), lda.Sensor(1.0), members, **options)
 
@@ -172,6 +221,14 @@ MISTAKES = {
     "not finite at step 0": lambda: filtered(etkf(), now(*[math.inf] * 5)),
     "keep must be": lambda: filtered(etkf(), now(*[0.0] * 5), keep="covariance"),
     "state has members": lambda: filtered(etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(4, 5))),
+    r"members \[1, 5\]": lambda: filtered(etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(1, 5))),
+    "must be an Ensemble": lambda: filtered(etkf(), now(*[0.0] * 5), state=torch.zeros(5, 5)),
+    "not a Tensor": lambda: filtered(etkf(), torch.zeros(1, 5)),
+    "not slice": lambda: lda.Sensor(1.0, slice(2)),
+    "2 errors for 5": lambda: lda.measure(Ring(), lda.Sensor([1.0, 2.0]), [1.0], generator=seeded()),
+    "2 periods for 5": lambda: lda.measure(Ring(), lda.Sensor(1.0, periods=[1, 2]), [1.0], generator=seeded()),
+    "use simulate": lambda: lda.measure(Ring(), lda.Tracers(2), [1.0], generator=seeded()),
+    "fixed places": lambda: lda.measure(Ring(), lda.Sensor(1.0), [1.0], places=torch.ones(1, 2), generator=seeded()),
     "increase": lambda: lda.Measurements([1.0, 1.0], torch.zeros(2, 1)),
     "before start": lambda: lda.Measurements([-1.0], torch.zeros(1, 1)),
     "not a ParticleFilter": lambda: lda.EnsembleSmoother(lda.ParticleFilter(Ring(), lda.Sensor(1.0), 5), 2),

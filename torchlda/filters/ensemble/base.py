@@ -75,7 +75,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
             raise InputError(f"members must be a whole number, 2 or more, not {members!r}.")
         self.flow, self.members = flow, members
         self.sensor = Displacements(sensor) if isinstance(sensor, Tracers) else sensor
-        self.sensor.check(flow)
+        self.sensor.to(flow.domain).check(flow)
 
     def extra_repr(self) -> str:
         return f"members={self.members}"
@@ -104,7 +104,8 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         """Members that the flow draws for `time`."""
         flow, shape = self.flow, draws.batch_shape(batch, self.batch_shape)
         noise = self._normal(generator, shape, [self.members, flow.width]).movedim(-2, 0)
-        return Ensemble(flow.aligned(flow.sample(noise, time + noise.new_zeros((), dtype=torch.float64))))
+        members = flow.sample(noise, time + noise.new_zeros((), dtype=torch.float64))
+        return Ensemble(flow.aligned(members.expand(*noise.shape[:-1], -1)))
 
     def forward(
         self, state: Ensemble, observations: Seen, generator: Generators | None = None
@@ -189,13 +190,13 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         return EnsembleHistory(self.flow, keep)
 
     def adopt(self, state: Ensemble, fresh: Ensemble) -> Ensemble:
-        members = widen(state.members, fresh.members.ndim - 1)
-        try:
-            members = self.flow.aligned(members.expand_as(fresh.members))
-        except RuntimeError:
-            raise InputError(
-                f"state has members {list(state.members.shape)}, not {list(fresh.members.shape)}."
-            ) from None
+        if not isinstance(state, Ensemble):
+            raise InputError(f"state must be an Ensemble(members), not a {type(state).__name__}.")
+        members, shape = widen(state.members, fresh.members.ndim - 1), fresh.members.shape
+        fits = members.ndim == len(shape) and (len(members), members.shape[-1]) == (shape[0], shape[-1])
+        if not fits or draws.batch_shape(members.shape, shape) != shape:
+            raise InputError(f"state has members {list(state.members.shape)}, not {list(shape)}.")
+        members = self.flow.aligned(members.expand(shape))
         if fresh.log_weights is None or state.log_weights is None:
             if state.log_weights is not None:
                 raise InputError(f"{type(self).__name__} cannot start from members that have weights.")

@@ -11,7 +11,7 @@ from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.base import Chance, Cycle, EnsembleFilter
 from torchlda.filters.ensemble.posterior import Ensemble
 from torchlda.filters.ensemble.spread import inflation_factor, rescue_factor, rotations
-from torchlda.filters.ensemble.updates import Gain, square_root_update
+from torchlda.filters.ensemble.updates import Gain, softening, square_root_update
 from torchlda.flows.base import Flow
 from torchlda.particles.sensors import Sensor
 from torchlda.particles.tracers import Tracers
@@ -109,13 +109,14 @@ class GlobalEnsemble(KalmanEnsemble):
         """The mean's change and the new anomalies, in the notation of `updates`."""
 
     def update(self, stack: Tensor, Y: Tensor, gap: Tensor, cycle: Cycle) -> tuple[Tensor, Diagnostics]:
-        columns, gain, reading = as_columns(as_real(stack)), Gain(Y), cycle.reading
-        mean = columns.mean(-1, keepdim=True)
+        columns, reading, soft = as_columns(as_real(stack)), cycle.reading, softening(Y)
+        gain, gap, mean = Gain(Y * soft), gap * soft[..., 0], columns.mean(-1, keepdim=True)
         X = columns - mean
         shift, after = self.transform(X, gain, gap[..., None, :] / math.sqrt(self.members - 1), cycle.chance.noise)
         observed = reading.count.clamp(max=1)[..., None]
         after = self.inflated(X[..., None, :, :], after[..., None, :, :], observed, len(stack))[..., 0, :, :]
-        diagnostics = Diagnostics.gaussian(*gain.evidence(gap, reading.count), reading.count, reading.log_scale)
+        log_scale = reading.log_scale - soft.log().sum((-2, -1))
+        diagnostics = Diagnostics.gaussian(*gain.evidence(gap), reading.count, log_scale)
         return as_stack(mean + shift + after, len(stack)), diagnostics
 
 
@@ -126,7 +127,8 @@ class EnKF(GlobalEnsemble):
         flow: Any flow. `Carried` puts tracers in its state.
         sensor: A `Sensor`, to read `Measurements`; or `Tracers`, to read `Observations` of whole tracks.
         members: The size of the ensemble, N.
-        inflation: Multiplies the anomalies after each analysis that had something to take in.
+        inflation: Multiplies the anomalies after each analysis that had something to take in. It also inflates
+            values that no measurement constrains, without bound: for those, use `relaxation`.
         relaxation: The share of each value's lost spread to give back (Whitaker and Hamill 2012).
         rotate: Mix the members at random after each analysis, keeping their mean and covariance.
         rescue: When an innovation is too large to be chance, first widen the forecast until it is as expected. A

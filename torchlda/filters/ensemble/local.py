@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -26,8 +27,8 @@ class LETKF(KalmanEnsemble):
 
     Each of the flow's `places`, and each tracer in its state, has an `ETKF` analysis of its own, in which a
     measurement's precision is multiplied by a taper of its distance. A tracer's own fix always has full weight.
-    Inflation fades with the taper, so spread stays bounded where nothing is measured. The log-likelihood treats
-    the measurements as independent, because an ensemble that needs localising cannot give their covariance.
+    Inflation fades with the taper, and spares a tracer that has no fix. The log-likelihood treats the measurements
+    as independent, because an ensemble that needs localising cannot give their covariance.
 
     Args:
         radius: The half-width of the Gaspari-Cohn taper, which reaches twice as far; or the cut-off distance.
@@ -121,9 +122,11 @@ class LETKF(KalmanEnsemble):
         places = self._places(cycle.reading)
         centres = self._sites if sites.particles is None else sites.particles[0].mean(0)
         weight = self.taper.between(centres, places, self.flow.domain)
-        if sites.particles is not None and isinstance(self.sensor, Fixes):
-            diagonal(weight).fill_(1)
-        return Neighbours.of(weight, None, _seen(cycle.reading, places).expand(*sites.values.shape[2:-2], -1), 0)
+        seen = _seen(cycle.reading, places).expand(*sites.values.shape[2:-2], -1)
+        if sites.particles is None or not isinstance(self.sensor, Fixes):
+            return Neighbours.of(weight, None, seen, 0)
+        diagonal(weight).fill_(1)
+        return replace(Neighbours.of(weight, None, seen, 0), observed=seen.to(weight.dtype))
 
     @property
     def _sites(self) -> Tensor:

@@ -17,23 +17,6 @@ CUSHION = 0.02
 SLOW_SIZES = range(6, 8)
 
 
-def sharpest(dtype: torch.dtype) -> float:
-    """The largest norm of `S` whose rounding error is small beside `I`."""
-    return 0.02 / torch.finfo(dtype).eps
-
-
-def tempering(gram: Tensor) -> tuple[Tensor | None, float]:
-    """The share `[..., 1, 1]` of each `gram` that this precision can hold, and a bound on the norms of those shares.
-
-    Taking a share under one is the same as giving the measurements more error. A CPU reads the norms at no cost,
-    so there the bound is tight, and the share is None if it is 1 throughout.
-    """
-    norm, limit = torch.linalg.vector_norm(gram.detach(), dim=(-2, -1), keepdim=True), sharpest(gram.dtype)
-    if gram.is_cpu and (largest := float(norm.max())) <= limit:
-        return None, largest
-    return limit / norm.clamp(min=limit), limit
-
-
 def inverse_root(gram: Tensor, bound: float) -> Tensor:
     """`(I + gram)^(-1/2)` for positive semi-definite `gram` `[B, n, n]` with no eigenvalue over `bound`."""
     size = gram.shape[-1]

@@ -19,7 +19,7 @@ def inflation_factor(
     `observed` `[..., G]` is from 0, at a site that no measurement reaches, to 1. Inflation acts only that far:
     where nothing pulls the members together, it would push them apart for ever.
     """
-    factor = inflation.pow(observed).view(*observed.shape, 1, 1)
+    factor = inflation.pow(observed)[..., None, None]
     if relaxation is None:
         return factor
     prior, posterior = (x.square().sum(-1, keepdim=True) for x in (before, after))
