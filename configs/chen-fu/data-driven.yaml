@@ -1,3 +1,6 @@
+# Section 5.3 and Figures 14 to 18: the fifth filter of Figure 11, which is not told that the waves have ky = 0.
+# The record here is short, and the intermittent regime's RMSE is over the paper's 0.3. For a longer one:
+# steps=32000 every=8 iterations=6.
 version: 1
 description: Linear models that know nothing of the topographic model's structure
 class: EstimationExperiment
@@ -10,7 +13,10 @@ twin:
   tracers: {noise: 0.25, count: 8}
   model:
     eddies: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 6}}
-    u: {class: LinearFlow, basis: {class: SweepBasis, axis: 0}, process: &any {class: OrnsteinUhlenbeck, modes: 1, damping: 1, noise: 1}}
+    u:
+      class: LinearFlow
+      basis: {class: SweepBasis, axis: 0}
+      process: &any {class: OrnsteinUhlenbeck, modes: 1, damping: 1, noise: 1}
     v: {class: LinearFlow, basis: {class: SweepBasis, axis: 1}, process: *any}
   filter: {class: ConditionalGaussianFilter, window: 5}
   dt: 0.01
@@ -20,4 +26,14 @@ twin:
   chunk: 4000
 seeds: 2
 sweep:
-  twin.flow.regime: [1, 2]
+  K:
+    6: {twin.model.eddies.basis.kmax: 6}
+    7: {twin.model.eddies.basis.kmax: 7}
+  regime:
+    gaussian: {twin.flow.regime: 1}
+    intermittent: {twin.flow.regime: 2}
+checks:
+  - {claim: Most of the estimated eddy energy is on ky = 0 (Figure 14), score: energy_share, at_least: 0.5}
+  - {claim: RMSE under 0.3 from more than 6 tracers (Figure 18), score: rmse, where: {regime: gaussian}, at_most: 0.3}
+figures:
+  - {name: figure-18, x: K, y: [rmse, rmse_u, rmse_v1, rmse_v2, energy_share], colour: regime}

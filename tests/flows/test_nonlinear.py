@@ -98,3 +98,10 @@ def test_a_step_that_is_too_long_is_refused_and_a_blow_up_is_named():
         lda.simulate(lda.TopographicFlow(), lda.Tracers(2), steps=2, dt=0.1, generator=seeded())
     with pytest.raises(lda.DivergenceError, match="Lorenz63 diverged at time"):
         lda.measure(lda.Lorenz63(dt=0.5), lda.Sensor(1.0), np.arange(1.0, 20), generator=seeded())
+
+
+def test_named_parts_keep_their_modes_in_a_wider_basis():
+    flow = lda.TopographicFlow(kmax=2)
+    wider = flow.basis.joined(lda.IncompressibleBasis(2))
+    found = {name: wider.wavenumbers[part].tolist() for name, part in flow.parts.items()}
+    assert found == {"v1": [[1, 0]], "v2": [[2, 0]], "u": [[0, 0]]}

@@ -90,7 +90,8 @@ class TopographicFlow(SpectralFlow):
 
     @property
     def parts(self) -> dict[str, slice]:
-        return {"u": slice(-1, None)} | {f"v{k}": slice(k - 1, k) for k in range(1, self.basis.modes)}
+        names = [*(f"v{k}" for k in range(1, self.basis.modes)), "u"]
+        return {name: slice(i, i + 1) for i, name in enumerate(names)}
 
     @property
     def _sigma(self) -> Tensor:

@@ -38,6 +38,8 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
             axes.xaxis.set_minor_locator(NullLocator())
     for axes in panels[-1]:
         axes.set_xlabel(x_label)
+        if not pd.api.types.is_numeric_dtype(points.x):
+            axes.tick_params("x", labelrotation=30)
     paired = colours == styles  # one key sets both, so that lines which coincide stay visible
     entries = [Line2D([], [], label=name, **look(i, i * paired)) for i, name in enumerate(colours) if name]
     entries += [Line2D([], [], label=name, **look(None, i)) for i, name in enumerate(styles) if name and not paired]

@@ -37,3 +37,24 @@ def test_only_duplicates_are_jittered_by_the_bandwidth_times_the_spread(width):
     expected = 0.81 * 6 ** (-2 / (width + 4)) * particles.T.cov(aweights=weights)
     error = 4 * (2 / (3 * repeats)) ** 0.5 * expected.max()
     assert_close(jitter[:, :3].flatten(0, 1).T.cov(), expected, rtol=0, atol=float(error))
+
+
+def test_particles_on_a_line_are_jittered_along_it_in_float32():
+    line = (torch.randn(400, 800, 1) * torch.randn(400, 1, 3)).float()
+    resampling, weights = lda.RegularisedResampling(), (3 * torch.randn(400, 800)).float().softmax(-1)
+    spreads = torch.linalg.svdvals(resampling(line, weights, torch.randn(400, resampling.noises(800, 3)).float()))
+    assert (spreads[:, 1] < 0.01 * spreads[:, 0]).all()
+
+
+def test_a_lost_particle_filter_is_rescued():
+    flow, sensor = lda.Lorenz63(), lda.Sensor(1.0)
+    twin = lda.measure(flow, sensor, 0.1 * torch.arange(1, 41), generator=torch.Generator().manual_seed(0))
+    lost = lda.Ensemble(twin.states[0] + 8 + 0.01 * torch.randn(400, 3))
+
+    def error(rescue):
+        method = lda.ParticleFilter(flow, sensor, 400, resampling=lda.RegularisedResampling(), rescue=rescue)
+        with pytest.warns(lda.FilterWarning):
+            posterior = lda.run(method, twin.measurements, state=lost, generator=torch.Generator().manual_seed(1))
+        return (posterior.mean - twin.states)[-10:].square().mean().sqrt()
+
+    assert error(True) < 1 < error(False)

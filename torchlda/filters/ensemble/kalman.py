@@ -73,7 +73,7 @@ class KalmanEnsemble(EnsembleFilter):
     def analyse(self, state: Ensemble, cycle: Cycle) -> tuple[Ensemble, Diagnostics]:
         members, (anomalies, gap) = state.members, self.innovation(state.members, cycle.reading)
         if self.rescue:
-            factor = rescue_factor(anomalies, gap, cycle.reading.count)
+            factor = rescue_factor(anomalies.var(0), gap, cycle.reading.count)
             members, anomalies = members + (factor - 1) * (members - members.mean(0)), factor * anomalies
         stack = members[None] if state.past is None else torch.cat([members[None], state.past])
         analysis, diagnostics = self.update(stack, anomalies.movedim(0, -1) / math.sqrt(self.members - 1), gap, cycle)

@@ -9,8 +9,9 @@ from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.base import Cycle, EnsembleFilter
 from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.filters.ensemble.resampling import Resampling, SystematicResampling
+from torchlda.filters.ensemble.spread import rescue_factor
 from torchlda.flows.base import Flow
-from torchlda.particles.sensors import Sensor
+from torchlda.particles.sensors import Reading, Sensor
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.layout import as_kind, as_real
@@ -29,7 +30,7 @@ class ParticleFilter(EnsembleFilter):
         resampling: `SystematicResampling`, the default. A flow without noise needs `RegularisedResampling` or
             `MergingResampling`, or its copies never part.
         threshold: Resample when the effective sample size is under this share of the members.
-        flow: As for `EnKF`; `sensor` and `members` likewise.
+        flow: As for `EnKF`; `sensor`, `members` and `rescue` likewise.
 
     >>> import torch, torchlda as lda
     >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(2.0), torch.Generator().manual_seed(0)
@@ -48,11 +49,13 @@ class ParticleFilter(EnsembleFilter):
         *,
         resampling: Resampling | None = None,
         threshold: float = 0.5,
+        rescue: bool = False,
     ) -> None:
         super().__init__(flow, sensor, members)
         if not 0 <= threshold <= 1:
             raise InputError(f"threshold is a share of the members, from 0 to 1, not {threshold}.")
         self.resampling, self.threshold = SystematicResampling() if resampling is None else resampling, threshold
+        self.rescue = rescue
         if not isinstance(self.resampling, Resampling):
             raise InputError(f"resampling must be an object such as SystematicResampling(), not {resampling!r}.")
 
@@ -64,21 +67,23 @@ class ParticleFilter(EnsembleFilter):
         return self.resampling.noises(self.members, self.flow.width)
 
     def analyse(self, state: Ensemble, cycle: Cycle) -> tuple[Ensemble, Diagnostics]:
-        reading, periods = cycle.reading, self.sensor.periods_in(self.flow)
-        gaps = reading.values - self.predicted(state.members, reading)
-        gaps = (gaps if periods is None else wrapped(gaps, periods)) * reading.weight
-        prior = self._equal(state.members) if state.log_weights is None else state.log_weights
-        joint = prior - gaps.square().sum(-1) / 2
-        log_weights = joint.log_softmax(0)
+        reading, members = cycle.reading, state.members
+        prior = self._equal(members) if state.log_weights is None else state.log_weights
+        gap, variance = moments(gaps := self._gaps(members, reading), prior.exp())
+        joint = weighed = prior - gaps.square().sum(-1) / 2
+        if self.rescue:  # the errors are widened too, or the weights would collapse and undo it
+            factor = rescue_factor(variance, gap, reading.count)
+            members = members + (factor - 1) * (members - moments(members, prior.exp())[0])
+            weighed = prior - (self._gaps(members, reading) / factor).square().sum(-1) / 2
+        log_weights = weighed.log_softmax(0)
         weights = log_weights.exp()
         sample_size = weights.square().sum(0).reciprocal()
 
-        members = self.flow.aligned(state.members, weights)
+        members = self.flow.aligned(members, weights)
         fresh = self.resampling(as_real(members).movedim(0, -2), weights.movedim(0, -1), cycle.chance.noise)
         due = (sample_size < self.threshold * self.members) & (reading.count > 0)
         members = as_kind(fresh.movedim(-2, 0), members).where(due[..., None], members)
 
-        gap, variance = moments(gaps, prior.exp())
         log_likelihood = joint.logsumexp(0) - reading.count * math.log(math.tau) / 2 - reading.log_scale
         misfit = (gap.square() / (1 + variance)).sum(-1)
         diagnostics = Diagnostics(log_likelihood, misfit, reading.count.expand_as(misfit), sample_size)
@@ -88,6 +93,10 @@ class ParticleFilter(EnsembleFilter):
         if steps.sample_size is not None and (failed := steps.sample_size < COLLAPSED).any():
             return failed, "The weights have collapsed onto one particle. Use more members, or a Kalman filter."
         return super().trouble(steps)
+
+    def _gaps(self, members: Tensor, reading: Reading) -> Tensor:
+        gaps, periods = reading.values - self.predicted(members, reading), self.sensor.periods_in(self.flow)
+        return (gaps if periods is None else wrapped(gaps, periods)) * reading.weight
 
     def _equal(self, members: Tensor) -> Tensor:
         return self.flow.domain.new_full(members.shape[:-1], -math.log(self.members))

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.filters.linalg import root
+from torchlda.filters.linalg import raised, root
+from torchlda.tensors.layout import diagonal
 
 # They sum to one, and so do their squares, so merging keeps the mean and the covariance.
 MERGING = 3 / 4, (math.sqrt(13) + 1) / 8, -(math.sqrt(13) - 1) / 8
@@ -82,7 +83,10 @@ class RegularisedResampling(Resampling):
         weights = weights.where(spare > 1e-5, 1 / count)[..., None].detach()
         share = weights / (weights * (1 - weights)).sum(-2, keepdim=True)
         spread = (particles - (weights * particles).sum(-2, keepdim=True)) * share.sqrt()
-        jitter = noise[..., 1:].unflatten(-1, (count, -1)) @ (root(spread.mT @ spread) if width < count else spread)
+        if width < count:  # particles often lie on a curve, and a sum over them rounds by more than `root` allows for
+            gram = spread.mT @ spread
+            spread = root(raised(gram, diagonal(gram) * min(count * torch.finfo(gram.dtype).eps, 1e-3)))
+        jitter = noise[..., 1:].unflatten(-1, (count, -1)) @ spread
         scale = self.bandwidth * count ** (-1 / (width + 4))
         return particles.take_along_dim(index[..., None], -2) + jitter * duplicate[..., None] * scale
 

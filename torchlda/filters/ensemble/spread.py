@@ -28,12 +28,12 @@ def inflation_factor(
     return factor * (1 + relaxation[..., None, None] * (ratio - 1))
 
 
-def rescue_factor(anomalies: Tensor, gap: Tensor, count: Tensor) -> Tensor:
+def rescue_factor(variance: Tensor, gap: Tensor, count: Tensor) -> Tensor:
     """What to multiply the forecast's anomalies by, `[..., 1]`: 1, unless the misfit is five deviations too large.
 
-    The predictions' `anomalies` `[N, ..., P]` and the innovation `gap` `[..., P]` are in units of error.
+    The predictions' `variance` and the innovation `gap`, both `[..., P]`, are in units of error.
     """
-    variance, square = anomalies.detach().var(0), gap.detach().square()
+    variance, square = variance.detach(), gap.detach().square()
     lost = (square / (1 + variance)).sum(-1) > count + 5 * (1 + (2 * count).sqrt())
     needed = (square.sum(-1) - count) / variance.sum(-1)
     return needed.clamp(1, WIDEST**2).sqrt().where(lost, 1)[..., None]
