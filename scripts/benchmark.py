@@ -8,9 +8,9 @@ import sys
 import pandas as pd
 import torch
 
-from benchmarks import ensemble, linear
+from benchmarks import ensemble, floes, linear
 
-TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING]
+TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS]
 
 
 def main() -> None:

@@ -96,6 +96,8 @@ def ensemble(module):
     sensor, like = getattr(module, "filter", module).sensor, module.flow.domain
     values, pool = noise_for(module, 2, 2, 6).abs(), noise_for(module, 20_000)
     seen = observed(module) if hasattr(sensor, "tracers") else lda.Measurements([0.02, 0.03], values)
+    if isinstance(module.flow, lda.SeaIce):
+        seen.restarts = values[..., :2] > 1
 
     def work():
         with patch.object(
@@ -118,6 +120,38 @@ def on_a_ring(_, tracers):
     return lda.LETKF(lda.Lorenz96(6, tracers.noise), lda.Sensor(1.0), 4, radius=1.0, inflation=1.1, rotate=True)
 
 
+def under_ice(_, tracers):
+    scale = float(tracers.noise) / 0.3
+    ocean = lda.LinearFlow.turbulent(lda.IncompressibleBasis(2, 50.0), energy=scale)
+    ice = lda.SeaIce(ocean, lda.StochasticWind(50.0, wave_kurtosis=4 + scale), lda.Floes.random(2, (4 * scale, 9.0)))
+    return lda.LETKF(ice, lda.Fixes(20.0, 3.0), 5, radius=20.0)
+
+
+class Free(torch.nn.Module):
+    def __init__(self, flow, state):
+        super().__init__()
+        self.flow = flow
+        self.register_buffer("state", state)
+
+
+def two_layers(_, tracers):
+    ocean = lda.QuasiGeostrophicFlow(8, bottom_drag=float(tracers.noise), spin_up=0)
+    return Free(ocean, torch.randn(2, ocean.width, generator=seeded()))
+
+
+def colliding(_, tracers):
+    gusts = lda.RecordedFlow(lda.UniformBasis(20.0), 1e3 * tracers.noise * torch.tensor([[1], [1j]]), 1.0)
+    ocean = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1, 20.0))
+    ice = lda.SeaIce(ocean, gusts, lda.Floes.random(3, (4.0, 6.0)), collisions=True)
+    return Free(ice, torch.randn(2, ice.width, generator=seeded()))
+
+
+def stepping(module):
+    flow, noise = module.flow, noise_for(module, 2, module.flow.noises)
+    state = module.state if isinstance(flow, lda.SeaIce) else to_complex(module.state)
+    return lambda: flow(state, noise.new_zeros((), dtype=torch.float64), noise.new_full((), 0.01), noise)
+
+
 SPREAD = {"inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
 STEPPERS = {
     "EnKF": (with_fixes(lda.EnKF, **SPREAD), ensemble),
@@ -127,9 +161,12 @@ STEPPERS = {
     "LETKF, tracks": (on_tracks(lda.LETKF, radius=2.0), ensemble),
     "LETKF, ring": (on_a_ring, ensemble),
     "ensemble smoother": (lambda *parts: lda.EnsembleSmoother(with_fixes(lda.LETKF, radius=2.0)(*parts), 2), ensemble),
-    "systematic": (with_fixes(lda.ParticleFilter, threshold=1), ensemble),
+    "systematic": (with_fixes(lda.ParticleFilter, threshold=1, rescue=True), ensemble),
     "regularised": (with_fixes(lda.ParticleFilter, 40, resampling=lda.RegularisedResampling()), ensemble),
     "merging": (with_fixes(lda.ParticleFilter, threshold=1, resampling=lda.MergingResampling()), ensemble),
+    "sea ice": (under_ice, ensemble),
+    "collisions": (colliding, stepping),
+    "quasi-geostrophic": (two_layers, stepping),
     "simulator": (lda.Simulator, simulating),
     "observation": (kalman("observation"), filtering(1)),
     "observation window": (kalman("observation"), filtering(3)),

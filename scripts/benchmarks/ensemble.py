@@ -72,9 +72,8 @@ def scaling(small: int, large: int) -> Row:
 
     def timer(variables: int) -> Callable[[], float]:
         flow, sensor, generator = lda.Lorenz96(variables), lda.Sensor(1.0), torch.Generator().manual_seed(0)
-        seen = lda.measure(
-            flow, sensor, DT * np.arange(1, 1 + 3 * large // variables), generator=generator
-        ).measurements
+        times = DT * np.arange(1, 1 + 3 * large // variables)
+        seen = lda.measure(flow, sensor, times, generator=generator).measurements
 
         def work() -> None:
             lda.run(lda.LETKF(flow, sensor, 20, radius=RADIUS, inflation=INFLATION), seen, generator=generator)

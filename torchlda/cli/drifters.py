@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlda.errors import InputError
-from torchlda.io.files import check_output
+from torchlda.files import check_output
 
 if TYPE_CHECKING:
     from torchlda.io.tracks import Tracks

@@ -14,7 +14,7 @@ import yaml
 from torchlda.errors import InputError, InputWarning
 from torchlda.experiments import files
 from torchlda.experiments.files import Tree
-from torchlda.io.files import check_output, replacing
+from torchlda.files import check_output, replacing
 
 CHECKPOINT_VERSION = METRICS_VERSION = 1
 # What does not change a run's results, and so may differ when it is resumed.

@@ -18,10 +18,11 @@ from torchlda.filters.ensemble.particle import ParticleFilter
 from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.base import Flow
+from torchlda.flows.running import first_state, trajectory
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian
-from torchlda.particles.carried import Carried
-from torchlda.particles.observing import first_state, observe, trajectory
+from torchlda.particles.carrier import Carrier
+from torchlda.particles.observing import observe
 from torchlda.particles.sensors import Sensor
 from torchlda.plots import twins
 from torchlda.tensors.periodic import wrapped
@@ -144,7 +145,7 @@ class EnsembleExperiment(Experiment[MeasuredState]):
         series = (x[:, run] for x in (recent.truth, recent.mean, recent.variance))
         pictures = {"values": twins.plot_series(names, recent.time, *series)}
         truth, belief = state.truth[run], state.belief.of(run)
-        if isinstance(system := flow, Carried):
+        if isinstance(system := flow, Carrier):
             belief = Ensemble(system.flow_of(belief.members), belief.log_weights)
             flow, truth, marks = system.flow, system.flow_of(truth), system.positions_of(truth) % system.domain
         if isinstance(flow, SpectralFlow):
@@ -160,7 +161,7 @@ class EnsembleExperiment(Experiment[MeasuredState]):
 
     def _series(self, time: Tensor, states: Tensor, kept: list[tuple[Tensor, Tensor]]) -> Series:
         truth, (mean, variance) = self._values(states), map(torch.stack, zip(*kept, strict=True))
-        flow = self.flow.flow if isinstance(self.flow, Carried) else self.flow
+        flow = self.flow.flow if isinstance(self.flow, Carrier) else self.flow
         periods = flow.periods if flow.state_is_at_places else None
         return Series(time, truth if periods is None else mean + wrapped(truth - mean, periods), mean, variance)
 

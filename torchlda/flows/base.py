@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -26,10 +26,12 @@ class Sites(Record):
     Attributes:
         values: `C` values at each of `G` sites, `[..., G, C]`.
         particles: Where the sites are, `[..., G, d]`, if they are particles. Otherwise they are the flow's `places`.
+        everywhere: Whether this is one site that every measurement reaches in full.
     """
 
     values: Tensor
     particles: Tensor | None = None
+    everywhere: bool = False
 
 
 class Flow(nn.Module, ABC):
@@ -59,6 +61,7 @@ class Flow(nn.Module, ABC):
 
     batch_shape = torch.Size()
     state_is_at_places = True  # false if `to_sites` is more than a change of shape
+    key: Mapping[str, object] | None = None  # plain values that fix all that it does, if its runs are worth caching
     _periods: Tensor | None
     _places: Tensor | None
     _domain: Tensor
@@ -145,6 +148,9 @@ class Flow(nn.Module, ABC):
     def steps(self, duration: float) -> int:
         """The fewest equal steps in which `duration` may be taken."""
         return max(math.ceil(duration / self.dt - ROUNDING), int(duration > 0))
+
+    def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:
+        """Refuse to simulate the steps that start at `time` `[T]` from `state`. This may wait for the device."""
 
     def check_steps(self, dt: Tensor) -> None:
         """Refuse steps that are too long to be taken whole."""

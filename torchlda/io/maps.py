@@ -10,7 +10,7 @@ import xarray as xr
 
 from torchlda._version import __version__
 from torchlda.errors import InputError
-from torchlda.io.files import replacing
+from torchlda.files import replacing
 
 FORMAT_VERSION = 1
 FIELDS = {

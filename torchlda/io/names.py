@@ -1,4 +1,4 @@
-"""Recognising the four things that a track needs by their names."""
+"""Recognising columns and variables by their names."""
 
 import re
 from collections.abc import Iterable
@@ -7,12 +7,16 @@ from collections.abc import Iterable
 SPELLINGS = {
     "lon": ["longitude", "lon", "long", "lng"],
     "lat": ["latitude", "lat"],
-    "time": ["datetime", "timestamp", "time", "date", "epochtime", "epoch", "utc"],
+    "time": ["datetime", "timestamp", "time", "validtime", "date", "epochtime", "epoch", "utc"],
     "id": [
         *("id", "trajectory", "trajectoryid", "drifter", "drifterid", "buoy", "buoyid", "floeid"),
         *("platform", "platformid", "platformcode", "track", "trackid", "device", "deviceid", "devicename"),
-        *("wmo", "imei", "name"),
+        *("wmo", "imei", "floe", "name"),
     ],
+    "x": ["x", "xm", "xkm"],
+    "y": ["y", "ym", "ykm"],
+    "u_wind": ["u10", "10u", "uwind", "windu", "eastwardwind", "uwnd", "uas", "u10m", "u"],
+    "v_wind": ["v10", "10v", "vwind", "windv", "northwardwind", "vwnd", "vas", "v10m", "v"],
 }
 _QUALIFIERS = {"utc", "gmt", "deg", "degree", "degrees", "dd", "north", "east", "n", "e", "gps", "obs", "device"}
 
@@ -25,6 +29,12 @@ def _words(name: str) -> list[str]:
 def is_numbering(name: str) -> bool:
     """Whether `name` is like "unit_id" or "serial number"."""
     return _words(name)[-1:] in (["id"], ["number"], ["serial"])
+
+
+def unit(name: str) -> str:
+    """What `name` has in brackets, or else its last word: in lower case, with letters and digits only."""
+    bracketed = re.search(r"[(\[](.*?)[)\]]", name)
+    return re.sub(r"\W", "", bracketed[1].lower()) if bracketed else "".join(_words(name)[-1:])
 
 
 def _forms(name: str) -> tuple[str, str]:

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +22,22 @@ SEGMENT_SUFFIX = r"(?<=.)D\d{8}H\d\d$"
 
 def read_netcdf(path: Path) -> pd.DataFrame:
     """The columns id, time, lon and lat of a NetCDF file."""
+    with opened(path, decode_times=False) as dataset:
+        return from_dataset(dataset, path.stem)
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether the file starts as NetCDF does."""
+    with path.open("rb") as file:
+        return file.read(4) in SIGNATURES
+
+
+@contextmanager
+def opened(path: Path, decode_times: bool = True) -> Iterator[xr.Dataset]:
+    """The file's content. A failure to read it, now or inside the block, is an `InputError`."""
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False) as dataset:
-            return from_dataset(dataset, path.stem)
+        with xr.open_dataset(path, engine="netcdf4", decode_times=decode_times, decode_timedelta=False) as dataset:
+            yield dataset
     except (OSError, RuntimeError) as error:
         raise InputError(f"it cannot be read as NetCDF ({error}). Is it cut short?") from None
 

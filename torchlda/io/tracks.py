@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from torchlda.errors import InputError
+from torchlda.files import reading
 from torchlda.io import netcdf, tables
 from torchlda.io.cleaning import clean
 
@@ -82,18 +83,12 @@ def expand(sources: Source | Iterable[Source]) -> list[Path | pd.DataFrame | xr.
 
 
 def _read(source: Path | pd.DataFrame | xr.Dataset, label: str) -> pd.DataFrame:
-    try:
+    with reading(source if isinstance(source, Path) else label):
         if isinstance(source, pd.DataFrame):
             return tables.from_frame(source, label)
         if isinstance(source, xr.Dataset):
             return netcdf.from_dataset(source, label)
-        with source.open("rb") as file:
-            is_netcdf = file.read(4) in netcdf.SIGNATURES
-        return netcdf.read_netcdf(source) if is_netcdf else tables.read_table(source)
-    except OSError as error:
-        raise InputError(f"Cannot read {source}: {error.strerror}.") from None
-    except InputError as error:
-        raise InputError(f"Cannot read {source if isinstance(source, Path) else label}: {error}") from None
+        return netcdf.read_netcdf(source) if netcdf.is_netcdf(source) else tables.read_table(source)
 
 
 def _separate_namesakes(fixes: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from torch.utils.tensorboard import SummaryWriter
 
-from torchlda.io.files import replacing
+from torchlda.files import replacing
 from torchlda.io.maps import sample, save_map
 from torchlda.io.tracks import read_tracks
 from torchlda.mapping.currents import map_currents

@@ -9,16 +9,15 @@ from torch import Tensor
 from torchlda.errors import InputError
 from torchlda.flows.base import Flow, Sites
 from torchlda.flows.equation import runge_kutta
+from torchlda.particles.carrier import Carrier
 from torchlda.particles.tracers import Tracers
-from torchlda.spectral.lattice import Grid
 from torchlda.tensors.draws import batch_shape, complex_noise
-from torchlda.tensors.layout import Values, as_kind, as_real, as_values, join, register, require, to_complex, to_real
-from torchlda.tensors.periodic import aligned
+from torchlda.tensors.layout import Values, as_real, as_values, join, register, require, to_complex, to_real
 
 PLASTIC = 1.324717957244746  # its inverse powers step through a square evenly, for any count
 
 
-class Carried(Flow):
+class Carried(Carrier):
     """`flow` with the positions of `tracers` in its state, which is real: the flow's, the positions, any slip.
 
     Tracers take fourth-order Runge-Kutta steps while the flow takes two half steps, and then their noise.
@@ -35,7 +34,6 @@ class Carried(Flow):
     (torch.Size([7, 12]), torch.Size([7, 5, 2]))
     """
 
-    state_is_at_places = False
     start: Tensor
     spread: Tensor
 
@@ -43,9 +41,10 @@ class Carried(Flow):
         self, flow: Flow, tracers: Tracers, *, dt: float, positions: Tensor | None = None, spread: Values = 0.0
     ) -> None:
         count, like = tracers.count, flow.domain
-        self._widths = [flow.width, 2 * count, tracers.slip_width]
         self._noises = [2 * flow.noises, 2 * count, 2 * tracers.slip_width]
-        super().__init__(sum(self._widths), dt=min(dt, 2 * flow.dt), noises=sum(self._noises))
+        super().__init__(
+            flow, count, pose=2, rest=tracers.slip_width, dt=min(dt, 2 * flow.dt), noises=sum(self._noises)
+        )
         if math.isinf(self.dt):
             raise InputError("Tracers need a finite dt.")
         if positions is None:
@@ -56,40 +55,15 @@ class Carried(Flow):
         register(self, "spread", as_values("spread", spread, like))
         if self.start.shape[-2:] != (count, 2) or self.spread.shape[-1:] not in ((), (1,)):
             raise InputError(f"positions must end in {[count, 2]}, and spread be a number or [batch, 1].")
-        self.flow, self.tracers = flow, tracers
+        self.tracers = tracers
         shapes = flow.batch_shape, tracers.batch_shape, self.start.shape[:-2], self.spread.shape[:-1]
         self.batch_shape = batch_shape(*shapes)
         example = flow.sample(like.new_zeros(*flow.batch_shape, flow.width), like.new_zeros(())).detach()
         flow.velocity(example, self.start)  # a flow without one is refused now
         self._kind = torch.empty(0, dtype=example.dtype)
 
-    @property
-    def domain(self) -> Tensor:
-        return self.flow.domain
-
-    @property
-    def places(self) -> Tensor | None:
-        return self.flow.places
-
-    @property
-    def periods(self) -> Tensor:
-        none, own = self.domain.new_full((self.width,), math.inf).split(self._widths), self.flow.periods
-        positions = self.domain.expand(self.tracers.count, 2).flatten()
-        return torch.cat([none[0] if own is None else own.expand_as(none[0]), positions, none[2]])
-
-    def flow_of(self, state: Tensor) -> Tensor:
-        """The flow's part of `state`."""
-        return as_kind(state[..., : self.flow.width], self._kind)
-
-    def positions_of(self, state: Tensor) -> Tensor:
-        """The tracers' positions, `[..., L, 2]`."""
-        return state.split(self._widths, -1)[1].unflatten(-1, (-1, 2))
-
-    def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
-        return self.flow.velocity(self.flow_of(state), where)
-
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
-        for_flow, for_positions, slip = noise.split(self._widths, -1)
+        for_flow, for_positions, slip = noise.split(self.widths, -1)
         if self.tracers.slip is not None:
             slip = to_real(self.tracers.slip.equilibrium(time).sample(complex_noise(slip)))
         positions = self.start.flatten(-2) + self.spread * for_positions
@@ -100,9 +74,9 @@ class Carried(Flow):
 
     def forecast(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
         for_flow, for_positions, for_slip = noise.split(self._noises, -1)
-        halves = torch.stack([time, time + dt / 2], 1).flatten(), torch.stack([dt / 2, dt / 2], 1).flatten()
+        halves = _halves(time, dt)
         states = self.flow.path(self.flow_of(state), *halves, _in_halves(for_flow))
-        velocities, slip, slips = self.flow.velocity_series(states), state.split(self._widths, -1)[2], None
+        velocities, slip, slips = self.flow.velocity_series(states), state.split(self.widths, -1)[2], None
         if self.tracers.slip is not None:
             slips = self.tracers.slip.path(to_complex(slip), *halves, complex_noise(_in_halves(for_slip)))
             slip = to_real(slips[-1])
@@ -117,19 +91,21 @@ class Carried(Flow):
             positions = runge_kutta(slope, positions, length).addcmul(kicks[step], length.sqrt())
         return torch.cat([as_real(states[-1]), positions.flatten(-2), slip], -1)
 
-    def aligned(self, members: Tensor, weights: Tensor | None = None) -> Tensor:
-        flow = as_real(self.flow.aligned(self.flow_of(members), weights))
-        positions = aligned(self.positions_of(members), self.domain, None if weights is None else weights[..., None])
-        return torch.cat([flow, positions.flatten(-2), members.split(self._widths, -1)[2]], -1)
+    def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:
+        self.flow.check_run(self.flow_of(state), *_halves(time, dt))
 
     def to_sites(self, state: Tensor) -> list[Sites]:
         each = [
-            part.unflatten(-1, (self.tracers.count, -1)) for part in state.split(self._widths, -1)[1:] if part.numel()
+            part.unflatten(-1, (self.tracers.count, -1)) for part in state.split(self.widths, -1)[1:] if part.numel()
         ]
         return [*self.flow.to_sites(self.flow_of(state)), Sites(torch.cat(each, -1), each[0])]
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
         return torch.cat([self.flow.from_sites(values[:-1]), *(x.flatten(-2) for x in values[-1].split(2, -1))], -1)
+
+
+def _halves(time: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.stack([time, time + dt / 2], 1).flatten(), torch.stack([dt / 2, dt / 2], 1).flatten()
 
 
 def _in_halves(noise: Tensor) -> Tensor:

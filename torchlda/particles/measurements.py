@@ -1,7 +1,7 @@
 """Values measured now and then: fixes, currents, or anything else."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from typing import Self
 
@@ -24,6 +24,8 @@ class Measurements:
         places: Where the values were measured, `[T, ..., Q, d]`, if that changes. Each place has `P / Q`
             consecutive values. `Fixes` need none.
         start: The time of the filter's first state. It may equal `time[0]`.
+        restarts: For `Fixes`, which particles begin a new track at each time, `[T, ..., L]`: at their first fix, or
+            after a collision. A filter moves the particle to such a fix, and learns nothing else from it.
 
     >>> measurements = Measurements([1.0, 2.5], torch.tensor([[0.3, torch.nan], [0.1, 0.2]]))
     >>> measurements[1].edges.tolist(), measurements[0].mask.tolist()
@@ -36,6 +38,7 @@ class Measurements:
         values: Tensor,
         places: Tensor | None = None,
         start: float = 0.0,
+        restarts: Tensor | None = None,
     ) -> None:
         time = np.asarray(time.cpu() if isinstance(time, Tensor) else time, dtype=float)
         values, places = torch.as_tensor(values), None if places is None else torch.as_tensor(places)
@@ -53,7 +56,9 @@ class Measurements:
                 f"With values {list(values.shape)}, places must be [{', '.join(map(str, values.shape[:-1]))}, places, "
                 f"dimensions], with as many values for each place; it is {list(places.shape)}."
             )
-        self.times, self.places = np.concatenate([[start], time]), places
+        if restarts is not None and (restarts.dtype != torch.bool or restarts.shape[:-1] != values.shape[:-1]):
+            raise InputError(f"restarts must be true or false for each time and particle, not {list(restarts.shape)}.")
+        self.times, self.places, self.restarts = np.concatenate([[start], time]), places, restarts
         self.values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
 
     def __len__(self) -> int:
@@ -64,9 +69,12 @@ class Measurements:
         chosen = range(chosen, chosen + 1) if isinstance(chosen, int) else chosen
         if chosen.step < 0:
             raise InputError("Measurements cannot be taken in reverse.")
-        part, rows = copy(self), slice(chosen.start, chosen.stop, chosen.step)
+        rows = slice(chosen.start, chosen.stop, chosen.step)
+        part = self._map(lambda series: series[rows])
         part.times = np.concatenate([[self.times[chosen.start]], self.times[1:][rows]])
-        part.values, part.places = self.values[rows], None if self.places is None else self.places[rows]
+        if self.restarts is not None and chosen.step > 1:  # a track that broke at a skipped time is still broken
+            counts = self.restarts[chosen.start : chosen.stop].cumsum(0)[:: chosen.step]
+            part.restarts = counts.diff(dim=0, prepend=torch.zeros_like(counts[:1])) > 0
         return part
 
     def __iter__(self) -> Iterator[Self]:
@@ -95,9 +103,13 @@ class Measurements:
 
     def to(self, device: torch.device | str) -> Self:
         """Move to `device`."""
-        moved = copy(self)
-        moved.values, moved.places = self.values.to(device), None if self.places is None else self.places.to(device)
-        return moved
+        return self._map(lambda series: series.to(device))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        changed = copy(self)
+        changed.values = function(self.values)
+        changed.places, changed.restarts = (None if x is None else function(x) for x in (self.places, self.restarts))
+        return changed
 
     def check_values(self) -> None:
         """Refuse what is measured but not finite."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.flows.base import Flow
+from torchlda.flows.running import first_state, trajectory
 from torchlda.particles.measurements import Measurements
 from torchlda.particles.sensors import Sensor
-from torchlda.particles.simulator import require_finite
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.layout import widen
@@ -24,31 +23,6 @@ class MeasuredTwin:
 
     measurements: Measurements
     states: Tensor
-
-
-def subdivided(start: float, end: float, steps: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The times and lengths of `steps` equal steps from `start` to `end`, in float64 on the device of `like`."""
-    dt = (end - start) / max(steps, 1)
-    time = torch.linspace(start, end - dt, steps, dtype=torch.float64, device=like.device)
-    return time, torch.full_like(time, dt)
-
-
-def first_state(flow: Flow, time: float, batch: torch.Size, generator: Generators) -> Tensor:
-    """A state `[*batch, n]` that the flow draws."""
-    noise = draws.normal(generator, batch, [flow.width], flow.domain)
-    return flow.sample(noise, noise.new_tensor(time, dtype=torch.float64)).expand(*batch, -1)
-
-
-def trajectory(flow: Flow, state: Tensor, times: np.ndarray, generator: Generators) -> Tensor:
-    """The states at `times`, from `state` at the first of them."""
-    states, batch, like = [state], state.shape[:-1], flow.domain
-    for before, after in pairwise(times.tolist()):
-        if steps := flow.steps(after - before):
-            noise = draws.normal(generator, batch, [steps, flow.noises], like).movedim(-2, 0)
-            state = flow.forecast(state, *subdivided(before, after, steps, like), noise)
-        states.append(state)
-    require_finite(flow, path := torch.stack(states), times.tolist())
-    return path
 
 
 def observe(
@@ -64,9 +38,9 @@ def observe(
             )
         places = widen(places, len(batch) + 2).expand(-1, *batch, -1, -1)
     exact = sensor(flow, states[1:], places)
-    sensor.check_count(exact.shape[-1])
+    errors, restarts = sensor.errors(exact.shape[-1]).to(exact), sensor.restarts(flow, states, times)
     noise = torch.stack([draws.normal(generator, batch, exact.shape[-1:], exact) for _ in exact])
-    return Measurements(times[1:], exact + sensor.error.to(exact) * noise, places, times[0])
+    return Measurements(times[1:], exact + errors * noise, places, times[0], restarts)
 
 
 def measure(

@@ -3,17 +3,16 @@
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchlda.errors import InputError
 from torchlda.flows.base import Flow, Lengths, as_periods, as_places
-from torchlda.particles.carried import Carried
 from torchlda.particles.measurements import Measurements
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.layout import Values, as_real, as_values, register, require, twice, widen
-from torchlda.tensors.periodic import inside
 from torchlda.tensors.records import Record
 
 
@@ -27,6 +26,7 @@ class Reading(Record):
         count: How many values there are, `[...]`.
         log_scale: The log of the product of their errors.
         places: Where they are, `[..., Q, d]`, if that changes.
+        restarts: True where a value is only to be copied into the state, `[..., P]`. Its weight is zero.
     """
 
     values: Tensor
@@ -34,6 +34,7 @@ class Reading(Record):
     count: Tensor
     log_scale: Tensor
     places: Tensor | None
+    restarts: Tensor | None = None
 
     @staticmethod
     def of(values: Tensor, mask: Tensor, error: Tensor, places: Tensor | None) -> "Reading":
@@ -99,20 +100,30 @@ class Sensor(nn.Module):
         if self.index is not None:
             require((self.index >= 0) & (self.index < flow.width), f"Indices must be from 0 to {flow.width - 1}.")
 
-    def check_count(self, values: int) -> None:
-        """Refuse errors or periods that do not fit this many `values`."""
+    def errors(self, values: int) -> Tensor:
+        """The errors of this many `values`, which broadcast to `[..., P]`."""
         for name, given in ("errors", self.error), ("periods", self.periods):
             if given is not None and given.shape[-1:] not in ((), (1,), (values,)):
                 raise InputError(f"The sensor has {given.shape[-1]} {name} for {values} values.")
+        return self.error
 
     def read(self, record: Measurements | Observations, rank: int) -> Reading:
         """`record`, with `rank` batch axes after time."""
         if not isinstance(record, Measurements):
             raise InputError("A sensor reads Measurements. To filter whole tracks, give Tracers in its place.")
+        if record.restarts is not None:
+            raise InputError(f"Only Fixes can restart a track, not a {type(self).__name__}.")
         values = widen(record.values, rank + 1)
-        self.check_count(values.shape[-1])
         places = None if record.places is None else widen(record.places, rank + 2)
-        return Reading.of(values, ~values.isnan(), self.error, places)
+        return Reading.of(values, ~values.isnan(), self.errors(values.shape[-1]), places)
+
+    def restarts(self, flow: Flow, states: Tensor, times: np.ndarray) -> Tensor | None:
+        """The `restarts` of the measurements of all but the first of the true `states`, if it has any."""
+        return None
+
+    def restarted(self, flow: Flow, members: Tensor, reading: Reading, noise: Tensor) -> Tensor:
+        """`members` with the reading's `restarts` copied in, given unit normal `noise` `[N, ..., P]`."""
+        return members
 
     def periods_in(self, flow: Flow) -> Tensor | None:
         """The period of each value, if any has one."""
@@ -133,40 +144,6 @@ def _as_index(operator: object) -> Tensor:
     if index.ndim != 1 or not len(index) or index.dtype not in (torch.int32, torch.int64):
         raise InputError(f"operator must be a function, or a list of whole-number indices, not {operator!r}.")
     return index
-
-
-class Fixes(Sensor):
-    """Measures where the tracers of a `Carried` flow are: `x` and `y` of each in turn, with this `error`.
-
-    >>> Fixes(0.05).error
-    tensor(0.0500)
-    """
-
-    def __init__(self, error: Values) -> None:
-        super().__init__(error)
-
-    def forward(self, flow: Flow, state: Tensor, places: Tensor | None = None) -> Tensor:
-        return inside(self._carried(flow).positions_of(state), flow.domain).flatten(-2)
-
-    def check(self, flow: Flow) -> None:
-        self._carried(flow)
-
-    def read(self, record: Measurements | Observations, rank: int) -> Reading:
-        reading = super().read(record, rank)
-        if reading.values.shape[-1] % 2:
-            raise InputError(f"Fixes have two values each, but there are {reading.values.shape[-1]}.")
-        values, weight = (x.unflatten(-1, (-1, 2)) for x in (reading.values, reading.weight))
-        whole = twice((weight > 0).all(-1))  # half a fix has no place
-        return Reading.of(reading.values, whole, self.error, values.detach())
-
-    def periods_in(self, flow: Flow) -> Tensor:
-        return flow.domain.expand(self._carried(flow).tracers.count, 2).flatten()
-
-    @staticmethod
-    def _carried(flow: Flow) -> Carried:
-        if not isinstance(flow, Carried):
-            raise InputError("Fixes need tracers in the state: use Carried(flow, tracers, dt=...).")
-        return flow
 
 
 class Velocities(Sensor):

@@ -1,15 +1,15 @@
 """Twin experiments: a known flow, and the tracks that it makes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import DivergenceError, InputError
+from torchlda.errors import InputError
 from torchlda.flows.base import Flow
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import JointProcess, LinearProcess
+from torchlda.flows.running import require_finite
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors import draws
@@ -102,18 +102,12 @@ class Simulator(nn.Module):
         self.flow.check_steps(dt)
         states, observations = [state.flow[None]], []
         for chunk in dt.split(NOISE_CHUNK):
+            self.flow.check_run(state.flow, state.time + chunk.cumsum(0) - chunk, chunk)
             state, part = self(state, chunk, self.draw(state, NOISE_CHUNK, generator)[: len(chunk)])
             require_finite(self.flow, part.states[1:], part.observations.edges[1:])
             states.append(part.states[1:])
             observations.append(part.observations)
         return state, Twin(Observations.combine(torch.cat, observations), torch.cat(states))
-
-
-def require_finite(flow: Flow, states: Tensor, time: Sequence[float] | Tensor) -> None:
-    """Raise `DivergenceError` if a simulated series of `states` has broken down."""
-    if not states.is_meta and not states[-1].isfinite().all():
-        first = int((~states.isfinite()).flatten(1).any(1).nonzero()[0])
-        raise DivergenceError(f"The simulated {type(flow).__name__} diverged at time {time[first]:g}: shorten its dt.")
 
 
 def simulate(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchlda.io.files import replacing
+from torchlda.files import replacing
 
 
 def save_figure(figure: Figure, path: Path) -> None:

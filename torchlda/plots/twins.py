@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import torch
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -61,6 +63,21 @@ def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure
         panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height))
         if i % 2:
             figure.colorbar(image, ax=panels[i], label="speed" if i < 2 else "length of the vector")
+    return figure
+
+
+def plot_floes(fields: Fields, outlines: Sequence[np.ndarray], hidden: Sequence[bool], day: float) -> Figure:
+    """`plot_fields` in km and days, under the floes' `outlines`. Those that are `hidden` are dashed."""
+    figure, size = plot_fields(fields, None, day), _array(fields.basis.size)
+    shifts = size * np.array(list(product([-1, 0, 1], repeat=2)))  # a floe on an edge shows on both sides
+    shapes = [outline - outline[0] // size * size + shift for outline in outlines for shift in shifts]
+    styles = ["--" if unseen else "-" for unseen in hidden for _ in shifts]
+    for axes in figure.axes[:4]:
+        axes.add_collection(PolyCollection(shapes, facecolors="none", edgecolors="m", linestyles=styles, lw=0.8))
+        axes.set_xlabel("km")
+    figure.axes[0].set(title=f"truth on day {day:g}", ylabel="km")
+    for bar in figure.axes[4:]:
+        bar.set_ylabel(f"{bar.get_ylabel()} (km/day)")
     return figure
 
 

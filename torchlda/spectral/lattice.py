@@ -43,6 +43,14 @@ def half_plane(kmax: int | Reach) -> Tensor:
     return everything[len(everything) // 2 + 1 :]
 
 
+def within_radius(wavenumbers: Tensor, kmax: float) -> Tensor:
+    """The indices of the `wavenumbers` `[M, 2]` with `|k| ≤ kmax`."""
+    index = (wavenumbers.double().norm(dim=-1) <= kmax + 1e-9).nonzero()[:, 0]
+    if not len(index):
+        raise InputError(f"No mode is left at kmax {kmax}.")
+    return index
+
+
 def flat_index(wavenumbers: Tensor, reach: Reach) -> Tensor:
     """Where `wavenumbers` `[..., 2]` are in a flattened lattice."""
     return (wavenumbers[..., 1] + reach[1]) * (2 * reach[0] + 1) + wavenumbers[..., 0] + reach[0]

@@ -13,8 +13,8 @@ from torchlda.filters.base import Diagnostics, Filter, Seen
 from torchlda.filters.ensemble.localisation import Neighbours
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
 from torchlda.flows.base import Flow
+from torchlda.flows.running import subdivided
 from torchlda.particles.measurements import Measurements
-from torchlda.particles.observing import subdivided
 from torchlda.particles.sensors import Displacements, Reading, Sensor
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors import draws
@@ -56,7 +56,8 @@ class Cycle(Record):
     leads: bool
     reading: Reading
     chance: Chance
-    neighbours: Neighbours | None = None
+    neighbours: Neighbours | None
+    scatter: Tensor | None  # unit normal `[N, ..., P]`, for the reading's restarts
 
 
 class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
@@ -142,19 +143,25 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
 
         own, shapes = self.noises(readings.values.shape[-1]), [(len(dt), self.members, flow.noises) for _, dt in steps]
         sizes = [torch.Size(shape).numel() for shape in shapes]
-        layout = [part for size in sizes for part in (own, size, -(own + size) % BLOCK)]
+        extra = 0 if readings.restarts is None else self.members * readings.values.shape[-1]
+        layout = [part for size in sizes for part in (own, size, extra, -(own + size + extra) % BLOCK)]
         noise = self._normal(generator, batch, [sum(layout)]).split(layout, -1)
-        chances = self.chance(torch.stack(noise[::3])).unbind(count)
+        chances = self.chance(torch.stack(noise[::4])).unbind(count)
         forecasts = [
             Forecast(*step, kicks.view(*batch, *shape).movedim((-3, -2), (0, 1)))
-            for step, kicks, shape in zip(steps, noise[1::3], shapes, strict=True)
+            for step, kicks, shape in zip(steps, noise[1::4], shapes, strict=True)
         ]
         near = self.neighbours(readings, batch, may_wait)
-        return list(map(Cycle, forecasts, [leads] * count, readings.unbind(count), chances, near))
+        scatters = [x.view(*batch, self.members, -1).movedim(-2, 0) if extra else None for x in noise[2::4]]
+        return list(map(Cycle, forecasts, [leads] * count, readings.unbind(count), chances, near, scatters))
 
     def step(self, state: Ensemble, prepared: Cycle) -> tuple[Ensemble, Diagnostics]:
         state = self._forecast(state, prepared.forecast) if prepared.leads else state
         state, diagnostics = self.analyse(state, prepared)
+        if prepared.scatter is not None:
+            state = replace(
+                state, members=self.sensor.restarted(self.flow, state.members, prepared.reading, prepared.scatter)
+            )
         state = state if prepared.leads else self._forecast(state, prepared.forecast)
         # A value that nothing observes must still fail its step if it is not finite.
         poison = as_real(state.members.detach()).sum((0, -1))
@@ -184,7 +191,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
             steps = self.flow.steps(float((times[1:] - times[:-1]).max()))
         else:
             values = 2 * observations.mask.shape[-1]
-        return steps * self.members * self.flow.noises + self.noises(values) + 4 * values
+        return steps * self.members * self.flow.noises + self.noises(values) + (4 + self.members) * values
 
     def collector(self, keep: str) -> EnsembleHistory:
         return EnsembleHistory(self.flow, keep)

@@ -14,7 +14,8 @@ from torchlda.filters.ensemble.kalman import KalmanEnsemble, as_columns, as_stac
 from torchlda.filters.ensemble.localisation import Neighbours, Shape, Taper
 from torchlda.filters.ensemble.updates import square_root_update
 from torchlda.flows.base import Flow, Sites
-from torchlda.particles.sensors import Fixes, Reading, Sensor
+from torchlda.particles.fixes import Fixes
+from torchlda.particles.sensors import Reading, Sensor
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.layout import Values, as_real, diagonal
 
@@ -117,12 +118,14 @@ class LETKF(KalmanEnsemble):
         return as_stack(torch.cat([change(X[..., part, :, :], near.sites(part)) for part in parts], -3), times)
 
     def _near(self, sites: Sites, cycle: Cycle) -> Neighbours:
-        if sites.particles is None and cycle.neighbours is not None:
+        if sites.particles is None and not sites.everywhere and cycle.neighbours is not None:
             return cycle.neighbours
         places = self._places(cycle.reading)
+        seen = _seen(cycle.reading, places).expand(*sites.values.shape[2:-2], -1)
+        if sites.everywhere:
+            return Neighbours.of(places.new_ones(1, places.shape[-2]), None, seen, 0)
         centres = self._sites if sites.particles is None else sites.particles[0].mean(0)
         weight = self.taper.between(centres, places, self.flow.domain)
-        seen = _seen(cycle.reading, places).expand(*sites.values.shape[2:-2], -1)
         if sites.particles is None or not isinstance(self.sensor, Fixes):
             return Neighbours.of(weight, None, seen, 0)
         diagonal(weight).fill_(1)

@@ -1,4 +1,4 @@
-"""Writing files whole or not at all."""
+"""Naming the file in an error, and writing files whole or not at all."""
 
 import os
 import uuid
@@ -7,6 +7,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchlda.errors import InputError
+
+
+@contextmanager
+def reading(source: Path | str) -> Iterator[None]:
+    """Say which `source` an error inside the block is about."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror}.") from None
+    except InputError as error:
+        raise InputError(f"Cannot read {source}: {error}") from None
 
 
 def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:

@@ -1,0 +1,20 @@
+# Section 6.4 and Figure 16. `tracked` is how many floes a day have an unbroken track. The paper's length is days=50.
+version: 1
+description: Colliding floes, beside fewer that pass through each other
+class: SeaIceExperiment
+ocean: QuasiGeostrophicFlow
+wind: StochasticWind
+floes: {class: Floes.random, count: 30, radii: [8, 18]}
+fixes: {error: 0.3, angle_error: 0.349}
+filter: {class: LETKF, members: 200, radius: 38}
+days: 30
+burn_in: 10
+seeds: 3
+sweep:
+  case:
+    30-colliding: {collisions: true}
+    15-free: {floes.count: 15}
+    50-colliding: {collisions: true, floes.count: 50, floes.radii: [4, 9]}
+    30-free: {floes.radii: [4, 9]}
+figures:
+  - {name: figure-16, x: case, y: [correlation, rmse, tracked]}

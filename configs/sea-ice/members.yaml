@@ -1,0 +1,23 @@
+# Figure 9, c and d. The paper's length is days=50.
+version: 1
+description: Skill against the size of the ensemble
+class: SeaIceExperiment
+ocean: QuasiGeostrophicFlow
+wind: StochasticWind
+floes: {class: Floes.random, count: 30, radii: [8, 18]}
+fixes: {error: 0.3, angle_error: 0.349}
+filter: {class: LETKF, members: 200, radius: 38}
+days: 30
+burn_in: 10
+seeds: 3
+sweep:
+  filter.members: [25, 50, 100, 200, 400]
+checks:
+  - {claim: More members are better, score: rmse, along: filter.members, falls: true}
+  - claim: Beyond 200 there is little to gain
+    score: correlation
+    where: {filter.members: 400}
+    relative_to: [{filter.members: 200}]
+    at_most: 1.05
+figures:
+  - {name: figure-9cd, x: filter.members, y: [correlation, rmse, coverage], log: x}

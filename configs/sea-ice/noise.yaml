@@ -1,0 +1,22 @@
+# Section 6.2 and Figures 14 and 15. Hourly fixes are costly, so the run is short, with fewer members and floes.
+# The paper's size is days=50 burn_in=10 filter.members=200 floes.count=30.
+version: 1
+description: Additive against multiplicative noise in the wind, with fixes every 24 to 1 hours
+class: SeaIceExperiment
+ocean: QuasiGeostrophicFlow
+wind: StochasticWind
+floes: {class: Floes.random, count: 20, radii: [8, 18]}
+fixes: {error: 0.3, angle_error: 0.349}
+filter: {class: LETKF, members: 100, radius: 38}
+days: 15
+burn_in: 4
+seeds: 3
+sweep:
+  fixes-every:
+    24: {hours: 24}
+    12: {hours: 12}
+    3: {hours: 3, forecast.substeps: 2}
+    1: {hours: 1, forecast.substeps: 1}
+  noise: [additive, multiplicative]
+figures:
+  - {name: figure-14, x: fixes-every, y: [correlation, wind_rmse, extreme_wind_rmse], colour: noise, log: x}

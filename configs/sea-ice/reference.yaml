@@ -1,0 +1,25 @@
+# The forecast of section 4.2 is 200 times dearer than ours, so this run is short. The standard case is days=50.
+version: 1
+description: The fast forecast beside the paper's 15 × 15 boxes and 1/384-day step
+class: SeaIceExperiment
+ocean: QuasiGeostrophicFlow
+wind: StochasticWind
+floes: {class: Floes.random, count: 30, radii: [8, 18]}
+fixes: {error: 0.3, angle_error: 0.349}
+filter: {class: LETKF, members: 200, radius: 38}
+days: 20
+burn_in: 10
+seeds: 1
+sweep:
+  setting:
+    default: {}
+    reference: {forecast: {substeps: 96, cubature: {class: Boxes, count: 15}}}
+checks:
+  - claim: The correlation is within 0.02 of the reference's, which is about 0.75
+    score: correlation
+    where: {setting: default}
+    relative_to: [{setting: reference}]
+    at_least: 0.975
+    at_most: 1.025
+figures:
+  - {name: by-day, x: day, y: [daily_correlation], colour: setting}

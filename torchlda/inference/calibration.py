@@ -1,0 +1,102 @@
+"""Cheap stochastic models of any spectral flow, from a time series of its modes."""
+
+import math
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import trange
+
+from torchlda.cache import cached
+from torchlda.errors import InputError
+from torchlda.flows.densities import fitted
+from torchlda.flows.linear import LinearFlow
+from torchlda.flows.multiplicative import MultiplicativeFlow, standard_values
+from torchlda.flows.recorded import RecordedFlow
+from torchlda.flows.running import first_state, trajectory
+from torchlda.flows.spectral import SpectralFlow
+from torchlda.inference.series import match_statistics
+from torchlda.spectral.lattice import within_radius
+from torchlda.tensors.layout import squared, to_real
+
+Noise = Literal["additive", "multiplicative"]
+RECORDED_REACH = 16  # a record holds at least these wavenumbers, so that smaller models share one cached run
+BLOCK = 20  # the states of a run that are in memory whole
+
+
+def record(
+    flow: SpectralFlow,
+    duration: float,
+    interval: float,
+    *,
+    kmax: float = math.inf,
+    runs: int = 1,
+    seed: int = 0,
+) -> RecordedFlow:
+    """Run `flow` freely, and keep its modes with `|k| ≤ kmax` every `interval`. An ocean's run is cached.
+
+    Args:
+        runs: Share the `duration` between this many runs, as a batch, and put them end to end.
+
+    >>> import torchlda as lda
+    >>> lda.record(lda.TopographicFlow(), duration=2.0, interval=0.1, kmax=2).series.shape
+    torch.Size([20, 3])
+    """
+    if flow.batch_shape or not (runs >= 1 and 0 < 2 * runs * interval <= duration < math.inf):
+        raise InputError("record needs a flow with no batch of parameters, and two intervals or more in each run.")
+    reach = float(max(kmax, RECORDED_REACH))
+    stored, count = within_radius(flow.basis.wavenumbers, reach), round(duration / interval / runs)
+
+    def compute() -> Tensor:
+        generator, kept = torch.Generator().manual_seed(seed), []
+        state = first_state(flow, 0.0, torch.Size([runs]), generator)
+        for first in trange(0, count, BLOCK, desc="Recording", leave=False, disable=None):
+            states = trajectory(flow, state, interval * np.arange(first, min(first + BLOCK, count) + 1), generator)
+            state = states[-1]
+            kept.append(states[:-1, :, stored])
+        return torch.cat(kept).transpose(0, 1).flatten(0, 1)
+
+    key = {"flow": flow.key, "run": [count, float(interval), reach, runs, seed]}
+    series = compute() if flow.key is None else cached("record", key, compute).to(stored.device)
+    return RecordedFlow(flow.basis.take(stored), series, interval).truncated(kmax)
+
+
+def calibrate(recorded: RecordedFlow, noise: Noise = "additive") -> LinearFlow | MultiplicativeFlow:
+    """Independent modes with the mean, variance and memory of those `recorded`, and if multiplicative their densities.
+
+    These are Propositions 1, 3 and 4 of Chen, Fu and Manucharyan (2021). Modes with no velocity are left out.
+
+    >>> import torchlda as lda
+    >>> wind = lda.record(lda.StochasticWind(), duration=100, interval=0.1, runs=4)
+    >>> type(lda.calibrate(wind, "multiplicative")).__name__
+    'MultiplicativeFlow'
+    """
+    if not isinstance(recorded, RecordedFlow) or noise not in get_args(Noise):
+        raise InputError(f"calibrate needs a RecordedFlow, which record makes, and a noise from {get_args(Noise)}.")
+    seen = recorded.basis.gain.nonzero()[:, 0]
+    basis, series = recorded.basis.take(seen), recorded.series[:, seen]
+    series = (series.real * (1 + 1j)).where(basis.real, series)  # a real mode's unseen part is like its seen one
+    linear = LinearFlow(basis, match_statistics(series, recorded.interval).process())
+    if noise == "additive":
+        return linear
+    samples = to_real(series).cpu().double()
+    standard = ((samples - samples.mean(0)) / samples.std(0)).nan_to_num(0, 0, 0)
+    return MultiplicativeFlow(linear, standard_values(), fitted(standard_values(), standard))
+
+
+def lower_layer_factors(recorded: RecordedFlow) -> Tensor:
+    """What to multiply each mode of the upper layer by, `[M]`, for the best linear guess of the lower layer's.
+
+    `recorded` is from a `QuasiGeostrophicFlow`. This is the regression in §6.5 of Chen, Fu and Manucharyan (2021).
+
+    >>> import torchlda as lda
+    >>> ocean = lda.record(lda.QuasiGeostrophicFlow(points=16, spin_up=0), duration=2, interval=0.5, kmax=1)
+    >>> lda.lower_layer_factors(ocean).shape
+    torch.Size([2])
+    """
+    seen = recorded.basis.gain > 0
+    if not torch.equal(recorded.basis.wavenumbers[seen], recorded.basis.wavenumbers[~seen]):
+        raise InputError("The record has no lower layer: make it from a QuasiGeostrophicFlow.")
+    upper, lower = recorded.series[:, seen], recorded.series[:, ~seen]
+    return (lower * upper.conj()).sum(0) / squared(upper).sum(0)

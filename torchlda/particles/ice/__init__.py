@@ -1,0 +1,1 @@
+"""Sea-ice floes, and the system of ocean, wind and floes."""

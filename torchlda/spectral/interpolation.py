@@ -1,0 +1,55 @@
+"""The velocity at very many points, from one FFT and bilinear interpolation."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import grid_sample
+
+from torchlda.spectral.basis import Basis
+from torchlda.tensors.layout import register
+
+POINTS_A_WAVE, FEWEST_POINTS = 4, 16
+
+
+class Interpolator(nn.Module):
+    """Gives the velocity of `basis` as `u + iv`, at a cost for each point that does not grow with the modes.
+
+    Bilinear interpolation weakens each mode by `sinc²`, which is made up for beforehand. What remains is ripple at
+    the grid's scale: about 1 % of a wave with 16 points, and 15 % of the shortest, which have four.
+    """
+
+    seen: Tensor
+    index: Tensor
+    weights: Tensor
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__()
+        self.count = max(FEWEST_POINTS, -(-POINTS_A_WAVE * max(basis.reach) // 16) * 16)
+        seen = basis.gain.nonzero()[:, 0]
+        k, r = basis.wavenumbers[seen], basis.polarisation[seen]
+        k, r = torch.cat([k, -k]), torch.cat([r, r.conj()])
+        self.register_buffer("seen", seen, persistent=False)
+        self.register_buffer("index", k[:, 1] % self.count * self.count + k[:, 0] % self.count, persistent=False)
+        register(self, "weights", (r[:, 0] + 1j * r[:, 1]) / torch.sinc(k / self.count).prod(-1) ** 2)
+
+    def field(self, coefficients: Tensor) -> Tensor:
+        """What `at` needs of `coefficients` `[..., M]`: a grid with its first row and column repeated at the end."""
+        modes = coefficients.index_select(-1, self.seen)
+        amplitudes = torch.cat([modes, modes.conj()], -1) * torch.view_as_complex(self.weights)
+        lattice = amplitudes.new_zeros(*modes.shape[:-1], self.count**2)
+        lattice = lattice.scatter_add_(-1, self.index.expand_as(amplitudes), amplitudes).unflatten(-1, (self.count, -1))
+        grid = torch.fft.ifft2(lattice, norm="forward")
+        grid = torch.cat([grid, grid[..., :1]], -1)
+        return torch.cat([grid, grid[..., :1, :]], -2)
+
+    @staticmethod
+    def places(points: Tensor, size: Tensor) -> Tensor:
+        """What `at` needs of complex `points` `[..., A, B]` in a domain of `size`."""
+        turns = torch.view_as_real(points).flatten(-2) * size.reciprocal().repeat(points.shape[-1])
+        return (2 * (turns - turns.floor()) - 1).view(-1, *points.shape[-2:], 2)
+
+    @staticmethod
+    def at(field: Tensor, places: Tensor) -> Tensor:
+        """The velocity, complex `[..., A, B]`."""
+        planes = torch.view_as_real(field.reshape(-1, *field.shape[-2:])).movedim(-1, 1)
+        u, v = grid_sample(planes, places, padding_mode="border", align_corners=True).unbind(1)
+        return torch.complex(u, v).view(*field.shape[:-2], *places.shape[1:3])
