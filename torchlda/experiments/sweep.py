@@ -119,7 +119,8 @@ def _setting(labels: dict[str, Label], spec: Tree) -> Setting:
     for path in [path for path in numbers if "[" not in path]:
         assign(shape, path, None)
     names = list(experiment.score_names), list(experiment.curve_names)
-    return Setting(labels, spec, numbers, (repr(shape), experiment.signature()), experiment.chunks, *names)
+    kind = repr(shape), frozenset(numbers), experiment.signature()  # a null is not a number that was blanked
+    return Setting(labels, spec, numbers, kind, experiment.chunks, *names)
 
 
 def _build(spec: Tree, batched: Callable[[str, complex], object]) -> Experiment:
