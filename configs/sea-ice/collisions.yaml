@@ -16,5 +16,18 @@ sweep:
     15-free: {floes.count: 15}
     50-colliding: {collisions: true, floes.count: 50, floes.radii: [4, 9]}
     30-free: {floes.radii: [4, 9]}
+checks:
+  - claim: 30 colliding floes do about as well as 15 free ones
+    score: correlation
+    where: {case: 30-colliding}
+    relative_to: [{case: 15-free}]
+    at_least: 0.9
+    at_most: 1.1
+  - claim: 50 small colliding floes do about as well as 30 free ones
+    score: correlation
+    where: {case: 50-colliding}
+    relative_to: [{case: 30-free}]
+    at_least: 0.9
+    at_most: 1.1
 figures:
   - {name: figure-16, x: case, y: [correlation, rmse, tracked]}

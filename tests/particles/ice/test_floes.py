@@ -53,7 +53,7 @@ def test_a_floe_reaches_free_drift(dt, hemisphere):
     speed = scipy.optimize.brentq(lambda s: s * abs(resistance(s)) - abs(push), 0, 100)
     floes = lda.Floes([ELL], thickness=2.0, turning=cmath.phase(turn), coriolis=hemisphere * CORIOLIS)
     ice = lda.SeaIce(*(steady(lda.UniformBasis(200.0), [x]) for x in (current, wind)), floes, dt=dt)
-    u, v, spin = drifted(ice, [[5.0, 199.0, 1.0]], 2.0)[1][0].tolist()
+    u, v, spin = drifted(ice, [[5.0, 199.0, 1.0]], max(2.0, 4 * dt))[1][0].tolist()
     assert complex(u, v) == pytest.approx(current + push / resistance(speed), abs=1e-6)
     assert spin == pytest.approx(0, abs=1e-9)
 
