@@ -8,9 +8,9 @@ import sys
 import pandas as pd
 import torch
 
-from benchmarks import ensemble, floes, linear
+from benchmarks import ensemble, floes, linear, sampling
 
-TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS]
+TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS, sampling.ROWS]
 
 
 def main() -> None:

@@ -148,8 +148,37 @@ def colliding(_, tracers):
 
 def stepping(module):
     flow, noise = module.flow, noise_for(module, 2, module.flow.noises)
-    state = module.state if isinstance(flow, lda.SeaIce) else to_complex(module.state)
+    state = module.state if isinstance(flow, lda.SeaIce | lda.Carried) else to_complex(module.state)
     return lambda: flow(state, noise.new_zeros((), dtype=torch.float64), noise.new_full((), 0.01), noise)
+
+
+def sampler_of(kind):
+    def build(_, tracers):
+        flow = lda.Carried(
+            lda.TwoModeFlow(spread=tracers.noise), lda.Tracers(1, 0), dt=0.01, positions=torch.ones(1, 2)
+        )
+        return kind(lda.InitialPosterior(flow, lda.Fixes(1.0), lda.Measurements([0.02], torch.ones(1, 2))))
+
+    return build
+
+
+def walking(module):
+    like = next(module.buffers())
+    start, noise = (torch.randn(3, width, generator=seeded()).to(like) for width in (4, 5))
+
+    def work():
+        with patch.object(draws, "normal", lambda *_: noise):
+            point = module(module.init(start), seeded())[0].point
+            return point.position + point.log_density[:, None] / 100
+
+    return work
+
+
+def in_a_jet(_, tracers):
+    flow = lda.Carried(
+        lda.MeanderingJet(), tracers, dt=0.01, positions=torch.ones(3, 2), scheme="euler", noise_along="x"
+    )
+    return Free(flow, torch.randn(2, flow.width, generator=seeded()))
 
 
 SPREAD = {"inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
@@ -167,6 +196,10 @@ STEPPERS = {
     "sea ice": (under_ice, ensemble),
     "collisions": (colliding, stepping),
     "quasi-geostrophic": (two_layers, stepping),
+    "jet": (in_a_jet, stepping),
+    "Langevin": (sampler_of(lda.Langevin), walking),
+    "adaptive MALA": (sampler_of(lambda density: lda.Adaptive(lda.MALA(density))), walking),
+    "random walk": (sampler_of(lambda density: lda.RandomWalk(density, 0.1, torch.ones(4))), walking),
     "simulator": (lda.Simulator, simulating),
     "observation": (kalman("observation"), filtering(1)),
     "observation window": (kalman("observation"), filtering(3)),

@@ -16,6 +16,10 @@ class FilterWarning(UserWarning):
     """A filter has lost track, so its error bars cannot be trusted. The message names the step."""
 
 
+class ConvergenceWarning(UserWarning):
+    """Samples may not represent their density yet. The message says which value, and how far off it is."""
+
+
 class DivergenceError(FloatingPointError):
     """A run produced numbers that are not finite. The message names the step."""
 

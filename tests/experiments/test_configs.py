@@ -30,6 +30,9 @@ def test_shipped_configs_are_valid_and_check_something(name):
     options, settings = planned(files.shipped()[name])
     _validate(options, settings)
     assert options.figures
+    assert options.checks
+    for batch in batches_of(settings, options.seed_list, options.batch_size):
+        batch.build()
     for check in options.checks:
         assert any(Result(setting.labels, {}, {}).matches(check.where) for setting in settings)
 
@@ -144,3 +147,10 @@ def test_a_published_value_with_no_setting_is_pointed_out():
     check = Check("claim", "a", along="n", published={1: 3.0, 30: 9.0}, tolerance=(-1.0, 1.0))
     with pytest.warns(lda.InputWarning, match=r"n=\[30\]"):
         check.validate([result.labels for result in RESULTS], {"a"})
+
+
+def test_a_gap_is_counted_in_standard_errors_of_paired_seeds():
+    results = [Result({"n": n}, {"a": np.array(a)}, {}) for n, a in ((1, [10.0, 20.0]), (2, [11.0, 23.0]))]
+    check = Check("claim", "a", where={"n": 2}, errors_above={"n": 1}, at_least=2.5)
+    assert [(x.measured, x.passed) for x in check.verdicts(results)] == [(pytest.approx(2), False)]
+    assert [x.measured for x in check.verdicts(results[1:])] == [None]

@@ -20,14 +20,10 @@ def run(options: Namespace) -> int:
     findings = run_experiment(options.config, options.overrides, out=options.out, resume=options.resume, progress=True)
     if findings is None:
         return 0
-    keys = list(dict.fromkeys(key for row in findings.rows for key in row))
-    scores = [key for key in keys if f"{key}_se" in keys]
-    labels = [key for key in keys if key.removesuffix("_se") not in scores and key != "seeds"]
-    rows = [
-        [str(row.get(key, "")) for key in labels] + [_score(row, key) for key in scores[:SHOWN_SCORES]]
-        for row in findings.rows
-    ]
-    _columns([labels + scores[:SHOWN_SCORES], *rows])
+    _table(findings.rows)
+    if findings.timed:
+        print()
+        _table(findings.timed)
     for claim, verdicts in groupby(findings.verdicts, lambda verdict: verdict.claim):
         print(f"\n{claim}")
         _columns([["  ok" if x.passed else "  MISS", x.setting, _number(x.measured), x.expected] for x in verdicts])
@@ -38,6 +34,16 @@ def run(options: Namespace) -> int:
         f"\nAll scores are in {findings.folder / 'metrics.json'}. To see more: tensorboard --logdir {findings.folder}"
     )
     return int(options.check and missed > 0)
+
+
+def _table(rows: list[dict[str, object]]) -> None:
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    scores = [key for key in keys if f"{key}_se" in keys]
+    labels = [key for key in keys if key.removesuffix("_se") not in scores and key != "seeds"]
+    cells = [
+        [str(row.get(key, "")) for key in labels] + [_score(row, key) for key in scores[:SHOWN_SCORES]] for row in rows
+    ]
+    _columns([labels + scores[:SHOWN_SCORES], *cells])
 
 
 def _number(value: object, digits: int = 3) -> str:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -52,11 +53,13 @@ class Experiment(nn.Module, ABC, Generic[State]):
         chunks: How many times to call `advance`.
         score_names: The keys of `scores`.
         curve_names: The keys of `curves`.
+        timed_names: The scores that depend on the clock, which are kept apart from the others.
     """
 
     chunks: int
     score_names: Sequence[str]
     curve_names: Sequence[str] = ()
+    timed_names: Sequence[str] = ()
 
     def signature(self) -> Hashable:
         """Settings share a batch only if this is equal: give any choice made for the batch as a whole."""
@@ -81,3 +84,6 @@ class Experiment(nn.Module, ABC, Generic[State]):
     def pictures(self, state: State, run: int) -> dict[str, Figure]:
         """Figures of one run as it stands."""
         return {}
+
+    def save(self, state: State, run: int, stem: Path) -> None:
+        """Write any files of one finished run, named `stem` and a suffix."""

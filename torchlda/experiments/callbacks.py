@@ -77,6 +77,15 @@ class Dashboard(AfterChunk):
         return Path(f"events.out.tfevents.{self.stamp}.batch-{batch:04}")
 
 
+class Outputs(AfterChunk):
+    """Lets each finished run write its files."""
+
+    def after(self, module: SweepModule, job: Job) -> None:
+        for run, (setting, seed) in enumerate(zip(job.batch.settings, job.batch.seeds, strict=True)):
+            if job.finished:
+                job.experiment.save(job.state, run, module.folder.outputs / setting.name / f"seed-{seed}")
+
+
 class Checkpoints(AfterChunk):
     """Saves a batch every `interval` seconds, when it finishes, and when the run is asked to stop."""
 

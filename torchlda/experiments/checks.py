@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from torchlda.errors import InputError, InputWarning
-from torchlda.experiments.results import Result, require_known
+from torchlda.experiments.results import Result, mean_and_error, require_known
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Check:
     score: str
     where: dict = field(default_factory=dict)
     relative_to: list[dict] = field(default_factory=list)
+    errors_above: dict | None = None
     along: str | None = None
     published: dict[object, float] | float | None = None
     tolerance: tuple[float, float] | None = None
@@ -45,15 +46,19 @@ class Check:
             raise InputError("published and tolerance go together.")
         if (isinstance(self.published, dict) or self.falls or self.log_linear_within is not None) and not self.along:
             raise InputError("along is missing: name the swept key that this check follows.")
+        if self.errors_above is not None and (self.relative_to or self.statistic != "mean"):
+            raise InputError("errors_above compares two means, so it cannot go with relative_to or statistic.")
         if not self.falls and {self.tolerance, self.at_least, self.at_most, self.log_linear_within} == {None}:
             raise InputError("it has no condition: give published, at_least, at_most, falls or log_linear_within.")
 
     def validate(self, settings: list[dict], scores: set[str]) -> None:
         """Refuse names that the labels of `settings` do not have, and trends along what is not a number."""
         keys = {key for labels in settings for key in labels}
-        owner, others = f"The check {self.claim!r}", [key for other in self.relative_to for key in other]
-        require_known(owner, "swept key", [self.along, *self.where, *others], keys | {"score"})
-        require_known(owner, "score", [self.score, *(other.get("score") for other in self.relative_to)], scores)
+        owner, others = f"The check {self.claim!r}", [*self.relative_to, self.errors_above or {}]
+        require_known(
+            owner, "swept key", [self.along, *self.where, *(key for x in others for key in x)], keys | {"score"}
+        )
+        require_known(owner, "score", [self.score, *(other.get("score") for other in others)], scores)
         along = [x[self.along] for x in settings if self.along in x and Result(x, {}, {}).matches(self.where)]
         if self.falls or self.log_linear_within is not None:
             lowest = -math.inf if self.log_linear_within is None else 0
@@ -65,11 +70,15 @@ class Check:
     def verdicts(self, results: list[Result]) -> list[Verdict]:
         """Every comparison. A check that finds nothing to compare is a miss."""
         chosen = [result.labels for result in results if result.matches(self.where)]
-        values = [
-            _value(results, labels | {"score": self.score}, self.relative_to, self.statistic) for labels in chosen
-        ]
+        values = [self._measured(results, labels | {"score": self.score}) for labels in chosen]
         found = [*self._bounds(chosen, values), *self._trends(chosen, values)]
         return found or [Verdict(self.claim, "", None, "a setting of the sweep to check", False)]
+
+    def _measured(self, results: list[Result], place: dict) -> float:
+        if self.errors_above is None:
+            return _value(results, place, self.relative_to, self.statistic)
+        gap, error = mean_and_error(_seeds(results, place) - _seeds(results, place | self.errors_above))
+        return float(gap) / (float(error) or math.nan)
 
     def _bounds(self, chosen: list[dict], values: list[float]) -> Iterator[Verdict]:
         for labels, value in zip(chosen, values, strict=True):
@@ -115,6 +124,11 @@ def _value(results: list[Result], place: dict, relative_to: list[dict], statisti
     if relative_to:
         *inner, last = relative_to
         return _value(results, place, inner, statistic) / (_value(results, place | last, inner, statistic) or math.nan)
+    return float((np.mean if statistic == "mean" else np.median)(_seeds(results, place)))
+
+
+def _seeds(results: list[Result], place: dict) -> np.ndarray:
+    """Each seed's score at `place`, or NaN if the sweep has no such place."""
     labels = {key: value for key, value in place.items() if key != "score"}
     found = [x.scores[place["score"]] for x in results if x.labels == labels and place["score"] in x.scores]
-    return float((np.mean if statistic == "mean" else np.median)(found[0])) if found else math.nan
+    return found[0] if found else np.array([math.nan])

@@ -31,11 +31,11 @@ FREE_ON_RESUME = {
 
 
 class Folder:
-    """Holds `config.yaml`, `metrics.json`, and the folders `checkpoints`, `tensorboard` and `figures`."""
+    """Holds `config.yaml`, `metrics.json`, and the folders `checkpoints`, `tensorboard`, `figures`, `outputs`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.config, self.metrics = path, path / "config.yaml", path / "metrics.json"
-        self.events, self.figures = path / "tensorboard", path / "figures"
+        self.events, self.figures, self.outputs = path / "tensorboard", path / "figures", path / "outputs"
         self.identity: dict[str, object] = {}
 
     @staticmethod

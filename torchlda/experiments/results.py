@@ -1,7 +1,8 @@
 """What a sweep found."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -25,6 +26,10 @@ class Result:
         """Whether each label named in `where` has that value, or one in that list."""
         allowed = {key: value if isinstance(value, list) else [value] for key, value in where.items()}
         return all(key in self.labels and self.labels[key] in values for key, values in allowed.items())
+
+    def only(self, names: Iterable[str]) -> "Result":
+        """With these of its scores."""
+        return replace(self, scores={name: self.scores[name] for name in names})
 
     @property
     def row(self) -> Row:

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchlda._version import __version__
 from torchlda.experiments import events, files
-from torchlda.experiments.callbacks import Checkpoints, Dashboard, Progress
+from torchlda.experiments.callbacks import Checkpoints, Dashboard, Outputs, Progress
 from torchlda.experiments.checks import Verdict
 from torchlda.experiments.config import Config
 from torchlda.experiments.folder import Folder
@@ -26,11 +26,12 @@ from torchlda.plots.saving import save_figure
 
 @dataclass(frozen=True)
 class Findings:
-    """Where a run was written, a row for each setting, and each check's verdicts, as in `metrics.json`."""
+    """Where a run was written, and as in `metrics.json`: each setting's row, the verdicts, and any `timed` rows."""
 
     folder: Path
     rows: list[Row]
     verdicts: list[Verdict]
+    timed: list[Row]
 
 
 def run_experiment(
@@ -70,7 +71,9 @@ def run_experiment(
 
         module = SweepModule(settings, options.seed_list, options.dtype, claim)
         callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
-        trainer = make_trainer(options.trainer, [*callbacks, signals := Signals(module), *[Progress()] * progress])
+        trainer = make_trainer(
+            options.trainer, [Outputs(), *callbacks, signals := Signals(module), *[Progress()] * progress]
+        )
         module.trainer, start = trainer, time.perf_counter()
         with signals:
             trainer.test(module, verbose=False)
@@ -108,22 +111,21 @@ def _result(setting: Setting, batches: list[Batch], outcomes: dict[int, Outcome]
 def _conclude(
     folder: Folder, options: Config, settings: list[Setting], results: list[Result], timings: dict[str, float]
 ) -> Findings:
-    rows, verdicts = (
-        [result.row for result in results],
-        [x for check in options.checks for x in check.verdicts(results)],
-    )
-    folder.save_metrics(
-        {"torchlda": __version__, "rows": rows, "checks": list(map(asdict, verdicts)), "timings": timings}
-    )
+    pairs = list(zip(settings, results, strict=True))
+    rows = [result.only(x for x in result.scores if x not in setting.timed).row for setting, result in pairs]
+    timed = [result.only(setting.timed).row for setting, result in pairs if setting.timed]
+    verdicts = [x for check in options.checks for x in check.verdicts(results)]
+    clock = timings | {"rows": timed} if timed else timings
+    folder.save_metrics({"torchlda": __version__, "rows": rows, "checks": [*map(asdict, verdicts)], "timings": clock})
     events.cut_back(folder.events, "*/events.out.tfevents.*.final", {})
-    for setting, result in zip(settings, results, strict=True):
+    for setting, result in pairs:
         final = {f"final/{name}": float(values.mean()) for name, values in result.scores.items()}
         path = folder.events / setting.name / f"events.out.tfevents.{int(time.time()) + 1}.final"
         events.append(path, 0, events.comparison(result.labels | {"seeds": len(options.seed_list)}, final))
     for spec in options.figures:
         if figure := spec.draw(results):
             save_figure(figure, folder.figures / f"{spec.name}.png")
-    return Findings(folder.path, rows, verdicts)
+    return Findings(folder.path, rows, verdicts, timed)
 
 
 @contextmanager

@@ -28,7 +28,7 @@ class Setting:
         spec: Its experiment.
         numbers: The values in `spec` that could differ across a batch, by dotted key.
         kind: Equal for settings that can share a batch.
-        chunks: As the experiment has them; `scores` and `curves` are its names for those.
+        chunks: As the experiment has them; `scores`, `curves` and `timed` are its names for those.
     """
 
     labels: dict[str, Label]
@@ -38,6 +38,7 @@ class Setting:
     chunks: int
     scores: list[str]
     curves: list[str]
+    timed: list[str]
 
     @property
     def name(self) -> str:
@@ -118,7 +119,7 @@ def _setting(labels: dict[str, Label], spec: Tree) -> Setting:
     shape = deepcopy(spec)
     for path in [path for path in numbers if "[" not in path]:
         assign(shape, path, None)
-    names = list(experiment.score_names), list(experiment.curve_names)
+    names = list(experiment.score_names), list(experiment.curve_names), list(experiment.timed_names)
     kind = repr(shape), frozenset(numbers), experiment.signature()  # a null is not a number that was blanked
     return Setting(labels, spec, numbers, kind, experiment.chunks, *names)
 

@@ -49,6 +49,7 @@ class Flow(nn.Module, ABC):
             place has `C` consecutive values.
         domain: The period of each of the `d` axes of space: infinity, the default, if it has none.
         periods: The same for each of the state's values, if some are angles.
+        names: Of the state's real values, for pictures and saved samples.
 
     >>> class Walk(Flow):
     ...     def sample(self, noise, time):
@@ -75,11 +76,14 @@ class Flow(nn.Module, ABC):
         places: Tensor | None = None,
         domain: Lengths = math.inf,
         periods: Lengths | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
+        if names is not None and not len(names) == len(set(names)) == width:
+            raise InputError(f"names must be {width} different ones, one for each of the state's values.")
         if not (width > 0 and dt > 0 and noises >= 0):
             raise InputError(f"width and dt must be positive, and noises not negative: not {width}, {dt}, {noises}.")
-        self.width, self.dt, self.noises = width, dt, noises
+        self.width, self.dt, self.noises, self._names = width, dt, noises, names
         places = None if places is None else as_places(places)
         if places is not None and width % len(places):
             raise InputError(f"The state's {width} values cannot be shared equally by {len(places)} places.")
@@ -100,6 +104,11 @@ class Flow(nn.Module, ABC):
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
         """`(u, v)` at points `[..., N, 2]`, as `[..., N, 2]`. Flows that ship with torchlda also take a `Grid`."""
         raise InputError(f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`.")
+
+    @property
+    def names(self) -> list[str]:
+        """Of the state's real values."""
+        return [f"z{index}" for index in range(self.width)] if self._names is None else list(self._names)
 
     @property
     def domain(self) -> Tensor:
@@ -156,6 +165,13 @@ class Flow(nn.Module, ABC):
         """Refuse steps that are too long to be taken whole."""
         message = f"Steps must be no longer than {type(self).__name__}'s dt, {self.dt:g}: shorten them, or raise it."
         require(dt <= self.dt * (1 + ROUNDING), message)
+
+
+def at_points(velocity: Callable[[Tensor], Tensor], where: Tensor | Grid) -> Tensor:
+    """A `velocity` that takes points, at points or on a grid."""
+    if isinstance(where, Grid):
+        return velocity(where.points).unflatten(-2, (len(where.y), len(where.x)))
+    return velocity(where)
 
 
 def as_places(places: Tensor) -> Tensor:

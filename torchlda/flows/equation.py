@@ -13,6 +13,11 @@ from torchlda.tensors.draws import batch_shape
 from torchlda.tensors.layout import Values, as_values, register, require
 
 
+def euler(slope: Callable[[Tensor, int], Tensor], state: Tensor, dt: Tensor) -> Tensor:
+    """One explicit first-order step, with `slope` as for `runge_kutta`."""
+    return state.addcmul(slope(state, 0), dt)
+
+
 def runge_kutta(slope: Callable[[Tensor, int], Tensor], state: Tensor, dt: Tensor) -> Tensor:
     """One step of the classical fourth-order method. `slope(state, i)` is the tendency after `i` half steps."""
     first = slope(state, 0)

@@ -2,30 +2,34 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, unknown
 from torchlda.flows.base import Flow, Sites
-from torchlda.flows.equation import runge_kutta
+from torchlda.flows.equation import euler, runge_kutta
 from torchlda.particles.carrier import Carrier
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.draws import batch_shape, complex_noise
 from torchlda.tensors.layout import Values, as_real, as_values, join, register, require, to_complex, to_real
 
 PLASTIC = 1.324717957244746  # its inverse powers step through a square evenly, for any count
+SCHEMES = {"runge-kutta": runge_kutta, "euler": euler}
 
 
 class Carried(Carrier):
     """`flow` with the positions of `tracers` in its state, which is real: the flow's, the positions, any slip.
 
-    Tracers take fourth-order Runge-Kutta steps while the flow takes two half steps, and then their noise.
+    Tracers take a step while the flow takes two half steps, and then their noise.
 
     Args:
         dt: The longest step. The flow's own limit also applies to its half steps.
         positions: Where the tracers start, `[..., L, 2]`. By default, evenly over a periodic domain.
         spread: The standard deviation of each starting coordinate.
+        scheme: Of the tracers' steps: fourth-order Runge-Kutta, or Euler-Maruyama.
+        noise_along: The axes that the tracers' noise moves them along.
 
     >>> import torchlda as lda
     >>> system = Carried(lda.LinearFlow.turbulent(lda.IncompressibleBasis(2)), lda.Tracers(5, 0.1), dt=0.05)
@@ -36,10 +40,22 @@ class Carried(Carrier):
 
     start: Tensor
     spread: Tensor
+    axes: Tensor
 
     def __init__(
-        self, flow: Flow, tracers: Tracers, *, dt: float, positions: Tensor | None = None, spread: Values = 0.0
+        self,
+        flow: Flow,
+        tracers: Tracers,
+        *,
+        dt: float,
+        positions: Tensor | None = None,
+        spread: Values = 0.0,
+        scheme: Literal["runge-kutta", "euler"] = "runge-kutta",
+        noise_along: Literal["xy", "x", "y"] = "xy",
     ) -> None:
+        for name, given, known in ("scheme", scheme, [*SCHEMES]), ("noise_along", noise_along, ["xy", "x", "y"]):
+            if given not in known:
+                raise unknown(f"{name} cannot be", given, known)
         count, like = tracers.count, flow.domain
         self._noises = [2 * flow.noises, 2 * count, 2 * tracers.slip_width]
         super().__init__(
@@ -55,7 +71,8 @@ class Carried(Carrier):
         register(self, "spread", as_values("spread", spread, like))
         if self.start.shape[-2:] != (count, 2) or self.spread.shape[-1:] not in ((), (1,)):
             raise InputError(f"positions must end in {[count, 2]}, and spread be a number or [batch, 1].")
-        self.tracers = tracers
+        self.tracers, self.scheme = tracers, SCHEMES[scheme]
+        self.register_buffer("axes", like.new_tensor([axis in noise_along for axis in "xy"]), persistent=False)
         shapes = flow.batch_shape, tracers.batch_shape, self.start.shape[:-2], self.spread.shape[:-1]
         self.batch_shape = batch_shape(*shapes)
         example = flow.sample(like.new_zeros(*flow.batch_shape, flow.width), like.new_zeros(())).detach()
@@ -85,10 +102,10 @@ class Carried(Carrier):
             velocity = velocities[2 * step + half](points)
             return velocity if slips is None else velocity + torch.view_as_real(slips[2 * step + half])
 
-        positions = self.positions_of(state)
-        kicks = self.tracers.noise[..., None] * for_positions.unflatten(-1, (-1, 2))
+        positions, kicks = self.positions_of(state).contiguous(), for_positions.unflatten(-1, (-1, 2))
+        strength = self.tracers.noise[..., None] * self.axes.expand(self.count, 2)
         for step, length in enumerate(dt.to(state.dtype)):
-            positions = runge_kutta(slope, positions, length).addcmul(kicks[step], length.sqrt())
+            positions = self.scheme(slope, positions, length).addcmul(kicks[step], strength * length.sqrt())
         return torch.cat([as_real(states[-1]), positions.flatten(-2), slip], -1)
 
     def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:

@@ -30,6 +30,11 @@ class Carrier(Flow):
         return self.flow.domain
 
     @property
+    def names(self) -> list[str]:
+        poses = [f"{name}{index + 1}" for index in range(self.count) for name in ("x", "y", "angle")[: self.pose]]
+        return [*self.flow.names, *poses, *(f"rest{index}" for index in range(self.widths[2]))]
+
+    @property
     def places(self) -> Tensor | None:
         return self.flow.places
 

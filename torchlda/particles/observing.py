@@ -70,8 +70,8 @@ def measure(
         raise InputError("measure needs a Sensor and at least one time. For whole tracks of Tracers, use simulate.")
     sensor.check(flow)
     times = Measurements(time, torch.empty(len(time), 0), start=start).times
-    batch = len(generator) if batch == () and not isinstance(generator, torch.Generator) else batch
-    batch = draws.batch_shape(batch, flow.batch_shape, sensor.batch_shape, () if state is None else state.shape[:-1])
+    shapes = flow.batch_shape, sensor.batch_shape, () if state is None else state.shape[:-1]
+    batch = draws.batch_for(generator, batch, *shapes)
     state = first_state(flow, start, batch, generator) if state is None else state.expand(*batch, -1)
     errors = draws.fork(generator)
     states = trajectory(flow, state, times, generator)

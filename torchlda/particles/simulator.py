@@ -141,7 +141,5 @@ def simulate(
     if steps < 1 or lengths.shape not in ((), (steps,)):
         raise InputError(f"Expected at least one step, and one dt or one for each of the {steps} steps.")
     require((lengths > 0) & lengths.isfinite(), "dt must be positive.")
-    if not isinstance(generator, torch.Generator) and batch == ():
-        batch = len(generator)
-    simulator = Simulator(flow, tracers)
+    simulator, batch = Simulator(flow, tracers), draws.batch_for(generator, batch)
     return simulator.run(simulator.init(generator, batch, positions), lengths.expand(steps), generator)[1]

@@ -1,10 +1,17 @@
-"""Saving figures."""
+"""From tensors to figures on disk."""
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchlda.files import replacing
+
+
+def array(values: Tensor) -> np.ndarray:
+    """`values` as matplotlib takes them."""
+    return values.detach().cpu().numpy()
 
 
 def save_figure(figure: Figure, path: Path) -> None:

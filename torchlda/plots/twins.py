@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchlda.plots.saving import array
 from torchlda.spectral.basis import Basis
 from torchlda.spectral.pairs import velocity_covariance
 from torchlda.tensors.layout import diagonal
@@ -29,10 +30,6 @@ class Fields:
     covariance: Tensor
 
 
-def _array(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().numpy()
-
-
 def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure:
     """The true and estimated velocity, the error and the standard deviation, with the particles drawn in."""
     grid, (width, height) = fields.basis.grid(PIXELS), fields.basis.size.tolist()
@@ -49,16 +46,12 @@ def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure
     titles = f"truth at t = {time:.4g}", "estimate", "error", "standard deviation"
     for i, values in enumerate([true.norm(dim=-1), found.norm(dim=-1), error, std]):
         colours, top = ("YlGnBu", 1.25 * fastest) if i < 2 else ("OrRd", worst)
-        image = panels[i].imshow(
-            _array(values), colours, vmin=0, vmax=top, origin="lower", extent=(0, width, 0, height)
-        )
+        image = panels[i].imshow(array(values), colours, vmin=0, vmax=top, origin="lower", extent=(0, width, 0, height))
         if i < 2:
-            u, v = _array((true, found)[i][some, some]).transpose(2, 0, 1)
-            panels[i].quiver(
-                _array(grid.x[some]), _array(grid.y[some]), u, v, scale=ARROWS * fastest / 1.4, pivot="mid"
-            )
+            u, v = array((true, found)[i][some, some]).transpose(2, 0, 1)
+            panels[i].quiver(array(grid.x[some]), array(grid.y[some]), u, v, scale=ARROWS * fastest / 1.4, pivot="mid")
         if particles is not None:
-            (x, y), colour = _array(particles).T, "magenta" if i < 2 else "blue"
+            (x, y), colour = array(particles).T, "magenta" if i < 2 else "blue"
             panels[i].scatter(x, y, s=min(14, 1500 / len(x)), color=colour, edgecolors="white", linewidths=0.3)
         panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height))
         if i % 2:
@@ -68,7 +61,7 @@ def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure
 
 def plot_floes(fields: Fields, outlines: Sequence[np.ndarray], hidden: Sequence[bool], day: float) -> Figure:
     """`plot_fields` in km and days, under the floes' `outlines`. Those that are `hidden` are dashed."""
-    figure, size = plot_fields(fields, None, day), _array(fields.basis.size)
+    figure, size = plot_fields(fields, None, day), array(fields.basis.size)
     shifts = size * np.array(list(product([-1, 0, 1], repeat=2)))  # a floe on an edge shows on both sides
     shapes = [outline - outline[0] // size * size + shift for outline in outlines for shift in shifts]
     styles = ["--" if unseen else "-" for unseen in hidden for _ in shifts]
@@ -84,12 +77,12 @@ def plot_floes(fields: Fields, outlines: Sequence[np.ndarray], hidden: Sequence[
 def plot_series(names: Sequence[str], time: Tensor, truth: Tensor, mean: Tensor, variance: Tensor) -> Figure:
     """Some real values over time, `[T, n]`, with two standard deviations around the estimate."""
     figure = Figure((10, 0.8 + 1.6 * len(names)), layout="constrained")
-    panels, t = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], _array(time)
+    panels, t = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], array(time)
     for i, axes in enumerate(panels):
-        centre, band = _array(mean[:, i]), _array(2 * variance[:, i].sqrt())
+        centre, band = array(mean[:, i]), array(2 * variance[:, i].sqrt())
         axes.fill_between(t, centre - band, centre + band, alpha=0.25, linewidth=0, label="± 2 standard deviations")
         axes.plot(t, centre, linewidth=1, label="estimate")
-        axes.plot(t, _array(truth[:, i]), "k", linewidth=0.8, label="truth")
+        axes.plot(t, array(truth[:, i]), "k", linewidth=0.8, label="truth")
         axes.set_ylabel(names[i])
     panels[-1].set_xlabel("time")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
@@ -102,7 +95,7 @@ def plot_spectra(wavenumber: Tensor, true: Tensor, mean: Tensor, total: Tensor) 
     axes = figure.subplots()
     for values, style, label in (true, "k-o", "truth"), (mean, "C0--.", "mean"), (total, "C1-.", "mean plus variance"):
         shown = (values > 0) & (wavenumber > 0)
-        axes.plot(_array(wavenumber[shown]), _array(values[shown]), style, markersize=3, label=label)
+        axes.plot(array(wavenumber[shown]), array(values[shown]), style, markersize=3, label=label)
     axes.set(xlabel="wavenumber", ylabel="energy in the shell", yscale="log" if true[1:].any() else "linear")
     axes.legend(frameon=False)
     return figure
@@ -112,8 +105,8 @@ def plot_parameters(wavenumber: Tensor, pairs: Mapping[str, tuple[Tensor, Tensor
     """Each mode's true and estimated parameters against `|k|`."""
     figure = Figure((3.1 * len(pairs), 3.1), layout="constrained")
     for axes, (name, (true, found)) in zip(figure.subplots(1, len(pairs)), pairs.items(), strict=True):
-        axes.plot(_array(wavenumber), _array(found), "C0.", label="estimate")
-        axes.plot(_array(wavenumber), _array(true), "k_", label="truth")
+        axes.plot(array(wavenumber), array(found), "C0.", label="estimate")
+        axes.plot(array(wavenumber), array(true), "k_", label="truth")
         axes.set(xlabel="|k|", title=name)
     figure.axes[0].legend(frameon=False)
     return figure
@@ -122,11 +115,11 @@ def plot_parameters(wavenumber: Tensor, pairs: Mapping[str, tuple[Tensor, Tensor
 def plot_lattice(wavenumbers: Tensor, energies: Mapping[str, Tensor]) -> Figure:
     """Each mode's energy over the plane of wavenumbers, in a panel for each of `energies`."""
     figure, reach = Figure((3.6 * len(energies) + 1, 3.6), layout="compressed"), int(wavenumbers.abs().max())
-    (kx, ky), top = _array(wavenumbers).T, max(float(energy.max()) for energy in energies.values())
+    (kx, ky), top = array(wavenumbers).T, max(float(energy.max()) for energy in energies.values())
     least, extent = 1e-5 * top, (-reach - 0.5, reach + 0.5) * 2
     for axes, (name, energy) in zip(figure.subplots(1, len(energies), sharey=True), energies.items(), strict=True):
         lattice = np.full((2 * reach + 1,) * 2, least)
-        lattice[reach + ky, reach + kx] = lattice[reach - ky, reach - kx] = _array(energy).clip(least)
+        lattice[reach + ky, reach + kx] = lattice[reach - ky, reach - kx] = array(energy).clip(least)
         image = axes.imshow(lattice, "YlGnBu", LogNorm(least, top), origin="lower", extent=extent)
         axes.set(title=name, xlabel="kx")
     figure.axes[0].set_ylabel("ky")

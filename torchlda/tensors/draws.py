@@ -23,12 +23,23 @@ def batch_shape(*batches: Batch) -> torch.Size:
         raise InputError(f"These batch shapes do not broadcast together: {shapes}.") from None
 
 
+def batch_for(generator: Generators, batch: Batch, *others: Batch) -> torch.Size:
+    """The `batch` that was asked for, or else one for each of several generators, broadcast with `others`."""
+    return batch_shape(len(generator) if batch == () and not isinstance(generator, torch.Generator) else batch, *others)
+
+
 def normal(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
     """Unit normal noise `[*batch, *shape]` with the dtype and device of `like`.
 
     With one generator for each experiment, an experiment's noise does not depend on the batch around it.
     """
     return _draw(torch.randn, generator, batch, shape, like)
+
+
+def normal_around(generator: Generators, batch: torch.Size, leading: Sequence[int], width: int, like: Tensor) -> Tensor:
+    """As `normal`, with the batch in the middle: `[*leading, *batch, width]`."""
+    noise, count = normal(generator, batch, [*leading, width], like), len(leading)
+    return noise.movedim([*range(len(batch), len(batch) + count)], [*range(count)])
 
 
 def uniform(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:

@@ -1,0 +1,31 @@
+# Sections 3.2 and 4, and Figures 3, 4 and 7 to 9. The prior's variance is the paper's; its mean is ours.
+version: 1
+description: A drifter circling in a cell, where the EnKF fails as fixes grow rare
+class: PosteriorExperiment
+flow:
+  class: Carried
+  flow: {class: TwoModeFlow, start: [1, 0, 0, 0], spread: 1}
+  tracers: {count: 1, noise: 0}
+  dt: 0.0085
+  positions: [[0.25, 0.25]]
+  spread: 1
+sensor: {class: Fixes, error: 0.005}
+truth: [1, 0.5, 0.5, 0.5, 0.2, 0.35]
+filter: {class: EnKF, members: 100000}
+exact: {particles: 1000}
+seeds: 4
+sweep:
+  set:
+    1: {interval: 0.005, steps: 100}
+    2: {interval: 0.025, steps: 20}
+    3: {interval: 0.075, steps: 6}
+    4: {interval: 0.075, steps: 20}
+checks:
+  - {claim: With frequent fixes the EnKF is close, score: distance, where: {set: 1}, at_most: 0.1}
+  - {claim: Its error grows with the time between fixes, score: distance, where: {set: 2}, relative_to: [{set: 1}], at_least: 1}
+  - {claim: Its error grows with the time between fixes, score: distance, where: {set: 3}, relative_to: [{set: 2}], at_least: 1}
+  - {claim: 'With the interval of set 3, the 20 fixes of set 2 do not mend it', score: distance, where: {set: 4}, relative_to: [{set: 2}], at_least: 1}
+  - {claim: The exact posterior stays close to Gaussian, score: non_gaussian, at_most: 0.05}
+  - {claim: Four independent runs agree, score: r_hat, at_most: 1.01}
+figures:
+  - {name: by-set, x: set, y: [distance, mean_gap, spread_ratio]}

@@ -1,0 +1,26 @@
+# Sections 3.3 and 4, and Figures 5 and 6. The prior's variance is the paper's; its mean is ours.
+version: 1
+description: A drifter that passes a saddle, with a posterior that is not Gaussian
+class: PosteriorExperiment
+flow:
+  class: Carried
+  flow: {class: TwoModeFlow, start: [1, 0, 0, 0], spread: 1}
+  tracers: {count: 1, noise: 0}
+  dt: 0.0125
+  positions: [[0.5, 0.5]]
+  spread: 1
+sensor: {class: Fixes, error: 0.05}
+truth: [1, 0.2, 1.3, 1.4, 0.51, 0.498]
+interval: 0.1
+filter: {class: EnKF, members: 100000}
+exact: {particles: 8000, runs: 4}
+pairs: [[x1, y1], [h1, u1]]
+seeds: 3
+sweep:
+  steps: [10]
+checks:
+  - {claim: Four independent runs agree, score: r_hat, at_most: 1.01}
+  - {claim: The posterior is not Gaussian, score: non_gaussian, at_least: 0.05}
+  - {claim: The EnKF misses it, score: distance, at_least: 0.2}
+figures:
+  - {name: distances, x: steps, y: [distance, non_gaussian]}

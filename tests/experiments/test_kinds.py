@@ -1,0 +1,52 @@
+"""Small runs of the shipped configs for posteriors and patterns, stopped and resumed."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import torchlda as lda
+from torchlda.experiments.module import Job
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning", "ignore::torchlda.FilterWarning")
+BARE = ["checks=[]", "figures=[]"]
+
+
+@pytest.fixture(autouse=True)
+def _inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_a_posterior_is_compared_drawn_and_saved():
+    small = ["prior=peaked-right", "seeds=2", "filter.members=4000", "exact.particles=1000", *BARE]
+    (row,) = lda.run_experiment("apte/short", small, out="run").rows
+    assert row["distance"] < 0.06  # 2.7 standard errors of two sets of 4,000
+    assert row["spread_ratio"] == pytest.approx(1, abs=0.03)
+    assert {path.stem for path in Path("run/figures").rglob("*.png")} == {"marginals", "pairs", "flow", "analyses"}
+    assert lda.open_samples("run/outputs/prior=peaked-right/seed-1.nc").values.shape == (4, 1000, 6)
+
+
+def test_a_sampler_resumes_and_its_timings_stay_out_of_the_rows(monkeypatch):
+    small = ["method=adaptive-mala", "exact.particles=50", "draws=10", "warmup=10", "pictured=0", *BARE]
+    whole, advance = lda.run_experiment("apte/samplers", small, out="whole"), Job.advance
+    with monkeypatch.context() as patch:
+        patch.setattr(Job, "advance", lambda job: 1 / 0 if job.cursor else advance(job))
+        with pytest.raises(ZeroDivisionError):
+            lda.run_experiment("apte/samplers", [*small, "checkpoint_seconds=0"], out="broken")
+    assert Path("broken/checkpoints/batch-0000.ckpt").exists()
+    assert lda.run_experiment("apte/samplers", small, out="broken", resume=True).rows == whole.rows
+    assert json.loads(Path("whole/metrics.json").read_text())["timings"]["rows"][0]["effective_per_second"] > 0
+
+
+def test_both_methods_find_a_disturbance_before_chaos_sets_in():
+    small = ["deployment=uniform", "simulations=250", "duration=3", "noise=0.01", "seeds=2", *BARE]
+    for row in lda.run_experiment("maclean/epsilon", small, out="run").rows:
+        assert row["error"] < row["prior_error"] / 2 == pytest.approx(0.1)
+
+
+def test_patterns_are_drawn():
+    (row,) = lda.run_experiment(
+        "maclean/patterns", ["duration=2", "values=100", "seeds=1", "noise=0", *BARE], out="run"
+    ).rows
+    assert row["position_error"] < 0.1
+    assert len([*Path("run/figures").rglob("figure-*.png")]) == 3

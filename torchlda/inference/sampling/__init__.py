@@ -1,0 +1,1 @@
+"""Posteriors by Monte Carlo: Markov chains, tempering, and approximate Bayesian computation."""

@@ -1,0 +1,179 @@
+"""The unknown start of a flow: where it leads, and what measurements say of it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchlda.errors import InputError, InputWarning
+from torchlda.errors import unknown as unknown_name
+from torchlda.flows.base import Flow
+from torchlda.flows.running import subdivided
+from torchlda.inference.sampling.priors import NormalPrior, Prior
+from torchlda.particles.measurements import Measurements
+from torchlda.particles.sensors import Sensor
+from torchlda.tensors import draws
+from torchlda.tensors.draws import Generators
+from torchlda.tensors.layout import as_kind, as_real
+from torchlda.tensors.periodic import wrapped
+
+
+class Trajectories(nn.Module):
+    """Runs `flow` from each guess at the `unknown` values of its first state. It is a simulator for ABC.
+
+    Args:
+        time: When the states are wanted.
+        unknown: Names from `flow.names`. By default, the values that `flow.sample` draws at random. The rest
+            start as the flow has them without noise.
+        start: The time of the first state.
+
+    >>> import torchlda as lda
+    >>> jet = lda.Carried(lda.MeanderingJet(), lda.Tracers(1, 0.1), dt=0.1, positions=torch.ones(1, 2))
+    >>> Trajectories(jet, [1, 2, 3], ["epsilon"])(torch.rand(100, 1), torch.Generator()).shape
+    torch.Size([3, 100, 7])
+    """
+
+    index: Tensor
+    base: Tensor
+
+    def __init__(
+        self,
+        flow: Flow,
+        time: Sequence[float] | np.ndarray | Tensor,
+        unknown: Sequence[str] | None = None,
+        *,
+        start: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.flow, self.times = flow, Measurements(time, torch.empty(len(time), 0), start=start).times
+        first, names = self._drawn(0.0), flow.names
+        if unknown is None:
+            varies = (as_real(self._drawn(1.0)) != as_real(first)).reshape(-1, flow.width).any(0)
+            unknown = [name for name, random in zip(names, varies.tolist(), strict=True) if random]
+        if isinstance(unknown, str) or not unknown or len(set(unknown)) < len(unknown):
+            raise InputError("unknown must be a list of different names, unless the flow's first state has a spread.")
+        for name in set(unknown) - set(names):
+            raise unknown_name(f"{type(flow).__name__} has no value", name, names)
+        self.names, self._kind = list(unknown), torch.empty(0, dtype=first.dtype)
+        self.register_buffer("index", torch.tensor([*map(names.index, unknown)], device=first.device), False)
+        self.register_buffer("base", as_real(first).detach(), persistent=False)
+
+    def state(self, values: Tensor) -> Tensor:
+        """The first states that have these `values` `[..., unknown]`."""
+        if values.shape[-1:] != self.index.shape:
+            raise InputError(f"Expected values of {', '.join(self.names)} on the last axis, not {list(values.shape)}.")
+        batch = draws.batch_shape(values.shape[:-1], self.base.shape[:-1])
+        state = self.base.expand(*batch, -1).index_copy(-1, self.index, values.expand(*batch, -1))
+        return as_kind(state, self._kind)
+
+    def forward(self, values: Tensor, generator: Generators | None = None, count: int | None = None) -> Tensor:
+        """From `values` `[N, ..., unknown]`, the states at the first `count` times, or all: `[T, N, ..., n]`.
+
+        Without a `generator` the flow has no noise. A run that breaks down is left as it is, not finite.
+        """
+        flow, states = self.flow, [self.state(values)]
+        shape, like = states[0].shape[:-1], flow.domain
+        for before, after in [*pairwise(self.times.tolist())][:count]:
+            time, dt = subdivided(before, after, steps := flow.steps(after - before), like)
+            if generator is None:
+                noise = like.new_zeros(()).expand(steps, *shape, flow.noises)
+            else:
+                noise = draws.normal_around(generator, shape[1:], [steps, shape[0]], flow.noises, like)
+            states.append(flow.forecast(states[-1], time, dt, noise) if steps else states[-1])
+        return torch.stack(states[1:])
+
+    def gaussian_prior(self) -> NormalPrior:
+        """The flow's own law of the unknown values, which must be Gaussian and independent."""
+        mean, moved = (as_real(self._drawn(x))[..., self.index].detach() for x in (0.0, 1.0))
+        noise = torch.linspace(-2, 3, self.flow.width).to(mean)
+        expected, drawn = mean + (moved - mean) * noise[self.index], as_real(self._drawn(noise))[..., self.index]
+        if (moved == mean).any() or ((drawn - expected).abs() > 1e-3 * (moved - mean).abs() + 1e-6 * mean.abs()).any():
+            raise InputError("The flow does not draw the unknown values as independent Gaussians: give a prior.")
+        return NormalPrior(mean, (moved - mean).abs())
+
+    def _drawn(self, noise: float | Tensor) -> Tensor:
+        like = self.flow.domain
+        noise = noise + like.new_zeros(*self.flow.batch_shape, self.flow.width)
+        return self.flow.sample(noise, like.new_tensor(self.times[0], dtype=torch.float64))
+
+
+class InitialPosterior(nn.Module):
+    """The log density of a flow's first state given `measurements`: equation (4) of Apte, Jones and Stuart (2008).
+
+    Called on values `[..., unknown]`, it gives `[...]`, up to a constant. The flow is taken to be perfect, so it runs
+    without noise. Gradients come from autograd, in place of the paper's (15).
+
+    Args:
+        prior: Of the unknown values. By default the flow's own, if that is Gaussian.
+        unknown: As for `Trajectories`.
+
+    >>> import torchlda as lda
+    >>> flow, sensor = lda.Lorenz63(), lda.Sensor(1.0)
+    >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=torch.Generator())
+    >>> InitialPosterior(flow, sensor, twin.measurements)(torch.randn(500, 3)).shape
+    torch.Size([500])
+    """
+
+    values: Tensor
+    places: Tensor | None
+
+    def __init__(
+        self,
+        flow: Flow,
+        sensor: Sensor,
+        measurements: Measurements,
+        *,
+        prior: Prior | None = None,
+        unknown: Sequence[str] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(measurements, Measurements) or not len(measurements):
+            raise InputError("A posterior needs Measurements, at one time or more.")
+        measurements.check_values()
+        sensor.to(flow.domain).check(flow)
+        self.trajectories = Trajectories(flow, measurements.times[1:], unknown, start=measurements.times[0])
+        self.prior = self.trajectories.gaussian_prior() if prior is None else prior.to(flow.domain)
+        self.sensor, self.names = sensor, self.trajectories.names
+        if self.prior.width != len(self.names):
+            raise InputError(f"The prior has {self.prior.width} values, but the unknown are {', '.join(self.names)}.")
+        like = flow.domain
+        self.register_buffer("values", measurements.values.to(like), persistent=False)
+        places = None if measurements.places is None else measurements.places.to(like)
+        self.register_buffer("places", places, persistent=False)
+        self.count = len(measurements)
+        shapes = flow.batch_shape, sensor.batch_shape, self.prior.batch_shape, measurements.batch_shape
+        self.batch_shape = draws.batch_shape(*shapes)
+        self._warn_of_noise()
+
+    def forward(self, values: Tensor) -> Tensor:
+        return self.prior(values) + self.log_likelihoods(values).sum(0)
+
+    def log_likelihoods(self, values: Tensor, count: int | None = None) -> Tensor:
+        """The log likelihood of each of the first `count` times' measurements, or of all: `[T, ...]`."""
+        flow, states = self.trajectories.flow, self.trajectories(values, count=count)
+        # There are no restarts: the whole track follows from the first state, so every fix is weighed.
+        times = self.trajectories.times
+        seen = Measurements(times[1:], self.values, self.places, times[0])[:count]
+        reading = self.sensor.read(seen, states.ndim - 2)
+        predicted, periods = self.sensor(flow, states, reading.places), self.sensor.periods_in(flow)
+        if predicted.shape[-1] != reading.values.shape[-1]:
+            raise InputError(f"The sensor gives {predicted.shape[-1]} values, not {reading.values.shape[-1]}.")
+        gaps = reading.values - predicted if periods is None else wrapped(reading.values - predicted, periods)
+        scale = reading.count * math.log(math.tau) / 2 + reading.log_scale
+        return -(gaps * reading.weight).square().sum(-1) / 2 - scale
+
+    @torch.no_grad()
+    def _warn_of_noise(self) -> None:
+        flow, like = self.trajectories.flow, self.prior.like
+        state = self.trajectories.state(self.prior.sample(like.new_zeros(*self.batch_shape, self.prior.width)))
+        start, zeros = self.trajectories.times[0], like.new_zeros(1, *self.batch_shape, flow.noises)
+        calm, noisy = (
+            flow.forecast(state, *subdivided(start, start + min(flow.dt, 1), 1, like), zeros + x) for x in (0, 1)
+        )
+        if not like.is_meta and (calm - noisy).abs().max() > 0:
+            message = "The flow has noise, which this posterior leaves out, so it will be too narrow."
+            warnings.warn(message, InputWarning, stacklevel=2)
