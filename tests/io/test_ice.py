@@ -43,9 +43,10 @@ def test_a_table_is_sorted_converted_and_filled(tmp_path):
     rows = ["time;u;v;u_wind (km/h);v_wind (km/h)", "2020-01-01 04:00;9;9;18,0;0", "2020-01-01 00:00;9;9;3,6;-3,6"]
     rows += ["2020-01-01 01:00;9;9;7,2;0", "2020-01-01 02:00;9;9;10,8;0", "2020-01-01 03:00;9;9;-9999;0"]
     (tmp_path / "wind.csv").write_text("\n".join(rows))
-    series = lda.read_wind(tmp_path / "wind.csv").series.real / 86.4
+    with pytest.warns(lda.InputWarning, match="1 rows or fields lack a date or a wind"):
+        series = lda.read_wind(tmp_path / "wind.csv").series.real / 86.4
     assert_close(series[:, :3], torch.tensor([[1.0, -1, 0], [2, 0, 0], [3, 0, 0], [4, 0, 0], [5, 0, 0]]))
-    assert len(lda.read_wind(tmp_path / "wind.csv", start="2020-01-01T02:00+01:00").series) == 3
+    assert len(lda.read_wind(tmp_path / "wind.csv", end="2020-01-01T02:00+01:00").series) == 2
 
 
 @pytest.mark.parametrize(
@@ -53,6 +54,7 @@ def test_a_table_is_sorted_converted_and_filled(tmp_path):
     [
         ("", "empty"),
         ("time,speed\n2020-01-01,3", "no column is named u_wind"),
+        ("time,u,v,u_wind\n2020-01-01,0,0,3", "nothing is named v_wind"),
         ("time,u10,v10\n2020-01-01,1,1", "fewer than two times"),
         ("time,u10,v10\n" + "\n".join(f"2020-01-0{day},1,1" for day in "1239"), "no wind for 6 days after 2020-01-03"),
     ],

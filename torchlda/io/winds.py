@@ -1,6 +1,8 @@
 """The wind, from ERA5 NetCDF or a table."""
 
 import re
+import warnings
+from collections.abc import Iterable
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -10,7 +12,7 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
 from torchlda.files import reading
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.wind import METRES_PER_SECOND, wind_basis
@@ -32,7 +34,7 @@ def read_wind(
     A NetCDF file holds `u10` and `v10` over time, latitude and longitude, as ERA5 does. Its whole box becomes the
     domain, and the linear trends across it are removed to make it periodic. A text table holds a time, `u_wind`
     and `v_wind`, and gives a uniform wind. Speeds are in m/s unless the file says km/h or knots. Gaps of up to a
-    day are interpolated.
+    day are interpolated, with a warning where a time has no usable value.
 
     Args:
         size: The side of the domain, in km.
@@ -40,8 +42,8 @@ def read_wind(
     """
     with reading(path := Path(path)):
         modes = _from_netcdf(path) if is_netcdf(path) else _from_table(path)
-        modes = modes[modes.index.notna()].dropna().groupby(level=0).mean()
-        modes = modes.loc[_date(start) : _date(end)]
+        listed = modes[modes.index.notna()].sort_index().loc[_date(start) : _date(end)]
+        modes, unusable = listed.dropna().groupby(level=0).mean(), modes.index.isna().sum()
         if len(modes) < 2:
             raise InputError("it has the wind at fewer than two times.")
         days = ((modes.index - modes.index[0]) / pd.Timedelta(days=1)).to_numpy()
@@ -49,6 +51,8 @@ def read_wind(
         if gaps.max() > max(LONGEST_GAP, 1.5 * interval) + 1e-9:
             gap = f"{gaps.max():.3g} days after {modes.index[gaps.argmax()]}"
             raise InputError(f"it has no wind for {gap}. Choose a part with start and end.")
+    if unusable := unusable + len(listed) - len(listed.dropna()):
+        warnings.warn(f"{path}: {unusable} rows or fields lack a date or a wind, and are left out.", InputWarning, 2)
     even = interval * np.arange(int(days[-1] / interval + 1e-6) + 1)
     series = np.stack([np.interp(even, days, modes[mode].to_numpy()) for mode in modes], -1)
     return RecordedFlow(wind_basis(size), torch.from_numpy(METRES_PER_SECOND * series), interval)
@@ -60,9 +64,17 @@ def _date(text: str | date | None) -> pd.Timestamp | None:
     return None if text is None else pd.to_datetime(text, utc=True).tz_localize(None)
 
 
+def _require_pair(given: Iterable[object]) -> None:
+    """A bare `v` beside `u_wind` is something else, such as a buoy's velocity."""
+    found = {role: names.matches(role, given) for role in COMPONENTS}
+    if len(lacking := [role for role in COMPONENTS if not found[role].keys() - {"u", "v"}]) == 1:
+        raise InputError(f"it has only one component of the wind: nothing is named {lacking[0]}.")
+
+
 def _from_table(path: Path) -> pd.DataFrame:
     cells = read_cells(path, ["time", *COMPONENTS])
     columns = [column(cells, role) for role in COMPONENTS]
+    _require_pair(cells.columns)
     uniform = [_speeds(as_numbers(x), names.unit(str(x.name))) for x in columns]
     return pd.DataFrame(np.pad(np.stack(uniform, -1), [(0, 0), (0, 4)]).astype(complex), times_of(cells))
 
@@ -72,6 +84,7 @@ def _from_netcdf(path: Path) -> pd.DataFrame:
         found = [names.find(role, dataset.data_vars) for role in COMPONENTS]
         if None in found:
             raise InputError(f"it has no u10 and v10. Its variables are: {', '.join(map(str, dataset.data_vars))}.")
+        _require_pair(dataset.data_vars)
         time, (u, v) = _times(dataset[found[0]]), (_modes(dataset[name]) for name in found)
     return pd.DataFrame(np.stack([u[0], v[0], *u[1:], *v[1:]], -1), time)
 
