@@ -35,7 +35,7 @@ checks:
     relative_to: [{method: mala}]
     at_least: 10
   - {claim: Adaptive MALA converges, score: r_hat, where: {method: adaptive-mala}, at_most: 1.01}
-  - {claim: The adaptive samplers agree with tempering, score: distance, where: {method: [adaptive-mala, adaptive-walk]}, at_most: 0.04}
+  - {claim: The adaptive samplers agree with tempering, score: distance, where: {method: [adaptive-mala, adaptive-walk]}, at_most: 0.1}
   - {claim: A preconditioner helps MALA, score: r_hat, where: {method: scaled-mala}, relative_to: [{method: mala}], at_most: 1}
 figures:
   - {name: efficiency, x: method, y: [effective_per_evaluation, effective_per_second, r_hat], log: y}

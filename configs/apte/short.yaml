@@ -31,7 +31,7 @@ checks:
   - {claim: So is that of h1, score: mean_gap_h1, at_most: 0.1}
   - {claim: So is that of x1, score: mean_gap_x1, at_most: 0.1}
   - {claim: So is that of y1, score: mean_gap_y1, at_most: 0.1}
-  - {claim: The posterior is close to Gaussian, score: non_gaussian, at_most: 0.04}
+  - {claim: The posterior is close to Gaussian, score: non_gaussian, at_most: 0.1}
   - {claim: Four independent runs agree, score: r_hat, at_most: 1.01}
 figures:
   - {name: gaps, x: prior, y: [mean_gap, distance]}

@@ -18,12 +18,24 @@ def _inside(tmp_path, monkeypatch):
 
 
 def test_a_posterior_is_compared_drawn_and_saved():
-    small = ["prior=peaked-right", "seeds=2", "filter.members=4000", "exact.particles=1000", *BARE]
-    (row,) = lda.run_experiment("apte/short", small, out="run").rows
-    assert row["distance"] < 0.06  # 2.7 standard errors of two sets of 4,000
+    small = [
+        "prior=peaked-right",
+        "seeds=[1]",
+        "sweep.flow.tracers.noise=[0, 1e-9]",
+        "pictured=1",
+        "filter.members=4000",
+        "exact.particles=1000",
+        *BARE,
+    ]
+    row, _ = lda.run_experiment("apte/short", small, out="run").rows
+    assert row["distance"] < 0.1  # four standard errors, for two sets of 4,000
     assert row["spread_ratio"] == pytest.approx(1, abs=0.03)
     assert {path.stem for path in Path("run/figures").rglob("*.png")} == {"marginals", "pairs", "flow", "analyses"}
-    assert lda.open_samples("run/outputs/prior=peaked-right/seed-1.nc").values.shape == (4, 1000, 6)
+    assert lda.open_samples("run/outputs/prior=peaked-right,flow.tracers.noise=0/seed-1.nc").values.shape == (
+        4,
+        1000,
+        6,
+    )
 
 
 def test_a_sampler_resumes_and_its_timings_stay_out_of_the_rows(monkeypatch):

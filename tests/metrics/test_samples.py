@@ -39,10 +39,11 @@ def test_diagnostics_are_those_of_arviz(change):
 
 def test_marginal_distances_are_those_of_scipy():
     first, second = torch.randn(50, 3).round(decimals=1), torch.rand(70, 3).round(decimals=1)
-    assert lda.marginal_distance(first, second).tolist() == pytest.approx(scipy.stats.ks_2samp(first, second).statistic)
-    standard = (second - second.mean(0)) / second.std(0)
-    expected = scipy.stats.ks_1samp(standard, scipy.stats.norm.cdf).statistic
-    assert distance_from_gaussian(second).tolist() == pytest.approx(expected, abs=1e-6)
+    expected = [scipy.stats.wasserstein_distance(a, b) / float(a.std()) for a, b in zip(first.T, second.T, strict=True)]
+    assert lda.marginal_distance(first, second).tolist() == pytest.approx(expected, rel=1e-5)
+    even = np.linspace(0, 1, 10_001)[1:-1]
+    expected = scipy.stats.wasserstein_distance((even - 0.5) * 12**0.5, scipy.stats.norm.ppf(even))
+    assert distance_from_gaussian(torch.tensor(even)) == pytest.approx(expected, rel=0.01)
     assert lda.marginal_distance(first, second * math.nan).isnan().all()
 
 

@@ -222,8 +222,8 @@ class PosteriorExperiment(_Twin[Comparison]):
         if isinstance(flow, Carrier) and isinstance(self.sensor, Fixes):
             fixes = self.seen.values[:, run].unflatten(-1, (flow.count, -1))[..., :2]
             fine = np.linspace(0, self.times[-1], FINER * len(self.seen) + 1)
-            track = flow.positions_of(trajectory(flow, self.states[0, run], fine, torch.Generator()))
-            pictures["flow"] = plots.plot_track(flow.flow, flow.flow_of(self.states[0, run]), track, fixes)
+            track = flow.positions_of(trajectory(flow, self.states[0], fine, torch.Generator())[:, run])
+            pictures["flow"] = plots.plot_track(flow.flow, flow.flow_of(self.states[0]), run, track, fixes)
             pictures["analyses"] = plots.plot_analyses(
                 flow.positions_of(state.early[..., run, :])[..., 0, :], fixes[:, 0]
             )

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ class DifferentialEquation(Flow):
         spread: The standard deviation of each of its values.
         dt: The longest step.
         noise: By default, none.
-        places: As for `Flow`; `domain` and `periods` likewise.
+        places: As for `Flow`; `domain`, `periods` and `names` likewise.
 
     >>> class Decay(DifferentialEquation):
     ...     def tendency(self, state, time):
@@ -60,13 +60,14 @@ class DifferentialEquation(Flow):
         places: Tensor | None = None,
         domain: Lengths = math.inf,
         periods: Lengths | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         start = as_values("start", start)
         if not start.ndim or start.is_complex():
             raise InputError("start must be a real vector, with one value for each of the state's.")
         width = start.shape[-1]
         super().__init__(
-            width, dt=dt, noises=width * (noise is not None), places=places, domain=domain, periods=periods
+            width, dt=dt, noises=width * (noise is not None), places=places, domain=domain, periods=periods, names=names
         )
         self.to(start)
         self.add_values(start=start, spread=spread, noise=0.0 if noise is None else noise)

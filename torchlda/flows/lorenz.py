@@ -29,7 +29,7 @@ class Lorenz63(DifferentialEquation):
         noise: Values | None = None,
         dt: float = 0.01,
     ) -> None:
-        super().__init__(torch.tensor([1.509, -1.531, 25.46]), spread, dt=dt, noise=noise)
+        super().__init__(torch.tensor([1.509, -1.531, 25.46]), spread, dt=dt, noise=noise, names=[*"xyz"])
         self.add_values(sigma=sigma, rho=rho, beta=beta)
 
     def tendency(self, state: Tensor, time: Tensor) -> Tensor:

@@ -4,28 +4,31 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
+from torchlda.tensors.layout import as_floats, as_real
 
 
-def marginal_distance(first: Tensor, second: Tensor) -> Tensor:
-    """The largest gap between the distribution functions of samples `[N, ...]` and `[M, ...]`, as `[...]`.
+def marginal_distance(exact: Tensor, other: Tensor) -> Tensor:
+    """How far samples `[M, ...]` are from `exact` ones `[N, ...]`, in the standard deviations of those, as `[...]`.
 
-    This is Kolmogorov's distance, from 0 to 1: the most by which the two differ on the chance of being under a
-    threshold. Gaussians a tenth of a standard deviation apart are at 0.04. It is NaN if a sample is.
+    This is Wasserstein's distance: the mean gap between equal quantiles. For equal shapes it is the gap between the
+    means. Unlike distances between densities, it goes on growing once the two no longer overlap. Complex values count
+    as their two parts.
 
-    >>> marginal_distance(torch.tensor([0.0, 1.0, 2.0, 3.0]), torch.tensor([2.5, 4.0]))
-    tensor(0.7500)
+    >>> marginal_distance(torch.tensor([-1.0, 0.0, 1.0]), torch.tensor([2.0, 3.0, 4.0]))
+    tensor(3.)
     """
-    if first.shape[1:] != second.shape[1:] or not (first.numel() and second.numel()):
-        raise InputError(f"Samples must be [N, ...] and [M, ...], not {list(first.shape)} and {list(second.shape)}.")
-    dtype = torch.result_type(first, second)
-    ordered = [x.movedim(0, -1).to(dtype).contiguous().sort().values for x in (first, second)]
-    pooled = torch.cat(ordered, -1)
-    one, other = (torch.searchsorted(x, pooled, right=True) / x.shape[-1] for x in ordered)
-    return (one - other).abs().amax(-1).masked_fill(pooled.isnan().any(-1), torch.nan)
+    exact, other = as_real(as_floats(exact)), as_real(as_floats(other))
+    if exact.shape[1:] != other.shape[1:] or not (exact.numel() and other.numel()):
+        raise InputError(f"Samples must be [N, ...] and [M, ...], not {list(exact.shape)} and {list(other.shape)}.")
+    pooled, order = torch.cat([exact, other]).movedim(0, -1).contiguous().sort()
+    from_exact = (order < len(exact)).cumsum(-1).to(pooled)
+    from_other = torch.arange(1, order.shape[-1] + 1, device=order.device) - from_exact
+    gap = from_exact / len(exact) - from_other / len(other)  # between the two distribution functions
+    return (gap[..., :-1].abs() * pooled.diff()).sum(-1) / exact.std(0)
 
 
 def distance_from_gaussian(samples: Tensor) -> Tensor:
     """The same distance between `samples` `[N, ...]` and the Gaussian with their mean and variance."""
-    chance = torch.special.ndtr((samples.sort(0).values - samples.mean(0)) / samples.std(0)).movedim(0, -1)
-    middles = (torch.arange(len(samples), device=samples.device) + 0.5) / len(samples)
-    return (chance - middles).abs().amax(-1) + 0.5 / len(samples)
+    standard = ((samples - samples.mean(0)) / samples.std(0)).movedim(0, -1).sort().values
+    chances = (torch.arange(len(samples), device=samples.device) + 0.5) / len(samples)
+    return (standard - torch.special.ndtri(chances)).abs().mean(-1)

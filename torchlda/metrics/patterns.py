@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
+from torchlda.tensors.layout import as_floats
 
 
 def coherent_pattern(tracks: Tensor, period: float | None = None) -> Tensor:
     """A number for each particle, `[..., L]`, that is alike for those which move together. They sum to one.
 
-    It is the first principal component of equation (2.1), less its least value. It is NaN if nothing moves.
+    It is the first principal component of equation (2.1), less its least value. It is NaN if nothing moves, or
+    if a track is infinite.
 
     Args:
         tracks: One coordinate of L particles at T times, `[T, ..., L]`, with NaN where a fix is missing.
@@ -21,11 +23,11 @@ def coherent_pattern(tracks: Tensor, period: float | None = None) -> Tensor:
     >>> coherent_pattern(torch.stack([swing, swing, 0 * swing], -1))
     tensor([0.5000, 0.5000, 0.0000])
     """
-    if tracks.ndim < 2 or min(len(tracks), tracks.shape[-1]) < 2 or not tracks.is_floating_point():
+    tracks = as_floats(tracks).contiguous()
+    if tracks.ndim < 2 or min(len(tracks), tracks.shape[-1]) < 2 or tracks.is_complex():
         raise InputError(f"tracks must be real numbers [times, ..., particles], 2 or more of each: {tracks.shape}.")
     if period is not None and not 0 < period < math.inf:
         raise InputError(f"period must be positive, not {period}.")
-    tracks = tracks.contiguous()
     wrapped = tracks if period is None else tracks.sub((tracks / period).floor(), alpha=period)  # `remainder` is slow
     anomalies = (wrapped - wrapped.nanmean(0)).masked_fill_(tracks.isnan(), 0).movedim(0, -2)
     covariance = anomalies.mT @ anomalies
@@ -51,6 +53,7 @@ def hellinger(first: Tensor, second: Tensor) -> Tensor:
     >>> hellinger(torch.tensor([1.0, 0.0]), torch.tensor([0.0, 1.0]))
     tensor(1.)
     """
+    first, second = as_floats(first), as_floats(second)
     if first.shape[-1:] != second.shape[-1:]:
         raise InputError(f"The patterns are of {first.shape[-1]} and {second.shape[-1]} particles.")
     return ((first.sqrt() - second.sqrt()).square().sum(-1) / 2).sqrt()

@@ -1,7 +1,7 @@
 """A flow and its tracers as one state, for filters that see a position now and then."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import torch
@@ -108,6 +108,26 @@ class Carried(Carrier):
             positions = self.scheme(slope, positions, length).addcmul(kicks[step], strength * length.sqrt())
         return torch.cat([as_real(states[-1]), positions.flatten(-2), slip], -1)
 
+    @torch.no_grad()
+    def traced_back(self, state: Tensor, time: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+        """Where tracers began, if `state` has the flow before these steps and their positions after, with no noise.
+
+        Also the log of how much a small patch around each has grown since, `[..., L]`. Any slip is left out.
+        """
+        calm = state.new_zeros(()).expand(2 * len(dt), *state.shape[:-1], self.flow.noises)
+        velocities = self.flow.velocity_series(self.flow.path(self.flow_of(state), *_halves(time, dt), calm))
+        positions = self.positions_of(state).contiguous()
+        later, growth = _divergence(velocities[-1], positions), torch.zeros_like(positions[..., 0])
+
+        def slope(points: Tensor, half: int) -> Tensor:
+            return velocities[2 * step + 2 - half](points)
+
+        for step, length in reversed([*enumerate(dt.to(state.dtype))]):
+            positions = runge_kutta(slope, positions, -length)
+            earlier = _divergence(velocities[2 * step], positions)
+            later, growth = earlier, growth + (earlier + later) * length / 2
+        return positions, growth
+
     def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:
         self.flow.check_run(self.flow_of(state), *_halves(time, dt))
 
@@ -119,6 +139,15 @@ class Carried(Carrier):
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
         return torch.cat([self.flow.from_sites(values[:-1]), *(x.flatten(-2) for x in values[-1].split(2, -1))], -1)
+
+
+def _divergence(velocity: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    with torch.enable_grad():
+        both = velocity(points := points.detach().requires_grad_()).unbind(-1)
+        if not both[0].requires_grad:
+            return torch.zeros_like(points[..., 0])
+        slopes = [torch.autograd.grad(x.sum(), points, retain_graph=True, materialize_grads=True)[0] for x in both]
+    return slopes[0][..., 0] + slopes[1][..., 1]
 
 
 def _halves(time: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:

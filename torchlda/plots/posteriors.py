@@ -68,16 +68,16 @@ def plot_analyses(positions: Tensor, fixes: Tensor) -> Figure:
     return figure
 
 
-def plot_track(flow: Flow, state: Tensor, track: Tensor, fixes: Tensor) -> Figure:
-    """The particles' `track` `[T, L, 2]` and `fixes` over the flow's first `state`."""
+def plot_track(flow: Flow, states: Tensor, run: int, track: Tensor, fixes: Tensor) -> Figure:
+    """The particles' `track` `[T, L, 2]` and `fixes` over the first state of the flow's `run`."""
     low, high = track.flatten(0, 1).aminmax(dim=0)
     reach = 0.8 * float((high - low).max()) or 1.0
     grid = Grid(*(torch.linspace(-reach, reach, 100).to(track) + middle for middle in (low + high) / 2))
-    x, y, velocity = array(grid.x), array(grid.y), array(flow.velocity(state, grid))
+    x, y, velocity = array(grid.x), array(grid.y), array(flow.velocity(states, grid)[run])
     figure = Figure((6, 5), layout="constrained")
     axes = figure.subplots()
     if isinstance(flow, TwoModeFlow):
-        height = array(flow.height(state, grid.points)).reshape(len(y), len(x))
+        height = array(flow.height(states, grid.points)[run]).reshape(len(y), len(x))
         figure.colorbar(axes.pcolormesh(x, y, height, cmap="RdBu_r", norm=CenteredNorm(), alpha=0.7), label="height")
     axes.quiver(x[2::5], y[2::5], *velocity[2::5, 2::5].transpose(2, 0, 1), color="0.4", pivot="mid")
     axes.plot(*array(track).transpose(2, 0, 1), "k", lw=1)

@@ -25,6 +25,7 @@ def batch_shape(*batches: Batch) -> torch.Size:
 
 def batch_for(generator: Generators, batch: Batch, *others: Batch) -> torch.Size:
     """The `batch` that was asked for, or else one for each of several generators, broadcast with `others`."""
+    _check(generator)
     return batch_shape(len(generator) if batch == () and not isinstance(generator, torch.Generator) else batch, *others)
 
 
@@ -60,6 +61,11 @@ def fork(generator: Generators) -> Generators:
     return torch.Generator(generator.device).manual_seed(int(seed))
 
 
+def _check(generator: object) -> None:
+    if not all(isinstance(x, torch.Generator) for x in (generator if isinstance(generator, Sequence) else [generator])):
+        raise InputError("generator must be a torch.Generator().manual_seed(seed), or a list of those.")
+
+
 def _draw(
     law: Callable[..., Tensor], generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor
 ) -> Tensor:
@@ -68,6 +74,7 @@ def _draw(
     if isinstance(generator, torch.Generator):
         draws = law((*batch, *shape), generator=generator, dtype=like.dtype, device=generator.device)
         return draws.to(like.device)
+    _check(generator)
     if len(generator) != batch.numel():
         raise InputError(f"A batch of {batch.numel()} needs as many generators, not {len(generator)}.")
     draws = torch.stack([_draw(law, one, torch.Size(), shape, like) for one in generator])

@@ -83,6 +83,12 @@ def as_values(name: str, values: Values, like: Tensor | None = None) -> Tensor:
     return values
 
 
+def as_floats(values: Tensor) -> Tensor:
+    """A tensor, array or list as a tensor that is not of whole numbers. It may hold NaN."""
+    values = torch.as_tensor(values)
+    return values if values.is_floating_point() or values.is_complex() else values.to(torch.get_default_dtype())
+
+
 def require(condition: Tensor, message: str) -> None:
     """Raise `InputError` unless `condition` holds throughout. This waits for the device: not for steps."""
     if not condition.is_meta and not condition.all():

@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -74,3 +75,13 @@ def test_a_problem_does_not_depend_on_its_batch():
         return lda.smc_abc(discrepancy, lda.UniformPrior(0.0, 1.0), particles=20, generator=[*map(seeded, seeds)]).mean
 
     assert_close(estimate([5, 6])[1], estimate([6])[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"steps": 30}, "different particles"), ({"tolerance": 1e-4}, "still")]
+)
+def test_going_too_far_or_not_far_enough_is_warned_of(options, message):
+    random = np.random.default_rng(0)
+    discrepancy = lda.Discrepancy(lambda x, _: random.normal(x.numpy()), [2])
+    with pytest.warns(lda.ConvergenceWarning, match=message):
+        lda.smc_abc(discrepancy, lda.NormalPrior(0.0, 1.0), generator=seeded(), **options)

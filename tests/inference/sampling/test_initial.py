@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
+from torchlda.inference.sampling.charts import chart_for
 
 pytestmark = pytest.mark.usefixtures("float64")
 TIMES = [0.0, 0.3, 0.5, 1.2]
@@ -66,6 +67,28 @@ def test_gradients_match_finite_differences(problem):
     assert torch.autograd.gradcheck(posterior, points.requires_grad_(), fast_mode=True)
 
 
+def test_tracing_back_undoes_the_first_steps_and_knows_their_jacobian():
+    flow = drifters()
+    chart = chart_for(paths := lda.Trajectories(flow, [0.05, 0.1], flow.names[::-1]))
+    values = paths.gaussian_prior().sample(torch.randn(8))
+    found, volume = chart.values(chart.points(values))
+    assert_close(found, values, atol=1e-3, rtol=0)
+    assert_close(volume, -torch.autograd.functional.jacobian(chart.points, values).slogdet()[1], atol=0.01, rtol=0)
+    assert volume.abs() > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning")
+def test_tempering_at_the_first_fix_agrees_with_importance_sampling():
+    posterior = posterior_of(drifters(), lda.Fixes(0.1))
+    draws = posterior.prior.sample(torch.randn(200_000, 8))
+    weights = posterior.log_likelihoods(draws).sum(0).exp()
+    samples = lda.tempered_smc(posterior, particles=200, runs=20, generator=seeded())
+    exact = (weights[:, None] * draws / weights.mean(), samples.values.mean(1)), (weights, samples.log_evidence.exp())
+    for terms, runs in exact:
+        error = (terms.var(0) / len(terms) + runs.var(0) / len(runs)).sqrt()
+        assert ((terms.mean(0) - runs.mean(0)).abs() < 4 * error).all()
+
+
 def test_what_has_no_spread_is_known():
     posterior = posterior_of(drifters(spread=0.0), lda.Fixes(0.05))
     assert posterior.names == ["u0", "u1", "v1", "h1"]
@@ -82,9 +105,41 @@ def test_a_fix_across_the_seam_is_near():
         lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(1), dt=1.0, positions=torch.zeros(1, 2), spread=1.0
     )
     seen = lda.Measurements([0.0], torch.tensor([[math.tau - 0.1, 0.0]]))
-    with pytest.warns(lda.InputWarning, match="has noise"):
+    with pytest.warns(lda.InputWarning, match="has noise|held fixed"):
         posterior = lda.InitialPosterior(flow, lda.Fixes(0.1), seen, unknown=["x1"])
     assert posterior.log_likelihoods(torch.tensor([[-0.1], [0.1]]))[0].diff() == pytest.approx(-2)
+
+
+def test_other_random_values_are_drawn_by_a_simulator_and_warned_of_by_a_posterior():
+    starts = lda.Trajectories(drifters(), [0.0], ["u0"])(np.zeros((4000, 1), "f4"), seeded())[0]
+    assert starts.std(0).tolist() == pytest.approx([0, 1, 1, 1, 0.1, 0.1, 0.1, 0.1], rel=4 / math.sqrt(8000))
+    with pytest.warns(lda.InputWarning, match="u1, v1, h1 also have a spread"):
+        posterior_of(drifters(spread=0.0), lda.Fixes(0.05), unknown=["u0"])
+
+
+def test_a_small_spread_is_found_beside_a_large_mean():
+    flow = lda.TwoModeFlow(torch.full((4,), 7e6, dtype=torch.float32), 0.3)
+    assert lda.Trajectories(flow, [1.0]).gaussian_prior().spread.tolist() == pytest.approx([0.3] * 4, rel=1e-4)
+
+
+def test_a_run_that_breaks_down_has_no_pattern():
+    tracks = lda.Trajectories(lda.Lorenz63(), 0.01 * np.arange(1, 20))(torch.tensor([[1.0] * 3, [1e5] * 3]), seeded())
+    assert lda.coherent_pattern(tracks).isnan().all(-1).tolist() == [False, True]
+
+
+def test_only_a_first_fix_may_restart_a_track():
+    values, restarts = torch.ones(2, 4), torch.tensor([[True, False], [False, True]])
+    seen = lda.Measurements([0.1, 0.2], values, restarts=restarts)
+    with pytest.raises(lda.InputError, match="restarts after its first fix"):
+        lda.InitialPosterior(drifters(), lda.Fixes(0.1), seen)
+    values[0, 2:] = math.nan
+    assert lda.InitialPosterior(drifters(), lda.Fixes(0.1), seen).count == 2
+
+
+def test_chains_need_the_densitys_batch():
+    posterior = lda.InitialPosterior(lda.Lorenz63(), lda.Sensor(1.0), lda.Measurements([0.1], torch.ones(1, 4, 3)))
+    with pytest.raises(lda.InputError, match=r"a batch of \[4\]"):
+        lda.MALA(posterior).init(torch.ones(4, 3))
 
 
 def test_noise_is_warned_of():

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import scipy.stats
 import torch
 from torch.testing import assert_close
 
@@ -145,6 +146,15 @@ def test_a_density_does_not_depend_on_its_batch():
     assert_close(draw(torch.tensor([1.0, 6.0]), [3, 4]), draw(torch.tensor([1.0]), [3]))
 
 
+def test_numpy_code_can_be_sampled():
+    def density(z):
+        return scipy.stats.norm(2).logpdf(z[..., 0])
+
+    walked = lda.run_chains(lda.RandomWalk(density, 2.0), [[0]] * 200, draws=300, warmup=50, generator=seeded())
+    for samples in walked, lda.tempered_smc(density, lda.NormalPrior(0.0, 3.0), runs=20, generator=seeded()):
+        assert_within_error(samples.values, 2)
+
+
 def test_gradients_are_taken_in_inference_mode_too():
     with torch.inference_mode():
         assert lda.MALA(normal).init(torch.ones(1, 1)).point.gradient == -1
@@ -163,11 +173,12 @@ def test_gradients_are_taken_in_inference_mode_too():
         (lambda: lda.MALA(lambda z: normal(z.detach())).init(torch.ones(4, 2)), "use RandomWalk"),
         (lambda: lda.RandomWalk(lambda z: z.log().sum(-1)).init(-torch.ones(4, 2)), "not finite where a chain starts"),
         (lambda: lda.Adaptive(lda.Langevin(normal)), "not Langevin"),
-        (lambda: lda.tempered_smc(normal, generator=seeded()), "give one"),
+        (lambda: lda.tempered_smc(normal, generator=seeded()), "start must be a NormalPrior"),
         (
             lambda: lda.tempered_smc(lambda z: normal(z) * math.nan, lda.NormalPrior(0, 1), generator=seeded()),
             "any particle",
         ),
+        (lambda: lda.run_chains(lda.MALA(normal), [[0, 1]], generator=0), "must be a torch.Generator"),
         (lambda: lda.UniformPrior(1.0, 0.0), "less than high"),
     ],
 )

@@ -1,22 +1,24 @@
 """Approximate Bayesian computation: parameters from a simulator whose likelihood is not known."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.errors import ConvergenceWarning, InputError
 from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.filters.ensemble.resampling import systematic
 from torchlda.filters.linalg import root
 from torchlda.inference.sampling.mcmc import chosen, metropolis, rows_times
-from torchlda.inference.sampling.priors import Prior
+from torchlda.inference.sampling.priors import Prior, require_prior
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.layout import Values, as_values, require
 from torchlda.tensors.records import Record
 
+FEWEST_DISTINCT = 20
 Simulate = Callable[[Tensor, Generators], Tensor]
 
 
@@ -25,12 +27,16 @@ def _unchanged(data: Tensor) -> Tensor:
 
 
 def _euclidean(first: Tensor, second: Tensor) -> Tensor:
-    return (first - second).norm(dim=-1)
+    if first.shape[-1:] != second.shape[-1:]:
+        raise InputError(f"The simulated summary is {list(first.shape)}, but the observed one {list(second.shape)}.")
+    return (first - second).abs().square().sum(-1).sqrt()
 
 
 @dataclass(frozen=True)
 class Discrepancy:
     """How far from the `observed` data each guess at the parameters lands. NaN counts as infinitely far.
+
+    The three functions are given tensors, and may return arrays.
 
     Args:
         simulate: Makes data from parameters `[N, ..., d]` and a generator.
@@ -48,7 +54,11 @@ class Discrepancy:
     distance: Callable[[Tensor, Tensor], Tensor] = _euclidean
 
     def __call__(self, parameters: Tensor, generator: Generators) -> Tensor:
-        found = self.distance(self.summary(self.simulate(parameters, generator)), self.summary(self.observed))
+        def on_device(values: Tensor) -> Tensor:
+            return torch.as_tensor(values, device=parameters.device)
+
+        both = self.simulate(parameters, generator), self.observed
+        found = on_device(self.distance(*(on_device(self.summary(on_device(data))) for data in both))).to(parameters)
         if found.shape != parameters.shape[:-1]:
             shapes = f"{list(parameters.shape[:-1])} simulations, but gave {list(found.shape)}"
             raise InputError(f"distance must give one number for each of {shapes}.")
@@ -138,6 +148,7 @@ def smc_abc(
 
     Each step lowers the tolerance, resamples, and offers each particle a random jump. One that leaves the prior's
     support is rejected, and the simulator never sees it. The cost is at most `particles * steps` simulations.
+    It warns if the tolerance has fallen faster than the jumps can follow, or has not reached that asked for.
 
     Args:
         share: `α`: each step keeps this share of the living particles.
@@ -167,13 +178,22 @@ def smc_abc(
         noise = draws.normal_around(generator, shape, [particles + 1], prior.width + 1, members)
         moved = _moved(_resampled(found, threshold, noise[0, ..., :1]), discrepancy, prior, jump, noise[1:], generator)
         found = _tightened(moved, share, tolerance)
+    _warn_unless_converged(found, tolerance)
     return found
 
 
+def _warn_unless_converged(found: Approximation, tolerance: float) -> None:
+    ordered = found.members.sum(-1).where(found.alive, torch.nan).sort(0).values
+    if (distinct := int((ordered.diff(dim=0) > 0).sum(0).min()) + 1) < min(FEWEST_DISTINCT, len(ordered) / 4):
+        message = f"Only {distinct} different particles are left, so the spread is too small. Use more, or fewer steps."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    elif 0 < tolerance < found.tolerance.max() * (1 - 1e-6):
+        message = f"The tolerance is still {found.tolerance.max():.3g}, not {tolerance:g}. Use more steps."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
 def _drawn(prior: Prior, count: int, generator: Generators, batch: Batch) -> Tensor:
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be a Prior, such as UniformPrior(low, high), not a {type(prior).__name__}.")
-    shape = draws.batch_for(generator, batch, prior.batch_shape)
+    shape = draws.batch_for(generator, batch, require_prior("prior", prior).batch_shape)
     return prior.sample(draws.normal_around(generator, shape, [count], prior.width, prior.like))
 
 

@@ -12,7 +12,7 @@ from torchlda.errors import InputError
 from torchlda.filters.linalg import cholesky, root
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Generators
-from torchlda.tensors.layout import Values, as_values, register, require
+from torchlda.tensors.layout import Values, as_floats, as_values, register, require
 from torchlda.tensors.records import Record
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -47,12 +47,12 @@ class Chains(Record):
 
 def evaluated(log_density: LogDensity, points: Tensor) -> Tensor:
     """`log_density(points)`, which must be one number for each."""
-    if (value := log_density(points)).shape != points.shape[:-1]:
+    if (value := torch.as_tensor(log_density(points), device=points.device)).shape != points.shape[:-1]:
         raise InputError(
             f"log_density must give one number for each of {list(points.shape[:-1])} points, but gave "
             f"{list(value.shape)}. Sum over the last axis only, and give the points any batch axes that it has."
         )
-    return value
+    return value.to(points)
 
 
 def metropolis(log_ratio: Tensor, noise: Tensor) -> Tensor:
@@ -92,9 +92,12 @@ class Sampler(nn.Module):
 
     def init(self, position: Tensor) -> Chains:
         """Chains that start at `position`, `[N, ..., d]`."""
-        if position.ndim < 2 or not position.is_floating_point():
+        position, own = as_floats(position), getattr(self.log_density, "batch_shape", ())
+        if position.ndim < 2 or position.is_complex():
             raise InputError(f"Chains start from real numbers [chains, ..., values], not {list(position.shape)}.")
         batch, width = position.shape[1:-1], position.shape[-1]
+        if draws.batch_shape(batch, own) != batch:
+            raise InputError(f"The density is a batch of {list(own)}, so chains start from {['chains', *own, width]}.")
         upper = torch.eye(width, device=position.device) if self.root is None else self.root
         if upper.shape[-1] != width:
             raise InputError(f"The preconditioner is for {upper.shape[-1]} values, but the chains have {width}.")

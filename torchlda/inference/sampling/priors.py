@@ -45,6 +45,13 @@ class Prior(nn.Module, ABC):
         return inside, proposal.where(inside[..., None], current)
 
 
+def require_prior(name: str, given: object) -> Prior:
+    """`given`, which must be a `Prior`."""
+    if not isinstance(given, Prior):
+        raise InputError(f"{name} must be a NormalPrior, a UniformPrior or another Prior, not {type(given).__name__}.")
+    return given
+
+
 class _TwoVectors(Prior):
     def __init__(self, **named: Values) -> None:
         vectors = [torch.atleast_1d(as_values(name, given)) for name, given in named.items()]

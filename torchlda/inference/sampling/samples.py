@@ -55,7 +55,7 @@ class Samples:
         """For each value, how many independent draws these are worth. It is too high where `r_hat` is."""
         return mixing.effective_size(self.values)
 
-    def warn_unless_converged(self, advice: str) -> None:
+    def warn_unless_converged(self, advice: str, stacklevel: int = 3) -> None:
         """Raise a `ConvergenceWarning` for a high R-hat or a small effective size."""
         r_hat, size = self.r_hat.nan_to_num(torch.inf, torch.inf), self.effective_size.nan_to_num(0)
         for failed, worst, words in (
@@ -65,7 +65,7 @@ class Samples:
             if failed:
                 name = self.names[int(worst) % len(self.names)]
                 message = f"The samples have not converged: {words} for {name}. {advice}"
-                return warnings.warn(message, ConvergenceWarning, stacklevel=3)
+                return warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
         return None
 
 
@@ -121,7 +121,7 @@ def run_chains(
     if fixed is not sampler and not warmup:
         raise InputError("An Adaptive sampler learns during the warmup, so that cannot be 0.")
     chains = sampler.init(start)
-    labels = names_for(fixed.log_density, start.shape[-1], names)
+    labels = names_for(fixed.log_density, chains.point.position.shape[-1], names)
     _, *kept = walk(fixed, walk(sampler, chains, 1, warmup, generator)[0], draws, thin, generator)
     samples = Samples(kept[0], kept[1], kept[2], labels, len(start) * (1 + warmup + draws * thin))
     samples.warn_unless_converged("Run longer, use an Adaptive sampler, or for several modes use tempered_smc.")

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.filters.ensemble.resampling import systematic
+from torchlda.inference.sampling.charts import Chart, chart_for
 from torchlda.inference.sampling.initial import InitialPosterior
 from torchlda.inference.sampling.mcmc import LogDensity, chosen, evaluated, metropolis
-from torchlda.inference.sampling.priors import Prior
+from torchlda.inference.sampling.priors import Prior, require_prior
 from torchlda.inference.sampling.samples import Samples, names_for
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Batch, Generators
@@ -36,22 +37,30 @@ class Bridge:
     """Densities from the `prior` at temperature 0 to the posterior at temperature `count`.
 
     The log likelihood is a sum of `count` terms, of which `terms(values, k)` gives the first `k`. Term `i` fades in
-    as the temperature goes from `i` to `i + 1`.
+    as the temperature goes from `i` to `i + 1`. Particles are points of the `chart`.
     """
 
     prior: Prior
     terms: Callable[[Tensor, int], Tensor]
     count: int
+    chart: Chart
 
-    def log_density(self, values: Tensor, temperature: Tensor) -> Tensor:
-        """At `values` `[N, runs, ..., d]`."""
-        return self.prior(values) + _tempered(self.terms(values, math.ceil(temperature.max())), temperature)
+    def parts(self, points: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
+        """At `points` `[N, runs, ..., d]`, the log prior and the terms that `temperature` has reached."""
+        values, volume = self.chart.values(points)
+        inside, safe = self.prior.confined(values, self.prior.sample(values.new_zeros(values.shape[1:])))
+        return self.prior(values) + volume, self.terms(safe, math.ceil(temperature.max())).where(inside, -math.inf)
+
+    def log_density(self, points: Tensor, temperature: Tensor) -> Tensor:
+        """In the chart."""
+        prior, terms = self.parts(points, temperature)
+        return prior + _tempered(terms, temperature)
 
     def warmed(self, population: Population, share: float, noise: Tensor) -> Population:
         """Raise the temperature until the weights are worth `share` of the particles, and resample."""
         before, particles = population.temperature, population.particles
         low, high = before, (2 * before.floor() + 2).clamp(max=self.count)  # later terms cost more to look at
-        terms = self.terms(particles, math.ceil(high.max())).double().nan_to_num(-math.inf, -math.inf, -math.inf)
+        terms = self.parts(particles, high)[1].double().nan_to_num(-math.inf, -math.inf, -math.inf)
         base = _tempered(terms, before)
 
         def log_weights(temperature: Tensor) -> Tensor:
@@ -66,7 +75,7 @@ class Bridge:
             fits = enough(middle := (low + high) / 2)
             low, high = middle.where(fits, low), high.where(fits, middle)
         added = (logs := log_weights(high)).logsumexp(0) - math.log(len(particles))
-        require(added.isfinite(), "The log density is not finite at any particle: check it, or change the prior.")
+        require(added.isfinite(), "The log density is not finite at any particle: check it, or change the start.")
         picked = systematic(logs.softmax(0).movedim(0, -1), noise).movedim(-1, 0)
         return Population(particles.take_along_dim(picked[..., None], 0), high, population.log_evidence + added)
 
@@ -81,18 +90,19 @@ class Bridge:
             uniform = torch.special.ndtr(numbers)
             pair = (uniform[..., :2] * len(others)).long().clamp(max=len(others) - 1).split(1, -1)
             gap = others.take_along_dim(pair[0], 0) - others.take_along_dim(pair[1], 0)
-            inside, proposal = self.prior.confined(particles + gap * 2 ** (-OCTAVES * uniform[..., 2:3]), particles)
+            proposal = particles + gap * 2 ** (-OCTAVES * uniform[..., 2:3])
             proposed = self.log_density(proposal, population.temperature)
-            accepted = inside & proposed.isfinite() & metropolis(proposed - current, numbers[..., 3])
+            accepted = proposed.isfinite() & metropolis(proposed - current, numbers[..., 3])
             particles, current = chosen(accepted, proposal, particles), chosen(accepted, proposed, current)
             total = accepted.to(current).mean(0) + total
         return replace(population, particles=particles), total / len(noise)
 
 
+@torch.inference_mode(False)  # a chart may differentiate the velocity
 @torch.no_grad()
 def tempered_smc(
     log_density: LogDensity,
-    prior: Prior | None = None,
+    start: Prior | None = None,
     *,
     generator: Generators,
     particles: int = 2000,
@@ -102,14 +112,16 @@ def tempered_smc(
     batch: Batch = (),
     names: Sequence[str] | None = None,
 ) -> Samples:
-    """Carry particles from `prior` to `log_density` through a ladder of densities, and warn if the runs disagree.
+    """Carry particles from `start` to `log_density` through a ladder of densities, and warn if the runs disagree.
 
     It needs no gradient and no starting point, and it weighs separate modes. An `InitialPosterior` takes in its
-    measurements in order of time, which keeps the early densities smooth however chaotic the flow.
+    measurements in order of time, which keeps the early densities smooth however chaotic the flow. Its tracers jump
+    at the first fix, where they are best known, and are traced back to the start.
 
     Args:
-        log_density: As for `MALA`, but the points have two leading axes, `[N, runs, ..., d]`.
-        prior: Any density that covers it. An `InitialPosterior` has its own.
+        log_density: The whole log posterior, as for `MALA`. Its points have two leading axes, `[N, runs, ..., d]`.
+        start: Any density that covers it, such as its prior. It does not change the result. An `InitialPosterior`
+            needs none.
         runs: Independent ones, which are the chains of the result.
         moves: The Metropolis steps on each rung.
         share: Each rung keeps this share of the effective sample size. Raise it for more rungs.
@@ -122,7 +134,7 @@ def tempered_smc(
     >>> round(float((samples.pooled > 0).float().mean()), 1)
     0.5
     """
-    bridge = _bridge(log_density, prior)
+    bridge = _bridge(log_density, start)
     prior, labels = bridge.prior, names_for(log_density, bridge.prior.width, names)
     check_tempering(prior.width, particles, runs, moves, share)
     shape = draws.batch_for(generator, batch, prior.batch_shape, getattr(log_density, "batch_shape", ()))
@@ -132,18 +144,19 @@ def tempered_smc(
         return draws.normal_around(own, shape, sizes[:-1], sizes[-1], prior.like)
 
     zero, evaluations = prior.like.new_zeros(runs, *shape, dtype=torch.float64), runs * particles
-    population, acceptance = Population(prior.sample(normal(particles, runs, prior.width)), zero, zero), zero
+    first = bridge.chart.points(prior.sample(normal(particles, runs, prior.width)))
+    population, acceptance = Population(first, zero, zero), zero
     while (going := population.temperature < bridge.count).any():
         warmed = bridge.warmed(population, share, normal(runs, 1))
         moved, rate = bridge.moved(warmed, normal(moves, particles, runs, 4))
         population = replace(moved, particles=moved.particles.where(going[..., None], population.particles))
         acceptance, evaluations = rate.where(going, acceptance), evaluations + runs * particles * (moves + 2)
-    values = population.particles
-    densities = bridge.log_density(values, population.temperature).transpose(0, 1)
+    values = bridge.chart.values(population.particles)[0]
+    densities = evaluated(log_density, values).transpose(0, 1)
     samples = Samples(
         values.transpose(0, 1), densities, acceptance.to(values), labels, evaluations, population.log_evidence
     )
-    samples.warn_unless_converged("Use more particles or moves.")
+    samples.warn_unless_converged("Use more particles or moves.", stacklevel=5)  # past the decorators
     return samples
 
 
@@ -153,12 +166,13 @@ def check_tempering(width: int, particles: int, runs: int, moves: int, share: fl
         raise InputError(f"Need {4 * width} or more particles, 1 or more runs and moves, and 0 < share < 1.")
 
 
-def _bridge(log_density: LogDensity, prior: Prior | None) -> Bridge:
-    if isinstance(log_density, InitialPosterior) and prior in (None, log_density.prior):
-        return Bridge(log_density.prior, log_density.log_likelihoods, log_density.count)
-    if not isinstance(prior, Prior):
-        raise InputError("Tempering starts from a prior, such as NormalPrior(mean, spread): give one.")
-    return Bridge(prior, lambda values, _: (evaluated(log_density, values) - prior(values))[None], 1)
+def _bridge(log_density: LogDensity, start: Prior | None) -> Bridge:
+    if isinstance(log_density, InitialPosterior):
+        start = log_density.prior if start is None else start
+        if start is log_density.prior and type(log_density).forward is InitialPosterior.forward:
+            return Bridge(start, log_density.log_likelihoods, log_density.count, chart_for(log_density.trajectories))
+    prior = require_prior("start", start)
+    return Bridge(prior, lambda values, _: (evaluated(log_density, values) - prior(values))[None], 1, Chart())
 
 
 def _tempered(terms: Tensor, temperature: Tensor) -> Tensor:
