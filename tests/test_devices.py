@@ -181,7 +181,7 @@ def in_a_jet(_, tracers):
     return Free(flow, torch.randn(2, flow.width, generator=seeded()))
 
 
-SPREAD = {"inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
+SPREAD = {"decorrelate": True, "inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
 STEPPERS = {
     "EnKF": (with_fixes(lda.EnKF, **SPREAD), ensemble),
     "ETKF": (with_fixes(lda.ETKF, 9, **SPREAD), ensemble),

@@ -1,4 +1,5 @@
 # Section 5.1 and Figures 6 to 9, and the lower layer of section 6.5. Units are km, days and radians.
+# The paper's filter has radius 38 and no `decorrelate`. Ours was tuned on seeds 10 to 13.
 version: 1
 description: The ocean under 10 and 30 floes, with and without their angles, and its lower layer
 class: SeaIceExperiment
@@ -6,12 +7,14 @@ ocean: QuasiGeostrophicFlow
 wind: StochasticWind
 floes: {class: Floes.random, count: 30, radii: [8, 18]}
 fixes: {error: 0.3, angle_error: 0.349}
-filter: {class: LETKF, members: 200, radius: 38}
+filter: {class: LETKF, members: 200, radius: 38, decorrelate: true}
 days: 50
 burn_in: 10
 seeds: 3
 sweep:
-  floes.count: [10, 30]
+  floes.count:
+    10: {floes.count: 10, filter.radius: 55}
+    30: {}
   seen:
     angles: {}
     positions: {fixes.angle_error: null}

@@ -27,7 +27,9 @@ def plot_marginals(names: Sequence[str], groups: Mapping[str, Tensor], truth: Te
         axes, sets = figure.add_subplot(rows, columns, index + 1), [array(x[..., index]) for x in groups.values()]
         for label, colour, lines in zip(groups, COLOURS, sets, strict=True):
             for number, line in enumerate(lines.astype(float)):
-                counts, edges = np.histogram(line, BINS, tuple(np.quantile(line, [TAIL, 1 - TAIL])))
+                counts, edges = np.histogram(
+                    line, min(BINS, math.ceil(2 * len(line) ** (1 / 3))), tuple(np.quantile(line, [TAIL, 1 - TAIL]))
+                )
                 density = counts / (len(line) * np.diff(edges))
                 axes.plot((edges[1:] + edges[:-1]) / 2, density, colour, lw=1, label=None if number else label)
         axes.axvline(float(truth[index]), color="k", linestyle=":", label="truth")

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 STYLES = ["-", "--", ":", "-."]
 MOST_TICKS = 10
@@ -38,6 +38,8 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
             axes.xaxis.set_minor_locator(NullLocator())
     for axes in panels[-1]:
         axes.set_xlabel(x_label)
+        if pd.api.types.is_integer_dtype(points.x) and "x" not in log:
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         if not pd.api.types.is_numeric_dtype(points.x):
             axes.tick_params("x", labelrotation=30)
     paired = colours == styles  # one key sets both, so that lines which coincide stay visible

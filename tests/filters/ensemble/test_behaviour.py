@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.filters.ensemble.problems import Ring
 from tests.problems import seeded
+from torchlda.filters.ensemble.spread import decorrelated
 
 pytestmark = pytest.mark.usefixtures("float64")
 KALMAN = {"EnKF": lda.EnKF, "ETKF": lda.ETKF, "EnKBF": lda.EnKBF, "LETKF": partial(lda.LETKF, radius=1.2)}
@@ -239,3 +240,16 @@ MISTAKES = {
 def test_a_mistake_is_named(message, mistake):
     with pytest.raises(lda.InputError, match=message):
         mistake()
+
+
+def test_decorrelated_noise_has_unit_variance_and_avoids_the_members_patterns():
+    values, noise = 50 * torch.randn(40, 500, 3), torch.randn(2, 40, 500, 4)
+    kept = decorrelated(noise, values)
+
+    def chance(kicks):
+        return torch.einsum("snbk,nbv->sbkv", kicks, values - values.mean(0)).std()
+
+    assert kept.var(1).mean() == pytest.approx(1, abs=4 * (2 / 36 / 4000) ** 0.5)
+    assert kept.mean(1).abs().max() < 1e-4
+    assert chance(kept) < chance(noise) / 20
+    assert torch.allclose(decorrelated(noise, 0 * values), noise - noise.mean(1, keepdim=True), atol=1e-5)

@@ -2,15 +2,16 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Diagnostics
-from torchlda.filters.ensemble.base import Chance, Cycle, EnsembleFilter
+from torchlda.filters.ensemble.base import Chance, Cycle, EnsembleFilter, Forecast
 from torchlda.filters.ensemble.posterior import Ensemble
-from torchlda.filters.ensemble.spread import inflation_factor, rescue_factor, rotations
+from torchlda.filters.ensemble.spread import decorrelated, inflation_factor, rescue_factor, rotations
 from torchlda.filters.ensemble.updates import Gain, softening, square_root_update
 from torchlda.flows.base import Flow
 from torchlda.particles.sensors import Sensor
@@ -35,6 +36,7 @@ class KalmanEnsemble(EnsembleFilter):
         relaxation: Values | None = None,
         rotate: bool = False,
         rescue: bool = False,
+        decorrelate: bool = False,
     ) -> None:
         super().__init__(flow, sensor, members)
         for name, given in {"inflation": inflation, "relaxation": relaxation}.items():
@@ -47,7 +49,7 @@ class KalmanEnsemble(EnsembleFilter):
         require(self.inflation >= 1, "inflation multiplies the anomalies, so it must be 1 or more.")
         if self.relaxation is not None:
             require((self.relaxation >= 0) & (self.relaxation <= 1), "relaxation must be from 0 to 1.")
-        self.rotate, self.rescue = rotate, rescue
+        self.rotate, self.rescue, self.decorrelate = rotate, rescue, decorrelate
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -89,6 +91,12 @@ class KalmanEnsemble(EnsembleFilter):
             rows = torch.arange(after.shape[-2], device=after.device)[:, None]
             factor = factor.where(rows < after.shape[-2] // times, 1)
         return after * factor
+
+    def _forecast(self, state: Ensemble, forecast: Forecast) -> Ensemble:
+        if self.decorrelate and forecast.noise.numel():
+            field = self.flow.to_sites(state.members)[0].values.flatten(-2)
+            forecast = replace(forecast, noise=decorrelated(forecast.noise, field))
+        return super()._forecast(state, forecast)
 
 
 def as_columns(stack: Tensor) -> Tensor:
@@ -133,6 +141,8 @@ class EnKF(GlobalEnsemble):
         rotate: Mix the members at random after each analysis, keeping their mean and covariance.
         rescue: When an innovation is too large to be chance, first widen the forecast until it is as expected. A
             filter that is tuned to the edge of divergence then finds the truth again. Other steps are untouched.
+        decorrelate: Keep the flow's noise from being correlated with the members by chance. Where a slow field is
+            seen through fast noise, such as an ocean under wind, it is worth several times the members. It costs `N³`.
 
     >>> import torchlda as lda
     >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(1.0), torch.Generator().manual_seed(0)

@@ -59,10 +59,18 @@ class LETKF(KalmanEnsemble):
         relaxation: Values | None = None,
         rotate: bool = False,
         rescue: bool = False,
+        decorrelate: bool = False,
         memory: float | None = None,
     ) -> None:
         super().__init__(
-            flow, sensor, members, inflation=inflation, relaxation=relaxation, rotate=rotate, rescue=rescue
+            flow,
+            sensor,
+            members,
+            inflation=inflation,
+            relaxation=relaxation,
+            rotate=rotate,
+            rescue=rescue,
+            decorrelate=decorrelate,
         )
         self._checked(self._sites)
         if memory is not None and not memory > 0:

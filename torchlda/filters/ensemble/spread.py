@@ -1,4 +1,4 @@
-"""Keeping an ensemble's spread healthy: inflation, rescue and rotation."""
+"""Keeping an ensemble's spread healthy: inflation, rescue, rotation, and the choice of its noise."""
 
 import math
 
@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlda.filters.linalg import cholesky, solve
 from torchlda.tensors.layout import diagonal
 
 WIDEST = 4.0  # the most that one rescue widens an ensemble, so that one wild measurement cannot wreck it
+WEAK = 0.3  # noise keeps to the members' patterns that have less than this share of the mean variance
 
 
 def inflation_factor(
@@ -51,3 +53,18 @@ def rotations(noise: Tensor) -> Tensor:
     normal = eye[0] - 1 / math.sqrt(len(eye))  # the mirror that swaps the first axis with the mean's
     mirror = eye - 2 * normal[:, None] * normal / (normal @ normal)
     return mirror @ turn @ mirror
+
+
+def decorrelated(noise: Tensor, values: Tensor) -> Tensor:
+    """`noise` `[S, N, ..., K]` with no mean over members, and little chance correlation with `values` `[N, ..., n]`.
+
+    Each of the members' patterns is damped in the noise by how strong it is in the values. What remains is scaled
+    back to unit variance.
+    """
+    members, anomalies = len(values), (values - values.mean(0)).movedim(0, -2)
+    gram, eye = anomalies @ anomalies.mT, torch.eye(len(values), dtype=values.dtype, device=values.device)
+    ridge = WEAK * diagonal(gram).mean(-1)[..., None, None] + torch.finfo(gram.dtype).tiny
+    mixing = solve(cholesky(gram / ridge + eye), eye - 1 / members)
+    mixing = mixing * math.sqrt(members - 1) / torch.linalg.matrix_norm(mixing, keepdim=True)
+    columns = noise.movedim((0, 1), (-2, -3))
+    return (mixing @ columns.flatten(-2)).view(columns.shape).movedim((-2, -3), (0, 1))
