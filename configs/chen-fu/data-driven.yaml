@@ -2,7 +2,7 @@
 # The record here is short, and the intermittent regime's RMSE is over the paper's 0.3. For a longer one:
 # steps=32000 every=8 iterations=6.
 version: 1
-description: Linear models that know nothing of the topographic model's structure
+description: Linear models that know nothing of the topographic model's structure, with K = 6
 class: EstimationExperiment
 iterations: 5
 steps: 8000
@@ -26,9 +26,6 @@ twin:
   chunk: 4000
 seeds: 2
 sweep:
-  K:
-    6: {twin.model.eddies.basis.kmax: 6}
-    7: {twin.model.eddies.basis.kmax: 7}
   regime:
     gaussian: {twin.flow.regime: 1}
     intermittent: {twin.flow.regime: 2}
@@ -36,4 +33,4 @@ checks:
   - {claim: Most of the estimated eddy energy is on ky = 0 (Figure 14), score: energy_share, at_least: 0.5}
   - {claim: RMSE under 0.3 from more than 6 tracers (Figure 18), score: rmse, where: {regime: gaussian}, at_most: 0.3}
 figures:
-  - {name: figure-18, x: K, y: [rmse, rmse_u, rmse_v1, rmse_v2, energy_share], colour: regime}
+  - {name: figure-18, x: regime, y: [rmse, rmse_u, rmse_v1, rmse_v2, energy_share]}

@@ -1,12 +1,12 @@
 # Section 7.2.2 and Figure 4. The particle filter has `simulations` particles, and SMC-ABC a tenth as many for ten
-# steps. The paper gives no α: with our `share`, ten steps keep the nearest 3 %.
+# steps. The paper gives no α: our `share` did better than 0.7 on seeds 100 to 139.
 version: 1
 description: The jet's disturbance from tracers in rings or everywhere, by SMC-ABC and a particle filter
 class: JetExperiment
 jet: {class: MeanderingJet, epsilon: 0.3}
 unknown: [epsilon]
 prior: {class: UniformPrior, low: 0, high: 1}
-share: 0.7
+share: 0.8
 jump: 0.1
 seeds: 20
 batch_size: 10

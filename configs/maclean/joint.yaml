@@ -5,7 +5,7 @@ class: JetExperiment
 jet: {class: MeanderingJet, epsilon: 0.3, k1: 1}
 unknown: [epsilon, k1]
 prior: {class: UniformPrior, low: [0, 0.2], high: [1, 1.2]}
-share: 0.7
+share: 0.8
 jump: 0.1
 seeds: 20
 batch_size: 10

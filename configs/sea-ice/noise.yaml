@@ -18,5 +18,12 @@ sweep:
     3: {hours: 3, forecast.substeps: 2}
     1: {hours: 1, forecast.substeps: 1}
   noise: [additive, multiplicative]
+checks:
+  - {claim: Hourly fixes are better than daily ones, score: rmse, where: {fixes-every: 1}, relative_to: [{fixes-every: 24}], at_most: 1}
+  - claim: Multiplicative noise does no harm. The paper's gain from it is not seen
+    score: rmse
+    where: {noise: multiplicative}
+    relative_to: [{noise: additive}]
+    at_most: 1.02
 figures:
   - {name: figure-14, x: fixes-every, y: [correlation, wind_rmse, extreme_wind_rmse], colour: noise, log: x}

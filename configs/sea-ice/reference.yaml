@@ -15,7 +15,7 @@ sweep:
     default: {}
     reference: {forecast: {substeps: 96, cubature: {class: Boxes, count: 15}}}
 checks:
-  - claim: The correlation is within 0.02 of the reference's, which is about 0.75
+  - claim: The correlation is within 0.02 of the reference's, or 2.5 %
     score: correlation
     where: {setting: default}
     relative_to: [{setting: reference}]

@@ -39,7 +39,7 @@ class Check:
     at_most: float | None = None
     falls: bool = False
     log_linear_within: float | None = None
-    statistic: Literal["mean", "median"] = "mean"
+    statistic: Literal["mean", "median", "max"] = "mean"
 
     def __post_init__(self) -> None:
         if (self.published is None) != (self.tolerance is None):
@@ -124,7 +124,7 @@ def _value(results: list[Result], place: dict, relative_to: list[dict], statisti
     if relative_to:
         *inner, last = relative_to
         return _value(results, place, inner, statistic) / (_value(results, place | last, inner, statistic) or math.nan)
-    return float((np.mean if statistic == "mean" else np.median)(_seeds(results, place)))
+    return float(getattr(np, statistic)(_seeds(results, place)))
 
 
 def _seeds(results: list[Result], place: dict) -> np.ndarray:

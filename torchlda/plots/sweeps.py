@@ -14,6 +14,7 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
     rows, columns, colours, styles = (list(points[key].unique()) for key in ("row", "column", "colour", "style"))
     figure = Figure((3.3 * len(columns) + 2, 2.9 * len(rows) + 0.3), layout="constrained")
     panels = figure.subplots(len(rows), len(columns), squeeze=False, sharex=True, sharey=points.quantity.nunique() == 1)
+    ordered = pd.api.types.is_numeric_dtype(points.x)
     for axis in log:
         points = points[points[axis] > 0]
 
@@ -22,12 +23,13 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
 
     for (row, column, colour, style), line in points.groupby(["row", "column", "colour", "style"], sort=False):
         axes = panels[rows.index(row), columns.index(column)]
-        mean = line.groupby("x")[["y", "error"]].mean()
+        mean = line.groupby("x", sort=ordered)[["y", "error"]].mean()
         few = points.x.nunique() <= MOST_TICKS
         marks = {"marker": "o", "markersize": 3} if few else {}
-        axes.errorbar(
-            mean.index, mean.y, mean.error if few else None, **look(colours.index(colour), styles.index(style)), **marks
-        )
+        drawn = look(colours.index(colour), styles.index(style)) | marks
+        if not ordered and len(styles) == 1:  # a line would suggest something between the names
+            drawn |= {"linestyle": "none", "marker": "o", "markersize": 5}
+        axes.errorbar(mean.index, mean.y, mean.error if few else None, **drawn)
         quantity = line.quantity.iloc[0]
         title = ", ".join(filter(None, (text.removesuffix(quantity).strip() for text in (row, column))))
         axes.set(title=title, ylabel=quantity.replace("_", " "), **{f"{axis}scale": "log" for axis in log})
@@ -40,7 +42,7 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
         axes.set_xlabel(x_label)
         if pd.api.types.is_integer_dtype(points.x) and "x" not in log:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-        if not pd.api.types.is_numeric_dtype(points.x):
+        if not ordered:
             axes.tick_params("x", labelrotation=30)
     paired = colours == styles  # one key sets both, so that lines which coincide stay visible
     entries = [Line2D([], [], label=name, **look(i, i * paired)) for i, name in enumerate(colours) if name]
