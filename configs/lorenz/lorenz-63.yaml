@@ -1,5 +1,5 @@
 # The setting of Sakov, Oliver and Bertino (2012), with the analysis RMSE that DAPPER publishes for it.
-# The particle filter loses track for good on a few seeds in a hundred, which then decide the mean. Its mean is
+# The particle filter loses track for good on about one seed in ten, which then decide the mean. Its mean is
 # therefore checked with `rescue`, which acts only when it is lost, and its median without.
 version: 1
 description: Lorenz-63 under the EnKF and the regularised particle filter, beside DAPPER's scores
@@ -9,7 +9,7 @@ sensor: {error: 1.41421356}  # a variance of 2
 interval: 0.25
 steps: 1001
 burn_in: 64
-seeds: 16
+seeds: 32
 sweep:
   method:
     EnKF: {filter: {class: EnKF, members: 100, inflation: 1.01}}

@@ -1,4 +1,5 @@
 # The forecast of section 4.2 is 200 times dearer than ours, so this run is short. The standard case is days=50.
+# `draws` gives both ensembles the same winds: otherwise chance alone parts them by 0.03.
 version: 1
 description: The fast forecast beside the paper's 15 × 15 boxes and 1/384-day step
 class: SeaIceExperiment
@@ -12,7 +13,7 @@ burn_in: 10
 seeds: 1
 sweep:
   setting:
-    default: {}
+    default: {forecast.draws: 96}
     reference: {forecast: {substeps: 96, cubature: {class: Boxes, count: 15}}}
 checks:
   - claim: The correlation is within 0.02 of the reference's, or 2.5 %

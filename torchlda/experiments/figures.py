@@ -66,8 +66,6 @@ class FigureSpec:
             x, (y, error) = result.curves[self.x][0].tolist(), mean_and_error(result.curves[name])
             if len(self.y) > 1:
                 free = "style" if self.colour else "colour"
-                tags |= {
-                    free: f"{tags[free]} {name}".strip(),
-                    "quantity": " ".join(sorted(set.intersection(*(set(y.split("_")) for y in self.y)))),
-                }
+                shared = [word for word in name.split("_") if all(word in y.split("_") for y in self.y)]
+                tags |= {free: f"{tags[free]} {name}".strip(), "quantity": " ".join(shared)}
         return pd.DataFrame({"x": x, "y": y, "error": np.nan_to_num(error), **tags})

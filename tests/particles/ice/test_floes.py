@@ -204,3 +204,12 @@ def test_floes_stay_apart_and_their_tracks_are_cut_where_they_touch():
     assert 0 < restarts[-1].sum() < 30
     assert restarts[-1][(bounced + bounced.T).max(0) > 0.5].all()
     assert not unbroken[1:].any()
+
+
+def test_equal_draws_give_equal_winds_at_any_substeps():
+    def wind_after_a_day(**options):
+        ice = lda.SeaIce(eddies(), lda.StochasticWind(), lda.Floes([ELL]), **options)
+        return ice.wind_of(lda.measure(ice, lda.Fixes(1.0), [1.0], batch=20, generator=seeded()).states[-1])
+
+    fine = wind_after_a_day(substeps=12)
+    assert (wind_after_a_day(draws=12) - fine).norm() < 0.05 * fine.norm() < (wind_after_a_day() - fine).norm()

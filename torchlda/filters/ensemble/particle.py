@@ -18,6 +18,7 @@ from torchlda.tensors.layout import as_kind, as_real
 from torchlda.tensors.periodic import wrapped
 
 COLLAPSED = 1.5  # an effective sample size under this is one particle
+LOST = 15  # deviations of the misfit: particles often recover from fewer unaided, and a rescue then does harm
 
 
 class ParticleFilter(EnsembleFilter):
@@ -72,7 +73,7 @@ class ParticleFilter(EnsembleFilter):
         gap, variance = moments(gaps := self._gaps(members, reading), prior.exp())
         joint = weighed = prior - gaps.square().sum(-1) / 2
         if self.rescue:  # the errors are widened too, or the weights would collapse and undo it
-            factor = rescue_factor(variance, gap, reading.count)
+            factor = rescue_factor(variance, gap, reading.count, LOST)
             members = members + (factor - 1) * (members - moments(members, prior.exp())[0])
             weighed = prior - (self._gaps(members, reading) / factor).square().sum(-1) / 2
         log_weights = weighed.log_softmax(0)

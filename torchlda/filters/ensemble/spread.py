@@ -30,13 +30,13 @@ def inflation_factor(
     return factor * (1 + relaxation[..., None, None] * (ratio - 1))
 
 
-def rescue_factor(variance: Tensor, gap: Tensor, count: Tensor) -> Tensor:
-    """What to multiply the forecast's anomalies by, `[..., 1]`: 1, unless the misfit is five deviations too large.
+def rescue_factor(variance: Tensor, gap: Tensor, count: Tensor, deviations: float = 5) -> Tensor:
+    """What to multiply the forecast's anomalies by, `[..., 1]`: 1, unless the misfit is `deviations` too large.
 
     The predictions' `variance` and the innovation `gap`, both `[..., P]`, are in units of error.
     """
     variance, square = variance.detach(), gap.detach().square()
-    lost = (square / (1 + variance)).sum(-1) > count + 5 * (1 + (2 * count).sqrt())
+    lost = (square / (1 + variance)).sum(-1) > count + deviations * (1 + (2 * count).sqrt())
     needed = (square.sum(-1) - count) / variance.sum(-1)
     return needed.clamp(1, WIDEST**2).sqrt().where(lost, 1)[..., None]
 

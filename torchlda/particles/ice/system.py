@@ -31,6 +31,8 @@ class SeaIce(Carrier):
 
     Args:
         dt: The longest step. The limits of the ocean and the wind also apply.
+        draws: The wind's noise in a step comes in this many parts, by default one for each substep. Systems with the
+            same `draws` get the same wind from a seed, so that their numerics can be compared.
         cubature: The points at which forces are summed over each floe: `Clusters` or `Boxes`.
         collisions: Let floes bounce off each other, in floe steps of a few minutes at most. It is for a truth:
             `Fixes` then start a new track after each touch, and a filter's model needs none.
@@ -55,6 +57,7 @@ class SeaIce(Carrier):
         *,
         dt: float = 0.25,
         substeps: int = 3,
+        draws: int | None = None,
         cubature: Cubature = Clusters(),
         collisions: bool = False,
     ) -> None:
@@ -62,14 +65,16 @@ class SeaIce(Carrier):
             raise InputError("Expected an ocean that is a SpectralFlow, a wind that is one or None, and Floes.")
         if not (isinstance(substeps, int) and substeps >= 1 and 0 < dt < math.inf):
             raise InputError(f"substeps must be a positive whole number, and dt positive: not {substeps} and {dt}.")
+        if (draws := substeps if draws is None else draws) < 1 or draws % substeps:
+            raise InputError(f"draws must be a multiple of substeps ({substeps}), not {draws}.")
         if wind is not None and not torch.allclose(wind.domain.double(), ocean.domain.double()):
             raise InputError(f"The wind's domain is {wind.domain.tolist()}, but the ocean's {ocean.domain.tolist()}.")
         collisions, count = collisions and floes.count > 1, floes.count
         self._rest = [3 * count, 0 if wind is None else wind.width, count * collisions]  # motions, wind, touches
         dt = min(dt, ocean.dt, math.inf if wind is None else substeps * wind.dt)
-        noises = ocean.noises + (0 if wind is None else substeps * wind.noises)
+        noises = ocean.noises + (0 if wind is None else draws * wind.noises)
         super().__init__(ocean, count, pose=3, rest=sum(self._rest), dt=dt, noises=noises)
-        self.wind, self.floes, self.substeps = wind, floes, substeps
+        self.wind, self.floes, self.substeps, self.parts = wind, floes, substeps, draws // substeps
         self.batch_shape = batch_shape(ocean.batch_shape, floes.batch_shape, () if wind is None else wind.batch_shape)
         self.currents, self.winds = Interpolator(ocean.basis), None if wind is None else Interpolator(wind.basis)
         self.patches, self.collisions = Patches(ocean.physical.counts), Collisions(floes) if collisions else None
@@ -113,6 +118,8 @@ class SeaIce(Carrier):
         if self.wind is not None and self.winds is not None:
             times = time + step * torch.arange(self.substeps, device=time.device)
             shocks = torch.stack(noise[..., split:].tensor_split(self.substeps, -1))
+            if self.parts > 1:
+                shocks = shocks.unflatten(-1, (self.parts, -1)).sum(-2) / math.sqrt(self.parts)
             path = self.wind.path(to_complex(wind), times, step.expand_as(times), shocks)
             wind, winds = to_real(path[-1]), self.winds.field((path[:-1] + path[1:]) / 2)
 
