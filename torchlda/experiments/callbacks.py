@@ -81,8 +81,8 @@ class Outputs(AfterChunk):
     """Lets each finished run write its files."""
 
     def after(self, module: SweepModule, job: Job) -> None:
-        for run, (setting, seed) in enumerate(zip(job.batch.settings, job.batch.seeds, strict=True)):
-            if job.finished:
+        if job.finished:
+            for run, (setting, seed) in enumerate(zip(job.batch.settings, job.batch.seeds, strict=True)):
                 job.experiment.save(job.state, run, module.folder.outputs / setting.name / f"seed-{seed}")
 
 

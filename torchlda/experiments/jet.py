@@ -4,7 +4,7 @@ import math
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, TypeVar, cast
+from typing import Literal, cast
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.experiments.base import Experiment, Report, Streams
+from torchlda.experiments.base import Experiment, Report, State, Streams
 from torchlda.filters.driver import run as run_filter
 from torchlda.filters.ensemble.particle import ParticleFilter
 from torchlda.filters.ensemble.posterior import Ensemble
@@ -35,7 +35,6 @@ TRUE_DT, MODEL_DT, INTERVAL = 0.01, 0.1, 0.1
 CHANNEL, GYRES, RING = (math.tau, math.pi), ((math.pi / 2, 1.0), (1.5 * math.pi, math.pi - 1)), 0.1
 AT_ONCE, NEAREST = 250, 0.05  # simulations in one call; the share of them that counts as nearest
 Deployment = Literal["rings", "uniform"]
-State = TypeVar("State", bound=Record)
 
 
 class _Jet(Experiment[State]):
@@ -208,12 +207,10 @@ class JetPatterns(_Jet[Curves]):
     @torch.inference_mode()
     def advance(self, state: Curves, chunk: int, streams: Streams) -> tuple[Curves, Report]:
         truth, found = self._true_tracks(positions := self._deploy(streams), streams), []
-        paths = self._paths(self.jet, positions, MODEL_DT, self.noise, ["epsilon"])
+        paths, pattern = self._paths(self.jet, positions, MODEL_DT, self.noise, ["epsilon"]), _pattern(truth)
         for part in self._trials(len(positions)).T[..., None].split(AT_ONCE):
             tracks = _tracks(paths, part, streams["method"])
-            found.append(
-                (hellinger(_pattern(tracks), _pattern(truth)), (tracks[-1] - truth[-1]).flatten(-2).norm(dim=-1))
-            )
+            found.append((hellinger(_pattern(tracks), pattern), (tracks[-1] - truth[-1]).flatten(-2).norm(dim=-1)))
         state = Curves(paths.base[:, paths.index], *(torch.cat(parts).T for parts in zip(*found, strict=True)))
         return state, Report(1, {f"skill/{name}": x for name, x in self.scores(state).items()})
 

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.experiments.base import Experiment, Report, Streams
+from torchlda.experiments.base import Experiment, Report, State, Streams
 from torchlda.experiments.results import require_known
 from torchlda.filters.base import Filter
 from torchlda.filters.driver import run as run_filter
@@ -62,7 +61,6 @@ class Drawn(Record):
 
 
 NOTHING = Drawn(*[torch.empty(0)] * 5)
-State = TypeVar("State", bound=Record)
 
 
 @dataclass(frozen=True)
@@ -290,8 +288,8 @@ class SamplerExperiment(_Twin[Trial]):
             return replace(state, exact=Drawn.of(samples := self._tempered(streams))), Report(1, _mixing(samples))
         exact, sampler = state.exact.values.flatten(0, 1), self.make_sampler(self.posterior)
         start, began = exact[np.linspace(0, len(exact) - 1, self.chains).astype(int)], time.perf_counter()
-        lengths = {"draws": self.draws, "warmup": self.warmup, "thin": self.thin}
-        samples = run_chains(sampler, start, generator=streams["sampler"], names=None, **lengths)
+        source = streams["sampler"]
+        samples = run_chains(sampler, start, generator=source, draws=self.draws, warmup=self.warmup, thin=self.thin)
         seconds = torch.tensor((time.perf_counter() - began) / len(streams.seeds))
         return Trial(state.exact, Drawn.of(samples), seconds), Report(2, _mixing(samples))
 
