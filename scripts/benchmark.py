@@ -8,9 +8,9 @@ import sys
 import pandas as pd
 import torch
 
-from benchmarks import ensemble, floes, linear, sampling
+from benchmarks import ensemble, floes, linear, sampling, training
 
-TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS, sampling.ROWS]
+TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS, sampling.ROWS, training.ROWS]
 
 
 def main() -> None:

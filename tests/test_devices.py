@@ -181,6 +181,33 @@ def in_a_jet(_, tracers):
     return Free(flow, torch.randn(2, flow.width, generator=seeded()))
 
 
+def opened(flow):
+    flow.gate.data.fill_(0.1)
+    return flow
+
+
+def eddies(tracers):
+    return lda.LinearFlow.turbulent(lda.IncompressibleBasis(1), energy=tracers.noise)
+
+
+def hybrid(network):
+    def build(_, tracers):
+        linear = eddies(tracers)
+        return lda.ETKF(opened(lda.HybridFlow(linear, network(linear.basis), dt=0.01)), lda.Tracers(3), 5)
+
+    return build
+
+
+def adaptive(_, tracers):
+    return lda.AdaptiveFilter(opened(lda.AdaptiveFlow(eddies(tracers), dt=0.01)), tracers)
+
+
+def gridded(_, tracers):
+    flow = lda.GriddedFlow(tracers.noise * torch.randn(2, 4, 4, 2, generator=seeded()), [0, 1], 1.0)
+    system = lda.Carried(flow, tracers, dt=0.01)
+    return Free(system, 3 * torch.rand(2, system.width, generator=seeded()))
+
+
 SPREAD = {"decorrelate": True, "inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
 STEPPERS = {
     "EnKF": (with_fixes(lda.EnKF, **SPREAD), ensemble),
@@ -194,6 +221,10 @@ STEPPERS = {
     "regularised": (with_fixes(lda.ParticleFilter, 40, resampling=lda.RegularisedResampling()), ensemble),
     "merging": (with_fixes(lda.ParticleFilter, threshold=1, resampling=lda.MergingResampling()), ensemble),
     "sea ice": (under_ice, ensemble),
+    "hybrid": (hybrid(lda.AdvectionNetwork), ensemble),
+    "hybrid on a grid": (hybrid(lambda basis: lda.OnGrid(basis, torch.nn.Conv2d(2, 2, 1))), ensemble),
+    "adaptive": (adaptive, filtering(1)),
+    "gridded": (gridded, stepping),
     "collisions": (colliding, stepping),
     "quasi-geostrophic": (two_layers, stepping),
     "jet": (in_a_jet, stepping),

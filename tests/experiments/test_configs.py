@@ -12,6 +12,7 @@ from torchlda.cli import main
 from torchlda.experiments import files
 from torchlda.experiments.checks import Check
 from torchlda.experiments.config import Config
+from torchlda.experiments.models import Models
 from torchlda.experiments.results import Result
 from torchlda.experiments.runner import _validate
 from torchlda.experiments.sweep import batches_of, settings_of
@@ -21,7 +22,7 @@ def planned(path, *overrides):
     tree = files.read(path)
     files.override(tree, overrides)
     options, spec = Config.split(tree)
-    return options, settings_of(spec, files.sweep_blocks(tree))
+    return options, settings_of(spec, files.sweep_blocks(tree), Models(options.models, spec).named)
 
 
 @pytest.mark.filterwarnings("error::torchlda.InputWarning")

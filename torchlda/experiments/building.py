@@ -2,8 +2,9 @@
 
 import inspect
 from collections import abc
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from importlib import import_module
 from pkgutil import resolve_name
@@ -40,14 +41,20 @@ class Builder:
     Attributes:
         batched: Given the dotted key and the number of each `Values` argument, returns what to pass instead.
         siblings: Keys that others read from the same top level, to suggest for a mistyped one.
+        named: What makes each of the models that may be named in place of a class.
     """
 
     batched: Callable[[str, complex], object] = lambda path, number: number
     siblings: abc.Sequence[str] = ()
+    named: Mapping[str, Callable[[], object]] = field(default_factory=dict)
 
     def __call__(self, kind: type[Built], spec: object, default: type | None = None) -> Built:
         """The object that `spec` describes. Without a `class` key it is a `default`, or else a `kind`."""
         return cast(Built, self._value(spec, kind, "", default))
+
+    def at(self, path: str, kind: type, spec: object) -> object:
+        """The value of the key `path`."""
+        return self._value(spec, kind, path)
 
     def _value(self, spec: object, kind: object, path: str, default: object = None) -> object:
         origin, parts = get_origin(kind) or kind, get_args(kind)
@@ -125,7 +132,10 @@ class Builder:
         if not isinstance(spec, str | dict):
             raise _MismatchError(path, spec, "a class and its arguments")
         given = {"class": spec} if isinstance(spec, str) else dict(spec)
-        target, prefix = _resolve(given.pop("class"), path) if "class" in given else default, path and f"{path}."
+        if model := self._model(given, path):
+            return model
+        target = _resolve(given.pop("class"), path, self.named) if "class" in given else default
+        prefix = path and f"{path}."
         if not callable(target) or inspect.isabstract(target):
             raise InputError(f"{prefix}class is missing: name the class to build.")
         parameters, hints = _signature(target)
@@ -145,6 +155,36 @@ class Builder:
             for key, value in given.items()
         }
         return partial(target, **arguments)
+
+    def _model(self, given: dict, path: str) -> Callable[[], object] | None:
+        """What makes the model that is named or in a file, or a part of one such as `linear.basis`."""
+        name, arguments = str(given.get("class")), {key: x for key, x in given.items() if key != "class"}
+        if name.endswith(".pt"):
+            return self._call({"class": "load_model", "path": name, **arguments}, path, None, 0)
+        first, *rest = name.split(".")
+        if first not in self.named:
+            return None
+        if arguments:
+            raise InputError(f"{path} is the model {first}, which takes no keys: change models.{first} instead.")
+
+        def make() -> object:
+            try:
+                return reduce(getattr, rest, self.named[first]())
+            except AttributeError:
+                raise InputError(f"the model {first} has no {'.'.join(rest)}.") from None
+
+        return make
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Parameters are derived in full precision, so that they do not depend on whether they were batched."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
 
 
 def _checked(spec: object, fits: bool, path: str, *expected: str) -> object:
@@ -183,7 +223,7 @@ def _signature(target: Callable[..., object]) -> tuple[list[inspect.Parameter], 
         return parameters, {}
 
 
-def _resolve(name: object, path: str) -> object:
+def _resolve(name: object, path: str, models: abc.Iterable[str]) -> object:
     """One of torchlda's public names, or a dotted path to anything importable."""
     library, where = import_module("torchlda"), f"{path or 'The config'} names the unknown class"
     first, *rest = str(name).removeprefix("torchlda.").split(".")
@@ -197,4 +237,4 @@ def _resolve(name: object, path: str) -> object:
     except (ImportError, AttributeError, ValueError) as error:
         if rest:
             raise InputError(f"{where} {name!r}: {error}.") from None
-        raise unknown(where, name, library.__all__) from None
+        raise unknown(where, name, [*library.__all__, *models]) from None

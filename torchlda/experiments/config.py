@@ -1,7 +1,7 @@
 """What a config holds besides its experiment."""
 
 import inspect
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import torch
 from lightning import Trainer
@@ -24,6 +24,7 @@ class Config:
     version: int = FORMAT_VERSION
     description: str = ""
     seeds: int | list[int] = 1
+    models: Tree = field(default_factory=dict)
     sweep: object = None
     batch_size: int = 128
     trainer: dict[str, object] = field(default_factory=dict)
@@ -39,7 +40,11 @@ class Config:
         if isinstance(version := tree.get("version"), int) and version > FORMAT_VERSION:
             raise InputError(f"This config has format {version}, from a newer torchlda: upgrade to run it.")
         own = {key: value for key, value in tree.items() if key in KEYS}
-        return Builder()(Config, own), {key: value for key, value in tree.items() if key not in KEYS}
+        if not isinstance(models := own.pop("models", {}), dict) or not all(isinstance(x, str) for x in models):
+            raise InputError("models must map names to how each is made.")
+        return replace(Builder()(Config, own), models=models), {
+            key: value for key, value in tree.items() if key not in KEYS
+        }
 
     def __post_init__(self) -> None:
         seeds = self.seed_list

@@ -31,11 +31,12 @@ FREE_ON_RESUME = {
 
 
 class Folder:
-    """Holds `config.yaml`, `metrics.json`, and the folders `checkpoints`, `tensorboard`, `figures`, `outputs`."""
+    """Holds `config.yaml`, `metrics.json`, and the folders in which a run's other files go."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.config, self.metrics = path, path / "config.yaml", path / "metrics.json"
         self.events, self.figures, self.outputs = path / "tensorboard", path / "figures", path / "outputs"
+        self.checkpoints, self.models = path / "checkpoints", path / "models"
         self.identity: dict[str, object] = {}
 
     @staticmethod
@@ -51,7 +52,7 @@ class Folder:
             raise InputError(f"{self.path} already holds a run. Add --resume to go on, or choose another --out.")
         self.identity = {"config": _essential(tree), "batch_size": size}
         # Checkpoints carry their own config, because config.yaml may have been edited.
-        if first := min((self.path / "checkpoints").glob("batch-*.ckpt"), default=None):
+        if first := min(self.checkpoints.glob("*.ckpt"), default=None):
             if not resume:
                 raise InputError(f"{self.path} holds checkpoints. Add --resume to go on, or choose another --out.")
             stored = _load(first)
@@ -66,11 +67,17 @@ class Folder:
             temporary.write_text(
                 yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, allow_unicode=True), "utf-8"
             )
+        if tree.get("models"):  # so that none is taken up again under another config
+            self._save(self.checkpoints / "models.ckpt", {})
         return size
 
     def save_checkpoint(self, batch: int, content: Mapping[str, object]) -> None:
-        """Replace the checkpoint of `batch`. It is on disk before the old one goes."""
-        with replacing(self._checkpoint(batch)) as temporary, temporary.open("wb") as file:
+        """Replace the checkpoint of `batch`."""
+        self._save(self._checkpoint(batch), content)
+
+    def _save(self, path: Path, content: Mapping[str, object]) -> None:
+        """The new file is on disk before the old one goes."""
+        with replacing(path) as temporary, temporary.open("wb") as file:
             torch.save({"format_version": CHECKPOINT_VERSION, **self.identity, **content}, file)
             file.flush()
             os.fsync(file.fileno())
@@ -85,7 +92,7 @@ class Folder:
             temporary.write_text(json.dumps({"format_version": METRICS_VERSION, **content}, indent=1) + "\n", "utf-8")
 
     def _checkpoint(self, batch: int) -> Path:
-        return self.path / "checkpoints" / f"batch-{batch:04}.ckpt"
+        return self.checkpoints / f"batch-{batch:04}.ckpt"
 
 
 def _load(path: Path) -> dict:

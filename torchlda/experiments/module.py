@@ -71,22 +71,12 @@ class Job:
         return {kind: {name: x.cpu().double().clone() for name, x in values.items()} for kind, values in found.items()}
 
 
-class SweepModule(LightningModule):
-    """Runs `settings` with `seeds`. `claim(processes)` prepares the folder, and gives it and the batch size."""
+class Opening(LightningModule):
+    """Starts the processes, and has the first `claim(processes)` the folder. All then know it and the batch `size`."""
 
-    def __init__(
-        self,
-        settings: list[Setting],
-        seeds: list[int],
-        precision: torch.dtype,
-        claim: Callable[[int], tuple[Folder, int]],
-    ) -> None:
+    def __init__(self, claim: Callable[[int], tuple[Folder, int]]) -> None:
         super().__init__()
-        self.settings, self.seeds, self.precision, self.claim = settings, seeds, precision, claim
-        self.job: Job | None = None
-        self.outcomes: dict[int, Outcome] = {}
-        self.asked_to_stop = self.stopping = False  # a signal sets the first; a checkpoint then sets the second
-        self.seconds = 0.0
+        self.claim = claim
 
     def setup(self, stage: str) -> None:
         claimed: tuple[Folder, int] | InputError | None = None
@@ -98,7 +88,30 @@ class SweepModule(LightningModule):
         claimed = self.trainer.strategy.broadcast(claimed)
         if not isinstance(claimed, tuple):
             raise InputError(str(claimed))
-        self.folder, self.batches = claimed[0], batches_of(self.settings, self.seeds, claimed[1])
+        self.folder, self.size = claimed
+
+    def test_dataloader(self) -> range:
+        return range(0)
+
+    def test_step(self, item: int, index: int) -> None:
+        """There is none."""
+
+
+class SweepModule(LightningModule):
+    """Runs `settings` with `seeds`, in batches of `size`."""
+
+    def __init__(
+        self, settings: list[Setting], seeds: list[int], precision: torch.dtype, folder: Folder, size: int
+    ) -> None:
+        super().__init__()
+        self.settings, self.seeds, self.precision, self.folder = settings, seeds, precision, folder
+        self.batches = batches_of(settings, seeds, size)
+        self.job: Job | None = None
+        self.outcomes: dict[int, Outcome] = {}
+        self.asked_to_stop = self.stopping = False  # a signal sets the first; a checkpoint then sets the second
+        self.seconds = 0.0
+
+    def setup(self, stage: str) -> None:
         self.share, self.work = self.batches[self.global_rank :: self.trainer.world_size], []
         for batch in self.share:
             checkpoint = self.folder.load_checkpoint(batch.number)

@@ -17,11 +17,13 @@ from torchlda.experiments.callbacks import Checkpoints, Dashboard, Outputs, Prog
 from torchlda.experiments.checks import Verdict
 from torchlda.experiments.config import Config
 from torchlda.experiments.folder import Folder
-from torchlda.experiments.module import SweepModule
+from torchlda.experiments.models import Models
+from torchlda.experiments.module import Opening, SweepModule
 from torchlda.experiments.results import Outcome, Result, Row
 from torchlda.experiments.sweep import Batch, Setting, settings_of
-from torchlda.experiments.trainer import Signals, gather, make_trainer, quietly
+from torchlda.experiments.trainer import Signals, gather, make_trainer
 from torchlda.plots.saving import save_figure
+from torchlda.training.fit import quietly
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ def run_experiment(
     files.override(tree, overrides)
     with _importing_from(path.parent, Path()), quietly():
         options, spec = Config.split(tree)
-        settings = settings_of(spec, files.sweep_blocks(tree))
+        models = Models(options.models, spec)
+        settings = settings_of(spec, files.sweep_blocks(tree), models.named)
         _validate(options, settings)
 
         def claim(processes: int) -> tuple[Folder, int]:
@@ -69,7 +72,12 @@ def run_experiment(
             size = min(options.batch_size, math.ceil(len(settings) * len(options.seed_list) / processes))
             return folder, folder.claim({"version": options.version} | tree, size, options.batch_size, resume)
 
-        module = SweepModule(settings, options.seed_list, options.dtype, claim)
+        (opener := make_trainer(options.trainer, [])).test(opening := Opening(claim), verbose=False)
+        began = time.perf_counter()
+        if options.models:
+            models.make(opening.folder, opener, options.trainer | {"progress": progress}, options.dtype)
+            settings = settings_of(spec, files.sweep_blocks(tree), models.named)
+        module = SweepModule(settings, options.seed_list, options.dtype, opening.folder, opening.size)
         callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
         trainer = make_trainer(
             options.trainer, [Outputs(), *callbacks, signals := Signals(module), *[Progress()] * progress]
@@ -85,7 +93,7 @@ def run_experiment(
     if len(outcomes) < len(module.batches):
         raise KeyboardInterrupt(f"Stopped, with checkpoints in {module.folder.path}. Add --resume to go on.")
     timings = {"experiments": module.seconds, "logging": callbacks[0].seconds, "checkpoints": callbacks[1].seconds}
-    timings |= {"trainer": seconds - sum(timings.values()), "total": seconds}
+    timings |= {"trainer": seconds - sum(timings.values()), "models": start - began, "total": seconds + start - began}
     results = [_result(setting, module.batches, outcomes) for setting in settings]
     return _conclude(module.folder, options, settings, results, timings)
 

@@ -2,8 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -11,12 +10,13 @@ import torch
 
 from torchlda.errors import InputError
 from torchlda.experiments.base import Experiment
-from torchlda.experiments.building import Builder
+from torchlda.experiments.building import Builder, in_float64
 from torchlda.experiments.config import KEYS
 from torchlda.experiments.files import Tree, assign
 from torchlda.experiments.twin import TwinExperiment
 
 Label = str | int | float | bool | None
+Named = Mapping[str, Callable[[], object]]
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Setting:
         numbers: The values in `spec` that could differ across a batch, by dotted key.
         kind: Equal for settings that can share a batch.
         chunks: As the experiment has them; `scores`, `curves` and `timed` are its names for those.
+        models: What makes each of the config's models.
     """
 
     labels: dict[str, Label]
@@ -39,6 +40,7 @@ class Setting:
     scores: list[str]
     curves: list[str]
     timed: list[str]
+    models: Named
 
     @property
     def name(self) -> str:
@@ -61,10 +63,10 @@ class Batch:
             column = [setting.numbers[path] for setting in self.settings]
             return number if len(set(column)) == 1 else torch.tensor([[1.0 * value] for value in column])
 
-        return _build(self.settings[0].spec, batched)
+        return _build(self.settings[0].spec, batched, self.settings[0].models)
 
 
-def settings_of(spec: Tree, blocks: list[dict]) -> list[Setting]:
+def settings_of(spec: Tree, blocks: list[dict], models: Named | None = None) -> list[Setting]:
     """Every setting of the sweep. Each is built, so that any mistake is found before work starts."""
     settings: dict[str, Setting] = {}
     for block in blocks:
@@ -74,7 +76,7 @@ def settings_of(spec: Tree, blocks: list[dict]) -> list[Setting]:
             changed, labels = deepcopy(spec), dict(zip(block, (label for label, _ in point), strict=True))
             for key, value in (item for _, changes in point for item in changes.items()):
                 assign(changed, str(key), deepcopy(value))
-            setting = _setting(labels, changed)
+            setting = _setting(labels, changed, models or {})
             if settings.setdefault(setting.name, setting).spec != setting.spec:
                 raise InputError(f"Two different settings of the sweep are both called {setting.name}.")
     if not settings:
@@ -113,28 +115,17 @@ def _require_effect(block: dict, axes: dict[str, list[tuple[Label, dict]]]) -> N
         plain += [name] * isinstance(block[name], list)
 
 
-def _setting(labels: dict[str, Label], spec: Tree) -> Setting:
+def _setting(labels: dict[str, Label], spec: Tree, models: Named) -> Setting:
     numbers: dict[str, complex] = {}
-    experiment = _build(spec, numbers.setdefault)
+    experiment = _build(spec, numbers.setdefault, models)
     shape = deepcopy(spec)
     for path in [path for path in numbers if "[" not in path]:
         assign(shape, path, None)
     names = list(experiment.score_names), list(experiment.curve_names), list(experiment.timed_names)
     kind = repr(shape), frozenset(numbers), experiment.signature()  # a null is not a number that was blanked
-    return Setting(labels, spec, numbers, kind, experiment.chunks, *names)
+    return Setting(labels, spec, numbers, kind, experiment.chunks, *names, models)
 
 
-def _build(spec: Tree, batched: Callable[[str, complex], object]) -> Experiment:
-    with _in_float64():
-        return Builder(batched, KEYS)(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]
-
-
-@contextmanager
-def _in_float64() -> Iterator[None]:
-    """Parameters are derived in full precision, so that they do not depend on whether they were batched."""
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(before)
+def _build(spec: Tree, batched: Callable[[str, complex], object], models: Named) -> Experiment:
+    with in_float64():
+        return Builder(batched, KEYS, models)(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]

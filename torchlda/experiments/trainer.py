@@ -1,11 +1,8 @@
 """Setting up Lightning's Trainer, and stopping it cleanly."""
 
-import logging
 import signal
 import threading
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from datetime import timedelta
 
 import torch
@@ -48,22 +45,6 @@ def gather(trainer: Trainer, share: dict) -> dict:
     if trainer.world_size > 1:
         torch.distributed.all_gather_object(shares, share)
     return {key: value for each in shares for key, value in each.items()}
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Without Lightning's notices and its advice on training, which does not apply."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
 
 
 class Signals(Callback):

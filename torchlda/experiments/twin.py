@@ -186,7 +186,7 @@ class TwinExperiment(Experiment[TwinState]):
 
     def _estimates(self, skill: Skill, time: Tensor, truth: Tensor, belief: Belief) -> Estimates:
         modes, prior = len(skill.resolved), self.model.prior(time)
-        visible = torch.stack([torch.ones_like(self.model.basis.real), ~self.model.basis.real], -1).flatten()
+        visible = self.model.basis.visible
         truth, mean = self.widened(truth), to_complex(to_real(belief.mean[..., :modes]) * visible)
         if isinstance(belief, Ensemble):  # its covariance may be singular
             covariance = moments(to_real(belief.members), belief.weights)[1][..., None]

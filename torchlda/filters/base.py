@@ -101,6 +101,15 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
     def collector(self, keep: str) -> Collector[State, Kept]:
         """What gathers the result of a run."""
 
+    @property
+    def model(self) -> Flow:
+        """The flow that this filter was given."""
+        return self.flow
+
+    def predict(self, state: State, start: float, end: float, generator: Generators | None) -> State:
+        """The belief at time `end`, from `state` at `start`, with nothing observed."""
+        raise InputError(f"{type(self).__name__} cannot forecast.")
+
     def select(self, observations: Seen, generator: Generators | None) -> Seen:
         """The part of `observations` that this filter looks at: by default, all."""
         return observations

@@ -1,6 +1,7 @@
 """The forward loop over time, for every filter."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 from torchlda.filters.base import Diagnostics, Filter, Kept, Prepared, Seen, State
@@ -63,4 +64,5 @@ def run(
                 collector.add(kept, belief)
 
     visit(0, start := start if state is None else method.adopt(state, start))
-    return collector.posterior(observations.edges, advance(schedule, start, visit)[1])
+    last, diagnostics = advance(schedule, start, visit)
+    return replace(collector.posterior(observations.edges, diagnostics), last=last)  # type: ignore[type-var]

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Collector, Diagnostics, Filter, Prepared, Seen, State
+from torchlda.filters.gaussian import Gaussian, predict
 from torchlda.filters.posterior import History, Posterior
 from torchlda.flows.linear import LinearFlow
-from torchlda.flows.process import LinearProcess
+from torchlda.flows.process import LinearProcess, Moments
 from torchlda.particles.observations import Observations
 from torchlda.particles.simulator import hidden_process
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.draws import Batch, Generators, batch_shape
+from torchlda.tensors.layout import squared
 
 
 class LinearFilter(Filter[State, Prepared, Posterior]):
@@ -28,7 +30,8 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
         if not isinstance(flow, LinearFlow) or not isinstance(tracers, Tracers):
             raise InputError(
                 f"{type(self).__name__} needs a LinearFlow and Tracers, not {type(flow).__name__} and "
-                f"{type(tracers).__name__}. Give it a linear model of the flow, or use an ensemble filter."
+                f"{type(tracers).__name__}. Give it a linear model of the flow, or use an ensemble filter; "
+                "an AdaptiveFlow takes an AdaptiveFilter."
             )
         tracers.require_noise()
         self.flow, self.tracers = flow, tracers
@@ -63,6 +66,13 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
         """Assimilate `observations` as one window, and return the belief at their end."""
         self.check(observations)
         return self.step(state, self.prepare(observations, [0, len(observations)], None)[0])
+
+    def predict(self, state: State, start: float, end: float, generator: Generators | None) -> State:
+        law = self.process.transition(*self.flow.domain.new_tensor([start, end - start], dtype=torch.float64))
+        if isinstance(state, Moments):
+            variance = squared(law.factor) * state.variance + law.variance
+            return cast(State, Moments(law.factor * state.mean + law.offset, variance))
+        return cast(State, predict(cast(Gaussian, state), law))
 
     def check(self, observations: Seen) -> None:
         if not isinstance(observations, Observations):

@@ -13,6 +13,7 @@ from torchlda.spectral.basis import Basis
 from torchlda.spectral.lattice import Grid
 from torchlda.spectral.pairs import velocity_covariance
 from torchlda.tensors.layout import diagonal, squared
+from torchlda.tensors.records import Record
 
 Keep = Literal["variance", "covariance"]
 
@@ -40,6 +41,7 @@ class Posterior:
         covariance: In real form, `[T, ..., 2M, 2M]`, if it was kept.
         slip: Each tracer's mean slip as `u + iv`, `[T, ..., L]`; empty for tracers without slip.
         diagnostics: The sum over all steps.
+        last: The filter's whole state at the end, which `forecast` or another `run` can start from.
     """
 
     basis: Basis
@@ -50,6 +52,7 @@ class Posterior:
     covariance: Tensor | None
     slip: Tensor
     diagnostics: Diagnostics
+    last: Record | None = None
 
     @property
     def log_likelihood(self) -> Tensor:

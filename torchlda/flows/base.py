@@ -105,6 +105,10 @@ class Flow(nn.Module, ABC):
         """`(u, v)` at points `[..., N, 2]`, as `[..., N, 2]`. Flows that ship with torchlda also take a `Grid`."""
         raise InputError(f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`.")
 
+    def afloat(self, points: Tensor) -> Tensor:
+        """Which of `points` `[..., 2]` are in water: all, unless the flow has land."""
+        return torch.ones_like(points[..., 0], dtype=torch.bool)
+
     @property
     def names(self) -> list[str]:
         """Of the state's real values."""

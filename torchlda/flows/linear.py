@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import register_parametrization
 
 from torchlda.errors import InputError
 from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, Moments, OrnsteinUhlenbeck, PartialProcess
@@ -12,6 +14,16 @@ from torchlda.spectral.basis import Basis, Size
 from torchlda.spectral.families import UniformBasis
 from torchlda.tensors.draws import complex_noise
 from torchlda.tensors.layout import Values, as_values, require
+
+PROBED_TIMES = [0.0, *(math.pi**power for power in range(-4, 12))]
+
+
+class _Positive(nn.Module):
+    def forward(self, log: Tensor) -> Tensor:
+        return log.exp()
+
+    def right_inverse(self, values: Tensor) -> Tensor:
+        return values.log()
 
 
 class LinearFlow(SpectralFlow):
@@ -110,6 +122,28 @@ class LinearFlow(SpectralFlow):
         if not len(index):
             raise InputError(f"No mode is left at kmax {kmax}.")
         return LinearFlow(self.basis.take(index), PartialProcess(self.process, index))
+
+    def learnable(self) -> "LinearFlow":
+        """A copy whose damping, frequency, forcing and noise are parameters. Damping and noise stay positive.
+
+        >>> len([*LinearFlow.uniform(damping=1.0, noise=0.5).learnable().parameters()])
+        4
+        """
+        self.require_steady("A learnable flow")
+        law = self.process.tendency(self.domain.new_zeros(())).map(Tensor.detach)
+        require(law.diffusion > 0, "Every mode of a learnable flow needs noise.")
+        values = -law.rate.real, law.diffusion.sqrt(), law.rate.to(law.forcing.dtype).imag, law.forcing
+        process = OrnsteinUhlenbeck(self.basis.modes, *(nn.Parameter(x.contiguous().clone()) for x in values))
+        for name in "damping", "noise":
+            register_parametrization(process, name, _Positive())
+        return LinearFlow(self.basis, process)
+
+    def require_steady(self, what: str) -> None:
+        """Refuse, as `what`, a flow whose law differs across a batch or changes with time."""
+        if self.batch_shape:
+            raise InputError(f"{what} cannot have a batch of parameters.")
+        for series in self.process.tendency(self.domain.new_tensor(PROBED_TIMES, dtype=torch.float64)).tensors():
+            require(series == series[0], f"{what} cannot have a forcing that changes with time.")
 
     def __add__(self, other: "LinearFlow") -> "LinearFlow":
         return LinearFlow(self.basis + other.basis, JointProcess(self.process, other.process))

@@ -26,6 +26,12 @@ class Tendency(Record):
     forcing: Tensor
     diffusion: Tensor
 
+    def held(self, dt: Tensor) -> "Transition":
+        """The exact law of a step of `dt` in which these do not change."""
+        change, damping = torch.expm1(self.rate * dt), -self.rate.real
+        variance = self.diffusion * -torch.expm1(-2 * damping * dt) / (2 * damping)
+        return Transition(1 + change, self.forcing * change / self.rate, variance)
+
 
 @dataclass(frozen=True)
 class Transition(Record):

@@ -14,6 +14,7 @@ class RecordedFlow(SpectralFlow):
     """Replays the coefficients `series` `[T, M]` of `basis`, which are `interval` apart from time 0.
 
     It is the same in every experiment, so it serves as a truth, or as data for `calibrate`, and not as a model.
+    The series may be several `runs` of equal length, end to end.
 
     >>> import torch, torchlda as lda
     >>> turning = RecordedFlow(lda.UniformBasis(), torch.tensor([[1], [1j]]), interval=2.0)
@@ -23,14 +24,17 @@ class RecordedFlow(SpectralFlow):
 
     values: Tensor
 
-    def __init__(self, basis: Basis, series: Tensor, interval: float) -> None:
+    def __init__(self, basis: Basis, series: Tensor, interval: float, runs: int = 1) -> None:
         super().__init__(basis)
         series = as_values("series", series)
         if series.shape[1:] != (basis.modes,) or len(series) < 2 or not interval > 0:
             shape = list(series.shape)
             raise InputError(f"Expected a series [2 or more, {basis.modes}], not {shape}, and a positive interval.")
+        if runs < 1 or len(series) % runs:
+            raise InputError(f"A series of {len(series)} times cannot be {runs} runs of equal length.")
         register(self, "values", to_real(series.to(series.dtype.to_complex())).to(basis.size))
         self.interval, self.duration, self.noises = interval, interval * (len(series) - 1), 0
+        self.runs = runs
 
     @property
     def series(self) -> Tensor:
@@ -40,7 +44,7 @@ class RecordedFlow(SpectralFlow):
     def truncated(self, kmax: float) -> "RecordedFlow":
         """The modes with `|k| ≤ kmax`."""
         index = within_radius(self.basis.wavenumbers, kmax)
-        return RecordedFlow(self.basis.take(index), self.series[:, index], self.interval)
+        return RecordedFlow(self.basis.take(index), self.series[:, index], self.interval, self.runs)
 
     def prior(self, time: Tensor) -> Moments:
         return Moments(self.series.mean(0), self.series.var(0)).map(lambda x: x.expand(*time.shape, -1))

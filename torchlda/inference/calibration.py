@@ -11,11 +11,13 @@ from tqdm import trange
 from torchlda.cache import cached
 from torchlda.errors import InputError
 from torchlda.flows.densities import fitted
+from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.multiplicative import MultiplicativeFlow, standard_values
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.running import first_state, trajectory
 from torchlda.flows.spectral import SpectralFlow
+from torchlda.inference.projection import fit_modes
 from torchlda.inference.series import match_statistics
 from torchlda.spectral.lattice import within_radius
 from torchlda.tensors.layout import squared, to_real
@@ -26,27 +28,40 @@ BLOCK = 20  # the states of a run that are in memory whole
 
 
 def record(
-    flow: SpectralFlow,
+    flow: SpectralFlow | GriddedFlow,
     duration: float,
     interval: float,
     *,
     kmax: float = math.inf,
+    skip: float = 0.0,
     runs: int = 1,
     seed: int = 0,
 ) -> RecordedFlow:
     """Run `flow` freely, and keep its modes with `|k| ≤ kmax` every `interval`. An ocean's run is cached.
 
+    Gridded currents are fitted by incompressible modes and a uniform one. Their `kmax` counts waves along the
+    domain's longer side.
+
     Args:
+        skip: Leave out this much at the start of each run.
         runs: Share the `duration` between this many runs, as a batch, and put them end to end.
 
     >>> import torchlda as lda
     >>> lda.record(lda.TopographicFlow(), duration=2.0, interval=0.1, kmax=2).series.shape
     torch.Size([20, 3])
     """
-    if flow.batch_shape or not (runs >= 1 and 0 < 2 * runs * interval <= duration < math.inf):
-        raise InputError("record needs a flow with no batch of parameters, and two intervals or more in each run.")
+    if not isinstance(flow, SpectralFlow | GriddedFlow) or flow.batch_shape:
+        raise InputError("record needs a spectral or a gridded flow, with no batch of parameters.")
+    if not (runs >= 1 and interval > 0 and skip >= 0 and runs * (2 * interval + skip) <= duration < math.inf):
+        raise InputError("record needs two intervals or more in each run, after what it skips.")
+    count, skipped = round(duration / interval / runs), round(skip / interval)
+    if isinstance(flow, GriddedFlow):
+        if runs > 1:
+            raise InputError("Gridded currents are one run: runs must be 1.")
+        flow.check_run(flow.times, times := interval * torch.arange(skipped, count).double(), torch.zeros(()))
+        return RecordedFlow(*fit_modes(flow, times, kmax), interval)
     reach = float(max(kmax, RECORDED_REACH))
-    stored, count = within_radius(flow.basis.wavenumbers, reach), round(duration / interval / runs)
+    stored = within_radius(flow.basis.wavenumbers, reach)
 
     def compute() -> Tensor:
         generator, kept = torch.Generator().manual_seed(seed), []
@@ -59,7 +74,8 @@ def record(
 
     key = {"flow": flow.key, "run": [count, float(interval), reach, runs, seed]}
     series = compute() if flow.key is None else cached("record", key, compute).to(stored.device)
-    return RecordedFlow(flow.basis.take(stored), series, interval).truncated(kmax)
+    series = series.unflatten(0, (runs, -1))[:, skipped:].flatten(0, 1)
+    return RecordedFlow(flow.basis.take(stored), series, interval, runs).truncated(kmax)
 
 
 def calibrate(recorded: RecordedFlow, noise: Noise = "additive") -> LinearFlow | MultiplicativeFlow:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from torchlda.errors import InputError
-from torchlda.io import names
+from torchlda.io import names, units
 from torchlda.io.times import parse_times
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -47,13 +47,15 @@ def from_dataset(dataset: xr.Dataset, default_id: str) -> pd.DataFrame:
     lon, lat, time = (_unpadded(_required(dataset, role)) for role in ("lon", "lat", "time"))
     if set(lon.dims) != set(lat.dims) or not set(time.dims) <= set(lon.dims) or lon.ndim > 2:
         raise InputError("it holds a grid, not tracks: longitude, latitude and time do not share dimensions.")
-    columns = {"id": _ids(dataset, lon, time, default_id), "time": _decoded(time), "lon": lon, "lat": lat}
+    columns = {"id": _ids(dataset, lon, time, default_id), "time": decoded(time), "lon": lon, "lat": lat}
     frame = pd.DataFrame({role: np.ravel(x.set_dims(lon.sizes).values) for role, x in columns.items()})
     frame = frame.astype({"id": "string", "lon": float, "lat": float})
     return frame.assign(time=parse_times(frame.time)).dropna(subset=["lon", "lat"], how="all")
 
 
-def _find(dataset: xr.Dataset, role: str) -> xr.Variable | None:
+def find(dataset: xr.Dataset, role: str) -> xr.Variable | None:
+    """The variable that is the id, time, lon or lat, by its attributes or else its name."""
+
     def has(key: str, value: str) -> list[str]:
         return [str(name) for name, x in dataset.variables.items() if str(x.attrs.get(key)) == value]
 
@@ -63,7 +65,7 @@ def _find(dataset: xr.Dataset, role: str) -> xr.Variable | None:
 
 
 def _required(dataset: xr.Dataset, role: str) -> xr.Variable:
-    if (variable := _find(dataset, role)) is None:
+    if (variable := find(dataset, role)) is None:
         listed = ", ".join(map(str, list(dataset.variables)[:20]))
         raise InputError(f"no variable is named {role}, or has that standard_name. It has: {listed}.")
     return variable
@@ -76,9 +78,11 @@ def _unpadded(variable: xr.Variable) -> xr.Variable:
     return variable.copy(data=np.where(abs(variable.values) < 1e30, variable, np.nan))
 
 
-def _decoded(time: xr.Variable) -> xr.Variable:
-    if time.dtype.kind not in "iuf" or "since" not in str(time.attrs.get("units")):
+def decoded(time: xr.Variable) -> xr.Variable:
+    """Times that count from an origin, as dates."""
+    if time.dtype.kind not in "iuf" or "since" not in (unit := str(units.attribute(time.attrs))):
         return time
+    time = xr.Variable(time.dims, time.data, time.attrs | {"units": unit})
     try:
         with warnings.catch_warnings(action="ignore"):
             return xr.coders.CFDatetimeCoder(use_cftime=False).decode(time).load()
@@ -89,7 +93,7 @@ def _decoded(time: xr.Variable) -> xr.Variable:
 
 def _ids(dataset: xr.Dataset, lon: xr.Variable, time: xr.Variable, default_id: str) -> xr.Variable:
     """Whose each fix is, as text that broadcasts against `lon`."""
-    ids = _find(dataset, "id")
+    ids = find(dataset, "id")
 
     def labels(dimension: object) -> np.ndarray:
         if ids is not None and ids.dims == (dimension,):

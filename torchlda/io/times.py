@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from datetime import date
 
 import pandas as pd
 
@@ -33,6 +34,13 @@ def parse_times(values: pd.Series) -> pd.Series:
         rest = rest[rest.str.replace(r"\d+:[\d:.]+", "", regex=True).str.contains(r"\d")]
         times[rest.index] = _in_utc(rest, format="mixed")
     return times
+
+
+def parse_date(text: str | date | None) -> pd.Timestamp | None:
+    """A `start` or an `end` that a user gave, in UTC."""
+    if text is not None and pd.isna(pd.to_datetime(text, utc=True, errors="coerce")):
+        raise InputError(f"start and end must be dates like 2020-06-01, not {text!r}.")
+    return None if text is None else pd.to_datetime(text, utc=True).tz_localize(None)
 
 
 def _in_utc(values: pd.Series, **options: str) -> pd.Series:

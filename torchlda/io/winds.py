@@ -19,6 +19,7 @@ from torchlda.flows.wind import METRES_PER_SECOND, wind_basis
 from torchlda.io import names
 from torchlda.io.netcdf import is_netcdf, opened
 from torchlda.io.tables import as_numbers, column, read_cells, times_of
+from torchlda.io.times import parse_date
 
 COMPONENTS = ["u_wind", "v_wind"]
 SPEEDS = {"ms": 1.0, "ms1": 1.0, "mps": 1.0, "kmh": 1 / 3.6, "kmh1": 1 / 3.6, "kt": 0.514444, "knots": 0.514444}
@@ -42,7 +43,7 @@ def read_wind(
     """
     with reading(path := Path(path)):
         modes = _from_netcdf(path) if is_netcdf(path) else _from_table(path)
-        listed = modes[modes.index.notna()].sort_index().loc[_date(start) : _date(end)]
+        listed = modes[modes.index.notna()].sort_index().loc[parse_date(start) : parse_date(end)]
         modes, unusable = listed.dropna().groupby(level=0).mean(), modes.index.isna().sum()
         if len(modes) < 2:
             raise InputError("it has the wind at fewer than two times.")
@@ -56,12 +57,6 @@ def read_wind(
     even = interval * np.arange(int(days[-1] / interval + 1e-6) + 1)
     series = np.stack([np.interp(even, days, modes[mode].to_numpy()) for mode in modes], -1)
     return RecordedFlow(wind_basis(size), torch.from_numpy(METRES_PER_SECOND * series), interval)
-
-
-def _date(text: str | date | None) -> pd.Timestamp | None:
-    if text is not None and pd.isna(pd.to_datetime(text, utc=True, errors="coerce")):
-        raise InputError(f"start and end must be dates like 2020-06-01, not {text!r}.")
-    return None if text is None else pd.to_datetime(text, utc=True).tz_localize(None)
 
 
 def _require_pair(given: Iterable[object]) -> None:

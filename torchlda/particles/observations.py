@@ -26,6 +26,7 @@ class Observations(Record):
         position: Where each tracer is at the start of the step, `[T, ..., L, 2]`.
         displacement: How far it moves during the step, `[T, ..., L, 2]`.
         mask: True where the tracer was seen, `[T, ..., L]`. Values elsewhere are ignored, NaN included.
+        inputs: Anything else that is known at each step, such as the wind, `[T, ..., K]`. An `AdaptiveFlow` reads it.
     """
 
     time: Tensor
@@ -33,6 +34,7 @@ class Observations(Record):
     position: Tensor
     displacement: Tensor
     mask: Tensor
+    inputs: Tensor | None = None
 
     @classmethod
     def from_positions(cls, time: Tensor, positions: Tensor, period: Size | None = None) -> Self:
@@ -67,6 +69,8 @@ class Observations(Record):
                 f"With position {list(shape)}, displacement must have that shape, and mask must be "
                 f"boolean and {list(shape[:-1])}."
             )
+        if self.inputs is not None and self.inputs.shape[:-1] not in (shape[:1], shape[:-2]):
+            raise InputError(f"inputs must be {[*shape[:-2]]} and a last axis of values, not {[*self.inputs.shape]}.")
 
     def __len__(self) -> int:
         return len(self.time)
@@ -96,7 +100,9 @@ class Observations(Record):
     def widened(self, rank: int) -> Self:
         """With at least `rank` batch axes."""
         position, displacement = widen(self.position, rank + 2), widen(self.displacement, rank + 2)
-        return replace(self, position=position, displacement=displacement, mask=widen(self.mask, rank + 1))
+        mask = widen(self.mask, rank + 1)
+        inputs = None if self.inputs is None else widen(self.inputs, mask.ndim - 1).expand(*mask.shape[:-1], -1)
+        return replace(self, position=position, displacement=displacement, mask=mask, inputs=inputs)
 
     def check_values(self) -> None:
         """Refuse steps that do not join up, and fixes that are seen but not finite."""
@@ -109,6 +115,8 @@ class Observations(Record):
             (time.diff() - dt[:-1]).abs() <= slack,
             "Each step must start where the one before ends. Give a gap as a step whose tracers are all masked.",
         )
+        if self.inputs is not None:
+            require(self.inputs.isfinite(), "inputs must be finite: fill their gaps.")
         # One sum finds NaN and infinity many times faster than a test of each value.
         if not (self.position.sum() + self.displacement.sum()).isfinite():
             bad = self.mask & ~(self.position + self.displacement).isfinite().all(-1)

@@ -31,29 +31,40 @@ class Fields:
 
 
 def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure:
-    """The true and estimated velocity, the error and the standard deviation, with the particles drawn in."""
-    grid, (width, height) = fields.basis.grid(PIXELS), fields.basis.size.tolist()
+    """`plot_velocities` of modes."""
+    grid = fields.basis.grid(PIXELS)
     true, found = fields.basis.velocity(fields.truth, grid), fields.model.velocity(fields.mean, grid)
     if fields.covariance.shape[-1] == 1:  # independent modes give the same spread everywhere
         variance = (2 * fields.covariance.view(-1, 2).sum(-1) @ fields.model.gain).expand(PIXELS, PIXELS)
     else:
         variance = diagonal(velocity_covariance(fields.model, fields.covariance, grid)).sum(-1)
-    error, std = (found - true).norm(dim=-1), variance.clamp(min=0).sqrt()
-    fastest, worst = float(true.norm(dim=-1).max()), float(torch.maximum(error, std).max())
+    return plot_velocities(fields.basis.size, true, found, variance.clamp(min=0).sqrt(), particles, time)
+
+
+def plot_velocities(
+    size: Tensor, true: Tensor, found: Tensor, std: Tensor, particles: Tensor | None, time: float
+) -> Figure:
+    """The true and estimated velocity `[n, n, 2]` over a domain of `size`, the error, and its expected length `std`.
+
+    NaN is land.
+    """
+    (width, height), error, count = size.tolist(), (found - true).norm(dim=-1), len(true)
+    fastest, worst = (float(x.nan_to_num().max()) for x in (true.norm(dim=-1), torch.maximum(error, std)))
+    xs, ys = (side * (np.arange(count) + 0.5) / count for side in (width, height))
 
     figure = Figure((13, 0.7 + min(6.0, 2.75 * height / width)), layout="compressed")
-    panels, some = figure.subplots(1, 4, sharey=True), slice(PIXELS // ARROWS // 2, None, PIXELS // ARROWS)
+    panels, some = figure.subplots(1, 4, sharey=True), slice(count // ARROWS // 2, None, count // ARROWS)
     titles = f"truth at t = {time:.4g}", "estimate", "error", "standard deviation"
     for i, values in enumerate([true.norm(dim=-1), found.norm(dim=-1), error, std]):
         colours, top = ("YlGnBu", 1.25 * fastest) if i < 2 else ("OrRd", worst)
         image = panels[i].imshow(array(values), colours, vmin=0, vmax=top, origin="lower", extent=(0, width, 0, height))
         if i < 2:
             u, v = array((true, found)[i][some, some]).transpose(2, 0, 1)
-            panels[i].quiver(array(grid.x[some]), array(grid.y[some]), u, v, scale=ARROWS * fastest / 1.4, pivot="mid")
+            panels[i].quiver(xs[some], ys[some], u, v, scale=ARROWS * fastest / 1.4, pivot="mid")
         if particles is not None:
             (x, y), colour = array(particles).T, "magenta" if i < 2 else "blue"
             panels[i].scatter(x, y, s=min(14, 1500 / len(x)), color=colour, edgecolors="white", linewidths=0.3)
-        panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height))
+        panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height), facecolor="0.8")
         if i % 2:
             figure.colorbar(image, ax=panels[i], label="speed" if i < 2 else "length of the vector")
     return figure

@@ -90,6 +90,17 @@ class Basis(nn.Module):
         both = {name: torch.cat([self._exact[name], other._exact[name]]) for name in self._exact}
         return self._with(torch.cat([self.wavenumbers, other.wavenumbers]), both)
 
+    def arguments(self) -> dict[str, object]:
+        """What makes these modes again, exactly, as `Basis(**arguments)`."""
+        exact = self._exact
+        return {
+            "wavenumbers": self.wavenumbers.cpu(),
+            "polarisation": to_complex(exact["_polarisation"]),
+            "size": exact["size"].tolist(),
+            "frequency": exact["frequency"],
+            "elevation": to_complex(exact["_elevation"]),
+        }
+
     def take(self, index: Tensor) -> "Basis":
         """The basis of the modes at `index`."""
         tables = {
@@ -149,6 +160,11 @@ class Basis(nn.Module):
     def real(self) -> Tensor:
         """Which modes show only the real part of their coefficient, `[M]`."""
         return ~(self.wavenumbers.any(-1) | self.polarisation.imag.any(-1))
+
+    @property
+    def visible(self) -> Tensor:
+        """Which values of the real form make a field, `[2M]`."""
+        return torch.stack([torch.ones_like(self.real), ~self.real], -1).flatten()
 
     def grid(self, count: int | tuple[int, int]) -> Grid:
         """A regular grid over the domain, with `count` points a side or `(nx, ny)`."""

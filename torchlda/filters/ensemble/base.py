@@ -167,6 +167,13 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         poison = as_real(state.members.detach()).sum((0, -1))
         return state, replace(diagnostics, log_likelihood=diagnostics.log_likelihood.add(poison, alpha=0))
 
+    def predict(self, state: Ensemble, start: float, end: float, generator: Generators | None) -> Ensemble:
+        flow, batch = self.flow, state.members.shape[1:-1]
+        for time, dt in zip(*subdivided(start, end, flow.steps(end - start), flow.domain), strict=True):
+            noise = self._normal(generator, batch, [self.members, flow.noises]).movedim(-2, 0)
+            state = self._forecast(state, Forecast(time[None], dt[None], noise[None]))
+        return state
+
     def predicted(self, members: Tensor, reading: Reading) -> Tensor:
         """What each member would measure, `[N, ..., P]`."""
         values = self.sensor(self.flow, members, reading.places)

@@ -83,6 +83,7 @@ class EnsemblePosterior:
         mean: The state's mean, `[T, ..., n]`; `variance` likewise.
         members: `[T, N, ..., n]`, if they were kept; `weights` `[T, N, ...]` if they have any.
         diagnostics: The sum over all steps.
+        last: The filter's whole state at the end, which `forecast` or another `run` can start from.
 
     >>> import torchlda as lda
     >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(1.0), torch.Generator()
@@ -99,6 +100,7 @@ class EnsemblePosterior:
     members: Tensor | None
     weights: Tensor | None
     diagnostics: Diagnostics
+    last: Record | None = None
 
     @property
     def log_likelihood(self) -> Tensor:

@@ -40,6 +40,9 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
     def batch_shape(self) -> torch.Size:
         return self.filter.batch_shape
 
+    def predict(self, state: Ensemble, start: float, end: float, generator: Generators | None) -> Ensemble:
+        return self.filter.predict(Ensemble(state.members, state.log_weights), start, end, generator)
+
     def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Ensemble:
         return self._with_past(self.filter.init(batch, time, generator))
 

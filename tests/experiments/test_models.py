@@ -1,0 +1,124 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+
+import torchlda as lda
+from torchlda.experiments.base import Streams
+
+CONFIG = """
+models:
+  linear: {class: ModelByCalibration, data: &data {flow: truth, duration: 40, interval: 0.1, runs: 4}}
+  hybrid:
+    class: ModelFromFields
+    model: {class: HybridFlow, linear: linear, dt: 0.1, network: {class: AdvectionNetwork, basis: linear.basis}}
+    data: *data
+    horizon: 2
+    batches: 3
+    epochs: 2
+  adaptive:
+    class: ModelFromTracks
+    model: {class: AdaptiveFlow, linear: linear, dt: 0.1}
+    flow: truth
+    tracers: {count: 3}
+    dt: 0.1
+    steps: 20
+    segment: 4
+    recompute: 2
+    epochs: 1
+class: ForecastExperiment
+flow: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 1}}
+tracers: {count: 3}
+interval: 0.1
+steps: 4
+leads: 1
+pictured: 0
+sweep:
+  method:
+    hybrid: {model: hybrid, filter: {class: ETKF, members: 10}}
+    adaptive: {model: adaptive, filter: AdaptiveFilter}
+"""
+
+
+@pytest.fixture(autouse=True)
+def _inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("models.yaml").write_text(CONFIG)
+
+
+def test_two_processes_train_one_model_which_any_config_can_name():
+    command = [sys.executable, "-m", "torchlda", "run", "models.yaml", "trainer.devices=2", "--out", "two"]
+    subprocess.run(command, capture_output=True, check=True, timeout=300)
+    rows = json.loads(Path("two/metrics.json").read_text())["rows"]
+    files = [f"models.{name}=two/models/{name}.pt" for name in ("linear", "hybrid", "adaptive")]
+    named = lda.run_experiment("models.yaml", files, out="named").rows
+    pd.testing.assert_frame_equal(pd.DataFrame(named), pd.DataFrame(rows), rtol=1e-4)
+    assert lda.load_model("two/models/hybrid.pt").gate != 0 != lda.load_model("two/models/adaptive.pt").gate
+    assert any(Path("two/tensorboard/training=adaptive").glob("*tfevents*"))
+
+    Path("plain.yaml").write_text("{model: two/models/linear.pt, tracers: {count: 3}, steps: 200, pictured: 0}")
+    flow = "flow={class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 1}}"
+    assert lda.run_experiment("plain.yaml", [flow]).rows[0]["nrmse"] < 1
+    for path in Path("two/checkpoints").glob("batch-*"):
+        path.unlink()
+    with pytest.raises(lda.InputError, match=r"different models\.hybrid\.horizon"):
+        lda.run_experiment("models.yaml", ["models.hybrid.horizon=3"], out="two", resume=True)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("models.hybrid.model.linear=liner", "Did you mean 'linear'"),
+        ("models.hybrid.horizn=3", "Did you mean 'horizon'"),
+        ("models.linear=none.pt", "Cannot read none.pt"),
+        ("models.linear=3", "must be one of"),
+        ("models.truth=Lorenz63", "cannot be called"),
+        ("interval=0.2", "no longer than"),
+    ],
+)
+def test_mistakes_are_found_before_any_training(override, message):
+    with pytest.raises(lda.InputError, match=message):
+        lda.run_experiment("models.yaml", [override], out="run")
+    assert not Path("run").exists()
+
+
+def test_forecast_scores_have_their_closed_forms(float64):
+    """Drifters give a uniform flow almost exactly, so each error is that of an Ornstein-Uhlenbeck process."""
+    flow, streams = lda.LinearFlow.uniform(0.5, 1.0), Streams(range(24))  # each component has unit variance
+    experiment = lda.ForecastExperiment(
+        flow, flow, lda.Tracers(1, 0.02), interval=0.1, dt=0.1, steps=40, every=10, leads=2, burn_in=0, free_run=20
+    )
+    state = experiment.start(streams)
+    for chunk in range(experiment.chunks):
+        state = experiment.advance(state, chunk, streams)[0]
+    curves, memory = experiment.curves(state), torch.exp(-0.5 * (torch.tensor([1.0, 2.0]) + 0.05))
+    expected = {"forecast": 1 - memory**2, "linear": 1 - memory**2, "persistence": 2 - 2 * memory, "climatology": 1}
+    for name, variance in expected.items():
+        squares = curves[f"{name}_rmse"][:, 1:] ** 2 / 2
+        assert ((squares.mean(0) - variance).abs() < 4 * squares.std(0) / 24**0.5).all()
+    assert curves["lead"][0].tolist() == pytest.approx([0, 1, 2])
+    assert curves["forecast_coverage"][:, 1:].mean().item() == pytest.approx(0.9, abs=0.07)
+    free = experiment.scores(state)["free_speed"] ** 2 * experiment.truth.velocity.square().mean((0, 2, 3, 4))
+    assert free.tolist() == pytest.approx([1] * 24)
+
+
+def test_more_drifters_map_gridded_currents_better():
+    eddies = lda.LinearFlow.turbulent(lda.IncompressibleBasis(2, 480.0), damping=0.1, energy=0.2)
+    fields = eddies.velocity(lda.record(eddies, 30, 1).series, eddies.basis.grid(24)).numpy()
+    fields[:, 16:, :8] = np.nan
+    axis = xr.Variable("x", 20.0 * np.arange(24), {"units": "km"})
+    places = {"time": pd.date_range("2020", periods=30), "x": axis, "y": xr.Variable("y", axis.values, axis.attrs)}
+    parts = {name: (("time", "y", "x"), fields[..., i], {"units": "m/s"}) for i, name in enumerate("uv")}
+    xr.Dataset(parts, places).to_netcdf("currents.nc")
+    small = ["flow.files=currents.nc", "tracers.count=[2,16]", "seeds=1", "steps=12", "burn_in=4", "leads=1"]
+    small += ["start=24", "models.linear.data={flow: truth, duration: 24, interval: 1, kmax: 4}"]
+    small += ["pictured=1", "pictures=1", "figures=[]"]
+    few, many = lda.run_experiment(Path(__file__).parents[2] / "docs/region.yaml", small, out="run").rows
+    assert many["nrmse"] < 0.7 * few["nrmse"] < 0.7
+    assert any(Path("run/figures").rglob("fields.png"))

@@ -1,0 +1,100 @@
+import math
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchlda as lda
+from tests.problems import seeded
+from torchlda.flows.running import subdivided
+from torchlda.tensors.layout import cis, to_complex, to_real
+
+pytestmark = pytest.mark.usefixtures("float64")
+SIZE = (3.0, 5.0)
+
+
+def eddies(kmax=2, **options):
+    return lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax, SIZE), **options)
+
+
+def opened(flow, gate=1.0):
+    flow.gate.data.fill_(gate)
+    return flow
+
+
+def run_freely(flow, state, duration, steps, noise=0.0):
+    shocks = noise * torch.randn(steps, *state.shape[:-1], flow.noises, generator=seeded())
+    return flow.path(state, *subdivided(0, duration, steps, flow.domain), shocks)
+
+
+@pytest.mark.parametrize("network", [None, nn.Linear(26, 26)], ids=["default", "own"])
+def test_an_untrained_hybrid_is_its_linear_flow(network):
+    linear = eddies(forcing=0.3j).with_background(0.5, 0.2, rotation=2.0, forcing=1.0)
+    start = torch.randn(4, 3, 13, dtype=torch.complex128)
+    paths = (run_freely(flow, start, 1.0, 10, noise=1) for flow in (lda.HybridFlow(linear, network, dt=0.1), linear))
+    assert_close(*paths)
+
+
+@pytest.mark.parametrize("basis", ["eddies", "shear", "compressible"])
+def test_the_default_network_commutes_with_any_shift(basis):
+    basis = {
+        "eddies": lambda: lda.IncompressibleBasis((3, 2), SIZE) + lda.UniformBasis(SIZE),
+        "shear": lambda: lda.TopographicFlow().basis,
+        "compressible": lambda: lda.IncompressibleBasis(2) + lda.DivergentBasis(2),
+    }[basis]()
+    network, modes = lda.AdvectionNetwork(basis, channels=2), torch.randn(5, basis.modes, dtype=torch.complex128)
+    nn.init.normal_(network.rates)
+    shift = cis(basis.wavevectors @ torch.tensor([0.3721, -1.913]))
+    assert_close(to_complex(network(to_real(shift * modes))), shift * to_complex(network(to_real(modes))))
+
+
+def test_one_channel_can_be_the_nonlinear_term_of_two_dimensional_flow():
+    basis = lda.IncompressibleBasis(3, SIZE)
+    k, network = basis.wavevectors.norm(dim=-1), lda.AdvectionNetwork(basis)
+    zero = torch.zeros_like(k)
+    table = to_real(torch.stack([zero + 1, -(k**2), zero, 1 / (2 * k), zero], -1) + 0j)  # of ψ, ∇²ψ, dot, cross, rate
+    network.filters.forward = lambda features: table
+    modes, points = torch.randn(basis.modes, dtype=torch.complex128), basis.grid(16).points.requires_grad_()
+    slope = torch.autograd.grad(basis.vorticity(modes, points).sum(), points)[0]
+    advection = -(basis.velocity(modes, points) * slope).sum(-1).detach()
+    vorticity = (advection + 0j) @ cis(-points.detach() @ basis.wavevectors.mT) / len(points)
+    assert_close(-k * to_complex(network(to_real(modes)[None]))[0], vorticity)
+
+
+def test_a_network_of_images_sees_the_velocity_and_stays_incompressible():
+    basis, images = lda.IncompressibleBasis((9, 2), SIZE), []
+    network, modes = lda.OnGrid(basis, nn.Conv2d(2, 2, 1, bias=False)), torch.randn(3, basis.modes) + 1j
+    network.network.register_forward_hook(lambda module, given, result: images.append(given[0]))
+    network.network.weight.data = torch.tensor([[2.0, -1], [1, 2]])[..., None, None]  # a quarter turn is divergent
+    assert_close(network(to_real(modes)), 2 * to_real(modes))
+    assert_close(images[0].movedim(1, -1), basis.velocity(modes, basis.grid((20, 16))))
+
+
+def test_a_hybrid_step_is_second_order():
+    flow = opened(lda.HybridFlow(eddies(forcing=0.5), dt=1.0), 3.0)
+    start = flow.sample(torch.randn(flow.width), torch.zeros(())) / 2
+    coarse, fine, exact = (run_freely(flow, start, 0.2, steps)[-1].detach() for steps in (8, 16, 256))
+    assert math.log2((coarse - exact).norm() / (fine - exact).norm()) == pytest.approx(2, abs=0.15)
+
+
+def test_an_explosive_network_fades_out():
+    flow = opened(lda.HybridFlow(eddies(), nn.Identity(), dt=0.1), 0.5)  # alone it would grow e⁵ in a unit of time
+    end = run_freely(flow, torch.ones(12) + 0j, 50.0, 500, noise=1)[-1]
+    assert 3 < flow.basis.gain.sqrt().mul(end).norm() / flow.speed < 6
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: lda.HybridFlow(lda.TopographicFlow(), dt=0.1), "Expected a LinearFlow"),
+        (lambda: lda.HybridFlow(eddies(forcing=torch.sin), dt=0.1), "changes with time"),
+        (lambda: lda.AdaptiveFlow(eddies(slope=torch.tensor([[2.0], [3.0]])), dt=0.1), "batch of parameters"),
+        (lambda: lda.HybridFlow(eddies(), nn.Linear(24, 3), dt=0.1).correction(torch.ones(12) + 0j), r"\[1, 24\]"),
+        (lambda: lda.record(lda.AdaptiveFlow(eddies(), dt=0.1), 1, 0.1), "cannot run alone"),
+        (lambda: lda.ConditionalGaussianFilter(lda.AdaptiveFlow(eddies(), dt=0.1), lda.Tracers(2)), "AdaptiveFilter"),
+    ],
+)
+def test_mistakes_are_named(make, message):
+    with pytest.raises(lda.InputError, match=message):
+        make()

@@ -1,0 +1,120 @@
+import lightning
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.testing import assert_close
+
+import torchlda as lda
+from benchmarks.training import peak
+from tests.problems import seeded, turbulent_twin
+from torchlda.filters.likelihood import recomputed
+from torchlda.flows.running import first_state, trajectory
+from torchlda.tensors.layout import squared
+
+QUIET = {"progress": False, "accelerator": "cpu"}
+FILTERS = {
+    "adaptive": lambda linear, tracers: lda.AdaptiveFilter(lda.AdaptiveFlow(linear, dt=0.01), tracers),
+    "ensemble": lambda linear, tracers: lda.ETKF(lda.HybridFlow(linear, dt=0.01), tracers, 6),
+}
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_gradients_through_100_steps_match_finite_differences(name, float64):
+    linear, tracers, twin = turbulent_twin(kmax=1, count=2, steps=100, dt=0.01)
+    method = FILTERS[name](linear, tracers)
+    method.model.gate.data.fill_(0.02)
+    parameters = list(method.parameters())
+    start = parameters_to_vector(parameters).detach()
+
+    def likelihood(change):
+        vector_to_parameters(start + change, parameters)
+        return recomputed(method, None, twin.observations, 25, seeded())[1].log_likelihood
+
+    gradient, direction = parameters_to_vector(torch.autograd.grad(likelihood(0), parameters)), torch.randn_like(start)
+    with torch.no_grad():
+        slope = (likelihood(1e-6 * direction) - likelihood(-1e-6 * direction)) / 2e-6
+    assert_close(gradient @ direction, slope, rtol=1e-5, atol=0)
+
+
+def test_memory_does_not_grow_with_the_record_and_recomputing_saves_it():
+    short, long = (peak(steps, segment=9, recompute=3, batch=64) for steps in (18, 45))
+    assert long <= 1.01 * short < 0.7 * peak(18, segment=9, recompute=None, batch=64)
+
+
+def test_fields_give_back_the_parameters_of_a_linear_flow(tmp_path):
+    recorded = lda.record(lda.LinearFlow.uniform(0.5, 1.0, rotation=2.0, forcing=1.0), 4000, 0.25, runs=100)
+    model = lda.LinearFlow.uniform(1.5, 0.5, rotation=1.0).learnable()
+    training = lda.FieldTraining(model, recorded, horizon=2, batch_size=512, batches=40, learning_rate=0.1)
+    found = lda.parameters_of(lda.train(training, tmp_path, epochs=3, **QUIET))
+    values = torch.cat([found.damping, found.noise, found.frequency, found.forcing.real]).detach()
+    assert_close(values, torch.tensor([0.5, 2**0.5, 2.0, 1.0]), rtol=0, atol=0.08)  # about four standard errors
+
+
+def test_tracks_give_back_the_parameters_of_a_linear_flow(tmp_path):
+    tracers, flow = lda.Tracers(2, 0.1), lda.LinearFlow.uniform(1.0, 1.0, rotation=2.0)
+    seen = lda.simulate(flow, tracers, steps=60, dt=0.2, batch=400, generator=seeded()).observations
+    kalman = lda.ConditionalGaussianFilter(lda.LinearFlow.uniform(2.0, 0.5, 1.0).learnable(), tracers, window=1)
+    training = lda.TrackTraining(kalman, seen, segment=3, recompute=None, learning_rate=0.15)
+    found = lda.parameters_of(lda.train(training, tmp_path, epochs=4, **QUIET))
+    values = torch.cat([found.damping, found.noise, found.frequency]).detach()
+    assert_close(values, torch.tensor([1.0, 2**0.5, 2.0]), rtol=0, atol=0.08)  # about four standard errors
+
+
+def test_a_hybrid_learns_advection_and_runs_free_for_ten_horizons(tmp_path):
+    truth = lda.TopographicFlow(regime=2, kmax=2, damping=0.2, dt=0.05)
+    recorded = lda.record(truth, 1200, 0.1, runs=60, skip=8)
+    hybrid = lda.HybridFlow(linear := lda.calibrate(recorded), dt=0.1)
+    training = lda.FieldTraining(hybrid, recorded, horizon=3, batch_size=64, batches=50, learning_rate=0.05)
+    lda.train(training, tmp_path, epochs=3, **QUIET)
+    with torch.no_grad():
+        starts = training.validated
+        scores = [lda.FieldTraining(x, recorded).score(starts, 3, seeded()) for x in (hybrid, linear.learnable())]
+        start = first_state(hybrid, 0.0, torch.Size([200]), seeded())
+        end = trajectory(hybrid, start, torch.tensor([0, 3.0]).numpy(), seeded(1))[-1]
+    assert scores[0] < 0.9 * scores[1]
+    assert 0.7 < (squared(end).mean(0) @ hybrid.basis.gain).sqrt() / hybrid.speed < 1.4
+
+
+def small(learning_rate=0.02):
+    recorded = lda.record(lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)), 10, 0.1)
+    hybrid = lda.HybridFlow(lda.calibrate(recorded), dt=0.1)
+    return lda.FieldTraining(hybrid, recorded, horizon=2, batches=3, learning_rate=learning_rate)
+
+
+class Interrupt(lightning.Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 7:
+            raise KeyboardInterrupt
+
+
+def test_an_interrupted_training_resumes_to_the_same_model(tmp_path):
+    whole = lda.train(small(), tmp_path / "whole", epochs=4, **QUIET)
+    with pytest.raises(KeyboardInterrupt, match="checkpoints in"):
+        lda.train(small(), tmp_path, epochs=4, callbacks=[Interrupt()], **QUIET)
+    with pytest.raises(lda.InputError, match="already holds"):
+        lda.train(small(), tmp_path, epochs=4, **QUIET)
+    assert_close(lda.train(small(), tmp_path, epochs=4, resume=True, **QUIET).state_dict(), whole.state_dict())
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["torchlda_format_version"] == 1
+
+
+def test_it_stops_early_and_returns_the_best_epoch(tmp_path):
+    class Spoil(lightning.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            module.model.log_level.data.fill_(2.0 * (trainer.current_epoch > 0))
+
+    model = lda.train(small(1e-4), tmp_path, epochs=20, patience=2, callbacks=[Spoil()], **QUIET)
+    losses = [event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars("validation/loss")]
+    assert len(losses) == 3
+    assert losses[0] < min(losses[1:])
+    assert model.log_level.abs() < 0.01
+
+
+def test_no_forecast_reaches_across_runs_or_into_the_validation():
+    recorded = lda.record(flow := lda.LinearFlow.uniform(1.0, 1.0), 24, 1.0, runs=2, skip=2)
+    training = lda.FieldTraining(flow.learnable(), recorded, horizon=2, validation=0.4)
+    assert (training.starts.tolist(), training.validated.tolist()) == ([0, 1, 2, 3, 10, 11, 12, 13], [6, 7, 16, 17])
+    with pytest.raises(lda.InputError, match="must exceed the horizon"):
+        lda.FieldTraining(flow.learnable(), recorded, horizon=4, validation=0.4)
+    with pytest.raises(lda.InputError, match="no parameters to train"):
+        lda.FieldTraining(flow, recorded)

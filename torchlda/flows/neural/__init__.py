@@ -1,0 +1,1 @@
+"""Linear stochastic models that a network improves."""

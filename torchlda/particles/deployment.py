@@ -1,0 +1,78 @@
+"""A fleet of drifters that is kept at one size."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlda.errors import InputError
+from torchlda.flows.base import Flow, at_points
+from torchlda.flows.running import first_state, trajectory
+from torchlda.flows.spectral import SpectralFlow
+from torchlda.particles.carried import Carried
+from torchlda.particles.observations import Observations
+from torchlda.particles.tracers import Tracers
+from torchlda.spectral.lattice import Grid
+from torchlda.tensors import draws
+from torchlda.tensors.layout import as_real
+from torchlda.tensors.records import Record
+
+CANDIDATES = 4096  # random places, of which those in water are where drifters are released
+
+
+@dataclass(frozen=True)
+class Deployment(Record):
+    """Where each drifter's T legs start and end, `[T, ..., L, 2]`, and the flow's `velocity` `[T + 1, ..., ny, nx, 2]`.
+
+    The end is NaN if the drifter was lost on that leg.
+    """
+
+    starts: Tensor
+    ends: Tensor
+    velocity: Tensor
+
+    def observations(self, times: np.ndarray) -> Observations:
+        """Each leg as a velocity at its middle."""
+        edges, moves = torch.tensor(times, device=self.starts.device), self.ends - self.starts
+        return Observations(edges[:-1], edges.diff(), self.starts + moves / 2, moves, moves.isfinite().all(-1))
+
+
+def deploy(
+    flow: Flow, count: int, times: np.ndarray, dt: float, error: float, grid: Grid, generator: torch.Generator
+) -> Deployment:
+    """Release `count` drifters at random in the water, and fix them at `times` with this `error`.
+
+    One that runs aground is released again elsewhere. They take steps of `dt` at most, and the flow's velocity is
+    kept on `grid`.
+    """
+    like, alone, releases, errors = flow.domain, torch.Size(), draws.fork(generator), draws.fork(generator)
+    places = like * draws.uniform(releases, alone, [CANDIDATES, 2], like)
+    if not len(places := places[flow.afloat(places)]):
+        raise InputError("Drifters cannot be released: almost all of the domain is land.")
+
+    def released() -> Tensor:
+        return places[(draws.uniform(releases, alone, [count], like) * len(places)).long()]
+
+    def fixed(positions: Tensor) -> Tensor:
+        return positions + error * draws.normal(errors, alone, [count, 2], like)
+
+    def field(state: Tensor) -> Tensor:
+        if isinstance(flow, SpectralFlow):  # far faster than at points
+            return system.velocity(state, grid)
+        return at_points(partial(system.velocity, state), grid)
+
+    system = Carried(flow, Tracers(count, 0.0).to(like), dt=dt, positions=released())
+    state = torch.cat([as_real(first_state(flow, times[0], alone, generator)), system.start.flatten()])
+    start, starts, ends, velocity = fixed(system.positions_of(state)), [], [], [field(state)]
+    for span in pairwise(times):
+        state = trajectory(system, state, np.array(span), generator)[-1]
+        positions, fresh = system.positions_of(state), released()
+        afloat, end = flow.afloat(positions)[:, None], fixed(positions)
+        starts.append(start)
+        ends.append(end.where(afloat, torch.nan))
+        velocity.append(field(state))
+        state, start = system.with_poses(state, positions.where(afloat, fresh)), end.where(afloat, fixed(fresh))
+    return Deployment(*map(torch.stack, (starts, ends, velocity)))

@@ -1,0 +1,1 @@
+"""Lightning modules that train a flow, from fields or through a filter."""

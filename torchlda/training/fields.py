@@ -1,0 +1,107 @@
+"""Training a flow on a record of the fields themselves."""
+
+import math
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchlda.errors import InputError
+from torchlda.flows.process import standard_deviation
+from torchlda.flows.recorded import RecordedFlow
+from torchlda.flows.running import subdivided
+from torchlda.flows.spectral import SpectralFlow
+from torchlda.spectral.basis import Basis
+from torchlda.tensors import draws
+from torchlda.tensors.layout import squared
+from torchlda.training.base import Training
+
+VALIDATED = 64  # starts, evenly spread
+
+
+class FieldTraining(Training):
+    """Trains `model` to forecast the modes that were `recorded`, from one time to each of the next `horizon`.
+
+    The loss is the fair energy score (Ferro 2014) of each mode under two noisy forecasts. It is least when they are
+    drawn from the right distribution, so it trains the noise along with the mean. The horizon starts at one, which is
+    cheap, and is reached for the last fifth of the planned steps. The model's law must not depend on the time.
+
+    Args:
+        recorded: From `record`. It must have every mode of the model.
+        horizon: In intervals of the record.
+        validation: The share of each run, at its end, that is not trained on.
+        batches: How many make an epoch, on each process.
+
+    >>> import torchlda as lda
+    >>> recorded = lda.record(lda.TopographicFlow(kmax=2), duration=10, interval=0.1)
+    >>> FieldTraining(lda.HybridFlow(lda.calibrate(recorded), dt=0.1), recorded, horizon=4).train_dataloader()
+    range(0, 100)
+    """
+
+    def __init__(
+        self,
+        model: SpectralFlow,
+        recorded: RecordedFlow,
+        *,
+        horizon: int = 10,
+        validation: float = 0.15,
+        batch_size: int = 8,
+        batches: int = 100,
+        learning_rate: float = 0.02,
+        seed: int = 0,
+    ) -> None:
+        if not (isinstance(model, SpectralFlow) and isinstance(recorded, RecordedFlow)) or model.batch_shape:
+            raise InputError("FieldTraining needs a spectral flow with no batch of parameters, and a RecordedFlow.")
+        super().__init__(model, learning_rate, seed)
+        if min(horizon, batch_size, batches) < 1 or not 0 < validation < 1:
+            raise InputError("horizon, batch_size and batches must be positive, and validation between 0 and 1.")
+        modes = model.basis.within(recorded.basis)
+        self.series = recorded.series[:, modes]
+        index = torch.arange(len(self.series)).view(recorded.runs, -1)
+        split = index.shape[1] - round(validation * index.shape[1])
+        self.starts, later = (part[:, :-horizon].flatten() for part in (index[:, :split], index[:, split:]))
+        if not (len(self.starts) and len(later)):
+            raise InputError(
+                f"Each run has {split} times to train on and {index.shape[1] - split} to validate on, but both must "
+                f"exceed the horizon, {horizon}. Shorten it, or record for longer."
+            )
+        self.validated = later[:: math.ceil(len(later) / VALIDATED)]
+        self.horizon, self.batch_size, self.batches, self.interval = horizon, batch_size, batches, recorded.interval
+        self.usual = float(_sizes(recorded.basis.take(modes), self.series).mean())
+
+    @property
+    def model(self) -> SpectralFlow:
+        return cast(SpectralFlow, self.learner)
+
+    def train_dataloader(self) -> range:
+        return range(self.batches)
+
+    def val_dataloader(self) -> range:
+        return range(math.ceil(len(self.validated) / (self.batch_size * self.trainer.world_size)))
+
+    def loss(self, number: int, generator: torch.Generator) -> tuple[Tensor, int]:
+        if self.training:
+            horizon = min(self.horizon, 1 + int(self.horizon * (self.progress / 0.8) ** 3))
+            starts = self.starts[torch.randint(len(self.starts), [self.batch_size], generator=generator)]
+            return self.score(starts, horizon, generator) / math.sqrt(horizon), 1  # as errors grow in a random walk
+        place = (number * self.trainer.world_size + self.global_rank) * self.batch_size
+        starts = self.validated[place : place + self.batch_size]
+        return self.score(starts if len(starts) else self.validated[:1], self.horizon, generator), len(starts)
+
+    def score(self, starts: Tensor, horizon: int, generator: torch.Generator) -> Tensor:
+        """The mean score of forecasts from the times `starts`, over the usual size of the modes."""
+        model, like = self.model, self.model.domain
+        truth = self.series[starts + torch.arange(horizon + 1)[:, None]].to(like.device, like.dtype.to_complex())
+        time, dt = subdivided(0, self.interval, model.steps(self.interval), like)
+        pair, scores = truth[0].expand(2, -1, -1), []
+        for lead, target in enumerate(truth[1:]):
+            noise = draws.normal(generator, torch.Size(), [len(dt), *pair.shape[:-1], model.noises], like)
+            pair = model.forecast(pair, time + lead * self.interval, dt, noise)
+            scores.append(_sizes(model.basis, pair - target).mean(0) - _sizes(model.basis, pair[0] - pair[1]) / 2)
+        return torch.stack(scores).mean() / self.usual
+
+
+def _sizes(basis: Basis, modes: Tensor) -> Tensor:
+    """The sum over `modes` `[..., M]` of the speed that each makes."""
+    energy = modes.real.square().where(basis.real, squared(modes)) * basis.gain
+    return standard_deviation(energy).sum(-1)
