@@ -9,7 +9,7 @@ models:
 class: ForecastExperiment
 flow: {class: read_currents, files: currents}
 model: linear
-tracers: {noise: 4}
+tracers: {noise: 2}
 filter: {class: ConditionalGaussianFilter, window: 1}
 error: 0.2
 interval: 0.25

@@ -1,4 +1,4 @@
-# Units are km and days. Each model's radius and inflation are its best in hybrid/ocean-tuning, whose
+# Units are km and days. The radius and inflation are the best for both models in hybrid/ocean-tuning, whose
 # seeds are not these. The record skips the days in which it could still resemble a state that a truth starts from.
 version: 1
 description: A network trained on quasi-geostrophic fields, against the linear model, under 20 drifters
@@ -14,7 +14,7 @@ models:
     epochs: 10
 class: ForecastExperiment
 flow: QuasiGeostrophicFlow
-tracers: {count: 20}
+tracers: {count: 20, noise: 0.45}
 error: 0.1
 interval: 0.5
 steps: 120
@@ -24,9 +24,9 @@ free_run: 50
 seeds: [101, 102, 103, 104]
 sweep:
   method:
-    hybrid: {model: hybrid, tracers.noise: 0.45, filter: {class: LETKF, members: 100, radius: 30, inflation: 1.02}}
-    linear: {model: linear, tracers.noise: 0.45, filter: {class: LETKF, members: 100, radius: 30, inflation: 1.0}}
-    linear-exact: {model: linear, tracers.noise: 0.45, filter: {class: ConditionalGaussianFilter, window: 1}}
+    hybrid: {model: hybrid, filter: &letkf {class: LETKF, members: 100, radius: 42, inflation: 1.015, decorrelate: true}}
+    linear: {model: linear, filter: *letkf}
+    linear-exact: {model: linear, filter: {class: ConditionalGaussianFilter, window: 1}}
 checks:
   - claim: The hybrid's analysis RMSE is 15 % or more below the linear model's
     score: rmse

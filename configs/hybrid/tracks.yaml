@@ -41,6 +41,6 @@ checks:
     errors_above: {method: linear}
     at_least: 3
   - {claim: Its RMSE is lower, score: rmse, where: *adaptive, relative_to: [{method: linear}], at_most: 1}
-  - {claim: Its 90 % intervals hold, score: coverage, where: *adaptive, at_least: 0.85, at_most: 0.95}
+  - {claim: The 90 % intervals of its velocities hold, score: velocity_coverage, where: *adaptive, at_least: 0.85, at_most: 0.95}
 figures:
-  - {name: skill, x: method, y: [rmse, log_likelihood, coverage]}
+  - {name: skill, x: method, y: [rmse, log_likelihood, velocity_coverage]}

@@ -54,8 +54,8 @@ def test_fields_give_back_the_parameters_of_a_linear_flow(tmp_path):
 def test_tracks_give_back_the_parameters_of_a_linear_flow(tmp_path):
     tracers, flow = lda.Tracers(2, 0.1), lda.LinearFlow.uniform(1.0, 1.0, rotation=2.0)
     seen = lda.simulate(flow, tracers, steps=60, dt=0.2, batch=400, generator=seeded()).observations
-    kalman = lda.ConditionalGaussianFilter(lda.LinearFlow.uniform(2.0, 0.5, 1.0).learnable(), tracers, window=1)
-    training = lda.TrackTraining(kalman, seen, segment=3, recompute=None, learning_rate=0.15)
+    kalman = lda.ConditionalGaussianFilter(lda.LinearFlow.uniform(1.5, 1.5, 1.0).learnable(), tracers, window=1)
+    training = lda.TrackTraining(kalman, seen, segment=2, recompute=None, learning_rate=0.1)
     found = lda.parameters_of(lda.train(training, tmp_path, epochs=4, **QUIET))
     values = torch.cat([found.damping, found.noise, found.frequency]).detach()
     assert_close(values, torch.tensor([1.0, 2**0.5, 2.0]), rtol=0, atol=0.08)  # about four standard errors

@@ -21,6 +21,7 @@ from torchlda.filters.schedule import Schedule
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
+from torchlda.metrics import gaussian
 from torchlda.metrics.skill import Skill, Sums
 from torchlda.particles.simulator import Simulator, Truth
 from torchlda.particles.tracers import Tracers
@@ -28,6 +29,7 @@ from torchlda.plots import twins
 from torchlda.tensors.layout import diagonal, to_complex, to_real, twice
 from torchlda.tensors.records import Record
 
+PROBES = 3  # a side, of the grid on which the velocity's intervals are checked
 RECENT = 400  # scored times kept for the picture of modes
 OVER_TIME = ["nrmse", "xc", "normalised_error", "coverage", "crps", "signal", "dispersion"]
 SO_FAR = ["rmse", "correlation", "nrmsse"]
@@ -36,13 +38,16 @@ Belief = Gaussian | Moments | Ensemble
 
 @dataclass(frozen=True)
 class Estimates(Record):
-    """At T times: the true modes, the estimate of the resolved ones, and `Skill.of_belief`."""
+    """At T times: the true modes, the estimate of the resolved ones, `Skill.of_belief`, and the share of
+    velocities that their 90 % intervals `covered`.
+    """
 
     time: Tensor
     truth: Tensor
     mean: Tensor
     variance: Tensor
     information: Tensor
+    covered: Tensor
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,7 @@ class TwinExperiment(Experiment[TwinState]):
             raise InputError(f"filter must make a filter, not a {type(self.filter).__name__}.")
         self.basis = truth.basis.joined(assumed.basis)  # every mode that is scored
         self._resolved = assumed.basis.within(self.basis)
-        self.chunks, self.score_names = -(-steps // chunk), [*self.skill.names, "log_likelihood"]
+        self.chunks, self.score_names = -(-steps // chunk), [*self.skill.names, "velocity_coverage", "log_likelihood"]
         # One window for the whole run: the shortest that takes `every` steps in no more updates than the longest.
         longest = self.filter.longest_window(dt * torch.arange(min(steps, 100_000) + 1, dtype=torch.float64))
         self.window = -(every // (-every // longest))
@@ -162,7 +167,12 @@ class TwinExperiment(Experiment[TwinState]):
         return TwinState(truth, belief, sums, recent), report
 
     def scores(self, state: TwinState) -> dict[str, Tensor]:
-        return self.skill.scores(state.sums) | {"log_likelihood": state.sums["log_likelihood"] / state.sums["values"]}
+        sums = state.sums
+        own = {
+            "velocity_coverage": sums["covered"] / sums["count"],
+            "log_likelihood": sums["log_likelihood"] / sums["values"],
+        }
+        return self.skill.scores(sums) | own
 
     def curves(self, state: TwinState) -> dict[str, Tensor]:
         return self.skill.spectra(state.sums)
@@ -188,13 +198,19 @@ class TwinExperiment(Experiment[TwinState]):
         modes, prior = len(skill.resolved), self.model.prior(time)
         visible = self.model.basis.visible
         truth, mean = self.widened(truth), to_complex(to_real(belief.mean[..., :modes]) * visible)
+        points = self.basis.grid(PROBES).points
+        rows = self.model.basis.matrix(points).flatten(0, 1)
         if isinstance(belief, Ensemble):  # its covariance may be singular
             covariance = moments(to_real(belief.members), belief.weights)[1][..., None]
+            spread = moments(to_real(belief.members) @ rows.mT, belief.weights)[1]
         else:
             covariance = covariance_of(belief, modes)
+            spread = ((rows * covariance.mT if covariance.shape[-1] == 1 else rows @ covariance) * rows).sum(-1)
+        covered = gaussian.coverage(to_real(mean) @ rows.mT - self.basis.velocity(truth, points).flatten(-2), spread)
         variance = (covariance[..., 0] if covariance.shape[-1] == 1 else diagonal(covariance)) * visible
         information = skill.of_belief(truth, mean, covariance, prior.mean, twice(prior.variance / 2) * visible)
-        return Estimates(time, truth, mean, variance.unflatten(-1, (-1, 2)).sum(-1), information).map(lambda x: x[None])
+        each = variance.unflatten(-1, (-1, 2)).sum(-1)
+        return Estimates(time, truth, mean, each, information, covered).map(lambda x: x[None])
 
     def _chosen(self) -> Tensor:
         """The resolved modes to show: the largest, the smallest and one between."""
@@ -208,7 +224,7 @@ class TwinExperiment(Experiment[TwinState]):
             kept.mean[..., chosen],
             kept.variance[..., chosen],
         )
-        return Estimates(kept.time, truth, mean, variance, kept.information)
+        return Estimates(kept.time, truth, mean, variance, kept.information, kept.covered)
 
 
 def _named_parts(flow: dict[str, LinearFlow] | SpectralFlow) -> tuple[Mapping[str, slice], SpectralFlow]:
@@ -223,7 +239,8 @@ def _named_parts(flow: dict[str, LinearFlow] | SpectralFlow) -> tuple[Mapping[st
 
 
 def _sums(skill: Skill, estimates: Estimates) -> Sums:
-    return skill.sums(estimates.truth, estimates.mean, estimates.variance, estimates.information)
+    sums = skill.sums(estimates.truth, estimates.mean, estimates.variance, estimates.information)
+    return sums | {"covered": estimates.covered.double().sum(0)}
 
 
 def _scalars(skill: Skill, latest: Sums, so_far: Sums | None, diagnostics: Diagnostics) -> dict[str, Tensor]:
