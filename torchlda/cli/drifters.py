@@ -1,18 +1,15 @@
 """The commands for drifter files. Each docstring is that command's help."""
 
 import json
-import sys
 from argparse import Namespace
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from torchlda.cli.printing import table
+from torchlda.cli.reading import read
 from torchlda.errors import InputError
 from torchlda.files import check_output
-
-if TYPE_CHECKING:
-    from torchlda.io.tracks import Tracks
 
 
 def demo(options: Namespace) -> None:
@@ -25,19 +22,8 @@ def demo(options: Namespace) -> None:
         f"Near the drifters, the true current is {skill.speed:.3f} m/s (RMS) and the map's error {skill.error:.3f} m/s."
     )
     print(f"The truth lies within the map's 90 % interval {100 * skill.cover90:.0f} % of the time.")
-    _table({"tracks": options.out / TRACKS, "map": options.out / MAP, "picture": options.out / PICTURE})
-    _table({"logs": f"tensorboard --logdir {options.out}"})
-
-
-def inspect(options: Namespace) -> None:
-    """show what is read from track files, and what is dropped"""
-    from torchlda.io.tracks import read_tracks
-
-    tracks = read_tracks(options.files)
-    if options.json:
-        print(json.dumps(tracks.summary()))
-    else:
-        _table(tracks.summary() | {"dropped": _dropped(tracks) or "nothing"})
+    table({"tracks": options.out / TRACKS, "map": options.out / MAP, "picture": options.out / PICTURE})
+    table({"logs": f"tensorboard --logdir {options.out}"})
 
 
 def assimilate(options: Namespace) -> None:
@@ -50,7 +36,7 @@ def assimilate(options: Namespace) -> None:
         check_output(path, inputs)
     if options.out == picture:
         raise InputError(f"--out names the NetCDF map, such as {picture.with_suffix('.nc')}, not its picture.")
-    tracks = _read(options)
+    tracks = read(options)
 
     from torchlda.io.maps import save_map
     from torchlda.mapping.currents import map_currents
@@ -61,13 +47,13 @@ def assimilate(options: Namespace) -> None:
     save_map(currents, options.out)
     save_figure(plot_currents(currents, tracks), picture)
     grid = " × ".join(f"{size} {name}" for name, size in currents.u.sizes.items())
-    _table({"map": options.out, "picture": picture, "grid": grid})
-    _table({"resolution": f"{float(currents.resolution) / 1e3:.3g} km", "slip": f"{float(currents.slip_std):.3g} m/s"})
+    table({"map": options.out, "picture": picture, "grid": grid})
+    table({"resolution": f"{float(currents.resolution) / 1e3:.3g} km", "slip": f"{float(currents.slip_std):.3g} m/s"})
 
 
 def validate(options: Namespace) -> None:
     """score the map on withheld drifters, beside simple baselines"""
-    tracks = _read(options)
+    tracks = read(options)
 
     from torchlda.mapping import validation
     from torchlda.mapping.currents import map_currents
@@ -79,28 +65,10 @@ def validate(options: Namespace) -> None:
         print(json.dumps(asdict(result)))
         return
     print(f"Mapped from {result.mapped} drifters; scored on {result.scored} velocities of {result.withheld} others.")
-    _table({name.replace("_", " "): f"{error:.4f} m/s RMS error" for name, error in result.error.items()}, 18)
+    table({name.replace("_", " "): f"{error:.4f} m/s RMS error" for name, error in result.error.items()}, 18)
     print(f"The map's 90 % intervals hold {100 * result.cover90:.0f} % of them.")
-
-
-def _read(options: Namespace) -> "Tracks":
-    from torchlda.io.tracks import read_tracks
-
-    tracks = read_tracks(options.files)
-    dropped = f" Dropped: {_dropped(tracks)}." if tracks.dropped else ""
-    print(f"Read {len(tracks.fixes)} fixes of {tracks.fixes.id.nunique()} drifters.{dropped}", file=sys.stderr)
-    return tracks
 
 
 def _settings(options: Namespace) -> dict:
     names = "region", "period", "resolution", "step", "device"
     return {name: getattr(options, name) for name in names} | {"progress": True}
-
-
-def _dropped(tracks: "Tracks") -> str:
-    return "; ".join(f"{reason}: {count}" for reason, count in tracks.dropped.items())
-
-
-def _table(rows: dict[str, object], width: int = 12) -> None:
-    for name, value in rows.items():
-        print(f"{name:<{width}}{value}")

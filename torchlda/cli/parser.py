@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drifters, experiments
+from torchlda.cli import drifters, experiments, reading
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -24,7 +24,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     demo = add("demo", drifters.demo)
     demo.add_argument("--out", type=Path, default=Path("logs/demo"), metavar="DIR", help="default: logs/demo")
-    inspect = add("inspect", drifters.inspect)
+    inspect = add("inspect", reading.inspect)
     assimilate = add("assimilate", drifters.assimilate)
     assimilate.add_argument("--out", type=Path, required=True, metavar="MAP.nc", help="MAP.png goes beside it")
     validate = add("validate", drifters.validate)
@@ -38,7 +38,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     run.add_argument("--check", action="store_true", help="exit 1 if a published figure or claim is missed")
 
     for sub in inspect, assimilate, validate:
-        sub.add_argument("files", nargs="+", type=Path, metavar="FILES", help="CSV or NetCDF tracks, or folders")
+        reading.add_arguments(sub)
     for sub in inspect, validate:
         sub.add_argument("--json", action="store_true", help="print JSON")
     for sub in assimilate, validate:
