@@ -6,14 +6,18 @@ import xarray as xr
 
 import torchlda as lda
 
-EXPECTED = pd.DataFrame(
-    {
-        "id": pd.array(["11", "11", "11", "22", "22"], "string"),
-        "time": pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 1, 2, 0, 1], "h"),
-        "lon": [5.0, 5.01, 5.02, 6.0, 6.01],
-        "lat": [60.0, 60.01, 60.02, 61.0, 61.01],
-    }
-).astype({"time": "datetime64[ns]"})
+EXPECTED = (
+    pd.DataFrame(
+        {
+            "id": pd.array(["11", "11", "11", "22", "22"], "string"),
+            "time": pd.Timestamp("2020-01-01") + pd.to_timedelta([0, 1, 2, 0, 1], "h"),
+            "lon": [5.0, 5.01, 5.02, 6.0, 6.01],
+            "lat": [60.0, 60.01, 60.02, 61.0, 61.01],
+        }
+    )
+    .astype({"time": "datetime64[ns]"})
+    .assign(segment=0)
+)
 HOURS, UNITS = np.array([0.0, 1, 2, 0, 1]), {"units": "hours since 2020-01-01"}
 FLAT = {"time": ("obs", HOURS, UNITS), "lon": ("obs", EXPECTED.lon), "lat": ("obs", EXPECTED.lat)}
 

@@ -12,8 +12,10 @@ ROWS = [
     ("300434066157890123", "2020-09-13 14:00", "-68.51", "48.26"),
 ]
 PLAIN = "id,time,lon,lat\n" + "".join(",".join(row) + "\n" for row in ROWS)
-EXPECTED = pd.DataFrame(ROWS, columns=["id", "time", "lon", "lat"]).astype(
-    {"id": "string", "time": "datetime64[ns]", "lon": float, "lat": float}
+EXPECTED = (
+    pd.DataFrame(ROWS, columns=["id", "time", "lon", "lat"])
+    .astype({"id": "string", "time": "datetime64[ns]", "lon": float, "lat": float})
+    .assign(segment=0)
 )
 
 

@@ -23,12 +23,20 @@ class Tracks:
     """Cleaned drifter tracks.
 
     Attributes:
-        fixes: The columns `id` (text), `time` (UTC), `lon` and `lat` (degrees), by drifter and time.
+        fixes: The columns `id` (text), `time` (UTC), `lon` and `lat` (degrees) and `segment`, by drifter and time.
+            A new segment starts where cleaning removed a stretch: no velocity may be made across that hole.
+            Where the files have them, also `u_wind` and `v_wind` (m/s), a floe's `rotation` (rad/s) and `radius`
+            (m), and `error` (m, the standard deviation of one coordinate), with NaN where one is missing.
         dropped: How many rows were left out, by reason.
+        ice: Whether the tracks are of sea ice.
+        origin: For planar tracks with no place on the Earth, their middle `(x, y)` in metres. `lon` and `lat` then
+            stand for the offsets from it, in the Mercator projection.
     """
 
     fixes: pd.DataFrame
     dropped: dict[str, int]
+    ice: bool = False
+    origin: tuple[float, float] | None = None
 
     def summary(self) -> dict[str, object]:
         """What `torchlda inspect --json` prints."""
@@ -65,7 +73,7 @@ def read_tracks(sources: Source | Iterable[Source]) -> Tracks:
     if fixes.empty:
         reasons = ", ".join(f"{count} with {reason}" for reason, count in dropped.items())
         raise InputError(f"No usable fixes were found: {'dropped ' + reasons if dropped else 'there are no rows'}.")
-    return Tracks(fixes, dropped)
+    return Tracks(fixes.assign(segment=0), dropped)
 
 
 def expand(sources: Source | Iterable[Source]) -> list[Path | pd.DataFrame | xr.Dataset]:
