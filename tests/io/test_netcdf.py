@@ -67,7 +67,7 @@ def test_segments_of_one_drifter_are_joined():
         ({"time": FLAT["time"], "lon": ("lon", [1, 2]), "lat": ("lat", [1, 2])}, "a grid, not tracks"),
         ({"time": FLAT["time"], "lon": FLAT["lon"]}, "no variable is named lat"),
         (FLAT | {"time": ("obs", HOURS)}, "no known origin"),
-        (FLAT | {"time": ("obs", HOURS, UNITS | {"calendar": "360_day"})}, "not real dates"),
+        (FLAT | {"time": ("obs", HOURS, UNITS | {"units": "hours since 0001-01-01"})}, "not real dates"),
         (FLAT | {"n": ("a", [3, 3], {"sample_dimension": "obs"})}, "add up to 6"),
     ],
 )

@@ -96,7 +96,7 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
         (PLAIN.replace("id,", "lat,"), "more than one column is named lat"),
         (PLAIN.replace("2020-09-13", "01/02/2020"), "day or the month"),
         ("time,lon,lat\n1,2,3\n2,2,3\n", "no known origin"),
-        (PLAIN.replace("2020-09-13 ", ""), "4 with no time"),
+        (PLAIN.replace("2020-09-13 ", ""), "no time: 4"),
         (PLAIN.replace(".", ","), "more values than the header"),
         (PLAIN + '007,"2020', "quote left open"),
         ("time,lon,lat\n" + "".join(f"2020-01-01 0{i}:00,{i % 2},5\n" for i in range(9)), "several drifters"),

@@ -1,12 +1,14 @@
 """Reading track files, for every command that takes them."""
 
 import json
+import re
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlda.cli.printing import table
+from torchlda.io.hints import DATE_ORDERS, OPTIONAL_RULES, ROLES, Hints
 
 if TYPE_CHECKING:
     from torchlda.io.tracks import Tracks
@@ -14,27 +16,60 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: ArgumentParser) -> None:
     """The files, and the flags that say how to read them."""
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILES", help="CSV or NetCDF tracks, or folders")
+    kinds = "tracks as CSV, Parquet, NetCDF or Zarr, or folders of them"
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILES", help=kinds)
+    add = parser.add_argument_group("reading, where a guess fails").add_argument
+    pairs: dict = {"type": _pairs, "action": "extend", "default": []}
+    add("--columns", **pairs, metavar="ROLE=NAME,...", help=f"the column for any of: {', '.join(ROLES)}")
+    add("--units", **pairs, metavar="ROLE=UNIT,...", help="like x=km, 'time=days since 1950-01-01' or time=UTC+2")
+    add("--dates", choices=DATE_ORDERS, help="the order of day, month and year in dates like 01/02/2020")
+    add("--crs", help="the projection of x and y, like EPSG:3413")
+    add("--ice", action=BooleanOptionalAction, help="whether the tracks are of sea ice (default: as the files say)")
+    rules = ", ".join(["zero", *(rule.replace(" ", "-") for rule in OPTIONAL_RULES[1:]), "or all"])
+    add("--keep", type=_rules, action="extend", default=[], metavar="RULE,...", help=f"do not drop: {rules}")
 
 
 def inspect(options: Namespace) -> None:
     """show what is read from track files, and what is dropped"""
-    from torchlda.io.tracks import read_tracks
+    from torchlda.io.measurements import MEASURED
+    from torchlda.io.tracks import survey, why_empty
 
-    tracks = read_tracks(options.files)
+    tracks = survey(options.files, Hints(**_hints(options)), options.keep)
+    if tracks.fixes.empty:
+        print(why_empty(tracks), file=sys.stderr)
     if options.json:
         print(json.dumps(tracks.summary()))
-    else:
-        table(tracks.summary() | {"dropped": _dropped(tracks) or "nothing"})
+        return
+    rows = tracks.summary() | {"dropped": _dropped(tracks) or "nothing", "kind": "sea ice" if tracks.ice else None}
+    rows["also read"] = ", ".join(name for name in MEASURED if name in tracks.fixes) or None
+    table({name: value for name, value in rows.items() if value is not None})
 
 
 def read(options: Namespace) -> "Tracks":
+    """The tracks that `options` name, with a line on standard error that says what was read."""
     from torchlda.io.tracks import read_tracks
 
-    tracks = read_tracks(options.files)
+    tracks = read_tracks(options.files, **_hints(options), keep=options.keep)
     dropped = f" Dropped: {_dropped(tracks)}." if tracks.dropped else ""
     print(f"Read {len(tracks.fixes)} fixes of {tracks.fixes.id.nunique()} drifters.{dropped}", file=sys.stderr)
     return tracks
+
+
+def _hints(options: Namespace) -> dict:
+    pairs = {"columns": dict(options.columns), "units": dict(options.units)}
+    return pairs | {"dates": options.dates, "crs": options.crs, "ice": options.ice}
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    """A comma starts a new pair only before `ROLE=`, so a name may hold one."""
+    parts = [pair.partition("=") for pair in re.split(r",(?=\s*\w+=)", text)]
+    if not all(role and value for role, _, value in parts):
+        raise ArgumentTypeError(f"{text!r} is not like ROLE=VALUE, where the roles are {', '.join(ROLES)}")
+    return [(role.strip(), value.strip()) for role, _, value in parts]
+
+
+def _rules(text: str) -> list[str]:
+    return [rule.strip() for rule in re.split(r",(?! ?0\))", text)]
 
 
 def _dropped(tracks: "Tracks") -> str:

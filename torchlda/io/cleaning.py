@@ -1,54 +1,88 @@
-"""Dropping the fixes that cannot be right, and counting them."""
+"""Dropping the fixes that cannot be right, counting them, and cutting the tracks where a stretch is gone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyproj
 
+from torchlda.io import faults
+from torchlda.io.motion import FASTEST, Motion, covered, runs
+
+__all__ = ["EARTH", "FASTEST", "UNREADABLE", "clean"]
+
 EARTH = pyproj.Geod(ellps="WGS84")
-# Faster than any open-ocean current, in m/s; and the error of a poor fix, in metres.
-FASTEST, POOREST_FIX = 5.0, 500.0
-
-
-def _excess(fixes: pd.DataFrame) -> pd.Series:
-    """By how many metres the drifter's next fix is out of reach."""
-    after = fixes.groupby("id").shift(-1)
-    metres = EARTH.inv(fixes.lon.values, fixes.lat.values, after.lon.values, after.lat.values)[2]
-    return metres - FASTEST * (after.time - fixes.time).dt.total_seconds() - POOREST_FIX
-
-
-def is_interleaved(fixes: pd.DataFrame) -> bool:
-    """Whether these fixes jump about too often to be one drifter's."""
-    jumps = _excess(fixes.dropna().drop_duplicates().sort_values("time")) > 0
-    return bool(jumps.sum() > max(4, len(jumps) / 4))
-
-
-def _spike(fixes: pd.DataFrame) -> pd.Series:
-    """Fixes that are out of reach of both neighbours, or of the only one, whose next leg is plausible."""
-    excess = _excess(fixes)
-    later, out, back, earlier = (excess.groupby(fixes.id).shift(lag) for lag in (-1, 0, 1, 2))
-    return ((out > 0) & ((back > 0) | (back.isna() & (later <= 0)))) | ((back > 0) & out.isna() & (earlier <= 0))
-
-
-# In order: each rule sees what the ones before it left, sorted by drifter and time.
-RULES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
+# Nothing can be done with these rows, so these rules cannot be switched off.
+UNREADABLE: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "no position": lambda fixes: fixes.lon.isna() | fixes.lat.isna(),
     "no time": lambda fixes: fixes.time.isna(),
     "no id": lambda fixes: fixes.id.isna(),
     "position out of range": lambda fixes: ~(fixes.lon.between(-360, 360) & fixes.lat.between(-90, 90)),
-    "position at (0, 0)": lambda fixes: (fixes.lon == 0) & (fixes.lat == 0),
-    "repeated time": lambda fixes: fixes.duplicated(["id", "time"]),
-    "spike": _spike,
-    "single fix": lambda fixes: ~fixes.duplicated("id", keep=False),
 }
 
 
-def clean(fixes: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+def clean(fixes: pd.DataFrame, keep: Collection[str], ice: bool, planar: bool) -> tuple[pd.DataFrame, dict[str, int]]:
     """The usable fixes, by drifter and time with longitudes in [-180, 180), and how many each rule dropped."""
-    fixes, dropped = fixes.sort_values(["id", "time", "lon", "lat"], ignore_index=True), {}
-    for reason, rule in RULES.items():
-        if len(fixes) and (bad := rule(fixes)).any():
-            fixes, dropped[reason] = fixes[~bad], int(bad.sum())
-    lon = fixes.lon - 360 * np.floor((fixes.lon + 180) / 360)
-    return fixes.assign(lon=lon).reset_index(drop=True), dropped
+    dropped = {}
+    for reason, is_unreadable in UNREADABLE.items():
+        if (unreadable := is_unreadable(fixes)).any():
+            fixes, dropped[reason] = fixes[~unreadable], int(unreadable.sum())
+    fixes = fixes.assign(lon=fixes.lon - 360 * np.floor((fixes.lon + 180) / 360)).sort_values(["id", "time"])
+    motion = Motion(fixes.reset_index(drop=True), fixes.id.cat.codes)
+    del fixes
+    # In order: each rule sees what the ones before it left, and takes each segment for a track.
+    rules: dict[str, Callable[[Motion], np.ndarray]] = {
+        "position at (0, 0)": faults.at_zero,
+        "flagged bad": partial(_marked, "flagged"),
+        "wild date": faults.wild_dates,
+        "repeated time": faults.repeated_times,
+        "drogue lost": partial(_marked, "undrogued"),
+        "stale": partial(faults.stale, ice=ice),
+        "on deck": faults.on_deck,
+        "spike": faults.spikes,
+        "aground": faults.aground,
+        "single fix": lambda motion: motion.ends() & np.roll(motion.ends(), 1),
+    }
+    # Ice that lies still is data; and a plane may be a tank, or be centred anywhere.
+    off = {*keep, *["aground"] * (ice or planar), *["position at (0, 0)"] * planar}
+    for reason, rule in rules.items():
+        if reason in off or not len(motion.track):
+            continue
+        if (bad := rule(motion)).any():
+            dropped[reason] = int(bad.sum())
+            holes = (
+                _stretches(motion, bad)
+                if reason == "stale"
+                else bad & (reason in ("drogue lost", "on deck", "aground"))
+            )
+            motion = _cut(motion, holes).without(bad)
+        if reason == "spike" and (leaps := motion.out_of_reach()).any():  # it was moved, with no fix on the way
+            motion = _cut(motion, np.roll(leaps, 1))
+    return _finished(motion), dropped
+
+
+def _marked(mark: str, motion: Motion) -> np.ndarray:
+    return motion.fixes[mark].eq(True).to_numpy() if mark in motion.fixes else np.zeros(len(motion.track), bool)
+
+
+def _stretches(motion: Motion, stale: np.ndarray) -> np.ndarray:
+    """The `stale` fixes that leave a hole: not one alone, nor those of a buoy that always reports each fix again."""
+    starts, stops = runs(stale)
+    fresh = motion.without(stale)
+    usual = fresh.typical(fresh.seconds)[np.cumsum(~stale)[starts] - 1]
+    hole = motion.time[stops.clip(max=len(stale) - 1)] - motion.time[starts - 1]
+    long = (stops - starts > 1) & (hole > 1.5 * usual)
+    return covered(starts[long], stops[long], len(stale))
+
+
+def _cut(motion: Motion, before: np.ndarray) -> Motion:
+    """With a new track from each fix marked in `before`."""
+    return Motion(motion.fixes, np.cumsum(before | np.roll(motion.ends(), 1))) if before.any() else motion
+
+
+def _finished(motion: Motion) -> pd.DataFrame:
+    fixes = motion.fixes.drop(columns=["flagged", "undrogued"], errors="ignore").reset_index(drop=True)
+    piece = pd.Series(np.cumsum(np.roll(motion.ends(), 1)))
+    fixes.insert(4, "segment", piece - piece.groupby(fixes.id.cat.codes).transform("min"))
+    return fixes.astype({"id": "string"})

@@ -1,58 +1,126 @@
 """Recognising columns and variables by their names."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
+
+from torchlda.io import zones
 
 # The spellings of each, best first, in lower case and without separators.
 SPELLINGS = {
-    "lon": ["longitude", "lon", "long", "lng"],
-    "lat": ["latitude", "lat"],
-    "time": ["datetime", "timestamp", "time", "validtime", "date", "epochtime", "epoch", "utc"],
-    "id": [
-        *("id", "trajectory", "trajectoryid", "drifter", "drifterid", "buoy", "buoyid", "floeid"),
-        *("platform", "platformid", "platformcode", "track", "trackid", "device", "deviceid", "devicename"),
-        *("wmo", "imei", "floe", "name"),
+    "lon": ["longitude", "lon", "long", "lng", "lon360", "longitud", "lons", "laengengrad", "langengrad"],
+    "lat": ["latitude", "lat", "latitud", "lats", "breitengrad"],
+    "time": [
+        *("datetime", "timestamp", "time", "validtime", "datetimestamp", "dateandtime", "datadate", "date"),
+        *("epochtime", "epoch", "unixtime", "unixtimestamp", "isotime", "passtime", "juld", "times", "datenum"),
+        *("utc", "gmt", "zeit", "datum", "fecha", "t"),
     ],
-    "x": ["x", "xm", "xkm"],
-    "y": ["y", "ym", "ykm"],
-    "u_wind": ["u10", "10u", "uwind", "windu", "eastwardwind", "uwnd", "uas", "u10m", "u"],
-    "v_wind": ["v10", "10v", "vwind", "windv", "northwardwind", "vwnd", "vas", "v10m", "v"],
+    "date": ["date", "datum", "fecha", "day"],
+    "clock": ["time", "timeofday", "hhmmss", "hhmm", "uhrzeit", "zeit", "heure", "hora", "hour", "utc", "gmt"],
+    "year": ["year", "yr", "yyyy", "yy"],
+    "month": ["month", "mon", "mo"],
+    "day": ["day", "dy", "dd"],
+    "hour": ["hour", "hr", "hh"],
+    "minute": ["minute", "min", "mn"],
+    "second": ["second", "sec", "ss"],
+    "day_of_year": ["doy", "dayofyear", "yearday", "yday", "jday", "julianday"],
+    "day_of_fix": ["posdoy"],
+    "id": [
+        *("id", "trajectory", "trajectoryid", "drifter", "drifterid", "buoy", "buoyid", "floeid", "particleid"),
+        *("platformid", "platformcode", "platformnumber", "platform", "track", "trackid", "device", "deviceid"),
+        *("devicename", "driftername", "buoyname", "spotterid", "floatid", "traj", "trajid", "particle", "float"),
+        *("wmo", "wmoid", "imei", "ptt", "esn", "floe", "ids", "name"),
+    ],
+    "x": ["x", "easting", "xstere", "xpos", "posx", "xposition", "xcoord", "utmx"],
+    "y": ["y", "northing", "ystere", "ypos", "posy", "yposition", "ycoord", "utmy"],
+    "east_west": ["ew", "lonhemisphere", "lonhem", "londir"],
+    "north_south": ["ns", "lathemisphere", "lathem", "latdir"],
+    "u_wind": [
+        *("u10", "10u", "uwind", "windu", "eastwardwind", "uwnd", "uas", "u10m", "windeast", "windu10"),
+        *("iwinde0layer", "xwind", "u"),
+    ],
+    "v_wind": [
+        *("v10", "10v", "vwind", "windv", "northwardwind", "vwnd", "vas", "v10m", "windnorth", "windv10"),
+        *("iwindn0layer", "ywind", "v"),
+    ],
+    "wind_speed": ["windspeed", "wspd", "windspd"],
+    "wind_from": ["windfromdirection", "winddirectionfrom", "winddirection", "winddir", "wdir"],
+    "wind_to": ["windtodirection", "winddirectionto"],
+    "rotation": ["rotationrate", "angularvelocity", "rotation", "zeta"],
+    "radius": ["radius", "floeradius"],
+    "area": ["area", "floearea"],
+    "error": [
+        *("positionerror", "locationerror", "poserror", "errorradius", "horizontalaccuracy", "positionaccuracy"),
+        *("accuracy", "error", "errlat", "laterror", "latitudeerror"),
+    ],
+    "argos_class": ["locationclass", "locclass", "argosclass", "argoslc", "lc", "locationquality", "locquality"],
+    "quality": ["positionqc", "locationqc", "qcposition"],
+    "drogue_lost": ["droguelostdate", "droguelossdate", "drogueoffdate", "droguelost"],
+    "drogue_on": ["droguestatus", "drogued", "hasdrogue", "drogueon"],
 }
-_QUALIFIERS = {"utc", "gmt", "deg", "degree", "degrees", "dd", "north", "east", "n", "e", "gps", "obs", "device"}
+_QUALIFIERS = {"utc", "gmt", "local", "deg", "degree", "degrees", "decimal", "dd", "gps", "obs", "device"}
+_QUALIFIERS |= {"north", "east", "south", "west", "n", "e", "s", "w", "fix", "position", "pos", "location", "loc"}
+_BRACKETS = re.compile(r"[(\[]([^(\[]*?)[)\]]")
+_UNIT_AT_END = re.compile(
+    r"(?<=\w)[ _/,]+((?:[ck]?m|rad|deg)(?:[ _/]|_per_|p)?(?:s|h|day)(?:-?1)?|[ck]?m[2²]?|met(?:er|re)s|knots|kts?"
+    r"|s|sec|seconds|min|minutes|h|hours|days|(?:deg(?:rees?)?_?|°)?(?:w|west|south))$",
+    re.IGNORECASE,
+)
 
 
-def _words(name: str) -> list[str]:
-    bare = re.sub(r"[(\[].*?[)\]]", " ", name)
-    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower())
+def unit(name: str) -> str:
+    """The unit or the time zone in `name`, if there is one.
+
+    >>> unit("u (m s-1)"), unit("area_km2"), unit("time_CEST"), unit("depth")
+    ('m s-1', 'km2', 'CEST', '')
+    """
+    found = _BRACKETS.search(name) or zones.AT_END.search(name) or _UNIT_AT_END.search(name.strip())
+    return found[1].strip() if found else ""
 
 
 def is_numbering(name: str) -> bool:
     """Whether `name` is like "unit_id" or "serial number"."""
-    return _words(name)[-1:] in (["id"], ["number"], ["serial"])
+    return _words(name)[-1:] in (["id"], ["number"], ["serial"], ["no"], ["nr"])
 
 
-def unit(name: str) -> str:
-    """What `name` has in brackets, or else its last word: in lower case, with letters and digits only."""
-    bracketed = re.search(r"[(\[](.*?)[)\]]", name)
-    return re.sub(r"\W", "", bracketed[1].lower()) if bracketed else "".join(_words(name)[-1:])
+def is_floe(name: str) -> bool:
+    """Whether `name` is like "floe_id"."""
+    return _words(name)[:1] in (["floe"], ["floeid"])
 
 
-def _forms(name: str) -> tuple[str, str]:
-    """`name` without units and separators; and that without words such as "UTC" too."""
-    words = _words(name)
-    return "".join(words), "".join(word for word in words if word not in _QUALIFIERS)
+def every(role: str, names: Iterable[object]) -> list[tuple[str, str]]:
+    """Each of `names` that could mean `role`, after its spelling, best first."""
+    spellings = SPELLINGS[role]
+    ranked = [
+        ("local" in name.lower(), spellings.index(form), level, name)
+        for name in map(str, names)
+        for level, form in enumerate(_forms(name))
+        if form in spellings
+    ]
+    return [(spellings[rank], name) for _, rank, _, name in sorted(ranked, key=lambda entry: entry[:3])]
 
 
 def matches(role: str, names: Iterable[object]) -> dict[str, str]:
     """The `names` that could mean `role`, keyed by their spelling, best first."""
-    forms = {str(name): _forms(str(name)) for name in names}
     found: dict[str, str] = {}
-    for spelling in SPELLINGS[role]:
-        for name in [name for level in (0, 1) for name in forms if forms[name][level] == spelling][:1]:
-            found[spelling] = name
+    for spelling, name in every(role, names):
+        found.setdefault(spelling, name)
     return found
 
 
 def find(role: str, names: Iterable[object]) -> str | None:
     """The best of `names` for `role`, if any fits."""
     return next(iter(matches(role, names).values()), None)
+
+
+def _words(name: str) -> list[str]:
+    bare = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", _BRACKETS.sub(" ", name)))
+    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower())
+
+
+@lru_cache(maxsize=4096)
+def _forms(name: str) -> tuple[str, str, str]:
+    """`name` without brackets and separators; that without a unit at its end; and without words such as "GPS" too."""
+    words = _words(_UNIT_AT_END.sub("", zones.AT_END.sub("", name[:200].strip())))
+    return "".join(_words(name)), "".join(words), "".join(word for word in words if word not in _QUALIFIERS)

@@ -1,29 +1,38 @@
-"""Tracks from NetCDF: one track a file, a (trajectory, time) array, or a ragged array."""
+"""Opening NetCDF and Zarr, and finding and decoding their variables."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
+import netCDF4
 import numpy as np
-import pandas as pd
 import xarray as xr
+from scipy.io import netcdf_file
 
 from torchlda.errors import InputError
 from torchlda.io import names, units
-from torchlda.io.times import parse_times
+from torchlda.io.numerals import HUGE
+from torchlda.io.times import from_counts
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-STANDARD_NAMES = {"lon": "longitude", "lat": "latitude", "time": "time", "id": "platform_id"}
-# Drift-evaluation files name each segment after its drifter and its start, as in C001D20200911H12.
-SEGMENT_SUFFIX = r"(?<=.)D\d{8}H\d\d$"
-
-
-def read_netcdf(path: Path) -> pd.DataFrame:
-    """The columns id, time, lon and lat of a NetCDF file."""
-    with opened(path, decode_times=False) as dataset:
-        return from_dataset(dataset, path.stem)
+STANDARD_NAMES = {
+    "lon": ["longitude"],
+    "lat": ["latitude"],
+    "time": ["time"],
+    "id": ["platform_id"],
+    "x": ["projection_x_coordinate"],
+    "y": ["projection_y_coordinate"],
+    "u_wind": ["eastward_wind", "x_wind"],
+    "v_wind": ["northward_wind", "y_wind"],
+    "wind_speed": ["wind_speed"],
+    "wind_from": ["wind_from_direction"],
+    "wind_to": ["wind_to_direction"],
+}
+_UNITS = {"lon": ("degrees_e", "degree_e", "degreese"), "lat": ("degrees_n", "degree_n", "degreesn")}
+# Damage shows as any of these, depending on which part of the file it hits.
+_DAMAGE = (OSError, RuntimeError, ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError)
 
 
 def is_netcdf(path: Path) -> bool:
@@ -32,95 +41,106 @@ def is_netcdf(path: Path) -> bool:
         return file.read(4) in SIGNATURES
 
 
+def is_zarr(path: Path) -> bool:
+    """Whether `path` is a Zarr folder."""
+    return path.is_dir() and (path.suffix == ".zarr" or any((path / x).exists() for x in (".zgroup", "zarr.json")))
+
+
 @contextmanager
-def opened(path: Path, decode_times: bool = True) -> Iterator[xr.Dataset]:
-    """The file's content. A failure to read it, now or inside the block, is an `InputError`."""
+def opened(path: Path, decode_times: bool = True, masked: bool = True) -> Iterator[xr.Dataset]:
+    """The content of NetCDF or Zarr. A failure to read it, now or inside the block, is an `InputError`."""
+    kind = "Zarr" if path.is_dir() else "NetCDF"
+    if kind == "Zarr" and find_spec("zarr") is None:
+        raise InputError("Zarr needs the zarr package. Install it with: pip install 'torchlda[zarr]'")
+    options: dict = {"engine": "zarr", "consolidated": False} if kind == "Zarr" else {"engine": "netcdf4"}
+    options |= {"decode_times": decode_times, "decode_timedelta": False, "mask_and_scale": masked}
+
+    def refusal(error: Exception) -> InputError:
+        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0][:100]
+        return InputError(f"it cannot be read as {kind} ({cause}). Is it cut short?")
+
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_times=decode_times, decode_timedelta=False) as dataset:
+        if kind == "NetCDF":
+            _require_whole(path)
+        dataset = xr.open_dataset(path, **options)
+    except _DAMAGE as error:
+        raise refusal(error) from None
+    try:
+        with dataset:
             yield dataset
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"it cannot be read as NetCDF ({error}). Is it cut short?") from None
+    except (OSError, RuntimeError, UnicodeError) as error:
+        raise refusal(error) from None
 
 
-def from_dataset(dataset: xr.Dataset, default_id: str) -> pd.DataFrame:
-    """One row for each place in the arrays that is not padding."""
-    lon, lat, time = (_unpadded(_required(dataset, role)) for role in ("lon", "lat", "time"))
-    if set(lon.dims) != set(lat.dims) or not set(time.dims) <= set(lon.dims) or lon.ndim > 2:
-        raise InputError("it holds a grid, not tracks: longitude, latitude and time do not share dimensions.")
-    columns = {"id": _ids(dataset, lon, time, default_id), "time": decoded(time), "lon": lon, "lat": lat}
-    frame = pd.DataFrame({role: np.ravel(x.set_dims(lon.sizes).values) for role, x in columns.items()})
-    frame = frame.astype({"id": "string", "lon": float, "lat": float})
-    return frame.assign(time=parse_times(frame.time)).dropna(subset=["lon", "lat"], how="all")
+def _require_whole(path: Path) -> None:
+    """The NetCDF library reads zeros past the end of a classic file. SciPy's reader notices."""
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        if file.read(4) in SIGNATURES[:2]:
+            file.seek(0)
+            try:
+                netcdf_file(file, mmap=True).close()
+            except (*_DAMAGE, MemoryError):
+                raise OSError("it has less data than its header lists") from None
+
+
+def name_of(dataset: xr.Dataset, role: str) -> str | None:
+    """The name of the variable for `role`, by its attributes or else its name."""
+
+    def having(key: str, values: list[str]) -> list[str]:
+        return [str(name) for name, x in dataset.variables.items() if str(x.attrs.get(key)) in values]
+
+    def largest(among: list[str]) -> str | None:
+        """Not the place or the time of the launch, which has the same attributes."""
+        size = max((dataset.variables[name].size for name in among), default=0)
+        among = [name for name in among if dataset.variables[name].size == size]
+        return names.find(role, among) or next(iter(among), None)
+
+    if role == "id":
+        marked = having("cf_role", ["trajectory_id"]) or having("standard_name", STANDARD_NAMES[role])
+        return names.find(role, marked) or next(iter(marked), None) or names.find(role, dataset.variables)
+    marked = having("standard_name", STANDARD_NAMES[role])
+    spelt = [name for spelling, name in names.every(role, dataset.variables) if spelling not in ("u", "v", "t")]
+    stated = {str(name): str(units.attribute(x.attrs)).lower() for name, x in dataset.variables.items()}
+    if role == "time":
+        measured = [name for name, unit in stated.items() if " since " in unit or dataset[name].dtype.kind == "M"]
+    else:
+        measured = [name for name, unit in stated.items() if unit.startswith(_UNITS.get(role, ()))]
+    return largest(marked + spelt[:1]) or largest(measured)
 
 
 def find(dataset: xr.Dataset, role: str) -> xr.Variable | None:
     """The variable that is the id, time, lon or lat, by its attributes or else its name."""
-
-    def has(key: str, value: str) -> list[str]:
-        return [str(name) for name, x in dataset.variables.items() if str(x.attrs.get(key)) == value]
-
-    marked = (has("cf_role", "trajectory_id") if role == "id" else []) or has("standard_name", STANDARD_NAMES[role])
-    name = names.find(role, marked) or next(iter(marked), None) or names.find(role, dataset.variables)
-    return None if name is None else dataset.variables[name]
+    return None if (name := name_of(dataset, role)) is None else dataset.variables[name]
 
 
-def _required(dataset: xr.Dataset, role: str) -> xr.Variable:
-    if (variable := find(dataset, role)) is None:
-        listed = ", ".join(map(str, list(dataset.variables)[:20]))
-        raise InputError(f"no variable is named {role}, or has that standard_name. It has: {listed}.")
-    return variable
+def filled(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
+    """Which of a variable's `values` are missing. Files often leave NetCDF's default fill value undeclared."""
+    if values.dtype.kind not in "iuf":
+        return np.isnat(values) if values.dtype.kind in "mM" else np.zeros(values.shape, bool)
+    fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(variable.attrs.get(key, []))]
+    if values.dtype.itemsize > 1:
+        fills.append(netCDF4.default_fillvals.get(values.dtype.str[1:], np.nan))
+    missing = ~(np.abs(values) < HUGE) if values.dtype.kind == "f" else values == np.iinfo(np.int64).min
+    for fill in fills:
+        if not isinstance(fill, str | bytes):
+            missing = missing | (values == fill)
+    return missing
 
 
-def _unpadded(variable: xr.Variable) -> xr.Variable:
-    """With huge values as missing: files often leave NetCDF's default fill value, 1e37, undeclared."""
-    if variable.dtype.kind != "f":
-        return variable
-    return variable.copy(data=np.where(abs(variable.values) < 1e30, variable, np.nan))
+def unpacked(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
+    """Some of a variable's `values`, scaled, and with NaN for its fill values."""
+    if values.dtype.kind not in "iuf":
+        return values
+    try:
+        scale, offset = (float(np.ravel(variable.attrs.get(*x))[0]) for x in [("scale_factor", 1), ("add_offset", 0)])
+    except (ValueError, IndexError):
+        raise InputError("a scale_factor or an add_offset in it is not a number.") from None
+    return np.where(filled(variable, values), np.nan, values.astype(float)) * scale + offset
 
 
 def decoded(time: xr.Variable) -> xr.Variable:
     """Times that count from an origin, as dates."""
     if time.dtype.kind not in "iuf" or "since" not in (unit := str(units.attribute(time.attrs))):
         return time
-    time = xr.Variable(time.dims, time.data, time.attrs | {"units": unit})
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return xr.coders.CFDatetimeCoder(use_cftime=False).decode(time).load()
-    except (ValueError, OverflowError):
-        calendar = time.attrs.get("calendar", "standard")
-        raise InputError(f"its times ({time.attrs['units']}, {calendar} calendar) are not real dates.") from None
-
-
-def _ids(dataset: xr.Dataset, lon: xr.Variable, time: xr.Variable, default_id: str) -> xr.Variable:
-    """Whose each fix is, as text that broadcasts against `lon`."""
-    ids = find(dataset, "id")
-
-    def labels(dimension: object) -> np.ndarray:
-        if ids is not None and ids.dims == (dimension,):
-            return _text(ids.values)
-        return np.array([f"{default_id}:{index}" for index in range(dataset.sizes[dimension])])
-
-    for variable in dataset.variables.values():
-        if "sample_dimension" in variable.attrs and lon.ndim == 1:
-            if variable.values.sum() != lon.size:
-                raise InputError(f"its row sizes add up to {variable.values.sum()}, not its {lon.size} fixes.")
-            return xr.Variable(lon.dims, np.repeat(labels(variable.dims[0]), variable.values.astype(int)))
-        if "instance_dimension" in variable.attrs and variable.dims == lon.dims:
-            return xr.Variable(lon.dims, labels(variable.attrs["instance_dimension"])[variable.values.astype(int)])
-    if ids is not None and (set(ids.dims) <= set(lon.dims) or ids.size == 1):
-        return xr.Variable(ids.dims, _text(ids.values)).squeeze()
-    if lon.ndim == 2:
-        dimension = next((name for name in lon.dims if name not in time.dims), lon.dims[0])
-        return xr.Variable([dimension], labels(dimension))
-    # A global "id" or "name" names the data set, which may be the same for every drifter.
-    attribute = names.find("id", [name for name in dataset.attrs if name.lower() not in ("id", "name", "platform")])
-    return xr.Variable((), re.sub(SEGMENT_SUFFIX, "", str(dataset.attrs[attribute])) if attribute else default_id)
-
-
-def _text(values: np.ndarray) -> np.ndarray:
-    def label(value: object) -> str:
-        if isinstance(value, bytes):
-            return value.decode(errors="replace").strip()
-        return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
-
-    return np.array([label(value) for value in values.ravel().tolist()], dtype=str).reshape(values.shape)
+    dates = from_counts(np.ravel(unpacked(time, time.values)), unit, str(time.attrs.get("calendar", "standard")))
+    return xr.Variable(time.dims, dates.reshape(time.shape))

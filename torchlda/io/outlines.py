@@ -5,11 +5,14 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from torchlda.errors import InputError
 from torchlda.files import reading
 from torchlda.io import names
-from torchlda.io.tables import as_numbers, column, read_cells
+from torchlda.io.numerals import as_labels, as_numbers
+from torchlda.io.tables import column
+from torchlda.io.text import read_cells
 
 IN_KM = {"m": 1e-3, "km": 1.0}
 
@@ -27,12 +30,12 @@ def read_outlines(path: str | PathLike[str], units: Literal["m", "km"] = "m") ->
     with reading(path := Path(path)):
         cells = read_cells(path, ["x", "y"])
         axes = [column(cells, role) for role in "xy"]
-        points = np.stack([as_numbers(x) * IN_KM.get(names.unit(str(x.name)), IN_KM[units]) for x in axes], -1)
+        points = np.stack([as_numbers(x) * IN_KM.get(names.unit(str(x.name)).lower(), IN_KM[units]) for x in axes], -1)
         if not len(points):
             raise InputError("it has no vertices.")
         if len(bad := np.flatnonzero(~np.isfinite(points).all(-1))):
             raise InputError(f"vertex {bad[0] + 1} of the table lacks a number for x or y.")
         if names.find("id", cells.columns) is None:
             return [points]
-        ids = column(cells, "id").str.strip()
+        ids = pd.Series(as_labels(column(cells, "id")).codes)
         return [points[rows] for rows in sorted(ids.groupby(ids).indices.values(), key=lambda rows: rows[0])]

@@ -1,144 +1,100 @@
-"""Delimited text, and the tracks in it or in a data frame."""
+"""Tracks in tables: delimited text, Parquet, or a data frame."""
 
-import csv
-import io
-import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
-import charset_normalizer
-import numpy as np
 import pandas as pd
 
 from torchlda.errors import InputError
-from torchlda.io import names
-from torchlda.io.cleaning import is_interleaved
-from torchlda.io.times import parse_times
+from torchlda.io import names, text
+from torchlda.io.columns import Column, Table, assign, lacking, require
+from torchlda.io.hints import Hints
 
-SEPARATORS = [",", ";", "\t", "|", " "]
-HEADER_SEARCH = 100
 NEEDED = ("time", "lon", "lat")
+_NUMERIC = ("lon", "lat", "x", "y", "u_wind", "v_wind", "wind_speed", "wind_from", "rotation", "area", "error")
+_ADVICE = " Name them with --columns time=NAME,lon=NAME,lat=NAME, or by number if there is no header."
 
 
-def read_table(path: Path) -> pd.DataFrame:
-    """The columns id, time, lon and lat of a text table."""
-    return from_frame(read_cells(path, NEEDED), path.stem)
+def read_text(path: Path, label: str, hints: Hints) -> Table:
+    """The tracks in delimited text."""
+    if hints.columns and all(wish.isdecimal() for wish in hints.columns.values()):
+        header = text.numbered_header(path, max(map(int, hints.columns.values())))
+    else:
+        header = text.find_header(path, lambda cells: 3 - len(lacking(assign(cells, hints))), NEEDED, _ADVICE)
+    roles, ids = _choose(header.names, hints)
+    numeric = {name for role, name in roles.items() if role in _NUMERIC}
+    return _table(text.read_columns(path, header, [*roles.values(), *ids], numeric), header.names, label, hints, {})
 
 
-def read_cells(path: Path, roles: Sequence[str]) -> pd.DataFrame:
-    """The text under the header that names these `roles`, with one row for each line that holds a number."""
-    lines = re.split(r"\r\n|\r|\n", unicodedata.normalize("NFKC", _decode(path.read_bytes())))
-    start, separator = _find_header(lines, roles)
-    body = [line.strip(" ") for line in lines[start + 1 :] if line != lines[start] and not line.startswith("#")]
-    header = _cells(lines[start], separator)
+def is_parquet(path: Path) -> bool:
+    """Whether the file starts as Parquet does."""
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def read_parquet(path: Path, label: str, hints: Hints) -> Table:
+    """The tracks in a Parquet file."""
     try:
-        rows = list(csv.reader(io.StringIO("\n".join(body)), delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error as error:
-        raise InputError(f"it is not a valid table ({error}). Is it cut short, or a quote left open?") from None
-    rows = [row for row in rows if re.search(r"\d", "".join(row))]  # not empty rows, nor a row of units
-    if long := next((row for row in rows if any(cell.strip() for cell in row[len(header) :])), None):
-        line = separator.join(long)[:80]
-        raise InputError(f"the row {line!r} has more values than the header's {len(header)} names.")
-    # A row that ends early may end in the middle of a number, so its last value is not trusted.
-    width = len(header) - next(i for i, name in enumerate(reversed(header)) if name)
-    rows = [row[:width] if len(row) >= width else row[:-1] + [""] * (width + 1 - len(row)) for row in rows]
-    return pd.DataFrame(rows, columns=header[:width], dtype="string")
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError:
+        raise InputError("Parquet needs pyarrow. Install it with: pip install 'torchlda[parquet]'") from None
+    try:
+        with path.open("rb") as content:
+            file = parquet.ParquetFile(content)
+            schema = file.schema_arrow
+            roles, ids = _choose(schema.names, hints)
+            table = file.read(list(dict.fromkeys([*roles.values(), *ids])))
+        # As objects, long ids keep their digits beside missing ones.
+        frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+        stated = {field.name: (field.metadata or {}).get(b"units", b"").decode() for field in schema}
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"it cannot be read as Parquet ({str(error).strip()[:80]!r}). Is it cut short?") from None
+    return _table(frame, schema.names, label, hints, stated)
+
+
+def from_frame(frame: pd.DataFrame, label: str, hints: Hints) -> Table:
+    """The tracks in a data frame, whose index counts as columns."""
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    levels = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    listed = [str(name) for name in frame.columns]
+    return _table(frame.set_axis(listed, axis=1), listed, label, hints, {})
 
 
 def column(frame: pd.DataFrame, role: str) -> pd.Series:
     """The one column that is named for `role`."""
     if (name := names.find(role, frame.columns)) is None:
-        raise InputError(f"no column is named {role}. The columns are: {', '.join(frame.columns[:20])}.")
-    if list(frame.columns).count(name) > 1:
+        raise InputError(f"no column is named {role}.")
+    return _only(frame, name)
+
+
+def _only(frame: pd.DataFrame, name: str) -> pd.Series:
+    copies = frame.loc[:, frame.columns == name]
+    if not all(copies.iloc[:, i].equals(copies.iloc[:, 0]) for i in range(1, copies.shape[1])):
         raise InputError(f"more than one column is named {name}.")
-    return frame[name]
+    return copies.iloc[:, 0]
 
 
-def as_numbers(cells: pd.Series) -> np.ndarray:
-    """Text as numbers, with a decimal point or comma, and NaN for anything else."""
-    text = cells.str.strip().str.replace(",", ".").str.replace("\N{MINUS SIGN}", "-")
-    return pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)
+def _choose(listed: list[str], hints: Hints) -> tuple[dict[str, str], list[str]]:
+    """The name for each role, and the names that could be ids."""
+    roles = assign(listed, hints)
+    require(roles, listed, hints, "column")
+    if "id" in hints.columns:
+        return roles, [roles["id"]]
+    ids = [name for _, name in names.every("id", listed)] + [name for name in listed if names.is_numbering(name)]
+    return roles, list(dict.fromkeys(ids))
 
 
-def from_frame(frame: pd.DataFrame, default_id: str) -> pd.DataFrame:
-    """Pick out and convert the columns id, time, lon and lat. Without ids, all rows are `default_id`."""
-    frame = frame.reset_index(drop=all(name is None or name in frame for name in frame.index.names))
-    frame = frame.rename(columns=str)
-    found = {role: names.find(role, frame.columns) for role in (*NEEDED, "id")}
-    listed = ", ".join(frame.columns[:20])
-    if missing := [role for role in NEEDED if found[role] is None]:
-        raise InputError(f"no column is named {' or '.join(missing)}. The columns are: {listed}.")
-    if repeated := [name for name in found.values() if list(frame.columns).count(name) > 1]:
-        raise InputError(f"more than one column is named {repeated[0]}.")
-    lon, lat = _degrees(frame[found["lon"]], "E", "W"), _degrees(frame[found["lat"]], "N", "S")
-    fixes = pd.DataFrame({"id": default_id, "time": times_of(frame), "lon": lon, "lat": lat})
-    if (name := found["id"] or _numbering(frame)) is not None:
-        return fixes.assign(id=frame[name].astype("string").str.strip().replace("", pd.NA))
-    if is_interleaved(fixes):
-        raise InputError(f"it seems to hold several drifters, but no column is named id. The columns are: {listed}.")
-    return fixes
+def _table(frame: pd.DataFrame, listed: list[str], label: str, hints: Hints, stated: Mapping[str, str]) -> Table:
+    def pick(name: str, role: str) -> Column:
+        values = _only(frame, name)
+        if values.dtype == object and len(values) and not pd.api.types.is_scalar(values.iloc[0]):
+            raise InputError(f"its column {name} holds lists or objects. It needs one row for each fix.")
+        return Column(name, values, hints.unit(role) or stated.get(name) or names.unit(name))
 
-
-def _numbering(frame: pd.DataFrame) -> str | None:
-    """The column named like "unit_id" or "serial number", if just one is and its values come in tracks."""
-    named = [name for name in frame.columns if names.is_numbering(name)]
-    repeating = [name for name in named if 2 * np.max(frame[name].nunique()) <= len(frame)]
-    return repeating[0] if len(repeating) == 1 else None
-
-
-def times_of(frame: pd.DataFrame) -> pd.Series:
-    """Each row's time, from one column, or from a date and a time of day."""
-    columns, best = names.matches("time", frame.columns), column(frame, "time")
-    if "date" in columns and "time" in columns and next(iter(columns)) == "time":
-        clock = best.astype("string").str.strip()
-        if clock.str.match(r"\d{1,2}:\d\d", na=False).any():
-            best = frame[columns["date"]].astype("string").str.strip() + " " + clock
-    return parse_times(best)
-
-
-def _degrees(values: pd.Series, positive: str, negative: str) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(values):
-        return values.astype(float)
-    text = values.astype("string").str.upper().str.replace(",", ".").str.replace("\N{MINUS SIGN}", "-")
-    text = text.str.replace(r"[\s°]", "", regex=True).str.replace(rf"^([\d.]+){negative}$", r"-\1", regex=True)
-    return pd.Series(as_numbers(text.str.removesuffix(positive)), values.index)
-
-
-def _decode(content: bytes) -> str:
-    if b"\0" not in content[:4096]:
-        try:
-            return content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            pass
-    guess = charset_normalizer.from_bytes(content).best()
-    if guess is None and b"\0" in content:
-        raise InputError("it is neither a text table nor NetCDF.")
-    if guess is None:
-        return content.decode("utf-8-sig", "backslashreplace")
-    return str(guess).lstrip("\N{BYTE ORDER MARK}")
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line.lstrip("#").strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    return [cell.strip() for cell in cells]
-
-
-def _find_header(lines: list[str], roles: Sequence[str]) -> tuple[int, str]:
-    """The first line that names the most of `roles`, and its separator."""
-    if not any(line.strip() for line in lines):
-        raise InputError("it is empty.")
-
-    def score(candidate: tuple[int, str]) -> int:
-        cells = _cells(lines[candidate[0]], candidate[1])
-        return sum(names.find(role, cells) is not None for role in roles)
-
-    # Spaces are tried last, because a title may well mention "time, latitude and longitude".
-    best = max(((i, s) for s in SEPARATORS for i in range(min(len(lines), HEADER_SEARCH))), key=score)
-    if not score(best):
-        listed = f"{', '.join(roles[:-1])} and {roles[-1]}"
-        raise InputError(f"no line names the columns {listed}. It starts: {lines[0][:60]!r}.")
-    return best
+    roles, ids = _choose(listed, hints)
+    ice = any(map(names.is_floe, listed)) or "day_of_fix" in roles  # only the Arctic buoy programme has POS_DOY
+    columns = {role: pick(name, role) for role, name in roles.items()}
+    return Table(columns, [pick(name, "id") for name in ids], label, listed, ice=ice)

@@ -1,39 +1,52 @@
-"""Dates as people write them, to UTC."""
+"""Times as files hold them, to UTC."""
 
 import re
 import warnings
 from datetime import date
 
+import netCDF4
+import numpy as np
 import pandas as pd
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
+from torchlda.io import dates, units, zones
+from torchlda.io.numerals import SAMPLE, as_numbers
 
-_NUMERIC_DATE = r"^(\d{1,2})[./-](\d{1,2})[./-](\d{2}|\d{4})(?!\d)"
-_EPOCH_UNITS = {"s": (1e8, 5e9), "ms": (1e11, 5e12)}
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_LIMIT = 9.2e9  # seconds either side of 1970 that nanoseconds can count
+_LAYOUTS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_LIKELY_ORIGINS = {(2.5e4, 6e4): "a spreadsheet's: days since 1899-12-30", (7.1e5, 7.6e5): "MATLAB's: datenum"}
 
 
-def parse_times(values: pd.Series) -> pd.Series:
+def parse_times(values: pd.Series, unit: str = "", order: str | None = None, calendar: str = "standard") -> pd.Series:
     """`values` as UTC, with NaT where one is not a date. A time without a zone is taken to be UTC.
 
     Raises `InputError` where the day and the month could be swapped, or numbers have no clear origin.
+
+    Args:
+        unit: For numbers, like "days since 1950-01-01", or "hours", which count from 1970. For dates, their zone.
+        order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
     """
-    if pd.api.types.is_datetime64_any_dtype(values):
+    zone = zones.zone_named(unit)
+    if unit.upper() in zones.SHARED:
+        raise InputError(f"the time zone {unit!r} is not clear. Give its offset, like --units time=UTC+2.")
+    if isinstance(values.dtype, pd.DatetimeTZDtype) or values.dtype.kind == "M":
+        if zone and values.dt.tz is None:
+            values = values.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
         return _in_utc(values)
-    text = values.astype("string").str.strip().replace("", pd.NA)
-    numbers = pd.to_numeric(text, errors="coerce")
-    if numbers.count() > text.count() / 2:
-        return _from_numbers(text, numbers)
-    times = _in_utc(text, format="ISO8601")
-    rest = text[times.isna() & text.str.contains(r"\d.*\d{2}", na=False)]
-    if len(rest):
-        parts = rest.str.extract(_NUMERIC_DATE)
-        numeric = parts[0].notna()
-        if numeric.any():
-            rest = rest.mask(numeric, _as_iso(rest[numeric], parts[numeric]))
-        # A time of day alone would be read as today's.
-        rest = rest[rest.str.replace(r"\d+:[\d:.]+", "", regex=True).str.contains(r"\d")]
-        times[rest.index] = _in_utc(rest, format="mixed")
-    return times
+    if values.dtype.kind == "m":
+        values, unit = values.dt.total_seconds(), "seconds"
+    if _are_numbers(values):
+        return pd.Series(_from_numbers(as_numbers(values), unit, calendar), values.index)
+    codes, distinct = pd.factorize(values.to_numpy(object))
+    texts = np.array([(x.decode("latin-1") if isinstance(x, bytes) else str(x)).strip() for x in distinct], object)
+    times = np.full(len(texts) + 1, np.datetime64("NaT", "ns"))  # the last is for missing values, whose code is -1
+    plain = np.flatnonzero([len(text) >= 8 and text[:4].isdigit() for text in texts])
+    if not (shifted := zone is not None and zone != zones.zone_named("UTC")):
+        times[plain] = _in_utc(pd.Series(texts[plain], dtype=object), format="ISO8601")
+    if len(rest := np.flatnonzero(np.isnat(times[:-1]))):
+        times[rest] = from_seconds(dates.seconds_of(texts[rest], order, zone if shifted else None))
+    return pd.Series(times[codes], values.index)
 
 
 def parse_date(text: str | date | None) -> pd.Timestamp | None:
@@ -43,37 +56,83 @@ def parse_date(text: str | date | None) -> pd.Timestamp | None:
     return None if text is None else pd.to_datetime(text, utc=True).tz_localize(None)
 
 
+def from_seconds(seconds: np.ndarray) -> np.ndarray:
+    """Seconds since 1970 as dates. They are rounded to the millisecond, below which a float holds mostly noise."""
+    return np.round(1e3 * np.where(np.abs(seconds) < _LIMIT, seconds, np.nan)).astype("M8[ms]").astype("M8[ns]")
+
+
+def from_counts(counts: np.ndarray, unit: str, calendar: str = "standard") -> np.ndarray:
+    """Dates from numbers in a `unit` like "hours since 2020-01-01".
+
+    In a model's calendar the middle one keeps its date, and the rest their distance from it, so speeds stay true.
+    """
+    step, origin = re.split("(?i)since", unit, maxsplit=1)
+    refusal = InputError(f"its times ({unit}, {calendar} calendar) are not real dates. Give --units time=UNIT.")
+    if (size := units.duration(step)) is None:
+        raise refusal
+    seconds = size * counts.astype(float)
+    if not np.isfinite(seconds).any():
+        return from_seconds(seconds)
+    middle = np.floor(np.nanquantile(seconds, 0.5, method="lower"))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            at = np.ravel(netCDF4.num2date([middle], f"seconds since {_full_date(origin)}", calendar.lower()))[0]
+        start = (date(at.year, at.month, 1) - date(1970, 1, 1)).days + at.day - 1
+    except (ValueError, OverflowError, TypeError, KeyError):
+        raise refusal from None
+    if abs(anchor := 86400 * start + 3600 * at.hour + 60 * at.minute + at.second + at.microsecond / 1e6) > _LIMIT:
+        raise refusal
+    if calendar.lower() not in REAL_CALENDARS:
+        warnings.warn(f"Times in the {calendar} calendar keep their spacing, so dates may shift.", InputWarning, 2)
+    return from_seconds(seconds - middle + anchor)
+
+
+def _full_date(origin: str) -> str:
+    """`origin` as cftime reads it. It would pass over an offset of one digit, which CF allows."""
+    origin = re.sub(r"(?<=:\d\d) ?([+-])(\d)(?=:|$)", r" \g<1>0\2", origin.strip().replace("/", "-"))
+    return f"{origin}-01-01" if origin.isdigit() else origin
+
+
 def _in_utc(values: pd.Series, **options: str) -> pd.Series:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FutureWarning)  # an unknown zone must not be dropped quietly
-        times = pd.to_datetime(values, utc=True, errors="coerce", **options).dt.tz_localize(None)
-    return times.where(times.between(pd.Timestamp.min, pd.Timestamp.max)).astype("datetime64[ns]")
+    times = pd.to_datetime(values, utc=True, errors="coerce", cache=False, **options).dt.tz_localize(None)
+    return times.where(times.between(pd.Timestamp(1678, 1, 1), pd.Timestamp(2262, 1, 1))).astype("datetime64[ns]")
 
 
-def _from_numbers(text: pd.Series, numbers: pd.Series) -> pd.Series:
-    typical = numbers.median()
-    for layout, digits in ("%Y%m%d", 8), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14):
-        if 1970 <= typical / 10 ** (digits - 4) < 2100:
-            return _in_utc(text, format=layout)
-    for unit, (low, high) in _EPOCH_UNITS.items():
-        if low < typical < high:
-            return _in_utc(numbers.astype(float).where(numbers.astype(float).between(0, high)), unit=unit)
+def _are_numbers(values: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(values):
+        return True
+    sample = [text for text in map(str, values.iloc[:: len(values) // SAMPLE + 1]) if re.search(r"\d", text)]
+    return 2 * sum(bool(re.fullmatch(r"\s*[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?\s*", text)) for text in sample) > len(sample)
+
+
+def _from_numbers(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
+    if "since" in unit.lower():
+        return from_counts(numbers, unit, calendar)
+    if unit.lower() == "datenum":
+        return from_seconds(np.round(86400 * (numbers - 719529)))
+    if (size := units.duration(unit)) or np.isnan(numbers).all():
+        return from_seconds(numbers * (size or 1))
+    typical = np.nanmedian(numbers)
+    for digits, layout in _LAYOUTS.items():
+        if 1950 <= typical / 10 ** (digits - 4) < 2100:
+            times = _from_digits(numbers, layout, unit)
+            if np.isnat(times).sum() - np.isnan(numbers).sum() <= len(times) / 10:
+                return times
+    for size in 1, 1e-3, 1e-6, 1e-9:
+        if 1e8 < typical * size < 5e9:
+            return from_seconds(numbers * size)
+    likely = next((text for (low, high), text in _LIKELY_ORIGINS.items() if low < typical < high), None)
+    whose, _, example = (likely or ": hours since 2020-01-01").partition(": ")
     raise InputError(
         f"its times are numbers, such as {typical:g}, with no known origin. "
-        "Write them as dates, like 2020-09-11 12:00, or as seconds since 1970."
+        f"{f'If they are {whose}, give' if whose else 'Give one, like'} --units 'time={example}'."
     )
 
 
-def _as_iso(text: pd.Series, parts: pd.DataFrame) -> pd.Series:
-    """Rewrite dates like 13/09/2020 with the year first. The column as a whole must show which is the day."""
-    first_is_day, second_is_day = (bool((parts[i].astype(int) > 12).any()) for i in (0, 1))
-    if not (first_is_day or second_is_day):
-        first_is_day = bool(text.str.match(r"\d+\.").all())  # with full stops, the day always comes first
-    if first_is_day == second_is_day:
-        raise InputError(
-            f"it is not clear whether the day or the month comes first in dates like {text.iloc[0]!r}. "
-            "Write them with the year first, like 2020-09-11 12:00."
-        )
-    day, month = (parts[0], parts[1]) if first_is_day else (parts[1], parts[0])
-    year = parts[2].map(lambda y: y if len(y) == 4 else ("19" if y >= "70" else "20") + y)
-    return year + "-" + month + "-" + day + text.str.replace(re.compile(_NUMERIC_DATE), "", regex=True)
+def _from_digits(numbers: np.ndarray, layout: str, zone: str) -> np.ndarray:
+    """Dates from numbers like 202009131200."""
+    codes, distinct = pd.factorize(numbers, use_na_sentinel=False)
+    width = len(layout) + 2
+    texts = [text if len(text := f"{number:.0f}") == width and number % 1 == 0 else "" for number in distinct]
+    local = _in_utc(pd.Series(texts, dtype=object), format=layout)
+    return parse_times(local, zone).to_numpy()[codes]

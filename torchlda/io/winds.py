@@ -1,6 +1,5 @@
 """The wind, from ERA5 NetCDF or a table."""
 
-import re
 import warnings
 from collections.abc import Iterable
 from datetime import date
@@ -16,13 +15,16 @@ from torchlda.errors import InputError, InputWarning
 from torchlda.files import reading
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.wind import METRES_PER_SECOND, wind_basis
-from torchlda.io import names
+from torchlda.io import names, units
+from torchlda.io.clocks import times_of
+from torchlda.io.columns import Column
 from torchlda.io.netcdf import is_netcdf, opened
-from torchlda.io.tables import as_numbers, column, read_cells, times_of
+from torchlda.io.numerals import as_numbers
+from torchlda.io.tables import column
+from torchlda.io.text import read_cells
 from torchlda.io.times import parse_date
 
 COMPONENTS = ["u_wind", "v_wind"]
-SPEEDS = {"ms": 1.0, "ms1": 1.0, "mps": 1.0, "kmh": 1 / 3.6, "kmh1": 1 / 3.6, "kt": 0.514444, "knots": 0.514444}
 FASTEST = 150.0  # m/s: more is a fill value
 LONGEST_GAP = 1.0  # days
 
@@ -34,7 +36,7 @@ def read_wind(
 
     A NetCDF file holds `u10` and `v10` over time, latitude and longitude, as ERA5 does. Its whole box becomes the
     domain, and the linear trends across it are removed to make it periodic. A text table holds a time, `u_wind`
-    and `v_wind`, and gives a uniform wind. Speeds are in m/s unless the file says km/h or knots. Gaps of up to a
+    and `v_wind`, and gives a uniform wind. Speeds are in m/s unless the file gives a unit. Gaps of up to a
     day are interpolated, with a warning where a time has no usable value.
 
     Args:
@@ -70,8 +72,12 @@ def _from_table(path: Path) -> pd.DataFrame:
     cells = read_cells(path, ["time", *COMPONENTS])
     columns = [column(cells, role) for role in COMPONENTS]
     _require_pair(cells.columns)
-    uniform = [_speeds(as_numbers(x), names.unit(str(x.name))) for x in columns]
-    return pd.DataFrame(np.pad(np.stack(uniform, -1), [(0, 0), (0, 4)]).astype(complex), times_of(cells))
+    uniform = [_speeds(as_numbers(x, small=True), names.unit(str(x.name))) for x in columns]
+    parts = {
+        role: column(cells, role) for role in ("time", "date", "clock") if role == "time" or names.find(role, cells)
+    }
+    times = times_of({role: Column(str(x.name), x, names.unit(str(x.name))) for role, x in parts.items()})
+    return pd.DataFrame(np.pad(np.stack(uniform, -1), [(0, 0), (0, 4)]).astype(complex), times)
 
 
 def _from_netcdf(path: Path) -> pd.DataFrame:
@@ -92,7 +98,7 @@ def _times(field: xr.DataArray) -> pd.Index:
 
 def _modes(field: xr.DataArray) -> list[np.ndarray]:
     """The mean, and the coefficients of the waves (1, 0) and (0, 1), each `[T]`."""
-    unit, time = re.sub(r"\W", "", field.attrs.get("units", "").lower()), _times(field).name
+    unit, time = units.attribute(field.attrs) or "", _times(field).name
     if "expver" in field.dims:  # ERA5 keeps its final and its early releases apart, each with gaps for the other
         field = field.mean("expver")
     lat, lon = (names.find(role, field.dims) for role in ("lat", "lon"))
@@ -117,5 +123,5 @@ def _first_wave(profiles: np.ndarray) -> np.ndarray:
 
 
 def _speeds(values: np.ndarray, unit: str) -> np.ndarray:
-    speeds = values * SPEEDS.get(unit, 1.0)
+    speeds = values * units.speed(unit or "m/s")
     return np.where(np.abs(speeds) < FASTEST, speeds, np.nan)

@@ -1,0 +1,100 @@
+"""Each row's time, from however many columns hold it."""
+
+import re
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from torchlda.errors import InputWarning
+from torchlda.io import zones
+from torchlda.io.columns import Column
+from torchlda.io.numerals import as_labels, as_numbers
+from torchlda.io.times import from_seconds, parse_times
+
+
+def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Series:
+    """From one column, from a date and a time of day, or from the year and its parts."""
+    time, date = columns.get("time") or columns.get("date"), columns.get("date")
+    clock = next((columns[role] for role in ("time", "clock") if role in columns and _is_clock(columns[role])), None)
+    in_parts = "year" in columns and bool(
+        {"day_of_year", "day_of_fix"} & columns.keys() or {"month", "day"} <= {*columns}
+    )
+    if in_parts and (time is None or time is clock or time.name == getattr(columns.get("day"), "name", None)):
+        return parse_times(pd.Series(from_seconds(_from_parts(columns, clock))), _zone(clock or columns.get("hour")))
+    assert time is not None
+    if date and (time is clock or time.name == date.name):
+        if clock and clock.name != date.name:
+            days = _texts(date.values).str.replace(r"[ T]00:00(:00)?$", "", regex=True)
+            return _parse(Column(clock.name, days + " " + _with_colons(clock), _zone(clock) or date.unit), order)
+        if "hour" in columns and (days := _parse(date, order)).dt.normalize().equals(days):
+            return days + pd.to_timedelta(_time_of_day(columns, None), "s")
+    return _parse(time, order)
+
+
+def _parse(column: Column, order: str | None) -> pd.Series:
+    if "local" in column.name.lower() and not _zone(column):
+        advice = "Times without a zone are taken as UTC: give theirs, like --units time=Europe/Oslo."
+        warnings.warn(f"The column {column.name} holds local times. {advice}", InputWarning, 2)
+    unit = column.unit or ("datenum" if column.name.lower() == "datenum" else "")
+    return parse_times(column.values, unit, order, column.calendar)
+
+
+def _zone(column: Column | None) -> str:
+    return column.unit if column and (zones.zone_named(column.unit) or column.unit.upper() in zones.SHARED) else ""
+
+
+def _texts(values: pd.Series) -> pd.Series:
+    return pd.Series(as_labels(values)).astype("string")
+
+
+def _is_clock(column: Column) -> bool:
+    """Whether it holds times of day, like 12:30 or 123000."""
+    sample = _texts(column.values.iloc[:: len(column.values) // 100 + 1]).dropna()
+    counted = column.name.lower() in ("hour", "hr") or (column.unit and not re.search("(?i)hh|utc|gmt", column.unit))
+    pattern = r"\d{1,2}[:h]\d\d" if counted else r"\d{1,2}[:h]\d\d|\d{1,6}$"
+    return 2 * sum(bool(re.match(pattern, text)) for text in sample) > len(sample)
+
+
+def _with_colons(clock: Column) -> pd.Series:
+    texts = _texts(clock.values)
+    digits = texts.str.fullmatch(r"\d{1,6}").fillna(False)
+    if not digits.any():
+        return texts
+    longest = texts[digits].str.len().max()
+    full = (texts + "00" * (3 - (longest + 1) // 2)).str.zfill(6)
+    return texts.mask(digits, full.str[:2] + ":" + full.str[2:4] + ":" + full.str[4:])
+
+
+def _within(columns: Mapping[str, Column], role: str, low: float, high: float) -> np.ndarray:
+    numbers = as_numbers(columns[role].values, small=True)
+    return np.where((low <= numbers) & (numbers < high), numbers, np.nan)
+
+
+def _time_of_day(columns: Mapping[str, Column], clock: Column | None) -> np.ndarray | float:
+    if clock:
+        return (parse_times("1970-01-01 " + _with_colons(clock)) - pd.Timestamp(0)).dt.total_seconds().to_numpy()
+    parts = [("hour", 3600, 25), ("minute", 60, 60), ("second", 1, 61)]
+    return sum((size * _within(columns, role, 0, end) for role, size, end in parts if role in columns), 0.0)
+
+
+def _from_parts(columns: Mapping[str, Column], clock: Column | None) -> np.ndarray:
+    """Seconds since 1970."""
+    year = _within(columns, "year", 0, 2262)
+    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+
+    def start(year: np.ndarray, month: np.ndarray | int = 1) -> np.ndarray:
+        return ((12 * (year - 1970) + month - 1).astype("M8[M]") - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+
+    ordinals = [_within(columns, role, 0, 368) for role in ("day_of_fix", "day_of_year") if role in columns]
+    if ordinals and ("day_of_fix" in columns or not {"month", "day"} <= columns.keys()):
+        day = next((days for days in ordinals if np.isfinite(days).any()), ordinals[0])
+        # The year is the report's, which may fall on the other side of New Year from the fix.
+        first = start(year + np.nan_to_num(np.round((ordinals[-1] - day) / 365)))
+    else:
+        month, day = _within(columns, "month", 1, 13), _within(columns, "day", 1, 32)
+        first = start(year, month)
+        day = np.where(first + day - 1 < start(year, month + 1), day, np.nan)
+    whole_days = not np.nansum(day % 1)
+    return np.round(86400 * (first + day - 1)) + (_time_of_day(columns, clock) if whole_days else 0)

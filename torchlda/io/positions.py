@@ -1,0 +1,88 @@
+"""Longitude and latitude, from degrees or from planar x and y."""
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from torchlda.errors import InputError
+from torchlda.io import units
+from torchlda.io.columns import Column, Table
+from torchlda.io.hints import Hints
+from torchlda.io.numerals import as_degrees, as_labels, as_numbers
+
+# Tracks with no place on the Earth are put on the equator, where this projection keeps their distances.
+PLANE = pyproj.Proj(proj="merc", lon_0=0, lat_ts=0, ellps="WGS84")
+WIDEST_PLANE = 2e7  # m
+FILLS = (-999.0, -9999.0, -99999.0, -999999.0)
+
+
+def positions(table: Table, hints: Hints) -> dict[str, np.ndarray]:
+    """`lon` and `lat`; or `x` and `y` in metres, if nothing says where on the Earth they are."""
+    columns = table.columns
+    geographic = "lon" in columns and "lat" in columns
+    east, north = (columns[role] for role in (("lon", "lat") if geographic else "xy"))
+    if not units.is_length(east.unit) if geographic else units.is_degrees(east.unit):
+        lon, lat = _degrees(east, columns.get("east_west"), "EW"), _degrees(north, columns.get("north_south"), "NS")
+        return {"lon": lon, "lat": lat}
+    x, y = as_numbers(east.values), as_numbers(north.values)
+    x[(x == y) & np.isin(x, FILLS)] = np.nan
+    stated = [east.unit or north.unit, north.unit or east.unit]
+    if (crs := _projection(hints.crs) if hints.crs else table.crs) is None:
+        if not east.unit + north.unit:
+            raise InputError(
+                f"{east.name} and {north.name} have no units. Give --units x=m, x=km or x=degrees, "
+                "or their projection, like --crs EPSG:3413."
+            )
+        return {"x": x * units.length(stated[0]), "y": y * units.length(stated[1])}
+    if crs.is_projected and all(stated):
+        own = crs.axis_info[0].unit_conversion_factor
+        x, y = x * units.length(stated[0]) / own, y * units.length(stated[1]) / own
+    try:
+        lon, lat = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True).transform(x, y)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f"the projection {crs.name!r} does not lead to longitude and latitude.") from None
+    return {"lon": np.where(np.isnan(x + y), np.nan, lon), "lat": lat}
+
+
+def place(fixes: pd.DataFrame) -> tuple[pd.DataFrame, tuple[float, float] | None]:
+    """`fixes` with `lon` and `lat` for any `x` and `y`, and the middle of those, which lands on (0, 0)."""
+    if "x" not in fixes:
+        return fixes, None
+    if "lon" in fixes:
+        raise InputError(
+            "Some files have longitude and latitude, and others x and y. Give their projection with --crs."
+        )
+    (x, width), (y, height) = _middle(fixes.x.dropna()), _middle(fixes.y.dropna())
+    if max(width, height) > WIDEST_PLANE:
+        raise InputError(f"The tracks span {max(width, height) / 1e3:.3g} km. Are the --units of x and y right?")
+    east, north = (np.where(abs(offset) > WIDEST_PLANE, np.inf, offset) for offset in (fixes.x - x, fixes.y - y))
+    lon, lat = PLANE(east, north, inverse=True)
+    return fixes.drop(columns=["x", "y"]).assign(lon=np.where(np.isnan(east + north), np.nan, lon), lat=lat), (x, y)
+
+
+def _middle(values: pd.Series) -> tuple[float, float]:
+    """The middle and the width of the range of `values`, wild ones aside."""
+    if values.empty:
+        return 0.0, 0.0
+    low, high = values.quantile([0.1, 0.9], interpolation="nearest")
+    values = values[values.between(low - 10 * (high - low), high + 10 * (high - low))]
+    return float(values.min() + values.max()) / 2, float(values.max() - values.min())
+
+
+def _projection(text: str) -> pyproj.CRS:
+    try:
+        return pyproj.CRS.from_user_input(text)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"--crs must be a projection, like EPSG:3413 or a PROJ string, not {text!r}.") from None
+
+
+def _degrees(column: Column, hemisphere: Column | None, letters: str) -> np.ndarray:
+    degrees, unit = as_degrees(column.values, letters), column.unit.lower()
+    if unit in ("rad", "radian", "radians"):
+        return np.degrees(degrees)
+    if hemisphere:
+        return np.where(as_labels(hemisphere.values).isin([letters[1], letters[1].lower()]), -abs(degrees), degrees)
+    backward = {"EW": ("w", "west"), "NS": ("s", "south")}[letters]
+    bare = unit.removeprefix("degrees").removeprefix("degree").removeprefix("deg").strip("°_ ")
+    # A column headed "°W" that has negative numbers already follows the usual signs.
+    return -degrees if bare in backward and (degrees < 0).sum() <= (degrees > 0).sum() else degrees
