@@ -73,6 +73,18 @@ def test_outlines_keep_their_order_and_units(tmp_path):
         lda.read_outlines(tmp_path / "floes.csv")
 
 
+@pytest.mark.parametrize("x", ["1,234.5", "1.234,5", "1 234,5", "1'234.5", "1.2345E3"])
+def test_outlines_may_group_their_thousands(tmp_path, x):
+    (tmp_path / "floes.csv").write_text(f"x;y\n0;0\n{x};0\n0;1\n")
+    assert lda.read_outlines(tmp_path / "floes.csv")[0][1, 0] == pytest.approx(1.2345)
+
+
+def test_a_comma_that_could_mean_either_is_refused(tmp_path):
+    (tmp_path / "floes.csv").write_text("x;y\n0;0\n1,234;0\n0;1\n")
+    with pytest.raises(lda.InputError, match="decimals or thousands"):
+        lda.read_outlines(tmp_path / "floes.csv")
+
+
 def test_observed_floes_and_winds(shared_data):
     shapes = lda.read_outlines(shared_data / "floes" / "floe_outlines.csv")
     assert len(shapes) == pd.read_csv(shared_data / "floes" / "floe_outlines.csv").floe.nunique()

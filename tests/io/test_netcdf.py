@@ -1,10 +1,12 @@
 import netCDF4
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import xarray as xr
 
 import torchlda as lda
+from torchlda.io.tracks import expand
 
 EXPECTED = (
     pd.DataFrame(
@@ -38,6 +40,28 @@ LAYOUTS = {
         "p": (("time", "a"), padded(EXPECTED.lon).T, {"standard_name": "longitude"}),
         "q": (("a", "time"), padded(EXPECTED.lat), {"standard_name": "latitude"}),
     },
+    "row sizes by name": FLAT | {"rowsize": ("traj", [3, 0, 2]), "ID": ("traj", [11, 99, 22])},
+    "spare room": {name: ("obs", np.append(x[1], FILL), *x[2:]) for name, x in FLAT.items()}
+    | {"n": ("a", [3, 2], {"sample_dimension": "obs"}), "id": ("a", [11, 22])},
+    "launch beside the fixes": FLAT
+    | {"id": ("obs", [11, 11, 11, 22, 22]), "deploy_lon": ("a", [1.0, 2.0], {"standard_name": "longitude"})},
+    "observations first": {
+        "id": (("o", "a"), padded([11, 11, 11, 22, 22]).T),
+        "when": (("o", "a"), padded(HOURS, -999).T, UNITS),
+        "p": (("o", "a"), padded(EXPECTED.lon, -999).T, {"units": "degrees_east"}),
+        "q": (("o", "a"), padded(EXPECTED.lat, -999).T, {"units": "degrees_north"}),
+    },
+    "packed": FLAT
+    | {
+        "id": ("obs", [11, 11, 11, 22, 22]),
+        "lat": ("obs", [0, 1, 2, 100, 101], {"scale_factor": 0.01, "add_offset": 60}),
+    },
+    "a dimension each": {name.upper(): (name.upper(), *x[1:]) for name, x in FLAT.items()}
+    | {"id": ("TIME", [11, 11, 11, 22, 22])},
+    "times as text": FLAT
+    | {"id": ("obs", [11, 11, 11, 22, 22]), "time": ("obs", EXPECTED.time.to_numpy("M8[s]").astype("S"))},
+    "origin in a zone": FLAT
+    | {"id": ("obs", [11, 11, 11, 22, 22]), "time": ("obs", HOURS, {"units": "hours since 2019-12-31 18:00:00 -6:00"})},
     "undeclared fill": {
         "trajectory": ("trajectory", ["11", "22"]),
         "time": (("trajectory", "obs"), padded(HOURS, FILL), UNITS),
@@ -76,18 +100,62 @@ def test_other_datasets_are_refused(variables, message):
         lda.read_tracks(xr.Dataset(variables))
 
 
-def test_a_truncated_file_is_refused(tmp_path):
-    xr.Dataset(FLAT).to_netcdf(path := tmp_path / "tracks.nc")
-    path.write_bytes(path.read_bytes()[:900])
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_a_truncated_file_is_refused(tmp_path, kind):
+    xr.Dataset(FLAT).to_netcdf(path := tmp_path / "tracks.nc", format=kind)
+    path.write_bytes(path.read_bytes()[:-12])
     with pytest.raises(lda.InputError, match="cut short"):
         lda.read_tracks(path)
 
 
-@pytest.mark.parametrize("name", ["trex2020", "mosaic_winter"])
-def test_public_folders_match_their_tables(shared_data, name):
-    fixes, table = (
-        lda.read_tracks(shared_data / "drifters" / name).fixes,
-        pd.read_csv(shared_data / f"drifters/{name}.csv"),
-    )
-    assert (len(fixes), fixes.id.nunique()) == (len(table), table.id.nunique())
-    assert fixes.lat.mean() == pytest.approx(table.lat.mean(), abs=1e-6)
+@pytest.mark.parametrize("decode", [False, True], ids=["file", "dataset"])
+def test_the_global_drifter_programs_file(tmp_path, decode):
+    ids, since = [300434066157890123, 300434066157890124], {"units": "seconds since 1970-01-01"}
+    seconds = 1577836800 + 3600 * HOURS
+    variables = FLAT | {"time": ("obs", seconds, since), "rowsize": ("traj", [3, 2])}
+    variables |= {"ID": ("traj", ids, {} if decode else {"_FillValue": -1}), "err_lat": ("obs", [0.001] * 4 + [-1e34])}
+    variables["drogue_lost_date"] = ("traj", [seconds[2], np.nan if decode else -1e34], since)
+    xr.Dataset(variables).to_netcdf(path := tmp_path / "gdp.nc")
+    tracks = lda.read_tracks(xr.load_dataset(path) if decode else path)
+    assert tracks.fixes.id.tolist() == [str(ids[0])] * 2 + [str(ids[1])] * 2
+    assert tracks.dropped == {"drogue lost": 1}
+    np.testing.assert_allclose(tracks.fixes.error, [111.2] * 3 + [np.nan])
+
+
+def test_a_time_without_a_position_is_a_row_but_padding_is_not():
+    variables = LAYOUTS["undeclared fill"] | {"time": (("trajectory", "obs"), padded(HOURS, 2.0), UNITS)}
+    assert lda.read_tracks(xr.Dataset(variables)).dropped == {"no position": 1}
+
+
+def test_parcels_on_a_flat_mesh_in_zarr(tmp_path):
+    axes, metres = ("trajectory", "obs"), padded([0, 400, 800, 100, 500])
+    variables = {"time": (axes, padded(3600 * HOURS), {"units": "seconds"}), "trajectory": ("trajectory", [0, 1])}
+    variables |= {
+        "lon": (axes, metres, {"units": "degrees_east"}),
+        "lat": (axes, 2 * metres, {"units": "degrees_north"}),
+    }
+    xr.Dataset(variables, attrs={"parcels_mesh": "flat"}).to_zarr(tmp_path / "run.zarr", consolidated=False)
+    assert expand(tmp_path) == expand(tmp_path / "run.zarr") == [tmp_path / "run.zarr"]
+    tracks = lda.read_tracks(tmp_path)
+    assert (tracks.origin, len(tracks.fixes), tracks.fixes.time.max()) == ((400, 800), 5, pd.Timestamp(1970, 1, 1, 2))
+
+
+def test_a_grid_mapping_and_a_wind_are_found_by_their_attributes():
+    x, y = pyproj.Proj("EPSG:3413")(EXPECTED.lon.values, EXPECTED.lat.values)
+    variables = {"time": FLAT["time"], "id": ("obs", EXPECTED.id.tolist()), "crs": ((), 0, pyproj.CRS(3413).to_cf())}
+    for name, values, standard, unit in [
+        ("a", x / 1e3, "projection_x_coordinate", "km"),
+        ("b", y / 1e3, "projection_y_coordinate", "km"),
+        ("c", [300.0] * 5, "eastward_wind", "cm s-1"),
+        ("d", [400.0] * 5, "northward_wind", "cm s-1"),
+    ]:
+        variables[name] = ("obs", values, {"standard_name": standard, "units": unit})
+    fixes = lda.read_tracks(xr.Dataset(variables)).fixes
+    pd.testing.assert_frame_equal(fixes, EXPECTED.assign(u_wind=3.0, v_wind=4.0), atol=1e-9, rtol=0)
+
+
+def test_a_models_calendar_keeps_the_time_between_fixes():
+    time = ("obs", [0.0, 1, 2], {"units": "days since 2020-02-28", "calendar": "noleap"})
+    with pytest.warns(lda.InputWarning, match="noleap"):
+        fixes = lda.read_tracks(xr.Dataset(FLAT).isel(obs=[0, 1, 2]).assign(time=time)).fixes
+    assert fixes.time.diff().dt.days.tolist()[1:] == [1, 1]

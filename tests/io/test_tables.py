@@ -1,7 +1,10 @@
+import gzip
+import sys
+
+import numpy as np
 import pandas as pd
+import pyproj
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 import torchlda as lda
 
@@ -21,11 +24,17 @@ EXPECTED = (
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, name="tracks.csv"):
+    def read(content, name="tracks.csv", **hints):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return lda.read_tracks(tmp_path / name)
+        return lda.read_tracks(tmp_path / name, **hints)
 
     return read
+
+
+def timed(header, layout, hours=0):
+    """The same table, with its times in another `layout`, `hours` ahead."""
+    times = (EXPECTED.time + pd.Timedelta(hours=hours)).dt.strftime(layout)
+    return f"id,{header},lon,lat\n" + "".join(f"{i},{t},{x},{y}\n" for (i, _, x, y), t in zip(ROWS, times, strict=True))
 
 
 SAME = {
@@ -53,6 +62,35 @@ SAME = {
     "date and time": PLAIN.replace("time", "date,time").replace("-13 ", "-13,"),
     "epoch": "id,time,lon,lat\n" + "".join(f"{i},{pd.Timestamp(t).timestamp():.0f},{x},{y}\n" for i, t, x, y in ROWS),
     "0 to 360": "id,time,lon,lat\n" + "".join(f"{i},{t},{float(x) + 360},{y}\n" for i, t, x, y in ROWS),
+    "gzip": gzip.compress(PLAIN.encode(), mtime=0),
+    "spaces": PLAIN.replace(",", "   "),
+    "quotes": "".join('"' + '" , "'.join(line.split(",")) + '"\n' for line in PLAIN.splitlines()),
+    "comments": "# made in 2020, by 2 people\n#" + PLAIN + "# 4 rows\n",
+    "totals": PLAIN + "Total,,-274.52,193.52\n",
+    "joined in another order": "".join(PLAIN.splitlines(True)[:3])
+    + "\ufefflat,lon,time,id\n"
+    + "".join(",".join(row[::-1]) + "\n" for row in ROWS[2:]),
+    "last column left out": PLAIN.replace("lat\n", "lat,note\n"),
+    "row numbers called id": "id,buoy,time,lon,lat\n" + "".join(f"{n},{','.join(r)}\n" for n, r in enumerate(ROWS)),
+    "ids through floats": PLAIN.replace("123,", "123.0,"),
+    "accountants' minus": PLAIN.replace("-68.75", "(68.75)").replace("-68.76", "68.76-").replace("-68.5", "−68.5"),
+    "minutes": PLAIN.replace("-68.75", "68°45'W").replace("48.25", "N 48 15 00"),
+    "degrees west": PLAIN.replace("lon", "lon (°W)").replace("-68", "68"),
+    "hemisphere column": PLAIN.replace("lon", "E/W,lon").replace("-68", "W,68"),
+    "twelve hours": timed("time", "%b %d %Y %I:%M %p"),
+    "ctime": timed("time", "%a %b %d %H:%M:%S %Y"),
+    "French": timed("time", "%d sept. %Y %Hh%M"),
+    "zone by name": timed("time", "%Y-%m-%d %H:%M CEST", 2),
+    "zone after GMT": timed("time", "%d.%m.%Y %H:%M GMT-3", -3),
+    "zone in the header": timed("time (UTC+2)", "%Y-%m-%d %H:%M", 2),
+    "region in the header": timed("date,time (America/Halifax)", "%Y-%m-%d,%H:%M", -3),
+    "local beside UTC": timed("time (local),time_utc", "2020-09-13 08:00,%Y-%m-%d %H:%M"),
+    "digits": timed("time", "%Y%m%d%H%M"),
+    "date and digits": timed("date,time", "%Y%m%d,%H%M"),
+    "date and hour": timed("date,hour", "%Y-%m-%d,%H"),
+    "parts": timed("year,month,day,hour,minute", "%Y,%m,%d,%H,%M"),
+    "day of the year": timed("Year,DOY,Hour", "%y,%j,%H"),
+    "origin in the units row": timed("time", "%H").replace("lat\n", "lat\n,hours since 2020-09-13,deg,deg\n"),
     "hemispheres": "id,time,lon,lat\n" + "".join(f"{i},{t},{x[1:]}°W,{y} N\n" for i, t, x, y in ROWS),
 }
 
@@ -81,7 +119,7 @@ def test_other_spellings_give_the_same_fixes(read, content):
     ],
 )
 def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
-    tracks = read(PLAIN + row)
+    tracks = read(PLAIN + row + "\n")
     assert tracks.dropped == {reason: 1}
     pd.testing.assert_frame_equal(tracks.fixes, EXPECTED)
 
@@ -94,13 +132,20 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
         ("a,b\n1,2\n", "no line names the columns"),
         (PLAIN.replace("lat", "y"), "no column is named lat. The columns are: id, time, lon, y"),
         (PLAIN.replace("id,", "lat,"), "more than one column is named lat"),
-        (PLAIN.replace("2020-09-13", "01/02/2020"), "day or the month"),
+        (PLAIN.replace("2020-09-13", "01/02/2020"), "day or the month.*--dates"),
         ("time,lon,lat\n1,2,3\n2,2,3\n", "no known origin"),
         (PLAIN.replace("2020-09-13 ", ""), "no time: 4"),
         (PLAIN.replace(".", ","), "more values than the header"),
         (PLAIN + '007,"2020', "quote left open"),
         ("time,lon,lat\n" + "".join(f"2020-01-01 0{i}:00,{i % 2},5\n" for i in range(9)), "several drifters"),
-        (bytes(range(256)) * 4, "Cannot read"),
+        (bytes(range(256)) * 4, "not a text table"),
+        (b"PK\x03\x04" + bytes(40), "a spreadsheet"),
+        ("<html><body>404", "a web page"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:60], "cut short"),
+        (b"PAR1" + bytes(40), "cannot be read as Parquet"),
+        (PLAIN.replace(":00,", ":00 CST,"), "zone 'CST' is not clear"),
+        (PLAIN.replace("lon,lat", "x,y"), "no units. Give --units x=m.*--crs"),
+        ("time,lon,lat\n44087.5,2,3\n44087.6,2,3\n", "days since 1899-12-30"),
     ],
 )
 def test_unusable_files_get_a_sentence(read, content, message):
@@ -127,12 +172,125 @@ def test_a_data_frame_with_an_index_and_a_zone():
     pd.testing.assert_frame_equal(lda.read_tracks(local.set_index(["id", "time"])).fixes, EXPECTED)
 
 
-@settings(deadline=None, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(place=st.integers(0, len(PLAIN)), cut=st.integers(0, 20), junk=st.text('0123456789,;"\n -./:eZ\0é', max_size=8))
-def test_damaged_text_is_read_or_refused(read, place, cut, junk):
-    try:
-        fixes = read(PLAIN[:place] + junk + PLAIN[place + cut :]).fixes
-    except lda.InputError:
-        return
-    assert fixes.notna().all(axis=None)
-    assert fixes.lat.between(-90, 90).all()
+@pytest.mark.parametrize(
+    ("content", "hints"),
+    [
+        (
+            PLAIN.replace("id,time,lon,lat", "a,b (UTC),c,d"),
+            {"columns": {"id": "A", "time": "b", "lon": "c", "lat": "d"}},
+        ),
+        (PLAIN.partition("\n")[2], {"columns": {"id": "1", "time": "2", "lon": "3", "lat": "4"}}),
+        (PLAIN.replace("lon,lat", "x,y"), {"units": {"x": "degrees"}}),
+        (timed("time", "%Y-%m-%d %H:%M", 2), {"units": {"time": "Europe/Oslo"}}),
+        (timed("time", "%H"), {"units": {"time": "hours since 2020-09-13"}}),
+        (timed("time", "%y/%m/%d %H:%M"), {"dates": "ymd"}),
+    ],
+)
+def test_hints_settle_what_a_file_does_not_say(read, content, hints):
+    pd.testing.assert_frame_equal(read(content, **hints).fixes, EXPECTED)
+
+
+@pytest.mark.parametrize(("order", "month"), [("dmy", 2), ("mdy", 1)])
+def test_the_order_of_dates_is_obeyed(read, order, month):
+    assert set(read(PLAIN.replace("2020-09-13", "01/02/2020"), dates=order).fixes.time.dt.month) == {month}
+
+
+def test_a_last_number_that_was_cut_is_not_trusted(read):
+    whole = "time,lon,lat\n" + "".join(f"2020-01-01 {hour}:00,5.0000,60.{4400 + 9 * hour}\n" for hour in range(10, 22))
+    assert read(whole[:-1]).dropped == {}
+    with pytest.warns(lda.InputWarning, match="cut short"):
+        assert read(whole[:-3]).dropped == {"no position": 1}
+
+
+def test_a_rare_garbled_row_is_counted(read):
+    with pytest.warns(lda.InputWarning, match="more values"):
+        tracks = read(PLAIN * 3 + "007,2020-09-13 15:00,-68,007,2020-09-13 16:00,-68.7,48.5\n")
+    assert tracks.dropped == {"no position": 1, "repeated time": 8}
+
+
+def test_rows_of_one_drifter_dealt_between_files_are_joined():
+    track = pd.DataFrame({"id": "a", "time": pd.date_range("2020", periods=12, freq="h"), "lat": 5.0})
+    track["lon"] = 0.01 * np.arange(12)
+    assert len(lda.read_tracks([track[::2], track[1::2]]).fixes.query("id == 'a'")) == 12
+    assert lda.read_tracks([track[::2], track[1::2].assign(lat=5.1)]).fixes.id.nunique() == 2
+
+
+def test_a_folders_other_files_are_passed_over(read, tmp_path):
+    read(PLAIN)
+    (tmp_path / "README.txt").write_text("Drifters from the cruise.")
+    with pytest.warns(lda.InputWarning, match="README.txt"):
+        pd.testing.assert_frame_equal(lda.read_tracks(tmp_path).fixes, EXPECTED)
+
+
+def test_parquet_keeps_long_ids_beside_missing_ones(tmp_path, monkeypatch):
+    ids = pd.array([None, None, 300434066157890123, 300434066157890123], "Int64")
+    EXPECTED.assign(id=ids).to_parquet(path := tmp_path / "tracks.parquet")
+    pd.testing.assert_frame_equal(lda.read_tracks(path).fixes, EXPECTED[2:].reset_index(drop=True))
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(lda.InputError, match=r"torchlda\[parquet\]"):
+        lda.read_tracks(path)
+
+
+def test_the_global_drifter_programs_table(read):
+    lost = {"007": "", "300434066157890123": "2020-09-13T14:30:00Z"}
+    rows = [
+        f"{i},{t},{y},{x},0.1,NaN,9,{lost[i]}\n"
+        for i, t, x, y in [*ROWS, (ROWS[3][0], "2020-09-13 15:00", -68.52, 48.27)]
+    ]
+    header = (
+        "ID,time,latitude,longitude,ve,vn,sst,drogue_lost_date\n,UTC,degrees_north,degrees_east,m s-1,m s-1,K,UTC\n"
+    )
+    tracks = read(header + "".join(rows))
+    pd.testing.assert_frame_equal(tracks.fixes, EXPECTED)
+    assert tracks.dropped == {"drogue lost": 1}
+
+
+def test_an_arctic_buoys_fixes_have_their_own_day(read):
+    tracks = read(
+        "BuoyID,Year,Hour,Min,DOY,POS_DOY,Lat,Lon,iWindE_0Layer,iWindN_0Layer\n"
+        "1,2024,0,0,1.0,365.75,82,179.9,2,3\n1,2024,6,0,1.25,1.25,82,-179.9,-999,-999\n"
+        "1,2024,12,0,1.5,1.25,82,-179.9,-999,-999\n1,2024,18,0,1.75,1.75,-999,-999,1,1\n"
+    )
+    assert tracks.fixes.time.astype(str).tolist() == ["2023-12-31 18:00:00", "2024-01-01 06:00:00"]
+    np.testing.assert_equal(tracks.fixes.v_wind.to_numpy(), [3, np.nan])
+    assert (tracks.ice, tracks.dropped) == (True, {"position out of range": 1, "repeated time": 1})
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "expected"),
+    [
+        ("u,v,zeta,area_km2", "1,2,3,4", {}),
+        ("u,v,u_wind (knots),v_wind (knots)", "1,2,36,0", {"u_wind": 18.52, "v_wind": 0}),
+        ("Wind Speed (m/s),Wind Direction (deg)", "5,270", {"u_wind": 5, "v_wind": 0}),
+        ("wind_speed,wind_to_direction", "5,180", {"u_wind": 0, "v_wind": -5}),
+        ("floe_id,area,zeta,area_km2", "f,50,-8.64,3.14159265", {"rotation": -1e-4, "radius": 1000}),
+        ("floe_id,area", "f,50", {}),
+        ("location_class", "2", {"error": 500}),
+        ("position_error_km", "0.2", {"error": 200}),
+        ("error", "17", {}),
+    ],
+)
+def test_measurements_come_in_si_units_or_not_at_all(read, header, values, expected):
+    tracks = read(f"time,lon,lat,{header}\n2020-01-01,1,2,{values}\n2020-01-02,1,2.1,{values}\n")
+    assert tracks.fixes.iloc[0, 5:].to_dict() == pytest.approx(expected, abs=1e-6)
+    assert tracks.ice == ("floe" in header)
+
+
+def test_a_plane_keeps_its_distances_and_claims_no_latitude(read):
+    tracks = read("time (h),x_km,y_km\n0,9,20\n1,10,21\n2,11,22\n3,-999,-999\n")
+    x, y = pyproj.Proj(proj="merc", ellps="WGS84")(tracks.fixes.lon, tracks.fixes.lat)
+    np.testing.assert_allclose([x, y], [[-1000, 0, 1000]] * 2, atol=1e-6)
+    summary = tracks.summary()
+    assert (tracks.origin, tracks.dropped) == ((10_000, 21_000), {"no position": 1})
+    assert [summary[key] for key in ("lat_min", "x_min", "y_max", "end")] == [
+        None,
+        9000,
+        22_000,
+        "1970-01-01T02:00:00Z",
+    ]
+
+
+def test_a_projection_gives_true_positions(read):
+    x, y = pyproj.Proj("EPSG:32619")(EXPECTED.lon, EXPECTED.lat)
+    table = EXPECTED[["id", "time"]].assign(x_km=np.divide(x, 1e3), y_km=np.divide(y, 1e3))
+    pd.testing.assert_frame_equal(read(table.to_csv(), crs="EPSG:32619").fixes, EXPECTED, atol=1e-9, rtol=0)

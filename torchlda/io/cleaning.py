@@ -13,6 +13,7 @@ from torchlda.io.motion import FASTEST, Motion, covered, runs
 __all__ = ["EARTH", "FASTEST", "UNREADABLE", "clean"]
 
 EARTH = pyproj.Geod(ellps="WGS84")
+CUTTING = ("drogue lost", "on deck", "aground", "far away")
 # Nothing can be done with these rows, so these rules cannot be switched off.
 UNREADABLE: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "no position": lambda fixes: fixes.lon.isna() | fixes.lat.isna(),
@@ -42,6 +43,7 @@ def clean(fixes: pd.DataFrame, keep: Collection[str], ice: bool, planar: bool) -
         "on deck": faults.on_deck,
         "spike": faults.spikes,
         "aground": faults.aground,
+        "far away": faults.far_away,
         "single fix": lambda motion: motion.ends() & np.roll(motion.ends(), 1),
     }
     # Ice that lies still is data; and a plane may be a tank, or be centred anywhere.
@@ -51,11 +53,7 @@ def clean(fixes: pd.DataFrame, keep: Collection[str], ice: bool, planar: bool) -
             continue
         if (bad := rule(motion)).any():
             dropped[reason] = int(bad.sum())
-            holes = (
-                _stretches(motion, bad)
-                if reason == "stale"
-                else bad & (reason in ("drogue lost", "on deck", "aground"))
-            )
+            holes = _stretches(motion, bad) if reason == "stale" else bad & (reason in CUTTING)
             motion = _cut(motion, holes).without(bad)
         if reason == "spike" and (leaps := motion.out_of_reach()).any():  # it was moved, with no fix on the way
             motion = _cut(motion, np.roll(leaps, 1))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchlda.errors import InputWarning
-from torchlda.io import zones
+from torchlda.io import units, zones
 from torchlda.io.columns import Column
 from torchlda.io.numerals import as_labels, as_numbers
 from torchlda.io.times import from_seconds, parse_times
@@ -18,19 +18,34 @@ def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Seri
     """From one column, from a date and a time of day, or from the year and its parts."""
     time, date = columns.get("time") or columns.get("date"), columns.get("date")
     clock = next((columns[role] for role in ("time", "clock") if role in columns and _is_clock(columns[role])), None)
-    in_parts = "year" in columns and bool(
-        {"day_of_year", "day_of_fix"} & columns.keys() or {"month", "day"} <= {*columns}
-    )
-    if in_parts and (time is None or time is clock or time.name == getattr(columns.get("day"), "name", None)):
+    given = set(columns).issuperset
+    in_parts = any(given(["year", *rest]) for rest in (["day_of_year"], ["day_of_fix"], ["month", "day"]))
+    if time is None or (in_parts and (time is clock or ("day" in columns and time.name == columns["day"].name))):
         return parse_times(pd.Series(from_seconds(_from_parts(columns, clock))), _zone(clock or columns.get("hour")))
-    assert time is not None
-    if date and (time is clock or time.name == date.name):
-        if clock and clock.name != date.name:
-            days = _texts(date.values).str.replace(r"[ T]00:00(:00)?$", "", regex=True)
-            return _parse(Column(clock.name, days + " " + _with_colons(clock), _zone(clock) or date.unit), order)
-        if "hour" in columns and (days := _parse(date, order)).dt.normalize().equals(days):
-            return days + pd.to_timedelta(_time_of_day(columns, None), "s")
-    return _parse(time, order)
+    if date is None or not (time is clock or time.name == date.name or _is_within_day(time)):
+        return _parse(time, order)
+    days = parse_times(date.values, "" if _zone(date) else date.unit, order, date.calendar)
+    if not days.dt.normalize().equals(days):
+        return _parse(date, order)
+    if clock and clock.name != date.name:
+        joined = _texts(days) + " " + _with_colons(clock)
+        return _parse(
+            Column(clock.name, joined.str.replace(" 00:00:00 ", " ", n=1), _zone(clock) or _zone(date)), order
+        )
+    seconds = _time_of_day(columns, None) if time.name == date.name else _seconds(time)
+    return parse_times(days + pd.to_timedelta(seconds, "s"), _zone(date) or _zone(columns.get("hour")))
+
+
+def _seconds(column: Column) -> np.ndarray:
+    if column.values.dtype.kind == "m":
+        return column.values.dt.total_seconds().to_numpy()
+    return as_numbers(column.values, small=True) * (units.duration(column.unit) or np.nan)
+
+
+def _is_within_day(column: Column) -> bool:
+    """Whether it holds durations since midnight."""
+    counted = column.values.dtype.kind == "m" or units.duration(column.unit)
+    return bool(counted) and bool(pd.Series(_seconds(column)).dropna().between(0, 86400).all())
 
 
 def _parse(column: Column, order: str | None) -> pd.Series:
@@ -51,8 +66,11 @@ def _texts(values: pd.Series) -> pd.Series:
 
 def _is_clock(column: Column) -> bool:
     """Whether it holds times of day, like 12:30 or 123000."""
-    sample = _texts(column.values.iloc[:: len(column.values) // 100 + 1]).dropna()
-    counted = column.name.lower() in ("hour", "hr") or (column.unit and not re.search("(?i)hh|utc|gmt", column.unit))
+    if column.values.dtype.kind in "mM" or "since" in column.unit:
+        return False
+    cells = column.values.iloc[:: len(column.values) // 100 + 1].tolist()
+    sample = [text for cell in cells if re.search(r"\d", text := str(cell).strip().removesuffix(".0"))]
+    counted = column.name.lower() in ("hour", "hr") or units.duration(column.unit)
     pattern = r"\d{1,2}[:h]\d\d" if counted else r"\d{1,2}[:h]\d\d|\d{1,6}$"
     return 2 * sum(bool(re.match(pattern, text)) for text in sample) > len(sample)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.indexers import BaseIndexer
 from scipy.ndimage import median_filter
+from scipy.spatial import KDTree
 
 from torchlda.io.motion import Motion, covered, runs, totals
 
@@ -14,6 +15,7 @@ BURST = 5  # the most fixes in a row that can be wrong together
 SHIP, LORRY = 3.0, 40.0  # m/s
 # A drifter is still if it stays within so many metres for so many seconds and fixes. The second is for poor fixes.
 STILL = ((100.0, 6 * HOUR, 4), (1000.0, 3 * DAY, 12))
+FAR = 500e3  # m
 PACK_ICE = 70.0  # degrees: poleward of this, a pause may be that of sea ice
 
 
@@ -65,7 +67,11 @@ def stale(motion: Motion, ice: bool) -> np.ndarray:
     finest = pd.Series(np.where(steps > 0, steps, np.nan)).groupby(motion.track).transform("min").to_numpy()[starts]
     rounding = np.where(np.abs(np.log10(finest) - np.log10(finest).round()) < 0.01, 111e3 * finest, 0)
     before, after = motion.shifted(motion.metres, -1)[starts], motion.metres[stops]
-    frozen = np.fmin(before, after) > np.maximum(20, 4 * rounding)
+    steady = np.fmax(
+        *(np.minimum.reduce([motion.shifted(motion.metres, way * i) for i in (1, 2, 3)]) for way in (-1, 1))
+    )
+    unrounded = (np.fmin(before, after) > 4 * rounding) | (np.fmax(steady[starts], steady[stops - 1]) > 20)
+    frozen = unrounded & (np.fmin(before, after) > 20) & (np.fmax(before, after) > 100)
     if ice:  # ice does stop, but it does not then leap to catch up
         frozen &= after > 0.5 * before * (stops - starts + 1)
     return covered(starts[frozen] + 1, stops[frozen] + 1, len(steps))
@@ -135,6 +141,18 @@ def aground(motion: Motion) -> np.ndarray:
     return _with_scraps(motion, covered(starts[long], stops[long] + 1, count))
 
 
+def far_away(motion: Motion) -> np.ndarray:
+    """A few hours of fixes far from every lasting track: a test at the factory, or a unit on its way elsewhere."""
+    piece = _numbered(motion, motion.metres > FAR)
+    brief = np.bincount(piece, np.where(motion.metres <= FAR, motion.seconds, 0))[piece] < DAY
+    if brief.all() or not brief.any():
+        return np.zeros(len(brief), bool)
+    cells = pd.DataFrame(np.round(motion.points[:, ~brief].T / (FAR / 20))).drop_duplicates() * (FAR / 20)
+    far = np.zeros(len(brief), bool)
+    far[brief] = KDTree(cells).query(motion.points[:, brief].T)[0] > FAR
+    return far & (far.mean() < 0.05)
+
+
 class _Windows(BaseIndexer):
     """For pandas: a window from each index up to its own stop."""
 
@@ -170,10 +188,10 @@ def _with_scraps(motion: Motion, bad: np.ndarray) -> np.ndarray:
     starts = np.flatnonzero(~bad & ~np.roll(joined, 1))
     lasts = np.flatnonzero(~bad & ~joined)
     lasting = motion.time[lasts] - motion.time[starts]
-    longest = pd.Series(lasting).groupby(motion.track[starts]).transform("max").to_numpy()
+    longest = pd.Series(lasting).groupby(motion.fixes.id.cat.codes.to_numpy()[starts]).transform("max").to_numpy()
     beside = (motion.shifted(bad, -1)[starts] == 1) | (motion.shifted(bad, 1)[lasts] == 1)
     brief = (lasting < 3 * HOUR) & (lasting <= longest / 10)
-    idle = (lasting < DAY) & (motion.between(starts, lasts) < 2 * STILL[0][0])
+    idle = (lasting < DAY) & (motion.between(starts, lasts) < np.where(lasting < longest / 5, 1000, 200))
     scrap = beside & (brief | idle)
     return bad | covered(starts[scrap], lasts[scrap] + 1, len(bad))
 

@@ -9,7 +9,7 @@ ROLES = ("id", "time", "date", "lon", "lat", "x", "y", "u_wind", "v_wind", "rota
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 OPTIONAL_RULES = (
     *("position at (0, 0)", "flagged bad", "wild date", "repeated time", "drogue lost"),
-    *("stale", "on deck", "spike", "aground", "single fix"),
+    *("stale", "on deck", "spike", "aground", "far away", "single fix"),
 )
 _PARTNERS = {"x": "y", "y": "x", "u_wind": "v_wind", "v_wind": "u_wind"}
 

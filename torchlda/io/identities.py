@@ -73,9 +73,8 @@ def _counts_rows(labels: pd.Categorical, time: pd.Series) -> bool:
 
 
 def _usable(fixes: pd.DataFrame) -> pd.DataFrame:
-    return fixes[
-        fixes.time.notna() & (fixes.lon.abs() <= 360) & (fixes.lat.abs() <= 90) & ((fixes.lon != 0) | (fixes.lat != 0))
-    ]
+    lon, lat = fixes.lon.abs(), fixes.lat.abs()
+    return fixes[fixes.time.notna() & (lon <= 360) & (lat <= 90) & (lon + lat > 0)]
 
 
 def _is_interleaved(fixes: pd.DataFrame, tracks: np.ndarray) -> bool:

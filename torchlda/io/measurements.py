@@ -90,7 +90,7 @@ def _error(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]
         )
         errors.append(_positive(stated) / (1.96 if "95" in column.description else 1))
     if column := columns.get("argos_class"):
-        classes = _codes(column).str.removesuffix(".0")
+        classes = _codes(column)
         if classes.dropna().isin([*ARGOS_ERRORS, "Z"]).sum() > 0.9 * classes.count():
             errors.append(classes.map(ARGOS_ERRORS).to_numpy(float, na_value=np.nan))
     return {"error": np.where(np.isnan(errors[0]), errors[-1], errors[0])} if errors else {}
@@ -110,11 +110,11 @@ def _among(columns: Mapping[str, Column], role: str, codes: list[str]) -> np.nda
 
 def _flagged(columns: Mapping[str, Column], count: int) -> np.ndarray:
     """4 means bad in the flags of both OceanSITES and QARTOD."""
-    return np.zeros(count, bool) | _among(columns, "quality", ["4", "4.0"]) | _among(columns, "argos_class", ["Z"])
+    return np.zeros(count, bool) | _among(columns, "quality", ["4"]) | _among(columns, "argos_class", ["Z"])
 
 
 def _undrogued(columns: Mapping[str, Column], time: pd.Series, hints: Hints) -> np.ndarray:
-    lost = np.zeros(len(time), bool) | _among(columns, "drogue_on", ["0", "0.0", "FALSE", "NO", "OFF", "LOST"])
+    lost = np.zeros(len(time), bool) | _among(columns, "drogue_on", ["0", "FALSE", "NO", "OFF", "LOST"])
     if (column := columns.get("drogue_lost")) is None:
         return lost
     if _codes(column).dropna().isin(["0", "1", "TRUE", "FALSE", "YES", "NO"]).all() and "since" not in column.unit:

@@ -13,6 +13,7 @@ HUGE = 1e30  # more is a fill value, declared or not
 SAMPLE = 10_000
 _MISSING = {"", "nan", "n/a", "#n/a", "null", "none", "<na>"}
 _GROUPED = {mark: re.compile(rf"[-+(]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?![\d{mark}])") for mark in ",."}
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b-\u200f\u202a-\u202e\ud800-\udfff\ufeff]")
 _PART = r"(\d+(?:\.\d*)?)"
 _ANGLE = re.compile(rf"([NSEW]?) ?([-+]?){_PART}(?: {_PART})?(?: {_PART})? ?([NSEW]?)")
 
@@ -68,7 +69,8 @@ def as_labels(cells: pd.Series) -> pd.Categorical:
         if isinstance(value, bytes):
             value = value.decode(errors="backslashreplace")
         text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
-        text = unicodedata.normalize("NFKC", re.sub(r"[\x00-\x1f\x7f\ud800-\udfff\ufeff]", " ", text)).strip()
+        text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+        text = re.sub(r"^(\d+)[.,]0$", r"\1", text)  # whole numbers that have been through floats
         return None if text.lower() in _MISSING else text
 
     codes, distinct = pd.factorize(cells)

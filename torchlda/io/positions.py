@@ -25,7 +25,7 @@ def positions(table: Table, hints: Hints) -> dict[str, np.ndarray]:
         lon, lat = _degrees(east, columns.get("east_west"), "EW"), _degrees(north, columns.get("north_south"), "NS")
         return {"lon": lon, "lat": lat}
     x, y = as_numbers(east.values), as_numbers(north.values)
-    x[(x == y) & np.isin(x, FILLS)] = np.nan
+    x, y = np.where((x == y) & np.isin(x, FILLS), np.nan, [x, y])
     stated = [east.unit or north.unit, north.unit or east.unit]
     if (crs := _projection(hints.crs) if hints.crs else table.crs) is None:
         if not east.unit + north.unit:

@@ -15,7 +15,11 @@ from torchlda.io.numerals import SAMPLE, as_numbers
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _LIMIT = 9.2e9  # seconds either side of 1970 that nanoseconds can count
 _LAYOUTS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_LIKELY_ORIGINS = {(2.5e4, 6e4): "a spreadsheet's: days since 1899-12-30", (7.1e5, 7.6e5): "MATLAB's: datenum"}
+_ANY_ORIGIN = "'time=hours since 2020-01-01' or time=seconds"
+_LIKELY_ORIGINS = {
+    (2.5e4, 6e4): "'time=days since 1899-12-30' for a spreadsheet's dates",
+    (7.1e5, 7.6e5): "time=datenum for MATLAB's dates",
+}
 
 
 def parse_times(values: pd.Series, unit: str = "", order: str | None = None, calendar: str = "standard") -> pd.Series:
@@ -67,7 +71,7 @@ def from_counts(counts: np.ndarray, unit: str, calendar: str = "standard") -> np
     In a model's calendar the middle one keeps its date, and the rest their distance from it, so speeds stay true.
     """
     step, origin = re.split("(?i)since", unit, maxsplit=1)
-    refusal = InputError(f"its times ({unit}, {calendar} calendar) are not real dates. Give --units time=UNIT.")
+    refusal = InputError(f"its times ({unit}, {calendar} calendar) are not real dates.")
     if (size := units.duration(step)) is None:
         raise refusal
     seconds = size * counts.astype(float)
@@ -76,7 +80,7 @@ def from_counts(counts: np.ndarray, unit: str, calendar: str = "standard") -> np
     middle = np.floor(np.nanquantile(seconds, 0.5, method="lower"))
     try:
         with warnings.catch_warnings(action="ignore"):
-            at = np.ravel(netCDF4.num2date([middle], f"seconds since {_full_date(origin)}", calendar.lower()))[0]
+            at = np.asarray(netCDF4.num2date([middle], f"seconds since {_full_date(origin)}", calendar.lower()))[0]
         start = (date(at.year, at.month, 1) - date(1970, 1, 1)).days + at.day - 1
     except (ValueError, OverflowError, TypeError, KeyError):
         raise refusal from None
@@ -121,11 +125,10 @@ def _from_numbers(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
     for size in 1, 1e-3, 1e-6, 1e-9:
         if 1e8 < typical * size < 5e9:
             return from_seconds(numbers * size)
-    likely = next((text for (low, high), text in _LIKELY_ORIGINS.items() if low < typical < high), None)
-    whose, _, example = (likely or ": hours since 2020-01-01").partition(": ")
+    likely = (unit for (low, high), unit in _LIKELY_ORIGINS.items() if low < typical < high)
     raise InputError(
-        f"its times are numbers, such as {typical:g}, with no known origin. "
-        f"{f'If they are {whose}, give' if whose else 'Give one, like'} --units 'time={example}'."
+        f"its times are numbers, such as {typical:g}, with no known origin. Write them as dates or, for tracks, "
+        f"give their unit, like --units {next(likely, _ANY_ORIGIN)}."
     )
 
 
