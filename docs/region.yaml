@@ -14,7 +14,7 @@ filter: {class: ConditionalGaussianFilter, window: 1}
 error: 0.2
 interval: 0.25
 start: 55
-steps: 116
+steps: 112
 burn_in: 36
 every: 4
 leads: 5

@@ -88,24 +88,35 @@ def test_mistakes_are_found_before_any_training(override, message):
     assert not Path("run").exists()
 
 
-def test_forecast_scores_have_their_closed_forms(float64):
-    """Drifters give a uniform flow almost exactly, so each error is that of an Ornstein-Uhlenbeck process."""
-    flow, streams = lda.LinearFlow.uniform(0.5, 1.0), Streams(range(24))  # each component has unit variance
-    experiment = lda.ForecastExperiment(
-        flow, flow, lda.Tracers(1, 0.02), interval=0.1, dt=0.1, steps=40, every=10, leads=2, burn_in=0, free_run=20
-    )
+def test_forecast_scores_equal_those_worked_out_by_hand(float64):
+    flow, tracers, streams = lda.LinearFlow.uniform(0.5, 1.0, forcing=1.0), lda.Tracers(1, 0.2), Streams([0, 1])
+    options = {"interval": 0.1, "steps": 15, "every": 5, "leads": 2, "burn_in": 5, "free_run": 40}
+    state = (experiment := lda.ForecastExperiment(flow, flow, tracers, **options)).start(streams)
+    for chunk in range(experiment.chunks):
+        state = experiment.advance(state, chunk, streams)[0]
+    curves, truth = experiment.curves(state), torch.view_as_complex(experiment.truth.velocity[:, :, 0, 0])
+    posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers, window=1), experiment.seen)
+    starts, leads = torch.tensor([[10], [15]]), torch.tensor([0, 5, 10])
+    now, memory = posterior.mean[starts][..., 0], torch.exp(-0.05 * leads)[:, None]
+    relaxed = 2 + memory * (now - 2)
+    for name, guess in {"forecast": relaxed, "linear": relaxed, "persistence": now, "climatology": 2}.items():
+        expected = (guess - truth[starts + leads]).abs().square().mean(0).sqrt()
+        torch.testing.assert_close(curves[f"{name}_rmse"], expected.T)
+    variance = 1 + memory**2 * (posterior.variance[starts][..., 0] / 2 - 1)
+    inside = torch.view_as_real(relaxed - truth[starts + leads]).abs() < 1.64485 * variance.sqrt()[..., None]
+    torch.testing.assert_close(curves["forecast_coverage"], inside.double().mean((0, 3)).T)
+    assert curves["lead"][0].tolist() == pytest.approx([0, 0.5, 1])
+    free = experiment.scores(state)["free_speed"] ** 2 * truth.abs().square().mean(0)
+    assert free.tolist() == pytest.approx([2**2 + 2] * 2)
+
+
+def test_an_analysis_is_in_phase_with_a_turning_flow():
+    flow, streams = lda.LinearFlow.uniform(1e-3, 0.005, rotation=1.0), Streams([0])
+    experiment = lda.ForecastExperiment(flow, flow, lda.Tracers(1, 1e-3), interval=0.25, steps=6, leads=1, burn_in=2)
     state = experiment.start(streams)
     for chunk in range(experiment.chunks):
         state = experiment.advance(state, chunk, streams)[0]
-    curves, memory = experiment.curves(state), torch.exp(-0.5 * (torch.tensor([1.0, 2.0]) + 0.05))
-    expected = {"forecast": 1 - memory**2, "linear": 1 - memory**2, "persistence": 2 - 2 * memory, "climatology": 1}
-    for name, variance in expected.items():
-        squares = curves[f"{name}_rmse"][:, 1:] ** 2 / 2
-        assert ((squares.mean(0) - variance).abs() < 4 * squares.std(0) / 24**0.5).all()
-    assert curves["lead"][0].tolist() == pytest.approx([0, 1, 2])
-    assert curves["forecast_coverage"][:, 1:].mean().item() == pytest.approx(0.9, abs=0.07)
-    free = experiment.scores(state)["free_speed"] ** 2 * experiment.truth.velocity.square().mean((0, 2, 3, 4))
-    assert free.tolist() == pytest.approx([1] * 24)
+    assert experiment.scores(state)["nrmse"] < 0.06  # half an interval out of phase, it would be 0.125
 
 
 def test_more_drifters_map_gridded_currents_better():

@@ -64,7 +64,7 @@ def test_what_cannot_be_saved_or_opened_is_named(tmp_path, monkeypatch):
     torch.save(nn.Linear(2, 2), "pickle.pt")
     for work, message in [
         (lambda: lda.load_model("own.pt"), "weights of a Linear, but not its code"),
-        (lambda: lda.load_model("own.pt", nn.Linear(8, 3)), "do not fit this network. size mismatch"),
+        (lambda: lda.load_model("own.pt", nn.Linear(8, 8, bias=False)), "do not fit this network. Unexpected key"),
         (lambda: lda.load_model("short.pt"), "short.pt: it is damaged"),
         (lambda: lda.load_model("flipped.pt"), "it is damaged"),
         (lambda: lda.load_model("pickle.pt"), "not a model"),

@@ -57,6 +57,12 @@ FORMS = {
     "one depth": lambda d: [d.expand_dims(depth=[0.5], axis=1)],
     "two-dimensional coordinates": lambda d: [curved(d)],
     "standard names beside the wind": lambda d: [standard(d)],
+    "elapsed hours": lambda d: [d.assign_coords(time=("time", 2e5 + 24 * np.arange(4), {"units": "hours"}))],
+    "a valid range": lambda d: [changed(d, lambda x: (100 * x).fillna(-999), units="cm/s", valid_range=[-500, 500])],
+    "names of ROMS": lambda d: [
+        curved(d).rename(uo="u_eastward", vo="v_northward", time="ocean_time", longitude="lon_rho", latitude="lat_rho")
+    ],
+    "a lap too many": lambda d: [xr.concat([d, d.assign_coords(lon=d.lon + 360)], "lon")],
     "date line": lambda d: [currents(179.5)],
 }
 
@@ -69,6 +75,18 @@ def test_every_form_gives_the_same_flow_in_km_and_days(form, tmp_path):
     assert flow.afloat(points).tolist() == [True, False, False]
     expected = 86.4 * torch.tensor([[0.25, 0.025], [0, 0], [0, 0]])
     assert_close(flow.velocity(torch.tensor([1.5]), points), expected, rtol=0.01, atol=1e-3)
+
+
+def test_a_models_calendar_keeps_its_spacing(tmp_path):
+    days = "time", 7e5 + np.arange(4), {"units": "days since 0001-01-01", "calendar": "360_day"}
+    with pytest.warns(lda.InputWarning, match="360_day"):
+        assert read(tmp_path, currents().assign_coords(time=days)).times.tolist() == [0, 1, 2, 3]
+
+
+def test_the_whole_current_comes_before_its_parts(tmp_path):
+    bottom = changed(currents(), lambda x: x / 10, units="m/s").rename(uo="eastward_bottom", vo="northward_bottom")
+    with pytest.warns(lda.InputWarning, match="Of several currents, uo and vo are read"):
+        read(tmp_path, xr.merge([bottom, currents()]))
 
 
 def test_a_current_across_the_pole_stays_straight(tmp_path):

@@ -2,6 +2,7 @@ import lightning
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.testing import assert_close
 
@@ -78,7 +79,8 @@ def test_a_hybrid_learns_advection_and_runs_free_for_ten_horizons(tmp_path):
 
 def small(learning_rate=0.02):
     recorded = lda.record(lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)), 10, 0.1)
-    hybrid = lda.HybridFlow(lda.calibrate(recorded), dt=0.1)
+    torch.manual_seed(0)
+    hybrid = lda.HybridFlow(lda.calibrate(recorded), nn.Sequential(nn.Linear(8, 8), nn.Dropout()), dt=0.1)
     return lda.FieldTraining(hybrid, recorded, horizon=2, batches=3, learning_rate=learning_rate)
 
 
@@ -94,6 +96,8 @@ def test_an_interrupted_training_resumes_to_the_same_model(tmp_path):
         lda.train(small(), tmp_path, epochs=4, callbacks=[Interrupt()], **QUIET)
     with pytest.raises(lda.InputError, match="already holds"):
         lda.train(small(), tmp_path, epochs=4, **QUIET)
+    with pytest.raises(lda.InputError, match="different learning_rate"):
+        lda.train(small(0.1), tmp_path, epochs=4, resume=True, **QUIET)
     assert_close(lda.train(small(), tmp_path, epochs=4, resume=True, **QUIET).state_dict(), whole.state_dict())
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["torchlda_format_version"] == 1
 
@@ -108,6 +112,22 @@ def test_it_stops_early_and_returns_the_best_epoch(tmp_path):
     assert len(losses) == 3
     assert losses[0] < min(losses[1:])
     assert model.log_level.abs() < 0.01
+    moved = tmp_path.rename(tmp_path.with_name("moved"))
+    for patience in 2, 4:  # it stays stopped; and with more patience it remembers its best
+        again = lda.train(small(1e-4), moved, epochs=20, patience=patience, resume=True, callbacks=Spoil(), **QUIET)
+        assert_close(again.state_dict(), model.state_dict())
+        assert torch.load(moved / "last.ckpt")["epoch"] == patience
+
+
+def test_validation_finds_particles_where_their_fixes_are(tmp_path):
+    flow, fixes = lda.LinearFlow.uniform(1.0, 0.05, forcing=1.0), lda.Fixes(0.02)
+    seen = lda.measure(
+        lda.Carried(flow, lda.Tracers(2, 0), dt=0.1), fixes, 0.1 * torch.arange(1, 21), generator=seeded()
+    )
+    enkf = lda.EnKF(lda.Carried(flow.learnable(), lda.Tracers(2, 0), dt=0.1), fixes, 20)
+    training = lda.TrackTraining(enkf, seen.measurements, validation=0.25, recompute=None)
+    assert isinstance(lda.train(training, tmp_path, epochs=1, **QUIET), lda.LinearFlow)
+    assert training.trainer.callback_metrics["validation/loss"] < -1.5  # with the fixes' error alone it is -2.5
 
 
 def test_no_forecast_reaches_across_runs_or_into_the_validation():

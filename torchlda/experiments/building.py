@@ -159,7 +159,7 @@ class Builder:
     def _model(self, given: dict, path: str) -> Callable[[], object] | None:
         """What makes the model that is named or in a file, or a part of one such as `linear.basis`."""
         name, arguments = str(given.get("class")), {key: x for key, x in given.items() if key != "class"}
-        if name.endswith(".pt"):
+        if name.endswith((".pt", ".pth", ".ckpt")):
             return self._call({"class": "load_model", "path": name, **arguments}, path, None, 0)
         first, *rest = name.split(".")
         if first not in self.named:

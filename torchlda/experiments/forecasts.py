@@ -1,6 +1,6 @@
 """The twin experiment of a fleet of drifters, with forecasts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,7 +22,7 @@ from torchlda.filters.forecast import beliefs_at
 from torchlda.filters.gaussian import Gaussian
 from torchlda.filters.linear import LinearFilter
 from torchlda.filters.schedule import Schedule
-from torchlda.flows.base import Flow
+from torchlda.flows.base import Flow, require_same_domain
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian
@@ -48,7 +48,8 @@ class ForecastState(Record):
 class ForecastExperiment(Experiment[ForecastState]):
     """Release drifters in `flow`, filter their fixes with `model`, and score analyses and forecasts of the velocity.
 
-    Drifters follow the flow exactly, and one that runs aground is released again. Each RMSE is of the vector, over
+    Drifters follow the flow exactly, and one that runs aground is released again. Two fixes give the velocity half
+    way between them, so an analysis is for half an interval after its last fix. Each RMSE is of the vector, over
     all the water, against the whole truth. The forecasts to beat are `persistence` of the analysis, the model's
     `climatology`, and its `linear` flow from the same analysis. An ocean's truth is cached.
 
@@ -93,21 +94,16 @@ class ForecastExperiment(Experiment[ForecastState]):
             raise InputError("interval, dt, every and leads must be positive, and error and free_run not negative.")
         if steps % every or not 0 <= self.burn_in < steps:
             raise InputError(f"steps ({steps}) must be a multiple of every ({every}), and exceed burn_in.")
-        if (
-            flow.batch_shape
-            or flow.domain.shape != (2,)
-            or not torch.allclose(flow.domain, model.domain.to(flow.domain))
-        ):
-            raise InputError(
-                f"The flow needs no batch of parameters, and the model's domain, {model.domain.tolist()}: "
-                f"its own is {flow.domain.tolist()}."
-            )
+        if flow.batch_shape:
+            raise InputError("The true flow cannot have a batch of parameters.")
+        require_same_domain(flow, model)
         self.filter = method = filter(model, tracers)  # type: ignore[arg-type]
         if not isinstance(method, EnsembleFilter | LinearFilter) or isinstance(method, DiagonalFilter):
             raise InputError(f"filter must keep a covariance or members, which a {type(method).__name__} does not.")
         model.check_steps(torch.tensor(interval))
         self.flow, self.model, self.count, self.error = flow, model, tracers.count, error
-        self.times, self.every, self.leads = start + interval * np.arange(steps + every * leads + 1), every, leads
+        self.fixed = start + interval * np.arange(steps + every * leads + 2)
+        self.times, self.every, self.leads = self.fixed[:-1] + interval / 2, every, leads
         linear = getattr(model, "linear", model)
         self.rivals = ["persistence", "climatology", *["linear"] * isinstance(linear, LinearFlow)]
         self.linear, self.chunks = linear, steps // every
@@ -116,6 +112,10 @@ class ForecastExperiment(Experiment[ForecastState]):
         self.score_names += ["free_speed"] * (free_run > 0)
         self.free_run, self.curve_names = free_run, ["lead", *ahead]
 
+    def signature(self) -> Hashable:
+        """Settings with different truths do not share a batch."""
+        return tuple(float(values.sum()) for values in self.flow.state_dict().values())
+
     def start(self, streams: Streams) -> ForecastState:
         like, runs = self.model.domain, len(streams.seeds)
         self.water = self.flow.afloat(self._grid.points).view(POINTS, POINTS)
@@ -123,7 +123,7 @@ class ForecastExperiment(Experiment[ForecastState]):
         pairs = zip(streams.seeds, streams["truth"], strict=True)
         each = {seed: self._deployed(seed, generator) for seed, generator in dict(pairs).items()}
         self.truth = Deployment.combine(partial(torch.stack, dim=1), [each[seed] for seed in streams.seeds])
-        self.seen = self.truth.observations(self.times)
+        self.seen = self.truth.observations(self.fixed)
         belief = self.filter.init(runs, float(self.times[0]), streams["filter"])
         sums = {name: like.new_zeros(runs, self.leads + 1) for name in ["forecast", "covered", "crps", *self.rivals]}
         sums |= {name: like.new_zeros(runs) for name in ("scored", "misfit", "log_likelihood", "values", "free")}
@@ -188,14 +188,14 @@ class ForecastExperiment(Experiment[ForecastState]):
         return "members" if isinstance(self.filter, EnsembleFilter) else "covariance"
 
     def _deployed(self, seed: int, generator: torch.Generator) -> Deployment:
-        grid, steps = self._grid, len(self.times) - 1
+        grid, steps = self._grid, len(self.times)
 
         @torch.no_grad()
         def compute() -> Tensor:
-            found = deploy(self.flow, self.count, self.times, self.dt, self.error, grid, generator)
+            found = deploy(self.flow, self.count, self.fixed, self.dt, self.error, grid, generator)
             return torch.cat([x.flatten() for x in found.tensors()])
 
-        run = [seed, self.count, self.times.tolist(), self.dt, self.error, POINTS, str(grid.x.dtype)]
+        run = [seed, self.count, self.fixed.tolist(), self.dt, self.error, POINTS, str(grid.x.dtype)]
         flat = (
             compute() if self.flow.key is None else cached("deployment", {"flow": self.flow.key, "run": run}, compute)
         )

@@ -13,7 +13,7 @@ from torchlda.experiments.base import Streams
 from torchlda.filters.adaptive import AdaptiveFilter
 from torchlda.filters.base import Filter
 from torchlda.filters.conditional import ConditionalGaussianFilter
-from torchlda.flows.base import Flow
+from torchlda.flows.base import Flow, require_same_domain
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.neural.adaptive import AdaptiveFlow
@@ -145,6 +145,7 @@ class ModelFromTracks(Trained):
         super().__post_init__()
         if not min(self.steps, self.dt, self.records) > 0:
             raise InputError("steps, dt and records must be positive.")
+        require_same_domain(self.flow, self.model)
         self._filter(self.model)
 
     def make(self, like: torch.Tensor, fit: Fit) -> Flow:

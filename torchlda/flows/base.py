@@ -171,6 +171,15 @@ class Flow(nn.Module, ABC):
         require(dt <= self.dt * (1 + ROUNDING), message)
 
 
+def require_same_domain(truth: Flow, model: Flow) -> None:
+    """Refuse a `model` of some other place than the `truth`."""
+    sizes = truth.domain.tolist(), model.domain.tolist()
+    if len(sizes[0]) != len(sizes[1]) or not all(
+        math.isclose(*pair, rel_tol=1e-5) for pair in zip(*sizes, strict=True)
+    ):
+        raise InputError(f"The true flow's domain is {sizes[0]}, but the model's is {sizes[1]}.")
+
+
 def at_points(velocity: Callable[[Tensor], Tensor], where: Tensor | Grid) -> Tensor:
     """A `velocity` that takes points, at points or on a grid."""
     if isinstance(where, Grid):

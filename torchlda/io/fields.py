@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +19,11 @@ from torchlda.io.times import parse_times
 Region = tuple[float, float, float, float]
 Dates = tuple[pd.Timestamp | None, pd.Timestamp | None]
 # What turns the name of an eastward velocity into the northward one's, and that of one along x into y's.
-EARTHWARD = [("eastward", "northward"), ("zonal", "meridional"), ("zocrt", "mecrt"), ("east", "north")]
-ALONG_GRID = [("x_velocity", "y_velocity"), ("x_sea_water", "y_sea_water")]
+EARTHWARD = [("u_eastward", "v_northward"), ("eastward", "northward"), ("zonal", "meridional"), ("east", "north")]
+ALONG_GRID = [("x_velocity", "y_velocity"), ("x_sea_water", "y_sea_water"), ("zocrtx", "mecrty")]
 SHORT = [("uo", "vo"), ("ugos", "vgos"), ("water_u", "water_v"), ("utotal", "vtotal"), ("u", "v"), ("ugosa", "vgosa")]
 OTHER_THINGS = "wind|ice|stress|stokes|wave|err|std|flag|uncert|tau"
+PARTS = "bottom|bar|due_to|tid|ekman|geostroph|assuming"  # of the current, which come after the whole
 FASTEST = 20.0  # m/s: more is a fill value
 MOST_VALUES = 500_000_000
 
@@ -62,15 +64,17 @@ def read_fields(
 def _currents(
     dataset: xr.Dataset, variables: tuple[str, str] | None, region: Region | None, dates: Dates, notes: dict[str, None]
 ) -> Currents:
-    pair, along_grid = _pair(dataset, variables)
+    pair, along_grid = _pair(dataset, variables, notes)
     u, v = (dataset.variables[name] for name in pair)
     if set(u.dims) != set(v.dims):
         raise InputError(f"{pair[0]} and {pair[1]} are on staggered grids. Interpolate them to one grid first.")
     beside = dataset.drop_vars([name for name, x in dataset.variables.items() if not set(x.dims) <= set(u.dims)])
-    (x, y), planar = _places(beside, along_grid)
-    if (time := find(beside, "time")) is None or time.ndim > 1 or set(time.dims) & set(x.dims):
+    (x, y), planar = _places(beside, bool(along_grid))
+    if along_grid is None and not planar and np.ptp(y.values, axis=0).min() > 1e-3 < np.ptp(y.values, axis=1).min():
+        notes[f"The grid is curved, and {pair[0]} is taken to be eastward. Rotate it if it is along the grid."] = None
+    time, times = _dates(beside)
+    if time is None or time.ndim > 1 or set(time.dims) & set(x.dims):
         raise InputError("it holds no grid of currents over time: it has no time axis apart from those of space.")
-    times = pd.DatetimeIndex(parse_times(pd.Series(np.ravel(decoded(time).values))))
     wanted = times.notna() & (times >= (dates[0] or times.min())) & (times <= (dates[1] or times.max()))
     if times.hasnans:
         notes["Fields that have no date are left out."] = None
@@ -91,7 +95,7 @@ def _currents(
         variable = dataset.variables[name]
         if (unit := units.attribute(variable.attrs)) is None:
             notes[f"{name} has no units, and is taken to be in m/s."] = None
-        values = variable.isel(index).transpose(*time.dims, *x.dims).values.astype(np.float32)
+        values = _valid(variable, variable.isel(index).transpose(*time.dims, *x.dims).values).astype(np.float32)
         values = values[..., inside[*box.values()]].reshape(-1, inside.sum())[: wanted.sum()] * units.speed(
             unit or "m/s"
         )
@@ -101,8 +105,10 @@ def _currents(
     return Currents(times[wanted], places, component(pair[0]) + 1j * component(pair[1]), planar, [])
 
 
-def _pair(dataset: xr.Dataset, variables: tuple[str, str] | None) -> tuple[tuple[str, str], bool]:
-    """The names of the two components, and whether they are along the grid's axes."""
+def _pair(
+    dataset: xr.Dataset, variables: tuple[str, str] | None, notes: dict[str, None]
+) -> tuple[tuple[str, str], bool | None]:
+    """The names of the two components, and whether they are along the grid's axes: None if nothing says."""
     fields = {str(name): x for name, x in dataset.data_vars.items() if x.ndim >= 2}
     standard = {name: str(x.attrs.get("standard_name", "")).lower() for name, x in fields.items()}
     if variables is not None:
@@ -110,23 +116,60 @@ def _pair(dataset: xr.Dataset, variables: tuple[str, str] | None) -> tuple[tuple
             raise unknown("it has no field", name, fields)
         return variables, any(word in standard[variables[0]] for word, _ in ALONG_GRID)
     plain = [name for name in fields if not re.search(OTHER_THINGS, f"{name.lower()} {standard[name]}")]
-    plain.sort(key=lambda name: "assuming" in standard[name])  # an anomaly comes after the whole current
+    found: dict[tuple[str, str], bool | None] = {}
     for labels in {name: standard[name] for name in plain}, {name: name.lower() for name in plain}:
         known = {label: name for name, label in reversed(labels.items())}
-        for words in [*EARTHWARD, *ALONG_GRID]:
-            for name, label in labels.items():
-                if words[0] in label and label.replace(*words) in known:
-                    return (name, known[label.replace(*words)]), words in ALONG_GRID
+        for words, (name, label) in product([*EARTHWARD, *ALONG_GRID], labels.items()):
+            if words[0] in label and known[label] == name and label.replace(*words) in known:
+                found.setdefault((name, known[label.replace(*words)]), words in ALONG_GRID)
     for east, north in SHORT:
         if east in known and north in known:
-            return (known[east], known[north]), False
-    listed = ", ".join(list(fields)[:20]) or "none"
-    raise InputError(f"no pair of its fields is clearly the current. Name them with variables. It has: {listed}.")
+            found.setdefault((known[east], known[north]), None)
+    if not found:
+        listed = ", ".join(list(fields)[:20]) or "none"
+        raise InputError(f"no pair of its fields is clearly the current. Name them with variables. It has: {listed}.")
+    best = min(found, key=lambda pair: len(re.findall(PARTS, f"{pair[0].lower()} {standard[pair[0]]}")))
+    if len(found) > 1:
+        notes[f"Of several currents, {best[0]} and {best[1]} are read. Choose others with variables."] = None
+    return best, found[best]
+
+
+def _dates(dataset: xr.Dataset) -> tuple[xr.Variable | None, pd.DatetimeIndex]:
+    """The time, and its dates. Those of a model's calendar, or with no origin, keep their spacing from 2000 on."""
+    named = [x for name, x in dataset.variables.items() if "time" in str(name).lower() and x.ndim < 2]
+    if (time := next((x for x in [find(dataset, "time"), *named] if x is not None), None)) is None:
+        return None, pd.DatetimeIndex([])
+    unit, values = (units.attribute(time.attrs) or "").lower(), np.ravel(time.values)
+    seconds = units.SECONDS.get(unit.partition(" ")[0].removesuffix("s"))
+    if "since" in unit or seconds is None:
+        try:
+            return time, pd.DatetimeIndex(parse_times(pd.Series(np.ravel(decoded(time).values))))
+        except InputError:
+            if seconds is None:
+                raise
+    return time, pd.DatetimeIndex(np.datetime64("2000", "s") + (values * seconds).round().astype("m8[s]"))
+
+
+def _coordinate(dataset: xr.Dataset, role: str) -> xr.Variable | None:
+    alike = [x for name, x in dataset.variables.items() if role in re.split("[_ ]", str(name).lower())]
+    return next((x for x in [find(dataset, role), *alike] if x is not None), None)
+
+
+def _valid(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
+    """`values`, but NaN outside the variable's valid range. That is in packed units if it is of whole numbers."""
+    limits = np.array(
+        variable.attrs.get("valid_range", [variable.attrs.get(f"valid_{x}", np.nan) for x in ("min", "max")])
+    )
+    if limits.dtype.kind not in "iuf" or limits.shape != (2,):
+        return values
+    if limits.dtype.kind in "iu":
+        limits = limits * variable.encoding.get("scale_factor", 1) + variable.encoding.get("add_offset", 0)
+    return np.where((values < limits[0]) | (values > limits[1]), np.nan, values)
 
 
 def _places(dataset: xr.Dataset, along_grid: bool) -> tuple[list[xr.Variable], bool]:
     """The two coordinates of every point, and whether they are metres."""
-    lon, lat = find(dataset, "lon"), find(dataset, "lat")
+    lon, lat = (_coordinate(dataset, role) for role in ("lon", "lat"))
     planar = lon is None or lat is None or (along_grid and lon.ndim > 1)
     if lon is None or lat is None or planar:
         found = [names.find(role, dataset.variables) for role in "xy"]
@@ -143,6 +186,8 @@ def _places(dataset: xr.Dataset, along_grid: bool) -> tuple[list[xr.Variable], b
 
 def _inside(x: np.ndarray, y: np.ndarray, region: Region | None, planar: bool) -> np.ndarray:
     inside = np.isfinite(x + y) & (planar | ((np.abs(x) <= 720) & (np.abs(y) <= 90)))
+    if not planar and ((x == 0) & (y == 0)).sum() > 1:  # some models give land no coordinates
+        inside &= (x != 0) | (y != 0)
     if region is not None:
         west, east, south, north = np.multiply(region, 1000 if planar else 1)
         across = (x >= west) & (x <= east) if planar else (x - west) % 360 <= ((east - west) % 360 or 360)

@@ -85,6 +85,8 @@ def _content(path: Path) -> dict:
             content = torch.load(file, map_location="cpu", weights_only=True) if whole else None
         except (RuntimeError, EOFError, ValueError, pickle.UnpicklingError, zipfile.BadZipFile):
             content = None
+    if isinstance(content, dict) and "optimizer_states" in content:
+        raise InputError("it is a checkpoint, for train to resume. Write the trained model with save_model.")
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError("it is damaged, or not a model that save_model wrote.")
     if content["format_version"] > FORMAT_VERSION:

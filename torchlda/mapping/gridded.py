@@ -49,6 +49,8 @@ def read_currents(
     paths = [each for path in paths for each in (sorted(path.glob("[!.]*.[nN][cC]*")) if path.is_dir() else [path])]
     if not paths:
         raise InputError(f"There are no NetCDF files in {files}.")
+    if not (region is None or len(region) == 4) or not (variables is None or len(variables) == 2):
+        raise InputError("region must be west, east, south and north, and variables two names.")
     stamps = tuple((path.absolute(), path.exists() and path.stat().st_mtime_ns) for path in paths)
     options = variables and tuple(variables), region and tuple(region), (parse_date(start), parse_date(end))
     velocity, days, spacing, notes = _prepared(tuple(paths), stamps, *options)
@@ -79,6 +81,8 @@ def _prepared(
         notes.append(f"{patchy} of {len(places)} places lack a current at some times, and are taken as land.")
     velocity = np.where((velocity == 0).all(0), np.nan, velocity)
     if not found.planar:
+        once = np.sort(np.unique((places % 360).round(3) % 360, axis=0, return_index=True)[1])  # a grid may lap itself
+        places, velocity = places[once], velocity[:, once]
         plane = Plane.around(*places.T)
         places, velocity = plane.project(*places.T), velocity * plane.east(places[:, 0])
     with threadpool_limits(1):  # threads make the solve for each triangle many times slower on a busy machine

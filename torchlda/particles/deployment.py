@@ -25,9 +25,9 @@ CANDIDATES = 4096  # random places, of which those in water are where drifters a
 
 @dataclass(frozen=True)
 class Deployment(Record):
-    """Where each drifter's T legs start and end, `[T, ..., L, 2]`, and the flow's `velocity` `[T + 1, ..., ny, nx, 2]`.
+    """Where each drifter's T legs start and end, `[T, ..., L, 2]`, and the flow's `velocity` `[T, ..., ny, nx, 2]`.
 
-    The end is NaN if the drifter was lost on that leg.
+    The velocity is that at the middle of each leg's time. The end is NaN if the drifter was lost on that leg.
     """
 
     starts: Tensor
@@ -35,8 +35,11 @@ class Deployment(Record):
     velocity: Tensor
 
     def observations(self, times: np.ndarray) -> Observations:
-        """Each leg as a velocity at its middle."""
-        edges, moves = torch.tensor(times, device=self.starts.device), self.ends - self.starts
+        """Each leg as a velocity at its middle, in place and in time. The fixes were at the even `times`."""
+        edges, moves = (
+            torch.tensor(times + (times[1] - times[0]) / 2, device=self.starts.device),
+            self.ends - self.starts,
+        )
         return Observations(edges[:-1], edges.diff(), self.starts + moves / 2, moves, moves.isfinite().all(-1))
 
 
@@ -66,13 +69,13 @@ def deploy(
 
     system = Carried(flow, Tracers(count, 0.0).to(like), dt=dt, positions=released())
     state = torch.cat([as_real(first_state(flow, times[0], alone, generator)), system.start.flatten()])
-    start, starts, ends, velocity = fixed(system.positions_of(state)), [], [], [field(state)]
+    start, starts, ends, velocity = fixed(system.positions_of(state)), [], [], []
     for span in pairwise(times):
-        state = trajectory(system, state, np.array(span), generator)[-1]
+        _, middle, state = trajectory(system, state, np.linspace(*span, 3), generator)
         positions, fresh = system.positions_of(state), released()
         afloat, end = flow.afloat(positions)[:, None], fixed(positions)
         starts.append(start)
         ends.append(end.where(afloat, torch.nan))
-        velocity.append(field(state))
+        velocity.append(field(middle))
         state, start = system.with_poses(state, positions.where(afloat, fresh)), end.where(afloat, fixed(fresh))
     return Deployment(*map(torch.stack, (starts, ends, velocity)))

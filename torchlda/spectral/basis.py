@@ -184,9 +184,13 @@ class Basis(nn.Module):
         x, y = (self.angles(axis[:, None].expand(-1, 2)) for axis in (grid.x, grid.y))
         return Grid(x[:, 0], y[:, 1])
 
-    def matrix(self, points: Tensor) -> Tensor:
-        """The paper's `A(x)` in real form, `[..., N, 2, 2M]`: velocity is this times `to_real(û)`."""
-        return to_real(cis(-self._phase(points))[..., None, :] * (2 * self.polarisation.mT.conj()))
+    def matrix(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The paper's `A(x)` in real form, `[..., N, 2, 2M]`: velocity is this times `to_real(û)`.
+
+        With `weights` `[M, C]`, such as `curl`, it gives those C fields instead.
+        """
+        weights = self.polarisation if weights is None else weights
+        return to_real(cis(-self._phase(points))[..., None, :] * (2 * weights.mT.conj()))
 
     def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """The velocity `(u, v)`."""
@@ -208,23 +212,29 @@ class Basis(nn.Module):
 
     def vorticity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """`∂v/∂x - ∂u/∂y`."""
-        return self._field(coefficients, self._curl(), where)[..., 0]
+        return self._field(coefficients, self.curl, where)[..., 0]
 
     def divergence(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """`∂u/∂x + ∂v/∂y`."""
-        weights = 1j * (self.wavevectors * self.polarisation).sum(-1, keepdim=True)
-        return self._field(coefficients, weights, where)[..., 0]
+        return self._field(coefficients, self.outflow, where)[..., 0]
 
     def streamfunction(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """`ψ` of the rotational flow `(-∂ψ/∂y, ∂ψ/∂x)`. A uniform flow has no periodic `ψ` and is left out."""
         k2 = self.wavevectors.square().sum(-1, keepdim=True)
-        return self._field(coefficients, -self._curl() / k2.where(k2 > 0, 1), where)[..., 0]
+        return self._field(coefficients, -self.curl / k2.where(k2 > 0, 1), where)[..., 0]
 
     def height(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """The surface height `η` of shallow-water modes; zero for other modes."""
         return self._field(coefficients, to_complex(self._elevation)[:, None], where)[..., 0]
 
-    def _curl(self) -> Tensor:
+    @property
+    def outflow(self) -> Tensor:
+        """Each mode's divergence, complex `[M, 1]`."""
+        return 1j * (self.wavevectors * self.polarisation).sum(-1, keepdim=True)
+
+    @property
+    def curl(self) -> Tensor:
+        """Each mode's vorticity, complex `[M, 1]`."""
         k, r = self.wavevectors, self.polarisation
         return 1j * (k[:, :1] * r[:, 1:] - k[:, 1:] * r[:, :1])
 

@@ -42,10 +42,13 @@ def normal_equations(basis: Basis, points: Tensor, weight: Tensor, velocity: Ten
     return to_real(matrix), to_real(projection.conj())
 
 
-def velocity_covariance(basis: Basis, covariance: Tensor, where: Tensor | Grid) -> Tensor:
-    """The 2 × 2 covariance of `(u, v)` at each place, from that of the coefficients, `[..., 2M, 2M]`."""
+def velocity_covariance(basis: Basis, covariance: Tensor, where: Tensor | Grid, weights: Tensor | None = None) -> Tensor:
+    """The 2 × 2 covariance of `(u, v)` at each place, from that of the coefficients, `[..., 2M, 2M]`.
+
+    With `weights` `[M, 2]` in place of the polarisation, it is that of two other fields.
+    """
     if not isinstance(where, Grid):
-        matrix = basis.matrix(where)
+        matrix = basis.matrix(where, weights)
         return (matrix.flatten(-3, -2) @ covariance).unflatten(-2, (-1, 2)) @ matrix.mT
     difference, total, reach = _pairs(basis)
     real, imaginary = to_complex(covariance).unflatten(-2, (-1, 2)).unbind(-2)  # E[Re û_m û_n], E[Im û_m û_n]
@@ -57,6 +60,6 @@ def velocity_covariance(basis: Basis, covariance: Tensor, where: Tensor | Grid) 
         second = lattice.scatter((symmetric * (a[:, None] * b).conj()).flatten(-2), total, reach)
         return 2 * lattice.to_grid(first + second, angles)
 
-    u, v = basis.polarisation.unbind(-1)
+    u, v = (basis.polarisation if weights is None else weights).unbind(-1)
     uv = moment(u, v)
     return torch.stack([moment(u, u), uv, uv, moment(v, v)], -1).unflatten(-1, (2, 2))

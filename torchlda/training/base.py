@@ -14,6 +14,7 @@ from torchlda.errors import DivergenceError, InputError
 from torchlda.flows.base import Flow
 
 FORMAT_VERSION, VERSION_KEY = 1, "torchlda_format_version"
+SETTINGS_KEY = "torchlda_settings"
 MONITOR = "validation/loss"
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 LONGEST_GRADIENT = 1.0
@@ -26,13 +27,14 @@ class Training(LightningModule, ABC):
     resumed run repeats an unbroken one.
     """
 
-    def __init__(self, learner: nn.Module, learning_rate: float, seed: int) -> None:
+    def __init__(self, learner: nn.Module, learning_rate: float, seed: int, **settings: float | None) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in learner.parameters()):
             raise InputError("The model has no parameters to train: make it a HybridFlow, or call its learnable().")
         if not (0 < learning_rate < math.inf and seed >= 0):
             raise InputError(f"learning_rate must be positive, and seed not negative: not {learning_rate} and {seed}.")
         self.learner, self.learning_rate, self.seed = learner, learning_rate, seed
+        self.settings = {"learning_rate": learning_rate, "seed": seed, **settings}
 
     @property
     @abstractmethod
@@ -40,7 +42,7 @@ class Training(LightningModule, ABC):
         """The flow that is being trained."""
 
     @abstractmethod
-    def loss(self, number: int, generator: torch.Generator) -> tuple[Tensor, Tensor | int]:
+    def loss(self, number: int, validating: bool, generator: torch.Generator) -> tuple[Tensor, Tensor | int]:
         """The mean loss of a batch of the training or the validation data, and the weight of that mean."""
 
     @property
@@ -49,17 +51,20 @@ class Training(LightningModule, ABC):
         return min(1.0, self.global_step / self._planned) if self._planned else 1.0
 
     def training_step(self, number: int, index: int) -> Tensor:
-        loss = self.loss(number, self._generator(0, self.global_step, self.global_rank))[0]
+        loss = self._seeded_loss(number, False, self.global_step, self.global_rank)[0]
         if not loss.isfinite():
             raise DivergenceError(f"Training diverged at step {self.global_step}: lower the learning_rate.")
         self.log("training/loss", loss, prog_bar=True, batch_size=1)
         return loss
 
+    def on_train_start(self) -> None:
+        self.train()  # `train` leaves a model ready to use
+
     def on_validation_start(self) -> None:
         self._sums = torch.zeros(2, dtype=torch.float64, device=self.device)
 
     def validation_step(self, number: int, index: int) -> None:
-        loss, weight = self.loss(number, self._generator(1, number))  # the same noise in every epoch
+        loss, weight = self._seeded_loss(number, True, number)  # the same noise in every epoch
         self._sums += weight * torch.stack([loss, torch.ones_like(loss)])
 
     def on_validation_epoch_end(self) -> None:
@@ -90,11 +95,24 @@ class Training(LightningModule, ABC):
         self.clip_gradients(optimizer, longest, gradient_clip_algorithm or "norm")
 
     def on_save_checkpoint(self, checkpoint: dict) -> None:
-        checkpoint[VERSION_KEY] = FORMAT_VERSION
+        checkpoint |= {VERSION_KEY: FORMAT_VERSION, SETTINGS_KEY: self._identity}
 
     def on_load_checkpoint(self, checkpoint: dict) -> None:
         if checkpoint.get(VERSION_KEY, 0) > FORMAT_VERSION:
             raise InputError("The checkpoint is from a newer torchlda: upgrade to resume it.")
+        for name, value in self._identity.items():
+            if checkpoint.get(SETTINGS_KEY, {}).get(name, value) != value:
+                raise InputError(f"Cannot resume: the training was started with a different {name}.")
 
-    def _generator(self, *purpose: int) -> torch.Generator:
-        return torch.Generator().manual_seed(int(np.random.SeedSequence([self.seed, *purpose]).generate_state(1)[0]))
+    @property
+    def _identity(self) -> dict[str, object]:
+        """What must be the same when a training is resumed."""
+        shapes = {name: list(values.shape) for name, values in self.state_dict().items()}
+        speed = f"{float(getattr(self.model, 'speed', 0)):.5g}"
+        return self.settings | {"dt": self.model.dt, "network": shapes, "linear flow": speed}
+
+    def _seeded_loss(self, number: int, validating: bool, *purpose: int) -> tuple[Tensor, Tensor | int]:
+        own, shared = np.random.SeedSequence([self.seed, validating, *purpose]).generate_state(2).tolist()
+        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+            torch.manual_seed(shared)  # for layers such as dropout
+            return self.loss(number, validating, torch.Generator().manual_seed(own))

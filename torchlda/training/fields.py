@@ -52,7 +52,7 @@ class FieldTraining(Training):
     ) -> None:
         if not (isinstance(model, SpectralFlow) and isinstance(recorded, RecordedFlow)) or model.batch_shape:
             raise InputError("FieldTraining needs a spectral flow with no batch of parameters, and a RecordedFlow.")
-        super().__init__(model, learning_rate, seed)
+        super().__init__(model, learning_rate, seed, horizon=horizon, batch_size=batch_size, batches=batches)
         if min(horizon, batch_size, batches) < 1 or not 0 < validation < 1:
             raise InputError("horizon, batch_size and batches must be positive, and validation between 0 and 1.")
         modes = model.basis.within(recorded.basis)
@@ -79,8 +79,8 @@ class FieldTraining(Training):
     def val_dataloader(self) -> range:
         return range(math.ceil(len(self.validated) / (self.batch_size * self.trainer.world_size)))
 
-    def loss(self, number: int, generator: torch.Generator) -> tuple[Tensor, int]:
-        if self.training:
+    def loss(self, number: int, validating: bool, generator: torch.Generator) -> tuple[Tensor, int]:
+        if not validating:
             horizon = min(self.horizon, 1 + int(self.horizon * (self.progress / 0.8) ** 3))
             starts = self.starts[torch.randint(len(self.starts), [self.batch_size], generator=generator)]
             return self.score(starts, horizon, generator) / math.sqrt(horizon), 1  # as errors grow in a random walk

@@ -2,6 +2,8 @@
 
 import logging
 import math
+import os
+import pickle
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,14 +45,12 @@ def train(
         raise InputError("train needs a FieldTraining or a TrackTraining, and positive epochs and patience.")
     folder, model = Path(folder), training.model
     check_output(last := folder / "last.ckpt")
-    if (started := last.exists()) and not resume:
+    # Lightning's other processes run the whole script again, so they meet its earlier trainings as finished.
+    if last.exists() and not resume and os.environ.get("LOCAL_RANK", "0") == "0":
         raise InputError(f"{folder} already holds a training. Pass resume=True to go on, or choose another folder.")
-    stop, best = (
-        EarlyStopping(MONITOR, patience=patience),
-        ModelCheckpoint(folder, "best", monitor=MONITOR, enable_version_counter=False),
-    )
-    callbacks = [stop, best, ModelCheckpoint(folder, "last", enable_version_counter=False)]
-    callbacks += [Bar()] * progress
+    own = trainer.pop("callbacks", None) or []
+    callbacks = [*(own if isinstance(own, list) else [own]), *[Bar()] * progress]
+    callbacks += [Patience(MONITOR, patience=patience, strict=False), Best(folder)]
     options: dict = {
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": 1,
@@ -60,24 +60,64 @@ def train(
         "enable_model_summary": False,
         "enable_progress_bar": False,
         "max_epochs": epochs,
-        **trainer,
+        "callbacks": [*callbacks, ModelCheckpoint(folder, "last", enable_version_counter=False)],
     }
-    options["callbacks"], device = [*callbacks, *options.get("callbacks", [])], model.domain.device
+    device, earlier = model.domain.device, _checkpoint(last, training)
+    stopped = earlier and earlier["callbacks"].get(callbacks[-2].state_key, {}).get("wait_count", 0) >= patience
+    if not (stopped or earlier.get("epoch", -1) + 1 >= epochs):
+        _fit(training, options | trainer, last if earlier else None, folder)
+    if best := _checkpoint(folder / "best.ckpt", training):
+        if not best["callbacks"][callbacks[-1].state_key]["best_model_score"].isfinite():
+            raise DivergenceError("No epoch had a finite validation loss: lower the learning_rate.")
+        training.load_state_dict(best["state_dict"])
+    training.to(device).eval()
+    return model
+
+
+def _fit(training: Training, options: dict, start: Path | None, folder: Path) -> None:
     with quietly():
         try:
             fitter = Trainer(**options)
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"trainer: {error}") from None
         try:
-            fitter.fit(training.train(), ckpt_path=last if started else None)
+            fitter.fit(training, ckpt_path=start)
         except SystemExit:  # how Lightning answers Ctrl-C
             raise KeyboardInterrupt(f"Stopped, with checkpoints in {folder}. Resume it to go on.") from None
     fitter.strategy.barrier()
-    if best.best_model_score is None or not best.best_model_score.isfinite():
-        raise DivergenceError("No epoch had a finite validation loss: lower the learning_rate.")
-    training.load_state_dict(torch.load(folder / "best.ckpt", map_location="cpu", weights_only=True)["state_dict"])
-    training.to(device).eval()
-    return model
+
+
+def _checkpoint(path: Path, training: Training) -> dict:
+    """The checkpoint at `path`, or nothing. It must be of this `training`."""
+    if not path.exists():
+        return {}
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError):
+        raise InputError(f"{path} is damaged. Delete it to train without it.") from None
+    training.on_load_checkpoint(content)
+    return content
+
+
+class Patience(EarlyStopping):
+    """A resumed training may be given another patience."""
+
+    def load_state_dict(self, state_dict: dict) -> None:
+        super().load_state_dict(state_dict | {"patience": self.patience})
+
+
+class Best(ModelCheckpoint):
+    """Keeps `best.ckpt`, and remembers its score even if the folder has been moved."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "best", monitor=MONITOR, enable_version_counter=False)
+
+    def load_state_dict(self, state_dict: dict) -> None:
+        path = str(Path(str(self.dirpath), "best.ckpt"))
+        here = {"dirpath": self.dirpath, "best_model_path": path, "kth_best_model_path": path}
+        super().load_state_dict(
+            state_dict | here | {"best_k_models": dict(zip([path], state_dict["best_k_models"].values(), strict=False))}
+        )
 
 
 class Bar(Callback):

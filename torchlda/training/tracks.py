@@ -4,14 +4,19 @@ import warnings
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchlda.errors import FilterWarning, InputError
 from torchlda.filters.base import Filter, Seen
 from torchlda.filters.likelihood import recomputed
 from torchlda.flows.base import Flow
+from torchlda.particles.carrier import Carrier
+from torchlda.particles.fixes import Fixes
+from torchlda.particles.measurements import Measurements
 from torchlda.tensors.records import Record
 from torchlda.training.base import Training
+
+BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
 class TrackTraining(Training):
@@ -49,7 +54,9 @@ class TrackTraining(Training):
     ) -> None:
         if not isinstance(filter, Filter):
             raise InputError(f"TrackTraining needs a filter of the model, not a {type(filter).__name__}.")
-        super().__init__(filter, learning_rate, seed)
+        super().__init__(filter, learning_rate, seed, segment=segment)
+        if any(isinstance(module, BATCH_NORMS) for module in filter.modules()):
+            raise InputError("Batch norm would let one record see the others, and count steps twice: use LayerNorm.")
         if segment < 1 or (recompute is not None and recompute < 1):
             raise InputError(f"segment and recompute must be positive, not {segment} and {recompute}.")
         if not isinstance(observations, Seen):
@@ -64,31 +71,44 @@ class TrackTraining(Training):
             part.check_values()
             if not part.mask.any():
                 raise InputError("Both the training and the validation need something that was observed.")
-        self.records, self.segment, self.recompute = {True: observations, False: validation}, segment, recompute
+        self.records, self.segment, self.recompute = (observations, validation), segment, recompute
         self.beliefs: dict[bool, Record] = {}
+        self.shares: list[Seen] = []
 
     @property
     def model(self) -> Flow:
-        return cast(Filter, self.learner).model
+        model = cast(Filter, self.learner).model
+        return model.flow if isinstance(model, Carrier) else model
+
+    def setup(self, stage: str) -> None:
+        self.shares = [self._share(record) for record in self.records]
 
     def train_dataloader(self) -> range:
-        return range(0, len(self._share(training=True)), self.segment)
+        return range(0, len(self.shares[0]), self.segment)
 
     def val_dataloader(self) -> range:
-        return range(0, len(self._share(training=False)), self.segment)
+        return range(0, len(self.shares[1]), self.segment)
 
-    def loss(self, number: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        seen = self._share(self.training)[number : number + self.segment].to(self.device)
-        before = self.beliefs[self.training] if number else None
+    def loss(self, number: int, validating: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        seen = self.shares[validating][number : number + self.segment].to(self.device)
+        before = self.beliefs[validating] if number else None
         with warnings.catch_warnings(action="ignore", category=FilterWarning):  # an untrained model may well be lost
             after, diagnostics = recomputed(cast(Filter, self.learner), before, seen, self.recompute, generator)
-        self.beliefs[self.training], count = after.map(Tensor.detach), diagnostics.count.sum()
+        self.beliefs[validating], count = after.map(Tensor.detach), diagnostics.count.sum()
         # Every parameter takes part, as several processes require, even one that sets only the first belief.
         unused = sum(0 * parameter.sum() for parameter in self.parameters())
         return unused - diagnostics.log_likelihood.sum() / count.clamp(min=1), count
 
-    def _share(self, training: bool) -> Seen:
-        record = self.records[training]
+    def _share(self, record: Seen) -> Seen:
+        """This process's stretch. Particles in the state are moved to their first fix in it."""
         if not (length := len(record) // self.trainer.world_size):
             raise InputError(f"{len(record)} steps cannot be shared by {self.trainer.world_size} processes.")
-        return record[self.global_rank * length : (self.global_rank + 1) * length]
+        share, sensor = (
+            record[self.global_rank * length : (self.global_rank + 1) * length],
+            getattr(self.learner, "sensor", None),
+        )
+        if isinstance(sensor, Fixes) and isinstance(share, Measurements):
+            seen = share.mask.unflatten(-1, (-1, sensor.each))[..., :2].all(-1)
+            first = seen & (seen.cumsum(0) == 1)
+            share.restarts = first if share.restarts is None else first | share.restarts
+        return share

@@ -50,7 +50,8 @@ class AdaptiveFlow(NeuralFlow):
         if inputs < 0 or not (memory is None or memory > 0):
             raise InputError(f"inputs cannot be negative, and memory must be positive: not {inputs} and {memory}.")
         count, zero = 5 * linear.basis.modes, linear.domain.new_zeros(())
-        super().__init__(linear, ResidualPerceptron(count + inputs, count) if network is None else network, dt)
+        network = ResidualPerceptron(count + inputs, count) if network is None else network
+        super().__init__(linear, network, dt, count + inputs, count)
         self.inputs, self.memory = inputs, 10 * dt if memory is None else memory
         law, rest = linear.process.tendency(zero), linear.prior(zero)
         require(rest.variance > 0, "Every mode of an AdaptiveFlow needs noise.")
@@ -64,9 +65,7 @@ class AdaptiveFlow(NeuralFlow):
         """The law of the next step, given the modes' `belief` and what `recent` observations added to its mean."""
         mean, size = torch.complex(self.usual[0], self.usual[1]), self.usual[2]
         known = [to_real((belief.mean - mean) / size), (belief.variance / size**2).log() / 4, to_real(recent / size)]
-        changes = self.shifts + self.learned(join([*known, inputs]), self.start.numel(), belief.mean).unflatten(
-            -1, (5, -1)
-        )
+        changes = self.shifts + self.learned(join([*known, inputs]), belief.mean).unflatten(-1, (5, -1))
         (damping, frequency, east, north, noise), start = changes.unbind(-2), self.start
         pace = torch.hypot(start[0].exp(), start[1])
         return Tendency(

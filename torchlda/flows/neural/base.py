@@ -23,11 +23,14 @@ class NeuralFlow(SpectralFlow):
 
     speed: Tensor
 
-    def __init__(self, linear: LinearFlow, network: nn.Module, dt: float) -> None:
+    def __init__(self, linear: LinearFlow, network: nn.Module, dt: float, inputs: int, outputs: int) -> None:
         super().__init__(linear.basis, dt=dt)
-        if not isinstance(network, nn.Module) or math.isinf(dt):
-            raise InputError(f"Expected an nn.Module and a finite dt, not a {type(network).__name__} and {dt}.")
+        if not isinstance(network, nn.Module):
+            raise InputError(f"network must be an nn.Module, not a {type(network).__name__}.")
+        if math.isinf(dt):
+            raise InputError("dt must be finite.")
         self.linear, self.network = linear, network.to(self.domain)
+        _probe(network, self.domain.new_zeros(2, inputs), outputs)
         rest = linear.prior(self.domain.new_zeros(()))
         self.register_buffer("speed", (self.basis.gain @ (rest.variance + squared(rest.mean))).sqrt().detach())
         require(self.speed > 0, "The linear flow is at rest: give it noise or forcing.")
@@ -37,18 +40,28 @@ class NeuralFlow(SpectralFlow):
         """The linear flow's equilibrium."""
         return self.linear.prior(time)
 
-    def learned(self, inputs: Tensor, outputs: int, state: Tensor) -> Tensor:
+    def learned(self, inputs: Tensor, state: Tensor) -> Tensor:
         """What the network makes of `inputs` `[..., F]`, gated and faded at `state`: `[..., outputs]`."""
-        rows = inputs.reshape(-1, inputs.shape[-1])
-        found, expected = self.network(rows), [len(rows), outputs]
-        if not isinstance(found, Tensor) or list(found.shape) != expected or found.is_complex():
-            given = list(found.shape) if isinstance(found, Tensor) else f"a {type(found).__name__}"
-            raise InputError(
-                f"For inputs {list(rows.shape)} the network must give real values {expected}, not {given}."
-            )
+        found = self.network(inputs.reshape(-1, inputs.shape[-1]))
         energy = (squared(state) @ self.basis.gain).unsqueeze(-1) / (TRUSTED_SPEED * self.speed) ** 2
         fade = torch.sigmoid(-8 * energy.clamp(min=1e-3).log())  # 1 / (1 + energy⁸), without overflow
-        return found.reshape(*inputs.shape[:-1], outputs) * (self.gate * fade)
+        return found.reshape(*inputs.shape[:-1], -1) * (self.gate * fade)
+
+
+def _probe(network: nn.Module, inputs: Tensor, outputs: int) -> None:
+    """Refuse a network of the wrong shape now, and not once a long run has started."""
+    wanted = f"The network must map [B, {inputs.shape[-1]}] to real values [B, {outputs}]"
+    modes = {module: module.training for module in network.modules()}
+    try:
+        with torch.no_grad():
+            found = network.eval()(inputs)
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise InputError(f"{wanted}; one of images needs OnGrid. It says: {error}") from None
+    finally:
+        for module, training in modes.items():
+            module.training = training
+    if not isinstance(found, Tensor) or found.shape != (len(inputs), outputs) or found.is_complex():
+        raise InputError(f"{wanted}, but for B = 2 it gives {getattr(found, 'shape', type(found).__name__)}.")
 
 
 def require_linear(linear: object) -> None:

@@ -32,7 +32,8 @@ class HybridFlow(NeuralFlow):
 
     def __init__(self, linear: LinearFlow, network: nn.Module | None = None, *, dt: float) -> None:
         require_linear(linear)
-        super().__init__(linear, AdvectionNetwork(linear.basis) if network is None else network, dt)
+        network = AdvectionNetwork(linear.basis) if network is None else network
+        super().__init__(linear, network, dt, linear.width, linear.width)
         # The imaginary part of a real mode makes no velocity, so no data can train what the network does with it.
         self.register_buffer("visible", self.basis.visible.to(self.domain), persistent=False)
         self.log_level = nn.Parameter(self.domain.new_zeros(()))
@@ -45,7 +46,7 @@ class HybridFlow(NeuralFlow):
 
     def correction(self, state: Tensor) -> Tensor:
         """What the network adds to the tendency of `state`."""
-        change = self.learned(to_real(state) * (self.visible / self.speed), self.width, state)
+        change = self.learned(to_real(state) * (self.visible / self.speed), state)
         return to_complex(change * (self.visible * self.speed / self.dt))
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:

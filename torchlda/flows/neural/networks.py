@@ -31,10 +31,10 @@ def perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:
 class ResidualPerceptron(nn.Module):
     """A linear map plus a perceptron, from `[B, inputs]` to `[B, outputs]`."""
 
-    def __init__(self, inputs: int, outputs: int, width: int = 64) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         with seeded(0):
-            self.direct, self.hidden = nn.Linear(inputs, outputs, bias=False), perceptron(inputs, width, outputs)
+            self.direct, self.hidden = nn.Linear(inputs, outputs, bias=False), perceptron(inputs, 64, outputs)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.direct(inputs) + self.hidden(inputs)
