@@ -202,6 +202,18 @@ def test_a_last_number_that_was_cut_is_not_trusted(read):
         assert read(whole[:-3]).dropped == {"no position": 1}
 
 
+@pytest.mark.parametrize(("separator", "quoting"), [(",", 0), (";", 1), (" ", 0)])
+def test_a_long_table_reads_the_same_in_blocks(read, monkeypatch, separator, quoting):
+    times = pd.date_range("2020", periods=900, freq="h").strftime("%Y-%m-%dT%H:%M")
+    table = pd.DataFrame({"id": "a", "time": times, "lon": np.arange(900) / 64, "lat": 5.0, "note": "-"})
+    table.loc[[98, 420], "note"] = f"two\nlines{separator}2{separator}3{separator}4{separator}5"
+    lines = table.to_csv(sep=separator, quoting=quoting, index=False).splitlines(True)
+    lines[250:250], lines[550:550] = [lines[0]], [separator * 4 + "\n"]
+    monkeypatch.setattr("torchlda.io.rows.CELLS", 1)
+    tracks = read("".join(lines))
+    assert (tracks.dropped, set(tracks.fixes.id), tracks.fixes.lon.tolist()) == ({}, {"a"}, table.lon.tolist())
+
+
 def test_a_rare_garbled_row_is_counted(read):
     with pytest.warns(lda.InputWarning, match="more values"):
         tracks = read(PLAIN * 3 + "007,2020-09-13 15:00,-68,007,2020-09-13 16:00,-68.7,48.5\n")

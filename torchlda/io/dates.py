@@ -30,7 +30,7 @@ def seconds_of(texts: np.ndarray, order: str | None, zone: tzinfo | None) -> np.
     days, clocks, ahead = [], np.zeros(len(texts)), np.full(len(texts), np.nan)
     read_clock, unclear = cache(_clock), []
     for i, text in enumerate(texts):
-        text = unicodedata.normalize("NFKC", text)
+        text = unicodedata.normalize("NFKC", text).strip()
         if found := _CLOCK.search(text) or _CLOCK.search(text := _DOTTED_CLOCK.sub(_with_colons, text)):
             text = f"{text[: found.start()]} {text[found.end() :]}"
             clocks[i], offset = read_clock(found.groups())

@@ -167,13 +167,16 @@ def _still_legs(motion: Motion, metres: float, seconds: float, fixes: int) -> np
     last = np.maximum(np.searchsorted(clock, clock + seconds), np.arange(count) + fixes - 1)
     whole, last = last < count, last.clip(max=count - 1)
     first = np.flatnonzero(whole & (motion.track[last] == motion.track))
-    net, path = motion.between(first, last[first]), totals(motion.metres, first, last[first])
-    if not len(first := first[(net < metres) & (net <= path / 2)]):
+    net = motion.between(first, last[first])
+    first, net = first[net < metres], net[net < metres]
+    if not len(first := first[net <= totals(motion.metres, first, last[first]) / 2]):
         return np.zeros(count, bool)
     squares = np.zeros(len(first))
-    for axis in motion.points:
-        smooth = pd.Series(median_filter(axis, 3, mode="nearest")).rolling(_Windows(stops=last + 1), min_periods=1)
-        squares += (smooth.max() - smooth.min()).to_numpy()[first] ** 2
+    rows = np.flatnonzero(covered(first, last[first] + 1, count))
+    windows = _Windows(stops=np.searchsorted(rows, last[rows], "right"))
+    for axis in motion.points[:, rows]:
+        smooth = pd.Series(median_filter(axis, 3, mode="nearest")).rolling(windows, min_periods=1)
+        squares += (smooth.max() - smooth.min()).to_numpy()[np.searchsorted(rows, first)] ** 2
     step = totals(motion.metres, first, last[first]) / (last[first] - first)
     # Beyond a good receiver's jitter, the fixes must be scattered like noise, not strung along a small loop.
     first = first[np.sqrt(squares) < np.clip(3 * step, STILL[0][0], metres)]

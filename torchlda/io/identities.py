@@ -67,9 +67,9 @@ def separate_namesakes(fixes: pd.DataFrame, sources: np.ndarray, labels: list[st
 
 def _counts_rows(labels: pd.Categorical, time: pd.Series) -> bool:
     """Whether these are the numbers of the rows, as a database gives them."""
-    numbers = pd.to_numeric(labels.categories, errors="coerce")
-    consecutive = len(numbers) == len(labels) > 2 and numbers.max() - numbers.min() == len(labels) - 1
-    return bool(consecutive and numbers.notna().all() and 2 * time.nunique() > len(time))
+    numbers = [int(label) for label in labels.categories if label.isdecimal() and len(label) < 20]
+    consecutive = len(numbers) == len(labels) > 2 and max(numbers) - min(numbers) == len(labels) - 1
+    return consecutive and 2 * time.nunique() > len(time)
 
 
 def _usable(fixes: pd.DataFrame) -> pd.DataFrame:

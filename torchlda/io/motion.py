@@ -50,16 +50,22 @@ class Motion:
         """Each leg's speed, over at least a second."""
         return self.metres / self.seconds.clip(1)
 
+    @cached_property
+    def _lasts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.track, append=self.track[-1:] + 1))
+
     def shifted(self, values: np.ndarray, lag: int) -> np.ndarray:
         """`values` at `lag` fixes later in the same track, or NaN."""
-        later = np.full(len(values), np.nan)
-        here, there = (slice(None, -lag), slice(lag, None)) if lag > 0 else (slice(-lag, None), slice(None, lag))
-        later[here] = np.where(self.track[here] == self.track[there], values[there], np.nan)
+        later = np.roll(values, -lag).astype(float, copy=False)
+        edges = self._lasts[:, None] - np.arange(lag) if lag > 0 else self._lasts[:, None] + 1 + np.arange(-lag)
+        later[edges % max(len(later), 1)] = np.nan
         return later
 
     def distance(self, lag: int) -> np.ndarray:
         """From each fix to the one `lag` later."""
-        return np.sqrt(sum((self.shifted(axis, lag) - axis) ** 2 for axis in self.points))
+        steps = np.roll(self.points, -lag, axis=1)
+        steps -= self.points
+        return np.sqrt(np.einsum("ij,ij->j", steps, steps)) + self.shifted(np.zeros(len(self.track)), lag)
 
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The distance between the fixes with these indices."""
@@ -67,11 +73,14 @@ class Motion:
 
     def slack(self, lag: int = 1) -> np.ndarray:
         """How much of `distance(lag)` errors in position could explain."""
+        if "error" not in self.fixes:
+            return np.array(POOREST_FIX)
         return POOREST_FIX + 3 * np.hypot(self.errors, self.shifted(self.errors, lag))
 
     def out_of_reach(self, lag: int = 1) -> np.ndarray:
         """Whether no current could take each fix to the one `lag` later."""
-        return self.distance(lag) > FASTEST * (self.shifted(self.time, lag) - self.time) + self.slack(lag)
+        metres = self.metres if lag == 1 else self.distance(lag)
+        return metres > FASTEST * (self.shifted(self.time, lag) - self.time) + self.slack(lag)
 
     def typical(self, values: np.ndarray) -> np.ndarray:
         """The median of `values` over each fix's track."""
@@ -83,7 +92,9 @@ class Motion:
 
     def without(self, bad: np.ndarray) -> "Motion":
         """The same tracks, less some fixes."""
-        return Motion(self.fixes[~bad], self.track[~bad])
+        rest = Motion(self.fixes[~bad], self.track[~bad])
+        rest.points = self.points.compress(~bad, axis=1)
+        return rest
 
 
 def runs(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Delimited text: its encoding, its header and its cells. It is streamed, and only the wanted columns are kept."""
+"""Delimited text: its encoding, its header and its columns. It is streamed, and only the wanted columns are kept."""
 
 import bz2
 import codecs
@@ -7,10 +7,9 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -19,13 +18,13 @@ import charset_normalizer
 import numpy as np
 import pandas as pd
 
-from torchlda.errors import InputError, InputWarning
+from torchlda.errors import InputError
 from torchlda.io import names
 from torchlda.io.columns import NotTracks
+from torchlda.io.rows import Rows, tidy
 
 SEPARATORS = [",", ";", "\t", "|", " "]  # spaces last, because a title may well mention "time, latitude and longitude"
 HEADER_SEARCH = 1000
-CHUNK = 20_000
 _COMPRESSED: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _OTHER_KINDS = {
@@ -37,7 +36,6 @@ _OTHER_KINDS = {
     (b"CDF\x01", b"CDF\x02", b"\x89HDF"): "compressed NetCDF. Unpack it.",
     (b"MATLAB",): "a MATLAB file. Save it as CSV or NetCDF.",
 }
-_has_digit = re.compile(r"\d").search
 
 
 @dataclass(frozen=True)
@@ -94,104 +92,26 @@ def read_columns(path: Path, header: Header, wanted: Iterable[str], numeric: Col
     places = [i for i, name in enumerate(header.names) if name in chosen]
     parts: list[list[np.ndarray]] = [[np.empty(0)] for _ in places]
     with _opened(path) as file:
-        rows = _rows(islice(file, header.first_row, None), header, places, path)
-        while chunk := list(islice(rows, CHUNK)):
-            for part, place, cells in zip(parts, places, np.array(chunk, object).T, strict=True):
+        rows = Rows(path, header.separator, header.cells, places)
+        for block in rows.blocks(islice(file, header.first_row, None)):
+            for part, place, cells in zip(parts, places, block, strict=True):
                 part.append(_compact(cells, header.names[place] in numeric))
     joined = [np.concatenate(parts.pop(0)) for _ in places]
     frame = pd.DataFrame({i: pd.Series(x, dtype=x.dtype, copy=False) for i, x in enumerate(joined)}, copy=False)
     return frame.set_axis([header.names[place] for place in places], axis=1)
 
 
-def _compact(cells: np.ndarray, numeric: bool) -> np.ndarray:
+def _compact(cells: Sequence[str], numeric: bool) -> np.ndarray:
+    """As floats if they all are, and otherwise with one copy of each different text."""
     if numeric:
-        try:
-            return np.where(cells == "", "nan", cells).astype(float)
-        except ValueError:
-            pass
+        with suppress(ValueError):
+            return np.array([cell or "nan" for cell in cells], float)
     distinct: dict[str, str] = {}
-    return np.array([distinct.setdefault(cell, cell) for cell in cells], object)
-
-
-def _rows(lines: Iterable[str], header: Header, places: list[int], path: Path) -> Iterator[list[str]]:
-    """The cells at `places` in each row of data. They are blank if the row has more values than there are names."""
-    width, titles = len(header.cells), [header.cells[place] for place in places]
-    heading = {title for title in titles if title}
-    count, overlong = 0, []
-    for row in _whole_rows(lines, header.separator, width, path):
-        if len(row) != width and len(row := _fitted(row, header)) > width:
-            overlong.append(header.separator.join(row)[:80])
-            yield [""] * len(places)
-            continue
-        cells = [row[place] for place in places]
-        if not heading.isdisjoint(row) and heading <= set(again := [cell.strip() for cell in row]):
-            places = [again.index(title) for title in titles]  # files that were joined may differ in their order
-        elif _has_digit("".join(cells)):
-            count += 1
-            yield cells
-    if overlong:
-        complaint = f"the row {overlong[0]!r} has more values than the header's {width} names"
-        if len(overlong) > count / 10:
-            raise InputError(f"{complaint}.")
-        warnings.warn(f"{path}: {complaint}. {len(overlong)} such rows are left out.", InputWarning, 2)
-
-
-def _fitted(row: list[str], header: Header) -> list[str]:
-    width = len(header.cells)
-    if header.separator == " " and len(row) > width:  # the space may be the one between a date and its time
-        row = re.sub(r"(?<=\d)\0(?=\d\d?:\d\d)", " ", "\0".join(row), count=len(row) - width).split("\0")
-    return row if "".join(row[width:]).strip() else (row + [""] * width)[:width]
-
-
-def _whole_rows(lines: Iterable[str], separator: str, width: int, path: Path) -> Iterator[list[str]]:
-    """The rows, without a last one of totals, nor a last value that the end of the file may have cut."""
-    ended = True
-
-    def tidied() -> Iterator[str]:
-        nonlocal ended
-        for line in lines:
-            ended = line[-1] == "\n"
-            if line[0] not in "#%" and not line.isspace():
-                yield _tidy(line, separator)
-
-    recent: list[list[str]] = []
-    reader = csv.reader(tidied(), delimiter=separator, skipinitialspace=True, strict=True)
-    try:
-        while chunk := list(islice(reader, 100)):
-            rows = recent + chunk
-            yield from rows[:-10]
-            recent = rows[-10:]
-    except csv.Error as error:
-        raise InputError(f"it is not a valid table ({error}). Is it cut short, or a quote left open?") from None
-    if not recent:
-        return
-    *before, last = recent
-    yield from before
-    if not ended and before and _is_cut(last, before):
-        warnings.warn(f"{path} ends in the middle of a row. Is it cut short?", InputWarning, 2)
-        last = last[:-1] + [""] * (width + 1 - len(last))
-    if not re.fullmatch(r"(?i)\W*(grand )?(totals?|sum|mean|average)\W*", next(filter(None, last), "")):
-        yield last
-
-
-def _is_cut(last: list[str], before: list[list[str]]) -> bool:
-    """Whether `last` has fewer values than the rows `before`, or fewer decimals where they all have the same."""
-    if len(last) < min(map(len, before)):
-        return True
-    *usual, final = (len(re.sub(r"^[^.,]*", "", "".join(row[-1:]).strip())) for row in [*before, last])
-    return len(usual) >= 9 and len(set(usual)) == 1 and len("".join(last[-1:])) > 0 and final + 2 <= usual[0]
-
-
-def _tidy(line: str, separator: str) -> str:
-    if separator == " ":
-        return " ".join(line.split())
-    if '" ' in line:
-        line = re.sub(f'" +(?={re.escape(separator)}|$)', '"', line)
-    return line.replace("\0", "").lstrip("\ufeff")
+    return np.fromiter(map(distinct.setdefault, cells, cells), object, len(cells))
 
 
 def _split(line: str, separator: str) -> list[str]:
-    line = _tidy(line.lstrip("#% ").rstrip("\n"), separator)
+    line = tidy(line.lstrip("#% ").rstrip("\n"), separator)
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:

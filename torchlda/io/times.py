@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from datetime import date
+from datetime import UTC, date, tzinfo
 
 import netCDF4
 import numpy as np
@@ -42,15 +42,7 @@ def parse_times(values: pd.Series, unit: str = "", order: str | None = None, cal
         values, unit = values.dt.total_seconds(), "seconds"
     if _are_numbers(values):
         return pd.Series(_from_numbers(as_numbers(values), unit, calendar), values.index)
-    codes, distinct = pd.factorize(values.to_numpy(object))
-    texts = np.array([(x.decode("latin-1") if isinstance(x, bytes) else str(x)).strip() for x in distinct], object)
-    times = np.full(len(texts) + 1, np.datetime64("NaT", "ns"))  # the last is for missing values, whose code is -1
-    plain = np.flatnonzero([len(text) >= 8 and text[:4].isdigit() for text in texts])
-    if not (shifted := zone is not None and zone != zones.zone_named("UTC")):
-        times[plain] = _in_utc(pd.Series(texts[plain], dtype=object), format="ISO8601")
-    if len(rest := np.flatnonzero(np.isnat(times[:-1]))):
-        times[rest] = from_seconds(dates.seconds_of(texts[rest], order, zone if shifted else None))
-    return pd.Series(times[codes], values.index)
+    return pd.Series(_from_texts(values.to_numpy(object), order, None if zone == UTC else zone), values.index)
 
 
 def parse_date(text: str | date | None) -> pd.Timestamp | None:
@@ -107,6 +99,19 @@ def _are_numbers(values: pd.Series) -> bool:
         return True
     sample = [text for text in map(str, values.iloc[:: len(values) // SAMPLE + 1]) if re.search(r"\d", text)]
     return 2 * sum(bool(re.fullmatch(r"\s*[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?\s*", text)) for text in sample) > len(sample)
+
+
+def _from_texts(texts: np.ndarray, order: str | None, zone: tzinfo | None) -> np.ndarray:
+    if pd.api.types.infer_dtype(texts, skipna=False) != "string":
+        texts = np.array([x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in texts], object)
+    times = np.full(len(texts), np.datetime64("NaT", "ns"))
+    if zone is None and any(re.match(r"\s*\d{4}", text) for text in texts[:: len(texts) // 100 + 1]):
+        whole = np.fromiter(map(len, texts), int, len(texts)) >= 8  # pandas would read "2020" and "now"
+        times[whole] = _in_utc(pd.Series(texts[whole], dtype=object), format="ISO8601")
+    if (rest := np.isnat(times)).any():
+        codes, distinct = pd.factorize(texts[rest])
+        times[rest] = from_seconds(dates.seconds_of(distinct, order, zone))[codes]
+    return times
 
 
 def _from_numbers(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
