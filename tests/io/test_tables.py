@@ -85,6 +85,8 @@ SAME = {
     "zone in the header": timed("time (UTC+2)", "%Y-%m-%d %H:%M", 2),
     "region in the header": timed("date,time (America/Halifax)", "%Y-%m-%d,%H:%M", -3),
     "local beside UTC": timed("time (local),time_utc", "2020-09-13 08:00,%Y-%m-%d %H:%M"),
+    "zone in a column": timed("time,timezone", "%Y-%m-%d %H:%M,CET", 1),
+    "compact": timed("time", "%Y%m%d_%H%M%S"),
     "digits": timed("time", "%Y%m%d%H%M"),
     "date and digits": timed("date,time", "%Y%m%d,%H%M"),
     "date and hour": timed("date,hour", "%Y-%m-%d,%H"),
@@ -143,6 +145,7 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
         ("<html><body>404", "a web page"),
         (gzip.compress(PLAIN.encode(), mtime=0)[:60], "cut short"),
         (b"PAR1" + bytes(40), "cannot be read as Parquet"),
+        (timed("date,time", "%Y-%m-%d,46800"), "--units time=seconds"),
         (PLAIN.replace(":00,", ":00 CST,"), "zone 'CST' is not clear"),
         (PLAIN.replace("lon,lat", "x,y"), "no units. Give --units x=m.*--crs"),
         ("time,lon,lat\n44087.5,2,3\n44087.6,2,3\n", "days since 1899-12-30"),
@@ -151,6 +154,10 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
 def test_unusable_files_get_a_sentence(read, content, message):
     with pytest.raises(lda.InputError, match=message):
         read(content)
+
+
+def test_an_id_may_start_as_a_comment_does(read):
+    assert read(PLAIN.replace("007", "#7")).fixes.id.tolist()[:2] == ["#7", "#7"]
 
 
 def test_a_file_without_ids_is_named_after_itself(read):

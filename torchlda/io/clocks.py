@@ -3,11 +3,12 @@
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from torchlda.errors import InputWarning
+from torchlda.errors import InputError, InputWarning
 from torchlda.io import units, zones
 from torchlda.io.columns import Column
 from torchlda.io.numerals import as_labels, as_numbers
@@ -16,6 +17,7 @@ from torchlda.io.times import from_seconds, parse_times
 
 def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Series:
     """From one column, from a date and a time of day, or from the year and its parts."""
+    columns = _with_zone(columns)
     time, date = columns.get("time") or columns.get("date"), columns.get("date")
     clock = next((columns[role] for role in ("time", "clock") if role in columns and _is_clock(columns[role])), None)
     given = set(columns).issuperset
@@ -34,6 +36,19 @@ def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Seri
         )
     seconds = _time_of_day(columns, None) if time.name == date.name else _seconds(time)
     return parse_times(days + pd.to_timedelta(seconds, "s"), _zone(date) or _zone(columns.get("hour")))
+
+
+def _with_zone(columns: Mapping[str, Column]) -> Mapping[str, Column]:
+    """With the zone that a column of its own names as the unit of the times that have none."""
+    named = list(as_labels(columns["zone"].values).categories) if "zone" in columns else []
+    bare = {role: x for role, x in columns.items() if role in ("time", "date", "clock", "hour") and not x.unit}
+    if not named or not bare or not all(map(zones.zone_named, named)):
+        return columns
+    if len(named) > 1:
+        raise InputError(
+            f"its times are in several zones, such as {named[0]} and {named[1]}. Add the zone to each time."
+        )
+    return {**columns, **{role: replace(x, unit=named[0]) for role, x in bare.items()}}
 
 
 def _seconds(column: Column) -> np.ndarray:
@@ -82,6 +97,10 @@ def _with_colons(clock: Column) -> pd.Series:
         return texts
     longest = texts[digits].str.len().max()
     full = (texts + "00" * (3 - (longest + 1) // 2)).str.zfill(6)
+    if ((full.str[2] > "5") | (full.str[4] > "5"))[digits].mean() > 0.1:
+        raise InputError(
+            f"{clock.name} does not hold times of day like 123000. Give its unit, like --units time=seconds."
+        )
     return texts.mask(digits, full.str[:2] + ":" + full.str[2:4] + ":" + full.str[4:])
 
 

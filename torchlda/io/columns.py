@@ -88,7 +88,7 @@ def require(roles: Collection[str], available: Iterable[str], hints: Hints, kind
 
 def listing(available: Iterable[str]) -> str:
     """The first few names, for a message."""
-    return ", ".join(name[:40] if name.isprintable() else repr(name[:40]) for name in list(available)[:20])
+    return ", ".join(name[:40] if name.isprintable() else repr(name[:40]) for name in list(available)[:20]) or "none"
 
 
 def _best(role: str, available: list[str]) -> str | None:

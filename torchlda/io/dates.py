@@ -21,7 +21,7 @@ _CLOCK = re.compile(
     r"(?<!\d)(\d{1,2})[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?(?![\d:]) ?(?:([AaPp])\.?[Mm]\b\.?)?"
     r" ?((?:UTC|GMT)? ?[-+−]\d{1,2}(?::?\d\d)?|[A-Z]\w+/[\w/-]+|[A-Z]{1,5}\b)?"
 )
-_DOTTED_CLOCK = re.compile(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)(?:[.-](\d\d))?(?=Z?$)")
+_DOTTED_CLOCK = re.compile(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)(?:[.-](\d\d))?(?=Z?$)|(?<=\d[ T_])(\d\d)(\d\d)(\d\d)(?=Z?$)")
 _EPOCH = date(1970, 1, 1)
 
 

@@ -18,6 +18,7 @@ SPELLINGS = {
     ],
     "date": ["date", "datum", "fecha", "day"],
     "clock": ["time", "timeofday", "hhmmss", "hhmm", "uhrzeit", "zeit", "heure", "hora", "hour", "utc", "gmt"],
+    "zone": ["timezone", "tz"],
     "year": ["year", "yr", "yyyy", "yy"],
     "month": ["month", "mon", "mo"],
     "day": ["day", "dy", "dd"],

@@ -1,8 +1,9 @@
 """Opening NetCDF and Zarr, and finding and decoding their variables."""
 
+import asyncio
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -69,7 +70,21 @@ def opened(path: Path, decode_times: bool = True, masked: bool = True) -> Iterat
         with dataset:
             yield dataset
     except (OSError, RuntimeError, UnicodeError) as error:
+        if kind == "Zarr":
+            _await_chunks()
         raise refusal(error) from None
+
+
+def _await_chunks() -> None:
+    """After one bad chunk, Zarr 3 goes on reading the others, and each would print a traceback at exit."""
+
+    async def others() -> None:
+        await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
+
+    with suppress(ImportError):
+        from zarr.core.sync import sync
+
+        sync(others())
 
 
 def _require_whole(path: Path) -> None:

@@ -8,6 +8,7 @@ from itertools import islice, repeat
 from pathlib import Path
 
 from torchlda.errors import InputError, InputWarning
+from torchlda.io import names
 
 CELLS = 200_000  # in a block
 _has_digit = re.compile(r"\d").search
@@ -20,6 +21,7 @@ class Rows:
         self.path, self.separator, self.width, self.places = path, separator, len(header), places
         self.titles = [header[place] for place in places]
         self.heading = set(self.titles) - {""}
+        self.ids_first = bool(names.find("id", header[:1])) or names.is_numbering(header[0])
         self.overlong: list[str] = []
 
     def blocks(self, lines: Iterator[str]) -> Iterator[Sequence[Sequence[str]]]:
@@ -61,7 +63,7 @@ class Rows:
 
     def _parsed(self, block: list[str], last: bool) -> list[list[str]]:
         """The rows; without a `last` one of totals, or a last value that the end of the file may have cut."""
-        lines = [tidy(line, self.separator) for line in block if line[0] not in "#%" and not line.isspace()]
+        lines = [tidy(line, self.separator) for line in block if not (line.isspace() or self._is_comment(line))]
         try:
             rows = list(csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True))
         except csv.Error as error:
@@ -74,6 +76,11 @@ class Rows:
             warnings.warn(f"{self.path} ends in the middle of a row. Is it cut short?", InputWarning, 2)
             rows[-1] = rows[-1][:-1]
         return rows
+
+    def _is_comment(self, line: str) -> bool:
+        """A row may start with an id like #7."""
+        is_row = self.ids_first and line[1:2].isdigit() and line.count(self.separator) == self.width - 1
+        return line[0] in "#%" and not is_row
 
     def _picked(self, rows: list[list[str]]) -> Iterator[list[str]]:
         """The wanted cells of each row of data. They are blank if it has more values than there are names."""

@@ -106,6 +106,9 @@ def _compact(cells: Sequence[str], numeric: bool) -> np.ndarray:
     if numeric:
         with suppress(ValueError):
             return np.array([cell or "nan" for cell in cells], float)
+        if any(re.search(r",(\d\d?|\d{4,})$", cell) for cell in cells[:100]) and "." not in "".join(cells):
+            with suppress(ValueError):  # these commas cannot mark thousands
+                return np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
     distinct: dict[str, str] = {}
     return np.fromiter(map(distinct.setdefault, cells, cells), object, len(cells))
 
