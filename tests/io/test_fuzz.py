@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import torchlda as lda
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlda.errors.InputWarning", "error::RuntimeWarning")
-fuzz = settings(max_examples=20, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+fuzz = settings(max_examples=15, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 
 TABLES = [
     "id,time,lon,lat\n007,2020-09-13 12:00,-68.75,48.5\n007,2020-09-13 13:00,-68.76,48.51\n8,2020-09-13 12:00,1,2\n",

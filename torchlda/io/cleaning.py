@@ -80,7 +80,8 @@ def _cut(motion: Motion, before: np.ndarray) -> Motion:
 
 
 def _finished(motion: Motion) -> pd.DataFrame:
-    fixes = motion.fixes.drop(columns=["flagged", "undrogued"], errors="ignore").reset_index(drop=True)
-    piece = pd.Series(np.cumsum(np.roll(motion.ends(), 1)))
-    fixes.insert(4, "segment", piece - piece.groupby(fixes.id.cat.codes).transform("min"))
-    return fixes.astype({"id": "string"})
+    fixes = {name: values.array for name, values in motion.fixes.items() if name not in ("flagged", "undrogued")}
+    piece, drifter = np.cumsum(np.roll(motion.ends(), 1), dtype=int), fixes["id"].codes
+    segment = piece - piece[np.searchsorted(drifter, drifter)]
+    first = {"id": fixes.pop("id").astype("string")} | {name: fixes.pop(name) for name in ("time", "lon", "lat")}
+    return pd.DataFrame(first | {"segment": segment} | fixes)

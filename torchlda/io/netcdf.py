@@ -15,7 +15,7 @@ from scipy.io import netcdf_file
 from torchlda.errors import InputError
 from torchlda.io import names, units
 from torchlda.io.numerals import HUGE
-from torchlda.io.times import REAL_CALENDARS, from_counts
+from torchlda.io.times import from_counts
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 STANDARD_NAMES = {
@@ -157,7 +157,5 @@ def decoded(time: xr.Variable) -> xr.Variable:
     """Times that count from an origin, as dates."""
     if time.dtype.kind not in "iuf" or "since" not in (unit := str(units.attribute(time.attrs))):
         return time
-    if (calendar := str(time.attrs.get("calendar", "standard"))).lower() not in REAL_CALENDARS:
-        raise InputError(f"its times ({unit}, {calendar} calendar) are not real dates.")
-    dates = from_counts(np.ravel(unpacked(time, time.values)), unit, calendar)
+    dates = from_counts(np.ravel(unpacked(time, time.values)), unit, str(time.attrs.get("calendar", "standard")))
     return xr.Variable(time.dims, dates.reshape(time.shape))

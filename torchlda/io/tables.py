@@ -46,7 +46,7 @@ def read_parquet(path: Path, label: str, hints: Hints) -> Table:
             roles, ids = _choose(schema.names, hints)
             table = file.read(list(dict.fromkeys([*roles.values(), *ids])))
         # As objects, long ids keep their digits beside missing ones.
-        frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
+        frame = table.replace_schema_metadata().to_pandas(integer_object_nulls=True)
         stated = {field.name: (field.metadata or {}).get(b"units", b"").decode() for field in schema}
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"it cannot be read as Parquet ({str(error).strip()[:80]!r}). Is it cut short?") from None
@@ -71,10 +71,10 @@ def column(frame: pd.DataFrame, role: str) -> pd.Series:
 
 
 def _only(frame: pd.DataFrame, name: str) -> pd.Series:
-    copies = frame.loc[:, frame.columns == name]
-    if not all(copies.iloc[:, i].equals(copies.iloc[:, 0]) for i in range(1, copies.shape[1])):
+    first, *copies = (frame.iloc[:, i] for i, title in enumerate(frame.columns.tolist()) if title == name)
+    if not all(map(first.equals, copies)):
         raise InputError(f"more than one column is named {name}.")
-    return copies.iloc[:, 0]
+    return first
 
 
 def _choose(listed: list[str], hints: Hints) -> tuple[dict[str, str], list[str]]:

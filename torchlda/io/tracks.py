@@ -179,9 +179,7 @@ def _gather(
     fixes, origin = place(fixes)
     if len(frames) > 1:
         fixes["id"] = separate_namesakes(fixes, np.repeat(np.arange(len(frames)), [len(x) for x in frames]), labels)
-    first = ["id", "time", "lon", "lat"]
-    ice = all(icy) if hints.ice is None else hints.ice
-    return fixes[first + [name for name in fixes if name not in first]], ice, origin
+    return fixes, all(icy) if hints.ice is None else hints.ice, origin
 
 
 def _table(source: Path | pd.DataFrame | xr.Dataset, label: str, hints: Hints) -> Table:
