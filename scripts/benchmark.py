@@ -8,9 +8,9 @@ import sys
 import pandas as pd
 import torch
 
-from benchmarks import ensemble, floes, linear, sampling, training
+from benchmarks import ensemble, floes, linear, mapping, sampling, training
 
-TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS, sampling.ROWS, training.ROWS]
+TABLES = [linear.ROWS, ensemble.ROWS, ensemble.SCALING, floes.ROWS, sampling.ROWS, training.ROWS, mapping.ROWS]
 
 
 def main() -> None:

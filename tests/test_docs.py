@@ -5,6 +5,7 @@ import pytest
 
 from torchlda.experiments import files
 from torchlda.experiments.config import Config
+from torchlda.experiments.models import Models
 from torchlda.experiments.sweep import batches_of, settings_of
 from torchlda.mapping.synthetic import SyntheticSea
 
@@ -25,11 +26,13 @@ def test_a_pages_examples_run_in_order(code, tmp_path, monkeypatch):
 
 
 def test_the_manuals_configs_are_valid(tmp_path):
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(encoding="utf-8"), re.DOTALL)
+    pages = "".join(page.read_text(encoding="utf-8") for page in sorted((ROOT / "docs").glob("*.md")))
+    blocks = re.findall(r"```yaml\n(.*?)```", pages, re.DOTALL)
     sizes = []
     for block in blocks:
         (tmp_path / "config.yaml").write_text(block)
         options, spec = Config.split(tree := files.read(tmp_path / "config.yaml"))
-        batches = batches_of(settings_of(spec, files.sweep_blocks(tree)), options.seed_list, options.batch_size)
+        settings = settings_of(spec, files.sweep_blocks(tree), Models(options.models, spec).named)
+        batches = batches_of(settings, options.seed_list, options.batch_size)
         sizes.append([len(batch.seeds) for batch in batches])
-    assert sizes == [[100], [1, 1, 1, 1]]
+    assert sizes == [[100], [1, 1, 1, 1], [2, 2]]

@@ -98,6 +98,7 @@ from .io.tracks import Tracks as Tracks
 from .io.tracks import read_tracks as read_tracks
 from .io.winds import read_wind as read_wind
 from .mapping.currents import map_currents as map_currents
+from .mapping.drift import drift as drift
 from .mapping.gridded import read_currents as read_currents
 from .mapping.validation import validate as validate
 from .metrics.marginals import marginal_distance as marginal_distance

@@ -1,13 +1,18 @@
 import json
 import re
+import signal
 import subprocess
 import sys
+from functools import partial
 
+import numpy as np
 import pytest
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchlda as lda
 from torchlda.cli import main
+from torchlda.io.maps import FIELDS
 from torchlda.mapping.synthetic import SyntheticSea
 
 
@@ -33,15 +38,49 @@ def test_inspect(tracks, capsys):
 
 
 def test_assimilate_with_flags(tracks, tmp_path, capsys):
-    flags = ["--region", "-40,-39,34,36", "--period", ",2024-05-01T08:00", "--resolution", "20", "--step", "2"]
+    flags = [
+        "--region",
+        "-40,-39,34,36",
+        "--period",
+        ",2024-05-01T08:00",
+        "--resolution",
+        "20",
+        "--step",
+        "2",
+        "--animate",
+    ]
     assert main(["assimilate", "tracks.csv", "--out", "new/map.nc", *flags]) == 0
-    assert sorted(path.name for path in (tmp_path / "new").iterdir()) == ["map.nc", "map.png"]
+    assert sorted(path.name for path in (tmp_path / "new").iterdir()) == ["map.gif", "map.nc", "map.png"]
     currents, printed = lda.open_map("new/map.nc"), capsys.readouterr()
     assert currents.lon.min() > -40.1 > tracks.lon.min()
     assert currents.time.dt.hour.values.tolist() == [23, 1, 3, 5, 7, 9]
     assert currents.resolution >= 20e3
     assert "smoothing" in printed.err
     assert "new/map.png" in printed.out
+    assert Image.open("new/map.gif").n_frames == 6
+
+    drift = ["drift", "new/map.nc", "--from", "-39.9,35", "--at", "2024-05-01T04:00", "--hours", "-3", "--out"]
+    assert main([*drift, "new/map.nc"]) == main([*drift, "x.nc", "--from", "35,-39.9"]) == 2
+    assert re.search("one of the inputs.*outside the map", capsys.readouterr().err, re.DOTALL)
+    assert main([*drift, "paths.nc", "--members", "20"]) == 0
+    assert Image.open("paths.png").width > 500
+    paths = lda.read_tracks("paths.nc", keep=["all"]).fixes
+    assert (paths.id.nunique(), str(paths.time.min())) == (20, "2024-05-01 01:00:00")
+    assert paths.groupby("id").lon.last().tolist() == pytest.approx([-39.9] * 20)
+
+
+@pytest.mark.usefixtures("tracks")
+def test_a_run_that_is_stopped_part_way_leaves_the_old_map(tmp_path, monkeypatch):
+    def slices(*_):
+        yield dict.fromkeys(FIELDS, np.zeros((1, 1)))
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("torchlda.mapping.currents.Mapper.slices", slices)
+    monkeypatch.setattr("torchlda.inference.statistics.ITERATIONS", 1)
+    (tmp_path / "map.nc").write_text("old")
+    assert main(["assimilate", "tracks.csv", "--out", "map.nc"]) == 130
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.nc", "tracks.csv"]
+    assert (tmp_path / "map.nc").read_text() == "old"
 
 
 @pytest.mark.usefixtures("tracks")
@@ -53,12 +92,13 @@ def test_validate(capsys):
     assert set(result["error"]) == {"inverse_distance", "mean", "zero"}
 
 
-def test_demo(tmp_path, capsys):
+def test_demo(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(SyntheticSea, "make", partial(SyntheticSea.make, 40, 10))
     assert main(["demo", "--out", str(tmp_path)]) == 0
     speed, error = map(float, re.findall(r"([\d.]+) m/s", capsys.readouterr().out))
     assert error < speed / 5
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert len(events.Scalars("skill/error")) == 73
+    assert len(events.Scalars("skill/error")) == 11
     assert events.Tags()["images"] == ["map"]
 
 

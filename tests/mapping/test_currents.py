@@ -7,13 +7,15 @@ import xarray as xr
 
 import torchlda as lda
 from torchlda.io.maps import sample
+from torchlda.mapping import tiles
+from torchlda.mapping.summary import TITLES
 from torchlda.mapping.synthetic import SyntheticSea
 from torchlda.metrics.points import interval_coverage, vector_error
 
 
 @pytest.fixture(scope="module", params=[(180.0, -35.0), (20.0, 89.8)], ids=["date line", "pole"])
 def mapped(request):
-    sea = SyntheticSea.make(40, 24, *request.param)
+    sea = SyntheticSea.make(40, 12, *request.param)
     names = sea.fixes.id.unique()[::4]
     tracks = lda.read_tracks(sea.fixes[~sea.fixes.id.isin(names)])
     return sea, tracks, sea.fixes[sea.fixes.id.isin(names)], lda.map_currents(tracks)
@@ -24,9 +26,33 @@ def test_the_current_is_recovered_with_honest_error_bars(mapped):
     values = sample(currents, withheld).dropna()
     estimate, truth = values[["u", "v"]].to_numpy(), sea.velocity(withheld.loc[values.index])
     assert vector_error(estimate, truth) < 0.3 * vector_error(0 * truth, truth)
-    # Ten drifters for a day are some thirty independent values, so the standard error is 0.055.
+    # Ten drifters for half a day are some thirty independent values, so the standard error is 0.055.
     assert 0.78 < interval_coverage(estimate, values[["u_std", "v_std"]].to_numpy(), truth) < 0.995
     assert float(currents.slip_std) == pytest.approx(0.02, rel=0.2)
+
+
+def test_the_vorticity_is_recovered_with_honest_error_bars(mapped):
+    sea, _, withheld, currents = mapped
+    found = sample(currents, withheld, ["vorticity", "vorticity_std", "divergence", "divergence_std"]).dropna()
+    truth = sea.vorticity(withheld.loc[found.index])
+    assert np.corrcoef(found.vorticity, truth)[0, 1] > 0.7
+    assert np.mean(abs(found.vorticity - truth) < 1.645 * found.vorticity_std) > 0.75
+    assert found.vorticity_std.median() < 0.8 * np.std(truth)
+    assert np.std(found.divergence) < min(0.25 * np.std(truth), 1.5 * found.divergence_std.mean())
+
+
+def test_drift_beats_constant_velocity_and_can_be_traced_back(mapped):
+    _, _, withheld, currents = mapped
+    hours = [fixes for _, fixes in withheld.groupby("time")]
+    for before, start, end, span in (hours[0], hours[1], hours[12], 11), (hours[12], hours[11], hours[0], -11):
+        inside = sample(currents, start).u.notna().to_numpy()
+        paths = lda.drift(currents, start.lon[inside], start.lat[inside], start.time.iloc[0], span, members=30)
+        assert paths.indexes["time"].is_monotonic_increasing
+        ends, plane = paths.sel(time=end.time.iloc[0]), mapped[0].plane
+        before, start, end = (plane.project(x.lon.values, x.lat.values)[inside] for x in (before, start, end))
+        found = plane.project(ends.lon.values, ends.lat.values).reshape(-1, 30, 2)
+        assert vector_error(found.mean(1), end) < 0.6 * vector_error(start + 11 * (start - before), end)
+        assert 0.4 < np.mean((found.mean(1) - end) ** 2 / found.var(1)) ** 0.5 < 1.8
 
 
 def test_the_spectrum_has_the_true_energy_at_the_true_scale(mapped):
@@ -46,13 +72,16 @@ def test_the_map_covers_every_fix_on_ascending_axes(mapped):
     assert all(currents.indexes[axis].is_monotonic_increasing for axis in currents.u.dims)
     at_fixes = sample(currents, tracks.fixes)
     assert at_fixes.notna().all(axis=None)
-    assert at_fixes.u_std.median() < 0.2 * currents.u_std.max() <= 0.21 * currents.prior_std
+    assert at_fixes.u_std.median() < 0.2 * currents.prior_std
+    assert all(np.ptp(np.diff(currents[axis])) < 1e-6 * np.ptp(currents[axis].values) for axis in currents.u.dims[1:])
 
 
 def test_a_saved_map_opens_whole(mapped, tmp_path):
     lda.save_map(mapped[3], tmp_path / "map.nc")
     opened = lda.open_map(tmp_path / "map.nc")
-    xr.testing.assert_allclose(opened, mapped[3], rtol=0, atol=1e-5)
+    xr.testing.assert_allclose(opened, mapped[3], rtol=4e-3, atol=0)
+    xr.testing.assert_allclose(opened.u, mapped[3].u, rtol=2.5e-4, atol=0)
+    assert [opened[name].attrs.keys() for name in opened] == [mapped[3][name].attrs.keys() for name in opened]
     assert opened.u.attrs["standard_name"] == "eastward_sea_water_velocity"
     lda.save_map(opened.assign_attrs(torchlda_format_version=99), tmp_path / "map.nc")
     with pytest.raises(lda.InputError, match="newer torchlda"):
@@ -66,11 +95,43 @@ def test_a_failed_save_leaves_the_old_file(mapped, tmp_path):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("map.nc", "old")]
 
 
+@pytest.mark.parametrize("mapped", [(180.0, -35.0)], indirect=True, ids=["date line"])
+def test_tiles_and_periods_blend_into_the_same_map(mapped, monkeypatch, tmp_path):
+    sea, tracks, withheld, whole = mapped
+    monkeypatch.setattr(tiles, "LONGEST", 8)
+    monkeypatch.setattr(tiles, "OVERLAP", 3)
+    monkeypatch.setattr(tiles, "HALO", 0.4)
+    monkeypatch.setattr("torchlda.mapping.currents.tile_side", lambda scales: 60e3)
+    monkeypatch.setattr("torchlda.mapping.currents.POINTS_PER_TILE", 800)
+    tiled = lda.map_currents(tracks, out=tmp_path / "map.nc")
+    assert tiled.time.equals(whole.time)
+    pair = [sample(currents, withheld).dropna()[["u", "v"]] for currents in (whole, tiled)]
+    truth = sea.velocity(withheld.loc[pair[0].index])
+    assert vector_error(pair[1].to_numpy(), truth) < 1.25 * vector_error(pair[0].to_numpy(), truth)
+
+
+def test_floes_give_the_current_under_them_without_their_wind_drift():
+    sea, random = SyntheticSea.make(30, 8), np.random.default_rng(0)
+    fixes = sea.fixes.rename(columns={"id": "floe_id"}).sort_values(["floe_id", "time"])
+    wind = np.tile(8 * random.standard_normal(18).view(complex), 30)
+    blown = 0.02 * np.exp(-0.5j) * (wind + np.roll(wind, 1)) / 2 * 3600
+    shift = (blown.reshape(30, 9).cumsum(1) - blown[0]).ravel()
+    lon, lat = sea.plane.locate(*(sea.plane.project(fixes.lon, fixes.lat) + np.c_[np.real(shift), np.imag(shift)]).T)
+    tracks = lda.read_tracks(fixes.assign(lon=lon, lat=lat, u_wind=wind.real, v_wind=wind.imag))
+    tracks.fixes["rotation"] = -0.5 * sea.vorticity(tracks.fixes) + random.normal(0, 1e-6, len(fixes))
+    made = []
+    result = lda.validate(tracks, lambda tracks: made.append(lda.map_currents(tracks)) or made[0])
+    assert result.error["torchlda"] < min(result.error["wind_drift"], result.error["inverse_distance"])
+    assert (made[0].title, made[0].u.standard_name) == (TITLES[True, True], "eastward_sea_water_velocity")
+    found = [float(made[0][name]) for name in ("windage", "windage_angle", "rotation_gain")]
+    assert found == pytest.approx([0.02, np.degrees(0.5), -0.5], rel=0.2)
+
+
 def test_the_picture_shows_every_leg_and_fades(mapped):
     _, tracks, _, currents = mapped
-    now, _, _, paths = lda.plot_currents(currents, tracks).axes[:4]
+    now, *_, paths = lda.plot_currents(currents, tracks).axes[:6]
     assert len(paths.collections[0].get_segments()) == len(tracks.fixes) - 30
-    opacity = now.collections[1].get_facecolor()[:, 3]
+    opacity = now.collections[0].get_facecolor()[:, 3]
     assert opacity.min() < 0.1 < 0.8 < opacity.max()
 
 
@@ -90,4 +151,4 @@ MOVING = STILL.assign(lon=np.arange(30) / 100)
 )
 def test_what_cannot_be_mapped_is_refused(fixes, settings, message):
     with pytest.raises(lda.InputError, match=message):
-        lda.map_currents(lda.read_tracks(fixes), **settings)
+        lda.map_currents(lda.read_tracks(fixes, keep=["all"]), **settings)

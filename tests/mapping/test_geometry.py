@@ -11,6 +11,7 @@ from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion
 from torchlda.mapping.plane import Plane
 from torchlda.mapping.problem import _slots
 from torchlda.mapping.selection import select
+from torchlda.mapping.tiles import cut
 
 START = pd.Timestamp("2024-05-01 00:20")
 
@@ -26,7 +27,7 @@ def track(hours, name="a", lon=179.9, lat=-40.0, bearing=60.0):
 def test_planes_know_east_and_north(lat):
     lon, lat = np.array([150.0, 179.0, -160.0]), np.full(3, lat)
     plane = Plane.around(lon, lat)
-    assert (plane.dimensions == ("y", "x")) == (abs(lat[0]) > 80)
+    assert (plane.crs is not None) == (abs(lat[0]) > 80)
     for bearing, turn in (90, 1), (0, 1j):
         moved = plane.project(*EARTH.fwd(lon, lat, np.full(3, bearing), np.ones(3))[:2]) - plane.project(lon, lat)
         assert_allclose(moved @ [1, 1j], turn * plane.east(lon), atol=1e-4)
@@ -43,6 +44,37 @@ def test_gaps_are_not_bridged_and_slower_drifters_are_kept():
     fixes = pd.concat([track([0, 1, 2, 3, 4, 20, 21, 22]), track([0, 4, 8], "b")], ignore_index=True)
     steps = legs_of(fixes, Clock.of(fixes, 3600)).groupby("id").step.agg(list)
     assert steps.to_dict() == {"a": [0, 1, 2, 3, 20, 21], "b": [2, 6]}
+
+
+def test_no_leg_crosses_a_cut_and_a_legs_error_comes_from_both_ends():
+    fixes = track(range(6)).assign(segment=[0, 0, 0, 1, 1, 1], error=[30, 40, 30, 0, np.nan, 0], u_wind=np.arange(6.0))
+    legs = legs_of(fixes, Clock.of(fixes))
+    assert legs.step.tolist() == [0, 1, 3, 4]
+    assert_allclose(legs[["error", "u_wind"]].T, [[50 / 3600, 50 / 3600, 0, 0], [0.5, 1.5, 3.5, 4.5]])
+
+
+def test_a_long_record_keeps_its_hourly_step():
+    fixes = track(np.arange(9000) / 2, lat=0, bearing=90)
+    assert Clock.of(fixes).dt == Clock.of(fixes[::2]).dt == 3600
+
+
+def test_tiles_cover_only_what_is_visited_and_their_cost_is_linear():
+    def periods(side, steps):
+        position = side * torch.rand(4000, 2, dtype=torch.float64)
+        position = position[(position < side / 2).any(-1)]  # a quarter is never visited
+        step = torch.arange(len(position)) * steps // len(position)
+        box = side * torch.tensor([[0.0, 0], [1, 1]], dtype=torch.float64)
+        return cut(Velocities.plain(step, step, position, position), torch.arange(steps), box, 100.0)
+
+    def cost(periods):
+        return sum(len(period.steps) * tile.effort for period in periods for tile in period.tiles)
+
+    (small,), (wide,) = periods(100.0, 500), periods(400.0, 500)
+    assert (len(small.tiles), len(wide.tiles)) == (1, 12)
+    assert max(cost(periods(100 * 10**0.5, 500)), cost(periods(100.0, 5000))) < 12 * cost([small])
+    assert torch.cat([period.own for period in periods(100.0, 5000)]).tolist() == list(range(5000))
+    with pytest.raises(lda.InputError, match="--region"):
+        periods(1e4, 500)
 
 
 def test_one_fast_logger_does_not_set_the_step():
@@ -71,7 +103,7 @@ def test_frequent_fixes_are_thinned():
 
 def test_a_tracer_is_reused_only_after_a_rest():
     step, drifter = torch.tensor([[0, 0, 3, 5, 6, 9, 9], [0, 1, 0, 2, 3, 1, 3]])
-    assert _slots(Velocities(step, drifter, None, None), rest=2).tolist() == [0, 1, 0, 2, 0, 1, 0]
+    assert _slots(Velocities.plain(step, drifter, *torch.zeros(2, 7, 2)), rest=2).tolist() == [0, 1, 0, 2, 0, 1, 0]
 
 
 def test_selection_by_region_and_period():

@@ -5,11 +5,18 @@ from argparse import Namespace
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 from torchlda.cli.printing import table
 from torchlda.cli.reading import read
 from torchlda.errors import InputError
 from torchlda.files import check_output
+
+if TYPE_CHECKING:
+    from torchlda.io.tracks import Tracks
+
+SUFFIXES = {"picture": ".png", "animation": ".gif"}
 
 
 def demo(options: Namespace) -> None:
@@ -30,37 +37,65 @@ def assimilate(options: Namespace) -> None:
     """make a current map, and its picture, from track files"""
     from torchlda.io.tracks import expand
 
-    picture = options.out.with_suffix(".png") if options.out.name else options.out
     inputs = [source for source in expand(options.files) if isinstance(source, Path)]
-    for path in options.out, picture:
-        check_output(path, inputs)
-    if options.out == picture:
-        raise InputError(f"--out names the NetCDF map, such as {picture.with_suffix('.nc')}, not its picture.")
-    tracks = read(options)
+    outputs = _outputs(options.out, "map", ["picture", *["animation"] * options.animate], inputs)
+    tracks = _selected(options)
 
-    from torchlda.io.maps import save_map
     from torchlda.mapping.currents import map_currents
-    from torchlda.plots.currents import plot_currents
+    from torchlda.plots.currents import animate_currents, plot_currents
     from torchlda.plots.saving import save_figure
 
-    currents = map_currents(tracks, **_settings(options))
-    save_map(currents, options.out)
-    save_figure(plot_currents(currents, tracks), picture)
-    grid = " × ".join(f"{size} {name}" for name, size in currents.u.sizes.items())
-    table({"map": options.out, "picture": picture, "grid": grid})
-    table({"resolution": f"{float(currents.resolution) / 1e3:.3g} km", "slip": f"{float(currents.slip_std):.3g} m/s"})
+    with map_currents(tracks, out=options.out, **_settings(options)) as currents:
+        save_figure(plot_currents(currents, tracks), outputs["picture"])
+        if options.animate:
+            animate_currents(currents, tracks, outputs["animation"])
+        grid = " × ".join(f"{size} {name}" for name, size in currents.u.sizes.items())
+        table(outputs | {"shows": currents.attrs["title"], "grid": grid})
+        table(
+            {"resolution": f"{float(currents.resolution) / 1e3:.3g} km", "slip": f"{float(currents.slip_std):.3g} m/s"}
+        )
+        if "windage" in currents:
+            share, angle = float(currents.windage), float(currents.windage_angle)
+            side = "right" if angle > 0 else "left"
+            table({"wind drift": f"{100 * share:.2g} % of the wind, {abs(angle):.0f}° to its {side}"})
+        if "rotation_gain" in currents:
+            gain = float(currents.rotation_gain)
+            table(
+                {"rotation": f"{gain:.2g} of the vorticity" if gain else "not used: it does not follow the vorticity"}
+            )
+
+
+def drift(options: Namespace) -> None:
+    """follow something dropped in a mapped current, forward or back"""
+    outputs = _outputs(options.out, "paths", ["picture"], [options.map])
+
+    from torchlda.io.maps import open_map
+    from torchlda.io.trajectories import save_trajectories
+    from torchlda.mapping import drift as drifting
+    from torchlda.plots.currents import plot_drift
+    from torchlda.plots.saving import save_figure
+
+    with open_map(options.map) as currents:
+        lon, lat = options.start
+        paths = drifting.drift(
+            currents, lon, lat, options.at, options.hours, members=options.members, seed=options.seed
+        )
+        save_trajectories(paths, options.out)
+        save_figure(plot_drift(currents, paths), outputs["picture"])
+    x, y, radius = drifting.destination(paths)
+    table(outputs | {"ends near": f"{x:.4f}, {y:.4f}", "90 % within": f"{radius / 1e3:.3g} km of there"})
 
 
 def validate(options: Namespace) -> None:
     """score the map on withheld drifters, beside simple baselines"""
-    tracks = read(options)
+    tracks = _selected(options)
 
     from torchlda.mapping import validation
     from torchlda.mapping.currents import map_currents
-    from torchlda.mapping.selection import select
 
-    tracks = replace(tracks, fixes=select(tracks.fixes, options.region, options.period))
-    result = validation.validate(tracks, partial(map_currents, **_settings(options)), fold=options.fold)
+    with TemporaryDirectory() as folder:
+        mapper = partial(map_currents, out=Path(folder, "map.nc"), **_settings(options))
+        result = validation.validate(tracks, mapper, fold=options.fold)
     if options.json:
         print(json.dumps(asdict(result)))
         return
@@ -69,6 +104,24 @@ def validate(options: Namespace) -> None:
     print(f"The map's 90 % intervals hold {100 * result.cover90:.0f} % of them.")
 
 
+def _outputs(out: Path, name: str, beside: list[str], inputs: list[Path]) -> dict[str, Path]:
+    """`out` and the files that go `beside` it, once it is known that all can be written."""
+    check_output(out, inputs)
+    if out.suffix.lower() in SUFFIXES.values():
+        raise InputError(f"--out names the NetCDF file, such as {out.with_suffix('.nc')}, not its picture.")
+    others = {kind: out.with_suffix(SUFFIXES[kind]) for kind in beside}
+    for path in others.values():
+        check_output(path, inputs)
+    return {name: out} | others
+
+
+def _selected(options: Namespace) -> "Tracks":
+    from torchlda.mapping.selection import select
+
+    tracks = read(options)
+    return replace(tracks, fixes=select(tracks.fixes, options.region, options.period))
+
+
 def _settings(options: Namespace) -> dict:
-    names = "region", "period", "resolution", "step", "device"
+    names = "resolution", "step", "wind", "rotation", "device"
     return {name: getattr(options, name) for name in names} | {"progress": True}

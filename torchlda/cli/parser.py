@@ -27,8 +27,17 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     inspect = add("inspect", reading.inspect)
     assimilate = add("assimilate", drifters.assimilate)
     assimilate.add_argument("--out", type=Path, required=True, metavar="MAP.nc", help="MAP.png goes beside it")
+    assimilate.add_argument("--animate", action="store_true", help="also write MAP.gif")
     validate = add("validate", drifters.validate)
     validate.add_argument("--fold", type=int, choices=range(5), default=0, help="which fifth to withhold")
+    drift = add("drift", drifters.drift)
+    drift.add_argument("map", type=Path, metavar="MAP.nc", help="from assimilate")
+    drift.add_argument("--from", dest="start", type=_place, required=True, metavar="LON,LAT", help="where it is")
+    drift.add_argument("--at", required=True, metavar="TIME", help="when, like 2020-09-11T12:00 (UTC)")
+    drift.add_argument("--hours", type=float, required=True, help="how long to follow it; negative to trace it back")
+    drift.add_argument("--out", type=Path, required=True, metavar="TRACKS.nc", help="TRACKS.png goes beside it")
+    drift.add_argument("--members", type=int, default=200, help="how many paths (default: 200)")
+    drift.add_argument("--seed", type=int, default=0, help="of their randomness (default: 0)")
     add("list", experiments.list_configs)
     run = add("run", experiments.run)
     run.add_argument("config", metavar="NAME_OR_FILE", help="a name from `torchlda list`, or a YAML file")
@@ -46,6 +55,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         sub.add_argument("--period", type=_period, metavar="START,END", help="use only these times (UTC)")
         sub.add_argument("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
         sub.add_argument("--step", type=float, metavar="HOURS", help="the time step")
+        sub.add_argument("--no-wind", dest="wind", action="store_false", help="leave the wind drift in the map")
+        sub.add_argument("--no-rotation", dest="rotation", action="store_false", help="do not use floes' rotation")
         sub.add_argument("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
     # argparse stops collecting positional arguments at the first flag, so overrides after one are left over.
     options, rest = parser.parse_known_args(_attach_negatives(arguments))
@@ -72,6 +83,14 @@ def _region(text: str) -> tuple[float, float, float, float]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not four numbers like -69,-66,48,50") from None
     return west, east, south, north
+
+
+def _place(text: str) -> tuple[float, float]:
+    try:
+        lon, lat = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a longitude and a latitude like -68.5,48.7") from None
+    return lon, lat
 
 
 def _period(text: str) -> tuple[str, str]:

@@ -1,54 +1,66 @@
 """The main job: tracks in, a current map out."""
 
 import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import torch
 import xarray as xr
 from tqdm import tqdm
 
 from torchlda.errors import InputError
-from torchlda.inference.blocks import ITERATIONS, Velocities, fit_scales
+from torchlda.files import check_output
 from torchlda.inference.scales import Scales
-from torchlda.io.maps import FIELDS, describe
+from torchlda.inference.statistics import fit_statistics, wind_drift
+from torchlda.io.maps import collect_map, open_map, write_map
 from torchlda.io.tracks import Tracks
-from torchlda.mapping.fields import WORK, map_fields
-from torchlda.mapping.legs import Clock, legs_of, require_motion
-from torchlda.mapping.plane import Plane
+from torchlda.mapping import summary
+from torchlda.mapping.fields import solve
 from torchlda.mapping.problem import pose
 from torchlda.mapping.selection import Period, Region, select
-from torchlda.mapping.spectrum import energy_spectrum
+from torchlda.mapping.slices import Blender
+from torchlda.mapping.survey import Survey
+from torchlda.mapping.tiles import cut, tile_side
 from torchlda.spectral.lattice import Grid
 from torchlda.tensors.devices import usable_device
 
-FEWEST_LEGS = 10
-MOST_STEPS, MOST_VALUES = 100_000, 2.5e7
-POINTS_PER_WAVE, FEWEST_POINTS = 10, 64
-BORDER = 0.04  # of the longer side, around the fixes
+WAVES_ACROSS = 12  # that a tile can resolve
+POINTS_PER_TILE, POINTS_PER_LENGTH, FEWEST_POINTS = 45_000, 4, 64
+MOST_POINTS, MOST_VALUES = 4e6, 5e10  # at one time, and of one field in all
+FAINT = 0.01  # the share of the eddies' energy that may be too small for the grid
 
 
 def map_currents(
     tracks: Tracks,
     *,
+    out: str | PathLike[str] | None = None,
     region: Region | None = None,
     period: Period | None = None,
     resolution: float | None = None,
     step: float | None = None,
+    wind: bool = True,
+    rotation: bool = True,
     device: str | torch.device = "cpu",
     progress: bool = False,
 ) -> xr.Dataset:
     """Estimate the current that carried `tracks`, with its uncertainty.
 
-    The result has `u`, `v`, `u_std` and `v_std` in m/s on `(time, lat, lon)`, or on `(time, y, x)` near a pole.
+    The result has `u`, `v`, `vorticity` and `divergence`, and each one's `_std`, on `(time, lat, lon)`, or on
+    `(time, y, x)` near a pole. Its `title` says whether that is the ocean's current or the drift of ice.
 
     Args:
         tracks: From `read_tracks`.
+        out: Write the map to this file as it is made, and return it opened. A large map needs this.
         region: Use only the fixes within (west, east, south, north), in degrees.
         period: Use only the fixes within (start, end), in UTC. Either may be None.
-        resolution: The shortest wavelength to resolve, in km. By default, as fine as a fixed effort allows.
+        resolution: The shortest wavelength for the filter, in km. By default it follows the size of the eddies.
         step: The time step in hours. By default, the drifters' usual interval.
+        wind: If the tracks have the wind, fit the drift that it causes and take that out.
+        rotation: If floes have their rotation, take it as evidence of the vorticity.
         device: Where to smooth, such as `"cuda"`.
         progress: Show progress on standard error.
 
@@ -64,82 +76,74 @@ def map_currents(
     for name, value in ("resolution", resolution), ("step", step):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"The {name} must be positive, not {value}.")
-    device, fixes = usable_device(device), select(tracks.fixes, region, period)
-    clock = Clock.of(fixes, step and 3600 * step)
-    legs, plane = legs_of(fixes, clock), Plane.around(fixes.lon.to_numpy(), fixes.lat.to_numpy())
-    require_motion(legs, fixes, clock, FEWEST_LEGS)
-    data, steps = _velocities(legs, plane), _steps(fixes, legs, clock)
-    corner, extent = _box(fixes, plane, data)
+    if out is not None:
+        check_output(Path(out))
+    tracks = replace(tracks, fixes=select(tracks.fixes, region, period))
+    device, survey = usable_device(device), Survey.of(tracks, step and 3600 * step, wind, rotation)
 
     bar = partial(tqdm, disable=not progress, mininterval=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
-    with bar(desc="fitting the flow's statistics", total=ITERATIONS) as fitting:
-        scales = fit_scales(data, clock.dt, _ladder(extent, data.speed * clock.dt), fitting.update)
-    problem = pose(data, steps, clock.dt, scales, extent, resolution and 1e3 * resolution)
-    problem = problem.to(device, torch.float32)
-
-    grid = _grid(corner, extent, problem.resolution, len(steps))
-    x, y = grid.x.numpy(), grid.y.numpy()
-    east = torch.tensor(plane.east(plane.locate(*np.meshgrid(x, y))[0]))
-    with torch.no_grad(), bar(desc="filtering and smoothing", total=sum(WORK) * len(steps)) as smoothing:
-        fields = map_fields(problem, grid, east, smoothing.update)
-    dimensions = ("time", *plane.dimensions)
-    components = zip(FIELDS, (*fields.mean.unbind(-1), *fields.std.unbind(-1)), strict=True)
-    currents = xr.Dataset(
-        {name: (dimensions, values.numpy()) for name, values in components},
-        {"time": clock.middles(steps.numpy()), **plane.coordinates(x, y)},
-    )
-    currents = currents.assign(_statistics(scales) | {"resolution": problem.resolution})
-    spectrum = energy_spectrum(problem.kalman.flow, fields.modes, scales)
-    currents = currents.assign({name: ("wavenumber", values.numpy()) for name, values in spectrum.items()})
-    return describe(currents.assign_attrs(time_step_seconds=clock.dt), plane.crs)
+    with bar(desc="fitting the flow's statistics", total=1 + 1e-9) as fitting:  # a sum of shares may round up
+        mapper = Mapper(survey, resolution and 1e3 * resolution, fitting.update)
+    frame = summary.frame(survey, mapper.grid, tracks.ice)
+    with torch.no_grad(), bar(desc="filtering and smoothing", total=mapper.work) as smoothing:
+        parts = frame, mapper.slices(device, smoothing.update), mapper.findings.dataset
+        if out is None:
+            return collect_map(*parts)
+        write_map(Path(out), *parts)
+    return open_map(out)
 
 
-def _velocities(legs: pd.DataFrame, plane: Plane) -> Velocities:
-    lon, lat = legs.lon.to_numpy(), legs.lat.to_numpy()
-    velocity = torch.view_as_real(torch.tensor((legs.u + 1j * legs.v).to_numpy() * plane.east(lon)))
-    step, drifter = torch.tensor(legs.step.to_numpy()), torch.tensor(pd.factorize(legs.id)[0])
-    return Velocities(step, drifter, torch.tensor(plane.project(lon, lat)), velocity)
+class Mapper:
+    """Fits a survey's statistics and plans its tiles, and then gives its map a time at a time."""
+
+    def __init__(self, survey: Survey, shortest: float | None, progress: Callable[[float], object]) -> None:
+        data, self.dt, self.shortest, self.plane = survey.data, survey.clock.dt, shortest or 0.0, survey.plane
+        if shortest:  # what a resolution rules out is refused before any work
+            cut(data, survey.steps, survey.box, WAVES_ACROSS * shortest)
+        ladder = _ladder(float((survey.box[1] - survey.box[0]).max()), data.speed * self.dt)
+        self.statistics = fit_statistics(data, self.dt, ladder, progress)
+        self.scales, self.slip = self.statistics.scales, self.statistics.slip
+        data = replace(data, velocity=data.velocity - wind_drift(self.slip, data.wind))
+        side = WAVES_ACROSS * shortest if shortest else tile_side(self.scales)
+        self.periods = cut(data, survey.steps, survey.box, side)
+        self.grid = _grid(survey, self.scales, side)
+        self.findings = summary.Findings(survey, self.statistics)
+        self.work = sum(len(period.tiles) * (len(period.steps) + len(period.own)) for period in self.periods)
+
+    def slices(self, device: torch.device, advance: Callable[[float], object]) -> Iterator[dict[str, np.ndarray]]:
+        """The fields at each step. Only one period's solutions are held at once."""
+        blend = Blender(self.grid, self.plane, self.statistics)
+        for period in self.periods:
+            solved = []
+            for tile in period.tiles:
+                statistics, extent = (self.dt, self.scales, self.slip), tile.box[1] - tile.box[0]
+                problem = pose(tile.inside(period.data), period.steps, *statistics, extent, tile.effort, self.shortest)
+                solved.append((tile, solve(problem.to(device, torch.float32), tile.box, advance)))
+                self.findings.add(problem, solved[-1][1])
+            for fields in blend(period.own.tolist(), solved):
+                yield fields
+                advance(len(solved))
 
 
-def _steps(fixes: pd.DataFrame, legs: pd.DataFrame, clock: Clock) -> torch.Tensor:
-    """The steps on either side of each fix and each leg. Long silences are skipped."""
-    before = np.floor(clock.steps(fixes.time).to_numpy() - 0.5).astype(int)
-    steps = np.unique(np.concatenate([before, before + 1, *(legs.step + shift for shift in (-1, 0, 1))]))
-    if len(steps) > MOST_STEPS:
-        raise InputError(f"That is {len(steps)} time steps, and the limit is {MOST_STEPS}: choose a longer --step.")
-    return torch.tensor(steps)
-
-
-def _box(fixes: pd.DataFrame, plane: Plane, data: Velocities) -> tuple[torch.Tensor, torch.Tensor]:
-    """The lower left corner and the sides of the mapped box."""
-    places = torch.cat([torch.tensor(plane.project(fixes.lon.to_numpy(), fixes.lat.to_numpy())), data.position])
-    if not places.abs().max() < 3e7:
-        raise InputError("The tracks reach from near one pole to far across the equator: choose a --region.")
-    low, high = places.aminmax(dim=0)
-    border = BORDER * (high - low).max()
-    return low - border, high - low + 2 * border
-
-
-def _ladder(extent: torch.Tensor, stride: float) -> torch.Tensor:
+def _ladder(extent: float, stride: float) -> torch.Tensor:
     """Octaves from half the box down to about half the length of a leg, below which a velocity says nothing."""
-    largest = float(extent.max()) / 2
+    largest = min(extent / 2, 256 * stride)
     count = int(np.clip(round(math.log2(largest / stride)) + 2, 4, 10))
     return largest * 2.0 ** torch.arange(1 - count, 1, dtype=torch.float64)
 
 
-def _grid(corner: torch.Tensor, extent: torch.Tensor, shortest: float, steps: int) -> Grid:
-    spacing = min(shortest / POINTS_PER_WAVE, float(extent.max()) / FEWEST_POINTS)
-    spacing = max(spacing, math.sqrt(float(extent.prod()) * steps / MOST_VALUES))
-    sides = zip(corner.tolist(), extent.tolist(), strict=True)
-    return Grid(*(torch.tensor(np.linspace(low, low + side, math.ceil(side / spacing) + 1)) for low, side in sides))
-
-
-def _statistics(scales: Scales) -> dict[str, object]:
-    return {
-        "slip_std": float((scales.slip_variance + scales.noise_variance).sqrt()),
-        "prior_std": float(scales.variance.sum().sqrt()),
-        "scale": ("scale", scales.length.numpy()),
-        "scale_std": ("scale", scales.variance[:-1].sqrt().numpy()),
-        "scale_memory": ("scale", scales.memory[:-1].numpy()),
-        "scale_divergent_share": ("scale", scales.divergent.numpy()),
-    }
+def _grid(survey: Survey, scales: Scales, side: float) -> Grid:
+    """As fine as the smallest eddies that matter, if a tile's share of points allows."""
+    extent, eddies = survey.box[1] - survey.box[0], scales.take(scales.eddies)
+    length, order = eddies.length.sort()
+    smallest = float(length[torch.searchsorted(eddies.variance[order].cumsum(0), FAINT * eddies.variance.sum())])
+    area = float(extent.prod())
+    spacing = min(smallest / POINTS_PER_LENGTH, float(extent.max()) / FEWEST_POINTS)
+    spacing = max(spacing, math.sqrt(min(area, side**2) / POINTS_PER_TILE), math.sqrt(area / MOST_POINTS))
+    if (values := area / spacing**2 * len(survey.steps)) > MOST_VALUES:
+        raise InputError(
+            f"The map would have {values:.2g} values of each field, and the limit is {MOST_VALUES:.2g}. "
+            "Choose a --period, a --region or a longer --step."
+        )
+    counts = [max(3, math.ceil(length / spacing) + 1) for length in extent.tolist()]
+    return Grid(*map(torch.tensor, survey.plane.axes(survey.box.numpy(), counts)))

@@ -1,90 +1,174 @@
-"""Smoothing a problem onto a grid."""
+"""Smoothing a problem, and its fields on a grid."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from torchlda.filters.adjoint import AdjointSmoother
-from torchlda.filters.gaussian import Gaussian
+from torchlda.filters.gaussian import Gaussian, sandwich
 from torchlda.filters.tape import Tape
 from torchlda.flows.process import Moments
-from torchlda.mapping.problem import BUDGET, Problem
-from torchlda.mapping.residual import krige
+from torchlda.inference.blocks import Velocities
+from torchlda.inference.scales import Scales, Slip
+from torchlda.mapping.certainty import variance_left
+from torchlda.mapping.floaters import vorticity_rows
+from torchlda.mapping.problem import Problem
+from torchlda.mapping.residual import Kriging
+from torchlda.spectral.basis import Basis
 from torchlda.spectral.lattice import Grid
 from torchlda.spectral.pairs import velocity_covariance
+from torchlda.tensors.layout import diagonal, times, to_real
 
-MEMORY = 0.8e9
-LONGEST_STRIDE = 12
-# The cost of a step's passes, relative to each other: filter, smoother with the filter's second run, and grid.
-WORK = (2, 5, 1)
+MEMORY = 1.2e9
+STRIDE = 10  # the variance costs O(K³), so it is computed once in this many steps, and interpolated between
+POINTS_PER_WAVE, FEWEST_POINTS = 5, 24  # of the grid on which it is kept
+BETWEEN = 4.0  # how much more variance the resolved current has between drifters than at them
+SURE = 4.0  # standard errors by which floes' rotation must follow the vorticity to be used
 
 
 @dataclass(frozen=True)
-class Fields:
-    """The eastward and northward current, `[T, ny, nx, 2]`, and the modes at the times of exact variance."""
+class Solution:
+    """A smoothed problem, on the host.
 
-    mean: Tensor
-    std: Tensor
-    modes: Moments
-
-
-def map_fields(problem: Problem, grid: Grid, east: Tensor, advance: Callable[[int], object]) -> Fields:
-    """Smooth `problem` onto `grid`. The result, and afterwards the flow, are on the host.
-
-    `east` `[ny, nx]` is the direction of east as a complex number. `advance` is told of each piece of `WORK`.
+    Attributes:
+        steps: The clock's steps, at each of which the modes of `basis` have the `means` `[T, M]`.
+        exact: The steps at which the `spread` was computed: the variances of `u`, `v`, the vorticity and the
+            divergence, and the covariance of `u` and `v`, as `[E, 5, ny, nx]` over the `box` of two corners.
+        power: Each mode's squared mean and its variance, averaged over those steps.
+        residuals: What the modes leave of the velocities.
+        missed: The statistics of those residuals: what is `unresolved`, and the error of what is not.
+        gain: Of floes' rotation on the vorticity, or 0 if it was not used.
     """
-    turn = torch.view_as_real(torch.stack([east, 1j * east], -1)).float()
-    coefficients, variance, modes = _smooth(problem, grid, turn, advance)
-    basis, data, points = problem.kalman.flow.cpu().basis, problem.data, grid.points
 
-    counts = torch.bincount(torch.searchsorted(problem.steps, data.step), minlength=len(problem.steps)).tolist()
-    resolved = map(basis.velocity, coefficients, data.position.split(counts))
-    residuals = replace(data, velocity=data.velocity - torch.cat(list(resolved)))
-    mean, unresolved = torch.empty_like(variance), float(problem.unresolved.variance.sum())
-    for row, step in enumerate(problem.steps.tolist()):
-        correction, left = krige(residuals, problem.unresolved, problem.dt, step, points)
-        velocity = basis.velocity(coefficients[row], grid) + correction.view_as(mean[row])
-        mean[row] = (turn * velocity[..., None, :]).sum(-1)
+    basis: Basis
+    steps: Tensor
+    means: Tensor
+    exact: Tensor
+    spread: Tensor
+    box: Tensor
+    power: Moments
+    residuals: Velocities
+    missed: Scales
+    unresolved: Scales
+    slip: Slip
+    dt: float
+    gain: float
+
+    def spread_at(self, step: int, points: Tensor) -> Tensor:
+        """`spread` at `points` `[A, B, 2]`, as `[5, A, B]`."""
+        after = int(torch.searchsorted(self.exact, step).clamp(1, len(self.exact) - 1))
+        early, late = self.exact[after - 1 : after + 1].tolist()
+        spread = self.spread[after - 1].lerp(self.spread[after], (step - early) / (late - early))
+        places = (2 * (points - self.box[0]) / (self.box[1] - self.box[0]) - 1).float()
+        return grid_sample(spread[None].float(), places[None], padding_mode="border", align_corners=True)[0]
+
+
+class Fields:
+    """A `solution` on a `grid`, a step at a time."""
+
+    def __init__(self, solution: Solution, grid: Grid) -> None:
+        self.solution, self.grid, self.points = solution, grid, grid.points.view(len(grid.y), -1, 2)
+        self.kriging = Kriging(solution.residuals, solution.missed, solution.slip, solution.dt, grid)
+
+    def __call__(self, step: int) -> tuple[Tensor, Tensor]:
+        """The current `[2, ny, nx]` at `step`, and its `spread` `[5, ny, nx]` with the unresolved velocity's."""
+        solution = self.solution
+        velocity = solution.basis.velocity(solution.means[torch.searchsorted(solution.steps, step)], self.grid)
+        left = variance_left(solution.residuals, solution.unresolved, solution.slip, solution.dt, step, self.grid)
+        spread = solution.spread_at(step, self.points)
         # A residual holds the error of the resolved current too, so kriging it removes both alike.
-        variance[row].add_(unresolved).mul_(left.view(*east.shape, 1))
-        advance(WORK[2])
-    return Fields(mean, variance.sqrt_(), modes)
+        spread[:2] = (spread[:2] + float(solution.unresolved.variance.sum())) * left
+        spread[4] *= left
+        return (velocity + torch.view_as_real(self.kriging(step))).movedim(-1, 0), spread
 
 
-def _smooth(
-    problem: Problem, grid: Grid, turn: Tensor, advance: Callable[[int], object]
-) -> tuple[Tensor, Tensor, Moments]:
-    """The modes' means `[T, M]`, the variance of their velocity on the grid, and `Fields.modes`."""
-    basis, smoother, steps = problem.kalman.flow.basis, AdjointSmoother(), len(problem.steps)
-    variance, means, moments = torch.empty(steps, *turn.shape[:-1], dtype=turn.dtype), [], []
-    turn, grid, exact = turn.to(basis.size), grid.to(basis.size.device), _exact_steps(problem)
+def solve(problem: Problem, box: Tensor, advance: Callable[[float], object]) -> Solution:
+    """Smooth `problem`, with its spread over `box`. `advance` is told of each share of a step's work."""
+    if problem.data.rotation.isfinite().any():
+        problem.kalman.gain, problem.kalman.scatter = _rotation(problem)
+    basis, exact, smoother = problem.kalman.flow.basis, _exact_steps(problem), AdjointSmoother()
+    sizes = ((box[1] - box[0]) * POINTS_PER_WAVE / problem.resolution).long().clamp(min=FEWEST_POINTS).tolist()
+    axes = [torch.linspace(box[0, i], box[1, i], count, dtype=box.dtype) for i, count in enumerate(sizes)]
+    grid = Grid(*axes).to(basis.size.device)
+    slopes, phases = torch.cat([basis.curl, basis.outflow], -1), problem.kalman.phase(problem.observations.time)
 
-    state, later = None, steps - 1
-    links = Tape(problem.kalman, problem.observations, None, MEMORY, lambda: advance(WORK[0]))
-    for step, (_, link) in zip(reversed(range(steps)), links, strict=True):
+    counts = _counts(problem)
+    state, places, means, spreads, powers, doubts = None, problem.data.position.split(counts), [], [], [], []
+    links = Tape(problem.kalman, problem.observations, None, MEMORY, lambda: advance(0.25))
+    for row, (_, link) in zip(reversed(range(len(problem.steps))), links, strict=True):
         state = state or smoother.init(link)
-        means.append(smoother.mean(state, link)[: basis.modes])
-        if step in exact:
-            belief = Gaussian(means[-1], smoother.covariance(state, link, basis.modes))
-            moments.append(Moments(belief.mean, belief.variance))
-            covariance = velocity_covariance(basis, belief.covariance, grid)
-            variance[step] = ((turn @ covariance) * turn).sum(-1).clamp(min=0)
-            for between in range(step + 1, later):
-                variance[between] = variance[step].lerp(variance[later], (between - step) / (later - step))
-            later = step
+        means.append(phases[row] * smoother.mean(state, link)[: basis.modes])
+        if row in exact:
+            belief = Gaussian(means[-1], sandwich(smoother.covariance(state, link, basis.modes), phases[row]))
+            powers.append(Moments(belief.mean.abs() ** 2, belief.variance))
+            flow, slope = (velocity_covariance(basis, belief.covariance, grid, x) for x in (None, slopes))
+            doubts.append(
+                diagonal(velocity_covariance(basis, belief.covariance, places[row].to(grid.x))).sum().cpu() / 2
+            )
+            variances = torch.cat([diagonal(flow), diagonal(slope)], -1).clamp(min=0)
+            spreads.append(torch.cat([variances, flow[..., 0, 1:]], -1).movedim(-1, 0).cpu())
         state, _ = smoother(state, link)
-        advance(WORK[1])
-    return torch.stack(means[::-1]).cpu(), variance, Moments.combine(torch.stack, moments).to("cpu")
+        advance(0.75)
+
+    basis, series, data = basis.cpu(), torch.stack(means[::-1]).cpu(), problem.data
+    resolved = map(basis.velocity, series, places)
+    return Solution(
+        *(basis, problem.steps, series, problem.steps[sorted(exact)], torch.stack(spreads[::-1]), box),
+        power=Moments.combine(lambda each: torch.stack(each).mean(0).cpu(), powers),
+        residuals=replace(data, velocity=data.velocity - torch.cat(list(resolved))),
+        missed=_missed(problem, torch.stack(doubts).sum() / sum(counts[row] for row in exact)),
+        unresolved=problem.unresolved,
+        slip=problem.slip,
+        dt=problem.dt,
+        gain=problem.kalman.gain,
+    )
+
+
+def _missed(problem: Problem, doubt: Tensor) -> Scales:
+    """Given the variance `doubt` of the resolved current at the drifters.
+
+    Kriging with more than this would undo what the smoother knows from other times, and with less would not mend it.
+    """
+    resolved = problem.resolved
+    share = (BETWEEN * doubt / resolved.variance.sum()).nan_to_num(1).clamp(0, 1)
+    errors = replace(resolved, variance=share * resolved.variance)
+    return Scales.combine(lambda pair: torch.cat(pair, -1), [problem.unresolved, errors])
+
+
+def _counts(problem: Problem) -> list[int]:
+    """Of the velocities at each step."""
+    return torch.bincount(torch.searchsorted(problem.steps, problem.data.step), minlength=len(problem.steps)).tolist()
+
+
+def _rotation(problem: Problem) -> tuple[float, float]:
+    """The gain and scatter of floes' rotation, regressed on the vorticity that their tracks alone give.
+
+    The gain finds the file's sign too. It is 0 if the two are not clearly related.
+    """
+    basis, smoother, state, found = problem.kalman.flow.basis, AdjointSmoother(), None, []
+    steps = problem.data.split(_counts(problem))[::-1]
+    phases, links = (
+        problem.kalman.phase(problem.observations.time),
+        Tape(problem.kalman, problem.observations, None, MEMORY),
+    )
+    for floes, phase, (_, link) in zip(steps, phases.flip(0), links, strict=True):
+        state = state or smoother.init(link, curvature=False)
+        rows = vorticity_rows(basis, floes.position.to(basis.size.device), floes.radius.to(basis.size))
+        found.append(times(rows, to_real(phase * smoother.mean(state, link)[: basis.modes])).cpu())
+        state, _ = smoother(state, link)
+    known = problem.data.rotation.isfinite()
+    vorticity, rotation = torch.cat(found[::-1]).double()[known], problem.data.rotation[known]
+    gain = vorticity @ rotation / (vorticity @ vorticity)
+    scatter = (rotation - gain * vorticity).square().mean().sqrt()
+    clear = len(rotation) > SURE**2 and abs(gain) * vorticity.norm() > SURE * scatter > 0
+    return (float(gain), float(scatter)) if clear else (0.0, 1.0)
 
 
 def _exact_steps(problem: Problem) -> set[int]:
-    """Where the variance is computed; it is interpolated between. It costs O(K³), so a third of the budget
-    sets how often, and it is also computed around the times when all drifters start or stop reporting."""
-    steps, unknowns = len(problem.observations), 2 * problem.kalman.process.modes
-    cost = 3 * unknowns**3 + 4000 * unknowns**2 + 1e9
-    stride = min(LONGEST_STRIDE, math.ceil(3 * steps * cost / BUDGET))
-    changes = problem.observations.mask.any(-1).diff().nonzero()[:, 0][: steps // stride].tolist()
-    return {*range(0, steps, stride), steps - 1, *changes, *(step + 1 for step in changes)}
+    """Every `STRIDE` steps, and around the times when all drifters start or stop reporting."""
+    steps = len(problem.observations)
+    changes = problem.observations.mask.any(-1).diff().nonzero()[:, 0][: max(2, steps // STRIDE)].tolist()
+    return {*range(0, steps, max(1, min(STRIDE, steps // 12))), steps - 1, *changes, *(step + 1 for step in changes)}

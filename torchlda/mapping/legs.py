@@ -10,7 +10,7 @@ import pandas as pd
 from torchlda.errors import InputError, InputWarning
 from torchlda.io.cleaning import EARTH, FASTEST
 
-MOST_STEPS = 1500
+MOST_STEPS, HOUR = 1500, 3600
 # A leg is a gap, and is not used, if it lasts longer than this many of its drifter's usual intervals.
 LONGEST_LEG = 3
 
@@ -24,16 +24,16 @@ class Clock:
 
     @staticmethod
     def of(fixes: pd.DataFrame, dt: float | None = None) -> "Clock":
-        """A clock that ticks when most fixes are taken: by default at most drifters' interval, or at the
-        smallest multiple of it that leaves about `MOST_STEPS` steps with a fix."""
+        """A clock that ticks when most fixes are taken: by default at most drifters' interval. A short
+        one is multiplied, up to an hour, to leave about `MOST_STEPS` steps with a fix."""
         origin = fixes.time.mode().iloc[0]
         if dt is None:
             usual = float(fixes.groupby("id").time.diff().dt.total_seconds().groupby(fixes.id).median().median())
             grain = 60 if usual > 300 else 1
             dt = usual = max(1, round(usual / grain)) * grain
             seconds = (fixes.time - origin).dt.total_seconds()
-            while (count := (seconds // dt).nunique()) > MOST_STEPS:
-                dt = usual * np.ceil(dt / usual * count / MOST_STEPS)
+            while dt + usual <= HOUR and (count := (seconds // dt).nunique()) > MOST_STEPS:
+                dt = usual * min(np.ceil(dt / usual * count / MOST_STEPS), HOUR // usual)
         return Clock(origin, float(dt))
 
     def steps(self, time: pd.Series) -> pd.Series:
@@ -48,7 +48,8 @@ class Clock:
 def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     """At most one leg for each drifter and step, in order of time.
 
-    The columns are id, step, the time, lon and lat of the leg's middle, and its velocity there, `u` and `v`.
+    The columns are id, step, the time, lon and lat of the leg's middle, and its velocity there, `u` and `v`. What
+    else the fixes have is averaged over the two ends, except that `error` becomes that of the velocity.
     """
     at = clock.steps(fixes.time)
     # A drifter that reports regularly, but between the ticks, is rounded to its own ticks.
@@ -57,7 +58,7 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     at -= phase
     nearest = (at - at.round()).abs().groupby([fixes.id, at.round()]).idxmin()
     start = fixes.assign(phase=phase).loc[nearest.to_numpy()].reset_index(drop=True)
-    end = start.groupby("id").shift(-1)
+    end = start.groupby([name for name in ("id", "segment") if name in start]).shift(-1)
     seconds = (end.time - start.time).dt.total_seconds()
     usual = seconds.groupby(start.id).transform("median").clip(clock.dt, 2 * LONGEST_LEG * clock.dt)
     short = seconds.between(clock.dt / 3, LONGEST_LEG * usual)
@@ -69,8 +70,20 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     legs = pd.DataFrame(
         {"id": start.id, "step": np.floor(clock.steps(time) - start.phase + 1e-6).astype(int), "time": time}
     )
+    for name in start.columns.intersection(["u_wind", "v_wind", "radius", "rotation"]):
+        legs[name] = (start[name].fillna(end[name]) + end[name].fillna(start[name])) / 2
+    if "error" in start:
+        legs["error"] = np.hypot(start.error.fillna(0), end.error.fillna(0)) / seconds
     legs = legs.assign(lon=lon, lat=lat, u=-speed * np.sin(behind), v=-speed * np.cos(behind))[speed <= FASTEST]
     return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
+
+
+def wind_of(legs: pd.DataFrame) -> np.ndarray | None:
+    """Each leg's wind as `u + iv`, if most have one. The rest get the others' mean at that time."""
+    if "u_wind" not in legs or (wind := legs.u_wind + 1j * legs.v_wind).notna().mean() < 0.5:
+        return None
+    means = wind.dropna().groupby(legs.step).mean()
+    return np.where(wind.isna(), np.interp(legs.step, means.index, means), wind)
 
 
 def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest: int) -> None:

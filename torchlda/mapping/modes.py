@@ -1,7 +1,7 @@
 """From fitted scales to the Fourier modes that can be afforded.
 
-Each scale repeats with a period of the mapped box plus a margin over which its correlation dies, so nothing
-leaks from one edge to the other. Small scales share the tightest cell that suits them all, and each large
+Each part of the current repeats with a period of the mapped box plus a margin over which its correlation dies, so
+nothing leaks from one edge to the other. Small parts share the tightest cell that suits them all, and each large
 one has its own. Every cell divides one domain, so all modes have whole wavenumbers in a single basis.
 """
 
@@ -13,24 +13,30 @@ from torch import Tensor
 
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import OrnsteinUhlenbeck
-from torchlda.inference.scales import Scales
-from torchlda.spectral.families import DivergentBasis, IncompressibleBasis
+from torchlda.inference.scales import LASTING, Scales
+from torchlda.spectral.basis import Basis
 from torchlda.spectral.lattice import half_plane
 from torchlda.tensors.records import Record
 
-MARGIN = 3.5  # in lengths of the scale; the correlation of velocity is then under 0.025
+MARGIN = 3.5  # in lengths of the part; the correlation of velocity is then under 0.025
 CELLS_ACROSS = 6  # the domain is at least this many of the smallest cells wide
+UNIFORM = 2.0  # a part this many times longer than the box is the same all over it
 ENOUGH = 0.999  # of the variance
+RUNG = 1.5  # what is left out has lengths that are powers of this, so that parts can share the work of kriging
+ROTATIONAL, DIVERGENT, TURNING = range(3)
 
 
 @dataclass(frozen=True)
 class Modes(Record):
-    """M modes on a domain of `size`. `variance` `[M, J]` is what each takes from each scale."""
+    """M modes on a domain of `size`, each of a `form`. `variance` `[M, C]` is what each holds of each part."""
 
     size: Tensor
     wavenumbers: Tensor
-    divergent: Tensor
+    form: Tensor
     variance: Tensor
+
+    def __len__(self) -> int:
+        return len(self.form)
 
     @property
     def wavelength(self) -> Tensor:
@@ -39,68 +45,79 @@ class Modes(Record):
 
     def take(self, index: Tensor) -> "Modes":
         """Some of the modes."""
-        return Modes(self.size, self.wavenumbers[index], self.divergent[index], self.variance[index])
+        return Modes(self.size, self.wavenumbers[index], self.form[index], self.variance[index])
 
     def remainder(self, scales: Scales) -> Scales:
-        """What the modes leave of `scales`, each with the length that matches its mean square wavenumber."""
-        missing = scales.variance[:-1] - self.variance.sum(0)
-        steepness = 4 * scales.variance[:-1] / scales.length**2 - (math.tau / self.wavelength) ** 2 @ self.variance
-        length = (4 * missing / steepness).clamp(min=0).sqrt().clamp(scales.length / 4, scales.length)
-        kept = missing > (1 - ENOUGH) * scales.variance.sum()
-        return replace(
-            scales,
-            length=length.minimum(self.wavelength.min() / 2)[kept],
-            variance=torch.cat([missing[kept], missing.new_zeros(1)]),
-            memory=torch.cat([scales.memory[:-1][kept], scales.memory[-1:]]),
-            divergent=scales.divergent[kept],
+        """What the modes leave of `scales`, each part with the length that matches its mean square wavenumber."""
+        missing, steep = scales.variance - self.variance.sum(0), 2 + 2 * scales.eddies
+        steepness = (
+            steep * scales.variance * sum(scales.metric[::2]) / 2 / scales.length**2
+            - (math.tau / self.wavelength) ** 2 @ self.variance
         )
+        length = (steep * missing / steepness).clamp(min=0).sqrt().clamp(scales.length / 4, scales.length)
+        kept = (missing > (1 - ENOUGH) * scales.variance.sum()) & scales.length.isfinite()
+        length = RUNG ** (length.minimum(self.wavelength.min() / 2).log() / math.log(RUNG)).round()
+        return replace(scales, length=length, variance=missing).take(kept)
 
     def flow(self, scales: Scales) -> LinearFlow:
-        """The modes and the uniform flow. A mode that several scales share decays at their mean rate."""
-        flows = []
-        for family, part in (
-            (IncompressibleBasis, self.take(~self.divergent)),
-            (DivergentBasis, self.take(self.divergent)),
-        ):
-            if len(part.variance):
-                variance = part.variance.sum(-1)
-                damping = part.variance @ scales.memory[:-1] ** -1 / variance
-                process = OrnsteinUhlenbeck(len(variance), damping, (2 * damping * variance).sqrt())
-                flows.append(LinearFlow(family(part.wavenumbers, self.size.tolist()).double(), process))
-        damping = 1 / scales.memory[-1]
-        return sum(flows[1:], flows[0]).with_background(damping, (2 * damping * scales.variance[-1]).sqrt())
+        """The modes without their `frequency`. One that several parts share decays at their mean rate."""
+        k = self.wavenumbers / self.size
+        x, y = (k / k.norm(dim=-1, keepdim=True)).nan_to_num().unbind(-1)
+        # A turning mode is `u + iv = û exp(i k·x)`, scaled like the others so that each component has its variance.
+        turning = torch.tensor([1, -1j]).expand(len(k), 2) / math.sqrt(2)
+        forms = torch.stack([1j * torch.stack([-y, x], -1), 1j * torch.stack([x, y], -1), turning])
+        basis = Basis(self.wavenumbers, forms[self.form, torch.arange(len(k))], self.size.tolist()).double()
+        variance = self.variance.sum(-1)
+        damping = self.variance @ (1 / scales.memory) / variance
+        return LinearFlow(basis, OrnsteinUhlenbeck(len(k), damping, (2 * damping * variance).sqrt()))
+
+    def frequency(self, scales: Scales) -> Tensor:
+        """At which each mode turns."""
+        return self.variance @ scales.frequency / self.variance.sum(-1)
 
 
 def choose_modes(scales: Scales, extent: Tensor, count: int, shortest: float = 0.0) -> Modes:
-    """At most `count` modes, none shorter than `shortest`, that hold the most variance in a box of `extent`."""
+    """At most `count` modes, none shorter than `shortest`, that hold the most of `scales` in a box of `extent`."""
+    length = scales.length.where(scales.length < UNIFORM * extent.max(), math.inf)
+    rungs = length[length.isfinite() & (scales.kind <= LASTING)].unique()
 
-    def best(shared: int) -> Modes:
-        modes = _candidates(scales, extent, shared, count)
-        modes = modes.take(modes.wavelength >= min(shortest, float(modes.wavelength.max())))
-        variance, order = modes.variance.sum(-1).sort(descending=True, stable=True)
+    worth = scales.memory.sqrt()  # kriging recovers what is brief, but only the filter remembers what lasts
+
+    def best(shared: float) -> Modes:
+        modes = _candidates(replace(scales, length=length), extent, shared, count)
+        modes = modes.take(modes.wavelength >= shortest)
+        variance, order = (modes.variance @ worth).sort(descending=True, stable=True)
         needed = int((variance.cumsum(0) < ENOUGH * variance.sum()).sum()) + 1
         return modes.take(order[: min(count, needed)])
 
     def merit(modes: Modes) -> float:  # of two choices that hold the same, the one with fewer modes
-        return float(modes.variance.sum() / scales.variance.sum()) - 0.005 * len(modes.variance) / count
+        return float(modes.variance.sum(0) @ worth / (scales.variance @ worth)) - 0.005 * len(modes) / count
 
-    return max(map(best, range(1, len(scales.length) + 1)), key=merit)
+    return max(map(best, rungs.tolist() or [float(extent.max())]), key=merit)
 
 
-def _candidates(scales: Scales, extent: Tensor, shared: int, count: int) -> Modes:
-    """Well over `count` modes of each cell, where the `shared` smallest scales have one cell."""
-    groups = [torch.arange(shared), *torch.arange(shared, len(scales.length))[:, None]]
-    periods = [extent + MARGIN * scales.length[group[-1]] for group in groups]
-    size = periods[0] * (periods[-1] / periods[0]).ceil().clamp(min=CELLS_ACROSS)
-    parts = []
-    for group, period in zip(groups, periods, strict=True):
-        repeats = (size / period + 1e-9).floor()
+def _candidates(scales: Scales, extent: Tensor, shared: float, count: int) -> Modes:
+    """Well over `count` modes of each cell, where the parts no longer than `shared` have one cell."""
+    reach, groups = scales.length.clamp(min=shared), dict[tuple[int, float, float], list[int]]()
+    for part, key in enumerate(zip(scales.kind.tolist(), scales.frequency.tolist(), reach.tolist(), strict=True)):
+        groups.setdefault(key, []).append(part)
+    tightest, widest = extent + MARGIN * shared, extent + MARGIN * reach.nan_to_num(posinf=0).max()
+    size, found = tightest * (widest / tightest).ceil().clamp(min=CELLS_ACROSS), []
+    for (kind, _, longest), parts in groups.items():
+        own = torch.zeros_like(scales.variance).index_fill(0, torch.tensor(parts), 1)
+        if math.isinf(longest):
+            found.append((torch.zeros(1, 2).long(), torch.tensor([TURNING]), (scales.variance * own)[None]))
+            continue
+        repeats = (size / (extent + MARGIN * longest) + 1e-9).floor()
         cell = size / repeats
-        highest = min(5 / float(scales.length[group[0]]), math.sqrt(16 * math.pi * count / float(cell.prod())))
+        highest = min(6 / float(scales.length[parts].min()), math.sqrt(16 * math.pi * count / float(cell.prod())))
         x, y = (highest * cell / math.tau).ceil().long().tolist()
         wavenumbers = half_plane((x, y)) * repeats.long()
-        variance = torch.zeros(len(wavenumbers), len(scales.length), dtype=size.dtype)
-        variance[:, group] = scales.density(wavenumbers * math.tau / size)[:, group] * 2 * math.tau**2 / cell.prod()
-        for divergent, share in (False, 1 - scales.divergent), (True, scales.divergent):
-            parts.append((wavenumbers, torch.full((len(variance),), divergent), variance * share))
-    return Modes(size, *map(torch.cat, zip(*parts, strict=True)))
+        shares = {ROTATIONAL: 2 * (1 - scales.divergent[parts]), DIVERGENT: 2 * scales.divergent[parts]}
+        if kind > LASTING:
+            wavenumbers, shares = torch.cat([0 * wavenumbers[:1], wavenumbers, -wavenumbers]), {TURNING: own[parts]}
+        density = scales.take(own > 0).density(wavenumbers * math.tau / size) * math.tau**2 / cell.prod()
+        for form, share in shares.items():
+            variance = own.new_zeros(len(density), len(own)).index_copy(1, torch.tensor(parts), density * share)
+            found.append((wavenumbers, torch.full((len(variance),), form), variance))
+    return Modes(size, *map(torch.cat, zip(*found, strict=True)))

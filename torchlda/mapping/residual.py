@@ -1,43 +1,117 @@
-"""Scales too small for the filter, recovered close to the drifters by kriging what it leaves over."""
+"""What the filter leaves over, kriged from the velocities nearest in time.
+
+The filter has only the larger modes, and takes the rest for slip. Kriging its residuals restores the small scales,
+and mends what that shortcut did to the large ones.
+"""
+
+import math
+from collections.abc import Iterator
 
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchlda.filters import linalg
 from torchlda.inference.blocks import Velocities
-from torchlda.inference.scales import Scales
+from torchlda.inference.scales import Scales, Slip
+from torchlda.inference.statistics import block_covariance
+from torchlda.spectral.lattice import Grid
+from torchlda.tensors.layout import cis
 
-MOST_NEIGHBOURS, LONGEST_LAG = 500, 8
-REACH = 3.0  # in lengths of the largest scale
-POINTS_AT_ONCE = 2000
+MOST_NEIGHBOURS, LONGEST_LAG = 600, 48
+MARGIN = 4.0  # in lengths of a part: beyond it, the part's correlation is neglected
+SMALL = 1 / 12  # parts under this share of the box have one lattice; larger ones have one for each two octaves
+FAINT = 3e-3  # a part with less than this share of the variance is left out
 
 
-def krige(residuals: Velocities, scales: Scales, dt: float, step: int, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The current at `scales`, `[N, 2]`, and the share of its variance that is left, `[N]`, at `points`.
-
-    It uses the `residuals` at `step`, and at as many steps on either side as `MOST_NEIGHBOURS` allows.
-    """
-    correction, left = (torch.zeros(points.shape, dtype=torch.float32), torch.ones(len(points), dtype=torch.float32))
+def neighbours(data: Velocities, step: int, most: int) -> tuple[Velocities, int]:
+    """The velocities at `step` and at as many steps on either side as keeps them to `most`, and that many."""
     lags = torch.arange(LONGEST_LAG + 1)
-    first, last = torch.searchsorted(residuals.step, torch.stack([step - lags, step + lags + 1]))
-    lag = int((last - first <= MOST_NEIGHBOURS).sum().sub(1).clamp(min=0))
-    near = residuals.map(lambda values: values[first[lag] : last[lag]])
-    if not len(near.step) or not len(scales.length):
-        return correction, left
+    first, last = torch.searchsorted(data.step, torch.stack([step - lags, step + lags + 1]))
+    lag = int((last - first <= most).sum().sub(1).clamp(min=0))
+    return data[first[lag] : last[lag]], lag
 
-    reach, origin = REACH * float(scales.length.max()), near.position[0]
-    distance, _ = KDTree(near.position).query(points, distance_upper_bound=reach)
-    scales, position, time = (
-        scales.map(Tensor.float),
-        (near.position - origin).float(),
-        (near.step - step).float() * dt,
-    )
-    own = scales.drifter_covariance(time, near.drifter)
-    root = linalg.root(scales.component_covariance(position, position, time[:, None] - time) + own)
-    values = linalg.whiten(root, near.velocity.float())
-    for chunk in torch.tensor(distance < reach).nonzero()[:, 0].split(POINTS_AT_ONCE):
-        cross = scales.component_covariance(position, (points[chunk] - origin).float(), time[:, None])
-        weights = linalg.whiten(root, cross)
-        correction[chunk], left[chunk] = (weights.mT @ values, 1 - weights.square().sum(0) / scales.variance.sum())
-    return correction, left.clamp(min=0)
+
+class Lattice:
+    """Sums the covariances of `parts` from many places onto a `grid`, as waves on a cell that is wide enough."""
+
+    def __init__(self, parts: Scales, grid: Grid, extent: Tensor) -> None:
+        self.parts, self.origin = parts, torch.stack([grid.x[0], grid.y[0]])
+        a, _, c = parts.metric
+        if parts.length.isinf().all():
+            self.waves, self.even = [extent.new_zeros(1)] * 2, parts.variance[:, None, None].to(torch.complex64)
+            self.odd = torch.zeros_like(self.even)
+        else:
+            reach = torch.stack([c, a]).sqrt()  # of an elongated eddy along each axis, and the reverse of its spectrum
+            cell = extent + MARGIN * (reach * parts.length).amax(-1)
+            finest = torch.stack([math.pi / axis.diff().mean() for axis in (grid.x, grid.y)])
+            counts = (torch.fmin((5 * reach.flip(0) / parts.length).amax(-1), finest) * cell / math.tau).ceil()
+            self.waves = [math.tau / side * torch.arange(-n, n + 1) for side, n in zip(cell, counts, strict=True)]
+            k = Grid(*self.waves).points
+            even = (parts.density(k) * math.tau**2 / cell.prod()).mT
+            # Eddies move across their wavevector, and divergence along it, which couples u + iv to its conjugate.
+            odd = even * ((2 * parts.divergent - 1) * parts.eddies)[:, None] * cis(-2 * k[:, 1].atan2(k[:, 0]))
+            tables = torch.stack([even, odd]).to(torch.complex64)
+            self.even, self.odd = tables.unflatten(-1, (len(self.waves[1]), -1))
+        self.across, self.up = (self._phases(i, axis) for i, axis in enumerate((grid.x, grid.y)))
+
+    def gathered(self, near: Velocities, weights: Tensor) -> Tensor:
+        """The spectrum of the complex `weights` of the velocities `near`, for each of their steps: `[S, ny, nx]`."""
+        across, up = (self._phases(i, near.position[:, i]).conj() for i in range(2))
+        counts = near.step.unique_consecutive(return_counts=True)[1].tolist()
+        return torch.stack(
+            [y.mT @ x for y, x in zip((up * weights[:, None]).split(counts), across.split(counts), strict=True)]
+        )
+
+    def field(self, gathered: Tensor, lags: Tensor) -> Tensor:
+        """`u + iv` on the grid, at these times `[S]` after the steps that were `gathered`."""
+        parts = self.parts
+        carried = torch.exp(-(lags.abs() / parts.memory[:, None]).clamp(max=20) + 1j * parts.frequency[:, None] * lags)
+        each = (carried.to(torch.complex64) @ gathered.flatten(1)).view(-1, *gathered.shape[1:])
+        direct, mirrored = torch.zeros_like(each[0]), torch.zeros_like(each[0])
+        for even, odd, weights in zip(self.even, self.odd, each, strict=True):  # one part at a time stays in the cache
+            direct.addcmul_(even, weights)
+            mirrored.addcmul_(odd, weights)
+        return self.up @ (direct + mirrored.flip(0, 1).conj()) @ self.across.mT
+
+    def _phases(self, axis: int, places: Tensor) -> Tensor:
+        return cis(((places - self.origin[axis])[:, None] * self.waves[axis]).float())
+
+
+class Kriging:
+    """Gives the correction on `grid` at any step. Steps that come in order share their neighbours, and the work."""
+
+    def __init__(self, residuals: Velocities, scales: Scales, slip: Slip, dt: float, grid: Grid) -> None:
+        self.residuals, self.dt, self.served, self.lag = residuals, dt, range(0), 0
+        scales = scales.take(scales.variance > FAINT * scales.variance.sum())
+        self.statistics = scales.single(), slip.single()
+        places = torch.cat([residuals.position, torch.stack([grid.x[[0, -1]], grid.y[[0, -1]]], -1)])
+        extent = places.amax(0) - places.amin(0)
+        self.lattices = [Lattice(parts, grid, extent) for parts in _grouped(scales, float(extent.max()))]
+        self.nothing = torch.zeros(len(grid.y), len(grid.x), dtype=torch.complex64)
+
+    def __call__(self, step: int) -> Tensor:
+        """`u + iv`, `[ny, nx]`."""
+        for centre in step + self.lag // 2, step:
+            if step not in self.served:
+                self._solve(centre)
+        lags = self.dt * (step - self.steps).double()
+        return sum(
+            (lattice.field(x, lags) for lattice, x in zip(self.lattices, self.gathered, strict=False)), self.nothing
+        )
+
+    def _solve(self, centre: int) -> None:
+        near, self.lag = neighbours(self.residuals, centre, MOST_NEIGHBOURS)
+        self.served, self.steps = (
+            range(centre - self.lag // 2, centre + self.lag // 2 + 1),
+            near.step.unique_consecutive(),
+        )
+        self.gathered: list[Tensor] = []
+        if len(near):
+            root = linalg.root(block_covariance(*self.statistics, near.map(lambda x: x[None]), self.dt)[0])
+            weights = torch.complex(*linalg.solve(root, near.velocity.mT.reshape(-1, 1).float()).view(2, -1))
+            self.gathered = [lattice.gathered(near, weights) for lattice in self.lattices]
+
+
+def _grouped(scales: Scales, extent: float) -> Iterator[Scales]:
+    group = ((scales.length / (SMALL * extent)).log2() / 2).ceil().clamp(min=0)
+    return (scales.take(group == each) for each in group.unique())

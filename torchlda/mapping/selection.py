@@ -21,7 +21,7 @@ def select(fixes: pd.DataFrame, region: Region | None, period: Period | None) ->
         width = (east - west) % 360 or 360
         chosen = chosen[((chosen.lon - west) % 360 <= width) & chosen.lat.between(south, north)]
     if period is not None:
-        start, end = _moment(period[0], pd.Timestamp.min), _moment(period[1], pd.Timestamp.max)
+        start, end = moment(period[0] or pd.Timestamp.min), moment(period[1] or pd.Timestamp.max)
         if start >= end:
             raise InputError(f"The period starts ({start}) no earlier than it ends ({end}).")
         chosen = chosen[chosen.time.between(start, end)]
@@ -35,10 +35,9 @@ def select(fixes: pd.DataFrame, region: Region | None, period: Period | None) ->
     return chosen
 
 
-def _moment(value: str | datetime | None, default: pd.Timestamp) -> pd.Timestamp:
-    if value is None or value == "":
-        return default
-    moment = pd.to_datetime(value, utc=True, format="ISO8601", errors="coerce")
-    if pd.isna(moment):
+def moment(value: str | datetime) -> pd.Timestamp:
+    """An ISO 8601 time, in UTC."""
+    found = pd.to_datetime(value, utc=True, format="ISO8601", errors="coerce")
+    if pd.isna(found):
         raise InputError(f"{value!r} is not a time like 2020-09-11 or 2020-09-11T12:00.")
-    return moment.tz_localize(None)
+    return found.tz_localize(None)

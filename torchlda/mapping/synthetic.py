@@ -54,9 +54,18 @@ class SyntheticSea:
 
     def velocity(self, points: pd.DataFrame) -> np.ndarray:
         """The true eastward and northward current, `[N, 2]`, at `points` with time, lon and lat."""
-        hours = (points.time - self.fixes.time.min()).dt.total_seconds().to_numpy() / HOUR
-        lon, origin = points.lon.to_numpy(), self.plane.project(*np.array(self.centre))
-        places = torch.tensor(self.plane.project(lon, points.lat.to_numpy()) - origin)[:, None]
-        velocity = self.flow.velocity(self.coefficients[np.round(hours * STEPS_PER_HOUR).astype(int)], places)
-        turned = torch.view_as_complex(velocity[:, 0]).numpy() / self.plane.east(lon)
+        velocity = self.flow.velocity(*self._located(points))
+        turned = torch.view_as_complex(velocity[:, 0]).numpy() / self.plane.east(points.lon.to_numpy())
         return np.stack([turned.real, turned.imag], -1)
+
+    def vorticity(self, points: pd.DataFrame) -> np.ndarray:
+        """The true vorticity, `[N]`."""
+        return self.flow.basis.vorticity(*self._located(points))[:, 0].numpy()
+
+    def _located(self, points: pd.DataFrame) -> tuple[Tensor, Tensor]:
+        """The modes at each point's time, and its place in the sea."""
+        hours = (points.time - self.fixes.time.min()).dt.total_seconds().to_numpy() / HOUR
+        places = self.plane.project(points.lon.to_numpy(), points.lat.to_numpy()) - self.plane.project(
+            *np.array(self.centre)
+        )
+        return self.coefficients[np.round(hours * STEPS_PER_HOUR).astype(int)], torch.tensor(places)[:, None]

@@ -1,7 +1,7 @@
 """Scoring a map on drifters that it never saw."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from torchlda.errors import InputError
 from torchlda.io.maps import sample
 from torchlda.io.tracks import Tracks
 from torchlda.mapping.currents import map_currents
-from torchlda.mapping.legs import Clock, legs_of
+from torchlda.mapping.legs import Clock, legs_of, wind_of
 from torchlda.mapping.plane import Plane
 from torchlda.metrics.points import interval_coverage, vector_error
 
@@ -42,7 +42,8 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
     """Withhold every fifth drifter, map the rest, and compare.
 
     The baselines are no current, the mean of the other drifters at that time, and their inverse-square-
-    distance weighting.
+    distance weighting. If the tracks have the wind, one more is `wind_drift`: a constant plus a turned share of it.
+    The map then gets its own wind drift added back.
 
     Args:
         mapper: Makes the map. Pass `functools.partial(map_currents, ...)` to try other settings.
@@ -62,22 +63,31 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
     if fold not in range(min(FOLDS, len(names))):
         raise InputError(f"The fold must be from 0 to {min(FOLDS, len(names)) - 1}, not {fold}.")
     withheld = names[fold::FOLDS]
-    currents = mapper(Tracks(fixes[~fixes.id.isin(withheld)], tracks.dropped))
+    currents = mapper(replace(tracks, fixes=fixes[~fixes.id.isin(withheld)]))
 
     legs = legs_of(fixes, Clock.of(fixes, currents.attrs["time_step_seconds"]))
+    if (wind := wind_of(legs)) is not None:
+        legs["wind"] = wind
     known, wanted = legs[~legs.id.isin(withheld)], legs[legs.id.isin(withheld)]
     mapped = sample(currents, wanted).dropna()
     if mapped.empty:
         raise InputError("No withheld drifter is within the others' area and period: try another --fold.")
     wanted = wanted.loc[mapped.index]
     truth, estimate = wanted[["u", "v"]].to_numpy(), mapped[["u", "v"]].to_numpy()
+    slip = float(currents.slip_std) ** 2
+    if "windage" in currents and wind is not None:
+        windage = float(currents.windage) * np.exp(-1j * np.radians(float(currents.windage_angle)))
+        estimate, slip = estimate + _pairs(windage * wanted.wind.to_numpy()), slip - float(currents.wind_drift_std) ** 2
     estimates = {
         "torchlda": estimate,
         "inverse_distance": _weighted(known, wanted, power=2),
         "mean": _weighted(known, wanted, power=0),
         "zero": np.zeros_like(truth),
     }
-    std = np.hypot(mapped[["u_std", "v_std"]].to_numpy(), float(currents.slip_std))
+    if wind is not None:
+        rule = np.polyfit(known.wind, known.u + 1j * known.v, 1)
+        estimates["wind_drift"] = _pairs(np.polyval(rule, wanted.wind.to_numpy()))
+    std = np.sqrt(mapped[["u_std", "v_std"]].to_numpy() ** 2 + slip)
     error = {name: vector_error(values, truth) for name, values in estimates.items()}
     return Validation(
         len(names) - len(withheld), len(withheld), len(truth), error, interval_coverage(estimate, std, truth)
@@ -95,4 +105,8 @@ def _weighted(known: pd.DataFrame, wanted: pd.DataFrame, power: float) -> np.nda
             weight = (cdist(*places) + 50.0) ** -power  # no fix is better than some tens of metres
             velocity = (source.u + 1j * source.v).to_numpy() * plane.east(source.lon.to_numpy())
             result[rows] = weight @ velocity / weight.sum(1) / plane.east(target.lon.to_numpy())
-    return np.stack([result.real, result.imag], -1)
+    return _pairs(result)
+
+
+def _pairs(vectors: np.ndarray) -> np.ndarray:
+    return np.stack([vectors.real, vectors.imag], -1)

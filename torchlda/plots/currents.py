@@ -1,129 +1,117 @@
-"""The picture of a current map."""
+"""The pictures of a current map."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.axes import Axes
+from matplotlib.animation import PillowWriter
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
-from torchlda.io.maps import locate
+from torchlda.files import replacing
 from torchlda.io.tracks import Tracks
+from torchlda.plots.canvas import Canvas, known, label, opacity, speed_scale, thinned
 
-ARROWS = 42  # along the longer side
-TAIL = 12  # time steps of track drawn behind each drifter
-# The current fades in as the share of its variance that the drifters remove goes from one to the other.
-FADE = (0.5, 0.78)
+MOST_TIMES, MOST_FRAMES, FRAMES_A_SECOND = 100, 120, 8
+MOST_PATHS = 200
+REGION_90 = 2 * np.sqrt(-2 * np.log(0.1))  # the width of a Gaussian's 90 % ellipse, in standard deviations
 
 
 def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
-    """Four panels: the current at the best observed time, its uncertainty, the mean current, and the tracks.
+    """The current at the best observed time, its uncertainty, vorticity and divergence, its mean, and the tracks.
 
-    The current fades out where the drifters say little. The mean weights each time by what is known then.
+    Fields fade out where the drifters say little. The mean weights each time by what is known then.
     """
-    canvas = _Canvas(currents)
-    std = np.sqrt((currents.u_std.values**2 + currents.v_std.values**2) / 2)
-    known = np.clip(1 - (std / float(currents.prior_std)) ** 2, 0, 1)
-    solid = np.clip((known / known.max() - FADE[0]) / (FADE[1] - FADE[0]), 0, 1)
-    velocity, best = currents.u.values + 1j * currents.v.values, int((solid * known).sum((1, 2)).argmax())
-    weight = (solid * known) ** 2 + 1e-9
-    mean = (weight * velocity).sum(0) / weight.sum(0)
+    canvas, share = Canvas(shown := thinned(currents, MOST_TIMES)), known(shown)
+    solid, velocity = opacity(share), shown.u.values + 1j * shown.v.values
+    best, weight = int((solid * share).sum((1, 2)).argmax()), (solid * share) ** 2 + 1e-9
+    fixes, time = _during(currents, tracks), pd.Timestamp(shown.time.values[best])
 
-    time = pd.DatetimeIndex(currents.time.values)
-    fixes = tracks.fixes[tracks.fixes.time.between(time[0], time[-1])]
-    recent = fixes[fixes.time.between(time[max(0, best - TAIL)], time[min(best + 1, len(time) - 1)])]
+    figure = Figure((2 * canvas.size[0] + 3, 3 * canvas.size[1] + 2), layout="compressed")
+    now, spread, curl, outflow, average, paths = panels = figure.subplots(3, 2, sharex=True, sharey=True).ravel()
+    days = f"{fixes.time.min():%Y-%m-%d} to {fixes.time.max():%Y-%m-%d}"
+    heading = f"{currents.attrs['title']}\nfrom {fixes.id.nunique()} tracks, {days}; faded where they say little"
+    figure.suptitle(heading, parse_math=False)
+    canvas.current(now, velocity[best], solid[best], scale := speed_scale(np.abs(velocity[best]), solid[best]))
+    canvas.tails(now, fixes, time, "crimson")
+    label(now, f"At {time:%Y-%m-%d %H:%M} UTC", scale, "speed (m/s)")
 
-    width = min(7.0, max(2.8, 5.5 * canvas.shape))
-    figure = Figure((2 * width + 3, 2 * max(1.5, min(5.5, width / canvas.shape)) + 1.6), layout="compressed")
-    now, spread, average, paths = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
-    figure.suptitle(
-        f"Current from {fixes.id.nunique()} drifters, {fixes.time.min():%Y-%m-%d} to {fixes.time.max():%Y-%m-%d}"
-        "\nfaded where the drifters say little"
-    )
-    canvas.current(now, velocity[best], solid[best], f"Current at {time[best]:%Y-%m-%d %H:%M} UTC")
-    canvas.tails(now, recent, "crimson")
     scale = ScalarMappable(Normalize(0, float(currents.prior_std)), "viridis")
-    canvas.image(spread, std[best], scale, np.ones_like(std[best]))
-    _label(spread, "Its uncertainty", scale, "standard deviation (m/s)")
-    canvas.tails(spread, recent, "white")
-    observed = np.clip(solid.sum(0) / max(1, 0.05 * len(time)), 0, 1) * solid.max(0)
-    canvas.current(average, mean, observed, "Mean current while observed")
+    canvas.image(spread, np.hypot(shown.u_std[best].values, shown.v_std[best].values) / np.sqrt(2), scale)
+    canvas.tails(spread, fixes, time, "white")
+    label(spread, "Its uncertainty", scale, "standard deviation (m/s)")
+
+    slopes = [86400 * shown[name][best].values for name in ("vorticity", "divergence")]
+    top = max(float(np.quantile(np.abs(slopes)[:, solid[best] >= 0.5 * solid[best].max()], 0.995)), 1e-9)
+    for axes, values, name in zip((curl, outflow), slopes, ("vorticity", "divergence"), strict=True):
+        canvas.image(axes, values, scale := ScalarMappable(Normalize(-top, top), "RdBu_r"), solid[best])
+        label(axes, f"Its {name}", scale, "per day")
+
+    mean = (weight * velocity).sum(0) / weight.sum(0)
+    observed = np.clip(solid.sum(0) / max(1, 0.05 * len(solid)), 0, 1) * solid.max(0)
+    canvas.current(average, mean, observed, scale := speed_scale(np.abs(mean), observed))
+    label(average, "Mean while observed", scale, "speed (m/s)")
     canvas.tracks(paths, fixes)
-    for axes in figure.axes[:4]:
+    for axes in panels:
         canvas.frame(axes)
     return figure
 
 
-def _label(axes: Axes, title: str, scale: ScalarMappable, quantity: str) -> None:
-    axes.set_title(title, loc="left")
-    axes.figure.colorbar(scale, ax=axes, label=quantity, pad=0.02)
+def animate_currents(currents: xr.Dataset, tracks: Tracks, path: Path) -> None:
+    """Write the current and the drifters over time as a GIF."""
+    canvas, solid = Canvas(shown := thinned(currents, MOST_FRAMES)), opacity(known(shown))
+    velocity, fixes = shown.u.values + 1j * shown.v.values, _during(currents, tracks)
+    figure = Figure((1.3 * canvas.size[0] + 1.8, 1.3 * canvas.size[1] + 1.2), layout="compressed")
+    figure.suptitle(currents.attrs["title"], parse_math=False, fontsize="medium", wrap=True)
+    label(axes := figure.subplots(), "", scale := speed_scale(np.abs(velocity), solid), "speed (m/s)")
+    with replacing(path) as temporary, (writer := PillowWriter(FRAMES_A_SECOND)).saving(figure, temporary, dpi=80):
+        for row, time in enumerate(pd.DatetimeIndex(shown.time.values)):
+            axes.clear()
+            canvas.current(axes, velocity[row], solid[row], scale)
+            canvas.tails(axes, fixes, time, "crimson")
+            canvas.frame(axes)
+            axes.set_title(f"{time:%Y-%m-%d %H:%M} UTC", loc="left")
+            writer.grab_frame()
+            figure.set_layout_engine("none")  # so that the frames do not jitter
 
 
-class _Canvas:
-    """Draws on a map's own axes: degrees, or kilometres near a pole."""
+def plot_drift(currents: xr.Dataset, paths: xr.Dataset) -> Figure:
+    """The paths from one place, where they end, and the ellipse that would hold 90 % if the ends were Gaussian."""
+    paths = paths.isel(time=np.argsort(np.abs(paths.hours.values)))
+    start, end = pd.DatetimeIndex(paths.time.values[[0, -1]])
+    canvas = Canvas(shown := thinned(currents, currents.sizes["time"]))
+    if "lon" in paths:
+        lines = canvas.places(pd.DataFrame({axis: paths[axis].values.ravel() for axis in ("lon", "lat")}))
+    else:
+        lines = np.stack([paths.x, paths.y], -1) / canvas.unit
+    lines, near = lines.reshape(-1, len(paths.time), 2), shown.sel(time=start, method="nearest")
 
-    def __init__(self, currents: xr.Dataset) -> None:
-        self.currents, self.polar = currents, "lon" not in currents.dims
-        self.unit = 1e3 if self.polar else 1.0
-        self.y, self.x = (currents[name].values / self.unit for name in currents.u.dims[1:])
-        self.aspect = 1.0 if self.polar else 1 / np.cos(np.radians(self.y.mean()))
-        self.shape = np.ptp(self.x) / np.ptp(self.y) / self.aspect
-        self.east: complex | np.ndarray = 1.0
-        if self.polar:
-            lon, lat = currents.lon.values, currents.lat.values
-            x, y = pyproj.Proj(pyproj.CRS.from_cf(currents.crs.attrs))(lon + 1e-3, lat)
-            self.east = np.exp(1j * np.arctan2(y - currents.y.values[:, None], x - currents.x.values))
+    axes = (figure := Figure((8, 6.5), layout="compressed")).subplots()
+    speed, solid = np.hypot(near.u.values, near.v.values), opacity(known(near))
+    canvas.image(axes, speed, scale := speed_scale(speed, solid), solid)
+    axes.add_collection(LineCollection(list(lines[:MOST_PATHS]), colors="black", linewidths=0.4, alpha=0.3))
+    x, y = lines[:, -1].T
+    axes.scatter(x, y, s=7, color="crimson", linewidths=0, zorder=3, label=f"{end:%Y-%m-%d %H:%M} UTC")
+    axes.plot(*lines[0, 0], "*", color="gold", mec="black", ms=14, zorder=4, label=f"{start:%Y-%m-%d %H:%M} UTC")
+    if len(lines) > 2:
+        variances, ways = np.linalg.eigh(np.cov(lines[:, -1].T))
+        sizes, angle = REGION_90 * np.sqrt(variances.clip(0)), np.degrees(np.arctan2(*ways[::-1, 0]))
+        axes.add_patch(Ellipse(lines[:, -1].mean(0), *sizes, angle=angle, fill=False, color="crimson", label="90 %"))
+    canvas.frame(axes)
+    low, high = lines.min((0, 1)), lines.max((0, 1))
+    reach = 0.7 * max(((high - low) * [1, canvas.aspect]).max(), 1e-6) / np.array([1, canvas.aspect])
+    axes.set(
+        **dict(zip(("xlim", "ylim"), np.stack([low + high - 2 * reach, low + high + 2 * reach], 1) / 2, strict=True))
+    )
+    axes.legend(loc="best")
+    title = "Where it goes" if end > start else "Where it came from"
+    label(axes, title, scale, f"speed at {pd.Timestamp(near.time.values):%Y-%m-%d %H:%M} (m/s)")
+    return figure
 
-    def image(self, axes: Axes, values: np.ndarray, scale: ScalarMappable, solid: np.ndarray) -> None:
-        faded = 1 - (1 - scale.to_rgba(values)[..., :3]) * solid[..., None]
-        axes.pcolormesh(self.x, self.y, faded, shading="gouraud")
 
-    def current(self, axes: Axes, velocity: np.ndarray, solid: np.ndarray, title: str) -> None:
-        speed = np.abs(velocity)
-        top = max(float(np.quantile(speed[solid >= 0.5 * solid.max()], 0.99)), 1e-6)
-        light_enough_for_arrows = ListedColormap(colormaps["YlGnBu"](np.linspace(0.02, 0.7, 256)))
-        scale = ScalarMappable(Normalize(0, top), light_enough_for_arrows)
-        self.image(axes, speed, scale, solid)
-        _label(axes, title, scale, "speed (m/s)")
-        stride = max(1, round(max(speed.shape) / ARROWS))
-        some = (slice(stride // 2, None, stride),) * 2
-        arrows, colours = (velocity * self.east)[some], np.zeros((solid[some].size, 4))
-        colours[:, 3] = 0.85 * solid[some].ravel()
-        across = len(self.x) / stride
-        sizes: dict = {"scale": top * across / 1.7, "width": 0.09 / across, "headwidth": 3.5, "minlength": 0.5}
-        axes.quiver(self.x[some[1]], self.y[some[0]], arrows.real, arrows.imag, color=colours, pivot="mid", **sizes)
-
-    def tails(self, axes: Axes, fixes: pd.DataFrame, colour: str) -> None:
-        axes.add_collection(LineCollection(list(self._legs(fixes)[0]), colors=colour, linewidths=0.7))
-        x, y = self._places(fixes.groupby("id").tail(1)).T
-        axes.scatter(x, y, s=6, color=colour, linewidths=0)
-
-    def tracks(self, axes: Axes, fixes: pd.DataFrame) -> None:
-        legs, days = self._legs(fixes)
-        lines = LineCollection(list(legs), array=days, cmap="plasma", linewidths=0.6)
-        axes.add_collection(lines)
-        _label(axes, "Tracks", lines, "days since the first fix")
-
-    def _places(self, fixes: pd.DataFrame) -> np.ndarray:
-        where = locate(self.currents, fixes.lon.to_numpy(), fixes.lat.to_numpy())
-        return np.stack(list(where.values()), -1) / self.unit
-
-    def _legs(self, fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The ends of each leg that is not a long gap, `[N, 2, 2]`, and its time in days."""
-        places, gaps = self._places(fixes), fixes.groupby("id").time.diff()
-        ends = np.flatnonzero(gaps <= TAIL * gaps.median())
-        days = ((fixes.time - fixes.time.min()) / pd.Timedelta(days=1)).to_numpy()
-        return np.stack([places[ends - 1], places[ends]], 1), days[ends]
-
-    def frame(self, axes: Axes) -> None:
-        labels = ("x (km)", "y (km)") if self.polar else ("longitude (°E)", "latitude (°N)")
-        if self.polar:
-            parallels = axes.contour(self.x, self.y, self.currents.lat, 4, colors="grey", linewidths=0.4)
-            axes.clabel(parallels, fmt="%g°", fontsize=7)
-        axes.set(xlim=self.x[[0, -1]], ylim=self.y[[0, -1]], aspect=self.aspect, xlabel=labels[0], ylabel=labels[1])
-        axes.ticklabel_format(useOffset=False)
-        axes.label_outer()
+def _during(currents: xr.Dataset, tracks: Tracks) -> pd.DataFrame:
+    return tracks.fixes[tracks.fixes.time.between(*currents.time.values[[0, -1]])]

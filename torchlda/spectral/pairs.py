@@ -42,7 +42,9 @@ def normal_equations(basis: Basis, points: Tensor, weight: Tensor, velocity: Ten
     return to_real(matrix), to_real(projection.conj())
 
 
-def velocity_covariance(basis: Basis, covariance: Tensor, where: Tensor | Grid, weights: Tensor | None = None) -> Tensor:
+def velocity_covariance(
+    basis: Basis, covariance: Tensor, where: Tensor | Grid, weights: Tensor | None = None
+) -> Tensor:
     """The 2 × 2 covariance of `(u, v)` at each place, from that of the coefficients, `[..., 2M, 2M]`.
 
     With `weights` `[M, 2]` in place of the polarisation, it is that of two other fields.

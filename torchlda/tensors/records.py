@@ -57,6 +57,10 @@ class Record:
         self.map(note)
         return found
 
+    def single(self) -> Self:
+        """With its real tensors in float32."""
+        return self.map(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
+
     def to(self, device: torch.device | str) -> Self:
         """Move to `device`."""
         return self.map(lambda tensor: tensor.to(device))

@@ -1,0 +1,76 @@
+"""The filter for real drifters and floes, which differ in their errors and sizes, and may be seen to turn."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlda.filters.conditional import ConditionalGaussianFilter, Window
+from torchlda.filters.evidence import Rows
+from torchlda.filters.gaussian import multiply
+from torchlda.filters.legs import Legs
+from torchlda.flows.linear import LinearFlow
+from torchlda.inference.blocks import Velocities
+from torchlda.particles.observations import Observations
+from torchlda.particles.tracers import Tracers
+from torchlda.spectral.basis import Basis
+from torchlda.tensors.layout import cis, twice
+
+
+def over_discs(basis: Basis, radius: Tensor) -> Tensor:
+    """The share of each mode that is left in its mean over discs of `radius` `[...]`, as `[..., M]`."""
+    x = (radius[..., None] * basis.wavevectors.norm(dim=-1)).clamp(min=1e-4)
+    return 2 * torch.special.bessel_j1(x) / x
+
+
+def vorticity_rows(basis: Basis, points: Tensor, radius: Tensor) -> Tensor:
+    """The mean vorticity over discs at `points` is this, `[..., N, 2M]`, times the modes in real form."""
+    return basis.matrix(points, basis.curl)[..., 0, :] * twice(over_discs(basis, radius))
+
+
+class FloaterFilter(ConditionalGaussianFilter):
+    """Reads from the observations' `inputs` each leg's own error, and a floe's radius and rotation.
+
+    A floe moves with the mean current under it. Its rotation is `gain` times the mean vorticity there, with an
+    error of `scatter`; with no `gain` it is not used.
+
+    The state is in a frame that turns with each mode at its `frequency`: times `phase`, it is the modes. A step then
+    only scales the covariance, which is several times faster than turning it.
+    """
+
+    frequency: Tensor
+
+    def __init__(self, flow: LinearFlow, frequency: Tensor, tracers: Tracers) -> None:
+        super().__init__(flow, tracers, window=1, form="observation")
+        self.gain, self.scatter = 0.0, 1.0
+        self.register_buffer("frequency", frequency.clone())
+
+    def phase(self, time: Tensor) -> Tensor:
+        """Of each mode at `time` `[...]`, as `[..., M]`."""
+        return cis(self.frequency * time[..., None]).to(self.frequency.dtype.to_complex())
+
+    @staticmethod
+    def inputs(data: Velocities) -> Tensor:
+        """Of each velocity, `[N, 4]`."""
+        return torch.stack([data.error, data.radius, data.rotation.nan_to_num(), data.rotation.isfinite()], -1)
+
+    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Window]:
+        legs, basis, inputs = (
+            Legs.gather(observations, self.tracers, edges, chosen),
+            self.flow.basis,
+            observations.inputs,
+        )
+        assert inputs is not None
+        known = inputs[edges[0] : edges[-1]].unflatten(-1, (-1, 4))[:, legs.tracer].to(legs.precision)
+        error, radius, rotation, turns = known.unbind(-1)
+        rows = replace(legs, precision=legs.precision / (1 + legs.precision * error)).rows(basis, self.tracers)
+        if radius.any():
+            rows.matrix[..., : self.flow.width] *= twice(over_discs(basis, twice(radius)))
+        if self.gain:
+            spin = rows.matrix.new_zeros(*radius.shape, rows.matrix.shape[-1])
+            spin[..., : self.flow.width] = vorticity_rows(basis, legs.position, radius) * (self.gain / self.scatter)
+            matrix, data = torch.cat([rows.matrix, spin * turns[..., None]], -2), [rows.data, rotation / self.scatter]
+            rows = Rows(matrix, torch.cat(data, -1), rows.count + turns.sum(-1), rows.log_scale)
+        rows.matrix[..., : self.flow.width] = multiply(rows.matrix[..., : self.flow.width], self.phase(-legs.start))
+        trail = self.process.transitions(legs.start, legs.end - legs.start)
+        return Window(None, rows, trail).unbind(len(edges) - 1)
