@@ -12,8 +12,8 @@ if ! grep -qsxF "$wanted" "$stamp" .venv/installed-dev; then
     fi
     echo "Installing into .venv; this takes a few minutes, once." >&2
     "$python" -m venv .venv
-    .venv/bin/python -m pip install -qq --disable-pip-version-check "$(grep '^torch==' constraints.txt)" -c constraints.txt
-    .venv/bin/python -m pip install -qq --disable-pip-version-check -e ".${EXTRAS:+[$EXTRAS]}" -c constraints.txt
+    .venv/bin/python -m pip install -qq --no-compile --disable-pip-version-check "$(grep '^torch==' constraints.txt)" -c constraints.txt
+    .venv/bin/python -m pip install -qq --no-compile --disable-pip-version-check -e ".${EXTRAS:+[$EXTRAS]}" -c constraints.txt
     echo "$wanted" > "$stamp"
 fi
 export PATH="$PWD/.venv/bin:$PATH"

@@ -1,6 +1,8 @@
 import io
 import json
+import multiprocessing
 import random
+import runpy
 import signal
 import subprocess
 import sys
@@ -147,7 +149,16 @@ events.append = append
 sys.exit(main())
 """)
     line = [sys.executable, "signalled.py", "run", *map(str, arguments), "--out", "broken"]
-    return subprocess.run(line, capture_output=True, text=True, timeout=300, check=False)
+    if "trainer.devices=2" in line or sys.platform != "linux" or torch.get_num_threads() > 1:
+        return subprocess.run(line, capture_output=True, text=True, timeout=300, check=False)
+
+    def script():
+        sys.argv, sys.stderr = line[1:], Path("stderr").open("w", buffering=1)  # noqa: SIM115
+        runpy.run_path("signalled.py")
+
+    (process := multiprocessing.get_context("fork").Process(target=script)).start()  # it need not import again
+    process.join(300)
+    return subprocess.CompletedProcess(line, process.exitcode, stderr=Path("stderr").read_text())
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,18 @@ def test_a_saved_map_opens_whole(mapped, tmp_path):
         lda.open_map(tmp_path / "map.nc")
 
 
+def test_a_map_never_replaces_its_tracks(tmp_path):
+    MOVING.to_csv(tmp_path / "tracks.csv")
+    with pytest.raises(lda.InputError, match="one of the inputs"):
+        lda.map_currents(lda.read_tracks(tmp_path), out=tmp_path / "tracks.csv")
+
+
+def test_a_silence_is_not_bridged(mapped):
+    _, tracks, _, currents = mapped
+    found = sample(currents.drop_isel(time=[5, 6]), tracks.fixes).u.isna().groupby(tracks.fixes.time.dt.hour).all()
+    assert found.index[found].tolist() == [4, 5, 6]
+
+
 def test_a_failed_save_leaves_the_old_file(mapped, tmp_path):
     (tmp_path / "map.nc").write_text("old")
     with pytest.raises(ValueError, match="unable to infer dtype"):
@@ -133,6 +145,17 @@ def test_the_picture_shows_every_leg_and_fades(mapped):
     assert len(paths.collections[0].get_segments()) == len(tracks.fixes) - 30
     opacity = now.collections[0].get_facecolor()[:, 3]
     assert opacity.min() < 0.1 < 0.8 < opacity.max()
+
+
+def test_plain_x_and_y_are_kept_and_far_groups_are_mapped_apart():
+    hours, rows = np.arange(8), []
+    for name, x, speed in ("a", 300.0, 0.9), ("b", 1200.0, -0.9):  # 0.25 m/s, either way
+        time = pd.Timestamp("2024") + pd.to_timedelta(hours, "h")
+        rows.append(pd.DataFrame({"id": name, "time": time, "x (km)": x + speed * hours, "y (km)": 5000.0}))
+    currents = lda.map_currents(lda.read_tracks(pd.concat(rows)), resolution=10)
+    found = currents.isel(time=4).interp(x=[303e3, 750e3, 1197e3], y=5e6)
+    assert found.u.values == pytest.approx([0.25, 0, -0.25], abs=0.01)
+    assert float(found.u_std[1]) == pytest.approx(float(currents.prior_std), rel=1e-3)
 
 
 STILL = pd.DataFrame({"time": pd.date_range("2024", periods=30, freq="h"), "lon": 1.0, "lat": 2.0})

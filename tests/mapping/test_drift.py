@@ -56,6 +56,12 @@ def test_past_the_record_the_current_fades_and_the_spread_grows():
     assert 0.6 < paths.y[:, -1].var() / wandering(0.2, DAY / 2, DAY) < 0.9  # it starts from a known velocity
 
 
+@pytest.mark.parametrize(("length", "beyond"), [(np.inf, 0.3 * DAY), (2e3, 2e3 * 2.7)])
+def test_past_the_edge_the_current_lasts_as_far_as_its_eddies(length, beyond):
+    east = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0 * x, 1e-9, length, prior=1e-9)
+    assert destination(lda.drift(east, 6e5, 0, START, 24, members=1))[0] - 6e5 == pytest.approx(beyond, rel=0.1)
+
+
 def test_on_the_earth_a_steady_current_keeps_its_speed_across_the_date_line():
     flat = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0.4 + 0 * x, std=1e-9).drop_attrs()
     earth = flat.rename(x="lon", y="lat").assign_coords(lon=np.linspace(179, 181, 21), lat=np.linspace(59, 61, 21))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import torchlda as lda
 from torchlda.inference.blocks import Velocities
 from torchlda.io.cleaning import EARTH
-from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion
+from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion, with_wind
 from torchlda.mapping.plane import Plane
 from torchlda.mapping.problem import _slots
 from torchlda.mapping.selection import select
@@ -51,6 +51,16 @@ def test_no_leg_crosses_a_cut_and_a_legs_error_comes_from_both_ends():
     legs = legs_of(fixes, Clock.of(fixes))
     assert legs.step.tolist() == [0, 1, 3, 4]
     assert_allclose(legs[["error", "u_wind"]].T, [[50 / 3600, 50 / 3600, 0, 0], [0.5, 1.5, 3.5, 4.5]])
+
+
+def test_a_wind_is_used_only_where_it_is_known_and_if_it_varies():
+    fixes = track(range(100)).assign(u_wind=np.arange(100) % 7.0, v_wind=np.where(np.arange(100) < 60, 1.0, np.nan))
+    legs = legs_of(fixes, Clock.of(fixes))
+    with pytest.warns(lda.InputWarning, match="15 velocities are over a day from any wind"):
+        assert len(with_wind(legs)) == 84
+    for steady in 0.0, 5.0:
+        with pytest.warns(lda.InputWarning, match="too steady"):
+            assert "wind" not in with_wind(legs.assign(u_wind=steady, v_wind=0.0))
 
 
 def test_a_long_record_keeps_its_hourly_step():

@@ -128,12 +128,13 @@ def fit_statistics(
     grow with the record. The same data give the same fit. `progress` is told of each share of the work.
     """
     unit, stride = data.speed / math.sqrt(2), data.speed * dt
-    gust = float(data.wind.square().mean().sqrt()) or 1.0
+    gusts = data.wind - data.wind.mean(0)  # the drift of a steady wind cannot be told from a lasting current
+    gust = float(gusts.square().mean().sqrt()) or 1.0
     scaled = replace(
         data,
         position=data.position / stride,
         velocity=(data.velocity / unit).float().contiguous(),
-        wind=(data.wind / gust).float().contiguous(),
+        wind=(gusts / gust).float().contiguous(),
         error=data.error / unit**2,
         coriolis=(data.coriolis * dt).float(),
     )
@@ -197,7 +198,9 @@ def _first_guess(data: Velocities, length: Tensor, dt: float) -> Guess:
     """With the oscillations that the record is long enough, and frequent enough, to show."""
     steps = max(1.0, float(data.step[-1] - data.step[0]))
     tides = [way * math.tau * dt / period for period in TIDES for way in (1, -1)]
-    turns = torch.tensor([-float(data.coriolis.mean()), *tides], dtype=torch.float32)
+    turns = torch.tensor(
+        [-math.copysign(data.coriolis.abs().median(), data.coriolis.mean()), *tides], dtype=torch.float32
+    )
     seen = (turns.abs() > math.tau / steps) & (turns.abs() < FASTEST_TURN)
     wind, velocity = torch.view_as_complex(data.wind), torch.view_as_complex(data.velocity)
     windage = torch.view_as_real((wind.conj() * velocity).sum() / wind.abs().square().sum().clamp(min=1))

@@ -23,6 +23,7 @@ from torchlda.io.positions import PLANE
 FORMAT_VERSION = 1
 Slices = Iterable[Mapping[str, np.ndarray]]
 MOST_BYTES = 2e9  # of a map that is held in memory
+GAP = 1.5  # steps: two times that are further apart have a silence between them
 CHUNK = 256  # points a side that are compressed together
 BITS, FEWER_BITS = 11, 7  # kept of u and v, which is to 0.025 %; and of the other fields, to 0.4 %
 
@@ -67,8 +68,9 @@ OTHERS = {
     "windage": ("speed of the wind drift over that of the wind", "1"),
     "windage_angle": ("angle of the wind drift to the right of the wind", "degree"),
     "wind_drift_std": ("the part of slip_std that is wind drift", "m s-1"),
-    "u_wind_drift": ("eastward wind drift, averaged over the drifters", "m s-1"),
-    "v_wind_drift": ("northward wind drift, averaged over the drifters", "m s-1"),
+    "wind_drift_scatter": ("standard deviation of the wind drift about its mean at one time", "m s-1"),
+    "x_wind_drift": ("wind drift along the map's horizontal axis, averaged over the drifters", "m s-1"),
+    "y_wind_drift": ("wind drift along the map's vertical axis, averaged over the drifters", "m s-1"),
 }
 KINDS = {"flag_values": np.arange(4, dtype=np.int8), "flag_meanings": "passing_eddies lasting_eddies inertial tidal"}
 
@@ -128,7 +130,7 @@ def write_map(path: Path, frame: xr.Dataset, slices: Slices, rest: Callable[[], 
 
 def save_map(currents: xr.Dataset, path: str | PathLike[str]) -> None:
     """Write a map from `map_currents` as compressed NetCDF, whole or not at all."""
-    if not isinstance(currents, xr.Dataset) or set(FIELDS) - currents.keys():
+    if not isinstance(currents, xr.Dataset) or set(FIELDS) - currents.keys() or currents.u.ndim != 3:
         raise InputError("save_map takes a whole map, from map_currents or open_map. For a part, use its to_netcdf.")
     check_output(path := Path(path))
     slices = ({name: currents[name][row].values for name in FIELDS} for row in range(currents.sizes["time"]))
@@ -156,33 +158,46 @@ def locate(currents: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> dict[str, 
     return {axis: x + origin for axis, x, origin in zip("xy", PLANE(lon, lat), currents.attrs["origin"], strict=True)}
 
 
+def indices(currents: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """The fractional rows and columns of places, `[2, N]`, even outside the map."""
+    pairs = [(at, currents[axis].values) for axis, at in reversed(locate(currents, lon, lat).items())]
+    return np.stack([(at - axis[0]) / (axis[-1] - axis[0]) * (len(axis) - 1) for at, axis in pairs])
+
+
+def nearest_inside(currents: xr.Dataset, places: np.ndarray) -> np.ndarray:
+    """To these `indices`."""
+    return places.clip(0, np.array([[currents.sizes[axis] - 1] for axis in dimensions(currents)[1:]]))
+
+
+def eastward(currents: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """The direction of east on the map's axes, as `x + iy`."""
+    if "crs" not in currents:
+        return np.ones(np.shape(lon))
+    (x, y), (next_x, next_y) = (locate(currents, lon + turn, lat).values() for turn in (0, 1e-3))
+    return np.exp(1j * np.arctan2(next_y - y, next_x - x))
+
+
 def sample(currents: xr.Dataset, points: pd.DataFrame, fields: list[str] = VELOCITY) -> pd.DataFrame:
-    """The `fields`, linear in space and time, at `points` with time, lon and lat. NaN outside the map."""
+    """The `fields`, linear in space and time, at `points` with time, lon and lat. NaN outside the map, or in a gap."""
     times, found = currents.time.values, np.full((len(points), len(fields)), np.nan)
     wanted, known = ((x - times[0]) / np.timedelta64(1, "s") for x in (points.time.to_numpy(), times))
-    place = np.interp(wanted, known, np.arange(len(times)), np.nan, np.nan)
-    lon, lat = points.lon.to_numpy(), points.lat.to_numpy()
-    for row, index in pd.Series(place).groupby(np.minimum(np.floor(place), len(times) - 2)).indices.items():
-        early, late = between(currents, slice(int(row), int(row) + 2), lon[index], lat[index], fields)
-        found[index] = early + (place[index, None] - row) * (late - early)
+    places = indices(currents, points.lon.to_numpy(), points.lat.to_numpy())
+    rows = (np.searchsorted(known, wanted, "right") - 1).clip(0, len(known) - 2)
+    share = (wanted - known[rows]) / (gap := np.diff(known)[rows])
+    inside = (places == nearest_inside(currents, places)).all(0) & (share >= 0) & (share <= 1)
+    inside &= (gap < GAP * currents.attrs["time_step_seconds"]) | (share == 0)
+    for row, index in pd.Series(rows).where(inside).pipe(lambda x: x.groupby(x)).indices.items():
+        early, late = between(currents, slice(int(row), int(row) + 2), places[:, index], fields)
+        found[index] = early + share[index, None] * (late - early)
     return pd.DataFrame(found, points.index, fields)
 
 
-def between(currents: xr.Dataset, rows: slice, lon: np.ndarray, lat: np.ndarray, fields: list[str]) -> np.ndarray:
-    """The `fields` at the times `rows`, linear in space, as `[T, N, F]`. Only the part around the places is read."""
-    places = [
-        np.interp(at, currents[axis].values, np.arange(currents.sizes[axis]), np.nan, np.nan)
-        for axis, at in reversed(locate(currents, lon, lat).items())
-    ]
-    inside = np.isfinite(places).all(0)
-    found = np.full((len(currents.time.values[rows]), len(lon), len(fields)), np.nan)
-    if inside.any():
-        window = [slice(int(x[inside].min()), int(x[inside].max()) + 2) for x in places]
-        at = [x[inside] - part.start for x, part in zip(places, window, strict=True)]
-        for number, name in enumerate(fields):
-            for row, values in enumerate(currents.variables[name][rows, *window].values):
-                found[row, inside, number] = map_coordinates(values, at, order=1, mode="nearest")
-    return found
+def between(currents: xr.Dataset, rows: slice, places: np.ndarray, fields: list[str]) -> np.ndarray:
+    """The `fields` at the times `rows` and at `indices` inside the map, `[T, N, F]`. Only that part is read."""
+    window = [slice(int(x.min()), int(x.max()) + 2) for x in places]
+    at = places - [[part.start] for part in window]
+    series = (currents.variables[name][rows, *window].values for name in fields)
+    return np.stack([[map_coordinates(x, at, float, order=1, mode="nearest") for x in values] for values in series], -1)
 
 
 def unfilled(dataset: xr.Dataset) -> dict[str, dict[str, object]]:

@@ -41,12 +41,14 @@ class Tracks:
         ice: Whether the tracks are of sea ice.
         origin: For planar tracks with no place on the Earth, their middle `(x, y)` in metres. `lon` and `lat` then
             stand for the offsets from it, in the Mercator projection.
+        files: Those that were read, which no output may replace.
     """
 
     fixes: pd.DataFrame
     dropped: dict[str, int]
     ice: bool = False
     origin: tuple[float, float] | None = None
+    files: tuple[Path, ...] = ()
 
     def summary(self) -> dict[str, object]:
         """What `torchlda inspect --json` prints."""
@@ -100,9 +102,9 @@ def read_tracks(
 def survey(sources: Source | Iterable[Source], hints: Hints, keep: str | Iterable[str]) -> Tracks:
     """As `read_tracks`, but cleaning may leave no fixes, so long as some could be read."""
     rules = rules_named(keep)
-    fixes, ice, origin = _gather(_listed(sources), hints)
+    fixes, ice, origin = _gather(listed := _listed(sources), hints)
     fixes, dropped = clean(fixes, rules, ice, origin is not None)
-    tracks = Tracks(fixes, dropped, ice, origin)
+    tracks = Tracks(fixes, dropped, ice, origin, tuple(x.absolute() for x, _ in listed if isinstance(x, Path)))
     if fixes.empty and dropped.keys() <= UNREADABLE.keys():
         raise InputError(why_empty(tracks))
     return tracks

@@ -1,6 +1,7 @@
 """The main job: tracks in, a current map out."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ import torch
 import xarray as xr
 from tqdm import tqdm
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
 from torchlda.files import check_output
 from torchlda.inference.scales import Scales
 from torchlda.inference.statistics import fit_statistics, wind_drift
@@ -77,7 +78,7 @@ def map_currents(
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"The {name} must be positive, not {value}.")
     if out is not None:
-        check_output(Path(out))
+        check_output(Path(out), tracks.files)
     tracks = replace(tracks, fixes=select(tracks.fixes, region, period))
     device, survey = usable_device(device), Survey.of(tracks, step and 3600 * step, wind, rotation)
 
@@ -139,7 +140,12 @@ def _grid(survey: Survey, scales: Scales, side: float) -> Grid:
     smallest = float(length[torch.searchsorted(eddies.variance[order].cumsum(0), FAINT * eddies.variance.sum())])
     area = float(extent.prod())
     spacing = min(smallest / POINTS_PER_LENGTH, float(extent.max()) / FEWEST_POINTS)
-    spacing = max(spacing, math.sqrt(min(area, side**2) / POINTS_PER_TILE), math.sqrt(area / MOST_POINTS))
+    wanted = max(spacing, math.sqrt(min(area, side**2) / POINTS_PER_TILE))
+    if (spacing := max(wanted, math.sqrt(area / MOST_POINTS))) > 2 * wanted:
+        message = (
+            f"The tracks are so far apart that the grid has a spacing of {spacing / 1e3:.3g} km, which loses detail."
+        )
+        warnings.warn(f"{message} Map each --region on its own.", InputWarning, stacklevel=4)
     if (values := area / spacing**2 * len(survey.steps)) > MOST_VALUES:
         raise InputError(
             f"The map would have {values:.2g} values of each field, and the limit is {MOST_VALUES:.2g}. "

@@ -10,7 +10,7 @@ import xarray as xr
 
 from torchlda.errors import InputError
 from torchlda.io.cleaning import EARTH
-from torchlda.io.maps import VELOCITY, between
+from torchlda.io.maps import GAP, VELOCITY, between, dimensions, eastward, indices, nearest_inside
 from torchlda.io.positions import PLANE
 from torchlda.io.trajectories import as_trajectories
 from torchlda.mapping.errors import WIND_MEMORY, Errors
@@ -99,18 +99,26 @@ class Water:
         self.interval, self.prior = float(currents.attrs["time_step_seconds"]), float(currents.prior_std) ** 2
         self.shares = currents.part_std.values**2 / self.prior
         self.rates = 1j * currents.part_frequency.values, 1 / currents.part_memory.values
-        self.blown = (currents.u_wind_drift + 1j * currents.v_wind_drift).values if "windage" in currents else None
+        self.blown = (currents.x_wind_drift + 1j * currents.y_wind_drift).values if "windage" in currents else None
+        self.steps = [np.diff(currents[axis].values[:2])[0] for axis in dimensions(currents)[1:]]
 
     def __call__(self, lon: np.ndarray, lat: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """`u + iv`, and the variance of one component."""
-        rows, weights, lag = self._rows(time)
-        u, v, u_std, v_std = np.tensordot(weights, between(self.currents, rows, lon, lat, VELOCITY), 1).T
-        mean, variance = np.nan_to_num(u + 1j * v), np.nan_to_num((u_std**2 + v_std**2) / 2, nan=self.prior)
-        kept = self.shares @ np.exp(self.rates[0] * lag - self.rates[1] * abs(lag))
-        mean, variance = kept * mean, self.prior + abs(kept) ** 2 * (variance - self.prior)
-        return mean if self.blown is None else mean + weights @ self.blown[rows] * math.exp(
-            -abs(lag) / WIND_MEMORY
-        ), variance
+        """`u + iv`, and the variance of one component.
+
+        Away from the map, each part keeps its correlation with the nearest place and time that the map has.
+        """
+        currents, (rows, weights, lag) = self.currents, self._rows(time)
+        inside = nearest_inside(currents, places := indices(currents, lon, lat))
+        u, v, u_std, v_std = np.tensordot(weights, between(currents, rows, inside, VELOCITY), 1).T
+        north, east = (places - inside) * np.array(self.steps)[:, None]
+        if "lon" in currents.dims:
+            north, east = EARTH.a * np.radians([north, east * np.cos(np.radians(lat))])
+        carried = self.shares * np.exp(self.rates[0] * lag - self.rates[1] * abs(lag))
+        kept = np.exp(-(north**2 + east**2)[:, None] / (2 * currents.part_length.values**2)) @ carried
+        mean, variance = kept * (u + 1j * v), self.prior + abs(kept) ** 2 * ((u_std**2 + v_std**2) / 2 - self.prior)
+        if self.blown is not None:
+            mean += weights @ self.blown[rows] * math.exp(-abs(lag) / WIND_MEMORY) / eastward(currents, lon, lat)
+        return mean, variance
 
     def forgotten(self, time: float, memory: float) -> float:
         """The share of its variance by which something of this `memory` has changed since the nearest mapped time."""
@@ -118,7 +126,8 @@ class Water:
 
     def require_covered(self, lon: np.ndarray, lat: np.ndarray, time: float) -> None:
         """Refuse a start that the map says nothing of. Most are slips, such as a swapped longitude and latitude."""
-        if np.isnan(between(self.currents, slice(0, 1), lon, lat, ["u"])).any():
+        places = indices(self.currents, lon, lat)
+        if (places != nearest_inside(self.currents, places)).any():
             spans = (
                 f"{axis} {self.currents[axis].values[0]:g} to {self.currents[axis].values[-1]:g}"
                 for axis in self.currents.u.dims[:0:-1]
@@ -133,7 +142,7 @@ class Water:
         after = int(np.searchsorted(self.times, time).clip(1, len(self.times) - 1))
         early, late = self.times[after - 1 : after + 1]
         share, lag = (time - early) / (late - early), 0.0
-        if not 0 <= share <= 1 or late - early > 1.5 * self.interval:
+        if not 0 <= share <= 1 or late - early > GAP * self.interval:
             share, lag = (0.0, time - early) if share < 0.5 else (1.0, time - late)
         return slice(after - 1, after + 1), np.array([1 - share, share]), lag
 

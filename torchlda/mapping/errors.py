@@ -41,7 +41,9 @@ class Errors:
             1 / np.array([currents.slip_memory, brief, WIND_MEMORY]),
             self._noise((members, starts, 3)),
         )
-        self.unknown_wind = 0.0
+        self.unknown_wind = self.least_wind = (
+            float(currents.wind_drift_scatter / currents.wind_drift_std) ** 2 if windy else 0.0
+        )
 
     def __call__(self, places: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The departure `u + iv` at complex `places` `[members, starts]`, where the map has this `variance`."""
@@ -56,7 +58,8 @@ class Errors:
     def advance(self, dt: float, unknown_wind: float) -> None:
         """Let `dt` pass, forward or back. `unknown_wind` is the share of the wind's variance that the map lacks."""
         self.amplitudes = self._relaxed(self.amplitudes, np.exp(self.rates[0] * dt - self.rates[1] * abs(dt)))
-        self.slips, self.unknown_wind = self._relaxed(self.slips, np.exp(-self.slip_rates * abs(dt))), unknown_wind
+        self.slips = self._relaxed(self.slips, np.exp(-self.slip_rates * abs(dt)))
+        self.unknown_wind = max(unknown_wind, self.least_wind)
 
     def _relaxed(self, values: np.ndarray, factor: np.ndarray) -> np.ndarray:
         return factor * values + np.sqrt(1 - np.abs(factor) ** 2) * self._noise(values.shape)

@@ -13,6 +13,7 @@ from torchlda.io.cleaning import EARTH, FASTEST
 MOST_STEPS, HOUR = 1500, 3600
 # A leg is a gap, and is not used, if it lasts longer than this many of its drifter's usual intervals.
 LONGEST_LEG = 3
+LEAST_GUSTS = 0.2  # the wind's standard deviation over its mean speed
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,29 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
 
 
-def wind_of(legs: pd.DataFrame) -> np.ndarray | None:
-    """Each leg's wind as `u + iv`, if most have one. The rest get the others' mean at that time."""
-    if "u_wind" not in legs or (wind := legs.u_wind + 1j * legs.v_wind).notna().mean() < 0.5:
-        return None
-    means = wind.dropna().groupby(legs.step).mean()
-    return np.where(wind.isna(), np.interp(legs.step, means.index, means), wind)
+def with_wind(legs: pd.DataFrame) -> pd.DataFrame:
+    """The legs that have a `wind`, as `u + iv`. One that lacks its own gets the mean of any others within a day.
+
+    If the wind cannot be used, a warning says why, and all the legs come back without one.
+    """
+    if "u_wind" not in legs:
+        return legs
+    wind, hours = legs.u_wind + 1j * legs.v_wind, (legs.time - legs.time.min()) // pd.Timedelta(hours=1)
+    if wind.notna().mean() < 0.5:
+        trouble = "Under half of the velocities have a wind"
+    elif not np.std(wind.dropna().to_numpy()) > LEAST_GUSTS * wind.abs().mean():
+        trouble = "The wind is too steady to tell its drift from a current"
+    else:
+        means = wind.dropna().groupby(hours).mean()
+        near = means.index.get_indexer(hours, "nearest", tolerance=24) >= 0
+        if not near.all():
+            message = (
+                f"{(~near).sum()} velocities are over a day from any wind, and are not used. --no-wind keeps them."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+        return legs.assign(wind=np.where(wind.isna(), np.interp(hours, means.index, means), wind))[near]
+    warnings.warn(f"{trouble}, so the wind drift stays in the map.", InputWarning, stacklevel=4)
+    return legs
 
 
 def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest: int) -> None:

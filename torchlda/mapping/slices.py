@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+from scipy.ndimage import find_objects, label
 from torch import Tensor
 
 from torchlda.inference.scales import Scales
@@ -12,6 +13,8 @@ from torchlda.mapping.fields import Fields, Solution
 from torchlda.mapping.plane import Plane
 from torchlda.mapping.tiles import Tile
 from torchlda.spectral.lattice import Grid
+
+Window = tuple[slice, slice]
 
 
 class Blender:
@@ -27,6 +30,7 @@ class Blender:
         scales = statistics.scales
         variance = scales.variance.sum().expand(2)
         self.prior = torch.cat([variance, self.slope_variance(scales), 0 * variance[:1]]).float()[:, None, None]
+        self.blank = self._finished(torch.zeros(8, *lon.shape, dtype=torch.float32), (slice(None), slice(None)))
 
     def slope_variance(self, scales: Scales) -> Tensor:
         """Of the vorticity and the divergence of `scales`, as centred differences on the grid give them."""
@@ -44,35 +48,56 @@ class Blender:
             if min(weight.shape) > 1:
                 fields = Fields(solution, Grid(self.grid.x[columns], self.grid.y[rows]))
                 parts.append((rows, columns, weight, fields, self.slope_variance(solution.unresolved)[:, None, None]))
+        windows, sums = (
+            self._windows([part[:2] for part in parts]),
+            torch.zeros(8, *self.east.shape, dtype=torch.float32),
+        )
         for step in steps:
-            sums = torch.zeros(8, *self.east.shape, dtype=torch.float32)
             for rows, columns, weight, fields, unresolved in parts:
                 velocity, spread = fields(step)
                 spread[2:4] += unresolved
                 sums[:, rows, columns] += weight * torch.cat([velocity, spread, torch.ones_like(weight)[None]])
-            yield self._finished(sums)
+            found = {name: values.copy() for name, values in self.blank.items()}
+            for window in windows:
+                for name, values in self._finished(sums[:, *window], window).items():
+                    found[name][window] = values
+                sums[:, *window] = 0
+            yield found
 
-    def _finished(self, sums: Tensor) -> dict[str, np.ndarray]:
+    def _windows(self, reached: list[Window]) -> list[Window]:
+        """Rectangles that do not overlap, and hold all that is `reached` with a margin for its derivatives."""
+        covered = np.zeros(self.east.shape, bool)
+        for rows, columns in reached:
+            covered[max(rows.start - 2, 0) : rows.stop + 2, max(columns.start - 2, 0) : columns.stop + 2] = True
+        while True:
+            windows = find_objects(label(covered)[0])
+            if all(covered[window].all() for window in windows):
+                return windows
+            for window in windows:
+                covered[window] = True
+
+    def _finished(self, sums: Tensor, window: Window) -> dict[str, np.ndarray]:
+        east, stretch, axes = self.east[window], self.stretch[window], (self.grid.y[window[0]], self.grid.x[window[1]])
         velocity, spread, known = (sums / sums[-1].clamp(min=1)).split([2, 5, 1])
         spread = spread + (1 - known) * self.prior
         xx, yy, vorticity, divergence, xy = spread * self.statistics.factor((velocity**2 + spread[:2]).sum(0))
 
         # On a conformal map, derivatives are those of the velocity over the stretch, times its square.
         (u_y, v_y), (u_x, v_x) = torch.gradient(
-            velocity / self.stretch,
-            spacing=[(axis - axis[0]).float() for axis in (self.grid.y, self.grid.x)],
+            velocity / stretch,
+            spacing=[(axis - axis[0]).float() for axis in axes],
             dim=[1, 2],
         )
-        turned, (cos, sin) = torch.complex(*velocity) / self.east, (self.east.real, self.east.imag)
+        turned, (cos, sin) = torch.complex(*velocity) / east, (east.real, east.imag)
         along = xx * cos**2 + yy * sin**2 + 2 * xy * cos * sin
         fields = {
             "u": turned.real,
             "v": turned.imag,
             "u_std": along.clamp(min=0).sqrt(),
             "v_std": (xx + yy - along).clamp(min=0).sqrt(),
-            "vorticity": (v_x - u_y) * self.stretch**2,
-            "divergence": (u_x + v_y) * self.stretch**2,
-            "vorticity_std": vorticity.sqrt() * self.stretch,
-            "divergence_std": divergence.sqrt() * self.stretch,
+            "vorticity": (v_x - u_y) * stretch**2,
+            "divergence": (u_x + v_y) * stretch**2,
+            "vorticity_std": vorticity.sqrt() * stretch,
+            "divergence_std": divergence.sqrt() * stretch,
         }
         return {name: values.numpy() for name, values in fields.items()}

@@ -82,14 +82,14 @@ class Findings:
     def _wind(self, variance: float) -> dict[str, object]:
         """The fitted rule, and the drift that it gives at each time, averaged over the drifters."""
         survey, windage = self.survey, complex(*self.slip.windage.tolist())
-        east = survey.plane.east(survey.plane.locate(*survey.data.position.numpy().T)[0])
-        drift = windage * torch.view_as_complex(survey.data.wind).numpy() / east
+        drift = windage * torch.view_as_complex(survey.data.wind).numpy()
         means = pd.Series(drift).groupby(survey.data.step.numpy()).mean()
         series = np.interp(survey.steps.numpy(), means.index, means)
         return {
             "windage": abs(windage),
             "windage_angle": -math.degrees(np.angle(windage)),
             "wind_drift_std": math.sqrt(variance),
-            "u_wind_drift": ("time", series.real),
-            "v_wind_drift": ("time", series.imag),
+            "wind_drift_scatter": np.std(drift - means[survey.data.step.numpy()].to_numpy()) / math.sqrt(2),
+            "x_wind_drift": ("time", series.real),
+            "y_wind_drift": ("time", series.imag),
         }

@@ -1,6 +1,5 @@
 """Tracks as velocities on a plane and a clock."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError, InputWarning
+from torchlda.errors import InputError
 from torchlda.inference.blocks import Velocities
 from torchlda.io.tracks import Tracks
-from torchlda.mapping.legs import Clock, legs_of, require_motion, wind_of
+from torchlda.mapping.legs import Clock, legs_of, require_motion, with_wind
 from torchlda.mapping.plane import Flat, Plane
 from torchlda.mapping.tiles import box_around
 
@@ -36,18 +35,16 @@ class Survey:
         clock, lon, lat = Clock.of(fixes, dt), fixes.lon.to_numpy(), fixes.lat.to_numpy()
         legs, plane = legs_of(fixes, clock), Plane.around(lon, lat) if tracks.origin is None else Flat(tracks.origin)
         require_motion(legs, fixes, clock, FEWEST_LEGS)
-        if wind and "u_wind" in legs and wind_of(legs) is None:
-            warnings.warn("Under half of the velocities have a wind, so it is not used.", InputWarning, stacklevel=3)
-        data = _velocities(legs.drop(columns=["rotation"] * (not rotation), errors="ignore"), plane, wind)
+        legs = (with_wind(legs) if wind else legs).drop(columns=["rotation"] * (not rotation), errors="ignore")
+        data = _velocities(legs, plane)
         places = torch.cat([torch.tensor(plane.project(lon, lat)), data.position])
         if not places.abs().max() < 3e7:
             raise InputError("The tracks reach from near one pole to far across the equator: choose a --region.")
         return Survey(plane, clock, data, _steps(fixes, legs, clock), box_around(places))
 
 
-def _velocities(legs: pd.DataFrame, plane: Plane, use_wind: bool) -> Velocities:
+def _velocities(legs: pd.DataFrame, plane: Plane) -> Velocities:
     lon, lat = legs.lon.to_numpy(), legs.lat.to_numpy()
-    wind = wind_of(legs) if use_wind else None
 
     def turned(vectors: np.ndarray) -> Tensor:
         return torch.view_as_real(torch.tensor(vectors * plane.east(lon)))
@@ -61,7 +58,7 @@ def _velocities(legs: pd.DataFrame, plane: Plane, use_wind: bool) -> Velocities:
         drifter=torch.tensor(pd.factorize(legs.id)[0]),
         position=torch.tensor(plane.project(lon, lat)),
         velocity=turned((legs.u + 1j * legs.v).to_numpy()),
-        wind=turned(np.zeros(len(legs)) if wind is None else wind),
+        wind=turned(legs.wind.to_numpy() if "wind" in legs else np.zeros(len(legs))),
         error=column("error", 0.0) ** 2,
         coriolis=2 * EARTH_ROTATION * torch.tensor(np.sin(np.radians(lat)) * (not isinstance(plane, Flat))),
         radius=column("radius", 0.0),

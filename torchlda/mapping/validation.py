@@ -12,7 +12,7 @@ from torchlda.errors import InputError
 from torchlda.io.maps import sample
 from torchlda.io.tracks import Tracks
 from torchlda.mapping.currents import map_currents
-from torchlda.mapping.legs import Clock, legs_of, wind_of
+from torchlda.mapping.legs import Clock, legs_of, with_wind
 from torchlda.mapping.plane import Plane
 from torchlda.metrics.points import interval_coverage, vector_error
 
@@ -42,7 +42,7 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
     """Withhold every fifth drifter, map the rest, and compare.
 
     The baselines are no current, the mean of the other drifters at that time, and their inverse-square-
-    distance weighting. If the tracks have the wind, one more is `wind_drift`: a constant plus a turned share of it.
+    distance weighting. If the map uses the wind, one more is `wind_drift`: a constant plus a turned share of it.
     The map then gets its own wind drift added back.
 
     Args:
@@ -66,8 +66,7 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
     currents = mapper(replace(tracks, fixes=fixes[~fixes.id.isin(withheld)]))
 
     legs = legs_of(fixes, Clock.of(fixes, currents.attrs["time_step_seconds"]))
-    if (wind := wind_of(legs)) is not None:
-        legs["wind"] = wind
+    legs = with_wind(legs) if "windage" in currents else legs
     known, wanted = legs[~legs.id.isin(withheld)], legs[legs.id.isin(withheld)]
     mapped = sample(currents, wanted).dropna()
     if mapped.empty:
@@ -75,7 +74,7 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
     wanted = wanted.loc[mapped.index]
     truth, estimate = wanted[["u", "v"]].to_numpy(), mapped[["u", "v"]].to_numpy()
     slip = float(currents.slip_std) ** 2
-    if "windage" in currents and wind is not None:
+    if "windage" in currents and "wind" in legs:
         windage = float(currents.windage) * np.exp(-1j * np.radians(float(currents.windage_angle)))
         estimate, slip = estimate + _pairs(windage * wanted.wind.to_numpy()), slip - float(currents.wind_drift_std) ** 2
     estimates = {
@@ -84,7 +83,7 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
         "mean": _weighted(known, wanted, power=0),
         "zero": np.zeros_like(truth),
     }
-    if wind is not None:
+    if "wind" in legs:
         rule = np.polyfit(known.wind, known.u + 1j * known.v, 1)
         estimates["wind_drift"] = _pairs(np.polyval(rule, wanted.wind.to_numpy()))
     std = np.sqrt(mapped[["u_std", "v_std"]].to_numpy() ** 2 + slip)

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 
-from torchlda.io.maps import dimensions, locate
+from torchlda.io.maps import dimensions, eastward, locate
 
 ARROWS = 42  # along the longer side
 TAIL = 12  # time steps of track drawn behind each drifter
@@ -60,10 +60,7 @@ class Canvas:
         self.y, self.x = (currents[name].values / self.unit for name in dimensions(currents)[1:])
         self.aspect = 1.0 if self.planar else 1 / np.cos(np.radians(self.y.mean()))
         self.shape = np.ptp(self.x) / np.ptp(self.y) / self.aspect
-        self.east: complex | np.ndarray = 1.0
-        if "crs" in currents:
-            x, y = locate(currents, currents.lon.values + 1e-3, currents.lat.values).values()
-            self.east = np.exp(1j * np.arctan2(y - currents.y.values[:, None], x - currents.x.values))
+        self.east = eastward(currents, currents.lon.values, currents.lat.values) if "crs" in currents else 1.0
 
     @property
     def size(self) -> tuple[float, float]:
@@ -91,7 +88,8 @@ class Canvas:
     def tails(self, axes: Axes, fixes: pd.DataFrame, time: pd.Timestamp, colour: str) -> None:
         """The drifters at `time`, and the way that they came."""
         step = pd.Timedelta(seconds=self.currents.attrs["time_step_seconds"])
-        if len(recent := fixes[fixes.time.between(time - TAIL * step, time + step)]):
+        recent = fixes[fixes.time.between(time - TAIL * step, time + step)]
+        if len(recent := recent[recent.groupby("id").time.transform("max") >= time - step]):
             axes.add_collection(LineCollection(list(self._legs(recent)[0]), colors=colour, linewidths=0.7))
             x, y = self.places(recent.groupby("id").tail(1)).T
             axes.scatter(x, y, s=6, color=colour, linewidths=0)
