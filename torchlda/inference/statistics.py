@@ -7,6 +7,7 @@ from itertools import cycle, islice
 from statistics import NormalDist
 
 import torch
+from scipy.stats import t as student
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -31,16 +32,22 @@ class Statistics:
     Attributes:
         widening: Multiplies every variance. It is 1 or more.
         speed_share: The share of the current's variance that grows with its squared speed.
+        fewness: Also multiplies the slip's variance, and the current's where drifters are near. What one drifter says
+            of another is learned from few of them, so an interval is Student's, with one degree of freedom fewer.
     """
 
     scales: Scales
     slip: Slip
     widening: float
     speed_share: float
+    fewness: float
 
-    def factor(self, squared_speed: Tensor) -> Tensor:
-        """What to multiply the current's variance by, where this `squared_speed` is expected."""
-        return self.widening * _by_speed(self.speed_share, squared_speed / (2 * float(self.scales.variance.sum())))
+    def factor(self, square: Tensor, variance: Tensor) -> Tensor:
+        """What to multiply the current's `variance` by, where its mean has this `square`. Both are of `u` plus `v`."""
+        prior = 2 * float(self.scales.variance.sum())
+        left = (variance / prior).clamp(1e-6, 1)
+        cautious = -torch.expm1(self.fewness * torch.log1p(-left)) / left  # from `fewness` at none left, to 1 at all
+        return self.widening * cautious * _by_speed(self.speed_share, (square + variance) / prior)
 
 
 class Guess(nn.Module):
@@ -153,6 +160,7 @@ def fit_statistics(
         replace(scales, length=scales.length * stride, variance=scales.variance * unit**2, **times),
         replace(slip, memory=slip.memory * dt, windage=slip.windage * unit / gust, **variances),
         *honesty,
+        _fewness(data.drifter),
     )
 
 
@@ -222,6 +230,12 @@ def _climb(
         optimiser.step()
         schedule.step()
         progress(1 / iterations)
+
+
+def _fewness(drifter: Tensor) -> float:
+    counts = drifter.bincount().double()
+    effective = max(2.0, float(counts.sum() ** 2 / counts.square().sum()) - 1)
+    return float(student.ppf(0.95, effective) / NormalDist().inv_cdf(0.95)) ** 2
 
 
 def _by_speed(share: float | Tensor, energy: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ class Blender:
         east, stretch, axes = self.east[window], self.stretch[window], (self.grid.y[window[0]], self.grid.x[window[1]])
         velocity, spread, known = (sums / sums[-1].clamp(min=1)).split([2, 5, 1])
         spread = spread + (1 - known) * self.prior
-        xx, yy, vorticity, divergence, xy = spread * self.statistics.factor((velocity**2 + spread[:2]).sum(0))
+        xx, yy, vorticity, divergence, xy = spread * self.statistics.factor(velocity.square().sum(0), spread[:2].sum(0))
 
         # On a conformal map, derivatives are those of the velocity over the stretch, times its square.
         (u_y, v_y), (u_x, v_x) = torch.gradient(

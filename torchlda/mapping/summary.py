@@ -54,13 +54,14 @@ class Findings:
     def dataset(self) -> xr.Dataset:
         """Once every tile is in."""
         scales, slip, data, wider = self.scales, self.slip, self.survey.data, self.statistics.widening
+        own = wider * self.statistics.fewness
         blown = wind_drift(slip, data.wind).square().mean()
         values = {name: total / self.count for name, total in self.sums.items()} | {
-            "slip_std": (wider * (slip.variance + slip.white + data.error.median()) + blown).sqrt(),
-            "slip_lasting_std": (wider * slip.variance).sqrt(),
+            "slip_std": (own * (slip.variance + slip.white + data.error.median()) + blown).sqrt(),
+            "slip_lasting_std": (own * slip.variance).sqrt(),
             "slip_memory": slip.memory,
-            "slip_noise_std": (wider * slip.noise).sqrt(),
-            "fix_std": (wider * slip.fix).sqrt() * self.survey.clock.dt,
+            "slip_noise_std": (own * slip.noise).sqrt(),
+            "fix_std": (own * slip.fix).sqrt() * self.survey.clock.dt,
             "prior_std": (wider * scales.variance.sum()).sqrt(),
             "widening": torch.tensor(wider),
             "speed_share": torch.tensor(self.statistics.speed_share),
