@@ -2,6 +2,9 @@
 # out of date. PYTHON names the interpreter to create it with, and EXTRAS the optional dependencies.
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
+# Only the modules that are used get compiled, at their first import.
+unset PYTHONDONTWRITEBYTECODE
+
 stamp=".venv/installed-${EXTRAS:-none}"
 wanted="$(pwd) $(cat pyproject.toml constraints.txt | cksum)"
 if ! grep -qsxF "$wanted" "$stamp" .venv/installed-dev; then

@@ -65,7 +65,7 @@ def map_currents(
         device: Where to smooth, such as `"cuda"`.
         progress: Show progress on standard error.
 
-    >>> import torchlda as lda
+    >>> import pandas as pd, torchlda as lda
     >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
     >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})  # 0.31 m/s
     >>> currents = lda.map_currents(lda.read_tracks(eastward))
