@@ -9,13 +9,14 @@ import torchlda as lda
 from tests.problems import seeded
 from torchlda.inference.blocks import Velocities
 from torchlda.inference.scales import INERTIAL, LASTING, PASSING, TIDAL, Scales, Slip
-from torchlda.inference.statistics import Misfit, block_covariance, fit_statistics, wind_drift
+from torchlda.inference.statistics import Misfit, Statistics, _fewness, block_covariance, fit_statistics, wind_drift
 from torchlda.mapping.certainty import variance_left
 from torchlda.mapping.fields import solve
 from torchlda.mapping.floaters import over_discs
 from torchlda.mapping.modes import choose_modes
 from torchlda.mapping.problem import pose
 from torchlda.mapping.residual import Kriging
+from torchlda.mapping.slips import Bands
 
 pytestmark = pytest.mark.usefixtures("float64")
 HOUR = 3600.0
@@ -55,12 +56,12 @@ def dense(model, own, data):
     return block_covariance(model, own, data.map(lambda x: x[None]), 1.0)[0]
 
 
-def regression(model, own, data, step, points):
+def regression(model, own, data, step, points, more=0):
     """The mean `[P, 2]` and the variance of the current at `points`, by one dense solve."""
     wanted = Velocities.plain(torch.full([len(points)], step), -1 - torch.arange(len(points)), points, points)
     joint = dense(model, own, Velocities.combine(torch.cat, [data, wanted]))
     seen = (torch.arange(len(data) + len(points)) < len(data)).repeat(2)
-    weights = torch.linalg.solve(joint[seen][:, seen], joint[seen][:, ~seen])
+    weights = torch.linalg.solve(joint[seen][:, seen] + more, joint[seen][:, ~seen])
     variance = joint.diag()[~seen] - own.variance - own.white - (weights * joint[seen][:, ~seen]).sum(0)
     return (weights.T @ data.velocity.T.flatten()).view(2, -1).T, variance.view(2, -1).T
 
@@ -153,10 +154,35 @@ def test_the_smoother_equals_the_dense_regression_when_its_modes_hold_everything
     model, own = scales().take(torch.arange(2, 6)), replace(slip(), fix=torch.tensor(0.0))
     data, box = drawn(10, 24, own, model), torch.tensor([[-15.0, -15], [55, 55]])
     data = replace(data, error=0.3 * (data.drifter % 2).double())
+    # Each drifter also has an oscillation of its own, at the inertial frequency.
+    swing = replace(scales().take(torch.tensor([4])), length=torch.tensor([math.inf]))
+    bands = Bands.of(swing, own, 1.0, most=2)
+    monkeypatch.setattr(Bands, "of", lambda *_, most: bands)
+    swinging = swing.covariance(data.position, data.step.double()) * (data.drifter[:, None] == data.drifter).repeat(
+        2, 2
+    )
     solution = solve(pose(data, torch.arange(24), 1.0, model, own, box[1] - box[0], 1, 0), box, lambda work: None)
-    mean, variance = regression(model, own, data, 10, points := 40 * torch.rand(20, 2))
+    mean, variance = regression(model, own, data, 10, points := 40 * torch.rand(20, 2), swinging)
     assert_close(solution.basis.velocity(solution.means[10], points), mean, rtol=0, atol=0.08)
     assert_close(solution.spread_at(10, points[None])[:2, 0].T.double(), variance, rtol=0.15, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("most", "speed", "turns"), [(1, 1, [0]), (2, 1, [0, -1]), (9, 1, [0, -1, 0.5]), (9, 11, [0, -1])]
+)
+def test_the_strongest_oscillations_that_a_drifter_can_follow_get_a_band(most, speed, turns):
+    bands = Bands.of(scales(), slip(), speed, most)
+    assert bands.frequency.tolist() == turns
+    assert bands.variance.sum() == pytest.approx(1.4)
+
+
+def test_few_drifters_widen_the_intervals_to_students():
+    # The 95 % points of Student's distribution with 4 degrees of freedom and of the normal one are 2.132 and 1.645.
+    fewness = _fewness(torch.arange(5).repeat(30))
+    assert fewness == pytest.approx((2.132 / 1.645) ** 2, rel=1e-3)
+    assert _fewness(torch.cat([torch.arange(5).repeat(3000), torch.arange(5, 9)])) == pytest.approx(fewness, rel=0.01)
+    factor = Statistics(scales(), slip(), 1.0, 0.0, fewness).factor(torch.zeros(2), torch.tensor([1e-4, 2.7]))
+    assert_close(factor, torch.tensor([fewness, 1]), rtol=1e-3, atol=0)
 
 
 def test_a_floe_feels_the_mean_under_it():

@@ -70,10 +70,16 @@ class Legs(Record):
     def rows(self, basis: Basis, tracers: Tracers) -> Rows:
         """Each window's evidence as rows."""
         matrix = basis.matrix(self.position)
-        if tracers.slip is not None:
-            column = 2 * self.tracer[:, None] + torch.arange(2, device=matrix.device)
-            own = column[..., None] == torch.arange(2 * tracers.count, device=matrix.device)
-            matrix = torch.cat([matrix, own.to(matrix.dtype).expand(*matrix.shape[:-1], -1)], -1)
+        return self.weighted(matrix if tracers.slip is None else self.with_own(matrix, tracers.count))
+
+    def with_own(self, matrix: Tensor, tracers: int, parts: int = 1) -> Tensor:
+        """`matrix` `[W, ..., N, 2, K]`, and columns for each of the `parts` of the `tracers`' own velocities."""
+        column = 2 * self.tracer[:, None] + torch.arange(2, device=matrix.device)
+        own = column[..., None] == torch.arange(2 * tracers, device=matrix.device)
+        return torch.cat([matrix, *[own.to(matrix.dtype).expand(*matrix.shape[:-1], -1)] * parts], -1)
+
+    def weighted(self, matrix: Tensor) -> Rows:
+        """The evidence, if the velocities are `matrix` `[W, ..., N, 2, K]` times the state."""
         scale = self.scale[..., None]
         return Rows((matrix * scale[..., None]).flatten(-3, -2), (self.velocity * scale).flatten(-2), *self.size)
 

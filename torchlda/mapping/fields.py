@@ -1,6 +1,6 @@
 """Smoothing a problem, and its fields on a grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -25,7 +25,6 @@ from torchlda.tensors.layout import diagonal, times, to_real
 MEMORY = 1.2e9
 STRIDE = 10  # the variance costs O(K³), so it is computed once in this many steps, and interpolated between
 POINTS_PER_WAVE, FEWEST_POINTS = 5, 24  # of the grid on which it is kept
-BETWEEN = 4.0  # how much more variance the resolved current has between drifters than at them
 SURE = 4.0  # standard errors by which floes' rotation must follow the vorticity to be used
 
 
@@ -39,7 +38,7 @@ class Solution:
             divergence, and the covariance of `u` and `v`, as `[E, 5, ny, nx]` over the `box` of two corners.
         power: Each mode's squared mean and its variance, averaged over those steps.
         residuals: What the modes leave of the velocities.
-        missed: The statistics of those residuals: what is `unresolved`, and the error of what is not.
+        unresolved: The statistics of the current in them.
         gain: Of floes' rotation on the vorticity, or 0 if it was not used.
     """
 
@@ -51,7 +50,6 @@ class Solution:
     box: Tensor
     power: Moments
     residuals: Velocities
-    missed: Scales
     unresolved: Scales
     slip: Slip
     dt: float
@@ -71,7 +69,7 @@ class Fields:
 
     def __init__(self, solution: Solution, grid: Grid) -> None:
         self.solution, self.grid, self.points = solution, grid, grid.points.view(len(grid.y), -1, 2)
-        self.kriging = Kriging(solution.residuals, solution.missed, solution.slip, solution.dt, grid)
+        self.kriging = Kriging(solution.residuals, solution.unresolved, solution.slip, solution.dt, grid)
 
     def __call__(self, step: int) -> tuple[Tensor, Tensor]:
         """The current `[2, ny, nx]` at `step`, and its `spread` `[5, ny, nx]` with the unresolved velocity's."""
@@ -89,37 +87,28 @@ def solve(problem: Problem, box: Tensor, advance: Callable[[float], object]) -> 
     """Smooth `problem`, with its spread over `box`. `advance` is told of each share of a step's work."""
     if problem.data.rotation.isfinite().any():
         problem.kalman.gain, problem.kalman.scatter = _rotation(problem)
-    basis, exact, smoother = problem.kalman.flow.basis, _exact_steps(problem), AdjointSmoother()
+    basis, exact = problem.kalman.flow.basis, _exact_steps(problem)
     sizes = ((box[1] - box[0]) * POINTS_PER_WAVE / problem.resolution).long().clamp(min=FEWEST_POINTS).tolist()
     axes = [torch.linspace(box[0, i], box[1, i], count, dtype=box.dtype) for i, count in enumerate(sizes)]
     grid = Grid(*axes).to(basis.size.device)
-    slopes, phases = torch.cat([basis.curl, basis.outflow], -1), problem.kalman.phase(problem.observations.time)
+    slopes = torch.cat([basis.curl, basis.outflow], -1)
 
-    counts = _counts(problem)
-    state, places, means, spreads, powers, doubts = None, problem.data.position.split(counts), [], [], [], []
-    links = Tape(problem.kalman, problem.observations, None, MEMORY, lambda: advance(0.25))
-    for row, (_, link) in zip(reversed(range(len(problem.steps))), links, strict=True):
-        state = state or smoother.init(link)
-        means.append(phases[row] * smoother.mean(state, link)[: basis.modes])
-        if row in exact:
-            belief = Gaussian(means[-1], sandwich(smoother.covariance(state, link, basis.modes), phases[row]))
+    means, spreads, powers = [], [], []
+    for _, mean, covariance in _backward(problem, exact, advance):
+        means.append(mean)
+        if covariance is not None:
+            belief = Gaussian(mean, covariance)
             powers.append(Moments(belief.mean.abs() ** 2, belief.variance))
             flow, slope = (velocity_covariance(basis, belief.covariance, grid, x) for x in (None, slopes))
-            doubts.append(
-                diagonal(velocity_covariance(basis, belief.covariance, places[row].to(grid.x))).sum().cpu() / 2
-            )
             variances = torch.cat([diagonal(flow), diagonal(slope)], -1).clamp(min=0)
             spreads.append(torch.cat([variances, flow[..., 0, 1:]], -1).movedim(-1, 0).cpu())
-        state, _ = smoother(state, link)
-        advance(0.75)
 
     basis, series, data = basis.cpu(), torch.stack(means[::-1]).cpu(), problem.data
-    resolved = map(basis.velocity, series, places)
+    resolved = map(basis.velocity, series, data.position.split(_counts(problem)))
     return Solution(
         *(basis, problem.steps, series, problem.steps[sorted(exact)], torch.stack(spreads[::-1]), box),
         power=Moments.combine(lambda each: torch.stack(each).mean(0).cpu(), powers),
         residuals=replace(data, velocity=data.velocity - torch.cat(list(resolved))),
-        missed=_missed(problem, torch.stack(doubts).sum() / sum(counts[row] for row in exact)),
         unresolved=problem.unresolved,
         slip=problem.slip,
         dt=problem.dt,
@@ -127,15 +116,20 @@ def solve(problem: Problem, box: Tensor, advance: Callable[[float], object]) -> 
     )
 
 
-def _missed(problem: Problem, doubt: Tensor) -> Scales:
-    """Given the variance `doubt` of the resolved current at the drifters.
-
-    Kriging with more than this would undo what the smoother knows from other times, and with less would not mend it.
-    """
-    resolved = problem.resolved
-    share = (BETWEEN * doubt / resolved.variance.sum()).nan_to_num(1).clamp(0, 1)
-    errors = replace(resolved, variance=share * resolved.variance)
-    return Scales.combine(lambda pair: torch.cat(pair, -1), [problem.unresolved, errors])
+def _backward(
+    problem: Problem, exact: Collection[int] = (), advance: Callable[[float], object] = lambda share: None
+) -> Iterator[tuple[int, Tensor, Tensor | None]]:
+    """Each step's row, last to first, with the modes' smoothed mean, and their covariance if the row is `exact`."""
+    kalman, smoother, state = problem.kalman, AdjointSmoother(), None
+    modes = kalman.flow.basis.modes
+    phases = kalman.phase(problem.observations.time)[:, :modes]
+    links = Tape(kalman, problem.observations, None, MEMORY, lambda: advance(0.25))
+    for row, (_, link) in zip(reversed(range(len(problem.steps))), links, strict=True):
+        state = state or smoother.init(link, curvature=bool(exact))
+        covariance = sandwich(smoother.covariance(state, link, modes), phases[row]) if row in exact else None
+        yield row, phases[row] * smoother.mean(state, link)[:modes], covariance
+        state, _ = smoother(state, link)
+        advance(0.75)
 
 
 def _counts(problem: Problem) -> list[int]:
@@ -148,17 +142,10 @@ def _rotation(problem: Problem) -> tuple[float, float]:
 
     The gain finds the file's sign too. It is 0 if the two are not clearly related.
     """
-    basis, smoother, state, found = problem.kalman.flow.basis, AdjointSmoother(), None, []
-    steps = problem.data.split(_counts(problem))[::-1]
-    phases, links = (
-        problem.kalman.phase(problem.observations.time),
-        Tape(problem.kalman, problem.observations, None, MEMORY),
-    )
-    for floes, phase, (_, link) in zip(steps, phases.flip(0), links, strict=True):
-        state = state or smoother.init(link, curvature=False)
-        rows = vorticity_rows(basis, floes.position.to(basis.size.device), floes.radius.to(basis.size))
-        found.append(times(rows, to_real(phase * smoother.mean(state, link)[: basis.modes])).cpu())
-        state, _ = smoother(state, link)
+    basis, floes, found = problem.kalman.flow.basis, problem.data.split(_counts(problem)), []
+    for row, mean, _ in _backward(problem):
+        rows = vorticity_rows(basis, floes[row].position.to(basis.size.device), floes[row].radius.to(basis.size))
+        found.append(times(rows, to_real(mean)).cpu())
     known = problem.data.rotation.isfinite()
     vorticity, rotation = torch.cat(found[::-1]).double()[known], problem.data.rotation[known]
     gain = vorticity @ rotation / (vorticity @ vorticity)

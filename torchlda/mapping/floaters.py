@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlda.filters.conditional import ConditionalGaussianFilter, Window
 from torchlda.filters.evidence import Rows
 from torchlda.filters.gaussian import multiply
 from torchlda.filters.legs import Legs
 from torchlda.flows.linear import LinearFlow
+from torchlda.flows.process import JointProcess, LinearProcess
 from torchlda.inference.blocks import Velocities
+from torchlda.mapping.slips import Bands
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 from torchlda.spectral.basis import Basis
@@ -34,16 +37,21 @@ class FloaterFilter(ConditionalGaussianFilter):
     A floe moves with the mean current under it. Its rotation is `gain` times the mean vorticity there, with an
     error of `scatter`; with no `gain` it is not used.
 
-    The state is in a frame that turns with each mode at its `frequency`: times `phase`, it is the modes. A step then
-    only scales the covariance, which is several times faster than turning it.
+    The state is the flow's modes, then each tracer's own velocity in each of the `bands`. It is in a frame that turns
+    with each at its frequency: times `phase`, it is the modes. A step then only scales the covariance, which is several
+    times faster than turning it.
     """
 
     frequency: Tensor
 
-    def __init__(self, flow: LinearFlow, frequency: Tensor, tracers: Tracers) -> None:
+    def __init__(self, flow: LinearFlow, frequency: Tensor, tracers: Tracers, bands: Bands) -> None:
         super().__init__(flow, tracers, window=1, form="observation")
-        self.gain, self.scatter = 0.0, 1.0
-        self.register_buffer("frequency", frequency.clone())
+        self.gain, self.scatter, self.own = 0.0, 1.0, bands.process(tracers.count)
+        self.register_buffer("frequency", torch.cat([frequency, bands.frequency.repeat_interleave(tracers.count)]))
+
+    @property
+    def process(self) -> LinearProcess:
+        return JointProcess(self.flow.process, self.own)
 
     def phase(self, time: Tensor) -> Tensor:
         """Of each mode at `time` `[...]`, as `[..., M]`."""
@@ -55,22 +63,21 @@ class FloaterFilter(ConditionalGaussianFilter):
         return torch.stack([data.error, data.radius, data.rotation.nan_to_num(), data.rotation.isfinite()], -1)
 
     def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Window]:
-        legs, basis, inputs = (
-            Legs.gather(observations, self.tracers, edges, chosen),
-            self.flow.basis,
-            observations.inputs,
-        )
+        legs = Legs.gather(observations, self.tracers, edges, chosen)
+        basis, inputs = self.flow.basis, observations.inputs
         assert inputs is not None
         known = inputs[edges[0] : edges[-1]].unflatten(-1, (-1, 4))[:, legs.tracer].to(legs.precision)
         error, radius, rotation, turns = known.unbind(-1)
-        rows = replace(legs, precision=legs.precision / (1 + legs.precision * error)).rows(basis, self.tracers)
+        legs = replace(legs, precision=legs.precision / (1 + legs.precision * error))
+        matrix, count = basis.matrix(legs.position), self.tracers.count
         if radius.any():
-            rows.matrix[..., : self.flow.width] *= twice(over_discs(basis, twice(radius)))
+            matrix *= twice(over_discs(basis, radius))[..., None, :]
+        rows = legs.weighted(legs.with_own(matrix, count, self.own.modes // count))
         if self.gain:
-            spin = rows.matrix.new_zeros(*radius.shape, rows.matrix.shape[-1])
-            spin[..., : self.flow.width] = vorticity_rows(basis, legs.position, radius) * (self.gain / self.scatter)
-            matrix, data = torch.cat([rows.matrix, spin * turns[..., None]], -2), [rows.data, rotation / self.scatter]
-            rows = Rows(matrix, torch.cat(data, -1), rows.count + turns.sum(-1), rows.log_scale)
-        rows.matrix[..., : self.flow.width] = multiply(rows.matrix[..., : self.flow.width], self.phase(-legs.start))
+            spin = vorticity_rows(basis, legs.position, radius) * (self.gain / self.scatter * turns[..., None])
+            matrix = torch.cat([rows.matrix, pad(spin, (0, 2 * self.own.modes))], -2)
+            data = torch.cat([rows.data, rotation / self.scatter], -1)
+            rows = Rows(matrix, data, rows.count + turns.sum(-1), rows.log_scale)
+        rows = replace(rows, matrix=multiply(rows.matrix, self.phase(-legs.start)))
         trail = self.process.transitions(legs.start, legs.end - legs.start)
         return Window(None, rows, trail).unbind(len(edges) - 1)

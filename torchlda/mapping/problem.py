@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlda.flows.process import OrnsteinUhlenbeck
 from torchlda.inference.blocks import Velocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.floaters import FloaterFilter
 from torchlda.mapping.modes import choose_modes
+from torchlda.mapping.slips import Bands
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 
@@ -19,6 +19,7 @@ from torchlda.particles.tracers import Tracers
 BUDGET = 8e9
 SHORT, MOST_SPARE = 600, 3.0  # a record of fewer steps has effort to spare for each, up to this many times as much
 FEWEST_MODES, MOST_MODES = 100, 1000
+MOST_OWN = 0.25  # the drifters' own oscillations may add this share to the modes
 TELLING_STEPS = 200  # more of them earn no more modes, so that a longer record costs no more for each step
 
 
@@ -28,7 +29,7 @@ class Problem:
 
     Attributes:
         steps: The clock's step at each of the `observations`, which hold the same velocities as `data`.
-        resolved: The part of the current that the filter's modes hold; `unresolved` is the rest.
+        unresolved: The part of the current that the filter's modes leave out.
         resolution: The shortest wavelength among those modes.
     """
 
@@ -37,7 +38,6 @@ class Problem:
     dt: float
     kalman: FloaterFilter
     observations: Observations
-    resolved: Scales
     unresolved: Scales
     slip: Slip
     resolution: float
@@ -60,16 +60,14 @@ def pose(
     """The problem at the ascending `steps` in a box of `extent`, with this share of the `effort` of a whole tile."""
     slot = _slots(data, rest=math.ceil(min(3 * float(slip.memory) / dt, 12)))
     slots, scales = int(slot.max()) + 1, scales.turning(data.coriolis.mean())
-    modes = choose_modes(scales, extent, _affordable(data, len(steps), slots, effort), shortest)
-    resolved, unresolved = replace(scales, variance=modes.variance.sum(0)), modes.remainder(scales)
-    kalman = FloaterFilter(
-        modes.flow(scales), modes.frequency(scales), _tracers(slots, unresolved, slip, data.speed, dt)
-    )
-    observations, resolution = (
-        _observations(data, slot, steps, dt),
-        float(modes.wavelength.min().clamp(max=extent.max())),
-    )
-    return Problem(data, steps, dt, kalman, observations, resolved, unresolved, slip, resolution)
+    count = _affordable(data, len(steps), slots, effort)
+    modes = choose_modes(scales, extent, count, shortest)
+    unresolved = modes.remainder(scales)
+    bands = Bands.of(unresolved, slip, data.speed, most=1 + int(MOST_OWN * count / slots))
+    kalman = FloaterFilter(modes.flow(scales), modes.frequency(scales), Tracers(slots, (slip.white * dt).sqrt()), bands)
+    observations = _observations(data, slot, steps, dt)
+    resolution = float(modes.wavelength.min().clamp(max=extent.max()))
+    return Problem(data, steps, dt, kalman, observations, unresolved, slip, resolution)
 
 
 def _slots(data: Velocities, rest: int) -> Tensor:
@@ -92,14 +90,6 @@ def _affordable(data: Velocities, steps: int, slots: int, effort: float) -> int:
     per_entry = 14 * 2 * len(data) / steps + 2500  # matrix products, and passes over memory, for each of K² entries
     modes = int(math.sqrt(effort * BUDGET * min(max(SHORT / steps, 1), MOST_SPARE) / per_entry) / 2) - slots
     return max(FEWEST_MODES, min(modes, MOST_MODES, len(data) * min(steps, TELLING_STEPS) // steps // 2))
-
-
-def _tracers(slots: int, scales: Scales, slip: Slip, speed: float, dt: float) -> Tracers:
-    """To the filter, the `scales` that it does not resolve are more slip, renewed as a drifter crosses them."""
-    variance = torch.cat([scales.variance, slip.variance[None]])
-    damping = torch.cat([1 / scales.memory + scales.frequency.abs() + speed / scales.length, 1 / slip.memory[None]])
-    rate = variance.sum() / (variance / damping).sum()
-    return Tracers(slots, (slip.white * dt).sqrt(), OrnsteinUhlenbeck(slots, rate, (4 * rate * variance.sum()).sqrt()))
 
 
 def _observations(data: Velocities, slot: Tensor, steps: Tensor, dt: float) -> Observations:

@@ -1,7 +1,6 @@
 """What the filter leaves over, kriged from the velocities nearest in time.
 
-The filter has only the larger modes, and takes the rest for slip. Kriging its residuals restores the small scales,
-and mends what that shortcut did to the large ones.
+The filter has only the larger modes, and takes the rest for slip. Kriging its residuals restores the small scales.
 """
 
 import math
