@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import INERTIAL, LASTING, PASSING, TIDAL, Scales, Slip
 from torchlda.inference.statistics import Misfit, Statistics, _fewness, block_covariance, fit_statistics, wind_drift
 from torchlda.mapping.certainty import variance_left
@@ -40,13 +40,13 @@ def slip(windage=(0.0, 0.0)):
 
 
 def drawn(drifters, steps, own=None, model=None):
-    """Velocities from the model's own kernel, along tracks that do not depend on them."""
+    """TrackVelocities from the model's own kernel, along tracks that do not depend on them."""
     generator, own = seeded(), own or slip()
     walk = 40 * torch.rand(drifters, 2, generator=generator)
     walk = (walk + torch.randn(steps, drifters, 2, generator=generator).cumsum(0)).flatten(0, 1)
     step, drifter = torch.cartesian_prod(torch.arange(steps), torch.arange(drifters)).T.contiguous()
     wind = 10 * torch.randn(steps, 2, generator=generator)[step]
-    data = replace(Velocities.plain(step, drifter, walk, walk), wind=wind, coriolis=torch.ones(len(step)))
+    data = replace(TrackVelocities.plain(step, drifter, walk, walk), wind=wind, coriolis=torch.ones(len(step)))
     root = torch.linalg.cholesky(dense(model or scales(), own, data))
     current = (root @ torch.randn(len(root), generator=generator)).view(2, -1).T
     return replace(data, velocity=current + wind_drift(own, wind))
@@ -58,8 +58,8 @@ def dense(model, own, data):
 
 def regression(model, own, data, step, points, more=0):
     """The mean `[P, 2]` and the variance of the current at `points`, by one dense solve."""
-    wanted = Velocities.plain(torch.full([len(points)], step), -1 - torch.arange(len(points)), points, points)
-    joint = dense(model, own, Velocities.combine(torch.cat, [data, wanted]))
+    wanted = TrackVelocities.plain(torch.full([len(points)], step), -1 - torch.arange(len(points)), points, points)
+    joint = dense(model, own, TrackVelocities.combine(torch.cat, [data, wanted]))
     seen = (torch.arange(len(data) + len(points)) < len(data)).repeat(2)
     weights = torch.linalg.solve(joint[seen][:, seen] + more, joint[seen][:, ~seen])
     variance = joint.diag()[~seen] - own.variance - own.white - (weights * joint[seen][:, ~seen]).sum(0)

@@ -3,7 +3,7 @@
 import pytest
 
 from torchlda.io.hints import Hints
-from torchlda.io.tracks import survey
+from torchlda.io.tracks import inspect_tracks
 
 # Rows, drifters, the first time and the highest latitude.
 COUNTS = {
@@ -27,7 +27,7 @@ COUNTS = {
 
 @pytest.mark.parametrize("name", COUNTS)
 def test_every_row_is_read(shared_data, name):
-    found = survey(shared_data / name, Hints(), "all").summary()
+    found = inspect_tracks(shared_data / name, Hints(), "all").summary()
     rows = found["fixes"] + sum(found["dropped"].values())
     assert (rows, found["drifters"], found["start"][:-1]) == COUNTS[name][:3]
     assert found["lat_max"] == pytest.approx(COUNTS[name][3], abs=1e-4)
@@ -35,6 +35,6 @@ def test_every_row_is_read(shared_data, name):
 
 @pytest.mark.parametrize("name", ["trex2020", "egc_drift", "mosaic_winter", "agulhas_simulated"])
 def test_cleaning_leaves_good_tables_alone(shared_data, name):
-    tracks = survey(shared_data / "drifters" / f"{name}.csv", Hints(), ())
+    tracks = inspect_tracks(shared_data / "drifters" / f"{name}.csv", Hints(), ())
     assert sum(tracks.dropped.values()) <= 2
     assert not tracks.fixes.segment.any()

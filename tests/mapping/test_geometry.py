@@ -5,7 +5,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchlda as lda
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.io.cleaning import EARTH
 from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion, with_wind
 from torchlda.mapping.plane import Plane
@@ -74,7 +74,7 @@ def test_tiles_cover_only_what_is_visited_and_their_cost_is_linear():
         position = position[(position < side / 2).any(-1)]  # a quarter is never visited
         step = torch.arange(len(position)) * steps // len(position)
         box = side * torch.tensor([[0.0, 0], [1, 1]], dtype=torch.float64)
-        return cut(Velocities.plain(step, step, position, position), torch.arange(steps), box, 100.0)
+        return cut(TrackVelocities.plain(step, step, position, position), torch.arange(steps), box, 100.0)
 
     def cost(periods):
         return sum(len(period.steps) * tile.effort for period in periods for tile in period.tiles)
@@ -113,7 +113,7 @@ def test_frequent_fixes_are_thinned():
 
 def test_a_tracer_is_reused_only_after_a_rest():
     step, drifter = torch.tensor([[0, 0, 3, 5, 6, 9, 9], [0, 1, 0, 2, 3, 1, 3]])
-    assert _slots(Velocities.plain(step, drifter, *torch.zeros(2, 7, 2)), rest=2).tolist() == [0, 1, 0, 2, 0, 1, 0]
+    assert _slots(TrackVelocities.plain(step, drifter, *torch.zeros(2, 7, 2)), rest=2).tolist() == [0, 1, 0, 2, 0, 1, 0]
 
 
 def test_selection_by_region_and_period():

@@ -32,9 +32,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def inspect(options: Namespace) -> None:
     """show what is read from track files, and what is dropped"""
     from torchlda.io.measurements import MEASURED
-    from torchlda.io.tracks import survey, why_empty
+    from torchlda.io.tracks import inspect_tracks, why_empty
 
-    tracks = survey(options.files, Hints(**_hints(options)), options.keep)
+    tracks = inspect_tracks(options.files, Hints(**_hints(options)), options.keep)
     if tracks.fixes.empty:
         print(why_empty(tracks), file=sys.stderr)
     if options.json:

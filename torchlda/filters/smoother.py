@@ -97,13 +97,9 @@ def smooth(
     True
     """
     tape, history = Tape(kalman, observations, every, memory), History(kalman.flow.basis, keep)
-    smoother, state = Smoother(), None
-    for step, link in tape:
-        if state is None:
-            history.add(len(observations), state := smoother.init(link))
-        state, _ = smoother(state, link)
-        if step is not None:
-            history.add(step, state)
+    smoother = Smoother()
+    for step, state in tape.rewind(smoother.init, smoother):
+        history.add(step, state)
     posterior = history.posterior(observations.edges, tape.diagnostics)
     failed = ~posterior.variance.isfinite().all(-1)
     if failed.any():
@@ -134,17 +130,11 @@ def sample_paths(
     """
     if count < 1:
         raise InputError(f"count must be at least 1, not {count}.")
-    tape, sampler, path = Tape(kalman, observations, every, memory), BackwardSampler(), []
+    tape, sampler = Tape(kalman, observations, every, memory), BackwardSampler()
     shape = (count, 4 * kalman.process.modes)
 
     def noise() -> Tensor:
         return draws.normal(generator, tape.schedule.batch, shape, kalman.flow.basis.size)
 
-    state = None
-    for step, link in tape:
-        if state is None:
-            path.append(state := sampler.init(link, noise()))
-        state, _ = sampler(state, link, noise())
-        if step is not None:
-            path.append(state)
-    return torch.stack(path[::-1]).movedim(-2, 1)[..., : kalman.flow.basis.modes]
+    path = tape.rewind(lambda last: sampler.init(last, noise()), lambda later, link: sampler(later, link, noise()))
+    return torch.stack([samples for _, samples in path][::-1]).movedim(-2, 1)[..., : kalman.flow.basis.modes]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Diagnostics
@@ -15,6 +16,7 @@ from torchlda.particles.observations import Observations
 from torchlda.tensors.records import Record
 
 FEWEST_SLOTS = 8
+Later = TypeVar("Later")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,18 @@ class Tape:
         for edge, (start, *inside) in zip(schedule.edges[-2::-1], windows, strict=True):
             yield from ((None, link) for link in inside)
             yield (edge if edge in schedule.kept else None), start
+
+    def rewind(
+        self, init: Callable[[Link], Later], step: Callable[[Later, Link], tuple[Later, Diagnostics]]
+    ) -> Iterator[tuple[int, Later]]:
+        """Drive a backward stepper. Gives its state at each kept time, last to first, with the steps before it."""
+        state = None
+        for kept, link in self:
+            if state is None:
+                yield self.schedule.edges[-1], (state := init(link))
+            state, _ = step(state, link)
+            if kept is not None:
+                yield kept, state
 
     def _links(self, state: Gaussian, index: int) -> list[Link]:
         window = self.schedule[index]

@@ -14,7 +14,7 @@ NEAREST = 4000
 
 
 @dataclass(frozen=True)
-class Velocities(Record):
+class TrackVelocities(Record):
     """N measured velocities, in order of time.
 
     Attributes:
@@ -40,18 +40,18 @@ class Velocities(Record):
     rotation: Tensor
 
     @staticmethod
-    def plain(step: Tensor, drifter: Tensor, position: Tensor, velocity: Tensor) -> "Velocities":
+    def plain(step: Tensor, drifter: Tensor, position: Tensor, velocity: Tensor) -> "TrackVelocities":
         """With nothing else known."""
         zero = torch.zeros_like(position[:, 0])
-        return Velocities(step, drifter, position, velocity, 0 * velocity, zero, zero, zero, zero + torch.nan)
+        return TrackVelocities(step, drifter, position, velocity, 0 * velocity, zero, zero, zero, zero + torch.nan)
 
     def __len__(self) -> int:
         return len(self.step)
 
-    def __getitem__(self, index: Tensor | slice) -> "Velocities":
+    def __getitem__(self, index: Tensor | slice) -> "TrackVelocities":
         return self.map(lambda values: values[index])
 
-    def during(self, first: int, last: int) -> "Velocities":
+    def during(self, first: int, last: int) -> "TrackVelocities":
         """Those from step `first` to step `last`."""
         return self[slice(*torch.searchsorted(self.step, torch.tensor([first, last + 1])).tolist())]
 
@@ -61,7 +61,7 @@ class Velocities(Record):
         return float(self.velocity.square().sum(-1).mean().sqrt())
 
 
-def draw_block(data: Velocities, stride: float, revisits: bool, generator: torch.Generator) -> Velocities:
+def draw_block(data: TrackVelocities, stride: float, revisits: bool, generator: torch.Generator) -> TrackVelocities:
     """A block around a random velocity. `stride` is how far a drifter goes in a step.
 
     Drifters are ranked by how near they come, and steps by their lag. The chance of taking either falls as

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchlda.filters import linalg
-from torchlda.inference.blocks import BLOCK, Velocities, draw_block
+from torchlda.inference.blocks import BLOCK, TrackVelocities, draw_block
 from torchlda.inference.scales import INERTIAL, LASTING, PASSING, TIDAL, Scales, Slip
 from torchlda.tensors.layout import diagonal
 
@@ -117,7 +117,7 @@ def wind_drift(slip: Slip, wind: Tensor) -> Tensor:
     return torch.view_as_real(torch.complex(*slip.windage) * torch.view_as_complex(wind.contiguous()))
 
 
-def block_covariance(scales: Scales, slip: Slip, block: Velocities, dt: float) -> Tensor:
+def block_covariance(scales: Scales, slip: Slip, block: TrackVelocities, dt: float) -> Tensor:
     """Of a batch of blocks' velocities, `[B, 2N, 2N]`."""
     position, time = block.position - block.position[:, :1], (block.step - block.step[:, :1]) * dt
     position, time = position.to(scales.variance), time.to(scales.variance)
@@ -127,7 +127,7 @@ def block_covariance(scales: Scales, slip: Slip, block: Velocities, dt: float) -
 
 
 def fit_statistics(
-    data: Velocities, dt: float, length: Tensor, progress: Callable[[float], object] = lambda share: None
+    data: TrackVelocities, dt: float, length: Tensor, progress: Callable[[float], object] = lambda share: None
 ) -> Statistics:
     """The most probable statistics, with eddies of each `length`, for steps of `dt` seconds.
 
@@ -174,7 +174,7 @@ class Misfit:
         squared_speed: What they lead one to expect there.
     """
 
-    def __init__(self, scales: Scales, slip: Slip, block: Velocities) -> None:
+    def __init__(self, scales: Scales, slip: Slip, block: TrackVelocities) -> None:
         covariance = block_covariance(scales, slip, block, 1.0)
         values = (block.velocity - wind_drift(slip, block.wind)).mT.flatten(1)[..., None]
         with torch.no_grad():
@@ -195,14 +195,16 @@ class Misfit:
         self.surprise = surprise + (linear - linear.detach())
 
 
-def _blocks(data: Velocities, count: int) -> Iterator[Velocities]:
+def _blocks(data: TrackVelocities, count: int) -> Iterator[TrackVelocities]:
     """Batches of `count` blocks, of each kind in turn."""
     generator, revisits = torch.Generator().manual_seed(0), cycle([False, True])
     while True:
-        yield Velocities.combine(torch.stack, [draw_block(data, 1.0, x, generator) for x in islice(revisits, count)])
+        yield TrackVelocities.combine(
+            torch.stack, [draw_block(data, 1.0, x, generator) for x in islice(revisits, count)]
+        )
 
 
-def _first_guess(data: Velocities, length: Tensor, dt: float) -> Guess:
+def _first_guess(data: TrackVelocities, length: Tensor, dt: float) -> Guess:
     """With the oscillations that the record is long enough, and frequent enough, to show."""
     steps = max(1.0, float(data.step[-1] - data.step[0]))
     tides = [way * math.tau * dt / period for period in TIDES for way in (1, -1)]
@@ -216,7 +218,7 @@ def _first_guess(data: Velocities, length: Tensor, dt: float) -> Guess:
 
 
 def _climb(
-    guess: Guess, blocks: Iterator[Velocities], iterations: int, worth: float, progress: Callable[[float], object]
+    guess: Guess, blocks: Iterator[TrackVelocities], iterations: int, worth: float, progress: Callable[[float], object]
 ) -> None:
     """The record is `worth` this many blocks, against the prior."""
     optimiser = torch.optim.Adam(guess.parameters(), lr=0.25, betas=(0.8, 0.95))

@@ -93,13 +93,13 @@ def read_tracks(
     >>> len(tracks.fixes), tracks.dropped
     (2, {'no position': 1})
     """
-    tracks = survey(sources, Hints(columns or {}, units or {}, dates, crs, ice), keep)
+    tracks = inspect_tracks(sources, Hints(columns or {}, units or {}, dates, crs, ice), keep)
     if tracks.fixes.empty:
         raise InputError(why_empty(tracks))
     return tracks
 
 
-def survey(sources: Source | Iterable[Source], hints: Hints, keep: str | Iterable[str]) -> Tracks:
+def inspect_tracks(sources: Source | Iterable[Source], hints: Hints, keep: str | Iterable[str]) -> Tracks:
     """As `read_tracks`, but cleaning may leave no fixes, so long as some could be read."""
     rules = rules_named(keep)
     fixes, ice, origin = _gather(listed := _listed(sources), hints)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from torchlda.filters import linalg
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.residual import neighbours
 from torchlda.spectral.lattice import Grid
@@ -16,7 +16,7 @@ POINTS_AT_ONCE = 1000
 NEAR = 0.4  # where less than this is left, it changes quickly, so every point is computed
 
 
-def variance_left(data: Velocities, scales: Scales, slip: Slip, dt: float, step: int, grid: Grid) -> Tensor:
+def variance_left(data: TrackVelocities, scales: Scales, slip: Slip, dt: float, step: int, grid: Grid) -> Tensor:
     """The share of the variance of `scales` that kriging the `data` leaves at `step`, `[ny, nx]`."""
     near, shape = neighbours(data, step, MOST_NEIGHBOURS)[0], (len(grid.y), len(grid.x))
     if not (len(near) and len(scales.length)):

@@ -11,7 +11,7 @@ from torchlda.filters.adjoint import AdjointSmoother
 from torchlda.filters.gaussian import Gaussian, sandwich
 from torchlda.filters.tape import Tape
 from torchlda.flows.process import Moments
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.certainty import variance_left
 from torchlda.mapping.floaters import vorticity_rows
@@ -49,7 +49,7 @@ class Solution:
     spread: Tensor
     box: Tensor
     power: Moments
-    residuals: Velocities
+    residuals: TrackVelocities
     unresolved: Scales
     slip: Slip
     dt: float

@@ -12,7 +12,7 @@ from torchlda.filters.gaussian import multiply
 from torchlda.filters.legs import Legs
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import JointProcess, LinearProcess
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.mapping.slips import Bands
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
@@ -58,7 +58,7 @@ class FloaterFilter(ConditionalGaussianFilter):
         return cis(self.frequency * time[..., None]).to(self.frequency.dtype.to_complex())
 
     @staticmethod
-    def inputs(data: Velocities) -> Tensor:
+    def inputs(data: TrackVelocities) -> Tensor:
         """Of each velocity, `[N, 4]`."""
         return torch.stack([data.error, data.radius, data.rotation.nan_to_num(), data.rotation.isfinite()], -1)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.floaters import FloaterFilter
 from torchlda.mapping.modes import choose_modes
@@ -33,7 +33,7 @@ class Problem:
         resolution: The shortest wavelength among those modes.
     """
 
-    data: Velocities
+    data: TrackVelocities
     steps: Tensor
     dt: float
     kalman: FloaterFilter
@@ -48,7 +48,7 @@ class Problem:
 
 
 def pose(
-    data: Velocities,
+    data: TrackVelocities,
     steps: Tensor,
     dt: float,
     scales: Scales,
@@ -70,7 +70,7 @@ def pose(
     return Problem(data, steps, dt, kalman, observations, unresolved, slip, resolution)
 
 
-def _slots(data: Velocities, rest: int) -> Tensor:
+def _slots(data: TrackVelocities, rest: int) -> Tensor:
     """Which tracer each velocity is given to. A drifter takes over one that has been idle for `rest` steps,
     so that the state grows with the drifters afloat at once and not with all that ever were."""
     names, drifters = data.drifter.unique(return_inverse=True)
@@ -85,14 +85,14 @@ def _slots(data: Velocities, rest: int) -> Tensor:
     return torch.tensor(slots)[drifters]
 
 
-def _affordable(data: Velocities, steps: int, slots: int, effort: float) -> int:
+def _affordable(data: TrackVelocities, steps: int, slots: int, effort: float) -> int:
     """How many modes fit the budget, and are no more than the velocities could tell apart."""
     per_entry = 14 * 2 * len(data) / steps + 2500  # matrix products, and passes over memory, for each of K² entries
     modes = int(math.sqrt(effort * BUDGET * min(max(SHORT / steps, 1), MOST_SPARE) / per_entry) / 2) - slots
     return max(FEWEST_MODES, min(modes, MOST_MODES, len(data) * min(steps, TELLING_STEPS) // steps // 2))
 
 
-def _observations(data: Velocities, slot: Tensor, steps: Tensor, dt: float) -> Observations:
+def _observations(data: TrackVelocities, slot: Tensor, steps: Tensor, dt: float) -> Observations:
     """A step that is followed by a gap lasts to the gap's end. It never holds a velocity."""
     row, shape = torch.searchsorted(steps, data.step), (len(steps), int(slot.max()) + 1)
     position, displacement = data.position.new_zeros(2, *shape, 2)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlda.filters import linalg
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.inference.statistics import block_covariance
 from torchlda.spectral.lattice import Grid
@@ -22,7 +22,7 @@ SMALL = 1 / 12  # parts under this share of the box have one lattice; larger one
 FAINT = 3e-3  # a part with less than this share of the variance is left out
 
 
-def neighbours(data: Velocities, step: int, most: int) -> tuple[Velocities, int]:
+def neighbours(data: TrackVelocities, step: int, most: int) -> tuple[TrackVelocities, int]:
     """The velocities at `step` and at as many steps on either side as keeps them to `most`, and that many."""
     lags = torch.arange(LONGEST_LAG + 1)
     first, last = torch.searchsorted(data.step, torch.stack([step - lags, step + lags + 1]))
@@ -53,7 +53,7 @@ class Lattice:
             self.even, self.odd = tables.unflatten(-1, (len(self.waves[1]), -1))
         self.across, self.up = (self._phases(i, axis) for i, axis in enumerate((grid.x, grid.y)))
 
-    def gathered(self, near: Velocities, weights: Tensor) -> Tensor:
+    def gathered(self, near: TrackVelocities, weights: Tensor) -> Tensor:
         """The spectrum of the complex `weights` of the velocities `near`, for each of their steps: `[S, ny, nx]`."""
         across, up = (self._phases(i, near.position[:, i]).conj() for i in range(2))
         counts = near.step.unique_consecutive(return_counts=True)[1].tolist()
@@ -79,7 +79,7 @@ class Lattice:
 class Kriging:
     """Gives the correction on `grid` at any step. Steps that come in order share their neighbours, and the work."""
 
-    def __init__(self, residuals: Velocities, scales: Scales, slip: Slip, dt: float, grid: Grid) -> None:
+    def __init__(self, residuals: TrackVelocities, scales: Scales, slip: Slip, dt: float, grid: Grid) -> None:
         self.residuals, self.dt, self.served, self.lag = residuals, dt, range(0), 0
         scales = scales.take(scales.variance > FAINT * scales.variance.sum())
         self.statistics = scales.single(), slip.single()

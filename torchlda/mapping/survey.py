@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.io.tracks import Tracks
 from torchlda.mapping.legs import Clock, legs_of, require_motion, with_wind
 from torchlda.mapping.plane import Flat, Plane
@@ -24,7 +24,7 @@ class Survey:
 
     plane: Plane
     clock: Clock
-    data: Velocities
+    data: TrackVelocities
     steps: Tensor
     box: Tensor
 
@@ -43,7 +43,7 @@ class Survey:
         return Survey(plane, clock, data, _steps(fixes, legs, clock), box_around(places))
 
 
-def _velocities(legs: pd.DataFrame, plane: Plane) -> Velocities:
+def _velocities(legs: pd.DataFrame, plane: Plane) -> TrackVelocities:
     lon, lat = legs.lon.to_numpy(), legs.lat.to_numpy()
 
     def turned(vectors: np.ndarray) -> Tensor:
@@ -53,7 +53,7 @@ def _velocities(legs: pd.DataFrame, plane: Plane) -> Velocities:
         values = legs[name].fillna(missing) if name in legs else np.full(len(legs), missing)
         return torch.tensor(np.asarray(values, float))
 
-    return Velocities(
+    return TrackVelocities(
         step=torch.tensor(legs.step.to_numpy()),
         drifter=torch.tensor(pd.factorize(legs.id)[0]),
         position=torch.tensor(plane.project(lon, lat)),

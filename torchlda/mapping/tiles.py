@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.inference.blocks import Velocities
+from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales
 from torchlda.spectral.lattice import Grid
 
@@ -32,7 +32,7 @@ class Tile:
     box: Tensor
     effort: float
 
-    def inside(self, data: Velocities) -> Velocities:
+    def inside(self, data: TrackVelocities) -> TrackVelocities:
         """The velocities that the tile takes in."""
         return data[_within(data.position, self.box)]
 
@@ -54,7 +54,7 @@ class Period:
 
     own: Tensor
     steps: Tensor
-    data: Velocities
+    data: TrackVelocities
     tiles: list[Tile]
 
 
@@ -74,7 +74,7 @@ def tile_side(scales: Scales) -> float:
     )
 
 
-def cut(data: Velocities, steps: Tensor, box: Tensor, side: float) -> list[Period]:
+def cut(data: TrackVelocities, steps: Tensor, box: Tensor, side: float) -> list[Period]:
     """The periods of a map over `box` at `steps`, in tiles of about `side`."""
     periods, parts = [], torch.arange(len(steps)).tensor_split(math.ceil(len(steps) / LONGEST))
     for rows in parts:
@@ -85,7 +85,7 @@ def cut(data: Velocities, steps: Tensor, box: Tensor, side: float) -> list[Perio
     return periods
 
 
-def _tiles(data: Velocities, region: Tensor, box: Tensor, side: float) -> list[Tile]:
+def _tiles(data: TrackVelocities, region: Tensor, box: Tensor, side: float) -> list[Tile]:
     extent = region[1] - region[0]
     counts = (extent / side).ceil() if extent.prod() > side**2 or extent.max() > 3 * side else torch.ones_like(extent)
     size = extent / counts
@@ -100,7 +100,7 @@ def _tiles(data: Velocities, region: Tensor, box: Tensor, side: float) -> list[T
     return [tile for core in cores for tile in _uncrowded(data, core, box, effort, MOST_SPLITS)]
 
 
-def _uncrowded(data: Velocities, core: Tensor, box: Tensor, effort: float, splits: int) -> Iterator[Tile]:
+def _uncrowded(data: TrackVelocities, core: Tensor, box: Tensor, effort: float, splits: int) -> Iterator[Tile]:
     halo = HALO * float((core[1] - core[0]).prod().sqrt())
     tile = Tile(core, halo, (core + core.new_tensor([[-halo], [halo]])).clamp(*box), effort)
     if not len(data := tile.inside(data)):

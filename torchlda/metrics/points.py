@@ -1,7 +1,9 @@
 """Scores of velocities estimated at points, `[N, 2]`."""
 
 import numpy as np
-from scipy.stats import norm
+import torch
+
+from torchlda.metrics.gaussian import coverage
 
 
 def vector_error(estimate: np.ndarray, truth: np.ndarray) -> float:
@@ -11,4 +13,4 @@ def vector_error(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 def interval_coverage(estimate: np.ndarray, std: np.ndarray, truth: np.ndarray, level: float = 0.9) -> float:
     """The share of components inside the central Gaussian interval of probability `level`."""
-    return float(np.mean(np.abs(estimate - truth) <= norm.ppf((1 + level) / 2) * std))
+    return float(coverage(torch.tensor(estimate - truth), torch.tensor(std**2), level).mean())
