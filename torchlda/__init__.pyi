@@ -7,15 +7,15 @@ from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .experiments.estimation import EstimationExperiment as EstimationExperiment
 from .experiments.forecasts import ForecastExperiment as ForecastExperiment
-from .experiments.jet import JetExperiment as JetExperiment
-from .experiments.jet import JetPatterns as JetPatterns
+from .experiments.jet_estimation import JetExperiment as JetExperiment
+from .experiments.jet_patterns import JetPatterns as JetPatterns
 from .experiments.measured import EnsembleExperiment as EnsembleExperiment
 from .experiments.posteriors import PosteriorExperiment as PosteriorExperiment
-from .experiments.posteriors import SamplerExperiment as SamplerExperiment
 from .experiments.recipes import ModelByCalibration as ModelByCalibration
 from .experiments.recipes import ModelFromFields as ModelFromFields
 from .experiments.recipes import ModelFromTracks as ModelFromTracks
 from .experiments.runner import run_experiment as run_experiment
+from .experiments.samplers import SamplerExperiment as SamplerExperiment
 from .experiments.sea_ice import SeaIceExperiment as SeaIceExperiment
 from .experiments.twin import TwinExperiment as TwinExperiment
 from .filters.adaptive import AdaptiveFilter as AdaptiveFilter
@@ -71,7 +71,6 @@ from .inference.sampling.approximate import Discrepancy as Discrepancy
 from .inference.sampling.approximate import rejection_abc as rejection_abc
 from .inference.sampling.approximate import smc_abc as smc_abc
 from .inference.sampling.initial import InitialPosterior as InitialPosterior
-from .inference.sampling.initial import Trajectories as Trajectories
 from .inference.sampling.mcmc import MALA as MALA
 from .inference.sampling.mcmc import Adaptive as Adaptive
 from .inference.sampling.mcmc import Langevin as Langevin
@@ -82,6 +81,7 @@ from .inference.sampling.priors import UniformPrior as UniformPrior
 from .inference.sampling.samples import Samples as Samples
 from .inference.sampling.samples import run_chains as run_chains
 from .inference.sampling.tempering import tempered_smc as tempered_smc
+from .inference.sampling.trajectories import Trajectories as Trajectories
 from .inference.series import Parameters as Parameters
 from .inference.series import match_statistics as match_statistics
 from .inference.tracks import maximise_likelihood as maximise_likelihood

@@ -51,6 +51,11 @@ def test_the_jet_follows_its_stream_function():
     assert_close(jet.velocity(state, points), torch.stack([-slope[:, 1], slope[:, 0]], -1))
 
 
+def test_one_jet_of_a_batch_carries_tracers_as_it_does_there():
+    jets = lda.MeanderingJet(torch.tensor([[0.1], [0.5]]), 0.7, amplitude=1.5, wavenumber=2.0, speed=0.3)
+    assert_close(final(jets.of(1), [(1.0, 1.0)], 1.0, dt=0.25), final(jets, [(1.0, 1.0)], 1.0, dt=0.25)[1])
+
+
 @pytest.mark.parametrize("flow", [lda.MeanderingJet, lda.TwoModeFlow])
 def test_a_grid_gives_the_velocity_of_its_points(flow):
     flow, grid = flow(), lda.Grid(torch.rand(3), torch.rand(4))

@@ -1,130 +1,45 @@
-"""Twin experiments on the exact posterior of a first state, as in Apte, Jones and Stuart (2008)."""
+"""An ensemble Kalman filter beside the exact posterior: sections 3 and 4 of Apte, Jones and Stuart (2008)."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchlda.errors import InputError
-from torchlda.experiments.base import Experiment, Report, State, Streams
+from torchlda.experiments.base import Report, Streams
+from torchlda.experiments.exact import NOTHING, TEMPERING, Drawn, ExactTwin, Sampled, Tempering, mixing
+from torchlda.experiments.kalman import require_kalman
 from torchlda.experiments.results import require_known
 from torchlda.filters.base import Filter
 from torchlda.filters.driver import run as run_filter
-from torchlda.filters.ensemble.kalman import KalmanEnsemble
 from torchlda.flows.base import Flow
-from torchlda.flows.running import first_state, trajectory
-from torchlda.inference.sampling.initial import InitialPosterior, Trajectories
-from torchlda.inference.sampling.mcmc import Adaptive, LogDensity, Sampler
-from torchlda.inference.sampling.samples import FEWEST_DRAWS, Samples, run_chains
-from torchlda.inference.sampling.tempering import check_tempering, tempered_smc
-from torchlda.io.samples import save_samples
+from torchlda.flows.running import trajectory
 from torchlda.metrics.chains import r_hat
 from torchlda.metrics.marginals import distance_from_gaussian, marginal_distance
 from torchlda.particles.carrier import Carrier
 from torchlda.particles.fixes import Fixes
-from torchlda.particles.observing import observe
 from torchlda.particles.sensors import Sensor
 from torchlda.plots import posteriors as plots
 from torchlda.tensors.layout import as_real
-from torchlda.tensors.records import Record
 
 SHOWN, FINER = 3000, 20  # members in a scatter plot; points of a drawn track between two fixes
 
 
 @dataclass(frozen=True)
-class Drawn(Record):
-    """The tensors of `Samples`, for a checkpoint."""
-
-    values: Tensor
-    log_density: Tensor
-    acceptance: Tensor
-    evaluations: Tensor
-    log_evidence: Tensor
-
-    @staticmethod
-    def of(samples: Samples) -> "Drawn":
-        """Without evidence, that tensor is empty."""
-        evidence = torch.empty(0) if samples.log_evidence is None else samples.log_evidence
-        counted = torch.tensor(samples.evaluations)
-        return Drawn(samples.values, samples.log_density, samples.acceptance, counted, evidence)
-
-    def samples(self, names: Sequence[str], run: int | slice = slice(None)) -> Samples:
-        """Those of one `run`, or of all."""
-        values, densities, acceptance = self.values[:, :, run], self.log_density[:, :, run], self.acceptance[:, run]
-        evidence = self.log_evidence[:, run] if self.log_evidence.numel() else None
-        return Samples(values, densities, acceptance, names, int(self.evaluations), evidence)
-
-
-NOTHING = Drawn(*[torch.empty(0)] * 5)
-
-
-@dataclass(frozen=True)
-class Tempering:
-    """Those arguments of `tempered_smc` that a config sets."""
-
-    particles: int = 2000
-    runs: int = 4
-    moves: int = 10
-    share: float = 0.5
-
-
-class _Twin(Experiment[State]):
-    """Measures a true run, and in its first chunk samples the posterior by tempering."""
-
-    chunks = 2
-
-    def __init__(
-        self,
-        flow: Flow,
-        sensor: Sensor,
-        interval: float,
-        steps: int,
-        truth: Tensor | None,
-        exact: Tempering,
-    ) -> None:
-        super().__init__()
-        if not (interval > 0 and steps >= 1):
-            raise InputError("interval and steps must be positive.")
-        sensor.check(flow)
-        self.flow, self.sensor, self.exact, self.times = flow, sensor, exact, interval * np.arange(steps + 1)
-        paths = Trajectories(flow, self.times[1:])
-        check_tempering(paths.gaussian_prior().width, **vars(exact))
-        if truth is not None and truth.shape != (len(paths.names),):
-            raise InputError(f"truth must list the first values of {', '.join(paths.names)}.")
-        self.register_buffer("truth", None if truth is None else as_real(paths.state(truth.to(flow.domain))))
-
-    def _measure(self, streams: Streams) -> None:
-        first = first_state(self.flow, 0.0, torch.Size([len(streams.seeds)]), streams["truth"])
-        if isinstance(self.truth, Tensor):
-            first = self.truth.expand(len(first), -1).contiguous().view(first.dtype)
-        self.states = trajectory(self.flow, first, self.times, streams["truth"])
-        self.seen = observe(self.flow, self.sensor, self.states, self.times, streams["errors"])
-        self.posterior = InitialPosterior(self.flow, self.sensor, self.seen)
-        self.names = self.posterior.names
-
-    def _tempered(self, streams: Streams) -> Samples:
-        return tempered_smc(self.posterior, generator=streams["exact"], **vars(self.exact))
-
-
-@dataclass(frozen=True)
-class Comparison(Record):
+class Comparison(Sampled):
     """The posterior's draws, and at the last time those and the filter's members, `[N, runs, n]`.
 
     `early` has some members before and after each of the first two analyses.
     """
 
-    drawn: Drawn
     exact: Tensor
     members: Tensor
     early: Tensor
 
 
-class PosteriorExperiment(_Twin[Comparison]):
+class PosteriorExperiment(ExactTwin[Comparison]):
     """Compare an ensemble Kalman filter with the exact posterior at the last time. The flow's first state is the prior.
 
     Args:
@@ -148,24 +63,16 @@ class PosteriorExperiment(_Twin[Comparison]):
         interval: float,
         steps: int,
         truth: Tensor | None = None,
-        exact: Tempering = Tempering(),
+        exact: Tempering = TEMPERING,
         pairs: list[tuple[str, str]] | None = None,
     ) -> None:
         super().__init__(flow, sensor, interval, steps, truth, exact)
-        if not isinstance(method := filter(flow, sensor), KalmanEnsemble):
-            raise InputError(f"filter must make an EnKF, ETKF, LETKF or EnKBF, not a {type(method).__name__}.")
-        self.filter, self.pairs = method, pairs or [(flow.names[-2 % flow.width], flow.names[-1])]
+        self.filter = require_kalman(filter(flow, sensor))
+        self.pairs = pairs or [(flow.names[-2 % flow.width], flow.names[-1])]
         require_known("pairs", "value", [name for pair in self.pairs for name in pair], set(flow.names))
         self.gaps = [f"mean_gap_{name}" for name in flow.names[: plots.MOST_PANELS]]
-        self.score_names = [
-            "distance",
-            "mean_gap",
-            "spread_ratio",
-            "non_gaussian",
-            "r_hat",
-            "effective_size",
-            *self.gaps,
-        ]
+        overall = "distance", "mean_gap", "spread_ratio", "non_gaussian", "r_hat", "effective_size"
+        self.score_names = [*overall, *self.gaps]
 
     def start(self, streams: Streams) -> Comparison:
         self._measure(streams)
@@ -176,7 +83,7 @@ class PosteriorExperiment(_Twin[Comparison]):
         if chunk == 0:
             samples = self._tempered(streams)
             final = self.posterior.trajectories(samples.pooled)[-1]
-            return replace(state, drawn=Drawn.of(samples), exact=final), Report(1, _mixing(samples))
+            return replace(state, drawn=Drawn.of(samples), exact=final), Report(1, mixing(samples))
         method, source, early = self.filter, streams["filter"], []
         belief = method.init(len(streams.seeds), generator=source)
         for fix in self.seen[:2]:
@@ -226,99 +133,3 @@ class PosteriorExperiment(_Twin[Comparison]):
                 flow.positions_of(state.early[..., run, :])[..., 0, :], fixes[:, 0]
             )
         return pictures
-
-    def save(self, state: Comparison, run: int, stem: Path) -> None:
-        save_samples(state.drawn.samples(self.names, run), stem.with_suffix(".nc"))
-
-
-@dataclass(frozen=True)
-class Trial(Record):
-    """The draws of tempering and of the sampler, and the `seconds` that the sampler took for each run."""
-
-    exact: Drawn
-    drawn: Drawn
-    seconds: Tensor
-
-
-class SamplerExperiment(_Twin[Trial]):
-    """Measure how well a Markov chain sampler mixes. Its chains start from draws of the exact posterior.
-
-    Args:
-        sampler: Makes `Langevin`, `MALA` or `RandomWalk` from the log density.
-        adaptive: Whether it adapts during the warm-up.
-        chains: How many; `draws`, `warmup` and `thin` are as for `run_chains`.
-        flow: As for `PosteriorExperiment`; the other arguments likewise.
-
-    >>> import torchlda as lda
-    >>> SamplerExperiment(lda.Lorenz63(), lda.Sensor(1.0), lda.MALA, 0.1, steps=5, adaptive=True).timed_names
-    ('effective_per_second',)
-    """
-
-    timed_names = ("effective_per_second",)
-    score_names = "effective_per_sample", "effective_per_evaluation", "acceptance", "r_hat", "distance", *timed_names
-
-    def __init__(
-        self,
-        flow: Flow,
-        sensor: Sensor,
-        sampler: Callable[[LogDensity], Sampler],
-        interval: float,
-        steps: int,
-        truth: Tensor | None = None,
-        exact: Tempering = Tempering(),
-        adaptive: bool = False,
-        chains: int = 32,
-        draws: int = 1000,
-        warmup: int = 1000,
-        thin: int = 1,
-    ) -> None:
-        super().__init__(flow, sensor, interval, steps, truth, exact)
-        if not (chains >= 1 and draws >= FEWEST_DRAWS and warmup >= adaptive and thin >= 1):
-            raise InputError(f"Need a chain, {FEWEST_DRAWS} draws, a thin of 1 or more, and a warmup to adapt in.")
-        self.make_sampler = (lambda density: Adaptive(sampler(density))) if adaptive else sampler
-        self.make_sampler(torch.sum)
-        self.chains, self.draws, self.warmup, self.thin = chains, draws, warmup, thin
-
-    def start(self, streams: Streams) -> Trial:
-        self._measure(streams)
-        return Trial(NOTHING, NOTHING, torch.empty(0))
-
-    def advance(self, state: Trial, chunk: int, streams: Streams) -> tuple[Trial, Report]:
-        if chunk == 0:
-            return replace(state, exact=Drawn.of(samples := self._tempered(streams))), Report(1, _mixing(samples))
-        exact, sampler = state.exact.values.flatten(0, 1), self.make_sampler(self.posterior)
-        start, began = exact[np.linspace(0, len(exact) - 1, self.chains).astype(int)], time.perf_counter()
-        source = streams["sampler"]
-        samples = run_chains(sampler, start, generator=source, draws=self.draws, warmup=self.warmup, thin=self.thin)
-        seconds = torch.tensor((time.perf_counter() - began) / len(streams.seeds))
-        return Trial(state.exact, Drawn.of(samples), seconds), Report(2, _mixing(samples))
-
-    def scores(self, state: Trial) -> dict[str, Tensor]:
-        samples = state.drawn.samples(self.names)
-        size = samples.effective_size.amin(-1)
-        return {
-            "effective_per_sample": size / (self.chains * self.draws * self.thin),
-            "effective_per_evaluation": size / samples.evaluations,
-            "acceptance": samples.acceptance.mean(0),
-            "r_hat": samples.r_hat.amax(-1),
-            "distance": marginal_distance(samples.pooled, state.exact.values.flatten(0, 1)).amax(-1),
-            "effective_per_second": size / state.seconds,
-        }
-
-    def pictures(self, state: Trial, run: int) -> dict[str, Figure]:
-        if not state.drawn.values.numel():
-            return {}
-        groups = {
-            "single chains": state.drawn.values[:6, :, run],
-            "exact": state.exact.values[:, :, run].flatten(0, 1)[None],
-        }
-        truth = as_real(self.states[0, run])[self.posterior.trajectories.index]
-        return {"marginals": plots.plot_marginals(self.names, groups, truth, "t = 0")}
-
-    def save(self, state: Trial, run: int, stem: Path) -> None:
-        save_samples(state.drawn.samples(self.names, run), stem.with_suffix(".nc"))
-
-
-def _mixing(samples: Samples) -> dict[str, Tensor]:
-    found = samples.r_hat.amax(-1), samples.effective_size.amin(-1), samples.acceptance.mean(0)
-    return dict(zip(("sampler/r_hat", "sampler/effective_size", "sampler/acceptance"), found, strict=True))

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchlda.errors import InputError
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.experiments.ice_scores import IceScorer, Sums, score_names, surface
+from torchlda.experiments.kalman import require_kalman
 from torchlda.experiments.measured import Series
 from torchlda.experiments.twin import RECENT
 from torchlda.filters.base import Filter
 from torchlda.filters.driver import advance
-from torchlda.filters.ensemble.kalman import KalmanEnsemble
 from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.base import Flow
@@ -105,8 +105,7 @@ class SeaIceExperiment(Experiment[SeaIceState]):
             raise InputError(f"hours must divide a day into equal parts, not be {hours}.")
         if not (0 <= burn_in <= days and days >= 1 and kmax >= 1 and calibration >= 20):
             raise InputError("Need burn_in from 0 to days, days and kmax of 1 or more, and calibration of 20 or more.")
-        if not isinstance(method := filter(forecast(model or ocean, wind, floes), fixes), KalmanEnsemble):
-            raise InputError(f"filter must make an EnKF, ETKF, LETKF or EnKBF, not a {type(method).__name__}.")
+        require_kalman(filter(forecast(model or ocean, wind, floes), fixes))
         for flow in ocean, wind:
             if isinstance(flow, RecordedFlow) and flow.duration < days:
                 raise InputError(f"The record lasts {flow.duration:g} days, so days cannot be {days}.")

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -50,6 +51,13 @@ class MeanderingJet(Flow):
         register(self, "disturbance", join(values))
         self.batch_shape = self.disturbance.shape[:-1]
         self.amplitude, self.wavenumber, self.speed = amplitude, wavenumber, speed
+
+    def of(self, experiment: int) -> Self:
+        """The jet of one experiment of a batch."""
+        if not self.batch_shape:
+            return self
+        wave = {"amplitude": self.amplitude, "wavenumber": self.wavenumber, "speed": self.speed}
+        return type(self)(*self.disturbance[experiment].unbind(), **wave).to(self.domain)
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
         return join([self.disturbance, time.to(noise).expand_as(noise[..., :1])])

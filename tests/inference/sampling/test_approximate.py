@@ -59,6 +59,13 @@ def test_the_cost_is_bounded_and_a_tolerance_ends_it_early():
     assert (len(counts), float(found.tolerance)) == (13, pytest.approx(0.4))
 
 
+def test_the_observed_data_are_summarised_once():
+    shapes = []
+    discrepancy = lda.Discrepancy(lambda x, _: x, torch.zeros(1), lambda x: shapes.append(x.shape) or x)
+    lda.rejection_abc(discrepancy, lda.UniformPrior(0.0, 1.0), simulations=300, at_once=100, generator=seeded())
+    assert sorted(shapes) == [(1,), (100, 1), (100, 1), (100, 1)]
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_failed_simulations_have_no_weight(method):
     discrepancy = lda.Discrepancy(lambda x, _: x.sqrt(), torch.zeros(1))

@@ -21,6 +21,12 @@ COLLAPSED = 1.5  # an effective sample size under this is one particle
 LOST = 15  # deviations of the misfit: particles often recover from fewer unaided, and a rescue then does harm
 
 
+def scaled_gaps(reading: Reading, predicted: Tensor, periods: Tensor | None) -> Tensor:
+    """How far the `reading` is from the `predicted` values, the short way round, in units of its error."""
+    gaps = reading.values - predicted
+    return (gaps if periods is None else wrapped(gaps, periods)) * reading.weight
+
+
 class ParticleFilter(EnsembleFilter):
     """Weights each member by the likelihood of the measurements (Gordon et al. 1993).
 
@@ -96,8 +102,7 @@ class ParticleFilter(EnsembleFilter):
         return super().trouble(steps)
 
     def _gaps(self, members: Tensor, reading: Reading) -> Tensor:
-        gaps, periods = reading.values - self.predicted(members, reading), self.sensor.periods_in(self.flow)
-        return (gaps if periods is None else wrapped(gaps, periods)) * reading.weight
+        return scaled_gaps(reading, self.predicted(members, reading), self.sensor.periods_in(self.flow))
 
     def _equal(self, members: Tensor) -> Tensor:
         return self.flow.domain.new_full(members.shape[:-1], -math.log(self.members))

@@ -27,7 +27,29 @@ def moments(members: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Ensemble(Record):
+class Weighted(Record):
+    """`members` `[N, ..., n]` that stand for a distribution."""
+
+    members: Tensor
+
+    @property
+    def weights(self) -> Tensor | None:
+        """`[N, ...]`, summing to one, unless they are always equal."""
+        return None
+
+    @property
+    def mean(self) -> Tensor:
+        """`[..., n]`."""
+        return moments(self.members, self.weights)[0]
+
+    @property
+    def variance(self) -> Tensor:
+        """`E|x - mean|²`, `[..., n]`."""
+        return moments(self.members, self.weights)[1]
+
+
+@dataclass(frozen=True)
+class Ensemble(Weighted):
     """The state of an ensemble filter.
 
     Attributes:
@@ -39,24 +61,12 @@ class Ensemble(Record):
     tensor([2.])
     """
 
-    members: Tensor
     log_weights: Tensor | None = None
     past: Tensor | None = None
 
     @property
     def weights(self) -> Tensor | None:
-        """The members' weights, unless they are always equal."""
         return None if self.log_weights is None else self.log_weights.exp()
-
-    @property
-    def mean(self) -> Tensor:
-        """`[..., n]`."""
-        return moments(self.members, self.weights)[0]
-
-    @property
-    def variance(self) -> Tensor:
-        """`E|x - mean|²`, `[..., n]`."""
-        return moments(self.members, self.weights)[1]
 
     @property
     def covariance(self) -> Tensor:
@@ -138,10 +148,8 @@ class EnsembleHistory:
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> EnsemblePosterior:
         """All that was kept. `edges` are the times of the steps."""
-        steps, (mean, variance, *whole) = (
-            edges.new_tensor(list(self.entries)).long(),
-            zip(*self.entries.values(), strict=True),
-        )
+        steps = edges.new_tensor(list(self.entries)).long()
+        mean, variance, *whole = zip(*self.entries.values(), strict=True)
         members, weights = (None if series[0] is None else torch.stack(series) for series in whole)
         return EnsemblePosterior(
             self.flow, steps, edges[steps], torch.stack(mean), torch.stack(variance), members, weights, diagnostics

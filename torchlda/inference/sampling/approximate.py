@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchlda.errors import ConvergenceWarning, InputError
-from torchlda.filters.ensemble.posterior import Ensemble, moments
+from torchlda.filters.ensemble.posterior import Ensemble, Weighted
 from torchlda.filters.ensemble.resampling import systematic
 from torchlda.filters.linalg import root
 from torchlda.inference.sampling.mcmc import chosen, metropolis, rows_times
@@ -16,7 +16,6 @@ from torchlda.inference.sampling.priors import Prior, require_prior
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Batch, Generators
 from torchlda.tensors.layout import Values, as_values, require
-from torchlda.tensors.records import Record
 
 FEWEST_DISTINCT = 20
 Simulate = Callable[[Tensor, Generators], Tensor]
@@ -40,7 +39,7 @@ class Discrepancy:
 
     Args:
         simulate: Makes data from parameters `[N, ..., d]` and a generator.
-        observed: Data as `simulate` makes them, without the axis N.
+        observed: Data as `simulate` makes them, without the axis N. They are summarised once, at the first call.
         summary: What of the data is compared. By default all, which must then be `[N, ..., values]`.
         distance: From the simulated and the observed summary to `[N, ...]`. By default Euclidean.
 
@@ -52,21 +51,25 @@ class Discrepancy:
     observed: Tensor
     summary: Callable[[Tensor], Tensor] = _unchanged
     distance: Callable[[Tensor, Tensor], Tensor] = _euclidean
+    _targets: dict[torch.device, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __call__(self, parameters: Tensor, generator: Generators) -> Tensor:
-        def on_device(values: Tensor) -> Tensor:
-            return torch.as_tensor(values, device=parameters.device)
-
-        both = self.simulate(parameters, generator), self.observed
-        found = on_device(self.distance(*(on_device(self.summary(on_device(data))) for data in both))).to(parameters)
+        device = parameters.device
+        simulated = self._summarised(self.simulate(parameters, generator), device)
+        if device not in self._targets:
+            self._targets[device] = self._summarised(self.observed, device)
+        found = torch.as_tensor(self.distance(simulated, self._targets[device])).to(parameters)
         if found.shape != parameters.shape[:-1]:
             shapes = f"{list(parameters.shape[:-1])} simulations, but gave {list(found.shape)}"
             raise InputError(f"distance must give one number for each of {shapes}.")
         return found.nan_to_num(torch.inf, torch.inf)
 
+    def _summarised(self, data: Tensor, device: torch.device) -> Tensor:
+        return torch.as_tensor(self.summary(torch.as_tensor(data, device=device)), device=device)
+
 
 @dataclass(frozen=True)
-class Approximation(Record):
+class Approximation(Weighted):
     """Parameters `members` `[N, ..., d]`, whose data lay `distances` `[N, ...]` from those observed.
 
     Those within the `tolerance` `[...]` are the posterior's draws, and the rest have no weight.
@@ -75,7 +78,6 @@ class Approximation(Record):
     tensor([2.])
     """
 
-    members: Tensor
     distances: Tensor
     tolerance: Tensor
 
@@ -86,18 +88,7 @@ class Approximation(Record):
 
     @property
     def weights(self) -> Tensor:
-        """`[N, ...]`, summing to one."""
         return (alive := self.alive.to(self.members)) / alive.sum(0)
-
-    @property
-    def mean(self) -> Tensor:
-        """`[..., d]`."""
-        return moments(self.members, self.weights)[0]
-
-    @property
-    def variance(self) -> Tensor:
-        """`[..., d]`."""
-        return moments(self.members, self.weights)[1]
 
 
 @torch.no_grad()
@@ -112,6 +103,8 @@ def rejection_abc(
     batch: Batch = (),
 ) -> Approximation:
     """Of `simulations` draws from the `prior`, the `keep` whose data come nearest.
+
+    This is Algorithm 0 of Maclean et al. (2017), at the tolerance that keeps so many.
 
     Args:
         generator: One, or one for each problem of the `batch`.
@@ -225,9 +218,8 @@ def _moved(
     members, kicks = found.members, noise[..., :-1]
     if jump is None:
         kicks = rows_times(kicks, root(2 * Ensemble(members, found.weights.log()).covariance.nan_to_num(0)))
-    inside, proposal = prior.confined(members + kicks * (1 if jump is None else jump), members)
+    log_prior, proposal = prior.confined(members + kicks * (1 if jump is None else jump), members)
     distances = discrepancy(proposal, source)
-    likely = metropolis(prior(proposal) - prior(members), noise[..., -1])
-    accepted = found.alive & inside & likely & (distances <= found.tolerance)
+    accepted = found.alive & metropolis(log_prior - prior(members), noise[..., -1]) & (distances <= found.tolerance)
     members, distances = chosen(accepted, proposal, members), chosen(accepted, distances, found.distances)
     return Approximation(members, distances, found.tolerance)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchlda.flows.equation import runge_kutta
 from torchlda.flows.running import subdivided
-from torchlda.inference.sampling.initial import Trajectories
+from torchlda.inference.sampling.trajectories import Trajectories
 from torchlda.particles.carried import Carried
 
 
@@ -44,12 +44,9 @@ class AtFirstFix(Chart):
 def chart_for(paths: Trajectories) -> Chart:
     """`AtFirstFix`, if all the tracers' starts are unknown and their steps can be retraced."""
     flow = paths.flow
-    if (
-        type(flow) is not Carried
-        or flow.scheme is not runge_kutta
-        or flow.widths[2]
-        or paths.times[1] == paths.times[0]
-    ):
+    if type(flow) is not Carried or flow.scheme is not runge_kutta or flow.tracers.slip is not None:
+        return Chart()
+    if paths.times[1] == paths.times[0]:
         return Chart()
     names = flow.names[flow.flow.width :]
     return AtFirstFix(paths, flow, [*map(paths.names.index, names)]) if {*names} <= {*paths.names} else Chart()

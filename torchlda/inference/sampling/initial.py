@@ -1,118 +1,20 @@
-"""The unknown start of a flow: where it leads, and what measurements say of it."""
+"""What measurements say of the unknown start of a flow."""
 
 import math
 import warnings
 from collections.abc import Sequence
-from itertools import pairwise
 
-import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torchlda.errors import InputError, InputWarning
-from torchlda.errors import unknown as unknown_name
+from torchlda.filters.ensemble.particle import scaled_gaps
 from torchlda.flows.base import Flow
-from torchlda.flows.running import subdivided
-from torchlda.inference.sampling.priors import NormalPrior, Prior, require_prior
+from torchlda.inference.sampling.priors import Prior
+from torchlda.inference.sampling.trajectories import Trajectories
 from torchlda.particles.measurements import Measurements
 from torchlda.particles.sensors import Sensor
 from torchlda.tensors import draws
-from torchlda.tensors.draws import Generators
-from torchlda.tensors.layout import as_kind, as_real, require
-from torchlda.tensors.periodic import wrapped
-
-FAR = 2.0**20  # noise that moves a value by much more than its rounding error
-
-
-class Trajectories(nn.Module):
-    """Runs `flow` from each guess at the `unknown` values of its first state. It is a simulator for ABC.
-
-    Args:
-        time: When the states are wanted.
-        unknown: Names from `flow.names`. By default, the values that `flow.sample` draws at random. The flow
-            draws the rest, with the same noise or lack of it as its steps.
-        start: The time of the first state.
-
-    >>> import torchlda as lda
-    >>> jet = lda.Carried(lda.MeanderingJet(), lda.Tracers(1, 0.1), dt=0.1, positions=torch.ones(1, 2))
-    >>> Trajectories(jet, [1, 2, 3], ["epsilon"])(torch.rand(100, 1), torch.Generator()).shape
-    torch.Size([3, 100, 7])
-    """
-
-    index: Tensor
-    base: Tensor
-
-    def __init__(
-        self,
-        flow: Flow,
-        time: Sequence[float] | np.ndarray | Tensor,
-        unknown: Sequence[str] | None = None,
-        *,
-        start: float = 0.0,
-    ) -> None:
-        super().__init__()
-        self.flow, self.times = flow, Measurements(time, torch.empty(len(time), 0), start=start).times
-        first, names = self._drawn(0.0), flow.names
-        varies = (as_real(self._drawn(FAR * _uneven(flow.width, flow.domain))) != as_real(first)).reshape(
-            -1, flow.width
-        )
-        random = [name for name, differs in zip(names, varies.any(0).tolist(), strict=True) if differs]
-        unknown = random if unknown is None else unknown
-        if isinstance(unknown, str) or not unknown or len(set(unknown)) < len(unknown):
-            raise InputError("unknown must be a list of different names, unless the flow's first state has a spread.")
-        for name in set(unknown) - set(names):
-            raise unknown_name(f"{type(flow).__name__} has no value", name, names)
-        self.names, self._kind = list(unknown), torch.empty(0, dtype=first.dtype)
-        self.also_random = [name for name in random if name not in unknown]
-        time, dt = subdivided(start, self.times[-1], max(flow.steps(self.times[-1] - start), 1), flow.domain)
-        flow.check_run(first, time, dt)
-        self.register_buffer("index", torch.tensor([*map(names.index, unknown)], device=first.device), False)
-        self.register_buffer("base", as_real(first).detach(), persistent=False)
-
-    def state(self, values: Tensor, generator: Generators | None = None) -> Tensor:
-        """The first states that have these `values` `[..., unknown]`, or with a generator `[N, ..., unknown]`."""
-        values, base = torch.as_tensor(values).to(self.base), self.base
-        if values.shape[-1:] != self.index.shape:
-            raise InputError(f"Expected values of {', '.join(self.names)} on the last axis, not {list(values.shape)}.")
-        batch = draws.batch_shape(values.shape[:-1], self.base.shape[:-1])
-        if generator is not None and self.also_random:
-            base = as_real(self._drawn(draws.normal_around(generator, batch[1:], batch[:1], self.flow.width, base)))
-        state = base.expand(*batch, -1).index_copy(-1, self.index, values.expand(*batch, -1))
-        return as_kind(state, self._kind)
-
-    def forward(self, values: Tensor, generator: Generators | None = None, count: int | None = None) -> Tensor:
-        """From `values` `[N, ..., unknown]`, the states at the first `count` times, or all: `[T, N, ..., n]`.
-
-        Without a `generator` the flow has no noise. A run that breaks down is not finite; with a
-        generator it is infinite, so that a summary does not take it for a gap.
-        """
-        flow, states = self.flow, [self.state(values, generator)]
-        shape, like = states[0].shape[:-1], flow.domain
-        for before, after in [*pairwise(self.times.tolist())][:count]:
-            time, dt = subdivided(before, after, steps := flow.steps(after - before), like)
-            if generator is None:
-                noise = like.new_zeros(()).expand(steps, *shape, flow.noises)
-            else:
-                noise = draws.normal_around(generator, shape[1:], [steps, shape[0]], flow.noises, like)
-            states.append(flow.forecast(states[-1], time, dt, noise) if steps else states[-1])
-        path = torch.stack(states[1:])
-        return path if generator is None else path.nan_to_num(math.inf, math.inf, -math.inf)
-
-    def gaussian_prior(self) -> NormalPrior:
-        """The flow's own law of the unknown values, which must be Gaussian and independent."""
-        noise = _uneven(self.flow.width, self.base)
-        mean, far, drawn = (as_real(self._drawn(x))[..., self.index].detach() for x in (0.0, FAR, noise))
-        slope = (far - mean) / FAR
-        if (slope == 0).any() or (
-            (drawn - mean - slope * noise[self.index]).abs() > 1e-3 * slope.abs() + 1e-6 * mean.abs()
-        ).any():
-            raise InputError("The flow does not draw the unknown values as independent Gaussians: give a prior.")
-        return NormalPrior(mean, slope.abs())
-
-    def _drawn(self, noise: float | Tensor) -> Tensor:
-        like = self.flow.domain
-        noise = noise + like.new_zeros(*self.flow.batch_shape, self.flow.width)
-        return self.flow.sample(noise, like.new_tensor(self.times[0], dtype=torch.float64))
+from torchlda.tensors.layout import require
 
 
 class InitialPosterior(nn.Module):
@@ -125,7 +27,7 @@ class InitialPosterior(nn.Module):
         prior: Of the unknown values. By default the flow's own, if that is Gaussian.
         unknown: As for `Trajectories`. Any other random value is held at its centre, with a warning.
 
-    >>> import torchlda as lda
+    >>> import torch, torchlda as lda
     >>> flow, sensor = lda.Lorenz63(), lda.Sensor(1.0)
     >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=torch.Generator())
     >>> InitialPosterior(flow, sensor, twin.measurements)(torch.randn(500, 3)).shape
@@ -154,20 +56,18 @@ class InitialPosterior(nn.Module):
             require(~(restarts & (seen.cumsum(0) > seen.long())), message)
         sensor.to(flow.domain).check(flow)
         self.trajectories = Trajectories(flow, measurements.times[1:], unknown, start=measurements.times[0])
-        self.prior = (
-            self.trajectories.gaussian_prior() if prior is None else require_prior("prior", prior).to(flow.domain)
-        )
-        self.sensor, self.names = sensor, self.trajectories.names
-        if self.prior.width != len(self.names):
-            raise InputError(f"The prior has {self.prior.width} values, but the unknown are {', '.join(self.names)}.")
-        like = flow.domain
+        like, prior = flow.domain, self.trajectories.gaussian_prior() if prior is None else prior
+        self.trajectories.check_prior(prior)
+        self.prior, self.sensor, self.names = prior.to(like), sensor, self.trajectories.names
         self.register_buffer("values", measurements.values.to(like), persistent=False)
         places = None if measurements.places is None else measurements.places.to(like)
         self.register_buffer("places", places, persistent=False)
         self.count = len(measurements)
         shapes = flow.batch_shape, sensor.batch_shape, self.prior.batch_shape, measurements.batch_shape
         self.batch_shape = draws.batch_shape(*shapes)
-        self._warn_of_noise()
+        if self.trajectories.is_noisy(self.prior.sample(like.new_zeros(*self.batch_shape, prior.width))):
+            message = "The flow has noise, which this posterior leaves out, so it will be too narrow."
+            warnings.warn(message, InputWarning, stacklevel=2)
         if held := self.trajectories.also_random:
             message = f"{', '.join(held[:6])} also have a spread, but are held fixed, so the posterior is too narrow."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -177,32 +77,11 @@ class InitialPosterior(nn.Module):
 
     def log_likelihoods(self, values: Tensor, count: int | None = None) -> Tensor:
         """The log likelihood of each of the first `count` times' measurements, or of all: `[T, ...]`."""
-        flow, states = self.trajectories.flow, self.trajectories(values, count=count)
+        flow, times, states = self.trajectories.flow, self.trajectories.times, self.trajectories(values, count=count)
         # Without restarts, so that a first fix is weighed too.
-        times = self.trajectories.times
         seen = Measurements(times[1:], self.values, self.places, times[0])[:count]
         reading = self.sensor.read(seen, states.ndim - 2)
-        predicted, periods = self.sensor(flow, states, reading.places), self.sensor.periods_in(flow)
-        if predicted.shape[-1] != reading.values.shape[-1]:
+        if (predicted := self.sensor(flow, states, reading.places)).shape[-1] != reading.values.shape[-1]:
             raise InputError(f"The sensor gives {predicted.shape[-1]} values, not {reading.values.shape[-1]}.")
-        gaps = reading.values - predicted if periods is None else wrapped(reading.values - predicted, periods)
-        scale = reading.count * math.log(math.tau) / 2 + reading.log_scale
-        return -(gaps * reading.weight).square().sum(-1) / 2 - scale
-
-    @torch.no_grad()
-    def _warn_of_noise(self) -> None:
-        flow, like = self.trajectories.flow, self.prior.like
-        state = self.trajectories.state(self.prior.sample(like.new_zeros(*self.batch_shape, self.prior.width)))
-        start, zeros = self.trajectories.times[0], like.new_zeros(1, *self.batch_shape, flow.noises)
-        calm, noisy = (
-            flow.forecast(state, *subdivided(start, start + min(flow.dt, 1), 1, like), zeros + x)
-            for x in (0, _uneven(flow.noises, like))
-        )
-        if not like.is_meta and (calm - noisy).abs().max() > 0:
-            message = "The flow has noise, which this posterior leaves out, so it will be too narrow."
-            warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def _uneven(count: int, like: Tensor) -> Tensor:
-    """Noise to probe a flow with, in which no simple sum cancels."""
-    return torch.arange(2.0, count + 2).sqrt().sin().to(like)
+        gaps = scaled_gaps(reading, predicted, self.sensor.periods_in(flow))
+        return -gaps.square().sum(-1) / 2 - (reading.count * math.log(math.tau) / 2 + reading.log_scale)

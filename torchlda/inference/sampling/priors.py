@@ -40,9 +40,9 @@ class Prior(nn.Module, ABC):
         """The log density of `values` `[..., width]`, and `-inf` outside the support."""
 
     def confined(self, proposal: Tensor, current: Tensor) -> tuple[Tensor, Tensor]:
-        """Which of the `proposal` are in the support, and the proposal with the `current` values for the rest."""
-        inside = self(proposal).isfinite()
-        return inside, proposal.where(inside[..., None], current)
+        """The log density of the `proposal`, and a copy that has the `current` values where it leaves the support."""
+        log_density = self(proposal)
+        return log_density, proposal.where(log_density.isfinite()[..., None], current)
 
 
 def require_prior(name: str, given: object) -> Prior:

@@ -115,14 +115,19 @@ def run_chains(
     >>> run_chains(sampler, torch.zeros(64, 2), draws=500, warmup=200, generator=seed).pooled.mean(0).round()
     tensor([3., 3.])
     """
-    if draws < FEWEST_DRAWS or warmup < 0 or thin < 1:
-        raise InputError(f"Need {FEWEST_DRAWS} or more draws, a thin of 1 or more, and a warmup of 0 or more.")
-    fixed = sampler.sampler if isinstance(sampler, Adaptive) else sampler
-    if fixed is not sampler and not warmup:
-        raise InputError("An Adaptive sampler learns during the warmup, so that cannot be 0.")
-    chains = sampler.init(start)
+    check_chains(sampler, draws, warmup, thin)
+    fixed, chains = sampler.sampler if isinstance(sampler, Adaptive) else sampler, sampler.init(start)
     labels = names_for(fixed.log_density, chains.point.position.shape[-1], names)
-    _, *kept = walk(fixed, walk(sampler, chains, 1, warmup, generator)[0], draws, thin, generator)
-    samples = Samples(kept[0], kept[1], kept[2], labels, len(start) * (1 + warmup + draws * thin))
+    chains, *_ = walk(sampler, chains, 1, warmup, generator)
+    _, values, densities, acceptance = walk(fixed, chains, draws, thin, generator)
+    samples = Samples(values, densities, acceptance, labels, len(start) * (1 + warmup + draws * thin))
     samples.warn_unless_converged("Run longer, use an Adaptive sampler, or for several modes use tempered_smc.")
     return samples
+
+
+def check_chains(sampler: Sampler | Adaptive, draws: int, warmup: int, thin: int) -> None:
+    """Refuse settings that cannot work for this `sampler`."""
+    if draws < FEWEST_DRAWS or warmup < 0 or thin < 1:
+        raise InputError(f"Need {FEWEST_DRAWS} or more draws, a thin of 1 or more, and a warmup of 0 or more.")
+    if isinstance(sampler, Adaptive) and not warmup:
+        raise InputError("An Adaptive sampler learns during the warmup, so that cannot be 0.")

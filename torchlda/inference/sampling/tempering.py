@@ -48,8 +48,8 @@ class Bridge:
     def parts(self, points: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
         """At `points` `[N, runs, ..., d]`, the log prior and the terms that `temperature` has reached."""
         values, volume = self.chart.values(points)
-        inside, safe = self.prior.confined(values, self.prior.sample(values.new_zeros(values.shape[1:])))
-        return self.prior(values) + volume, self.terms(safe, math.ceil(temperature.max())).where(inside, -math.inf)
+        prior, safe = self.prior.confined(values, self.prior.sample(values.new_zeros(values.shape[1:])))
+        return prior + volume, self.terms(safe, math.ceil(temperature.max())).where(prior.isfinite(), -math.inf)
 
     def log_density(self, points: Tensor, temperature: Tensor) -> Tensor:
         """In the chart."""
