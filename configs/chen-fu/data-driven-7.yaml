@@ -29,6 +29,6 @@ sweep:
     intermittent: {twin.flow.regime: 2}
 checks:
   - {claim: Most of the estimated eddy energy is on ky = 0 (Figure 14), score: energy_share, at_least: 0.5}
-  - {claim: RMSE under 0.3 from more than 6 tracers (Figure 18), score: rmse, where: {regime: gaussian}, at_most: 0.3}
+  - {claim: RMSE under 0.3 from more than 6 tracers (Section 5.2), score: rmse, where: {regime: gaussian}, at_most: 0.3}
 figures:
   - {name: figure-18, x: regime, y: [rmse, rmse_u, rmse_v1, rmse_v2, energy_share]}

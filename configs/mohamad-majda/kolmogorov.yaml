@@ -1,5 +1,6 @@
 # Section 7.2, Table 1 and Figures 1 to 8. The paper's length is steps=1050000 burn_in=50000. The truth starts in
 # equilibrium and spectra are compared over the same period, so a short run shows the same ordering.
+# But it lasts a tenth of the largest modes' memory, so with few tracers NRMSSE is several times a long run's.
 version: 1
 description: Slope 5/3 on a 32² grid; forecast grids 4² to 32², 1 to 128 tracers, exact beside diagonal
 flow: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 16}, slope: 1.6666667, damping: 0}

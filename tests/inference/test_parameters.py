@@ -47,6 +47,16 @@ def test_algorithm_1_recovers_them_from_tracks(tracks):
     assert_recovered(guess, bias=4 / 80)
 
 
+def test_algorithm_1_needs_one_iteration_for_a_real_mode_that_is_well_seen():
+    basis, tracers, one = lda.SweepBasis(0), lda.Tracers(8, 0.1), torch.ones(1)
+    flow = lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(1, damping=1.0, noise=2.0))
+    seen = lda.simulate(flow, tracers, steps=400, dt=0.2, batch=32, generator=seeded()).observations
+    found = lda.resample_parameters(
+        basis, lda.Parameters(one, one, 0 * one, 0j * one), tracers, seen, every=1, generator=seeded(1)
+    )
+    assert found.noise.mean() == pytest.approx(2, abs=4 * float(found.noise.std()) / 32**0.5 + 4 / 80)
+
+
 def test_maximum_likelihood_recovers_them_and_beats_the_truths_likelihood(tracks):
     guess, tracers, observations = tracks
     for _ in range(10):

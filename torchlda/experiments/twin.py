@@ -185,7 +185,8 @@ class TwinExperiment(Experiment[TwinState]):
             self.basis, self.widened(state.truth.flow[run]), model, belief.mean[: model.modes], covariance
         )
         names = [f"mode {tuple(k)}" for k in model.wavenumbers[self._chosen()].tolist()]
-        series = (x[:, run] for x in (recent.truth.real, recent.mean.real, recent.variance / 2))
+        variance = recent.variance.where(model.real[self._chosen()], recent.variance / 2)
+        series = (x[:, run] for x in (recent.truth.real, recent.mean.real, variance))
         pictures = {
             "fields": twins.plot_fields(fields, state.truth.position[run], float(state.truth.time)),
             "modes": twins.plot_series(names, recent.time, *series),
@@ -197,7 +198,8 @@ class TwinExperiment(Experiment[TwinState]):
     def _estimates(self, skill: Skill, time: Tensor, truth: Tensor, belief: Belief) -> Estimates:
         modes, prior = len(skill.resolved), self.model.prior(time)
         visible = self.model.basis.visible
-        truth, mean = self.widened(truth), to_complex(to_real(belief.mean[..., :modes]) * visible)
+        truth = to_complex(to_real(self.widened(truth)) * self.basis.visible)
+        mean = to_complex(to_real(belief.mean[..., :modes]) * visible)
         points = self.basis.grid(PROBES).points
         rows = self.model.basis.matrix(points).flatten(0, 1)
         if isinstance(belief, Ensemble):  # its covariance may be singular

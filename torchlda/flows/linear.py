@@ -60,7 +60,7 @@ class LinearFlow(SpectralFlow):
         """The test flow of Chen and Fu (2023), equations (16) and (17), with their values as defaults.
 
         Each mode has the energy `E = energy |k|` up to `|k| = peak`, falling as `|k|^-slope` beyond, and
-        `E|û|² = 2E`. It is damped at `damping + viscosity |k|²` and oscillates at the basis's frequency.
+        the variance `2E`. It is damped at `damping + viscosity |k|²` and oscillates at the basis's frequency.
         Values of shape `[batch, 1]` make a batch of flows.
 
         Args:

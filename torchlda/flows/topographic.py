@@ -18,7 +18,7 @@ REGIMES = {1: (1.0, 0.5, 1.0, 0.5), 2: (0.25, 0.25, 0.5, 1.0)}
 
 
 class TopographicFlow(SpectralFlow):
-    """The layered topographic model, equation (27) of Chen and Fu (2023), with their values as defaults.
+    """The layered topographic model, equation (27) of Chen and Fu (2023), with their parameters as defaults.
 
     A zonal flow `u(t)` trades energy with waves `v(x, t)` through ridges that vary with x only. The state is
     `k ψₖ = -i vₖ` for `k = 1, ..., kmax`, and then `u`. The reduced model is `kmax=2`. Values of shape
@@ -98,7 +98,8 @@ class TopographicFlow(SpectralFlow):
         return self.noise * self.regime_noise
 
     def prior(self, time: Tensor) -> Moments:
-        variance = self.spread.square().expand(*torch.broadcast_shapes(time.shape, self.batch_shape), self.basis.modes)
+        variance = self.spread.square() * (1 + self.basis.real)  # half of a mode's variance is in its real part
+        variance = variance.expand(*torch.broadcast_shapes(time.shape, self.batch_shape), self.basis.modes)
         return Moments(torch.zeros_like(variance, dtype=variance.dtype.to_complex()), variance)
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:

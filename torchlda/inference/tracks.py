@@ -50,6 +50,8 @@ def resample_parameters(
     kalman = ConditionalGaussianFilter(LinearFlow(basis, guess.process()), tracers, window=every)
     whole = observations[: len(observations) // every * every]
     path, interval = sample_paths(kalman, whole, 1, generator=generator, every=every)[:, 0], every * float(dt[0])
+    # The tracks say nothing of a real mode's other half, which would only repeat the guess.
+    path = torch.complex(path.real, path.real - path.real.mean(0)).where(basis.real, path)
     background = ~basis.wavenumbers.any(-1)
     both = [regress(path, interval), match_statistics(path, interval)]
     return Parameters.combine(lambda pair: pair[0].where(background, pair[1]), both)

@@ -63,10 +63,12 @@ class Skill:
     def sums(self, truth: Tensor, mean: Tensor, variance: Tensor, information: Tensor) -> Sums:
         """Sum over the first axis, which is time. `information` is from `of_belief`."""
         estimate, gain = self.widened(mean), self.basis.gain
-        error, halves = to_real(mean - truth[..., self.resolved]), twice(variance / 2)
+        real, visible = self.basis.real[self.resolved], self.basis.visible.view(-1, 2)[self.resolved].flatten()
+        error, spread = to_real(mean - truth[..., self.resolved]), twice(variance.where(real, variance / 2))
         series = dict(zip(["signal", "normalised_error", "dispersion"], information.unbind(-1), strict=True))
         series["count"] = torch.ones_like(series["signal"])
-        series["coverage"], series["crps"] = gaussian.coverage(error, halves), gaussian.crps(error, halves)
+        for name, score in ("coverage", gaussian.coverage), ("crps", gaussian.crps):
+            series[name] = (score(error[..., None], spread[..., None]) * visible).sum(-1) / visible.sum()
 
         for suffix, weight in ("", gain), ("_resolved", self.widened(gain[self.resolved])):
             true, found, wrong = ((squared(x) @ weight).sqrt() for x in (truth, estimate, estimate - truth))
