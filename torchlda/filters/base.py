@@ -122,6 +122,9 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
         """A user's `state`, with the batch and the fields of a `fresh` one."""
         return fresh.combine(lambda pair: pair[0].expand_as(pair[1]), [state, fresh])
 
+    def check_start(self, state: State) -> None:
+        """Refuse to run from a belief that no observation could change. This may wait for the device."""
+
     def beliefs(self, step: int, state: State, last: bool) -> Iterator[tuple[int, State]]:
         """The beliefs that are final once `step` steps have led to `state`, each with its own step."""
         yield step, state

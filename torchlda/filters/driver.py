@@ -63,6 +63,7 @@ def run(
             if kept in schedule.kept:
                 collector.add(kept, belief)
 
-    visit(0, start := start if state is None else method.adopt(state, start))
+    method.check_start(start := start if state is None else method.adopt(state, start))
+    visit(0, start)
     last, diagnostics = advance(schedule, start, visit)
     return replace(collector.posterior(observations.edges, diagnostics), last=last)  # type: ignore[type-var]

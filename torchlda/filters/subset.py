@@ -44,11 +44,14 @@ class SubsetFilter(ConditionalGaussianFilter):
         prefactor: bool = False,
         window: int | Literal["auto"] = "auto",
     ) -> None:
+        super().__init__(flow, tracers, window=window)
         if not 1 <= size <= tracers.count:
             raise InputError(f"size must be from 1 to the {tracers.count} tracers, not {size}.")
         if tracers.slip is not None or tracers.noise.shape[-1:] not in ((), (1,)):
-            raise InputError("Random subsets need tracers that are all alike: one noise, and no slip.")
-        super().__init__(flow, Tracers(size, tracers.noise), window=window)
+            raise InputError(
+                "Random subsets need tracers that are all alike: one noise, and no slip. Use ConditionalGaussianFilter."
+            )
+        self.tracers = Tracers(size, tracers.noise)
         self.boost = math.sqrt(tracers.count / size) if prefactor else 1.0
 
     def select(self, observations: Seen, generator: Generators | None) -> Observations:

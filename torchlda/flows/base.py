@@ -103,7 +103,9 @@ class Flow(nn.Module, ABC):
 
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
         """`(u, v)` at points `[..., N, 2]`, as `[..., N, 2]`. Flows that ship with torchlda also take a `Grid`."""
-        raise InputError(f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`.")
+        raise InputError(
+            f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`, or use a Sensor."
+        )
 
     def afloat(self, points: Tensor) -> Tensor:
         """Which of `points` `[..., 2]` are in water: all, unless the flow has land."""

@@ -176,7 +176,10 @@ class Displacements(Velocities):
     def __init__(self, tracers: Tracers) -> None:
         super().__init__(1.0)
         if tracers.slip is not None:
-            raise InputError("An ensemble filter estimates slip only from fixes: use Carried and Fixes.")
+            raise InputError(
+                "An ensemble filter estimates slip only from fixes, because the flow's state has no room for it: "
+                "use Carried(flow, tracers), and Fixes with a small error."
+            )
         tracers.require_noise()
         self.tracers = tracers
 

@@ -217,6 +217,13 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
             return Ensemble(members, fresh.log_weights)
         return Ensemble(members, widen(state.log_weights, members.ndim - 2).expand_as(fresh.log_weights))
 
+    def check_start(self, state: Ensemble) -> None:
+        if not self.flow.noises and (state.members == state.members[0]).all():
+            raise InputError(
+                f"{type(self.flow).__name__} has no noise and its members are all alike, so there is nothing to infer: "
+                "give run a state whose members differ."
+            )
+
     def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
         excess = steps.misfit - MISFIT_RATIO * steps.count
         total = excess.cumsum(0)

@@ -14,6 +14,7 @@ from torchlda.filters.ensemble.kalman import KalmanEnsemble, as_columns, as_stac
 from torchlda.filters.ensemble.localisation import Neighbours, Shape, Taper
 from torchlda.filters.ensemble.updates import square_root_update
 from torchlda.flows.base import Flow, Sites
+from torchlda.particles.carrier import Carrier
 from torchlda.particles.fixes import Fixes
 from torchlda.particles.sensors import Reading, Sensor
 from torchlda.particles.tracers import Tracers
@@ -142,7 +143,8 @@ class LETKF(KalmanEnsemble):
     @property
     def _sites(self) -> Tensor:
         if (places := self.flow.places) is None:
-            raise InputError(f"The LETKF needs to know where the state is: give {type(self.flow).__name__} its places.")
+            name = type(self.flow.flow if isinstance(self.flow, Carrier) else self.flow).__name__
+            raise InputError(f"The LETKF needs to know where the state is: give {name} its places, or use the ETKF.")
         return places
 
     def _chunk(self, X: Tensor, values: int) -> int:

@@ -75,6 +75,9 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
     def adopt(self, state: Ensemble, fresh: Ensemble) -> Ensemble:
         return self._with_past(self.filter.adopt(state, fresh))
 
+    def check_start(self, state: Ensemble) -> None:
+        self.filter.check_start(state)
+
     def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
         return self.filter.trouble(steps)
 

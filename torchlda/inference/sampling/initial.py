@@ -48,7 +48,9 @@ class InitialPosterior(nn.Module):
     ) -> None:
         super().__init__()
         if not isinstance(measurements, Measurements) or not len(measurements):
-            raise InputError("A posterior needs Measurements, at one time or more.")
+            raise InputError(
+                "A posterior needs Measurements, at one time or more. For whole tracks, use Carried and Fixes."
+            )
         measurements.check_values()
         if (restarts := measurements.restarts) is not None:
             seen = measurements.mask.unflatten(-1, (restarts.shape[-1], -1)).any(-1)

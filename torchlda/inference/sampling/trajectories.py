@@ -53,9 +53,14 @@ class Trajectories(nn.Module):
         far = self._drawn(FAR * _uneven(flow.width, flow.domain))
         varies = (as_real(far) != as_real(first)).reshape(-1, flow.width)
         random = [name for name, differs in zip(names, varies.any(0).tolist(), strict=True) if differs]
+        if unknown is None and not random:
+            raise InputError(
+                f"{type(flow).__name__} has only one first state, so there is nothing to infer: name the unknown "
+                "values, and give their prior."
+            )
         unknown = random if unknown is None else unknown
         if isinstance(unknown, str) or not unknown or len(set(unknown)) < len(unknown):
-            raise InputError("unknown must be a list of different names, unless the flow's first state has a spread.")
+            raise InputError("unknown must be a list of different names.")
         for name in set(unknown) - set(names):
             raise unknown_name(f"{type(flow).__name__} has no value", name, names)
         self.names, self._kind = list(unknown), torch.empty(0, dtype=first.dtype)

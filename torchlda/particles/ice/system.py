@@ -62,7 +62,10 @@ class SeaIce(Carrier):
         collisions: bool = False,
     ) -> None:
         if not (isinstance(ocean, SpectralFlow) and isinstance(wind, SpectralFlow | None) and isinstance(floes, Floes)):
-            raise InputError("Expected an ocean that is a SpectralFlow, a wind that is one or None, and Floes.")
+            raise InputError(
+                "Expected an ocean that is a SpectralFlow, a wind that is one or None, and Floes. "
+                "Floes feel Fourier modes, which `record` makes from a GriddedFlow."
+            )
         if not (isinstance(substeps, int) and substeps >= 1 and 0 < dt < math.inf):
             raise InputError(f"substeps must be a positive whole number, and dt positive: not {substeps} and {dt}.")
         if (draws := substeps if draws is None else draws) < 1 or draws % substeps:
