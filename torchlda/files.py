@@ -1,12 +1,49 @@
-"""Naming the file in an error, and writing files whole or not at all."""
+"""Naming the file in an error, checking its format, and writing files whole or not at all."""
 
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 
 from torchlda.errors import InputError
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of stored file. Its checks give a reason, for `reading` to put after the file's name.
+
+    Attributes:
+        name: What such a file is, to follow "it is not".
+        version: The one that is written. It and all before it are read.
+        key: Where a file keeps its version.
+        remedy: What to do about a damaged one.
+    """
+
+    name: str
+    version: int
+    key: str
+    remedy: str = ""
+
+    @property
+    def stamp(self) -> dict[str, int]:
+        """What to write among a file's keys or attributes."""
+        return {self.key: self.version}
+
+    def refuse_newer(self, content: Mapping) -> None:
+        """Refuse the keys or attributes of a file from a later release."""
+        if isinstance(found := content.get(self.key), Integral) and int(found) > self.version:
+            raise InputError(
+                f"it has format {found}, from a newer torchlda. This one reads up to format {self.version}: upgrade it."
+            )
+
+    def check(self, content: Mapping, fits: bool = True) -> None:
+        """Refuse as well a file that has no version, or that the caller finds not to be one that `fits`."""
+        self.refuse_newer(content)  # first, since a later format need not look like this one
+        if not (fits and isinstance(content.get(self.key), Integral)):
+            raise InputError(f"it is damaged, or not {self.name}. {self.remedy}".rstrip())
 
 
 @contextmanager

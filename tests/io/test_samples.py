@@ -41,7 +41,7 @@ def test_other_files_are_refused(tmp_path):
     with pytest.raises(lda.InputError, match="from a newer torchlda"):
         lda.open_samples(path)
     netCDF4.Dataset(path, "w").close()
-    with pytest.raises(lda.InputError, match="does not hold samples"):
+    with pytest.raises(lda.InputError, match="not a file of samples"):
         lda.open_samples(path)
     path.write_text("junk")
     with pytest.raises(lda.InputError, match="Cannot read"):

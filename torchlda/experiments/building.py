@@ -16,6 +16,7 @@ import torch
 from torchlda.errors import InputError, unknown
 
 Built = TypeVar("Built")
+MODEL_SUFFIXES = ".pt", ".pth", ".ckpt"
 WORDS = {
     int: "a whole number",
     float: "a number",
@@ -159,7 +160,7 @@ class Builder:
     def _model(self, given: dict, path: str) -> Callable[[], object] | None:
         """What makes the model that is named or in a file, or a part of one such as `linear.basis`."""
         name, arguments = str(given.get("class")), {key: x for key, x in given.items() if key != "class"}
-        if name.endswith((".pt", ".pth", ".ckpt")):
+        if name.endswith(MODEL_SUFFIXES):
             return self._call({"class": "load_model", "path": name, **arguments}, path, None, 0)
         first, *rest = name.split(".")
         if first not in self.named:
@@ -174,6 +175,16 @@ class Builder:
                 raise InputError(f"the model {first} has no {'.'.join(rest)}.") from None
 
         return make
+
+
+def model_files(spec: object) -> set[str]:
+    """The paths of the model files that are named anywhere in `spec`."""
+    if isinstance(spec, dict):
+        loaded = str(spec.get("class")).endswith("load_model") and "path" in spec
+        return model_files(list(spec.values())) | ({str(spec["path"])} if loaded else set())
+    if isinstance(spec, list):
+        return {path for part in spec for path in model_files(part)}
+    return {spec} if isinstance(spec, str) and spec.endswith(MODEL_SUFFIXES) else set()
 
 
 @contextmanager

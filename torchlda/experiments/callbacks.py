@@ -2,8 +2,6 @@
 
 import math
 import time
-import uuid
-from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -36,10 +34,6 @@ class AfterChunk(Callback):
         self.seconds += time.perf_counter() - start
 
 
-def _event_files(batch: int) -> str:
-    return f"*/events.out.tfevents.*.batch-{batch:04}"
-
-
 class Dashboard(AfterChunk):
     """Logs each setting as a TensorBoard run: scalars as means over the seeds in its first batch.
 
@@ -48,14 +42,14 @@ class Dashboard(AfterChunk):
 
     def __init__(self, pictures: int, pictured: int) -> None:
         self.pictures, self.pictured = pictures, pictured
-        self.stamp = f"{int(time.time())}.{uuid.uuid4().hex[:6]}"  # TensorBoard reads files in order of name
+        self.stamp = events.new_stamp()
 
     def begin(self, module: SweepModule) -> None:
         places = np.linspace(len(module.settings) - 1, 0, self.pictured).round().astype(int)
         self.shown = {module.settings[place].name for place in places}
         for batch in module.share:
-            sizes = module.folder.load_checkpoint(batch.number).get("events", {})
-            events.cut_back(module.folder.events, _event_files(batch.number), sizes)
+            sizes = module.folder.load_checkpoint(batch.name).get("events", {})
+            events.cut_back(module.folder.events, batch.name, sizes)
 
     def after(self, module: SweepModule, job: Job) -> None:
         if (report := job.report) is None:
@@ -71,10 +65,8 @@ class Dashboard(AfterChunk):
                 summaries.append(events.image(tag, figure))
                 if job.finished:
                     save_figure(figure, module.folder.figures / name / f"{tag}.png")
-            events.append(module.folder.events / name / self._file(batch.number), report.step, summaries)
-
-    def _file(self, batch: int) -> Path:
-        return Path(f"events.out.tfevents.{self.stamp}.batch-{batch:04}")
+            path = module.folder.events / name / events.file_name(self.stamp, batch.name)
+            events.append(path, report.step, summaries)
 
 
 class Outputs(AfterChunk):
@@ -95,10 +87,9 @@ class Checkpoints(AfterChunk):
     def after(self, module: SweepModule, job: Job) -> None:
         module.stopping = module.asked_to_stop
         if job.finished or module.stopping or time.monotonic() - self.saved >= self.interval:
-            number, root = job.batch.number, module.folder.events
-            sizes = {path.relative_to(root).as_posix(): path.stat().st_size for path in root.glob(_event_files(number))}
-            content = {"outcome": module.outcomes[number]} if job.finished else job.snapshot()
-            module.folder.save_checkpoint(number, {"cursor": job.cursor, "events": sizes, **content})
+            sizes = events.sizes_of(module.folder.events, job.batch.name)
+            content = {"outcome": module.outcomes[job.batch.number]} if job.finished else job.snapshot()
+            module.folder.save_checkpoint(job.batch.name, {"cursor": job.cursor, "events": sizes, **content})
             self.saved = time.monotonic()
 
 

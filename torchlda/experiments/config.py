@@ -11,17 +11,19 @@ from torchlda.experiments.building import Builder
 from torchlda.experiments.checks import Check
 from torchlda.experiments.figures import FigureSpec
 from torchlda.experiments.files import Tree
+from torchlda.files import Format, reading
 
-FORMAT_VERSION = 1
+CONFIG = Format("a config", 1, "version")
 PRECISIONS = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
 TRAINER_KEYS = {"accelerator", "devices", "num_nodes", "precision", "strategy", "deterministic", "profiler", "plugins"}
+STRATEGIES = ["auto", "ddp", "ddp_find_unused_parameters_true"]  # those that spawn would lose a sweep's results
 
 
 @dataclass(frozen=True)
 class Config:
     """The keys of a config that are not arguments of its experiment. `docs/experiments.md` describes each."""
 
-    version: int = FORMAT_VERSION
+    version: int = 1
     description: str = ""
     seeds: int | list[int] = 1
     models: Tree = field(default_factory=dict)
@@ -37,8 +39,8 @@ class Config:
     @staticmethod
     def split(tree: Tree) -> tuple["Config", Tree]:
         """These keys, and the rest."""
-        if isinstance(version := tree.get("version"), int) and version > FORMAT_VERSION:
-            raise InputError(f"This config has format {version}, from a newer torchlda: upgrade to run it.")
+        with reading("the config"):
+            CONFIG.refuse_newer(tree)
         own = {key: value for key, value in tree.items() if key in KEYS}
         if not isinstance(models := own.pop("models", {}), dict) or not all(isinstance(x, str) for x in models):
             raise InputError("models must map names to how each is made.")
@@ -58,6 +60,8 @@ class Config:
             raise unknown("trainer has no key", key, TRAINER_KEYS)
         if str(self.trainer.get("precision", 32)) not in PRECISIONS:
             raise InputError(f"trainer.precision must be 32 or 64, not {self.trainer['precision']!r}.")
+        if (strategy := self.trainer.get("strategy", "auto")) not in STRATEGIES:
+            raise InputError(f"trainer.strategy must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
 
     @property
     def seed_list(self) -> list[int]:

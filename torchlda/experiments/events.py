@@ -7,6 +7,7 @@ the files' sizes, so resuming removes exactly what was logged after it, and no s
 import io
 import os
 import time
+import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -17,6 +18,17 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
 DPI = 90
+FINAL = "final"  # the part that holds the final scores; the others are named after their batches
+
+
+def new_stamp(delay: int = 0) -> str:
+    """Sorts by the time, `delay` seconds from now: TensorBoard reads a run's files in order of name."""
+    return f"{int(time.time()) + delay}.{uuid.uuid4().hex[:6]}"
+
+
+def file_name(stamp: str, part: str) -> str:
+    """Of the file for one `part` of a setting's events."""
+    return f"events.out.tfevents.{stamp}.{part}"
 
 
 def append(path: Path, step: int, summaries: Iterable[Summary]) -> None:
@@ -49,10 +61,16 @@ def comparison(labels: Mapping[str, object], scores: Mapping[str, float]) -> lis
     return [start, scalars(scores), end]
 
 
-def cut_back(folder: Path, pattern: str, sizes: Mapping[str, int]) -> None:
-    """Shorten the files that match `pattern` to their `sizes`, and remove those that have none."""
-    for path in folder.glob(pattern):
-        if (size := sizes.get(path.relative_to(folder).as_posix())) is None:
-            path.unlink()
+def sizes_of(folder: Path, part: str) -> dict[str, int]:
+    """Of every setting's files for `part`, by their paths in `folder`."""
+    paths = folder.glob(f"*/{file_name('*', part)}")
+    return {path.relative_to(folder).as_posix(): path.stat().st_size for path in paths}
+
+
+def cut_back(folder: Path, part: str, sizes: Mapping[str, int]) -> None:
+    """Shorten the files for `part` to their `sizes`, and remove those that have none."""
+    for name, size in sizes_of(folder, part).items():
+        if name in sizes:
+            os.truncate(folder / name, min(size, sizes[name]))
         else:
-            os.truncate(path, min(size, path.stat().st_size))
+            (folder / name).unlink()

@@ -1,22 +1,23 @@
 """The folder that a run writes to."""
 
+import hashlib
 import json
-import os
-import pickle
 import warnings
-import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
-import torch
 import yaml
 
 from torchlda.errors import InputError, InputWarning
 from torchlda.experiments import files
+from torchlda.experiments.building import model_files
 from torchlda.experiments.files import Tree
-from torchlda.files import check_output, replacing
+from torchlda.files import Format, check_output, reading, replacing
+from torchlda.io.archives import read_archive, write_archive
 
-CHECKPOINT_VERSION = METRICS_VERSION = 1
+CHECKPOINT = Format("a checkpoint of a sweep", 1, "format_version", "Delete it, and --resume does its work again.")
+METRICS = Format("the metrics of a run", 1, "format_version")
 # What does not change a run's results, and so may differ when it is resumed.
 FREE_ON_RESUME = {
     "description",
@@ -37,7 +38,7 @@ class Folder:
         self.path, self.config, self.metrics = path, path / "config.yaml", path / "metrics.json"
         self.events, self.figures, self.outputs = path / "tensorboard", path / "figures", path / "outputs"
         self.checkpoints, self.models = path / "checkpoints", path / "models"
-        self.identity: dict[str, object] = {}
+        self.identity: dict = {}  # what every checkpoint says of the run that it is from
 
     @staticmethod
     def numbered(parent: Path, resume: bool) -> "Folder":
@@ -50,7 +51,8 @@ class Folder:
         check_output(self.config)
         if self.config.exists() and not resume:
             raise InputError(f"{self.path} already holds a run. Add --resume to go on, or choose another --out.")
-        self.identity = {"config": _essential(tree), "batch_size": size}
+        self._keep_newer_metrics()
+        self.identity = {"config": _essential(tree), "model_files": _digests(tree), "batch_size": size}
         # Checkpoints carry their own config, because config.yaml may have been edited.
         if first := min(self.checkpoints.glob("*.ckpt"), default=None):
             if not resume:
@@ -58,7 +60,14 @@ class Folder:
             stored = _load(first)
             if changed := _difference(stored["config"], _essential(tree)):
                 raise InputError(f"Cannot resume {self.path}: it was started with a different {changed}.")
-            size = self.identity["batch_size"] = stored["batch_size"]
+            for name, digest in stored["model_files"].items():
+                if self.identity["model_files"].get(name) != digest:
+                    raise InputError(
+                        f"Cannot resume {self.path}: the model file {name} has changed since it was started. "
+                        "Put the earlier file back, or choose another --out."
+                    )
+            self.identity = {key: stored[key] for key in self.identity}
+            size = stored["batch_size"]
             if size > largest:
                 message = f"batch_size stays at {size}, as in the checkpoints. To lower it, start a new run."
                 warnings.warn(message, InputWarning, stacklevel=1)
@@ -68,43 +77,40 @@ class Folder:
                 yaml.safe_dump(tree, sort_keys=False, default_flow_style=None, allow_unicode=True), "utf-8"
             )
         if tree.get("models"):  # so that none is taken up again under another config
-            self._save(self.checkpoints / "models.ckpt", {})
+            self.save_checkpoint("models", {})
         return size
 
-    def save_checkpoint(self, batch: int, content: Mapping[str, object]) -> None:
-        """Replace the checkpoint of `batch`."""
-        self._save(self._checkpoint(batch), content)
+    def save_checkpoint(self, name: str, content: Mapping[str, object]) -> None:
+        """Replace the checkpoint of this `name`."""
+        write_archive(self.checkpoints / f"{name}.ckpt", {**CHECKPOINT.stamp, **self.identity, **content})
 
-    def _save(self, path: Path, content: Mapping[str, object]) -> None:
-        """The new file is on disk before the old one goes."""
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            torch.save({"format_version": CHECKPOINT_VERSION, **self.identity, **content}, file)
-            file.flush()
-            os.fsync(file.fileno())
-
-    def load_checkpoint(self, batch: int) -> dict:
-        """The checkpoint of `batch`, or nothing."""
-        return _load(path) if (path := self._checkpoint(batch)).exists() else {}
+    def load_checkpoint(self, name: str) -> dict:
+        """The checkpoint of this `name`, or nothing."""
+        return _load(path) if (path := self.checkpoints / f"{name}.ckpt").exists() else {}
 
     def save_metrics(self, content: Mapping[str, object]) -> None:
         """Write `metrics.json`."""
         with replacing(self.metrics) as temporary:
-            temporary.write_text(json.dumps({"format_version": METRICS_VERSION, **content}, indent=1) + "\n", "utf-8")
+            temporary.write_text(json.dumps({**METRICS.stamp, **content}, indent=1) + "\n", "utf-8")
 
-    def _checkpoint(self, batch: int) -> Path:
-        return self.checkpoints / f"batch-{batch:04}.ckpt"
+    def _keep_newer_metrics(self) -> None:
+        """Refuse to replace those of a later release. Any others are made again."""
+        with reading(self.metrics), suppress(FileNotFoundError, json.JSONDecodeError):
+            if isinstance(content := json.loads(self.metrics.read_text("utf-8", "replace")), dict):
+                METRICS.refuse_newer(content)
 
 
 def _load(path: Path) -> dict:
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True) if zipfile.is_zipfile(path) else {}
-    except (RuntimeError, EOFError, pickle.UnpicklingError):
-        content = {}
-    if "format_version" not in content:
-        raise InputError(f"{path} is damaged. Delete it, and --resume runs that batch again.")
-    if content["format_version"] > CHECKPOINT_VERSION:
-        raise InputError(f"{path} is from a newer torchlda: upgrade to resume it.")
+    with reading(path):
+        content = read_archive(path)
+        CHECKPOINT.check(content, {"config", "model_files", "batch_size"} <= content.keys())
     return content
+
+
+def _digests(tree: Tree) -> dict[str, str]:
+    """Of the model files that the config names."""
+    names = sorted(model_files([value for key, value in tree.items() if key not in FREE_ON_RESUME]))
+    return {name: hashlib.sha256(Path(name).read_bytes()).hexdigest() for name in names if Path(name).is_file()}
 
 
 def _essential(tree: Tree) -> Tree:

@@ -59,6 +59,8 @@ class Job:
 
     def restore(self, checkpoint: dict) -> None:
         """Go on from `checkpoint`."""
+        if len(checkpoint["state"]) != len(list(self.state.tensors())):
+            raise InputError(f"Cannot resume {self.batch.name}: its experiment's state now has other fields.")
         stored, self.cursor = iter(checkpoint["state"]), checkpoint["cursor"]
         self.state = self.state.map(lambda fresh: next(stored).to(fresh.device))
         for name, states in checkpoint["generators"].items():
@@ -114,7 +116,7 @@ class SweepModule(LightningModule):
     def setup(self, stage: str) -> None:
         self.share, self.work = self.batches[self.global_rank :: self.trainer.world_size], []
         for batch in self.share:
-            checkpoint = self.folder.load_checkpoint(batch.number)
+            checkpoint = self.folder.load_checkpoint(batch.name)
             self.work += [batch] * (batch.settings[0].chunks - checkpoint.get("cursor", 0))
             if "outcome" in checkpoint:
                 self.outcomes[batch.number] = checkpoint["outcome"]
@@ -137,6 +139,6 @@ class SweepModule(LightningModule):
         self.job = None  # the last batch's memory is freed first
         experiment, streams = batch.build().to(self.device, self.precision), Streams(batch.seeds)
         job = Job(batch, experiment, streams, experiment.start(streams))
-        if checkpoint := self.folder.load_checkpoint(batch.number):
+        if checkpoint := self.folder.load_checkpoint(batch.name):
             job.restore(checkpoint)
         return job

@@ -21,9 +21,9 @@ from torchlda.experiments.models import Models
 from torchlda.experiments.module import Opening, SweepModule
 from torchlda.experiments.results import Outcome, Result, Row
 from torchlda.experiments.sweep import Batch, Setting, settings_of
-from torchlda.experiments.trainer import Signals, gather, make_trainer
+from torchlda.experiments.trainer import Signals, gather, sweep_trainer
 from torchlda.plots.saving import save_figure
-from torchlda.training.fit import quietly
+from torchlda.training.trainer import interruptible, quietly
 
 
 @dataclass(frozen=True)
@@ -61,26 +61,28 @@ def run_experiment(
     name, path = files.locate(config)
     tree = files.read(path)
     files.override(tree, overrides)
-    with _importing_from(path.parent, Path()), quietly():
+    with _importing_from(path.parent, Path()), quietly(), interruptible("Stopped. Add --resume to go on."):
         options, spec = Config.split(tree)
         models = Models(options.models, spec)
         settings = settings_of(spec, files.sweep_blocks(tree), models.named)
         _validate(options, settings)
+        root = Path("logs", name) if out is None else Path(out)
 
         def claim(processes: int) -> tuple[Folder, int]:
-            folder = Folder.numbered(Path("logs", name), resume) if out is None else Folder(Path(out))
+            folder = Folder.numbered(root, resume) if out is None else Folder(root)
             size = min(options.batch_size, math.ceil(len(settings) * len(options.seed_list) / processes))
             return folder, folder.claim({"version": options.version} | tree, size, options.batch_size, resume)
 
-        (opener := make_trainer(options.trainer, [])).test(opening := Opening(claim), verbose=False)
+        opener = sweep_trainer(options.trainer | {"profiler": None}, root)
+        opener.test(opening := Opening(claim), verbose=False)
         began = time.perf_counter()
         if options.models:
             models.make(opening.folder, opener, options.trainer | {"progress": progress}, options.dtype)
             settings = settings_of(spec, files.sweep_blocks(tree), models.named)
         module = SweepModule(settings, options.seed_list, options.dtype, opening.folder, opening.size)
         callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
-        trainer = make_trainer(
-            options.trainer, [Outputs(), *callbacks, signals := Signals(module), *[Progress()] * progress]
+        trainer = sweep_trainer(
+            options.trainer, root, [Outputs(), *callbacks, signals := Signals(module), *[Progress()] * progress]
         )
         module.trainer, start = trainer, time.perf_counter()
         with signals:
@@ -125,10 +127,10 @@ def _conclude(
     verdicts = [x for check in options.checks for x in check.verdicts(results)]
     clock = timings | {"rows": timed} if timed else timings
     folder.save_metrics({"torchlda": __version__, "rows": rows, "checks": [*map(asdict, verdicts)], "timings": clock})
-    events.cut_back(folder.events, "*/events.out.tfevents.*.final", {})
+    events.cut_back(folder.events, events.FINAL, {})
     for setting, result in pairs:
         final = {f"final/{name}": float(values.mean()) for name, values in result.scores.items()}
-        path = folder.events / setting.name / f"events.out.tfevents.{int(time.time()) + 1}.final"
+        path = folder.events / setting.name / events.file_name(events.new_stamp(delay=1), events.FINAL)
         events.append(path, 0, events.comparison(result.labels | {"seeds": len(options.seed_list)}, final))
     for spec in options.figures:
         if figure := spec.draw(results):

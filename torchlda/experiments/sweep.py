@@ -56,6 +56,11 @@ class Batch:
     settings: list[Setting]
     seeds: list[int]
 
+    @property
+    def name(self) -> str:
+        """Of its checkpoint and its event files."""
+        return f"batch-{self.number:04}"
+
     def build(self) -> Experiment:
         """One experiment, with a tensor `[runs, 1]` for each number that differs."""
 

@@ -1,42 +1,41 @@
-"""Setting up Lightning's Trainer, and stopping it cleanly."""
+"""The Trainer of a sweep, and stopping it cleanly."""
 
+import os
 import signal
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from pathlib import Path
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from torchlda.errors import InputError
 from torchlda.experiments.module import SweepModule
+from torchlda.training.trainer import make_trainer
 
-# A process that finishes its share waits this long for the others.
-PATIENCE = timedelta(days=30)
-FIXED = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "use_distributed_sampler": False,
-    "inference_mode": False,
-}
+LONGEST_WAIT = timedelta(days=30)  # of a process that has finished its share, for the others
+FIXED = {"logger": False, "enable_checkpointing": False, "use_distributed_sampler": False, "inference_mode": False}
 
 
-def make_trainer(options: Mapping[str, object], callbacks: list[Callback]) -> Trainer:
-    """One process on a GPU if there is one, unless `options` say otherwise."""
-    chosen: dict = {"accelerator": "cuda" if torch.cuda.is_available() else "cpu", "devices": 1, **options, **FIXED}
+def sweep_trainer(options: Mapping[str, object], root: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
+    """From a config's `trainer`. Under SLURM, Lightning would load any `hpc_ckpt` file that it found in `root`."""
+    chosen = {**options, **FIXED, "default_root_dir": root, "callbacks": list(callbacks)}
     chosen.pop("precision", None)  # the experiments are converted instead
-    try:
-        trainer = Trainer(callbacks=callbacks, **chosen)
-        if isinstance(trainer.strategy, DDPStrategy) and chosen.get("strategy", "auto") in ("auto", "ddp"):
-            chosen["strategy"] = DDPStrategy(timeout=PATIENCE)
-            trainer = Trainer(callbacks=callbacks, **chosen)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"trainer: {error}") from None
+    if isinstance((trainer := make_trainer(chosen)).strategy, DDPStrategy):
+        return make_trainer(chosen | {"strategy": DDPStrategy(timeout=LONGEST_WAIT)})
+    if (copies := _launched()) > 1:  # Lightning would let each take itself for the only one
+        raise InputError(f"{copies} processes were started: set trainer.devices and trainer.num_nodes to match.")
     return trainer
+
+
+def _launched() -> int:
+    """How many copies of this process `torchrun` or `srun` has started."""
+    if TorchElasticEnvironment.detect():
+        return int(os.environ.get("WORLD_SIZE", 1))
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) if SLURMEnvironment.detect() else 1
 
 
 def gather(trainer: Trainer, share: dict) -> dict:

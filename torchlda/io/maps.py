@@ -17,10 +17,10 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from torchlda._version import __version__
 from torchlda.errors import InputError
-from torchlda.files import check_output, reading, replacing
+from torchlda.files import Format, check_output, reading, replacing
 from torchlda.io.positions import PLANE
 
-FORMAT_VERSION = 1
+MAP = Format("a map that torchlda wrote", 1, "torchlda_format_version")
 Slices = Iterable[Mapping[str, np.ndarray]]
 MOST_BYTES = 2e9  # of a map that is held in memory
 GAP = 1.5  # steps: two times that are further apart have a silence between them
@@ -83,7 +83,7 @@ def describe(frame: xr.Dataset, crs: pyproj.CRS | None) -> xr.Dataset:
         mapping = crs.to_cf()
         mapping["latitude_of_projection_origin"] = float(np.copysign(90, mapping["standard_parallel"]))
         frame["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
-    return frame.assign_attrs(provenance(FORMAT_VERSION))
+    return frame.assign_attrs(provenance(MAP.version))
 
 
 def provenance(version: int) -> dict[str, object]:
@@ -141,10 +141,7 @@ def open_map(path: str | PathLike[str]) -> xr.Dataset:
     """Open a map that `save_map` or `torchlda assimilate` wrote. Its fields are read as they are needed."""
     with reading(path := Path(path)):
         currents = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
-        if (version := currents.attrs.get("torchlda_format_version")) is not None and version > FORMAT_VERSION:
-            raise InputError(f"it has format {version}, from a newer torchlda: upgrade to read it.")
-        if version is None or "u_std" not in currents:
-            raise InputError("it is not a map that torchlda wrote.")
+        MAP.check(currents.attrs, "u_std" in currents)
     return currents
 
 

@@ -1,7 +1,5 @@
 """A calibrated or trained model as one file."""
 
-import pickle
-import zipfile
 from os import PathLike
 from pathlib import Path
 
@@ -10,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlda._version import __version__
 from torchlda.errors import InputError
-from torchlda.files import check_output, reading, replacing
+from torchlda.files import Format, check_output, reading
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.multiplicative import MultiplicativeFlow, standard_values
 from torchlda.flows.neural.adaptive import AdaptiveFlow
@@ -19,9 +17,10 @@ from torchlda.flows.neural.networks import AdvectionNetwork, OnGrid, ResidualPer
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.inference.series import Parameters
 from torchlda.inference.tracks import parameters_of
+from torchlda.io.archives import read_archive, write_archive
 from torchlda.spectral.basis import Basis
 
-FORMAT, FORMAT_VERSION = "torchlda model", 1
+MODEL, LABEL = Format("a model that save_model wrote", 1, "format_version"), "torchlda model"
 # Each kind of model, and the arguments that it is made with besides its linear flow and its network.
 SETTINGS: dict[type, dict[str, type]] = {
     LinearFlow: {},
@@ -49,8 +48,8 @@ def save_model(model: SpectralFlow, path: str | PathLike[str]) -> None:
     linear.require_steady("A saved model")
     own = {} if model is linear else {k: x for k, x in model.state_dict().items() if not k.startswith("linear.")}
     content = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format": LABEL,
+        **MODEL.stamp,
         "torchlda": __version__,
         "kind": type(model).__name__,
         "basis": model.basis.arguments(),
@@ -59,8 +58,7 @@ def save_model(model: SpectralFlow, path: str | PathLike[str]) -> None:
         "network": _described(getattr(model, "network", None)),
         "weights": _stored(own),
     }
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        torch.save(content, file)
+    write_archive(path, content)
 
 
 def load_model(path: str | PathLike[str], network: nn.Module | None = None) -> SpectralFlow:
@@ -71,27 +69,13 @@ def load_model(path: str | PathLike[str], network: nn.Module | None = None) -> S
             in an `OnGrid` if that one was.
     """
     with reading(path := Path(path)):
-        content = _content(path)
+        if "optimizer_states" in (content := read_archive(path)):
+            raise InputError("it is a checkpoint, for train to resume. Write the trained model with save_model.")
+        MODEL.check(content, content.get("format") == LABEL)
         try:
             return _built(content, network).eval()
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"it is damaged ({error!r}).") from None
-
-
-def _content(path: Path) -> dict:
-    with path.open("rb") as file:
-        try:
-            whole = zipfile.is_zipfile(file) and zipfile.ZipFile(file).testzip() is None and not file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True) if whole else None
-        except (RuntimeError, EOFError, ValueError, pickle.UnpicklingError, zipfile.BadZipFile):
-            content = None
-    if isinstance(content, dict) and "optimizer_states" in content:
-        raise InputError("it is a checkpoint, for train to resume. Write the trained model with save_model.")
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise InputError("it is damaged, or not a model that save_model wrote.")
-    if content["format_version"] > FORMAT_VERSION:
-        raise InputError("it is from a newer torchlda: upgrade to open it.")
-    return content
 
 
 def _built(content: dict, network: nn.Module | None) -> SpectralFlow:

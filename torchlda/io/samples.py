@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchlda._version import __version__
 from torchlda.errors import InputError
-from torchlda.files import check_output, reading, replacing
+from torchlda.files import Format, check_output, reading, replacing
 from torchlda.inference.sampling.samples import Samples
 
-FORMAT_VERSION = 1
+SAMPLES = Format("a file of samples that torchlda wrote", 1, "torchlda_format_version")
 
 
 def save_samples(samples: Samples, path: str | PathLike[str]) -> None:
@@ -26,7 +26,7 @@ def save_samples(samples: Samples, path: str | PathLike[str]) -> None:
     axes = ["chain", "draw", *(f"batch_{axis}" for axis in range(samples.values.ndim - 3))]
     if refused := [name for name in samples.names if name in axes or "/" in name or not name[:1].isalnum()]:
         raise InputError(f"Cannot write {path}: NetCDF cannot have a variable called {refused[0]!r} here.")
-    about = {"torchlda_format_version": FORMAT_VERSION, "inference_library": f"torchlda {__version__}"}
+    about = {**SAMPLES.stamp, "inference_library": f"torchlda {__version__}"}
 
     def group(values: dict[str, Tensor | None], over: list[str]) -> xr.Dataset:
         data = xr.Dataset({name: (over, x.detach().cpu().numpy()) for name, x in values.items() if x is not None})
@@ -46,11 +46,7 @@ def save_samples(samples: Samples, path: str | PathLike[str]) -> None:
 def open_samples(path: str | PathLike[str]) -> Samples:
     """Load what `save_samples` wrote."""
     with reading(str(path)), xr.open_datatree(Path(path), engine="netcdf4") as tree:
-        version = tree["posterior"].attrs.get("torchlda_format_version") if "posterior" in tree else None
-        if version is None:
-            raise InputError("it does not hold samples that torchlda wrote.")
-        if version > FORMAT_VERSION:
-            raise InputError(f"it has samples format {version}, from a newer torchlda: upgrade to read it.")
+        SAMPLES.check(tree["posterior"].attrs if "posterior" in tree else {})
         posterior, stats, chains = (
             {str(name): torch.tensor(x.values) for name, x in tree[group].data_vars.items()}
             for group in ("posterior", "sample_stats", "chain_stats")

@@ -11,9 +11,10 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from torchlda.errors import DivergenceError, InputError
+from torchlda.files import Format
 from torchlda.flows.base import Flow
 
-FORMAT_VERSION, VERSION_KEY = 1, "torchlda_format_version"
+CHECKPOINT = Format("a checkpoint of a training", 1, "torchlda_format_version", "Delete it to train without it.")
 SETTINGS_KEY = "torchlda_settings"
 MONITOR = "validation/loss"
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
@@ -95,14 +96,13 @@ class Training(LightningModule, ABC):
         self.clip_gradients(optimizer, longest, gradient_clip_algorithm or "norm")
 
     def on_save_checkpoint(self, checkpoint: dict) -> None:
-        checkpoint |= {VERSION_KEY: FORMAT_VERSION, SETTINGS_KEY: self._identity}
+        checkpoint |= {**CHECKPOINT.stamp, SETTINGS_KEY: self._identity}
 
     def on_load_checkpoint(self, checkpoint: dict) -> None:
-        if checkpoint.get(VERSION_KEY, 0) > FORMAT_VERSION:
-            raise InputError("The checkpoint is from a newer torchlda: upgrade to resume it.")
+        CHECKPOINT.check(checkpoint)
         for name, value in self._identity.items():
             if checkpoint.get(SETTINGS_KEY, {}).get(name, value) != value:
-                raise InputError(f"Cannot resume: the training was started with a different {name}.")
+                raise InputError(f"it is of a training that was started with a different {name}.")
 
     @property
     def _identity(self) -> dict[str, object]:
