@@ -81,10 +81,9 @@ def run_experiment(
             settings = settings_of(spec, files.sweep_blocks(tree), models.named)
         module = SweepModule(settings, options.seed_list, options.dtype, opening.folder, opening.size)
         callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
-        trainer = sweep_trainer(
-            options.trainer, root, [Outputs(), *callbacks, signals := Signals(module), *[Progress()] * progress]
-        )
-        module.trainer, start = trainer, time.perf_counter()
+        signals = Signals(module, opener)
+        trainer = sweep_trainer(options.trainer, root, [signals, Outputs(), *callbacks, *[Progress()] * progress])
+        start = time.perf_counter()
         with signals:
             trainer.test(module, verbose=False)
             seconds = time.perf_counter() - start

@@ -49,11 +49,12 @@ def gather(trainer: Trainer, share: dict) -> dict:
 class Signals(Callback):
     """While it is entered, Ctrl-C or SIGTERM stops `module` after its chunk, with a checkpoint.
 
-    A second Ctrl-C stops it at once.
+    A second Ctrl-C stops it at once. The signal is passed on to any processes that `opener` started: only the first
+    Trainer of a job starts any, and later ones do not know of them.
     """
 
-    def __init__(self, module: SweepModule) -> None:
-        self.module = module
+    def __init__(self, module: SweepModule, opener: Trainer) -> None:
+        self.module, self.launcher = module, opener.strategy.launcher
         self.numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
 
     def __enter__(self) -> None:
@@ -69,6 +70,6 @@ class Signals(Callback):
 
     def _stop(self, number: int, frame: object) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        if not self.module.asked_to_stop and (launcher := self.module.trainer.strategy.launcher):
-            launcher.kill(signal.SIGTERM)
+        if not self.module.asked_to_stop and self.launcher:
+            self.launcher.kill(signal.SIGTERM)
         self.module.asked_to_stop = True
