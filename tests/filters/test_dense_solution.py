@@ -95,6 +95,14 @@ def test_sampler_agrees_with_the_smoother_across_windows(tiny):
     assert_allclose(np.einsum("titj->tij", covariance)[:, :8, :8], posterior.covariance, **EXACT)
 
 
+def test_times_that_are_not_kept_are_stepped_over(tiny):
+    kalman = lda.ConditionalGaussianFilter(*tiny.model(), window=2)
+    each, some = (lda.smooth(kalman, tiny.observations(), every=every, keep="covariance") for every in (2, 4))
+    assert len([*Tape(kalman, tiny.observations(), 4, 1e9)]) == 5
+    assert_allclose(some.mean, each.mean[[0, 2, 3]], **EXACT)
+    assert_allclose(some.covariance, each.covariance[[0, 2, 3]], **EXACT)
+
+
 def test_drawn_paths_have_the_right_moments():
     tiny, count = Tiny(), 20_000
     kalman = lda.ConditionalGaussianFilter(*tiny.model())

@@ -12,6 +12,7 @@ def test_inverse_determinant_and_their_gradients(batch, size):
     matrix = factor @ factor.mT
     found, expected = linalg.invert(matrix), (torch.linalg.inv(matrix), torch.logdet(matrix))
     assert_close(found, expected)
+    assert_close(linalg.invert(matrix.detach()), expected)
     assert_close(*(torch.autograd.grad(a.sum() + b.sum(), factor, retain_graph=True) for a, b in (found, expected)))
 
 

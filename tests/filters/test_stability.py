@@ -34,7 +34,7 @@ def test_euler_fails_there_and_names_the_step():
     noise=st.sampled_from([1e-7, 1e-4, 1e-2, 1.0, 1e3]),
     dt=st.sampled_from([1e-7, 1e-4, 1e-2, 1.0, 100.0]),
     spread=st.sampled_from([0.0, 1e-3, 6.0]),
-    basis=st.sampled_from([lda.IncompressibleBasis(3), lda.GravityBasis(2, rossby=0.1)]),
+    basis=st.sampled_from([lda.IncompressibleBasis(4), lda.GravityBasis(2, rossby=0.1)]),
     slope=st.sampled_from([0.0, 12.0]),
     form=st.sampled_from(["observation", "information"]),
     window=st.sampled_from(["auto", 3]),

@@ -53,7 +53,8 @@ def sandwich(matrix: Tensor, factor: Tensor) -> Tensor:
     if factor.is_complex():
         return symmetrised(multiply(multiply(matrix, factor).mT, factor))
     scale = twice(factor)
-    return matrix * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    square = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    return square.mul_(matrix) if square.shape == matrix.shape else square * matrix
 
 
 def predict(state: Gaussian, transition: Transition) -> Gaussian:

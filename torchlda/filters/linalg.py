@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.tensors.layout import diagonal
+from torchlda.tensors.layout import diagonal, join
 
-BATCH_FOR_BLOCKS, LARGEST_FOR_BLOCKS, SMALLEST_BLOCK = 8, 300, 32
+BATCH_FOR_BLOCKS, SIZES_FOR_BLOCKS = 8, range(60, 500)
 
 
 def margin(matrix: Tensor) -> float:
@@ -62,28 +62,35 @@ def solve(upper: Tensor, columns: Tensor) -> Tensor:
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse, and the log determinant of `matrix`, which is NaN if it is not positive definite."""
-    few = matrix.shape[:-2].numel() < BATCH_FOR_BLOCKS
-    if matrix.is_cpu and (few or matrix.shape[-1] > LARGEST_FOR_BLOCKS):
-        upper, failed = torch.linalg.cholesky_ex(matrix, upper=True)
-        inverse = torch.cholesky_inverse(upper, upper=True).mT  # on a GPU, its error check would wait for the device
-        return inverse, log_determinant(upper).masked_fill_(failed.bool(), torch.nan)
-    factor = _inverse_factor(matrix, SMALLEST_BLOCK if matrix.is_cpu else matrix.shape[-1])
-    return factor.mT @ factor, -log_determinant(factor)
+    batch, size = matrix.shape[:-2].numel(), matrix.shape[-1]
+    if not matrix.is_cpu:  # there, the error check of `cholesky_inverse` would wait for the device
+        factor = _inverse_factor(matrix)
+        return factor.mT @ factor, -log_determinant(factor)
+    if batch >= BATCH_FOR_BLOCKS and size in SIZES_FOR_BLOCKS and not matrix.requires_grad:
+        return _swept(matrix, 24 if size < 200 else 64)
+    upper, failed = torch.linalg.cholesky_ex(matrix, upper=True)
+    return torch.cholesky_inverse(upper, upper=True).mT, log_determinant(upper).masked_fill_(failed.bool(), torch.nan)
 
 
-def _inverse_factor(matrix: Tensor, smallest: int) -> Tensor:
-    """`U⁻ᵀ`, by halves. LAPACK takes a batch one matrix at a time; this leaves most of the work to batched products."""
-    size = matrix.shape[-1]
-    if size <= smallest:
-        return whiten(cholesky(matrix), torch.eye(size, dtype=matrix.dtype, device=matrix.device))
-    half = size // 2
-    first = _inverse_factor(matrix[..., :half, :half], smallest)
-    coupling = first @ matrix[..., :half, half:]
-    second = _inverse_factor(matrix[..., half:, half:] - coupling.mT @ coupling, smallest)
-    factor = matrix.new_zeros(matrix.shape)
-    factor[..., :half, :half], factor[..., half:, half:] = first, second
-    factor[..., half:, :half] = second @ (coupling.mT @ first).neg_()
-    return factor
+def _inverse_factor(matrix: Tensor) -> Tensor:
+    """`U⁻ᵀ`."""
+    return whiten(cholesky(matrix), torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device))
+
+
+def _swept(matrix: Tensor, block: int) -> tuple[Tensor, Tensor]:
+    """`invert` by the sweep operator (Goodnight 1979), a `block` of pivots at a time.
+
+    LAPACK takes a batch one matrix at a time. This leaves most of the work to batched products.
+    """
+    size, factors = matrix.shape[-1], []
+    work = -matrix.reshape(-1, size, size)
+    for start in range(0, size, block):
+        pivots = slice(start, start + block)
+        factors.append(_inverse_factor(-work[:, pivots, pivots]))
+        rows = factors[-1] @ work[:, pivots]
+        rows[..., pivots], work[:, pivots], work[..., pivots] = factors[-1], 0, 0
+        work.baddbmm_(rows.mT, rows)
+    return work.view_as(matrix), -2 * join([*map(diagonal, factors)]).log().sum(-1).view(matrix.shape[:-2])
 
 
 def symmetrised(matrix: Tensor) -> Tensor:

@@ -1,8 +1,10 @@
 """A filter's run, played backward."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
+
+import torch
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Diagnostics
@@ -69,9 +71,14 @@ class Tape:
             return self._links(predict(links[-1].belief, links[-1].transition), index)
 
         windows = in_reverse(first, following, len(schedule), slots)
-        for edge, (start, *inside) in zip(schedule.edges[-2::-1], windows, strict=True):
-            yield from ((None, link) for link in inside)
-            yield (edge if edge in schedule.kept else None), start
+        skipped = None  # the forecast from a window's start that is not kept, which joins the link before it
+        for edge, (*start, last) in zip(schedule.edges[-2::-1], windows, strict=True):
+            kept = edge if edge in schedule.kept else None
+            last = last if skipped is None else replace(last, transition=last.transition.then(skipped))
+            yield None if start else kept, last
+            skipped = start[0].transition if start and kept is None else None
+            if start and kept is not None:
+                yield kept, start[0]
 
     def rewind(
         self, init: Callable[[Link], Later], step: Callable[[Later, Link], tuple[Later, Diagnostics]]
@@ -97,4 +104,4 @@ class Tape:
         middle = Link(analysis, window.trail, diagnostics, update)
         if window.lead is None:
             return [middle]
-        return [Link(state, window.lead, diagnostics.map(lambda value: 0 * value)), middle]
+        return [Link(state, window.lead, diagnostics.map(torch.zeros_like)), middle]

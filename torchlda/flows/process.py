@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchlda.errors import InputError
 from torchlda.flows.forcing import Forcing, FunctionForcing, HarmonicForcing
 from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, join, register, require, widen
+from torchlda.tensors.layout import Values, as_values, join, register, require, squared, widen
 from torchlda.tensors.records import Record
 
 R = TypeVar("R", bound=Record)
@@ -43,6 +43,11 @@ class Transition(Record):
     factor: Tensor
     offset: Tensor
     variance: Tensor
+
+    def then(self, later: "Transition") -> "Transition":
+        """This step and a `later` one, as one."""
+        offset, variance = later.factor * self.offset, squared(later.factor) * self.variance
+        return Transition(later.factor * self.factor, offset + later.offset, variance + later.variance)
 
 
 @dataclass(frozen=True)

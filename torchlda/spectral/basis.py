@@ -201,14 +201,16 @@ class Basis(nn.Module):
 
         All that does not depend on the points is done at once, which leaves a loop over time little to do.
         """
-        amplitudes = coefficients[..., None] * (2 * self.polarisation)
-        k = self.wavevectors.mT.repeat(1, 2)
-        shift = k.new_full((2, self.modes), math.pi / 2).cumsum(0).flatten()  # sines become cos and -sin
+        amplitudes = coefficients[..., None, :] * (2 * self.polarisation.mT)
+        tables = lattice.separated(amplitudes, self.wavenumbers, self.reach)
+        k, shift = zip(*(lattice.as_sines(most, self.size) for most in self.reach), strict=True)
+        wavevectors, phases = torch.block_diag(*k) * (math.tau / self.size[:, None]), torch.cat(shift)
 
-        def velocity(weights: Tensor, points: Tensor) -> Tensor:
-            return (points @ k).add_(shift).sin() @ weights
+        def velocity(table: Tensor, points: Tensor) -> Tensor:
+            across, up = (points @ wavevectors).add_(phases).sin_().tensor_split([len(k[0])], -1)
+            return ((across @ table).unflatten(-1, (2, -1)) * up.unsqueeze(-2)).sum(-1)
 
-        return [partial(velocity, weights) for weights in torch.cat([amplitudes.real, amplitudes.imag], -2)]
+        return [partial(velocity, table) for table in tables.movedim(-1, -3).flatten(-2)]
 
     def vorticity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """`∂v/∂x - ∂u/∂y`."""

@@ -1,10 +1,14 @@
-"""The velocity at very many points, from one FFT and bilinear interpolation."""
+"""The velocity at very many points, by bilinear interpolation from a grid."""
+
+import math
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import grid_sample
 
+from torchlda.spectral import lattice
 from torchlda.spectral.basis import Basis
+from torchlda.spectral.lattice import Grid
 from torchlda.tensors.layout import register
 
 POINTS_A_WAVE, FEWEST_POINTS = 4, 16
@@ -19,27 +23,26 @@ class Interpolator(nn.Module):
 
     seen: Tensor
     index: Tensor
+    steps: Tensor
     weights: Tensor
 
     def __init__(self, basis: Basis) -> None:
         super().__init__()
-        self.count = max(FEWEST_POINTS, -(-POINTS_A_WAVE * max(basis.reach) // 16) * 16)
+        self.reach, count = basis.reach, max(FEWEST_POINTS, -(-POINTS_A_WAVE * max(basis.reach) // 16) * 16)
         seen = basis.gain.nonzero()[:, 0]
         k, r = basis.wavenumbers[seen], basis.polarisation[seen]
         k, r = torch.cat([k, -k]), torch.cat([r, r.conj()])
         self.register_buffer("seen", seen, persistent=False)
-        self.register_buffer("index", k[:, 1] % self.count * self.count + k[:, 0] % self.count, persistent=False)
-        register(self, "weights", (r[:, 0] + 1j * r[:, 1]) / torch.sinc(k / self.count).prod(-1) ** 2)
+        self.register_buffer("index", lattice.flat_index(k, self.reach), persistent=False)
+        self.register_buffer("steps", torch.arange(count + 1, device=k.device), persistent=False)
+        register(self, "weights", (r[:, 0] + 1j * r[:, 1]) / torch.sinc(k / count).prod(-1) ** 2)
 
     def field(self, coefficients: Tensor) -> Tensor:
         """What `at` needs of `coefficients` `[..., M]`: a grid with its first row and column repeated at the end."""
         modes = coefficients.index_select(-1, self.seen)
         amplitudes = torch.cat([modes, modes.conj()], -1) * torch.view_as_complex(self.weights)
-        lattice = amplitudes.new_zeros(*modes.shape[:-1], self.count**2)
-        lattice = lattice.scatter_add_(-1, self.index.expand_as(amplitudes), amplitudes).unflatten(-1, (self.count, -1))
-        grid = torch.fft.ifft2(lattice, norm="forward")
-        grid = torch.cat([grid, grid[..., :1]], -1)
-        return torch.cat([grid, grid[..., :1, :]], -2)
+        angles = self.steps.to(self.weights) * (math.tau / (len(self.steps) - 1))
+        return lattice.to_complex_grid(lattice.scatter(amplitudes, self.index, self.reach), Grid(angles, angles))
 
     @staticmethod
     def places(points: Tensor, size: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ tables. A lattice of reach `(Qx, Qy)` is a tensor `[..., 2 Qy + 1, 2 Qx + 1]` wi
 middle. Places are given as angles: `2π x / size`.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -64,30 +66,57 @@ def scatter(values: Tensor, index: Tensor, reach: Reach) -> Tensor:
 
 
 def to_grid(lattice: Tensor, angles: Grid) -> Tensor:
-    """`Re Σ lattice(k) exp(i k·x)` at every point of a grid: `[..., ny, nx]`."""
+    """The real part of `to_complex_grid`."""
+    return to_complex_grid(lattice, angles).real
+
+
+def to_complex_grid(lattice: Tensor, angles: Grid) -> Tensor:
+    """`Σ lattice(k) exp(i k·x)` at every point of a grid: `[..., ny, nx]`."""
 
     def waves(angle: Tensor, count: int) -> Tensor:
         return cis(angle[:, None] * torch.arange(-(count // 2), count // 2 + 1, device=angle.device))
 
-    return (waves(angles.y, lattice.shape[-2]) @ lattice @ waves(angles.x, lattice.shape[-1]).mT).real
+    return waves(angles.y, lattice.shape[-2]) @ lattice @ waves(angles.x, lattice.shape[-1]).mT
 
 
-def from_points(values: Tensor, angles: Tensor, reach: Reach) -> Tensor:
-    """The lattice of `Σ values(x) exp(i k·x)`, for real `values` `[..., C, N]` at `angles` `[..., N, 2]`.
+def as_sines(reach: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The `k` and `shift` for which `sin(k x + shift)` is `cos 0, sin 0, cos x, sin x, ...`: `[2 reach + 2]`."""
+    row = torch.arange(2 * reach + 2, device=like.device, dtype=like.dtype)
+    return row // 2, (1 - row % 2) * (math.pi / 2)
 
-    The sum runs over real tables of cosines and sines for `k ≥ 0`, a quarter of the complex work.
+
+def separated(amplitudes: Tensor, wavenumbers: Tensor, reach: Reach) -> Tensor:
+    """`Re Σ amplitudes exp(i k·x)` as weights of products of `as_sines` in y and x, `[..., 2Qy + 2, 2Qx + 2]`."""
+    rows, columns = 2 * reach[1] + 2, 2 * reach[0] + 2
+    x, y = torch.stack([torch.ones_like(wavenumbers), 1j * wavenumbers.sign()], -1).to(amplitudes.dtype).unbind(1)
+    column, row = (2 * wavenumbers.abs()[..., None] + torch.arange(2, device=wavenumbers.device)).unbind(1)
+    weights = (amplitudes[..., None] * (y[:, :, None] * x[:, None]).flatten(1)).real.flatten(-2)
+    index = (row[:, :, None] * columns + column[:, None]).flatten().expand_as(weights)
+    return (
+        weights.new_zeros(*weights.shape[:-1], rows * columns)
+        .scatter_add_(-1, index, weights)
+        .unflatten(-1, (rows, -1))
+    )
+
+
+def wave_tables(angles: Tensor, reach: Reach) -> list[Tensor]:
+    """`as_sines` for each axis, at `angles` `[..., N, 2]`: `[..., 2Q + 2, N]`."""
+    axes = zip((as_sines(most, angles) for most in reach), angles.mT.contiguous().split(1, -2), strict=True)
+    return [(k[:, None] * x).add_(shift[:, None]).sin_() for (k, shift), x in axes]
+
+
+def from_points(values: Tensor, tables: Sequence[Tensor], reach: Reach) -> Tensor:
+    """The lattice of `Σ values(x) exp(i k·x)`, for real `values` `[..., C, N]` at the points of `wave_tables`.
+
+    The sum runs over real cosines and sines for `k ≥ 0`, a quarter of the complex work.
     """
 
-    def table(axis: int) -> Tensor:
-        k = torch.arange(reach[axis] + 1, device=angles.device, dtype=angles.dtype)
-        phase = k[:, None] * angles[..., None, :, axis].contiguous()
-        return torch.cat([phase.cos(), phase.sin()], -2)
-
     def both_signs(sums: Tensor, axis: int) -> Tensor:
-        cos, sin = sums.chunk(2, axis)
+        cos, sin = sums.unflatten(axis, (-1, 2)).unbind(axis)
         negative = (cos - 1j * sin).narrow(axis, 1, cos.shape[axis] - 1).flip(axis)
         return torch.cat([negative, cos + 1j * sin], axis)
 
-    weighted = (values[..., None, :] * table(1)[..., None, :, :]).flatten(-3, -2)
-    sums = (weighted @ table(0).mT).unflatten(-2, (values.shape[-2], -1))
+    across, up = (table[..., : 2 * most + 2, :] for table, most in zip(tables, reach, strict=True))
+    weighted = (values[..., None, :] * up[..., None, :, :]).flatten(-3, -2)
+    sums = (weighted @ across.mT).unflatten(-2, (values.shape[-2], -1))
     return both_signs(both_signs(sums, -1), -2)

@@ -28,18 +28,17 @@ def normal_equations(basis: Basis, points: Tensor, weight: Tensor, velocity: Ten
     and `[..., 2M]`, and cost O(N M + M²) where the products themselves cost O(N M²).
     """
     difference, total, reach = _pairs(basis)
-    values = torch.stack([weight, weight * velocity[..., 0], weight * velocity[..., 1]], -2)
-    sums = lattice.from_points(values, basis.angles(points), reach).flatten(-2)
-    r = basis.polarisation
+    tables, r = lattice.wave_tables(basis.angles(points), reach), basis.polarisation
+    density = lattice.from_points(weight[..., None, :], tables, reach).flatten(-3)
+    current = lattice.from_points(weight[..., None, :] * velocity.mT.contiguous(), tables, basis.reach).flatten(-2)
 
     def look_up(index: Tensor) -> Tensor:
-        density = sums[..., 0, :]
-        return density.gather(-1, index.expand(*density.shape[:-1], -1)).unflatten(-1, (basis.modes, -1))
+        return density.gather(-1, index.expand(*density.shape[:-1], -1)).unflatten(-1, (basis.modes, 1, -1))
 
-    hermitian, symmetric = look_up(difference) * (2 * r @ r.mH), look_up(total) * (2 * r @ r.mT).conj()
-    matrix = torch.stack([hermitian + symmetric, 1j * (hermitian - symmetric)], -2).flatten(-3, -2)
-    projection = (sums[..., 1:, lattice.flat_index(basis.wavenumbers, reach)] * (2 * r.mT)).sum(-2)
-    return to_real(matrix), to_real(projection.conj())
+    both = torch.stack([r, 1j * r], 1)  # the velocities of a mode's real and imaginary part
+    matrix = (look_up(difference) * (2 * both @ r.mH)).addcmul_(look_up(total), (2 * both @ r.mT).conj_physical())
+    projection = (current[..., lattice.flat_index(basis.wavenumbers, basis.reach)] * (2 * r.mT)).sum(-2)
+    return to_real(matrix.flatten(-3, -2)), to_real(projection.conj())
 
 
 def velocity_covariance(
