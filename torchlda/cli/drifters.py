@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from torchlda.cli.memory import reuse_freed_memory
 from torchlda.cli.printing import table
 from torchlda.cli.reading import read
 from torchlda.errors import InputError
@@ -40,6 +41,7 @@ def assimilate(options: Namespace) -> None:
     inputs = [source for source in expand(options.files) if isinstance(source, Path)]
     outputs = _outputs(options.out, "map", ["picture", *["animation"] * options.animate], inputs)
     tracks = _selected(options)
+    reuse_freed_memory()
 
     from torchlda.mapping.currents import map_currents
     from torchlda.plots.currents import animate_currents, plot_currents
@@ -94,6 +96,7 @@ def validate(options: Namespace) -> None:
     from torchlda.mapping.currents import map_currents
 
     with TemporaryDirectory() as folder:
+        reuse_freed_memory()
         mapper = partial(map_currents, out=Path(folder, "map.nc"), **_settings(options))
         result = validation.validate(tracks, mapper, fold=options.fold)
     if options.json:
