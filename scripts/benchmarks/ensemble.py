@@ -41,14 +41,15 @@ def dapper_letkf(members: int, truth: np.ndarray, values: np.ndarray) -> tuple[f
     return taken / len(values), np.asarray(method.stats.err.rms.a)
 
 
-def measure(members: int, batch: int, cycles: int, target: float) -> Row:
+def measure(device: torch.device, members: int, batch: int, cycles: int, target: float) -> Row:
     if find_spec("dapper") is None:
         return {"skipped": "DAPPER is not installed: pip install dapper"}
     flow, sensor = lda.Lorenz96(), lda.Sensor(1.0)
     generators = [torch.Generator().manual_seed(seed) for seed in range(batch)]
     twin = lda.measure(flow, sensor, DT * np.arange(1, CYCLES + 1), generator=generators)
     truth, values = twin.states[:, 0].double().numpy(), twin.measurements.values[:, 0].double().numpy()
-    letkf = lda.LETKF(flow, sensor, members, radius=RADIUS, inflation=INFLATION, rotate=True)
+    letkf = lda.LETKF(flow, sensor, members, radius=RADIUS, inflation=INFLATION, rotate=True).to(device)
+    twin = twin.to(device)
 
     their_rmse = float(dapper_letkf(members, truth, values)[1][BURN_IN:].mean())
     error = lda.run(letkf, twin.measurements, generator=generators).mean - twin.states
@@ -67,16 +68,18 @@ def measure(members: int, batch: int, cycles: int, target: float) -> Row:
     }
 
 
-def scaling(small: int, large: int) -> Row:
+def scaling(device: torch.device, small: int, large: int) -> Row:
     """The cost of a grid point on a large ring, over that on a small one: 1 if the cost is linear."""
 
     def timer(variables: int) -> Callable[[], float]:
-        flow, sensor, generator = lda.Lorenz96(variables), lda.Sensor(1.0), torch.Generator().manual_seed(0)
+        flow, sensor, generator = lda.Lorenz96(variables).to(device), lda.Sensor(1.0).to(device), torch.Generator()
         times = DT * np.arange(1, 1 + 3 * large // variables)
-        seen = lda.measure(flow, sensor, times, generator=generator).measurements
+        seen = lda.measure(flow, sensor, times, generator=generator.manual_seed(0)).measurements
 
         def work() -> None:
-            lda.run(lda.LETKF(flow, sensor, 20, radius=RADIUS, inflation=INFLATION), seen, generator=generator)
+            lda.run(
+                lda.LETKF(flow, sensor, 20, radius=RADIUS, inflation=INFLATION).to(device), seen, generator=generator
+            )
 
         return lambda: seconds(work) / len(seen) / variables
 

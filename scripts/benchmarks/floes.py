@@ -16,7 +16,7 @@ from torchlda.spectral.lattice import half_plane, within_radius
 MEMBERS, FLOES, KMAX, ROUNDS = 200, 30, 12, 3
 
 
-def measure(target: float) -> Row:
+def measure(device: torch.device, target: float) -> Row:
     wavenumbers = half_plane(KMAX)
     basis = lda.IncompressibleBasis(wavenumbers[within_radius(wavenumbers, KMAX)], 200.0)
     k = basis.wavenumbers.float().norm(dim=-1)
@@ -25,13 +25,13 @@ def measure(target: float) -> Row:
     generator = torch.Generator().manual_seed(0)
 
     def timer(ice: lda.SeaIce, days: float) -> Callable[[], float]:
-        state, steps = first_state(ice, 0.0, torch.Size([MEMBERS]), generator), ice.steps(days)
-        noise = torch.randn(steps, MEMBERS, ice.noises, generator=generator)
+        state, steps = first_state(ice.to(device), 0.0, torch.Size([MEMBERS]), generator), ice.steps(days)
+        noise = torch.randn(steps, MEMBERS, ice.noises, generator=generator).to(device)
         return lambda: seconds(lambda: ice.forecast(state, *subdivided(0, days, steps, ice.domain), noise)) / days
 
-    reference = lda.SeaIce(*parts, substeps=96, cubature=lda.Boxes(15))
-    slow, fast = best(ROUNDS, timer(reference, 0.25), timer(lda.SeaIce(*parts), 10))
+    reference, default = lda.SeaIce(*parts, substeps=96, cubature=lda.Boxes(15)), lda.SeaIce(*parts)
+    slow, fast = best(ROUNDS, timer(reference, 0.25), timer(default, 10))
     return {"ratio": round(slow / fast), "target": target, "reference_s": round(slow, 2), "default_s": round(fast, 4)}
 
 
-ROWS = {"floe-forecast": lambda: measure(target=20)}
+ROWS = {"floe-forecast": lambda device: measure(device, target=20)}

@@ -5,6 +5,7 @@ pair, dense Λ and ΣΣ*, explicit Euler, A rebuilt at each step, and the last t
 """
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 
 import torchlda as lda
-from benchmarks.timing import Row, best, seconds
+from benchmarks.timing import Row, best, matmul_peak, seconds
 
 DT, NOISE, ROUNDS = 0.002, 0.25, 15
 
@@ -32,10 +33,10 @@ class Case:
     method: Callable[[lda.LinearFlow, lda.Tracers], lda.Filter] = lda.ConditionalGaussianFilter
 
 
-LARGE = Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=50)
+LARGE = Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=100)
 CASES = [
-    Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=2_700, printed_steps=200, target=10),
-    Case("filter-121-batch", kmax=5, tracers=60, batch=16, steps=2_000, timed_steps=360, printed_steps=200, target=20),
+    Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=2_700, printed_steps=200, target=20),
+    Case("filter-121-batch", kmax=5, tracers=60, batch=16, steps=2_000, timed_steps=360, printed_steps=200, target=40),
     LARGE,
     replace(LARGE, name="diagonal-1089", timed_steps=1_200, target=1000, method=lda.ConstantDiagonalFilter),
 ]
@@ -60,15 +61,39 @@ def printed_filter(flow: lda.LinearFlow, observations: lda.Observations) -> Iter
         yield mu
 
 
-def measure(case: Case) -> Row:
+def operations(method: lda.Filter, window: int) -> float:
+    """Of one step, in matrix products and inversions alone."""
+    width, legs = method.flow.width, method.tracers.count
+    if not isinstance(method, lda.ConditionalGaussianFilter):
+        return 8 * width * legs
+    return 2 * width**3 / window + 6 * legs * (4 * method.flow.basis.reach[0] + 2) ** 2
+
+
+def growth(name: str, values: list[int], device: torch.device) -> Row:
+    """Microseconds for a step of one experiment, as one of the sizes of `filter-121` takes `values`."""
+
+    def cost(kmax: int = 5, tracers: int = 60, batch: int = 1) -> float:
+        flow, steps = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax)), 100 + 10**5 // (batch * kmax**3)
+        kalman = lda.ConditionalGaussianFilter(flow, lda.Tracers(tracers, NOISE)).to(device)
+        seen = lda.simulate(flow, kalman.tracers, steps=steps, dt=DT, batch=batch, generator=torch.Generator())
+        return 1e6 * best(5, lambda: seconds(lambda: lda.run(kalman, seen.observations)))[0] / steps / batch
+
+    return {"values": str(values), "microseconds": str([round(cost(**{name: value})) for value in values])}
+
+
+def measure(case: Case, device: torch.device) -> Row:
     flow, tracers = (lda.LinearFlow.turbulent(lda.IncompressibleBasis(case.kmax)), lda.Tracers(case.tracers, NOISE))
     generators = [torch.Generator().manual_seed(seed) for seed in range(case.batch)]
     twin = lda.simulate(flow, tracers, steps=case.steps, dt=DT, generator=generators)
-    kalman, exact = case.method(flow, tracers), lda.ConditionalGaussianFilter(flow, tracers, window=1)
-    observations = twin.observations
+    first = twin.observations[: case.printed_steps + 1].map(lambda x: x[:, 0] if x.ndim > 1 else x)
+    parts, twin = (deepcopy(flow).to(device), tracers.to(device)), twin.to(device)
+    kalman, exact, observations = (
+        case.method(*parts),
+        lda.ConditionalGaussianFilter(*parts, window=1),
+        twin.observations,
+    )
 
     def time_printed() -> float:
-        first = observations[: case.printed_steps + 1].map(lambda x: x[:, 0] if x.ndim > 1 else x)
         steps = printed_filter(flow, first)
         next(steps)  # setting up is not timed
         return seconds(lambda: list(steps)) / case.printed_steps
@@ -91,8 +116,12 @@ def measure(case: Case) -> Row:
         "printed_ms": round(1e3 * printed, 3),
         "torchlda_ms": round(1e3 * tuned, 4),
         "window": window,
+        "peak_gflops": round(matmul_peak(device) / 1e9),
+        "percent_of_peak": round(100 * operations(kalman, window) / tuned / matmul_peak(device), 1),
         "rmse_excess_percent": round(100 * (rmse(kalman) / rmse(exact) - 1), 2),
     }
 
 
 ROWS = {case.name: partial(measure, case) for case in CASES}
+SIZES = {"kmax": [3, 5, 8, 11, 16], "tracers": [4, 15, 60, 240, 960], "batch": [1, 4, 16, 64]}
+GROWTH = {f"filter-by-{name}": partial(growth, name, values) for name, values in SIZES.items()}

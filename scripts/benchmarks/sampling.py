@@ -49,7 +49,7 @@ def one_chain(state: np.ndarray, jump: np.ndarray, fixes: np.ndarray, random: np
     return accepted / BASELINE_DRAWS
 
 
-def measure(target: float) -> Row:
+def measure(device: torch.device, target: float) -> Row:
     warnings.simplefilter("ignore", lda.ConvergenceWarning)
     seed, random, sensor = torch.Generator().manual_seed(0), np.random.default_rng(0), lda.Fixes(ERROR)
     start, times = torch.tensor(PRIOR_MEAN[None, 4:]).float(), INTERVAL * np.arange(1, FIXES + 1)
@@ -59,16 +59,17 @@ def measure(target: float) -> Row:
     draws = lda.tempered_smc(posterior, particles=CHAINS, runs=1, generator=seed).pooled
     covariance, rates, found = draws.double().T.cov(), [], []
     sampler, jump = lda.RandomWalk(posterior, STEP, covariance), np.linalg.cholesky(2 * STEP * covariance.numpy())
+    sampler, starts = sampler.to(device), draws.to(device)
 
     def baseline() -> None:
         rates.append(one_chain(draws[0].double().numpy(), jump, seen.values.double().numpy(), random))
 
     def ours() -> None:
-        found.append(lda.run_chains(sampler, draws, draws=DRAWS, warmup=0, generator=seed).acceptance.mean())
+        found.append(lda.run_chains(sampler, starts, draws=DRAWS, warmup=0, generator=seed).acceptance.mean())
 
     slow, fast = best(ROUNDS, lambda: seconds(baseline) / BASELINE_DRAWS, lambda: seconds(ours) / (CHAINS * DRAWS))
     speeds = {"ratio": round(slow / fast), "target": target, "numpy_per_s": round(1 / slow), "per_s": round(1 / fast)}
     return speeds | {"numpy_acceptance": round(float(np.mean(rates)), 3), "acceptance": round(float(found[0]), 3)}
 
 
-ROWS = {"mcmc": lambda: measure(target=50)}
+ROWS = {"mcmc": lambda device: measure(device, target=50)}

@@ -2,6 +2,9 @@
 
 import time
 from collections.abc import Callable
+from functools import cache
+
+import torch
 
 Row = dict[str, str | float]
 
@@ -9,9 +12,23 @@ Row = dict[str, str | float]
 def seconds(work: Callable[[], object]) -> float:
     """How long `work` takes."""
     time.sleep(0.3)  # the other library's threads spin for a while after their last job
+    _wait()
     start = time.perf_counter()
     work()
+    _wait()
     return time.perf_counter() - start
+
+
+def _wait() -> None:
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+
+
+@cache
+def matmul_peak(device: torch.device, size: int = 2048, repeats: int = 4) -> float:
+    """Operations a second, in large float32 matrix products."""
+    matrix = torch.randn(size, size, device=device)
+    return repeats * 2 * size**3 / best(5, lambda: seconds(lambda: [matrix @ matrix for _ in range(repeats)]))[0]
 
 
 def best(rounds: int, *timers: Callable[[], float]) -> list[float]:

@@ -56,4 +56,4 @@ def measure() -> Row:
     return ratios | {name: round(size / 1e6, 1) for name, size in sizes.items()}
 
 
-ROWS = {"training-memory": measure}
+ROWS = {"training-memory": lambda device: measure()}  # it counts bytes, which are the same on any device
