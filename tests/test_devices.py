@@ -229,7 +229,7 @@ STEPPERS = {
     "quasi-geostrophic": (two_layers, stepping),
     "jet": (in_a_jet, stepping),
     "Langevin": (sampler_of(lda.Langevin), walking),
-    "adaptive MALA": (sampler_of(lambda density: lda.Adaptive(lda.MALA(density))), walking),
+    "adaptive MALA": (sampler_of(lambda density: lda.AdaptiveSampler(lda.MALA(density))), walking),
     "random walk": (sampler_of(lambda density: lda.RandomWalk(density, 0.1, torch.ones(4))), walking),
     "simulator": (lda.Simulator, simulating),
     "observation": (kalman("observation"), filtering(1)),

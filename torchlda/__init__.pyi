@@ -72,7 +72,7 @@ from .inference.sampling.approximate import rejection_abc as rejection_abc
 from .inference.sampling.approximate import smc_abc as smc_abc
 from .inference.sampling.initial import InitialPosterior as InitialPosterior
 from .inference.sampling.mcmc import MALA as MALA
-from .inference.sampling.mcmc import Adaptive as Adaptive
+from .inference.sampling.mcmc import AdaptiveSampler as AdaptiveSampler
 from .inference.sampling.mcmc import Langevin as Langevin
 from .inference.sampling.mcmc import RandomWalk as RandomWalk
 from .inference.sampling.priors import NormalPrior as NormalPrior

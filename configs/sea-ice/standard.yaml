@@ -1,5 +1,5 @@
 # Section 5.1 and Figures 6 to 9, and the lower layer of section 6.5. Units are km, days and radians.
-# The paper's filter has radius 38 and no `decorrelate`. Ours was tuned on seeds 10 to 13.
+# The paper has radius 38 and no `decorrelate`. Our filter was tuned on seeds 10 to 13.
 version: 1
 description: The ocean under 10 and 30 floes, with and without their angles, and its lower layer
 class: SeaIceExperiment

@@ -13,7 +13,7 @@ from torchlda.errors import InputError
 from torchlda.experiments.base import Report, Streams
 from torchlda.experiments.exact import NOTHING, TEMPERING, Drawn, ExactTwin, Sampled, Tempering, mixing
 from torchlda.flows.base import Flow
-from torchlda.inference.sampling.mcmc import Adaptive, LogDensity, Sampler
+from torchlda.inference.sampling.mcmc import AdaptiveSampler, LogDensity, Sampler
 from torchlda.inference.sampling.samples import check_chains, run_chains
 from torchlda.metrics.marginals import marginal_distance
 from torchlda.particles.sensors import Sensor
@@ -64,7 +64,7 @@ class SamplerExperiment(ExactTwin[Trial]):
         super().__init__(flow, sensor, interval, steps, truth, exact)
         if chains < 1:
             raise InputError(f"chains must be 1 or more, not {chains}.")
-        self.make_sampler = (lambda density: Adaptive(sampler(density))) if adaptive else sampler
+        self.make_sampler = (lambda density: AdaptiveSampler(sampler(density))) if adaptive else sampler
         check_chains(self.make_sampler(torch.sum), draws, warmup, thin)
         self.chains, self.draws, self.warmup, self.thin = chains, draws, warmup, thin
 

@@ -81,7 +81,8 @@ def record(
 def calibrate(recorded: RecordedFlow, noise: Noise = "additive") -> LinearFlow | MultiplicativeFlow:
     """Independent modes with the mean, variance and memory of those `recorded`, and if multiplicative their densities.
 
-    These are Propositions 1, 3 and 4 of Chen, Fu and Manucharyan (2021). Modes with no velocity are left out.
+    These are Propositions 1, 3 and 4 of Chen, Fu and Manucharyan (2021), with the memory fitted as in
+    `match_statistics`. Modes with no velocity are left out.
 
     >>> import torchlda as lda
     >>> wind = lda.record(lda.StochasticWind(), duration=100, interval=0.1, runs=4)

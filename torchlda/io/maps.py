@@ -83,13 +83,13 @@ def describe(frame: xr.Dataset, crs: pyproj.CRS | None) -> xr.Dataset:
         mapping = crs.to_cf()
         mapping["latitude_of_projection_origin"] = float(np.copysign(90, mapping["standard_parallel"]))
         frame["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
-    return frame.assign_attrs(provenance(MAP.version))
+    return frame.assign_attrs(provenance(MAP))
 
 
-def provenance(version: int) -> dict[str, object]:
+def provenance(kind: Format) -> dict[str, object]:
     """The attributes of every CF file that torchlda writes."""
     made = {"source": f"torchlda {__version__}", "history": "made by torchlda from drifter tracks"}
-    return {"Conventions": "CF-1.8", **made, "torchlda_format_version": np.int32(version)}
+    return {"Conventions": "CF-1.8", **made, kind.key: np.int32(kind.version)}
 
 
 def dimensions(currents: xr.Dataset) -> tuple[str, str, str]:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchlda.files import replacing
+from torchlda.files import Format, replacing
 from torchlda.io.maps import AXES, provenance, unfilled, writing
 from torchlda.io.positions import PLANE
 
-FORMAT_VERSION = 1
+PATHS = Format("a file of paths that torchlda wrote", 1, "torchlda_format_version")
 
 
 def as_trajectories(times: pd.DatetimeIndex, lon: np.ndarray, lat: np.ndarray, origin: np.ndarray | None) -> xr.Dataset:
@@ -34,7 +34,7 @@ def as_trajectories(times: pd.DatetimeIndex, lon: np.ndarray, lat: np.ndarray, o
         "hours": ("time", hours, {"long_name": "time since the start", "units": "h"}),
     }
     attributes = {"title": "Paths through samples of a mapped current", "featureType": "trajectory"}
-    return xr.Dataset(paths | described, labels, attributes | provenance(FORMAT_VERSION))
+    return xr.Dataset(paths | described, labels, attributes | provenance(PATHS))
 
 
 def save_trajectories(paths: xr.Dataset, path: Path) -> None:

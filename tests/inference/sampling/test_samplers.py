@@ -39,8 +39,8 @@ METHODS = {
     "scaled MALA": chains(lambda density: lda.MALA(density, 0.15, torch.tensor([[1.0, 0.5], [0.5, 2.0]]))),
     "walk": chains(lambda density: lda.RandomWalk(density, 0.5)),
     "scaled walk": chains(lambda density: lda.RandomWalk(density, 0.3, torch.tensor([1.0, 3.0]))),
-    "adaptive MALA": chains(lambda density: lda.Adaptive(lda.MALA(density, 1e-4))),
-    "adaptive walk": chains(lambda density: lda.Adaptive(lda.RandomWalk(density, 100.0))),
+    "adaptive MALA": chains(lambda density: lda.AdaptiveSampler(lda.MALA(density, 1e-4))),
+    "adaptive walk": chains(lambda density: lda.AdaptiveSampler(lda.RandomWalk(density, 100.0))),
     "tempering": lambda density: lda.tempered_smc(
         density, lda.NormalPrior([0.0, 0.0], 4.0), particles=1000, runs=40, generator=seeded()
     ),
@@ -73,7 +73,7 @@ def test_unadjusted_langevin_has_its_known_bias(step):
 @pytest.mark.parametrize(("kind", "rate"), [(lda.MALA, 0.574), (lda.RandomWalk, 0.234)])
 def test_adaptation_learns_a_badly_scaled_density(kind, rate):
     scales = torch.tensor([1e-3, 1.0, 30.0])
-    sampler, seed = lda.Adaptive(kind(lambda z: normal(z / scales))), seeded()
+    sampler, seed = lda.AdaptiveSampler(kind(lambda z: normal(z / scales))), seeded()
     state, accepted = sampler.init(torch.zeros(200, 3)), []
     for _ in range(600):
         state, latest = sampler(state, seed)
@@ -83,7 +83,7 @@ def test_adaptation_learns_a_badly_scaled_density(kind, rate):
 
 
 def test_one_chain_adapts_too():
-    sampler = lda.Adaptive(lda.RandomWalk(lambda z: normal(z / 50)))
+    sampler = lda.AdaptiveSampler(lda.RandomWalk(lambda z: normal(z / 50)))
     samples = lda.run_chains(sampler, torch.zeros(1, 1), draws=2000, generator=seeded())
     assert samples.values.std() == pytest.approx(50, rel=4 / math.sqrt(2 * samples.effective_size))
 
@@ -137,7 +137,7 @@ def test_a_density_does_not_depend_on_its_batch():
         def density(z):
             return normal((z - centres[:, None]) / centres[:, None] ** -2)
 
-        start, sampler = torch.zeros(5, len(seeds), 2).double(), lda.Adaptive(lda.MALA(density))
+        start, sampler = torch.zeros(5, len(seeds), 2).double(), lda.AdaptiveSampler(lda.MALA(density))
         walked = lda.run_chains(sampler, start, draws=9, warmup=20, generator=[*map(seeded, seeds)])
         prior = lda.NormalPrior([0.0, 0.0], 5.0).double()
         tempered = lda.tempered_smc(density, prior, particles=50, moves=2, generator=[*map(seeded, seeds)])
@@ -172,7 +172,7 @@ def test_gradients_are_taken_in_inference_mode_too():
         (lambda: lda.MALA(torch.sum).init(torch.ones(4, 2)), "one number for each"),
         (lambda: lda.MALA(lambda z: normal(z.detach())).init(torch.ones(4, 2)), "use RandomWalk"),
         (lambda: lda.RandomWalk(lambda z: z.log().sum(-1)).init(-torch.ones(4, 2)), "not finite where a chain starts"),
-        (lambda: lda.Adaptive(lda.Langevin(normal)), "not Langevin"),
+        (lambda: lda.AdaptiveSampler(lda.Langevin(normal)), "not Langevin"),
         (lambda: lda.tempered_smc(normal, generator=seeded()), "start must be a NormalPrior"),
         (
             lambda: lda.tempered_smc(lambda z: normal(z) * math.nan, lda.NormalPrior(0, 1), generator=seeded()),

@@ -175,14 +175,14 @@ class Langevin(Sampler):
     drifts, corrects = True, False
 
 
-class Adaptive(nn.Module):
+class AdaptiveSampler(nn.Module):
     """Lets `MALA` or `RandomWalk` learn its preconditioner and step from all its chains (Atchadé 2006).
 
     Args:
         acceptance: The rate to steer to. By default the best in theory: 0.574 and 0.234.
         gain: The mean and covariance move by `gain / (n + 2 gain)` of their gap at step `n`.
 
-    >>> sampler, seed = Adaptive(MALA(lambda z: -z.square().sum(-1) / 200)), torch.Generator().manual_seed(0)
+    >>> sampler, seed = AdaptiveSampler(MALA(lambda z: -z.square().sum(-1) / 200)), torch.Generator().manual_seed(0)
     >>> chains = sampler.init(torch.zeros(500, 1))
     >>> for _ in range(100):
     ...     chains, _ = sampler(chains, seed)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import ConvergenceWarning, InputError
-from torchlda.inference.sampling.mcmc import Adaptive, Chains, Sampler
+from torchlda.inference.sampling.mcmc import AdaptiveSampler, Chains, Sampler
 from torchlda.metrics import chains as mixing
 from torchlda.tensors.draws import Generators
 
@@ -78,7 +78,7 @@ def names_for(density: object, width: int, given: Sequence[str] | None) -> list[
 
 
 def walk(
-    sampler: Sampler | Adaptive, chains: Chains, draws: int, thin: int, generator: Generators
+    sampler: Sampler | AdaptiveSampler, chains: Chains, draws: int, thin: int, generator: Generators
 ) -> tuple[Chains, Tensor, Tensor, Tensor]:
     """After `draws` times `thin` steps: the chains, the draws and their log density, and each chain's acceptance."""
     (count, *batch), like = chains.point.position.shape, chains.point.log_density
@@ -93,7 +93,7 @@ def walk(
 
 
 def run_chains(
-    sampler: Sampler | Adaptive,
+    sampler: Sampler | AdaptiveSampler,
     start: Tensor,
     *,
     generator: Generators,
@@ -107,27 +107,28 @@ def run_chains(
     Args:
         generator: One, or one for each density of the batch.
         draws: How many to keep from each chain, one every `thin` steps.
-        warmup: The steps before that. An `Adaptive` sampler learns during these only, so its draws are exact.
+        warmup: The steps before that. An `AdaptiveSampler` learns during these only, so its draws are exact.
         names: Of the values. By default, the log density's `names`, if it has any.
 
     >>> import torchlda as lda
-    >>> sampler, seed = lda.Adaptive(lda.MALA(lambda z: -(z - 3).square().sum(-1))), torch.Generator().manual_seed(0)
+    >>> sampler = lda.AdaptiveSampler(lda.MALA(lambda z: -(z - 3).square().sum(-1)))
+    >>> seed = torch.Generator().manual_seed(0)
     >>> run_chains(sampler, torch.zeros(64, 2), draws=500, warmup=200, generator=seed).pooled.mean(0).round()
     tensor([3., 3.])
     """
     check_chains(sampler, draws, warmup, thin)
-    fixed, chains = sampler.sampler if isinstance(sampler, Adaptive) else sampler, sampler.init(start)
+    fixed, chains = sampler.sampler if isinstance(sampler, AdaptiveSampler) else sampler, sampler.init(start)
     labels = names_for(fixed.log_density, chains.point.position.shape[-1], names)
     chains, *_ = walk(sampler, chains, 1, warmup, generator)
     _, values, densities, acceptance = walk(fixed, chains, draws, thin, generator)
     samples = Samples(values, densities, acceptance, labels, len(start) * (1 + warmup + draws * thin))
-    samples.warn_unless_converged("Run longer, use an Adaptive sampler, or for several modes use tempered_smc.")
+    samples.warn_unless_converged("Run longer, use an AdaptiveSampler, or for several modes use tempered_smc.")
     return samples
 
 
-def check_chains(sampler: Sampler | Adaptive, draws: int, warmup: int, thin: int) -> None:
+def check_chains(sampler: Sampler | AdaptiveSampler, draws: int, warmup: int, thin: int) -> None:
     """Refuse settings that cannot work for this `sampler`."""
     if draws < FEWEST_DRAWS or warmup < 0 or thin < 1:
         raise InputError(f"Need {FEWEST_DRAWS} or more draws, a thin of 1 or more, and a warmup of 0 or more.")
-    if isinstance(sampler, Adaptive) and not warmup:
-        raise InputError("An Adaptive sampler learns during the warmup, so that cannot be 0.")
+    if isinstance(sampler, AdaptiveSampler) and not warmup:
+        raise InputError("An AdaptiveSampler learns during the warmup, so that cannot be 0.")

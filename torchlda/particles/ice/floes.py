@@ -38,8 +38,9 @@ class Floes(nn.Module):
         outlines: Each floe's vertices in order, `[vertices, 2]`, in km. They may be anywhere, and need not be convex.
         thickness: In metres.
         water_drag: The drag coefficient; `air_drag` likewise.
-        turning: The angle by which the water's stress is turned, in radians anticlockwise.
-        coriolis: `f`, per day. In the southern hemisphere it is negative, and `turning` positive.
+        turning: The angle by which the water's stress is turned, in radians anticlockwise. The default is the
+            paper's, under which ice drifts to the left of a fresh wind. For real ice, give it the sign of `coriolis`.
+        coriolis: `f`, per day. In the southern hemisphere it is negative.
 
     >>> Floes([[(0, 0), (4, 0), (4, 1), (1, 1), (1, 3), (0, 3)]]).area
     tensor([6.])
