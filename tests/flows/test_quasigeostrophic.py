@@ -53,7 +53,7 @@ def test_waves_grow_and_travel_as_the_dispersion_relation_says(wavenumber, botto
 
 
 def test_energy_is_conserved_to_the_order_of_the_scheme():
-    ocean = lda.QuasiGeostrophicFlow(32, currents=(0, 0), surface_drag=0, bottom_drag=0, filter=0, spin_up=0)
+    ocean = lda.QuasiGeostrophicFlow(32, currents=(0, 0), surface_drag=0, bottom_drag=0, dissipation=0, spin_up=0)
     start = noisy(ocean)
     ends = [advanced(ocean, start, 5, dt) for dt in (1 / 8, 1 / 16)]
     coarse, fine = (abs(energy(ocean, end) / energy(ocean, start) - 1) for end in ends)
@@ -63,7 +63,7 @@ def test_energy_is_conserved_to_the_order_of_the_scheme():
 
 def test_vorticity_is_carried_by_the_current():
     """In a barotropic flow, dζ/dt = -u·∇ζ, here by finite differences of the fields."""
-    ocean = lda.QuasiGeostrophicFlow(32, currents=(0, 0), surface_drag=0, bottom_drag=0, filter=0, spin_up=0)
+    ocean = lda.QuasiGeostrophicFlow(32, currents=(0, 0), surface_drag=0, bottom_drag=0, dissipation=0, spin_up=0)
     layer, points = ocean.layer, 200 * torch.rand(5, 2)
     modes = ocean.layers(noisy(ocean))[0] * (layer.wavenumbers.abs() <= 3).all(-1)
     change = layer.vorticity(ocean.layers(advanced(ocean, modes.repeat(2), 1e-6, 1e-6))[0] - modes, points) / 1e-6
@@ -72,7 +72,7 @@ def test_vorticity_is_carried_by_the_current():
 
 
 def test_surface_drag_dissipates_the_cube_of_the_speed():
-    ocean = lda.QuasiGeostrophicFlow(32, currents=(0, 0), surface_drag=0.01, bottom_drag=0, filter=0, spin_up=0)
+    ocean = lda.QuasiGeostrophicFlow(32, currents=(0, 0), surface_drag=0.01, bottom_drag=0, dissipation=0, spin_up=0)
     start = noisy(ocean)
     rate = (energy(ocean, advanced(ocean, start, 1e-5, 1e-5)) - energy(ocean, start)) / 1e-5
     cubes = ocean.velocity(start, ocean.basis.grid(32)).norm(dim=-1) ** 3

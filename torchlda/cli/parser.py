@@ -11,6 +11,17 @@ from torchlda.cli import drifters, experiments, reading
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The options, with the function to call as `command`."""
+    parser = make_parser()
+    # argparse stops collecting positional arguments at the first flag, so overrides after one are left over.
+    options, rest = parser.parse_known_args(_attach_negatives(arguments))
+    if unknown := [word for word in rest if word.startswith("-") or "overrides" not in options]:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    options.overrides = getattr(options, "overrides", []) + rest
+    return options
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Of every command."""
     parser = argparse.ArgumentParser(
         prog="torchlda", description="Currents, with error bars, from drifter tracks.", allow_abbrev=False
     )
@@ -58,12 +69,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         sub.add_argument("--no-wind", dest="wind", action="store_false", help="leave the wind drift in the map")
         sub.add_argument("--no-rotation", dest="rotation", action="store_false", help="do not use floes' rotation")
         sub.add_argument("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
-    # argparse stops collecting positional arguments at the first flag, so overrides after one are left over.
-    options, rest = parser.parse_known_args(_attach_negatives(arguments))
-    if unknown := [word for word in rest if word.startswith("-") or "overrides" not in options]:
-        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    options.overrides = getattr(options, "overrides", []) + rest
-    return options
+    return parser
 
 
 def _attach_negatives(arguments: Sequence[str]) -> list[str]:

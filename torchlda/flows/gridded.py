@@ -20,7 +20,7 @@ class GriddedFlow(Flow):
 
     Args:
         velocities: `(u, v)` as `[T, ny, nx, 2]`. A place that is NaN at any time is land.
-        times: Increasing, `[T]`. The first becomes time 0.
+        time: Increasing, `[T]`. The first becomes time 0.
         spacing: The distance between neighbouring points.
 
     >>> east = GriddedFlow(torch.tensor([[1.0, 0], [3, 0]])[:, None, None].expand(2, 8, 8, 2), [0, 10], spacing=1.0)
@@ -33,14 +33,14 @@ class GriddedFlow(Flow):
     times: Tensor
     water: Tensor
 
-    def __init__(self, velocities: Tensor, times: Tensor, spacing: float) -> None:
-        velocities, times = as_floats(velocities), torch.as_tensor(times, dtype=torch.float64)
+    def __init__(self, velocities: Tensor, time: Tensor, spacing: float) -> None:
+        velocities, times = as_floats(velocities), torch.as_tensor(time, dtype=torch.float64)
         if velocities.ndim != 4 or velocities.shape[-1] != 2 or times.shape != velocities.shape[:1] or len(times) < 2:
             shapes = f"{list(velocities.shape)} and {list(times.shape)}"
             raise InputError(f"Expected velocities [T, ny, nx, 2] and two or more times [T], not {shapes}.")
         require(
             (times.diff() > 0).all() & times.isfinite().all() & (spacing > 0),
-            "times must increase, and spacing be positive.",
+            "time must increase, and spacing be positive.",
         )
         water, margin = velocities.isfinite().all(-1).all(0), max(1, round(MARGIN * min(velocities.shape[1:3])))
         require(water.any(), "No place has a velocity at every time.")

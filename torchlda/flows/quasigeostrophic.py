@@ -43,7 +43,7 @@ class QuasiGeostrophicFlow(SpectralFlow):
         depth_ratio: `δ`, the upper layer's depth over the lower's.
         surface_drag: `R₁`, quadratic, per km.
         bottom_drag: `R₂`, linear, per day.
-        filter: Multiplies the damping of the shortest waves.
+        dissipation: Multiplies the damping of the shortest waves.
         spin_up: The days from noise to the first snapshot. The rest span two thirds as long again.
         seed: Of that noise.
 
@@ -70,21 +70,25 @@ class QuasiGeostrophicFlow(SpectralFlow):
         depth_ratio: float = 0.8,
         surface_drag: float = 6.9e-5,
         bottom_drag: float = 1.0,
-        filter: float = 1.0,
+        dissipation: float = 1.0,
         dt: float = 1 / 16,
         spin_up: int = 1200,
         seed: int = 0,
     ) -> None:
         if not (isinstance(points, int) and points >= 8 and points % 2 == 0):
             raise InputError(f"points must be an even number, 8 or more, not {points}.")
-        if not (radius > 0 and depth_ratio > 0 and all(x >= 0 for x in (surface_drag, bottom_drag, filter, spin_up))):
-            raise InputError("radius and depth_ratio must be positive; the drags, filter and spin_up not negative.")
+        if not (
+            radius > 0 and depth_ratio > 0 and all(x >= 0 for x in (surface_drag, bottom_drag, dissipation, spin_up))
+        ):
+            raise InputError(
+                "radius and depth_ratio must be positive; the drags, dissipation and spin_up not negative."
+            )
         layer = IncompressibleBasis(points // 2 - 1, size)
         super().__init__(layer + Basis(layer.wavenumbers, torch.zeros(layer.modes, 2), size), dt=dt)
         self.layer, self.physical, self.noises = layer, PhysicalSpace(layer), 0
         self.points, self.spacing, self.currents = points, size / points, currents
         self.surface_drag, self.spin_up, self.seed = surface_drag, spin_up, seed
-        physics = [size, *currents, radius, depth_ratio, surface_drag, bottom_drag, filter, dt]
+        physics = [size, *currents, radius, depth_ratio, surface_drag, bottom_drag, dissipation, dt]
         if type(self) is QuasiGeostrophicFlow:  # a subclass may behave otherwise
             self.key = {"ocean": [points, *map(float, physics)], "spin_up": [spin_up, seed]}
 
@@ -102,7 +106,7 @@ class QuasiGeostrophicFlow(SpectralFlow):
             "to_stream": inverse,
             "linear": torch.stack([-1j * kx * mean[:, None, None], drag * k2 - 1j * kx * slope]),
             "gradient": 1j * torch.stack([kx, ky]) * kept,
-            "smoothing": filter * FILTER_RATE * (k2.sqrt() * self.spacing - CUT_OFF).clamp(min=0) ** 4,
+            "smoothing": dissipation * FILTER_RATE * (k2.sqrt() * self.spacing - CUT_OFF).clamp(min=0) ** 4,
         }
         for name, table in tables.items():
             register(self, name, table)

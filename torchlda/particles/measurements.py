@@ -28,8 +28,8 @@ class Measurements:
             after a collision. A filter moves the particle to such a fix, and learns nothing else from it.
 
     >>> measurements = Measurements([1.0, 2.5], torch.tensor([[0.3, torch.nan], [0.1, 0.2]]))
-    >>> measurements[1].edges.tolist(), measurements[0].mask.tolist()
-    ([1.0, 2.5], [[True, False]])
+    >>> measurements[1].time.tolist(), measurements[1].edges.tolist(), measurements[0].mask.tolist()
+    ([2.5], [1.0, 2.5], [[True, False]])
     """
 
     def __init__(
@@ -89,6 +89,11 @@ class Measurements:
     def mask(self) -> Tensor:
         """True where a value was measured."""
         return ~self.values.isnan()
+
+    @property
+    def time(self) -> Tensor:
+        """Of each measurement, `[T]`."""
+        return self.edges[1:]
 
     @property
     def edges(self) -> Tensor:
