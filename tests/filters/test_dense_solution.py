@@ -103,6 +103,15 @@ def test_times_that_are_not_kept_are_stepped_over(tiny):
     assert_allclose(some.covariance, each.covariance[[0, 2, 3]], **EXACT)
 
 
+def test_steps_that_are_joined_keep_their_order_under_a_changing_forcing():
+    tiny = Tiny()
+    flow, tracers = tiny.model()
+    process = lda.OrnsteinUhlenbeck(4, torch.tensor(tiny.damping[:4]), 1.0, forcing=lambda time: torch.exp(3j * time))
+    kalman = lda.ConditionalGaussianFilter(lda.LinearFlow(flow.basis, process), tracers, window=2)
+    each, some = (lda.smooth(kalman, tiny.observations(), every=every) for every in (2, 4))
+    assert_allclose(some.mean, each.mean[[0, 2, 3]], **EXACT)
+
+
 def test_drawn_paths_have_the_right_moments():
     tiny, count = Tiny(), 20_000
     kalman = lda.ConditionalGaussianFilter(*tiny.model())

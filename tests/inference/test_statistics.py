@@ -1,6 +1,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -14,8 +15,10 @@ from torchlda.mapping.certainty import variance_left
 from torchlda.mapping.fields import solve
 from torchlda.mapping.floaters import over_discs
 from torchlda.mapping.modes import choose_modes
+from torchlda.mapping.plane import Polar
 from torchlda.mapping.problem import pose
 from torchlda.mapping.residual import Kriging
+from torchlda.mapping.slices import Blender
 from torchlda.mapping.slips import Bands
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -183,6 +186,16 @@ def test_few_drifters_widen_the_intervals_to_students():
     assert _fewness(torch.cat([torch.arange(5).repeat(3000), torch.arange(5, 9)])) == pytest.approx(fewness, rel=0.01)
     factor = Statistics(scales(), slip(), 1.0, 0.0, fewness).factor(torch.zeros(2), torch.tensor([1e-4, 2.7]))
     assert_close(factor, torch.tensor([fewness, 1]), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("lat", [85.0, -85.0])
+def test_around_a_pole_error_bars_turn_to_east_and_north_as_the_current_does(lat):
+    axis = torch.linspace(-3e5, 3e5, 6)
+    blender = Blender(lda.Grid(axis, axis), Polar(20.0, lat), Statistics(scales(), slip(), 1.0, 0.0, 1.0))
+    u, v = 0.3, -0.4  # on the plane's axes. The error is this same vector times one standard normal number.
+    sums = torch.tensor([u, v, u * u, v * v, 0, 0, u * v, 1], dtype=torch.float32)[:, None, None].expand(8, 6, 6)
+    found = blender._finished(sums, (slice(None), slice(None)))
+    np.testing.assert_allclose([found["u_std"], found["v_std"]], np.abs([found["u"], found["v"]]), atol=1e-3)
 
 
 def test_a_floe_feels_the_mean_under_it():

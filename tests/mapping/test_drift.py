@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import torchlda as lda
 from torchlda.io.cleaning import EARTH
 from torchlda.mapping.drift import destination
+from torchlda.mapping.errors import WIND_MEMORY
 
 DAY, START = 86400.0, "2024-05-02"
 
@@ -60,6 +61,51 @@ def test_past_the_record_the_current_fades_and_the_spread_grows():
 def test_past_the_edge_the_current_lasts_as_far_as_its_eddies(length, beyond):
     east = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0 * x, 1e-9, length, prior=1e-9)
     assert destination(lda.drift(east, 6e5, 0, START, 24, members=1))[0] - 6e5 == pytest.approx(beyond, rel=0.1)
+
+
+def still_water():
+    return by_hand(lambda x, y: 0 * x, lambda x, y: 0 * x, std=1e-9, prior=1e-9)
+
+
+def displacement(currents, start, hours):
+    """From the middle of the map, as `x + iy`."""
+    x, y, _ = destination(lda.drift(currents, 5e5, 0, start, hours, members=1))
+    return complex(x - 5e5, y)
+
+
+@pytest.mark.parametrize("hours", [12, -12])
+def test_a_current_that_gains_speed_evenly_is_followed_exactly(hours):
+    water, gain, time = still_water(), 0.3 / DAY, 3600 * hours
+    gaining = water.assign(u=water.u + xr.DataArray(gain * 3600 * np.arange(73), dims="time"))
+    assert displacement(gaining, START, hours) == pytest.approx(gain * (DAY * time + time**2 / 2), abs=1)
+
+
+@pytest.mark.parametrize(("start", "hours"), [("2024-05-04", 9), ("2024-05-01", -9)])
+def test_past_the_record_an_oscillation_keeps_turning_its_way(start, hours):
+    water, frequency = still_water(), -1e-4
+    turning = water.assign(u=water.u + 0.3, part_frequency=("part", [frequency]))
+    rate = 1j * frequency - np.sign(hours) / DAY
+    assert displacement(turning, start, hours) == pytest.approx(0.3 * np.expm1(rate * 3600 * hours) / rate, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("start", "seconds"), [(START, DAY / 2), ("2024-05-04", WIND_MEMORY * -np.expm1(-DAY / 2 / WIND_MEMORY))]
+)
+def test_the_wind_drift_is_put_back_and_fades_past_the_record(start, seconds):
+    series = {"x_wind_drift": ("time", np.full(73, 0.1)), "y_wind_drift": ("time", np.full(73, -0.2))}
+    windy = still_water().assign(**series, windage=0.02, wind_drift_std=1e-9, wind_drift_scatter=0.0)
+    assert displacement(windy, start, 12) == pytest.approx((0.1 - 0.2j) * seconds, rel=1e-3)
+
+
+@pytest.mark.parametrize("divergent", [False, True])
+def test_only_divergent_errors_change_the_area_of_a_patch(divergent):
+    eddies = by_hand(lambda x, y: 0 * x, lambda x, y: 0 * x, 0.05, length=2e4)
+    eddies["part_divergent_share"] = "part", [float(divergent)]
+    ends = lda.drift(eddies, [5e5, 5e5 + 50, 5e5], [0, 0, 50], START, 12, members=20).isel(time=-1)
+    corner, first, second = (ends.x + 1j * ends.y).values.reshape(3, 20)
+    growth = ((first - corner).conj() * (second - corner)).imag / 50**2 - 1
+    # The strain is about 0.05 * 43200 / 2e4 = 0.1, and the bending of the sides 400 times less.
+    assert growth.std() > 0.05 if divergent else abs(growth).max() < 0.005
 
 
 def test_on_the_earth_a_steady_current_keeps_its_speed_across_the_date_line():

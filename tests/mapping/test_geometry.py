@@ -11,7 +11,7 @@ from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion, wi
 from torchlda.mapping.plane import Plane
 from torchlda.mapping.problem import _slots
 from torchlda.mapping.selection import select
-from torchlda.mapping.tiles import cut
+from torchlda.mapping.tiles import Tile, cut
 
 START = pd.Timestamp("2024-05-01 00:20")
 
@@ -85,6 +85,15 @@ def test_tiles_cover_only_what_is_visited_and_their_cost_is_linear():
     assert torch.cat([period.own for period in periods(100.0, 5000)]).tolist() == list(range(5000))
     with pytest.raises(lda.InputError, match="--region"):
         periods(1e4, 500)
+
+
+def test_a_tiles_weight_falls_from_one_in_its_core_to_nothing_across_its_halo():
+    core, grid = torch.tensor([[0.0, 0], [8, 4]]), lda.Grid(torch.arange(-6.0, 15), torch.arange(-6.0, 11))
+    window, weight = Tile(core, 4.0, core + torch.tensor([[-4], [4]]), 1.0).weights(grid)
+    whole = torch.zeros(17, 21)
+    whole[window] = weight
+    rise = [0, 0, 0, (2 - 2**0.5) / 4, 0.5, (2 + 2**0.5) / 4]  # a Hann window's
+    assert_allclose(whole, np.outer(rise + [1] * 5 + rise[::-1], rise + [1] * 9 + rise[::-1]), atol=1e-6)
 
 
 def test_one_fast_logger_does_not_set_the_step():

@@ -52,6 +52,12 @@ def test_shells_add_up_to_the_kinetic_energy():
     assert_close(spectrum[0], modes[-1].abs() ** 2 / 2)
 
 
+def test_on_a_rectangle_a_shell_holds_waves_of_one_length():
+    basis = lda.IncompressibleBasis(torch.tensor([[1, 0], [3, 0], [0, 1], [4, 1]]), (6.0, 2.0))  # 6, 2, 2 and 1.2 long
+    energy = shell_spectrum(basis, torch.eye(4), 7)
+    assert energy.nonzero()[:, 1].tolist() == [1, 3, 3, 5]
+
+
 def test_online_scores_equal_their_definitions_on_the_grid():
     basis = lda.BalancedBasis(3) + lda.UniformBasis()
     resolved = (basis.wavenumbers.abs() <= 1).all(-1).nonzero()[:, 0]

@@ -39,6 +39,14 @@ def test_slip_moves_each_tracer():
     assert_close(twin.observations.displacement[1], torch.tensor([[0.1, 0.2], [-0.3, 0.0]]))
 
 
+def test_a_step_takes_the_slip_at_its_start_as_the_filters_assume():
+    still = lda.LinearFlow.turbulent(lda.ShearBasis(1), energy=0.0)
+    simulator = lda.Simulator(still, lda.Tracers(3, 0.0, lda.OrnsteinUhlenbeck(3, 1.0, 1.0)))
+    start = simulator.init(seeded())
+    twin = simulator.run(start, torch.tensor([0.5]), seeded(1))[1]
+    assert_close(twin.observations.displacement[0], 0.5 * torch.view_as_real(start.slip))
+
+
 def test_a_seed_gives_one_experiment_in_any_batch_and_at_any_length():
     alone = turbulent_twin(steps=260, generator=seeded(7))[2]
     batch = turbulent_twin(steps=300, generator=[seeded(1), seeded(7)])[2]

@@ -62,6 +62,17 @@ def test_tracks_give_back_the_parameters_of_a_linear_flow(tmp_path):
     assert_close(values, torch.tensor([1.0, 2**0.5, 2.0]), rtol=0, atol=0.08)  # about four standard errors
 
 
+def test_the_losses_of_the_segments_add_up_to_the_likelihood_of_the_record(tmp_path, float64):
+    flow, tracers = lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(2, 0.1)
+    seen = lda.simulate(flow, tracers, steps=12, dt=0.1, generator=seeded()).observations
+    kalman = lda.ConditionalGaussianFilter(flow.learnable(), tracers, window=1)
+    training = lda.TrackTraining(kalman, seen[:4], validation=seen[4:], segment=3)
+    lda.train(training, tmp_path, epochs=1, **QUIET)
+    whole = lda.run(kalman, seen[4:])
+    expected = -whole.log_likelihood.detach() / whole.diagnostics.count
+    assert float(training.trainer.callback_metrics["validation/loss"]) == pytest.approx(float(expected), rel=1e-5)
+
+
 def test_a_hybrid_learns_advection_and_runs_free_for_ten_horizons(tmp_path):
     truth = lda.TopographicFlow(regime=2, kmax=2, damping=0.2, dt=0.05)
     recorded = lda.record(truth, 1200, 0.1, runs=60, skip=8)

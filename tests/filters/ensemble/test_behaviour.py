@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.filters.ensemble.problems import Ring
 from tests.problems import seeded
-from torchlda.filters.ensemble.spread import decorrelated
+from torchlda.filters.ensemble.spread import decorrelated, rotations
 
 pytestmark = pytest.mark.usefixtures("float64")
 KALMAN = {"EnKF": lda.EnKF, "ETKF": lda.ETKF, "EnKBF": lda.EnKBF, "LETKF": partial(lda.LETKF, radius=1.2)}
@@ -253,3 +253,10 @@ def test_decorrelated_noise_has_unit_variance_and_avoids_the_members_patterns():
     assert kept.mean(1).abs().max() < 1e-4
     assert chance(kept) < chance(noise) / 20
     assert torch.allclose(decorrelated(noise, 0 * values), noise - noise.mean(1, keepdim=True), atol=1e-5)
+
+
+def test_uniform_rotations_leave_no_member_nearer_to_where_it_was():
+    members, draws = 5, 4000
+    error = math.sqrt((members - 1) / draws) / members  # of an entry's mean, under the Haar measure
+    mean = rotations(torch.randn(draws, members - 1, members - 1)).mean(0)
+    assert_close(mean, torch.full_like(mean, 1 / members), rtol=0, atol=4 * error)
