@@ -56,6 +56,7 @@ from .flows.neural.adaptive import AdaptiveFlow as AdaptiveFlow
 from .flows.neural.hybrid import HybridFlow as HybridFlow
 from .flows.neural.networks import AdvectionNetwork as AdvectionNetwork
 from .flows.neural.networks import OnGrid as OnGrid
+from .flows.process import Moments as Moments
 from .flows.process import OrnsteinUhlenbeck as OrnsteinUhlenbeck
 from .flows.quasigeostrophic import QuasiGeostrophicFlow as QuasiGeostrophicFlow
 from .flows.recorded import RecordedFlow as RecordedFlow

@@ -27,6 +27,7 @@ class DivergenceError(FloatingPointError):
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a `name` that is not among the `known`, with the nearest that is."""
     names = sorted(known)
-    nearest = get_close_matches(str(name), names, n=1, cutoff=0.5)
-    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"There are: {', '.join(names) or 'none'}."
+    folded = {each.casefold(): each for each in names}
+    nearest = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f"Did you mean {folded[nearest[0]]!r}?" if nearest else f"There are: {', '.join(names) or 'none'}."
     return InputError(f"{what} {name!r}. {hint}")

@@ -113,6 +113,7 @@ def test_demo(tmp_path, capsys, monkeypatch):
         ("assimilate tracks.csv --out map.png", "not its picture"),
         ("assimilate tracks.csv --out tracks.csv/map.nc", "not a folder"),
         ("assimilate tracks.csv --out map.nc --region 0,1,0,1", "No track lies"),
+        ("drift tracks.csv --from 0,0 --at 2024-05-01 --hours 1 --out paths.nc", "not a NetCDF file"),
     ],
 )
 def test_mistakes_exit_2_with_a_sentence_and_write_nothing(arguments, message, tmp_path, capsys):

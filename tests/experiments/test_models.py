@@ -67,7 +67,7 @@ def test_two_processes_train_one_model_which_any_config_can_name():
     assert lda.run_experiment("plain.yaml", [flow]).rows[0]["nrmse"] < 1
     for path in Path("two/checkpoints").glob("batch-*"):
         path.unlink()
-    with pytest.raises(lda.InputError, match=r"different models\.hybrid\.horizon"):
+    with pytest.raises(lda.InputError, match=r"another value of models\.hybrid\.horizon"):
         lda.run_experiment("models.yaml", ["models.hybrid.horizon=3"], out="two", resume=True)
 
 

@@ -190,11 +190,11 @@ def test_earlier_runs_are_never_overwritten(config):
     assert lda.run_experiment(first.folder / "config.yaml", out="again").rows == first.rows
     with pytest.raises(lda.InputError, match="already holds a run"):
         lda.run_experiment(config, short, out=first.folder)
-    with pytest.raises(lda.InputError, match=r"different tracers\.count"):
+    with pytest.raises(lda.InputError, match=r"another value of tracers\.count"):
         lda.run_experiment(config, [*short, "tracers.count=7"], out=first.folder, resume=True)
     edited = first.folder / "config.yaml"
     edited.write_text(edited.read_text().replace("steps: 400", "steps: 800"))
-    with pytest.raises(lda.InputError, match="different steps"):
+    with pytest.raises(lda.InputError, match="another value of steps"):
         lda.run_experiment(edited, out=first.folder, resume=True)
     with pytest.warns(lda.InputWarning, match="batch_size stays at 6"):
         assert lda.run_experiment(config, [*short, "batch_size=1"], out=first.folder, resume=True).rows == first.rows

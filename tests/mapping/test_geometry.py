@@ -126,9 +126,9 @@ def test_a_tracer_is_reused_only_after_a_rest():
 
 
 def test_selection_by_region_and_period():
-    fixes = track(range(12))
-    assert select(fixes, (179.95, -179.95, -41, -39), None).index.tolist() == [3, 4, 5, 6, 7, 8]
-    assert select(fixes, None, ("2024-05-01T10:00+02:00", None)).index[0] == 8
+    tracks = lda.Tracks(track(range(12)), {})
+    assert select(tracks, (179.95, -179.95, -41, -39), None).fixes.index.tolist() == [3, 4, 5, 6, 7, 8]
+    assert select(tracks, None, ("2024-05-01T10:00+02:00", None)).fixes.index[0] == 8
     for region, period, message in [
         ((0, 1, 0, 1), None, "No track lies"),
         ((0, 1, 5, 1), None, "west, east, south, north"),
@@ -136,4 +136,12 @@ def test_selection_by_region_and_period():
         (None, ("01/02/2024", None), "is not a time"),
     ]:
         with pytest.raises(lda.InputError, match=message):
-            select(fixes, region, period)
+            select(tracks, region, period)
+
+
+def test_a_region_of_a_plain_x_and_y_is_in_metres():
+    rows = {"time": pd.date_range("2024-05-01", periods=8, freq="h"), "x": 500 + np.arange(8.0), "y": 40.0}
+    tracks = lda.read_tracks(pd.DataFrame(rows), units={"x": "km"})
+    assert select(tracks, (502e3, 504e3, 39e3, 41e3), None).fixes.index.tolist() == [2, 3, 4]
+    with pytest.raises(lda.InputError, match="x 500000 to 507000 m, y 40000 to 40000 m"):
+        select(tracks, (502, 504, 39, 41), None)

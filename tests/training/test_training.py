@@ -107,7 +107,7 @@ def test_an_interrupted_training_resumes_to_the_same_model(tmp_path):
         lda.train(small(), tmp_path, epochs=4, callbacks=[Interrupt()], **QUIET)
     with pytest.raises(lda.InputError, match="already holds"):
         lda.train(small(), tmp_path, epochs=4, **QUIET)
-    with pytest.raises(lda.InputError, match="different learning_rate"):
+    with pytest.raises(lda.InputError, match="another value of learning_rate"):
         lda.train(small(0.1), tmp_path, epochs=4, resume=True, **QUIET)
     assert_close(lda.train(small(), tmp_path, epochs=4, resume=True, **QUIET).state_dict(), whole.state_dict())
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["torchlda_format_version"] == 1

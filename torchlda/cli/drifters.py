@@ -2,7 +2,7 @@
 
 import json
 from argparse import Namespace
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -85,7 +85,8 @@ def drift(options: Namespace) -> None:
         save_trajectories(paths, options.out)
         save_figure(plot_drift(currents, paths), outputs["picture"])
     x, y, radius = drifting.destination(paths)
-    table(outputs | {"ends near": f"{x:.4f}, {y:.4f}", "90 % within": f"{radius / 1e3:.3g} km of there"})
+    end = f"x = {x:.0f} m, y = {y:.0f} m" if "x" in paths else f"{x:.4f}, {y:.4f}"
+    table(outputs | {"ends near": end, "90 % within": f"{radius / 1e3:.3g} km of there"})
 
 
 def validate(options: Namespace) -> None:
@@ -121,8 +122,7 @@ def _outputs(out: Path, name: str, beside: list[str], inputs: list[Path]) -> dic
 def _selected(options: Namespace) -> "Tracks":
     from torchlda.mapping.selection import select
 
-    tracks = read(options)
-    return replace(tracks, fixes=select(tracks.fixes, options.region, options.period))
+    return select(read(options), options.region, options.period)
 
 
 def _settings(options: Namespace) -> dict:

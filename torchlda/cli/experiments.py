@@ -30,6 +30,8 @@ def run(options: Namespace) -> int:
     missed = sum(not verdict.passed for verdict in findings.verdicts)
     if findings.verdicts:
         print(f"\n{len(findings.verdicts) - missed} of {len(findings.verdicts)} checks passed.")
+    elif options.check:
+        print("\nNothing was checked: this config has no checks for these settings.")
     print(
         f"\nAll scores are in {findings.folder / 'metrics.json'}. To see more: tensorboard --logdir {findings.folder}"
     )

@@ -43,7 +43,8 @@ def make_parser() -> argparse.ArgumentParser:
     validate.add_argument("--fold", type=int, choices=range(5), default=0, help="which fifth to withhold")
     drift = add("drift", drifters.drift)
     drift.add_argument("map", type=Path, metavar="MAP.nc", help="from assimilate")
-    drift.add_argument("--from", dest="start", type=_place, required=True, metavar="LON,LAT", help="where it is")
+    where = "where it is; on a plain x and y, those in metres"
+    drift.add_argument("--from", dest="start", type=_place, required=True, metavar="LON,LAT", help=where)
     drift.add_argument("--at", required=True, metavar="TIME", help="when, like 2020-09-11T12:00 (UTC)")
     drift.add_argument("--hours", type=float, required=True, help="how long to follow it; negative to trace it back")
     drift.add_argument("--out", type=Path, required=True, metavar="TRACKS.nc", help="TRACKS.png goes beside it")
@@ -62,7 +63,7 @@ def make_parser() -> argparse.ArgumentParser:
     for sub in inspect, validate:
         sub.add_argument("--json", action="store_true", help="print JSON")
     for sub in assimilate, validate:
-        sub.add_argument("--region", type=_region, metavar="W,E,S,N", help="use only these degrees")
+        sub.add_argument("--region", type=_region, metavar="W,E,S,N", help="use only these degrees (metres of x and y)")
         sub.add_argument("--period", type=_period, metavar="START,END", help="use only these times (UTC)")
         sub.add_argument("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
         sub.add_argument("--step", type=float, metavar="HOURS", help="the time step")

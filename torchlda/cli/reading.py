@@ -51,7 +51,8 @@ def read(options: Namespace) -> "Tracks":
 
     tracks = read_tracks(options.files, **_hints(options), keep=options.keep)
     dropped = f" Dropped: {_dropped(tracks)}." if tracks.dropped else ""
-    print(f"Read {len(tracks.fixes)} fixes of {tracks.fixes.id.nunique()} drifters.{dropped}", file=sys.stderr)
+    count = tracks.fixes.id.nunique()
+    print(f"Read {len(tracks.fixes)} fixes of {count} drifter{'s' * (count > 1)}.{dropped}", file=sys.stderr)
     return tracks
 
 

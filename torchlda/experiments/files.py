@@ -85,8 +85,8 @@ def _require_free(blocks: list[dict], key: str) -> None:
         sets = [x for changes in named if isinstance(changes, dict) for x in changes]
         if taken := [x for x in sets if f"{key}.".startswith(f"{x}.")]:
             raise InputError(
-                f"The sweep over {axis} sets {taken[0]}, so {key} would be lost. Narrow it first with {axis}=..., "
-                f"or add an axis after it with sweep.{key}=[...]."
+                f"The sweep over {axis} sets {taken[0]}, so {key} would be lost. To keep it, add it to the sweep as "
+                f"sweep.{key}=[...]. To choose among the sweep's own settings, give {axis}=... instead."
             )
 
 

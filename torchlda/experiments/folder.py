@@ -59,7 +59,7 @@ class Folder:
                 raise InputError(f"{self.path} holds checkpoints. Add --resume to go on, or choose another --out.")
             stored = _load(first)
             if changed := _difference(stored["config"], _essential(tree)):
-                raise InputError(f"Cannot resume {self.path}: it was started with a different {changed}.")
+                raise InputError(f"Cannot resume {self.path}: it was started with another value of {changed}.")
             for name, digest in stored["model_files"].items():
                 if self.identity["model_files"].get(name) != digest:
                     raise InputError(

@@ -8,5 +8,5 @@ from torchlda.filters.ensemble.kalman import KalmanEnsemble
 def require_kalman(made: Filter) -> KalmanEnsemble:
     """What a config's `filter` has `made`, which must be an ensemble Kalman filter."""
     if not isinstance(made, KalmanEnsemble):
-        raise InputError(f"filter must make an EnKF, ETKF, LETKF or EnKBF, not a {type(made).__name__}.")
+        raise InputError(f"filter must make an EnKF, ETKF, LETKF or EnKBF, not {type(made).__name__}.")
     return made

@@ -92,7 +92,7 @@ class EnsembleExperiment(Experiment[MeasuredState]):
             raise InputError(f"The model's state has {model.width} values, but the flow's has {flow.width}.")
         method = filter(flow if model is None else model, sensor)
         if not isinstance(method, EnsembleFilter):
-            raise InputError(f"filter must make an ensemble filter, not a {type(method).__name__}.")
+            raise InputError(f"filter must make an ensemble filter, not {type(method).__name__}.")
         sensor.check(flow)
         self.flow, self.sensor, self.filter, self.chunks = flow, sensor, method, -(-steps // chunk)
         self.score_names = [*OVER_TIME, "innovation", "log_likelihood"]

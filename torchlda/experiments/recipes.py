@@ -46,7 +46,7 @@ class Data:
 
     def __post_init__(self) -> None:
         if not isinstance(self.flow, SpectralFlow | GriddedFlow):
-            raise InputError(f"flow must be spectral or gridded, not a {type(self.flow).__name__}.")
+            raise InputError(f"flow must be spectral or gridded, not {type(self.flow).__name__}.")
 
     def recorded(self, like: torch.Tensor) -> RecordedFlow:
         """The record, with the device and precision of `like`."""

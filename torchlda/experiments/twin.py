@@ -106,7 +106,7 @@ class TwinExperiment(Experiment[TwinState]):
         self.simulator, self.make_filter = Simulator(truth, tracers), filter
         self.filter = filter(cast(LinearFlow, assumed), tracers)
         if not isinstance(self.filter, Filter) or isinstance(self.filter, EnsembleSmoother):
-            raise InputError(f"filter must make a filter, not a {type(self.filter).__name__}.")
+            raise InputError(f"filter must make a filter, not {type(self.filter).__name__}.")
         self.basis = truth.basis.joined(assumed.basis)  # every mode that is scored
         self._resolved = assumed.basis.within(self.basis)
         self.chunks, self.score_names = -(-steps // chunk), [*self.skill.names, "velocity_coverage", "log_likelihood"]

@@ -53,7 +53,7 @@ class AdaptiveFilter(LinearFilter[Informed, Step]):
     def __init__(self, flow: AdaptiveFlow, tracers: Tracers) -> None:
         if not isinstance(flow, AdaptiveFlow):
             raise InputError(
-                f"AdaptiveFilter needs an AdaptiveFlow, not a {type(flow).__name__}. "
+                f"AdaptiveFilter needs an AdaptiveFlow, not {type(flow).__name__}. "
                 "Use ConditionalGaussianFilter for the tracks of a LinearFlow, and otherwise an ensemble filter."
             )
         super().__init__(flow.linear, tracers)

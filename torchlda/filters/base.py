@@ -136,7 +136,7 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
     def check(self, observations: Seen) -> None:
         """Refuse observations whose shape or device does not fit. No value is read."""
         if not isinstance(observations, Seen):
-            raise InputError(f"Expected Observations or Measurements, not a {type(observations).__name__}.")
+            raise InputError(f"Expected Observations or Measurements, not {type(observations).__name__}.")
         here = self.flow.domain.device
         there = (observations.values if isinstance(observations, Measurements) else observations.mask).device
         if not len(observations):

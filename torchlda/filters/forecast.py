@@ -39,7 +39,7 @@ def forecast(
     if not isinstance(posterior, Posterior | EnsemblePosterior) or posterior.last is None:
         raise InputError("A forecast starts from the posterior that run returns.")
     if not isinstance(method, Filter):
-        raise InputError(f"A forecast needs the filter that made the posterior, not a {type(method).__name__}.")
+        raise InputError(f"A forecast needs the filter that made the posterior, not {type(method).__name__}.")
     fresh = method.init(posterior.mean.shape[1:-1], generator=torch.Generator())
     if [x.shape for x in fresh.tensors()] != [x.shape for x in posterior.last.tensors()]:
         raise InputError(f"This {type(method).__name__} is not the filter that made the posterior.")

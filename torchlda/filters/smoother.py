@@ -75,7 +75,7 @@ class BackwardSampler(nn.Module):
 
 
 def smooth(
-    kalman: ConditionalGaussianFilter,
+    method: ConditionalGaussianFilter,
     observations: Observations,
     *,
     every: int | None = None,
@@ -96,7 +96,7 @@ def smooth(
     >>> bool((smoothed.variance[2] < filtered.variance[2]).all())
     True
     """
-    tape, history = Tape(kalman, observations, every, memory), History(kalman.flow.basis, keep)
+    tape, history = Tape(method, observations, every, memory), History(method.flow.basis, keep)
     smoother = Smoother()
     for step, state in tape.rewind(smoother.init, smoother):
         history.add(step, state)
@@ -109,7 +109,7 @@ def smooth(
 
 
 def sample_paths(
-    kalman: ConditionalGaussianFilter,
+    method: ConditionalGaussianFilter,
     observations: Observations,
     count: int,
     *,
@@ -130,11 +130,11 @@ def sample_paths(
     """
     if count < 1:
         raise InputError(f"count must be at least 1, not {count}.")
-    tape, sampler = Tape(kalman, observations, every, memory), BackwardSampler()
-    shape = (count, 4 * kalman.process.modes)
+    tape, sampler = Tape(method, observations, every, memory), BackwardSampler()
+    shape = (count, 4 * method.process.modes)
 
     def noise() -> Tensor:
-        return draws.normal(generator, tape.schedule.batch, shape, kalman.flow.basis.size)
+        return draws.normal(generator, tape.schedule.batch, shape, method.flow.basis.size)
 
     path = tape.rewind(lambda last: sampler.init(last, noise()), lambda later, link: sampler(later, link, noise()))
-    return torch.stack([samples for _, samples in path][::-1]).movedim(-2, 1)[..., : kalman.flow.basis.modes]
+    return torch.stack([samples for _, samples in path][::-1]).movedim(-2, 1)[..., : method.flow.basis.modes]

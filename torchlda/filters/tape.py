@@ -53,7 +53,7 @@ class Tape:
     ) -> None:
         if not isinstance(kalman, ConditionalGaussianFilter):
             raise InputError(
-                f"Smoothing needs a ConditionalGaussianFilter, not a {type(kalman).__name__}. "
+                f"Smoothing needs a ConditionalGaussianFilter, not {type(kalman).__name__}. "
                 "It replays a law that is fixed in advance: for an AdaptiveFlow, smooth with its `linear` flow. "
                 "For an ensemble filter, run an EnsembleSmoother."
             )

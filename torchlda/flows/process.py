@@ -52,7 +52,11 @@ class Transition(Record):
 
 @dataclass(frozen=True)
 class Moments(Record):
-    """The complex `mean` of each mode and its `variance`, `E|û - mean|²`. Both are `[..., M]`."""
+    """The complex `mean` of each mode and its `variance`, `E|û - mean|²`. Both are `[..., M]`.
+
+    >>> Moments(torch.tensor([1j]), torch.tensor([4.0])).sample(torch.tensor([1 + 0j]))
+    tensor([2.+1.j])
+    """
 
     mean: Tensor
     variance: Tensor

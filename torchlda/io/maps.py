@@ -18,6 +18,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from torchlda._version import __version__
 from torchlda.errors import InputError
 from torchlda.files import Format, check_output, reading, replacing
+from torchlda.io.netcdf import is_netcdf
 from torchlda.io.positions import PLANE
 
 MAP = Format("a map that torchlda wrote", 1, "torchlda_format_version")
@@ -140,6 +141,8 @@ def save_map(currents: xr.Dataset, path: str | PathLike[str]) -> None:
 def open_map(path: str | PathLike[str]) -> xr.Dataset:
     """Open a map that `save_map` or `torchlda assimilate` wrote. Its fields are read as they are needed."""
     with reading(path := Path(path)):
+        if not is_netcdf(path):
+            raise InputError("it is not a NetCDF file, so not a map from `torchlda assimilate`.")
         currents = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
         MAP.check(currents.attrs, "u_std" in currents)
     return currents

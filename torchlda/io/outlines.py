@@ -17,7 +17,7 @@ from torchlda.io.text import read_cells
 IN_KM = {"m": 1e-3, "km": 1.0}
 
 
-def read_outlines(path: str | PathLike[str], units: Literal["m", "km"] = "m") -> list[np.ndarray]:
+def read_outlines(path: str | PathLike[str], *, units: Literal["m", "km"] = "m") -> list[np.ndarray]:
     """Each floe's vertices `[vertices, 2]` in km, for `Floes`, from a text table with the columns floe, x and y.
 
     A floe's rows must be in order around it. Without a column of ids, the table is one floe.

@@ -50,6 +50,14 @@ class Tracks:
     origin: tuple[float, float] | None = None
     files: tuple[Path, ...] = ()
 
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fixes' longitudes and latitudes; or, for planar tracks, their x and y in metres."""
+        lon, lat = self.fixes.lon.to_numpy(), self.fixes.lat.to_numpy()
+        if self.origin is None:
+            return lon, lat
+        x, y = PLANE(lon, lat)
+        return np.round(x + self.origin[0], 4), np.round(y + self.origin[1], 4)
+
     def summary(self) -> dict[str, object]:
         """What `torchlda inspect --json` prints."""
         fixes = self.fixes
@@ -57,11 +65,8 @@ class Tracks:
         if len(fixes):
             start, end = (f"{time.round('s').isoformat()}Z" for time in (fixes.time.min(), fixes.time.max()))
             ranges |= {"start": start, "end": end}
-            axes = {"lat": fixes.lat.to_numpy()}
-            if self.origin is not None:
-                x, y = PLANE(fixes.lon.to_numpy(), fixes.lat.to_numpy())
-                axes = {"x": np.round(x + self.origin[0], 4), "y": np.round(y + self.origin[1], 4)}
-            for name, values in axes.items():
+            x, y = self.coordinates()
+            for name, values in ({"lat": y} if self.origin is None else {"x": x, "y": y}).items():
                 ranges |= {f"{name}_min": float(values.min()), f"{name}_max": float(values.max())}
         return {"drifters": fixes.id.nunique(), "fixes": len(fixes), **ranges, "dropped": dict(self.dropped)}
 

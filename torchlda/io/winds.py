@@ -30,9 +30,9 @@ LONGEST_GAP = 1.0  # days
 
 
 def read_wind(
-    path: str | PathLike[str], size: float = 200.0, start: str | date | None = None, end: str | date | None = None
+    path: str | PathLike[str], *, size: float = 200.0, start: str | date | None = None, end: str | date | None = None
 ) -> RecordedFlow:
-    """The wind in a file, as five Fourier modes a component, in km/day, with day 0 at its first time.
+    """The wind in a file, as five Fourier modes a component, in km/day, with day 0 at its first usable time.
 
     A NetCDF file holds `u10` and `v10` over time, latitude and longitude, as ERA5 does. Its whole box becomes the
     domain, and the linear trends across it are removed to make it periodic. A text table holds a time, `u_wind`

@@ -56,7 +56,7 @@ def map_currents(
     Args:
         tracks: From `read_tracks`.
         out: Write the map to this file as it is made, and return it opened. A large map needs this.
-        region: Use only the fixes within (west, east, south, north), in degrees.
+        region: Use only the fixes within (west, east, south, north), in degrees; or in metres, on a plain x and y.
         period: Use only the fixes within (start, end), in UTC. Either may be None.
         resolution: The shortest wavelength for the filter, in km. By default it follows the size of the eddies.
         step: The time step in hours. By default, the drifters' usual interval.
@@ -73,13 +73,13 @@ def map_currents(
     0.31
     """
     if not isinstance(tracks, Tracks):
-        raise InputError(f"map_currents takes the result of read_tracks, not a {type(tracks).__name__}.")
+        raise InputError(f"map_currents takes the result of read_tracks, not {type(tracks).__name__}.")
     for name, value in ("resolution", resolution), ("step", step):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"The {name} must be positive, not {value}.")
     if out is not None:
         check_output(Path(out), tracks.files)
-    tracks = replace(tracks, fixes=select(tracks.fixes, region, period))
+    tracks = select(tracks, region, period)
     device, survey = usable_device(device), Survey.of(tracks, step and 3600 * step, wind, rotation)
 
     bar = partial(tqdm, disable=not progress, mininterval=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")

@@ -132,7 +132,8 @@ class Water:
                 f"{axis} {self.currents[axis].values[0]:g} to {self.currents[axis].values[-1]:g}"
                 for axis in self.currents.u.dims[:0:-1]
             )
-            raise InputError(f"The start is outside the map, which spans {' and '.join(spans)}.")
+            unit = "degrees" if "lon" in self.currents.dims else "metres"
+            raise InputError(f"The start is outside the map, which spans {' and '.join(spans)}, in {unit}.")
         if not -(reach := max(self.times[-1], 30 * 86400)) <= time <= self.times[-1] + reach:
             last = self.epoch + pd.Timedelta(seconds=self.times[-1])
             raise InputError(f"The start is far outside the map's time, which is from {self.epoch} to {last}.")

@@ -112,7 +112,7 @@ class Sensor(nn.Module):
         if not isinstance(record, Measurements):
             raise InputError("A sensor reads Measurements. To filter whole tracks, give Tracers in its place.")
         if record.restarts is not None:
-            raise InputError(f"Only Fixes can restart a track, not a {type(self).__name__}.")
+            raise InputError(f"Only Fixes can restart a track, not {type(self).__name__}.")
         values = widen(record.values, rank + 1)
         places = None if record.places is None else widen(record.places, rank + 2)
         return Reading.of(values, ~values.isnan(), self.errors(values.shape[-1]), places)

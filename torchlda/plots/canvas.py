@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from torchlda.io.maps import dimensions, eastward, locate
 
 ARROWS = 42  # along the longer side
+TICK_WIDTH = 0.9  # inches for each longitude's label
 TAIL = 12  # time steps of track drawn behind each drifter
 MOST_POINTS, MOST_LEGS = 260, 100_000  # a side, and of tracks
 # A field fades in as the share of the current's variance that the drifters remove goes from one to the other.
@@ -114,6 +115,7 @@ class Canvas:
             axes.clabel(parallels, fmt="%g°", fontsize=7)
         axes.set(xlim=self.x[[0, -1]], ylim=self.y[[0, -1]], aspect=self.aspect, xlabel=labels[0], ylabel=labels[1])
         axes.ticklabel_format(useOffset=False)
+        axes.locator_params(axis="x", nbins=max(2, int(self.size[0] / TICK_WIDTH)))
         axes.label_outer()
 
     def _legs(self, fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
+from torchlda.errors import InputError
 from torchlda.files import replacing
 from torchlda.io.tracks import Tracks
 from torchlda.plots.canvas import Canvas, known, label, opacity, speed_scale, thinned
@@ -26,14 +27,17 @@ def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
 
     Fields fade out where the drifters say little. The mean weights each time by what is known then.
     """
+    if not (isinstance(currents, xr.Dataset) and isinstance(tracks, Tracks)):
+        raise InputError("plot_currents takes a map and then its tracks, from map_currents and read_tracks.")
     canvas, share = Canvas(shown := thinned(currents, MOST_TIMES)), known(shown)
     solid, velocity = opacity(share), shown.u.values + 1j * shown.v.values
     best, weight = int((solid * share).sum((1, 2)).argmax()), (solid * share) ** 2 + 1e-9
     fixes, time = _during(currents, tracks), pd.Timestamp(shown.time.values[best])
 
-    figure = Figure((2 * canvas.size[0] + 3, 3 * canvas.size[1] + 2), layout="compressed")
+    figure = Figure((2 * canvas.size[0] + 3, 3 * canvas.size[1] + 2))
+    figure.set_layout_engine("compressed", wspace=0.06)
     now, spread, curl, outflow, average, paths = panels = figure.subplots(3, 2, sharex=True, sharey=True).ravel()
-    days = f"{fixes.time.min():%Y-%m-%d} to {fixes.time.max():%Y-%m-%d}"
+    days = " to ".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in (fixes.time.min(), fixes.time.max())))
     heading = f"{currents.attrs['title']}\nfrom {fixes.id.nunique()} tracks, {days}; faded where they say little"
     figure.suptitle(heading, parse_math=False)
     canvas.current(now, velocity[best], solid[best], scale := speed_scale(np.abs(velocity[best]), solid[best]))

@@ -102,7 +102,7 @@ class Training(LightningModule, ABC):
         CHECKPOINT.check(checkpoint)
         for name, value in self._identity.items():
             if checkpoint.get(SETTINGS_KEY, {}).get(name, value) != value:
-                raise InputError(f"it is of a training that was started with a different {name}.")
+                raise InputError(f"it is of a training that was started with another value of {name}.")
 
     @property
     def _identity(self) -> dict[str, object]:

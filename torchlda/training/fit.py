@@ -20,7 +20,7 @@ from torchlda.training.trainer import interruptible, make_trainer, quietly, with
 
 def train(
     training: Training,
-    folder: str | PathLike[str],
+    out: str | PathLike[str],
     *,
     epochs: int = 10,
     patience: int = 5,
@@ -31,14 +31,14 @@ def train(
     """Fit `training` with Lightning, and return its model as it was at its best validation, ready to use.
 
     Args:
-        folder: Gets the TensorBoard events, `best.ckpt` and `last.ckpt`.
+        out: The folder for the TensorBoard events, `best.ckpt` and `last.ckpt`.
         patience: Stop after this many epochs without a better validation.
         resume: Go on from `last.ckpt`, if there is one.
         trainer: Any arguments of `lightning.Trainer`, such as `devices=4`. By default it uses one device.
     """
     if not isinstance(training, Training) or min(epochs, patience) < 1:
         raise InputError("train needs a FieldTraining or a TrackTraining, and positive epochs and patience.")
-    folder, model = Path(folder), training.model
+    folder, model = Path(out), training.model
     check_output(last := folder / "last.ckpt")
     # Lightning's other processes run the whole script again, so they meet its earlier trainings as finished.
     if last.exists() and not resume and os.environ.get("LOCAL_RANK", "0") == "0":

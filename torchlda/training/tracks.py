@@ -53,7 +53,7 @@ class TrackTraining(Training):
         seed: int = 0,
     ) -> None:
         if not isinstance(filter, Filter):
-            raise InputError(f"TrackTraining needs a filter of the model, not a {type(filter).__name__}.")
+            raise InputError(f"TrackTraining needs a filter of the model, not {type(filter).__name__}.")
         super().__init__(filter, learning_rate, seed, segment=segment)
         if any(isinstance(module, BATCH_NORMS) for module in filter.modules()):
             raise InputError("Batch norm would let one record see the others, and count steps twice: use LayerNorm.")

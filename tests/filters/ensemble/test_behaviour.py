@@ -224,7 +224,7 @@ MISTAKES = {
     "state has members": lambda: filtered(etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(4, 5))),
     r"members \[1, 5\]": lambda: filtered(etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(1, 5))),
     "must be an Ensemble": lambda: filtered(etkf(), now(*[0.0] * 5), state=torch.zeros(5, 5)),
-    "not a Tensor": lambda: filtered(etkf(), torch.zeros(1, 5)),
+    "not Tensor": lambda: filtered(etkf(), torch.zeros(1, 5)),
     "not slice": lambda: lda.Sensor(1.0, slice(2)),
     "2 errors for 5": lambda: lda.measure(Ring(), lda.Sensor([1.0, 2.0]), [1.0], generator=seeded()),
     "2 periods for 5": lambda: lda.measure(Ring(), lda.Sensor(1.0, periods=[1, 2]), [1.0], generator=seeded()),
@@ -232,7 +232,7 @@ MISTAKES = {
     "fixed places": lambda: lda.measure(Ring(), lda.Sensor(1.0), [1.0], places=torch.ones(1, 2), generator=seeded()),
     "increase": lambda: lda.Measurements([1.0, 1.0], torch.zeros(2, 1)),
     "before start": lambda: lda.Measurements([-1.0], torch.zeros(1, 1)),
-    "not a ParticleFilter": lambda: lda.EnsembleSmoother(lda.ParticleFilter(Ring(), lda.Sensor(1.0), 5), 2),
+    "not ParticleFilter": lambda: lda.EnsembleSmoother(lda.ParticleFilter(Ring(), lda.Sensor(1.0), 5), 2),
 }
 
 

@@ -85,10 +85,22 @@ def test_a_problem_does_not_depend_on_its_batch():
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"steps": 30}, "different particles"), ({"tolerance": 1e-4}, "still")]
+    ("options", "message"), [({"steps": 30}, "of the particles differ"), ({"tolerance": 1e-4}, "still")]
 )
 def test_going_too_far_or_not_far_enough_is_warned_of(options, message):
     random = np.random.default_rng(0)
     discrepancy = lda.Discrepancy(lambda x, _: random.normal(x.numpy()), [2])
     with pytest.warns(lda.ConvergenceWarning, match=message):
         lda.smc_abc(discrepancy, lda.NormalPrior(0.0, 1.0), generator=seeded(), **options)
+
+
+def test_a_prior_that_does_not_sum_over_its_values_is_refused():
+    class Unsummed(lda.Prior):
+        def sample(self, noise):
+            return noise
+
+        def forward(self, values):
+            return -values.square() / 2
+
+    with pytest.raises(lda.InputError, match="sum over the last axis"):
+        lda.rejection_abc(lambda values, _: values.sum(-1), Unsummed(3), generator=seeded())

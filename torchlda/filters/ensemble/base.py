@@ -205,7 +205,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
 
     def adopt(self, state: Ensemble, fresh: Ensemble) -> Ensemble:
         if not isinstance(state, Ensemble):
-            raise InputError(f"state must be an Ensemble(members), not a {type(state).__name__}.")
+            raise InputError(f"state must be an Ensemble(members), not {type(state).__name__}.")
         members, shape = widen(state.members, fresh.members.ndim - 1), fresh.members.shape
         fits = members.ndim == len(shape) and (len(members), members.shape[-1]) == (shape[0], shape[-1])
         if not fits or draws.batch_shape(members.shape, shape) != shape:

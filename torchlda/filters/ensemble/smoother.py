@@ -31,7 +31,7 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
     def __init__(self, filter: KalmanEnsemble, lag: int) -> None:
         super().__init__()
         if not isinstance(filter, KalmanEnsemble):
-            raise InputError(f"The smoother needs an EnKF, ETKF, LETKF or EnKBF, not a {type(filter).__name__}.")
+            raise InputError(f"The smoother needs an EnKF, ETKF, LETKF or EnKBF, not {type(filter).__name__}.")
         if not isinstance(lag, int) or lag < 1:
             raise InputError(f"lag must be a positive whole number of steps, not {lag!r}.")
         self.filter, self.flow, self.lag = filter, filter.flow, lag

@@ -26,7 +26,7 @@ class NeuralFlow(SpectralFlow):
     def __init__(self, linear: LinearFlow, network: nn.Module, dt: float, inputs: int, outputs: int) -> None:
         super().__init__(linear.basis, dt=dt)
         if not isinstance(network, nn.Module):
-            raise InputError(f"network must be an nn.Module, not a {type(network).__name__}.")
+            raise InputError(f"network must be an nn.Module, not {type(network).__name__}.")
         if math.isinf(dt):
             raise InputError("dt must be finite.")
         self.linear, self.network = linear, network.to(self.domain)
@@ -67,5 +67,5 @@ def _probe(network: nn.Module, inputs: Tensor, outputs: int) -> None:
 def require_linear(linear: object) -> None:
     """Refuse what a network cannot be put on."""
     if not isinstance(linear, LinearFlow):
-        raise InputError(f"Expected a LinearFlow, such as calibrate makes, not a {type(linear).__name__}.")
+        raise InputError(f"Expected a LinearFlow, such as calibrate makes, not {type(linear).__name__}.")
     linear.require_steady("A network's linear flow")

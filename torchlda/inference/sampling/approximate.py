@@ -178,7 +178,7 @@ def smc_abc(
 def _warn_unless_converged(found: Approximation, tolerance: float) -> None:
     ordered = found.members.sum(-1).where(found.alive, torch.nan).sort(0).values
     if (distinct := int((ordered.diff(dim=0) > 0).sum(0).min()) + 1) < min(FEWEST_DISTINCT, len(ordered) / 4):
-        message = f"Only {distinct} different particles are left, so the spread is too small. Use more, or fewer steps."
+        message = f"Only {distinct} of the particles differ, so the spread is too small. Use more, or fewer steps."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     elif 0 < tolerance < found.tolerance.max() * (1 - 1e-6):
         message = f"The tolerance is still {found.tolerance.max():.3g}, not {tolerance:g}. Use more steps."

@@ -82,7 +82,7 @@ class Sampler(nn.Module):
     def __init__(self, log_density: LogDensity, step: Values = 0.01, preconditioner: Tensor | None = None) -> None:
         super().__init__()
         if not callable(log_density):
-            raise InputError(f"log_density must be a function, not a {type(log_density).__name__}.")
+            raise InputError(f"log_density must be a function, not {type(log_density).__name__}.")
         self.log_density = log_density
         register(self, "step", torch.atleast_1d(as_values("step", step)))
         if self.step.shape[-1] != 1:

@@ -49,6 +49,9 @@ def require_prior(name: str, given: object) -> Prior:
     """`given`, which must be a `Prior`."""
     if not isinstance(given, Prior):
         raise InputError(f"{name} must be a NormalPrior, a UniformPrior or another Prior, not {type(given).__name__}.")
+    values = given.sample(given.like.new_zeros(2, *given.batch_shape, given.width))
+    if given(values).shape != values.shape[:-1]:
+        raise InputError(f"{name} must give one log density for all its values: sum over the last axis.")
     return given
 
 
