@@ -50,6 +50,10 @@ SAME = {
     "title": "Drifters: time latitude and longitude\n\n" + PLAIN,
     "empty rows": PLAIN.replace("\n", "\n,,,\n\n"),
     "units row": PLAIN.replace("lat\n", "lat\n,UTC,degrees_east,degrees_north\n"),
+    "legend": "% Column 1: drifter ID string\n% Column 2: date (yyyy-mm-dd)\n% Column 3: time (HH:MM)\n"
+    + "% Column 4: longitude (decimal degrees)\n% Column 5: latitude (decimal degrees)\n"
+    + "".join(" ".join(row) + " 0.3\n" for row in ROWS),
+    "legend and header": "Column 1: id\nColumn 2: time\nColumn 3: longitude\nColumn 4: latitude\n" + PLAIN,
     "full-width digits": PLAIN.replace("48.51", "４８.５１"),
     "stray byte": "Bouées dérivantes ".encode() + b"\x81\n" + PLAIN.encode(),
     "repeated header": PLAIN + "id,time,lon,lat\n",
@@ -313,3 +317,21 @@ def test_a_projection_gives_true_positions(read):
     x, y = pyproj.Proj("EPSG:32619")(EXPECTED.lon, EXPECTED.lat)
     table = EXPECTED[["id", "time"]].assign(x_km=np.divide(x, 1e3), y_km=np.divide(y, 1e3))
     pd.testing.assert_frame_equal(read(table.to_csv(), crs="EPSG:32619").fixes, EXPECTED, atol=1e-9, rtol=0)
+
+
+def test_the_global_drifter_programs_table_without_names(read):
+    rows = [(2, 29.5, 0.274, 270.848), (2, 29.75, 999.999, 999.999), (3, 1.0, -0.316, 270.837)]
+    rest = "   25.473   999.999   -21.118   999.999  0.56412E-04  0.67021E-04  0.10000E+04"
+    text = "".join(f"  300234063544620 {m:4} {d:7.3f} 2016 {lat:9.3f} {lon:9.3f}{rest}\n" for m, d, lat, lon in rows)
+    tracks = read(gzip.compress(text.encode()), "buoydata_1_5000.dat.gz")
+    assert tracks.fixes.id.tolist() == ["300234063544620"] * 2
+    assert tracks.fixes.time.tolist() == [pd.Timestamp("2016-02-29 12:00"), pd.Timestamp("2016-03-01")]
+    np.testing.assert_allclose(tracks.fixes[["lon", "lat"]], [[-89.152, 0.274], [-89.163, -0.316]])
+    assert sum(tracks.dropped.values()) == 1
+
+
+def test_numbered_columns_under_comments_that_hold_numbers(read):
+    text = "% 4 fixes, of 2 drifters, 1 a row, in 2020, as CSV\n" + PLAIN.partition("\n")[2].replace(",", ";")
+    found = read(text.replace("CSV", "CSV; 1; 2; 3; 4; 5"), columns={"id": "1", "time": "2", "lon": "3", "lat": "4"})
+    assert found.dropped == {}
+    pd.testing.assert_frame_equal(found.fixes, read(PLAIN).fixes)

@@ -62,6 +62,7 @@ SPELLINGS = {
 }
 _QUALIFIERS = {"utc", "gmt", "local", "deg", "degree", "degrees", "decimal", "dd", "gps", "obs", "device"}
 _QUALIFIERS |= {"north", "east", "south", "west", "n", "e", "s", "w", "fix", "position", "pos", "location", "loc"}
+_QUALIFIERS |= {"estimated", "string"}
 _BRACKETS = re.compile(r"[(\[]([^(\[]*?)[)\]]")
 _UNIT_AT_END = re.compile(
     r"(?<=\w)[ _/,]+((?:[ck]?m|rad|deg)(?:[ _/]|_per_|p)?(?:s|h|day)(?:-?1)?|[ck]?m[2²]?|met(?:er|re)s|knots|kts?"

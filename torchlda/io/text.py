@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from torchlda.errors import InputError
-from torchlda.io import names
+from torchlda.io import legends, names
 from torchlda.io.columns import NotTracks
 from torchlda.io.rows import Rows, tidy
 
@@ -64,6 +64,8 @@ def find_header(path: Path, score: Callable[[list[str]], int], roles: Sequence[s
             best, start, separator = points, i, mark
         if best == len(roles):
             break
+    if best < len(roles) and score(implied := legends.implied_names(lines)) > best:
+        return _headless(lines, implied)
     if not best:
         listed, first = f"{', '.join(roles[:-1])} and {roles[-1]}", next(filter(str.strip, lines)).strip()
         raise NotTracks(f"no line names the columns {listed}. It starts: {first[:60]!r}.{advice}")
@@ -78,12 +80,17 @@ def find_header(path: Path, score: Callable[[list[str]], int], roles: Sequence[s
 
 def numbered_header(path: Path, width: int) -> Header:
     """For a table of at least `width` columns without names, which are then called 1, 2 and so on."""
-    lines = _first_lines(path)
+    return _headless(_first_lines(path), [str(n + 1) for n in range(width)])
+
+
+def _headless(lines: list[str], titles: list[str]) -> Header:
+    """For a table without a row of names, whose first columns are `titles`. Any others go by their numbers."""
+    rows = [(i, line) for i, line in enumerate(lines) if line[0] not in "#%" and not legends.is_legend(line)]
     for mark in sorted(SEPARATORS, key=lambda mark: mark not in ";\t"):  # beside these, a comma marks decimals
-        for i, line in enumerate(lines):
-            if len(cells := _split(line, mark)) >= width and not _are_units(cells) and not line.startswith("#"):
-                return Header(mark, [""] * len(cells), [str(n + 1) for n in range(len(cells))], i)
-    raise InputError(f"it has fewer than {width} columns.")
+        for i, line in rows:
+            if len(cells := _split(line, mark)) >= len(titles) and not _are_units(cells):
+                return Header(mark, [""] * len(cells), titles + [str(n + 1) for n in range(len(titles), len(cells))], i)
+    raise InputError(f"it has fewer than {len(titles)} columns.")
 
 
 def read_columns(path: Path, header: Header, wanted: Iterable[str], numeric: Collection[str] = ()) -> pd.DataFrame:
