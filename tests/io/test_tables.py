@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pyproj
 import pytest
 
@@ -252,6 +253,19 @@ def test_parquet_keeps_long_ids_beside_missing_ones(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(lda.InputError, match=r"torchlda\[parquet\]"):
         lda.read_tracks(path)
+
+
+def test_parquet_with_damaged_notes_from_pandas(tmp_path):
+    table = pyarrow.Table.from_pandas(EXPECTED.drop(columns="segment"))
+    pyarrow.parquet.write_table(table.replace_schema_metadata({"pandas": '{"columns": [{'}), path := tmp_path / "a.pq")
+    pd.testing.assert_frame_equal(lda.read_tracks(path).fixes, EXPECTED)
+
+
+def test_a_repeated_column_must_repeat_its_values():
+    table = EXPECTED.drop(columns="segment")
+    pd.testing.assert_frame_equal(lda.read_tracks(pd.concat([table, table.lon], axis=1)).fixes, EXPECTED)
+    with pytest.raises(lda.InputError, match="more than one column is named lon"):
+        lda.read_tracks(pd.concat([table, table.lon + 1], axis=1))
 
 
 def test_the_global_drifter_programs_table(read):
