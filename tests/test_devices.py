@@ -12,6 +12,8 @@ import torchlda as lda
 from tests.devices import OneDevice
 from tests.problems import seeded
 from torchlda.filters.adjoint import AdjointSmoother
+from torchlda.filters.condensed import Condensed
+from torchlda.filters.legs import Legs
 from torchlda.filters.smoother import BackwardSampler, Smoother
 from torchlda.filters.tape import Link
 from torchlda.particles.simulator import Truth
@@ -49,6 +51,17 @@ def filtering(steps):
         return lambda: module(module.init(2), observations)[0].mean
 
     return bind
+
+
+def condensing(module):
+    observations = observed(module)[:3]
+
+    def work():
+        legs = Legs.gather(observations, module.tracers, [0, 3], None)
+        analysis, report, _ = Condensed.of(legs, module.flow.basis, 2).unbind(1)[0].condition(module.init(2))
+        return analysis.mean + report.misfit[:, None] / 1e3
+
+    return work
 
 
 def backward(step):
@@ -240,6 +253,7 @@ STEPPERS = {
     "diagonal": (without_slip(lda.DiagonalFilter), filtering(3)),
     "constant diagonal": (without_slip(lda.ConstantDiagonalFilter, kmax=9), filtering(3)),
     "subset": (without_slip(lda.SubsetFilter, size=3, prefactor=True), filtering(3)),
+    "condensed window": (without_slip(lda.ConditionalGaussianFilter), condensing),
     "smoother": (kalman("information"), backward(smoothing)),
     "sampler": (kalman("information"), backward(sampling)),
     "adjoint": (kalman("observation"), backward(adjoint)),

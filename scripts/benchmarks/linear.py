@@ -61,11 +61,14 @@ def printed_filter(flow: lda.LinearFlow, observations: lda.Observations) -> Iter
         yield mu
 
 
-def operations(method: lda.Filter, window: int) -> float:
+def operations(method: lda.Filter, window: int, terms: int | None) -> float:
     """Of one step, in matrix products and inversions alone."""
     width, legs = method.flow.width, method.tracers.count
     if not isinstance(method, lda.ConditionalGaussianFilter):
         return 8 * width * legs
+    if terms:
+        rows = 2 * legs * terms
+        return (4 * rows * width**2 + 3 * rows**2 * width + rows**3 / 3) / window
     return 2 * width**3 / window + 6 * legs * (4 * method.flow.basis.reach[0] + 2) ** 2
 
 
@@ -103,7 +106,7 @@ def measure(case: Case, device: torch.device) -> Row:
 
     printed, tuned = best(ROUNDS, time_printed, time_tuned)
 
-    window = kalman.longest_window(observations.edges)
+    window, terms = kalman.longest_window(observations.edges), kalman.terms(observations.edges)
 
     def rmse(method: lda.Filter) -> float:
         posterior = lda.run(method, observations, every=window)
@@ -116,8 +119,9 @@ def measure(case: Case, device: torch.device) -> Row:
         "printed_ms": round(1e3 * printed, 3),
         "torchlda_ms": round(1e3 * tuned, 4),
         "window": window,
+        "sums": terms or "",
         "peak_gflops": round(matmul_peak(device) / 1e9),
-        "percent_of_peak": round(100 * operations(kalman, window) / tuned / matmul_peak(device), 1),
+        "percent_of_peak": round(100 * operations(kalman, window, terms) / tuned / matmul_peak(device), 1),
         "rmse_excess_percent": round(100 * (rmse(kalman) / rmse(exact) - 1), 2),
     }
 

@@ -111,8 +111,8 @@ class TwinExperiment(Experiment[TwinState]):
         self._resolved = assumed.basis.within(self.basis)
         self.chunks, self.score_names = -(-steps // chunk), [*self.skill.names, "velocity_coverage", "log_likelihood"]
         # One window for the whole run: the shortest that takes `every` steps in no more updates than the longest.
-        longest = self.filter.longest_window(dt * torch.arange(min(steps, 100_000) + 1, dtype=torch.float64))
-        self.window = -(every // (-every // longest))
+        edges = dt * torch.arange(min(steps, 100_000) + 1, dtype=torch.float64)
+        self.window, self._terms = -(every // (-every // self.filter.longest_window(edges))), self.filter.terms(edges)
 
     @property
     def model(self) -> SpectralFlow:
@@ -129,7 +129,7 @@ class TwinExperiment(Experiment[TwinState]):
         return pad(values, (0, self.basis.modes - values.shape[-1]))
 
     def signature(self) -> Hashable:
-        return self.window
+        return self.window, self._terms
 
     def start(self, streams: Streams) -> TwinState:
         runs, skill = len(streams.seeds), self.skill

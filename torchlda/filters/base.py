@@ -118,6 +118,10 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
         """How many of the steps between the times `edges` the driver may give to one call of `step`."""
         return 1
 
+    def terms(self, edges: Tensor) -> int | None:
+        """To how many sums `plan` condenses a track's steps in a window, if it does."""
+        return None
+
     def adopt(self, state: State, fresh: State) -> State:
         """A user's `state`, with the batch and the fields of a `fresh` one."""
         return fresh.combine(lambda pair: pair[0].expand_as(pair[1]), [state, fresh])

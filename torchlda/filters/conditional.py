@@ -1,17 +1,20 @@
 """The conditional-Gaussian filter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
+import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
 from torchlda.filters.base import Diagnostics, Seen
+from torchlda.filters.condensed import Condensed
 from torchlda.filters.evidence import Information, Rows, Update
 from torchlda.filters.gaussian import Gaussian, predict
 from torchlda.filters.legs import Legs
-from torchlda.filters.linear import LinearFilter
-from torchlda.filters.mean_field import safe_window
+from torchlda.filters.linear import LinearFilter, tracers_seen
+from torchlda.filters.mean_field import safe_terms, safe_window
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Transition
 from torchlda.particles.observations import Observations
@@ -42,7 +45,8 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
         window: How many steps the driver takes as one update, at their middle. `1` is exact. `"auto"`
             takes as many as cost under 1 % of RMSE; the most demanding experiment of a batch decides.
         form: Whether to update in `"observation"` space or by adding `"information"`. They agree to
-            rounding, and `"auto"` takes the one with the smaller matrix to factorise.
+            rounding, and `"auto"` takes the one with the smaller matrix to factorise. If both are `"auto"`
+            and modes far outnumber tracers, each tracer's steps in a window are condensed, within that 1 %.
 
     >>> import torch, torchlda as lda
     >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(12)
@@ -70,18 +74,29 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     def longest_window(self, edges: Tensor) -> int:
         return safe_window(self.flow, self.tracers, edges) if self.window == "auto" else self.window
 
+    def terms(self, edges: Tensor) -> int | None:
+        return safe_terms(self.flow, self.tracers, edges) if self.window == self.form == "auto" else None
+
     def footprint(self, observations: Seen, steps: int) -> int:
         legs = self.tracers.count * steps
+        if self.terms(observations.edges):
+            return 2 * self.process.modes * legs
         if self._sums(legs) and self.tracers.slip is None:
             return 4 * self.process.modes**2 + 8 * legs * (1 + sum(self.flow.basis.reach))
         return super().footprint(observations, steps)
 
+    def plan(
+        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+    ) -> Sequence[Window]:
+        if not (terms := self.terms(observations.edges)):
+            return super().plan(observations, edges, batch, generator)
+        legs = Legs.gather(cast(Observations, observations), self.tracers, edges, tracers_seen(observations, edges))
+        return self._windows(legs, Condensed.of(legs, self.flow.basis, terms))
+
     def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Window]:
-        legs, process = Legs.gather(observations, self.tracers, edges, chosen), self.process
+        legs = Legs.gather(observations, self.tracers, edges, chosen)
         build = legs.information if self._sums(len(legs.tracer)) else legs.rows
-        lead = process.transitions(legs.start, legs.middle - legs.start) if legs.steps > 1 else None
-        trail = process.transitions(legs.middle, legs.end - legs.middle)
-        return Window(lead, build(self.flow.basis, self.tracers), trail).unbind(len(edges) - 1)
+        return self._windows(legs, build(self.flow.basis, self.tracers))
 
     def step(self, state: Gaussian, prepared: Window) -> tuple[Gaussian, Diagnostics]:
         forecast = state if prepared.lead is None else predict(state, prepared.lead)
@@ -91,6 +106,11 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics, Update | None]:
         """Take in `evidence`, with no time passing."""
         return evidence.condition(state)
+
+    def _windows(self, legs: Legs, evidence: Rows | Information) -> list[Window]:
+        process = self.process
+        lead = process.transitions(legs.start, legs.middle - legs.start) if legs.steps > 1 else None
+        return Window(lead, evidence, process.transitions(legs.middle, legs.end - legs.middle)).unbind(len(legs.end))
 
     def _sums(self, legs: int) -> bool:
         return legs > self.process.modes if self.form == "auto" else self.form == "information"

@@ -20,6 +20,12 @@ from torchlda.tensors.draws import Batch, Generators, batch_shape
 from torchlda.tensors.layout import squared
 
 
+def tracers_seen(observations: Seen, edges: list[int]) -> Tensor | None:
+    """The indices of those seen between the first and last of `edges`, and at least one; or None for all."""
+    seen = observations.mask[edges[0] : edges[-1]].flatten(0, -2).any(0)
+    return None if seen.all() else seen.nonzero()[:, 0] if seen.any() else seen.new_zeros(1).long()
+
+
 class LinearFilter(Filter[State, Prepared, Posterior]):
     """Follows a linear `flow` through the tracks of `tracers`, in closed form."""
 
@@ -52,9 +58,7 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> Sequence[Prepared]:
-        seen = observations.mask[edges[0] : edges[-1]].flatten(0, -2).any(0)
-        chosen = None if seen.all() else seen.nonzero()[:, 0] if seen.any() else seen.new_zeros(1).long()
-        return self.prepare(cast(Observations, observations), edges, chosen)
+        return self.prepare(cast(Observations, observations), edges, tracers_seen(observations, edges))
 
     def footprint(self, observations: Seen, steps: int) -> int:
         return 4 * self.process.modes * self.tracers.count * steps

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlda.filters.condensed import polynomials
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, Tendency
 from torchlda.particles.simulator import hidden_process
@@ -12,6 +13,8 @@ from torchlda.tensors.layout import join, squared, widen
 # The bound on the predicted share that a window adds to the RMSE. The prediction is 2 to 3 times too high.
 WINDOW_TOLERANCE = 0.02
 LONGEST_WINDOW = 50
+SUM_TOLERANCE = 0.002  # the same for condensing a window, where the prediction is about right
+FEWEST_MODES = 100  # with fewer, an update costs little more than its overhead
 
 
 def information_rate(flow: LinearFlow, tracers: Tracers) -> Tensor:
@@ -56,3 +59,35 @@ def safe_window(flow: LinearFlow, tracers: Tracers, edges: Tensor) -> int:
     change = squared(tendency.rate * law.mean + tendency.forcing) + turning
     by_change = (information * tendency.diffusion).sum(-1) / (information * change).sum(-1) / (4 * dt)
     return int(by_error.minimum(by_change).nan_to_num(1).min().clamp(1, LONGEST_WINDOW))
+
+
+@torch.no_grad()
+def safe_terms(flow: LinearFlow, tracers: Tracers, edges: Tensor) -> int | None:
+    """How many sums of a `safe_window`'s legs to keep for each tracer, or None if condensing them does not pay.
+
+    Along a track at speed `U`, a wave keeps the correlation `exp(-k² (U² t² + σx² t) / 2)`. That gives the share of
+    its information which the sums hold, and so the variance that the filter settles to. In a divergent flow the sums
+    would be biased, because a leg's noise moves the legs after it.
+    """
+    basis, squares = flow.basis, flow.basis.wavevectors.square().sum(-1)
+    most = basis.modes // (2 * tracers.count)
+    if basis.modes < FEWEST_MODES or not most or tracers.slip is not None:
+        return None
+    if (squared(basis.outflow[:, 0]) > 1e-8 * squares).any() or (steps := safe_window(flow, tracers, edges)) < 4:
+        return None
+    time = widen(edges[:: max(1, len(edges) // 7)], max(len(flow.batch_shape), len(tracers.batch_shape)))
+    tendency, law = flow.process.tendency(time[0]), flow.process.equilibrium(time)
+    speed = (basis.gain * (squared(law.mean) + law.variance)).sum(-1).max()
+    step = torch.arange(steps, device=squares.device)
+    lag = (edges.diff().max() * step).to(squares)
+    correlation = (-squares[:, None] * (speed * lag + tracers.noise.max() ** 2) * lag / 2).exp()
+
+    sums = polynomials(squares.new_ones(steps, 1), min(most, steps // 2))
+    products, apart = (sums[:, None] * sums).flatten(0, 1), (step[:, None] - step).abs().flatten()
+    shares = (correlation @ torch.zeros_like(sums).index_add_(0, apart, products)).cumsum(-1) / steps
+
+    def error(share: Tensor | float) -> Tensor:
+        return (basis.gain * settled_variance(tendency, share * information_rate(flow, tracers))).sum(-1).sqrt()
+
+    bound = (1 + SUM_TOLERANCE) * error(1.0)
+    return next((terms for terms, share in enumerate(shares.T, 1) if (error(share) < bound).all()), None)

@@ -75,6 +75,9 @@ class SubsetFilter(ConditionalGaussianFilter):
         window = super().longest_window(edges)
         return max(1, int(window / self.boost / min(self.boost, 2))) if self.window == "auto" else window
 
+    def terms(self, edges: Tensor) -> int | None:
+        return None  # the steps of a window are of different tracers
+
     def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics, Update | None]:
         analysis, diagnostics, _ = evidence.condition(state)
         return replace(analysis, mean=state.mean + self.boost * (analysis.mean - state.mean)), diagnostics, None
