@@ -107,6 +107,10 @@ class Flow(nn.Module, ABC):
             f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`, or use a Sensor."
         )
 
+    def velocity_on(self, state: Tensor, where: Tensor | Grid) -> Tensor:
+        """`velocity` at points or on a grid, even if it takes only points."""
+        return at_points(partial(self.velocity, state), where)
+
     def afloat(self, points: Tensor) -> Tensor:
         """Which of `points` `[..., 2]` are in water: all, unless the flow has land."""
         return torch.ones_like(points[..., 0], dtype=torch.bool)
@@ -135,14 +139,27 @@ class Flow(nn.Module, ABC):
         """`state` and the states after each of T steps, `[T + 1, ..., n]`. The other arguments have time first."""
         states = [state]
         for step in zip(time, dt.to(noise.dtype), noise, strict=True):
-            states.append(self(states[-1], *step))
+            states.append(self._checked_step(states[-1], *step))
         return torch.stack(states)
 
     def forecast(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
         """The end of `path`."""
         for step in zip(time.unbind(), dt.to(noise.dtype).unbind(), noise.unbind(), strict=True):
-            state = self(state, *step)
+            state = self._checked_step(state, *step)
         return state
+
+    def _checked_step(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """`forward`, with the two commonest mistakes of a subclass named."""
+        try:
+            after = self(state, time, dt, noise)
+        except RuntimeError as error:
+            if not self.noises:
+                error.add_note(f"{type(self).__name__} gets empty noise. If it needs some, give Flow `noises=`.")
+            raise
+        if after.shape[-1:] != state.shape[-1:]:
+            shapes = f"{list(state.shape)} and noise {list(noise.shape)} into {list(after.shape)}"
+            raise InputError(f"{type(self).__name__}.forward must keep the state's length, but turned {shapes}.")
+        return after
 
     def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
         """For states `[T, ..., n]`, each time's velocity as a function of points."""

@@ -55,6 +55,9 @@ class SpectralFlow(Flow):
         """The velocity at points or on a grid; `basis` has the other fields."""
         return self.basis.velocity(state, where)
 
+    def velocity_on(self, state: Tensor, where: Tensor | Grid) -> Tensor:
+        return self.velocity(state, where)  # on a grid, far faster than at its points
+
     def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
         return self.basis.velocity_series(states)
 

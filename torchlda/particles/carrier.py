@@ -74,6 +74,9 @@ class Carrier(Flow):
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
         return self.flow.velocity(self.flow_of(state), where)
 
+    def velocity_on(self, state: Tensor, where: Tensor | Grid) -> Tensor:
+        return self.flow.velocity_on(self.flow_of(state), where)
+
     def aligned(self, members: Tensor, weights: Tensor | None = None) -> Tensor:
         flow = as_real(self.flow.aligned(self.flow_of(members), weights))
         poses = aligned(self.poses_of(members), self.pose_periods, None if weights is None else weights[..., None])

@@ -1,7 +1,6 @@
 """A fleet of drifters that is kept at one size."""
 
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -9,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlda.errors import InputError
-from torchlda.flows.base import Flow, at_points
+from torchlda.flows.base import Flow
 from torchlda.flows.running import first_state, trajectory
-from torchlda.flows.spectral import SpectralFlow
 from torchlda.particles.carried import Carried
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
@@ -62,11 +60,6 @@ def deploy(
     def fixed(positions: Tensor) -> Tensor:
         return positions + error * draws.normal(errors, alone, [count, 2], like)
 
-    def field(state: Tensor) -> Tensor:
-        if isinstance(flow, SpectralFlow):  # far faster than at points
-            return system.velocity(state, grid)
-        return at_points(partial(system.velocity, state), grid)
-
     system = Carried(flow, Tracers(count, 0.0).to(like), dt=dt, positions=released())
     state = torch.cat([as_real(first_state(flow, times[0], alone, generator)), system.start.flatten()])
     start, starts, ends, velocity = fixed(system.positions_of(state)), [], [], []
@@ -76,6 +69,6 @@ def deploy(
         afloat, end = flow.afloat(positions)[:, None], fixed(positions)
         starts.append(start)
         ends.append(end.where(afloat, torch.nan))
-        velocity.append(field(middle))
+        velocity.append(system.velocity_on(middle, grid))
         state, start = system.with_poses(state, positions.where(afloat, fresh)), end.where(afloat, fixed(fresh))
     return Deployment(*map(torch.stack, (starts, ends, velocity)))

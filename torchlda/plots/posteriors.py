@@ -75,7 +75,7 @@ def plot_track(flow: Flow, states: Tensor, run: int, track: Tensor, fixes: Tenso
     low, high = track.flatten(0, 1).aminmax(dim=0)
     reach = 0.8 * float((high - low).max()) or 1.0
     grid = Grid(*(torch.linspace(-reach, reach, 100).to(track) + middle for middle in (low + high) / 2))
-    x, y, velocity = array(grid.x), array(grid.y), array(flow.velocity(states, grid)[run])
+    x, y, velocity = array(grid.x), array(grid.y), array(flow.velocity_on(states, grid)[run])
     figure = Figure((6, 5), layout="constrained")
     axes = figure.subplots()
     if isinstance(flow, TwoModeFlow):

@@ -119,7 +119,7 @@ class EnsemblePosterior:
 
     def velocity(self, where: Tensor | Grid) -> Tensor:
         """The members' mean velocity at points or on a grid; if they were not kept, the mean state's velocity."""
-        return self.flow.velocity(self.mean, where) if self.members is None else self._velocity(where)[0]
+        return self.flow.velocity_on(self.mean, where) if self.members is None else self._velocity(where)[0]
 
     def velocity_std(self, where: Tensor | Grid) -> Tensor:
         """The standard deviation of `velocity`."""
@@ -129,7 +129,7 @@ class EnsemblePosterior:
         if self.members is None:
             raise InputError("The spread of the velocity needs the members: pass keep='members'.")
         weights = None if self.weights is None else self.weights.transpose(0, 1)
-        return moments(self.flow.velocity(self.members, where).transpose(0, 1), weights)
+        return moments(self.flow.velocity_on(self.members, where).transpose(0, 1), weights)
 
 
 class EnsembleHistory:
