@@ -49,14 +49,14 @@ def measure(device: torch.device, members: int, batch: int, cycles: int, target:
     twin = lda.measure(flow, sensor, DT * np.arange(1, CYCLES + 1), generator=generators)
     truth, values = twin.states[:, 0].double().numpy(), twin.measurements.values[:, 0].double().numpy()
     letkf = lda.LETKF(flow, sensor, members, radius=RADIUS, inflation=INFLATION, rotate=True).to(device)
-    twin = twin.to(device)
+    seen = twin.measurements.to(device)
 
     their_rmse = float(dapper_letkf(members, truth, values)[1][BURN_IN:].mean())
-    error = lda.run(letkf, twin.measurements, generator=generators).mean - twin.states
+    error = lda.run(letkf, seen, generator=generators).mean.cpu() - twin.states
     theirs, ours = best(
         ROUNDS,
         lambda: dapper_letkf(members, truth, values[:DAPPER_CYCLES])[0],
-        lambda: seconds(lambda: lda.run(letkf, twin.measurements[:cycles], generator=generators)) / cycles / batch,
+        lambda: seconds(lambda: lda.run(letkf, seen[:cycles], generator=generators)) / cycles / batch,
     )
     return {
         "ratio": round(theirs / ours, 1),
