@@ -1,7 +1,16 @@
+import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 import torch
+
+
+def pytest_configure(config):
+    """Keep away from the user's cache. A fixture here would not reach the package's doctests."""
+    cache = TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    os.environ["TORCHLDA_CACHE"] = cache.name
 
 
 @pytest.fixture
@@ -15,11 +24,6 @@ def float64():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
-
-
-@pytest.fixture(autouse=True)
-def _private_cache(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("TORCHLDA_CACHE", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
 @pytest.fixture
