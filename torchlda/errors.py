@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Real
 
 
 class InputError(ValueError):
@@ -22,6 +23,13 @@ class ConvergenceWarning(UserWarning):
 
 class DivergenceError(FloatingPointError):
     """A run produced numbers that are not finite. The message names the step."""
+
+
+def as_count(name: str, value: float, least: int = 1) -> int:
+    """`value` as Python's own `int`. It must be a whole number, and `least` or more."""
+    if not (isinstance(value, Real) and float(value).is_integer() and value >= least):
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,4 +1,5 @@
 import lightning
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -111,6 +112,84 @@ def test_an_interrupted_training_resumes_to_the_same_model(tmp_path):
         lda.train(small(0.1), tmp_path, epochs=4, resume=True, **QUIET)
     assert_close(lda.train(small(), tmp_path, epochs=4, resume=True, **QUIET).state_dict(), whole.state_dict())
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["torchlda_format_version"] == 1
+
+
+def on_tracks(noise=0.1, steps=8, seed=0, model=None):
+    flow, tracers = lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(2, noise)
+    seen = lda.simulate(flow, tracers, steps=steps, dt=0.1, generator=seeded(seed)).observations
+    return lda.TrackTraining(lda.ConditionalGaussianFilter(model or flow.learnable(), tracers), seen, validation=0.25)
+
+
+def on_fields(damping=1.0, interval=0.1, seed=0):
+    recorded = lda.record(lda.LinearFlow.uniform(1.0, 1.0), 40 * interval, interval, seed=seed)
+    hybrid = lda.HybridFlow(lda.LinearFlow.uniform(damping, damping**0.5), nn.Linear(2, 2), dt=0.1)
+    return lda.FieldTraining(hybrid, recorded, horizon=2, batches=2)
+
+
+@pytest.mark.parametrize(
+    ("training", "change", "name"),
+    [
+        (on_tracks, {"noise": 0.2}, "tracers.noise"),
+        (on_tracks, {"steps": 12}, "the record's shape"),
+        (on_fields, {"damping": 4.0}, "linear.process.damping"),
+        (on_fields, {"interval": 0.2}, "interval"),
+    ],
+)
+def test_another_training_is_not_passed_off_as_a_resumed_one(tmp_path, training, change, name):
+    lda.train(training(), tmp_path, epochs=1, **QUIET)
+    with pytest.raises(lda.InputError, match=f"another value of {name}"):
+        lda.train(training(**change), tmp_path, epochs=1, resume=True, **QUIET)
+    with pytest.warns(lda.InputWarning, match="started on other data") as caught:
+        lda.train(training(seed=1), tmp_path, epochs=1, resume=True, **QUIET)
+    assert len(caught) == 1
+
+
+def test_a_model_that_was_trained_in_place_can_be_trained_on(tmp_path):
+    model = lda.train(on_tracks(), tmp_path, epochs=1, **QUIET)
+    lda.train(on_tracks(model=model), tmp_path, epochs=2, resume=True, **QUIET)
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["epoch"] == 1
+
+
+def test_numpy_numbers_are_as_good_as_pythons(tmp_path):
+    def trained(whole, real):
+        linear = lda.LinearFlow.uniform(1.0, 1.0)
+        hybrid, recorded = lda.HybridFlow(linear, dt=real(0.1)), lda.record(linear, 4, real(0.1))
+        counts = dict.fromkeys(["horizon", "batches", "batch_size", "seed"], whole(2))
+        training = lda.FieldTraining(hybrid, recorded, learning_rate=real(0.01), validation=real(0.2), **counts)
+        return lda.train(training, tmp_path / whole.__name__, epochs=whole(1), patience=whole(3), **QUIET).state_dict()
+
+    assert_close(trained(np.int64, np.float64), trained(int, float))
+
+
+class FourierLayer(nn.Module):
+    def __init__(self, width):
+        super().__init__()
+        self.weight, self.note = nn.Parameter(torch.randn(width // 2 + 1, dtype=torch.complex64)), {"width": width}
+
+    def forward(self, values):
+        return torch.fft.irfft(torch.fft.rfft(values) * self.weight, self.note["width"])
+
+    def get_extra_state(self):
+        return self.note
+
+    def set_extra_state(self, state):
+        self.note = state
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_complex_weights_are_kept_trained_and_saved(tmp_path, dtype):
+    linear, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)), lda.Tracers(2)
+    first = (layer := FourierLayer(8)).weight.detach().to(dtype.to_complex(), copy=True)
+    etkf = lda.ETKF(lda.HybridFlow(linear, layer, dt=0.01), tracers, 6).to(dtype)
+    assert_close(layer.weight, first)
+    seen = lda.simulate(linear, tracers, steps=8, dt=0.01, generator=seeded()).observations
+    hybrid = lda.train(lda.TrackTraining(etkf, seen, segment=2), tmp_path, epochs=1, **QUIET)
+    assert (layer.weight.imag - first.imag).abs().max() > 1e-3
+    lda.save_model(hybrid, path := tmp_path / "model.pt")
+    layer.note = np.zeros(1)
+    with pytest.raises(lda.InputError, match="only tensors and plain values, not numpy"):
+        lda.save_model(hybrid, path)
+    assert_close(lda.load_model(path, FourierLayer(8)).network.weight, layer.weight.to(torch.complex64))
 
 
 def test_it_stops_early_and_returns_the_best_epoch(tmp_path):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from torchlda.errors import InputError
 from torchlda.files import replacing
 
 DAMAGE = RuntimeError, EOFError, OSError, ValueError, pickle.UnpicklingError, zipfile.BadZipFile, zlib.error
@@ -20,6 +21,8 @@ def write_archive(path: Path, content: Mapping[str, object]) -> None:
         torch.save(dict(content), file)
         file.flush()
         os.fsync(file.fileno())
+        if code := torch.serialization.get_unsafe_globals_in_checkpoint(temporary):
+            raise InputError(f"Cannot write {path}: it may hold only tensors and plain values, not {min(code)}.")
 
 
 def read_archive(path: Path) -> dict:

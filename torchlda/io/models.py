@@ -96,8 +96,8 @@ def _built(content: dict, network: nn.Module | None) -> SpectralFlow:
     return model
 
 
-def _stored(values: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: x.detach().cpu().contiguous().clone() for name, x in values.items()}
+def _stored(values: dict[str, object]) -> dict[str, object]:
+    return {name: x.detach().cpu().contiguous().clone() if isinstance(x, Tensor) else x for name, x in values.items()}
 
 
 def _described(network: nn.Module | None) -> dict | None:

@@ -2,7 +2,9 @@
 
 import math
 import sys
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -10,12 +12,13 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torchlda.errors import DivergenceError, InputError
+from torchlda.errors import DivergenceError, InputError, InputWarning, as_count
 from torchlda.files import Format
 from torchlda.flows.base import Flow
 
 CHECKPOINT = Format("a checkpoint of a training", 1, "torchlda_format_version", "Delete it to train without it.")
-SETTINGS_KEY = "torchlda_settings"
+SETTINGS_KEY, DATA_KEY = "torchlda_settings", "torchlda_data_size"
+ALIKE = 1e-4  # the relative gap that rounding may explain
 MONITOR = "validation/loss"
 WARM_UP = 0.05  # the share of the steps over which the learning rate rises
 LONGEST_GRADIENT = 1.0
@@ -28,14 +31,16 @@ class Training(LightningModule, ABC):
     resumed run repeats an unbroken one.
     """
 
-    def __init__(self, learner: nn.Module, learning_rate: float, seed: int, **settings: float | None) -> None:
+    data_size: float  # any norm of the data, by which a checkpoint tells them from others
+
+    def __init__(self, learner: nn.Module, learning_rate: float, seed: int) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in learner.parameters()):
             raise InputError("The model has no parameters to train: make it a HybridFlow, or call its learnable().")
-        if not (0 < learning_rate < math.inf and seed >= 0):
-            raise InputError(f"learning_rate must be positive, and seed not negative: not {learning_rate} and {seed}.")
-        self.learner, self.learning_rate, self.seed = learner, learning_rate, seed
-        self.settings = {"learning_rate": learning_rate, "seed": seed, **settings}
+        if not 0 < learning_rate < math.inf:
+            raise InputError(f"learning_rate must be positive, not {learning_rate}.")
+        self.learner, self.learning_rate, self.seed = learner, float(learning_rate), as_count("seed", seed, least=0)
+        self.settings: dict[str, object] = {"learning_rate": self.learning_rate, "seed": self.seed}
 
     @property
     @abstractmethod
@@ -96,23 +101,40 @@ class Training(LightningModule, ABC):
         self.clip_gradients(optimizer, longest, gradient_clip_algorithm or "norm")
 
     def on_save_checkpoint(self, checkpoint: dict) -> None:
-        checkpoint |= {**CHECKPOINT.stamp, SETTINGS_KEY: self._identity}
+        checkpoint |= {**CHECKPOINT.stamp, SETTINGS_KEY: self._identity, DATA_KEY: self.data_size}
 
     def on_load_checkpoint(self, checkpoint: dict) -> None:
         CHECKPOINT.check(checkpoint)
-        for name, value in self._identity.items():
-            if checkpoint.get(SETTINGS_KEY, {}).get(name, value) != value:
-                raise InputError(f"it is of a training that was started with another value of {name}.")
+        stored = checkpoint.get(SETTINGS_KEY, {})
+        changed = [name for name, value in self._identity.items() if stored.get(name, value) != value]
+        if changed := changed or _changed_constants(self, checkpoint["state_dict"]):
+            raise InputError(f"it is of a training that was started with another value of {changed[0]}.")
+        # Only a warning, because data that are made again, on another machine or by another release, may differ.
+        if not math.isclose(size := checkpoint.get(DATA_KEY, self.data_size), self.data_size, rel_tol=ALIKE):
+            message = "The training was started on other data. To train on these alone, choose another folder."
+            warnings.warn(message, InputWarning, stacklevel=1)
+        self.data_size = size
 
     @property
     def _identity(self) -> dict[str, object]:
         """What must be the same when a training is resumed."""
-        shapes = {name: list(values.shape) for name, values in self.state_dict().items()}
-        speed = f"{float(getattr(self.model, 'speed', 0)):.5g}"
-        return self.settings | {"dt": self.model.dt, "network": shapes, "linear flow": speed}
+        shapes = {name: list(x.shape) for name, x in self.state_dict().items() if isinstance(x, Tensor)}
+        return self.settings | {"dt": float(self.model.dt), "network": shapes}
 
     def _seeded_loss(self, number: int, validating: bool, *purpose: int) -> tuple[Tensor, Tensor | int]:
         own, shared = np.random.SeedSequence([self.seed, validating, *purpose]).generate_state(2).tolist()
         with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
             torch.manual_seed(shared)  # for layers such as dropout
             return self.loss(number, validating, torch.Generator().manual_seed(own))
+
+
+def _changed_constants(learner: nn.Module, stored: Mapping[str, Tensor]) -> list[str]:
+    """The buffers of torchlda's own modules, such as a linear flow's damping, that are not as they were `stored`."""
+    own = [(path, part) for path, part in learner.named_modules() if type(part).__module__.startswith("torchlda.")]
+    buffers = {name: x for path, part in own for name, x in part.named_buffers(path, recurse=False) if name in stored}
+    pairs = {name: (x.cpu().double(), stored[name].cpu().double()) for name, x in buffers.items()}
+    return [
+        name.removeprefix("learner.")
+        for name, (now, then) in pairs.items()
+        if (now - then).norm() > ALIKE * then.norm()
+    ]

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, as_count
 from torchlda.flows.process import standard_deviation
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.running import subdivided
@@ -52,22 +52,18 @@ class FieldTraining(Training):
     ) -> None:
         if not (isinstance(model, SpectralFlow) and isinstance(recorded, RecordedFlow)) or model.batch_shape:
             raise InputError("FieldTraining needs a spectral flow with no batch of parameters, and a RecordedFlow.")
-        super().__init__(model, learning_rate, seed, horizon=horizon, batch_size=batch_size, batches=batches)
-        if min(horizon, batch_size, batches) < 1 or not 0 < validation < 1:
-            raise InputError("horizon, batch_size and batches must be positive, and validation between 0 and 1.")
+        super().__init__(model, learning_rate, seed)
+        self.horizon, self.interval = as_count("horizon", horizon), float(recorded.interval)
+        self.batch_size, self.batches = as_count("batch_size", batch_size), as_count("batches", batches)
         modes = model.basis.within(recorded.basis)
         self.series = recorded.series[:, modes]
         index = torch.arange(len(self.series)).view(recorded.runs, -1)
-        split = index.shape[1] - round(validation * index.shape[1])
-        self.starts, later = (part[:, :-horizon].flatten() for part in (index[:, :split], index[:, split:]))
-        if not (len(self.starts) and len(later)):
-            raise InputError(
-                f"Each run has {split} times to train on and {index.shape[1] - split} to validate on, but both must "
-                f"exceed the horizon, {horizon}. Shorten it, or record for longer."
-            )
+        split = trained_times(index.shape[1], validation, self.horizon)
+        self.starts, later = (part[:, : -self.horizon].flatten() for part in (index[:, :split], index[:, split:]))
         self.validated = later[:: math.ceil(len(later) / VALIDATED)]
-        self.horizon, self.batch_size, self.batches, self.interval = horizon, batch_size, batches, recorded.interval
-        self.usual = float(_sizes(recorded.basis.take(modes), self.series).mean())
+        self.usual = self.data_size = float(_sizes(recorded.basis.take(modes), self.series).mean())
+        self.settings |= {name: getattr(self, name) for name in ("horizon", "batch_size", "batches", "interval")}
+        self.settings |= {"the record's shape": list(index.shape), "validation": index.shape[1] - split}
 
     @property
     def model(self) -> SpectralFlow:
@@ -99,6 +95,19 @@ class FieldTraining(Training):
             pair = model.forecast(pair, time + lead * self.interval, dt, noise)
             scores.append(_sizes(model.basis, pair - target).mean(0) - _sizes(model.basis, pair[0] - pair[1]) / 2)
         return torch.stack(scores).mean() / self.usual
+
+
+def trained_times(times: int, validation: float, horizon: int) -> int:
+    """How many of a run's `times` come before the share that is for `validation`."""
+    if not 0 < validation < 1:
+        raise InputError(f"validation must be between 0 and 1, not {validation}.")
+    later = round(float(validation) * times)
+    if min(times - later, later) <= horizon:
+        raise InputError(
+            f"Each run has {times - later} times to train on and {later} to validate on, but both must "
+            f"exceed the horizon, {horizon}. Shorten it, or record for longer."
+        )
+    return times - later
 
 
 def _sizes(basis: Basis, modes: Tensor) -> Tensor:

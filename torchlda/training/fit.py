@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from tqdm import tqdm
 
-from torchlda.errors import DivergenceError, InputError
+from torchlda.errors import DivergenceError, InputError, as_count
 from torchlda.files import check_output
 from torchlda.flows.base import Flow
 from torchlda.training.base import MONITOR, Training
@@ -33,11 +33,13 @@ def train(
     Args:
         out: The folder for the TensorBoard events, `best.ckpt` and `last.ckpt`.
         patience: Stop after this many epochs without a better validation.
-        resume: Go on from `last.ckpt`, if there is one.
+        resume: Go on from `last.ckpt`, if there is one. Other settings, or a flow or filter with other constants, are
+            refused. Other data of the same shape give a warning.
         trainer: Any arguments of `lightning.Trainer`, such as `devices=4`. By default it uses one device.
     """
-    if not isinstance(training, Training) or min(epochs, patience) < 1:
-        raise InputError("train needs a FieldTraining or a TrackTraining, and positive epochs and patience.")
+    if not isinstance(training, Training):
+        raise InputError("train needs a FieldTraining or a TrackTraining.")
+    epochs, patience = as_count("epochs", epochs), as_count("patience", patience)
     folder, model = Path(out), training.model
     check_output(last := folder / "last.ckpt")
     # Lightning's other processes run the whole script again, so they meet its earlier trainings as finished.

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import FilterWarning, InputError
+from torchlda.errors import FilterWarning, InputError, as_count
 from torchlda.filters.base import Filter, Seen
 from torchlda.filters.likelihood import recomputed
 from torchlda.flows.base import Flow
@@ -54,24 +54,26 @@ class TrackTraining(Training):
     ) -> None:
         if not isinstance(filter, Filter):
             raise InputError(f"TrackTraining needs a filter of the model, not {type(filter).__name__}.")
-        super().__init__(filter, learning_rate, seed, segment=segment)
+        super().__init__(filter, learning_rate, seed)
         if any(isinstance(module, BATCH_NORMS) for module in filter.modules()):
             raise InputError("Batch norm would let one record see the others, and count steps twice: use LayerNorm.")
-        if segment < 1 or (recompute is not None and recompute < 1):
-            raise InputError(f"segment and recompute must be positive, not {segment} and {recompute}.")
+        self.segment = as_count("segment", segment)
+        self.recompute = None if recompute is None else as_count("recompute", recompute)
         if not isinstance(observations, Seen):
             filter.check(observations)
         if not isinstance(validation, Seen):
-            split = len(observations) - round(validation * len(observations))
-            if not 0 < split < len(observations):
-                raise InputError(f"validation must leave some of the {len(observations)} steps on either side.")
+            split = trained_steps(len(observations), validation)
             observations, validation = observations[:split], observations[split:]
         for part in observations, validation:
             filter.check(part[:1].to(filter.flow.domain.device))
             part.check_values()
             if not part.mask.any():
                 raise InputError("Both the training and the validation need something that was observed.")
-        self.records, self.segment, self.recompute = (observations, validation), segment, recompute
+        self.records = observations, validation
+        values = observations.values if isinstance(observations, Measurements) else observations.displacement
+        self.data_size = float(values.nan_to_num(0, 0, 0).abs().mean())
+        self.settings |= {"segment": self.segment, "filter": type(filter).__name__}
+        self.settings |= {"the record's shape": list(values.shape), "validation": len(validation)}
         self.beliefs: dict[bool, Record] = {}
         self.shares: list[Seen] = []
 
@@ -96,7 +98,7 @@ class TrackTraining(Training):
             after, diagnostics = recomputed(cast(Filter, self.learner), before, seen, self.recompute, generator)
         self.beliefs[validating], count = after.map(Tensor.detach), diagnostics.count.sum()
         # Every parameter takes part, as several processes require, even one that sets only the first belief.
-        unused = sum(0 * parameter.sum() for parameter in self.parameters())
+        unused = sum(0 * parameter.sum().real for parameter in self.parameters())
         return unused - diagnostics.log_likelihood.sum() / count.clamp(min=1), count
 
     def _share(self, record: Seen) -> Seen:
@@ -112,3 +114,10 @@ class TrackTraining(Training):
             first = seen & (seen.cumsum(0) == 1)
             share.restarts = first if share.restarts is None else first | share.restarts
         return share
+
+
+def trained_steps(steps: int, validation: float) -> int:
+    """How many of a record's `steps` come before the share that is for `validation`."""
+    if not (0 < validation < 1 and 0 < (later := round(float(validation) * steps)) < steps):
+        raise InputError(f"validation must leave some of the {steps} steps on either side.")
+    return steps - later

@@ -1,6 +1,8 @@
 """What the flows with a network share."""
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -29,7 +31,8 @@ class NeuralFlow(SpectralFlow):
             raise InputError(f"network must be an nn.Module, not {type(network).__name__}.")
         if math.isinf(dt):
             raise InputError("dt must be finite.")
-        self.linear, self.network = linear, network.to(self.domain)
+        self.linear, self.network = linear, network
+        self.to(self.domain)
         _probe(network, self.domain.new_zeros(2, inputs), outputs)
         rest = linear.prior(self.domain.new_zeros(()))
         self.register_buffer("speed", (self.basis.gain @ (rest.variance + squared(rest.mean))).sqrt().detach())
@@ -46,6 +49,14 @@ class NeuralFlow(SpectralFlow):
         energy = (squared(state) @ self.basis.gain).unsqueeze(-1) / (TRUSTED_SPEED * self.speed) ** 2
         fade = torch.sigmoid(-8 * energy.clamp(min=1e-3).log())  # 1 / (1 + energy⁸), without overflow
         return found.reshape(*inputs.shape[:-1], -1) * (self.gate * fade)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Convert complex weights as real pairs: `double` would skip them, and `to` drop their imaginary parts."""
+
+        def convert(values: Tensor) -> Tensor:
+            return torch.view_as_complex(fn(torch.view_as_real(values))) if values.is_complex() else fn(values)
+
+        return super()._apply(convert, recurse)
 
 
 def _probe(network: nn.Module, inputs: Tensor, outputs: int) -> None:
