@@ -184,7 +184,8 @@ class QuasiGeostrophicFlow(SpectralFlow):
     def _snapshots(self) -> Tensor:
         if not self.spin_up:
             return self._first_noise()[None]
-        return self._spun_up() if self.key is None else cached("spin-up", self.key, self._spun_up)
+        key = {"flow": self.key, "precision": str(self.domain.dtype)}
+        return self._spun_up() if self.key is None else cached("spin-up", key, self._spun_up)
 
     def _first_noise(self) -> Tensor:
         """Noise that is strongest at the deformation scale and larger, in float32 on the CPU."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import trange
 
 from torchlda.cache import cached
-from torchlda.errors import InputError
+from torchlda.errors import InputError, as_count
 from torchlda.flows.densities import fitted
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.linear import LinearFlow
@@ -52,9 +52,7 @@ def record(
     """
     if not isinstance(flow, SpectralFlow | GriddedFlow) or flow.batch_shape:
         raise InputError("record needs a spectral or a gridded flow, with no batch of parameters.")
-    if not (runs >= 1 and interval > 0 and skip >= 0 and runs * (2 * interval + skip) <= duration < math.inf):
-        raise InputError("record needs two intervals or more in each run, after what it skips.")
-    count, skipped = round(duration / interval / runs), round(skip / interval)
+    count, skipped = recorded_times(duration, interval, skip, runs)
     if isinstance(flow, GriddedFlow):
         if runs > 1:
             raise InputError("Gridded currents are one run: runs must be 1.")
@@ -72,10 +70,17 @@ def record(
             kept.append(states[:-1, :, stored])
         return torch.cat(kept).transpose(0, 1).flatten(0, 1)
 
-    key = {"flow": flow.key, "run": [count, float(interval), reach, runs, seed]}
+    key = {"flow": flow.key, "run": [count, float(interval), reach, int(runs), int(seed), str(flow.domain.dtype)]}
     series = compute() if flow.key is None else cached("record", key, compute).to(stored.device)
     series = series.unflatten(0, (runs, -1))[:, skipped:].flatten(0, 1)
     return RecordedFlow(flow.basis.take(stored), series, interval, runs).truncated(kmax)
+
+
+def recorded_times(duration: float, interval: float, skip: float, runs: int) -> tuple[int, int]:
+    """How many times each run of a record has, and how many of those are skipped."""
+    if not (interval > 0 and skip >= 0 and as_count("runs", runs) * (2 * interval + skip) <= duration < math.inf):
+        raise InputError("record needs two intervals or more in each run, after what it skips.")
+    return round(duration / interval / runs), round(skip / interval)
 
 
 def calibrate(recorded: RecordedFlow, noise: Noise = "additive") -> LinearFlow | MultiplicativeFlow:
