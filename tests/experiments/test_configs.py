@@ -1,5 +1,6 @@
 """Configs are read, overridden, checked and batched before any work."""
 
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -101,6 +102,13 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ("steps", "Expected key=value"),
         ("steps=[1", "not valid YAML"),
         ("tracers={count: 1, count: 2}", "count is given twice"),
+        ("tracers.noise=0.5+0.1j", "The tracers' noise must be real"),
+        ("flow.damping=1j", "damping must be real"),
+        ("dt=.nan", "dt must be a number, not nan"),
+        ("method=full && filter=run", "filter must make a Filter, which run does not"),
+        ("method=full && filter=Tracers", "filter must make a Filter"),
+        ("sweep.rmse={a: {}, b: {truncate: 1}}", "axis rmse has the name of a column"),
+        ("sweep.seeds={a: {}, b: {truncate: 1}}", "axis seeds has the name of a column"),
         ("seeds=0", "seeds must be"),
         ("version=2", "newer torchlda"),
         ("checks=[{claim: c, score: rsme, at_most: 1}]", "Did you mean 'rmse'?"),
@@ -112,6 +120,27 @@ def test_mistakes_are_refused_before_any_work(config, override, message):
     with pytest.raises(lda.InputError, match=re.escape(message)):
         lda.run_experiment(config, override.split(" && "))
     assert not Path("logs").exists()
+
+
+@pytest.mark.parametrize("written", ["-.5", "-.5e0", "-5e-1", "'-0.5'"])
+def test_a_real_number_stays_real_however_it_is_written(config, written):
+    _, (setting,) = planned(config, f"flow.slope={written}", "method=full")
+    assert repr(setting.numbers["flow.slope"]) == "-0.5"
+
+
+def test_run_experiment_says_what_it_takes(config):
+    for arguments in ({"steps": 10},), (config, "steps=300"):
+        with pytest.raises(lda.InputError, match="a list of texts"):
+            lda.run_experiment(*arguments)
+
+
+def test_any_label_reaches_the_metrics_and_the_figures(config):
+    axes = ["sweep.day={2020-01-01: {}}", "sweep.cut={.inf: {}, none: {}, 2: {}}", "method=full", "flow.slope=3"]
+    figure = "figures=[{name: f, x: cut, y: [rmse], log: xy}]"
+    lda.run_experiment(config, [*axes, figure, "steps=100", "chunk=50", "burn_in=0"], out="run")
+    rows = json.loads(Path("run/metrics.json").read_text(), parse_constant=pytest.fail)["rows"]
+    assert [(row["day"], row["cut"]) for row in rows] == [("2020-01-01", cut) for cut in ("Infinity", "none", 2)]
+    assert Path("run/figures/f.png").exists()
 
 
 def test_an_unknown_config_gets_the_nearest_name(capsys):

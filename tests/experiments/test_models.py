@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -79,6 +80,13 @@ def test_two_processes_train_one_model_which_any_config_can_name():
         ("models.linear=none.pt", "Cannot read none.pt"),
         ("models.linear=3", "must be one of"),
         ("models.truth=Lorenz63", "cannot be called"),
+        ("models.hybrid.horizon=0", "horizon must be a whole number, 1 or more"),
+        ("models.hybrid.horizon=40", "must exceed the horizon"),
+        ("models.hybrid.data.duration=0.1", "two intervals or more"),
+        ("models.hybrid.model.network={class: textwrap.indent, text: a, prefix: 3}", "model.network: "),
+        ("models.adaptive.validation=1", "some of the 20 steps"),
+        ("models.adaptive.segment=0", "must be positive"),
+        ("free_run=.inf", "must be finite"),
         ("interval=0.2", "no longer than"),
     ],
 )
@@ -86,6 +94,20 @@ def test_mistakes_are_found_before_any_training(override, message):
     with pytest.raises(lda.InputError, match=message):
         lda.run_experiment("models.yaml", [override], out="run")
     assert not Path("run").exists()
+
+
+def test_without_checkpoints_no_model_is_taken_up_and_no_result_is_replaced():
+    linear = "models={linear: {class: ModelByCalibration, data: {flow: truth, duration: 9, interval: 0.1}}}"
+    only = [linear, "sweep={model: [linear]}"]
+    rows = lda.run_experiment("models.yaml", only, out="run").rows
+    shutil.rmtree("run/checkpoints")
+    with pytest.raises(lda.InputError, match=r"another value of models\.linear\.data\.duration"):
+        lda.run_experiment("models.yaml", [*only, "models.linear.data.duration=20"], out="run", resume=True)
+    for name in "config.yaml", "metrics.json":
+        Path("run", name).unlink()
+    with pytest.raises(lda.InputError, match=r"Use it with models\.linear=run/models/linear\.pt"):
+        lda.run_experiment("models.yaml", only, out="run")
+    assert lda.run_experiment("models.yaml", [*only, "models.linear=run/models/linear.pt"], out="run").rows == rows
 
 
 def test_forecast_scores_equal_those_worked_out_by_hand(float64):

@@ -1,6 +1,7 @@
 """From a config's plain values to objects, checked against the signatures of the classes that it names."""
 
 import inspect
+import math
 from collections import abc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -81,7 +82,7 @@ class Builder:
             }
         if origin is abc.Callable:
             supplied = len(parts[0]) if parts and isinstance(parts[0], list) else 0
-            return self._call(spec, path, default, supplied)
+            return _giving(self._call(spec, path, default, supplied), parts[-1] if parts else Any, path)
         if kind in (Any, object) or not isinstance(origin, type):
             return self._made(spec, object, path, None) if isinstance(spec, dict) and "class" in spec else spec
         return self._made(spec, origin, path, default if isinstance(default, type) else origin)
@@ -114,7 +115,7 @@ class Builder:
         make = self._call(spec, path, default, 0)
         try:
             made = make()
-        except (InputError, ValueError) as error:
+        except (TypeError, ValueError) as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         except RuntimeError as error:
             given = spec if isinstance(spec, dict) else {}
@@ -204,12 +205,25 @@ def _checked(spec: object, fits: bool, path: str, *expected: str) -> object:
     return spec
 
 
+def _giving(call: Callable[..., object], kind: object, path: str) -> Callable[..., object]:
+    """`call`, unless it is one of torchlda's and is known not to give a `kind`."""
+    target = getattr(call, "func", call)
+    if isinstance(kind, type) and kind is not Any and target.__module__.startswith("torchlda."):
+        gives = target if isinstance(target, type) else _signature(target)[1].get("return", kind)
+        if not any(isinstance(each, type) and issubclass(each, kind) for each in get_args(gives) or [gives]):
+            raise InputError(f"{path} must make a {kind.__name__}, which {_name(target)} does not.")
+    return call
+
+
 def _scalar(spec: object, kind: type, path: str) -> object:
     if kind is complex and isinstance(spec, str):
         try:
-            return complex(spec.replace(" ", ""))
+            number = complex(spec.replace(" ", ""))
+            return number if number.imag else number.real
         except ValueError:
             pass
+    if isinstance(spec, float) and math.isnan(spec):
+        raise _MismatchError(path, spec, WORDS[kind])
     if kind is int and isinstance(spec, float) and spec.is_integer():
         return int(spec)
     return _checked(

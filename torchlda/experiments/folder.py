@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -46,8 +46,11 @@ class Folder:
         taken = [int(number) for path in parent.glob("version_*") if (number := path.name[8:]).isdigit()]
         return Folder(parent / f"version_{max(taken) + (not resume) if taken else 0}")
 
-    def claim(self, tree: Tree, size: int, largest: int, resume: bool) -> int:
-        """Write the resolved config, and return its batch size: `size`, unless checkpoints have fixed another."""
+    def claim(self, tree: Tree, size: int, largest: int, resume: bool, models: Sequence[str] = ()) -> int:
+        """Write the resolved config, and return its batch size: `size`, unless checkpoints have fixed another.
+
+        `models` are the names of those that the run will make.
+        """
         check_output(self.config)
         if self.config.exists() and not resume:
             raise InputError(f"{self.path} already holds a run. Add --resume to go on, or choose another --out.")
@@ -58,8 +61,7 @@ class Folder:
             if not resume:
                 raise InputError(f"{self.path} holds checkpoints. Add --resume to go on, or choose another --out.")
             stored = _load(first)
-            if changed := _difference(stored["config"], _essential(tree)):
-                raise InputError(f"Cannot resume {self.path}: it was started with another value of {changed}.")
+            self._require_same(stored["config"], tree)
             for name, digest in stored["model_files"].items():
                 if self.identity["model_files"].get(name) != digest:
                     raise InputError(
@@ -71,6 +73,8 @@ class Folder:
             if size > largest:
                 message = f"batch_size stays at {size}, as in the checkpoints. To lower it, start a new run."
                 warnings.warn(message, InputWarning, stacklevel=1)
+        else:
+            self._require_unused(tree, models)
         tree = tree | {"batch_size": size}
         with replacing(self.config) as temporary:
             temporary.write_text(
@@ -90,8 +94,22 @@ class Folder:
 
     def save_metrics(self, content: Mapping[str, object]) -> None:
         """Write `metrics.json`."""
+        plain = json.loads(json.dumps({**METRICS.stamp, **content}), parse_constant=str)  # JSON has no infinity
         with replacing(self.metrics) as temporary:
-            temporary.write_text(json.dumps({**METRICS.stamp, **content}, indent=1) + "\n", "utf-8")
+            temporary.write_text(json.dumps(plain, indent=1) + "\n", "utf-8")
+
+    def _require_same(self, earlier: Tree, tree: Tree) -> None:
+        if changed := _difference(earlier, _essential(tree)):
+            raise InputError(f"Cannot resume {self.path}: it was started with another value of {changed}.")
+
+    def _require_unused(self, tree: Tree, models: Sequence[str]) -> None:
+        """Without checkpoints, refuse to replace another config's metrics, or to take up models of unknown origin."""
+        if self.metrics.exists() and self.config.exists():
+            self._require_same(_essential(files.read(self.config)), tree)
+        for name in models:
+            for path in filter(Path.exists, (self.models / f"{name}.pt", self.checkpoints / name)):
+                use = f"Use it with models.{name}={path}, move it" if path.is_file() else "Move it"
+                raise InputError(f"No checkpoint says which config made {path}. {use}, or choose another --out.")
 
     def _keep_newer_metrics(self) -> None:
         """Refuse to replace those of a later release. Any others are made again."""

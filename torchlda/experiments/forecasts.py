@@ -1,5 +1,6 @@
 """The twin experiment of a fleet of drifters, with forecasts."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
@@ -92,6 +93,8 @@ class ForecastExperiment(Experiment[ForecastState]):
         self.dt, self.burn_in = interval / 4 if dt is None else dt, steps // 3 if burn_in is None else burn_in
         if not (min(interval, self.dt, every, leads) > 0 and min(error, free_run) >= 0):
             raise InputError("interval, dt, every and leads must be positive, and error and free_run not negative.")
+        if not all(map(math.isfinite, (interval, self.dt, error, start, free_run))):
+            raise InputError("interval, dt, error, start and free_run must be finite.")
         if steps % every or not 0 <= self.burn_in < steps:
             raise InputError(f"steps ({steps}) must be a multiple of every ({every}), and exceed burn_in.")
         if flow.batch_shape:

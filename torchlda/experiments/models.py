@@ -30,10 +30,12 @@ class Models:
 
     def __init__(self, specs: Mapping[str, object], experiment: Tree) -> None:
         self.specs, self.experiment, self.flows = specs, experiment, dict[str, Flow]()
+        self.to_make: list[str] = []
         for name in specs:
             if name == TRUTH or not re.fullmatch(r"[a-z][\w-]*", name):
                 raise InputError(f"A model cannot be called {name!r}: use a word in lower case, other than {TRUTH}.")
             made = self._built(name)
+            self.to_make += [name] * isinstance(made, Recipe)
             with in_float64():
                 self.flows[name] = made.sketch() if isinstance(made, Recipe) else made
 

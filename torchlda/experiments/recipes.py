@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, as_count
 from torchlda.experiments.base import Streams
 from torchlda.filters.adaptive import AdaptiveFilter
 from torchlda.filters.base import Filter
@@ -20,14 +20,14 @@ from torchlda.flows.neural.adaptive import AdaptiveFlow
 from torchlda.flows.process import OrnsteinUhlenbeck
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.inference.calibration import Noise, calibrate, record
+from torchlda.inference.calibration import Noise, calibrate, record, recorded_times
 from torchlda.inference.projection import basis_for
 from torchlda.particles.simulator import simulate
 from torchlda.particles.tracers import Tracers
 from torchlda.spectral.lattice import within_radius
 from torchlda.training.base import Training
-from torchlda.training.fields import FieldTraining
-from torchlda.training.tracks import TrackTraining
+from torchlda.training.fields import FieldTraining, trained_times
+from torchlda.training.tracks import TrackTraining, trained_steps
 
 Fit = Callable[[Training, int, int], Flow]  # of a training, its epochs and its patience
 
@@ -47,6 +47,7 @@ class Data:
     def __post_init__(self) -> None:
         if not isinstance(self.flow, SpectralFlow | GriddedFlow):
             raise InputError(f"flow must be spectral or gridded, not {type(self.flow).__name__}.")
+        recorded_times(self.duration, self.interval, self.skip, self.runs)
 
     def recorded(self, like: torch.Tensor) -> RecordedFlow:
         """The record, with the device and precision of `like`."""
@@ -118,6 +119,13 @@ class ModelFromFields(Trained):
     batch_size: int = 8
     batches: int = 100
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in "horizon", "batch_size", "batches":
+            as_count(name, getattr(self, name))
+        count, skipped = recorded_times(self.data.duration, self.data.interval, self.data.skip, self.data.runs)
+        trained_times(count - skipped, self.validation, self.horizon)
+
     def make(self, like: torch.Tensor, fit: Fit) -> Flow:
         names = "horizon", "validation", "batch_size", "batches", "learning_rate", "seed"
         training = FieldTraining(self.learner(like), self.data.recorded(like), **{x: getattr(self, x) for x in names})
@@ -143,8 +151,10 @@ class ModelFromTracks(Trained):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not min(self.steps, self.dt, self.records) > 0:
-            raise InputError("steps, dt and records must be positive.")
+        recompute = self.segment if self.recompute is None else self.recompute
+        if not min(self.steps, self.dt, self.records, self.segment, recompute) > 0:
+            raise InputError("steps, dt, records, segment and recompute must be positive.")
+        trained_steps(self.steps, self.validation)
         require_same_domain(self.flow, self.model)
         self._filter(self.model)
 

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from os import PathLike
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from torchlda._version import __version__
+from torchlda.errors import InputError
 from torchlda.experiments import events, files
 from torchlda.experiments.callbacks import Checkpoints, Dashboard, Outputs, Progress
 from torchlda.experiments.checks import Verdict
@@ -58,6 +59,8 @@ def run_experiment(
     ...     [row["tracers.count"] for row in run_experiment("chen-fu/incompressible", short, out=folder).rows]
     [6, 12]
     """
+    if not isinstance(config, str | PathLike) or isinstance(overrides, str | Mapping):
+        raise InputError("run_experiment takes a config's name or path, and a list of texts such as ['steps=2000'].")
     name, path = files.locate(config)
     tree = files.read(path)
     files.override(tree, overrides)
@@ -71,7 +74,8 @@ def run_experiment(
         def claim(processes: int) -> tuple[Folder, int]:
             folder = Folder.numbered(root, resume) if out is None else Folder(root)
             size = min(options.batch_size, math.ceil(len(settings) * len(options.seed_list) / processes))
-            return folder, folder.claim({"version": options.version} | tree, size, options.batch_size, resume)
+            stamped = {"version": options.version} | tree
+            return folder, folder.claim(stamped, size, options.batch_size, resume, models.to_make)
 
         opener = sweep_trainer(options.trainer | {"profiler": None}, root)
         opener.test(opening := Opening(claim), verbose=False)
@@ -102,6 +106,8 @@ def run_experiment(
 def _validate(options: Config, settings: list[Setting]) -> None:
     keys = {key for setting in settings for key in setting.labels}
     scores, curves = {x for s in settings for x in s.scores}, {x for s in settings for x in s.curves}
+    if taken := keys & {"seeds", *scores, *(f"{name}_se" for name in scores)}:
+        raise InputError(f"The sweep's axis {min(taken)} has the name of a column of the results: rename it.")
     for check in options.checks:
         check.validate([setting.labels for setting in settings], scores)
     for figure in options.figures:

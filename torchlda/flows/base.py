@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchlda.errors import InputError
 from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import as_real, as_values, require
+from torchlda.tensors.layout import as_real, as_reals, require
 from torchlda.tensors.periodic import aligned
 from torchlda.tensors.records import Record
 
@@ -208,7 +208,7 @@ def at_points(velocity: Callable[[Tensor], Tensor], where: Tensor | Grid) -> Ten
 
 def as_places(places: Tensor) -> Tensor:
     """`places` as a finite floating-point tensor `[G, d]`."""
-    places = as_values("places", places)
+    places = as_reals("places", places)
     if places.ndim not in (1, 2) or not places.numel():
         raise InputError(f"places must have shape [places] or [places, dimensions], not {list(places.shape)}.")
     return places.reshape(len(places), -1)

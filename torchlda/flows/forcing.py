@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchlda.tensors.layout import Values, as_values, cis, register
+from torchlda.tensors.layout import Values, as_reals, as_values, cis, register
 
 
 def _integral(rate: Tensor, dt: Tensor) -> Tensor:
@@ -46,7 +46,7 @@ class HarmonicForcing(Forcing):
         values = as_values("The forcing", amplitude, like)
         self._is_complex = values.is_complex()
         register(self, "amplitude", values)
-        register(self, "frequency", as_values("The forcing's frequency", frequency, values))
+        register(self, "frequency", as_reals("The forcing's frequency", frequency, values))
 
     def forward(self, time: Tensor) -> Tensor:
         amplitude = torch.view_as_complex(self.amplitude) if self._is_complex else self.amplitude

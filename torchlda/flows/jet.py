@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlda.errors import InputError
 from torchlda.flows.base import Flow, at_points
 from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import Values, as_values, join, register
+from torchlda.tensors.layout import Values, as_reals, join, register
 
 
 class MeanderingJet(Flow):
@@ -45,7 +45,7 @@ class MeanderingJet(Flow):
     ) -> None:
         given = {"epsilon": epsilon, "k1": k1, "l1": l1, "c1": c1}
         super().__init__(5, names=[*given, "t"])
-        values = [torch.atleast_1d(as_values(name, value, self.domain)) for name, value in given.items()]
+        values = [torch.atleast_1d(as_reals(name, value, self.domain)) for name, value in given.items()]
         if any(value.shape[-1] != 1 or value.is_complex() for value in values):
             raise InputError("epsilon, k1, l1 and c1 must be real numbers, or one for each experiment as [batch, 1].")
         register(self, "disturbance", join(values))

@@ -13,7 +13,7 @@ from torchlda.flows.spectral import SpectralFlow
 from torchlda.spectral.basis import Basis, Size
 from torchlda.spectral.families import UniformBasis
 from torchlda.tensors.draws import complex_noise
-from torchlda.tensors.layout import Values, as_values, require
+from torchlda.tensors.layout import Values, as_reals, as_values, require
 
 PROBED_TIMES = [0.0, *(math.pi**power for power in range(-4, 12))]
 
@@ -75,14 +75,14 @@ class LinearFlow(SpectralFlow):
         torch.Size([2])
         """
         k = basis.wavevectors.norm(dim=-1)
-        level, top = as_values("energy", energy, k), as_values("peak", peak, k)
+        level, top = as_reals("energy", energy, k), as_reals("peak", peak, k)
         require((level >= 0) & (top > 0), "energy must not be negative, and peak must be positive.")
-        spectrum = level * k.minimum(top) * (k / top).clamp(min=1) ** -as_values("slope", slope, k)
+        spectrum = level * k.minimum(top) * (k / top).clamp(min=1) ** -as_reals("slope", slope, k)
         if per_shell:
             spectrum = spectrum * basis.size.prod().reciprocal() * math.tau / k.where(k > 0, 1)
         if forced is not None:
             forcing = _forcing_on(basis, forced, forcing)
-        rate = as_values("damping", damping, k) + as_values("viscosity", viscosity, k) * k**2
+        rate = as_reals("damping", damping, k) + as_reals("viscosity", viscosity, k) * k**2
         require(rate > 0, "damping + viscosity |k|² must be positive.")
         frequency = basis.frequency if basis.oscillates else None
         noise = (4 * rate * spectrum).sqrt()
@@ -101,7 +101,7 @@ class LinearFlow(SpectralFlow):
         `dw = ((-damping + i rotation) w + forcing) dt + noise (dW₁ + i dW₂)`: equation (4) of Mohamad and
         Majda (2018). `noise` is per component, and positive `rotation` is anticlockwise.
         """
-        process = OrnsteinUhlenbeck(1, damping, math.sqrt(2) * as_values("noise", noise), rotation, forcing)
+        process = OrnsteinUhlenbeck(1, damping, math.sqrt(2) * as_reals("noise", noise), rotation, forcing)
         return LinearFlow(UniformBasis(size).to(process.damping), process)
 
     def with_background(
@@ -113,7 +113,7 @@ class LinearFlow(SpectralFlow):
     ) -> "LinearFlow":
         """This flow plus a `uniform` one, which becomes the last mode."""
         size = self.basis.size
-        damping, noise = as_values("damping", damping, size), as_values("noise", noise, size)
+        damping, noise = as_reals("damping", damping, size), as_reals("noise", noise, size)
         return self + LinearFlow.uniform(damping, noise, rotation, forcing, size.tolist())
 
     def truncated(self, kmax: int) -> "LinearFlow":

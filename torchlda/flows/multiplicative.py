@@ -8,7 +8,7 @@ from torchlda.errors import InputError
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, standard_deviation
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.tensors.layout import as_values, register, require, to_complex, to_real, twice
+from torchlda.tensors.layout import as_reals, register, require, to_complex, to_real, twice
 
 REACH = 12.0  # tables span this many standard deviations either way
 STANDARD_VALUES = 961
@@ -45,7 +45,7 @@ class MultiplicativeFlow(SpectralFlow):
         rate = linear.process.tendency(linear.domain.new_zeros(())).rate
         super().__init__(linear.basis, dt=MEMORY_SHARE / float(rate.detach().abs().max()))
         self.linear, self.batch_shape = linear, linear.batch_shape
-        x, p = as_values("values", values).detach().cpu().double(), as_values("density", density).detach().cpu()
+        x, p = as_reals("values", values).detach().cpu().double(), as_reals("density", density).detach().cpu()
         if x.ndim != 1 or len(x) < 3 or p.shape not in (x.shape, (self.width, *x.shape)):
             raise InputError(f"Expected values [G], and a density [G] or [{self.width}, G], not {list(p.shape)}.")
         require((x.diff() > 0).all() & (p >= 0).all(), "values must increase, and the density not be negative.")

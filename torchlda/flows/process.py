@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchlda.errors import InputError
 from torchlda.flows.forcing import Forcing, FunctionForcing, HarmonicForcing
 from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, join, register, require, squared, widen
+from torchlda.tensors.layout import Values, as_reals, join, register, require, squared, widen
 from torchlda.tensors.records import Record
 
 R = TypeVar("R", bound=Record)
@@ -141,10 +141,8 @@ class OrnsteinUhlenbeck(LinearProcess):
         for name, values in given.items():
             if values is None:
                 self.register_buffer(name, None)
-            elif (tensor := as_values(name, values, like)).is_complex():
-                raise InputError(f"{name} must be real.")
             else:
-                register(self, name, tensor)
+                register(self, name, as_reals(name, values, like))
         require(self.damping > 0, "damping must be positive, or the process has no equilibrium.")
         require(self.noise >= 0, "noise must not be negative.")
         self._terms = _terms(forcing, self.damping)

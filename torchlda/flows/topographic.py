@@ -11,7 +11,7 @@ from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.spectral.families import IncompressibleBasis, SweepBasis
 from torchlda.tensors.draws import batch_shape, complex_noise
-from torchlda.tensors.layout import Values, as_values, join, register, require
+from torchlda.tensors.layout import Values, as_reals, join, register, require
 
 # The noise on v₁ and v₂, that on the other vₖ times k², and that on u, each times √2.
 REGIMES = {1: (1.0, 0.5, 1.0, 0.5), 2: (0.25, 0.25, 0.5, 1.0)}
@@ -61,17 +61,17 @@ class TopographicFlow(SpectralFlow):
     ) -> None:
         super().__init__(IncompressibleBasis((kmax, 0)) + SweepBasis(axis=0), dt=dt)
         k = torch.arange(1.0, kmax + 1)
-        theta = math.pi * (3 - math.sqrt(5)) * k[2:] if phases is None else as_values("phases", phases)
+        theta = math.pi * (3 - math.sqrt(5)) * k[2:] if phases is None else as_reals("phases", phases)
         if theta.shape != k[2:].shape:
             raise InputError(f"phases needs one angle for each k from 3 to {kmax}, not shape {list(theta.shape)}.")
         small = torch.complex(theta.sin(), -theta.cos()) / (4 * k[2:] ** roughness)
         register(self, "topography", torch.cat([torch.tensor(heights)[:kmax] * (1 - 1j) / 2, small, torch.zeros(1)]))
 
         given = {"regime": regime, "beta": beta, "damping": damping, "noise": noise, "spread": spread}
-        values = {name: as_values(name, value) for name, value in given.items() if value is not None}
+        values = {name: as_reals(name, value) for name, value in given.items() if value is not None}
         for name, value in values.items():
-            if value.is_complex() or value.shape[-1:] not in ((), (1,), (kmax + 1,)):
-                raise InputError(f"{name} must be real: a number, [batch, 1], or one for each of the {kmax + 1} modes.")
+            if value.shape[-1:] not in ((), (1,), (kmax + 1,)):
+                raise InputError(f"{name} must be a number, [batch, 1], or one for each of the {kmax + 1} modes.")
         require((values["regime"] == 1) | (values["regime"] == 2), "regime must be 1 or 2.")
         require((values["damping"] >= 0).all() & (values["noise"] >= 0).all(), "damping and noise cannot be negative.")
         self.batch_shape = batch_shape(*(value.shape[:-1] for value in values.values()))

@@ -11,7 +11,7 @@ from torchlda.errors import InputError
 from torchlda.flows.base import Flow, at_points
 from torchlda.spectral.lattice import Grid
 from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, register, require
+from torchlda.tensors.layout import Values, as_reals, register, require
 
 
 class TwoModeFlow(Flow):
@@ -35,9 +35,9 @@ class TwoModeFlow(Flow):
         self, start: Values = (1.0, 0.0, 0.0, 0.0), spread: Values = 1.0, wavenumbers: tuple[int, int, int] = (1, 1, 1)
     ) -> None:
         super().__init__(4, names=["u0", "u1", "v1", "h1"])
-        self.to(start := as_values("start", start))
+        self.to(start := as_reals("start", start))
         register(self, "start", start)
-        register(self, "spread", as_values("spread", spread, start))
+        register(self, "spread", as_reals("spread", spread, start))
         if start.shape[-1:] != (4,) or self.spread.shape[-1:] not in ((), (1,), (4,)) or len(wavenumbers) != 3:
             raise InputError("start must have 4 values, spread 1 or 4, and wavenumbers 3.")
         require(self.spread >= 0, "spread must not be negative.")

@@ -13,7 +13,7 @@ from torchlda.flows.equation import euler, runge_kutta
 from torchlda.particles.carrier import Carrier
 from torchlda.particles.tracers import Tracers
 from torchlda.tensors.draws import batch_shape, complex_noise
-from torchlda.tensors.layout import Values, as_real, as_values, join, register, require, to_complex, to_real
+from torchlda.tensors.layout import Values, as_real, as_reals, join, register, require, to_complex, to_real
 
 PLASTIC = 1.324717957244746  # its inverse powers step through a square evenly, for any count
 SCHEMES = {"runge-kutta": runge_kutta, "euler": euler}
@@ -67,8 +67,8 @@ class Carried(Carrier):
             require(like.isfinite(), "The flow's domain is not periodic, so tracers cannot fill it: give positions.")
             steps = torch.arange(count, dtype=torch.float64)[:, None] * PLASTIC ** -torch.arange(1.0, 3.0)
             positions = (0.5 + steps).frac().to(like) * like
-        register(self, "start", as_values("positions", positions, like))
-        register(self, "spread", as_values("spread", spread, like))
+        register(self, "start", as_reals("positions", positions, like))
+        register(self, "spread", as_reals("spread", spread, like))
         if self.start.shape[-2:] != (count, 2) or self.spread.shape[-1:] not in ((), (1,)):
             raise InputError(f"positions must end in {[count, 2]}, and spread be a number or [batch, 1].")
         self.tracers, self.scheme = tracers, SCHEMES[scheme]

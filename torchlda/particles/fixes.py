@@ -14,7 +14,7 @@ from torchlda.particles.measurements import Measurements
 from torchlda.particles.observations import Observations
 from torchlda.particles.sensors import Reading, Sensor
 from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, register, require, widen
+from torchlda.tensors.layout import Values, as_reals, register, require, widen
 from torchlda.tensors.periodic import inside
 
 
@@ -37,7 +37,7 @@ class Fixes(Sensor):
         if angle_error is None:
             self.register_buffer("angle_error", None)
             return
-        register(self, "angle_error", angles := as_values("angle_error", angle_error))
+        register(self, "angle_error", angles := as_reals("angle_error", angle_error))
         require((angles > 0) & (angles < torch.pi), "angle_error must be positive, and in radians.")
         if {angles.shape[-1:], self.error.shape[-1:]} - {(), (1,)}:
             raise InputError("With angles, each error must be one number, or one for each experiment as [batch, 1].")

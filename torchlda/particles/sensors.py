@@ -12,7 +12,7 @@ from torchlda.flows.base import Flow, Lengths, as_periods, as_places
 from torchlda.particles.measurements import Measurements
 from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.layout import Values, as_real, as_values, register, require, twice, widen
+from torchlda.tensors.layout import Values, as_real, as_reals, register, require, twice, widen
 from torchlda.tensors.records import Record
 
 
@@ -75,7 +75,7 @@ class Sensor(nn.Module):
         periods: Lengths | None = None,
     ) -> None:
         super().__init__()
-        register(self, "error", as_values("error", error))
+        register(self, "error", as_reals("error", error))
         require(self.error > 0, "error must be positive.")
         index = None if operator is None or callable(operator) else _as_index(operator)
         self.operator = operator if callable(operator) else None

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchlda.errors import InputError
 from torchlda.flows.process import LinearProcess
 from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, register, require
+from torchlda.tensors.layout import Values, as_reals, register, require
 
 
 class Tracers(nn.Module):
@@ -32,7 +32,7 @@ class Tracers(nn.Module):
             raise InputError(f"count must be a positive whole number, not {count}.")
         if slip is not None and slip.modes != count:
             raise InputError(f"slip needs one mode for each of the {count} tracers, but has {slip.modes}.")
-        register(self, "noise", as_values("The tracers' noise", noise))
+        register(self, "noise", as_reals("The tracers' noise", noise))
         require(self.noise >= 0, "The tracers' noise must not be negative.")
         if self.noise.shape[-1:] not in ((), (1,), (count,)):
             raise InputError(

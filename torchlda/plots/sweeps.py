@@ -15,6 +15,8 @@ def plot_panels(points: pd.DataFrame, x_label: str, log: str) -> Figure:
     figure = Figure((3.3 * len(columns) + 2, 2.9 * len(rows) + 0.3), layout="constrained")
     panels = figure.subplots(len(rows), len(columns), squeeze=False, sharex=True, sharey=points.quantity.nunique() == 1)
     ordered = pd.api.types.is_numeric_dtype(points.x)
+    if not ordered:
+        points, log = points.assign(x=[str(x) for x in points.x]), log.replace("x", "")
     for axis in log:
         points = points[points[axis] > 0]
 

@@ -83,6 +83,13 @@ def as_values(name: str, values: Values, like: Tensor | None = None) -> Tensor:
     return values
 
 
+def as_reals(name: str, values: Values, like: Tensor | None = None) -> Tensor:
+    """`as_values`, for what cannot be complex."""
+    if (values := as_values(name, values, like)).is_complex():
+        raise InputError(f"{name} must be real.")
+    return values
+
+
 def as_floats(values: Tensor) -> Tensor:
     """A tensor, array or list as a tensor that is not of whole numbers. It may hold NaN."""
     values = torch.as_tensor(values)

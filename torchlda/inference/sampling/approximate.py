@@ -15,7 +15,7 @@ from torchlda.inference.sampling.mcmc import chosen, metropolis, rows_times
 from torchlda.inference.sampling.priors import Prior, require_prior
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.layout import Values, as_values, require
+from torchlda.tensors.layout import Values, as_reals, require
 
 FEWEST_DISTINCT = 20
 Simulate = Callable[[Tensor, Generators], Tensor]
@@ -159,7 +159,7 @@ def smc_abc(
         raise InputError("Need 2 or more particles, a step, 0 < share < 1, 0 ≤ threshold ≤ 1 and tolerance ≥ 0.")
     members = _drawn(prior, particles, generator, batch)
     if jump is not None:
-        jump = as_values("jump", jump, members)
+        jump = as_reals("jump", jump, members)
         require(jump > 0, "jump must be positive.")
         if jump.shape[-1:] not in ((), (1,), (prior.width,)):
             raise InputError(f"jump must be one number or {prior.width}, not {jump.shape[-1]}.")

@@ -12,7 +12,7 @@ from torchlda.errors import InputError
 from torchlda.filters.linalg import cholesky, root
 from torchlda.tensors import draws
 from torchlda.tensors.draws import Generators
-from torchlda.tensors.layout import Values, as_floats, as_values, register, require
+from torchlda.tensors.layout import Values, as_floats, as_reals, register, require
 from torchlda.tensors.records import Record
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -84,7 +84,7 @@ class Sampler(nn.Module):
         if not callable(log_density):
             raise InputError(f"log_density must be a function, not {type(log_density).__name__}.")
         self.log_density = log_density
-        register(self, "step", torch.atleast_1d(as_values("step", step)))
+        register(self, "step", torch.atleast_1d(as_reals("step", step)))
         if self.step.shape[-1] != 1:
             raise InputError("step must be a number, or [batch, 1]. For one for each value, give a preconditioner.")
         require(self.step > 0, "step must be positive.")
@@ -220,7 +220,7 @@ def _usable(point: Point) -> Tensor:
 
 
 def _root_of(preconditioner: Tensor) -> Tensor:
-    matrix = as_values("preconditioner", preconditioner)
+    matrix = as_reals("preconditioner", preconditioner)
     matrix = matrix.diag() if matrix.ndim == 1 else matrix
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise InputError(f"preconditioner must be a square matrix or its diagonal, not {list(matrix.shape)}.")

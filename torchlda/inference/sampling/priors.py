@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlda.errors import InputError
 from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, register, require
+from torchlda.tensors.layout import Values, as_reals, register, require
 
 
 class Prior(nn.Module, ABC):
@@ -57,10 +57,8 @@ def require_prior(name: str, given: object) -> Prior:
 
 class _TwoVectors(Prior):
     def __init__(self, **named: Values) -> None:
-        vectors = [torch.atleast_1d(as_values(name, given)) for name, given in named.items()]
+        vectors = [torch.atleast_1d(as_reals(name, given)) for name, given in named.items()]
         shape = batch_shape(*(vector.shape for vector in vectors))
-        if any(vector.is_complex() for vector in vectors):
-            raise InputError(f"{' and '.join(named)} must be real.")
         super().__init__(shape[-1])
         self.to(vectors[0].device, torch.result_type(*vectors))
         for name, vector in zip(named, vectors, strict=True):
