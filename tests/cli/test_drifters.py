@@ -37,6 +37,14 @@ def test_inspect(tracks, capsys):
     }
 
 
+def test_inspect_shows_the_longitudes_the_short_way_round(tracks, capsys):
+    tracks.assign(lon=(tracks.lon - tracks.lon.min() + 359.99) % 360 - 180).to_csv("tracks.csv", index=False)
+    assert main(["inspect", "tracks.csv"]) == 0
+    shown = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
+    width = tracks.lon.max() - tracks.lon.min()
+    assert [float(shown["lon_min"]), float(shown["lon_max"])] == pytest.approx([179.99, 179.99 + width])
+
+
 def test_assimilate_with_flags(tracks, tmp_path, capsys):
     flags = [
         "--region",

@@ -159,3 +159,10 @@ def test_a_models_calendar_keeps_the_time_between_fixes():
     with pytest.warns(lda.InputWarning, match="noleap"):
         fixes = lda.read_tracks(xr.Dataset(FLAT).isel(obs=[0, 1, 2]).assign(time=time)).fixes
     assert fixes.time.diff().dt.days.tolist()[1:] == [1, 1]
+
+
+def test_flags_on_a_dimension_of_their_own_are_read():
+    parts = {"LONGITUDE": 5 + 0.01 * np.arange(4), "LATITUDE": np.full(4, 60.0)}
+    dataset = xr.Dataset({"POSITION_QC": ("POSITION", [1, 4, 1, 1])}, parts)
+    tracks = lda.read_tracks(dataset.assign_coords(TIME=pd.date_range("2024", periods=4, freq="h")))
+    assert (tracks.dropped, tracks.fixes.lon.tolist()) == ({"flagged bad": 1}, pytest.approx([5, 5.02, 5.03]))

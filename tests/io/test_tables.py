@@ -38,6 +38,12 @@ def timed(header, layout, hours=0):
     return f"id,{header},lon,lat\n" + "".join(f"{i},{t},{x},{y}\n" for (i, _, x, y), t in zip(ROWS, times, strict=True))
 
 
+def in_parts(header, layout, size):
+    """The same table, with what the positions have beyond 68°W and 48°N in parts of which `size` make a degree."""
+    places = (layout.format(size * (-float(x) - 68), size * (float(y) - 48)) for *_, x, y in ROWS)
+    return f"id,time,{header}\n" + "".join(f"{r[0]},{r[1]},{place}\n" for r, place in zip(ROWS, places, strict=True))
+
+
 SAME = {
     "plain": PLAIN,
     "byte-order mark": PLAIN.encode("utf-8-sig"),
@@ -82,6 +88,18 @@ SAME = {
     "minutes": PLAIN.replace("-68.75", "68°45'W").replace("48.25", "N 48 15 00"),
     "degrees west": PLAIN.replace("lon", "lon (°W)").replace("-68", "68"),
     "hemisphere column": PLAIN.replace("lon", "E/W,lon").replace("-68", "W,68"),
+    "hemisphere in words": PLAIN.replace("lon", "Lon Hemi,lon").replace("-68", "Ｗest.,68"),
+    "velocities called EW": PLAIN.replace("lon", "EW,lon").replace("-68", "0.2,-68"),
+    "west in the name": PLAIN.replace("lon,lat", "LonW,LatN").replace("-68", "68"),
+    "west first": PLAIN.replace("lon", "West longitude").replace("-68", "68"),
+    "columns of minutes": in_parts("lon_deg,lon_min,lat_min,lat_deg", "-68,{0:.1f},{1:.1f},48", 60),
+    "columns of seconds": in_parts("LonDeg,LonSec,LatDeg,LatSec,EW", "68,{0:.0f},48,{1:.0f},W", 3600),
+    "Spotter's card": in_parts("long(deg),long(min*1e5),lat(deg),lat(min*1e5)", "-68,-{0:.0f},48,{1:.0f}", 6e6),
+    "a least latitude": PLAIN.replace("lon", "lat_min,lon").replace("-68", "48,-68"),
+    "column of AM or PM": timed("date,time,AM/PM", "%Y-%m-%d,%I:%M,%p"),
+    "AM or PM beside a date and time": timed("time,ampm", "%Y-%m-%d %I:%M:%S,%p"),
+    "AM or PM beside the hour": timed("year,month,day,hour,AM/PM", "%Y,%m,%d,%I,%p"),
+    "MM and mm": timed("YYYY,MM,DD,hh,mm", "%Y,%m,%d,%H,%M"),
     "twelve hours": timed("time", "%b %d %Y %I:%M %p"),
     "ctime": timed("time", "%a %b %d %H:%M:%S %Y"),
     "French": timed("time", "%d sept. %Y %Hh%M"),
@@ -152,6 +170,9 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
         (b"PAR1" + bytes(40), "cannot be read as Parquet"),
         (timed("date,time", "%Y-%m-%d,46800"), "--units time=seconds"),
         (PLAIN.replace(":00,", ":00 CST,"), "zone 'CST' is not clear"),
+        (PLAIN.replace("time", "Time (SGT)"), "zone 'SGT' is not clear.*--units time="),
+        (timed("time,timezone", "%Y-%m-%d %H:%M,NDT"), "zone 'NDT' is not clear"),
+        (PLAIN.replace("lon", "EW,lon").replace("-68", "O,68"), "hemisphere 'O', under EW, is not clear"),
         (PLAIN.replace("lon,lat", "x,y"), "no units. Give --units x=m.*--crs"),
         ("time,lon,lat\n44087.5,2,3\n44087.6,2,3\n", "days since 1899-12-30"),
     ],
@@ -244,6 +265,14 @@ def test_a_folders_other_files_are_passed_over(read, tmp_path):
     (tmp_path / "README.txt").write_text("Drifters from the cruise.")
     with pytest.warns(lda.InputWarning, match="README.txt"):
         pd.testing.assert_frame_equal(lda.read_tracks(tmp_path).fixes, EXPECTED)
+
+
+def test_a_folder_of_notes_points_to_the_tracks_below(read, tmp_path):
+    (tmp_path / "cruise").mkdir()
+    read(PLAIN, "cruise/tracks.csv")
+    (tmp_path / "notes.csv").write_text("name,notes\n007,lost\n")
+    with pytest.raises(lda.InputError, match=r"for the tracks in .*cruise, name it"):
+        lda.read_tracks(tmp_path)
 
 
 def test_parquet_keeps_long_ids_beside_missing_ones(tmp_path, monkeypatch):

@@ -40,7 +40,11 @@ def inspect(options: Namespace) -> None:
     if options.json:
         print(json.dumps(tracks.summary()))
         return
-    rows = tracks.summary() | {"dropped": _dropped(tracks) or "nothing", "kind": "sea ice" if tracks.ice else None}
+    rows = {name: value for name, value in tracks.summary().items() if name != "dropped"}
+    if tracks.origin is None and len(lon := tracks.fixes.lon):
+        lon = min((lon + 180) % 360 - 180, lon % 360, key=lambda x: round(x.max() - x.min(), 6))  # for the date line
+        rows |= {"lon_min": round(lon.min(), 8), "lon_max": round(lon.max(), 8)}
+    rows |= {"dropped": _dropped(tracks) or "nothing", "kind": "sea ice" if tracks.ice else None}
     rows["also read"] = ", ".join(name for name in MEASURED if name in tracks.fixes) or None
     table({name: value for name, value in rows.items() if value is not None})
 

@@ -11,13 +11,13 @@ import pandas as pd
 from torchlda.errors import InputError, InputWarning
 from torchlda.io import units, zones
 from torchlda.io.columns import Column
-from torchlda.io.numerals import as_labels, as_numbers
+from torchlda.io.numerals import as_labels, as_numbers, as_words
 from torchlda.io.times import from_seconds, parse_times
 
 
 def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Series:
     """From one column, from a date and a time of day, or from the year and its parts."""
-    columns = _with_zone(columns)
+    columns = _with_half_day(_with_zone(columns))
     time, date = columns.get("time") or columns.get("date"), columns.get("date")
     clock = next((columns[role] for role in ("time", "clock") if role in columns and _is_clock(columns[role])), None)
     given = set(columns).issuperset
@@ -42,13 +42,30 @@ def _with_zone(columns: Mapping[str, Column]) -> Mapping[str, Column]:
     """With the zone that a column of its own names as the unit of the times that have none."""
     named = list(as_labels(columns["zone"].values).categories) if "zone" in columns else []
     bare = {role: x for role, x in columns.items() if role in ("time", "date", "clock", "hour") and not x.unit}
-    if not named or not bare or not all(map(zones.zone_named, named)):
+    if not named or not bare or not all(map(_is_zone, named)):
         return columns
     if len(named) > 1:
         raise InputError(
             f"its times are in several zones, such as {named[0]} and {named[1]}. Add the zone to each time."
         )
     return {**columns, **{role: replace(x, unit=named[0]) for role, x in bare.items()}}
+
+
+def _with_half_day(columns: Mapping[str, Column]) -> Mapping[str, Column]:
+    """With the AM or PM of a column of its own as part of the times of day."""
+    if "half_day" not in columns:
+        return columns
+    half, changed = as_words(columns["half_day"].values).str.extract("^([ap])m?$")[0], dict(columns)
+    for role in columns.keys() & {"time", "date", "clock", "hour"}:
+        column = columns[role]
+        texts = _with_colons(column) if role != "date" and _is_clock(column) else _texts(column.values)
+        if (timed := texts.str.contains(r"\d:\d\d(?:\.\d+)?$").fillna(False) & half.notna()).any():
+            changed[role] = replace(column, values=texts.mask(timed, texts + " " + half + "m"))
+        elif role == "hour":
+            hour, late = as_numbers(column.values, small=True), half.isin(["p"]).to_numpy(bool)
+            hours = pd.Series(hour % 12 + 12 * late).where(half.notna() & (hour < 13), hour)
+            changed[role] = replace(column, values=hours)
+    return changed
 
 
 def _seconds(column: Column) -> np.ndarray:
@@ -72,7 +89,11 @@ def _parse(column: Column, order: str | None) -> pd.Series:
 
 
 def _zone(column: Column | None) -> str:
-    return column.unit if column and (zones.zone_named(column.unit) or column.unit.upper() in zones.SHARED) else ""
+    return column.unit if column and _is_zone(column.unit) else ""
+
+
+def _is_zone(text: str) -> bool:
+    return bool(zones.zone_named(text)) or zones.is_unclear(text)
 
 
 def _texts(values: pd.Series) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import pandas as pd
 import pyproj
@@ -51,12 +52,17 @@ def assign(available: Collection[str], hints: Hints) -> dict[str, str]:
     """The name that fills each role, as far as the `hints` and the names themselves tell."""
     given = {role: name for role, wish in hints.columns.items() if (name := named(wish, available))}
     free = [name for name in available if name not in given.values()]
+    parts = {role: name for name in free if (role := names.part_of_degree(name))}
+    free = [name for name in free if name not in parts.values()]
     found = {role: name for role in names.SPELLINGS if role not in hints.columns and (name := _best(role, free))}
+    for before, name in pairwise(["", *free]):
+        if name.strip().lower() == "mm":  # as in YYYY MM DD hh mm
+            found.setdefault("minute" if before == found.get("hour") else "month", name)
     if "x" in given or "y" in given:
         found = {role: name for role, name in found.items() if role not in ("lon", "lat")}
     if "time" in given:
         found = {role: name for role, name in found.items() if role not in ("clock", *TIME_PARTS)}
-    return found | given
+    return found | parts | given
 
 
 def named(wish: str, available: Iterable[str]) -> str | None:

@@ -46,6 +46,9 @@ def from_dataset(dataset: xr.Dataset, label: str, hints: Hints) -> Table:
     pair = ("lon", "lat") if "lon" in roles and "lat" in roles else ("x", "y")
     variables = {role: _joined(dataset.variables[name], role) for role, name in roles.items()}
     layout = _layout(dataset, variables[pair[0]], variables[pair[1]], variables.get("time"))
+    # OceanSITES gives the flags a dimension of their own.
+    if (flags := variables.get("quality")) is not None and flags.ndim == 1 and flags.shape == variables[pair[0]].shape:
+        variables["quality"] = xr.Variable(variables[pair[0]].dims, flags.values, flags.attrs)
 
     def pick(role: str) -> Column:
         variable, values = variables[role], layout.spread(variables[role])

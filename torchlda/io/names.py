@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from torchlda.io import zones
 
+_HEMISPHERE = ("hemisphere", "hemi", "hem", "direction", "dir", "ref")
 # The spellings of each, best first, in lower case and without separators.
 SPELLINGS = {
     "lon": ["longitude", "lon", "long", "lng", "lon360", "longitud", "lons", "laengengrad", "langengrad"],
@@ -25,6 +26,7 @@ SPELLINGS = {
     "hour": ["hour", "hr", "hh"],
     "minute": ["minute", "min", "mn"],
     "second": ["second", "sec", "ss"],
+    "half_day": ["ampm", "meridiem"],
     "day_of_year": ["doy", "dayofyear", "yearday", "yday", "jday", "julianday"],
     "day_of_fix": ["posdoy"],
     "id": [
@@ -35,8 +37,14 @@ SPELLINGS = {
     ],
     "x": ["x", "easting", "xstere", "xpos", "posx", "xposition", "xcoord", "utmx"],
     "y": ["y", "northing", "ystere", "ypos", "posy", "yposition", "ycoord", "utmy"],
-    "east_west": ["ew", "lonhemisphere", "lonhem", "londir"],
-    "north_south": ["ns", "lathemisphere", "lathem", "latdir"],
+    "east_west": [
+        *("ew", "eastwest", "ewindicator"),
+        *(name + end for name in ("lon", "long", "longitude") for end in (*_HEMISPHERE, "ew")),
+    ],
+    "north_south": [
+        *("ns", "northsouth", "nsindicator"),
+        *(name + end for name in ("lat", "latitude") for end in (*_HEMISPHERE, "ns")),
+    ],
     "u_wind": [
         *("u10", "10u", "uwind", "windu", "eastwardwind", "uwnd", "uas", "u10m", "windeast", "windu10"),
         *("iwinde0layer", "xwind", "u"),
@@ -89,6 +97,28 @@ def is_numbering(name: str) -> bool:
 def is_floe(name: str) -> bool:
     """Whether `name` is like "floe_id"."""
     return _words(name)[:1] in (["floe"], ["floeid"])
+
+
+def compass(name: str) -> set[str]:
+    """The points of the compass that `name` has as words.
+
+    >>> compass("LonW"), compass("South latitude"), compass("lon")
+    ({'w'}, {'s'}, set())
+    """
+    return {word[0] for word in _words(name) if re.fullmatch("n(orth)?|s(outh)?|e(ast)?|w(est)?", word)}
+
+
+def part_of_degree(name: str) -> str | None:
+    """The role of a column that holds only the minutes or the seconds of a coordinate.
+
+    >>> part_of_degree("lat(min*1e5)"), part_of_degree("LonSec"), part_of_degree("lat (deg min)")
+    ('lat_minutes', 'lon_seconds', None)
+    """
+    words = [word for word in _words(re.sub(r"[(\[]|\*.*", " ", name[:200])) if word not in ("gps", "decimal")]
+    if len(words) != 2 or not (part := re.fullmatch(r"(min(?:ute)?s?)|sec(?:ond)?s?", words[1])):
+        return None
+    axis = next((axis for axis in ("lon", "lat") if words[0] in SPELLINGS[axis]), None)
+    return axis and f"{axis}_{'minutes' if part[1] else 'seconds'}"
 
 
 def every(role: str, names: Iterable[object]) -> list[tuple[str, str]]:

@@ -78,6 +78,15 @@ def as_labels(cells: pd.Series) -> pd.Categorical:
     return labels[codes]
 
 
+def as_words(cells: pd.Series) -> pd.Series:
+    """`cells` as plain text in lower case and without full stops, to compare with known words.
+
+    >>> as_words(pd.Series(["P.M.", "Ｗest"])).tolist()
+    ['pm', 'west']
+    """
+    return pd.Series(as_labels(cells)).astype("string").str.normalize("NFKC").str.lower().str.replace(".", "")
+
+
 def _each(cells: pd.Series, convert: Callable[[str], float]) -> np.ndarray:
     values = cells.to_numpy(object)
     return _finite(np.fromiter((x if isinstance(x, float) else convert(str(x)) for x in values), float, len(values)))

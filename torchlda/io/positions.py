@@ -1,29 +1,37 @@
 """Longitude and latitude, from degrees or from planar x and y."""
 
+import re
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import pyproj
 
 from torchlda.errors import InputError
-from torchlda.io import units
+from torchlda.io import names, units
 from torchlda.io.columns import Column, Table
 from torchlda.io.hints import Hints
-from torchlda.io.numerals import as_degrees, as_labels, as_numbers
+from torchlda.io.numerals import as_degrees, as_numbers, as_words
 
 # Tracks with no place on the Earth are put on the equator, where this projection keeps their distances.
 PLANE = pyproj.Proj(proj="merc", lon_0=0, lat_ts=0, ellps="WGS84")
 WIDEST_PLANE = 2e7  # m
 FILLS = (-999.0, -9999.0, -99999.0, -999999.0)
+# For each axis: the role of a column of hemispheres, and the words for the positive and the negative one.
+HEMISPHERES = {
+    "lon": ("east_west", ("e", "east"), ("w", "west")),
+    "lat": ("north_south", ("n", "north"), ("s", "south")),
+}
 
 
 def positions(table: Table, hints: Hints) -> dict[str, np.ndarray]:
     """`lon` and `lat`; or `x` and `y` in metres, if nothing says where on the Earth they are."""
     columns = table.columns
     geographic = "lon" in columns and "lat" in columns
-    east, north = (columns[role] for role in (("lon", "lat") if geographic else "xy"))
+    roles = ("lon", "lat") if geographic else ("x", "y")
+    east, north = (columns[role] for role in roles)
     if not units.is_length(east.unit) if geographic else units.is_degrees(east.unit):
-        lon, lat = _degrees(east, columns.get("east_west"), "EW"), _degrees(north, columns.get("north_south"), "NS")
-        return {"lon": lon, "lat": lat}
+        return {axis: _degrees(columns, role, axis) for role, axis in zip(roles, HEMISPHERES, strict=True)}
     x, y = as_numbers(east.values), as_numbers(north.values)
     x, y = np.where((x == y) & np.isin(x, FILLS), np.nan, [x, y])
     stated = [east.unit or north.unit, north.unit or east.unit]
@@ -76,13 +84,39 @@ def _projection(text: str) -> pyproj.CRS:
         raise InputError(f"--crs must be a projection, like EPSG:3413 or a PROJ string, not {text!r}.") from None
 
 
-def _degrees(column: Column, hemisphere: Column | None, letters: str) -> np.ndarray:
-    degrees, unit = as_degrees(column.values, letters), column.unit.lower()
+def _degrees(columns: Mapping[str, Column], role: str, axis: str) -> np.ndarray:
+    """The column of this `role` as signed degrees along the `axis`, which is lon or lat."""
+    column, (hemisphere, forward, backward) = columns[role], HEMISPHERES[axis]
+    degrees, unit = as_degrees(column.values, (forward[0] + backward[0]).upper()), column.unit.lower()
     if unit in ("rad", "radian", "radians"):
         return np.degrees(degrees)
-    if hemisphere:
-        return np.where(as_labels(hemisphere.values).isin([letters[1], letters[1].lower()]), -abs(degrees), degrees)
-    backward = {"EW": ("w", "west"), "NS": ("s", "south")}[letters]
+    if not np.nansum(degrees % 1):  # beside decimal degrees, lat_min is a minimum
+        for part, size in (f"{axis}_minutes", 60), (f"{axis}_seconds", 3600):
+            degrees = _with_part(degrees, columns[part], size) if part in columns else degrees
+    if hemisphere in columns and (signs := _signs(columns[hemisphere], forward, backward)) is not None:
+        return np.where(np.signbit(degrees), degrees, signs * degrees)
     bare = unit.removeprefix("degrees").removeprefix("degree").removeprefix("deg").strip("°_ ")
+    turned = bare in backward or (not bare and names.compass(column.name) == {backward[0]})
     # A column headed "°W" that has negative numbers already follows the usual signs.
-    return -degrees if bare in backward and (degrees < 0).sum() <= (degrees > 0).sum() else degrees
+    return -degrees if turned and (degrees < 0).sum() <= (degrees > 0).sum() else degrees
+
+
+def _with_part(degrees: np.ndarray, part: Column, size: int) -> np.ndarray:
+    """`degrees` plus a `part`, of which `size` make a degree. A minus on either is that of the whole."""
+    scale = re.search(r"\* ?1e(\d)", part.name)  # Spotter's minutes are whole numbers
+    share = as_numbers(part.values, small=True) / size / 10 ** int(scale[1] if scale else 0)
+    whole = abs(degrees) + np.where(abs(share) <= 1, abs(share), np.nan)
+    return np.where(np.signbit(degrees) | (share < 0), -whole, whole)
+
+
+def _signs(column: Column, forward: tuple[str, ...], backward: tuple[str, ...]) -> np.ndarray | None:
+    """What a column of hemispheres says, with NaN where that is in doubt. One of numbers is something else."""
+    labels = as_words(column.values)
+    ahead, behind = labels.isin(forward).to_numpy(bool), labels.isin(backward).to_numpy(bool)
+    words = labels[labels.notna() & np.isnan(as_numbers(column.values, small=True)) & ~ahead & ~behind]
+    if len(words) > (ahead | behind).sum():
+        found, plus, minus = (text.upper() for text in (words.iloc[0][:40], forward[0], backward[0]))
+        raise InputError(f"the hemisphere {found!r}, under {column.name}, is not clear. Write {plus} or {minus}.")
+    if behind.any():
+        return np.select([ahead, behind], [1, -1], np.nan)
+    return np.ones(len(labels)) if ahead.any() else None

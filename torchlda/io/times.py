@@ -32,7 +32,7 @@ def parse_times(values: pd.Series, unit: str = "", order: str | None = None, cal
         order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
     """
     zone = zones.zone_named(unit)
-    if unit.upper() in zones.SHARED:
+    if zones.is_unclear(unit):
         raise InputError(f"the time zone {unit!r} is not clear. Give its offset, like --units time=UTC+2.")
     if isinstance(values.dtype, pd.DatetimeTZDtype) or values.dtype.kind == "M":
         if zone and values.dt.tz is None:

@@ -178,7 +178,11 @@ def _gather(
         icy.append(table.ice)
         del table
     if not frames:
-        raise InputError(f"Cannot read {passed[0]}" if passed else "No track files were given.")
+        if not passed:
+            raise InputError("No track files were given.")
+        below = [x for x in Path(str(sources[0][0])).parent.iterdir() if x.is_dir() and _files_in(x)]
+        advice = f" Folders beside a table are not read: for the tracks in {min(below)}, name it." if below else ""
+        raise InputError(f"Cannot read {passed[0]}{advice}")
     for complaint in passed:
         warnings.warn(f"Passed over {complaint}", InputWarning, 4)
     fixes = pd.concat([frame.drop(columns="id") for frame in frames], ignore_index=True)

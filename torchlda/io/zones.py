@@ -16,6 +16,16 @@ _ABBREVIATIONS = "|".join(name for name in (*OFFSETS, *SHARED) if len(name) > 2 
 AT_END = re.compile(rf"(?<=\w)[ _,]+((?:{_ABBREVIATIONS})(?: ?{_SHIFT})?)$", re.IGNORECASE)
 
 
+def is_unclear(text: str) -> bool:
+    """Whether `text` looks like a zone's abbreviation, but is shared or not known.
+
+    >>> is_unclear("AST"), is_unclear("SGT"), is_unclear("CEST"), is_unclear("TEXT")
+    (True, True, False, False)
+    """
+    like = text.upper() in SHARED or re.fullmatch(r"(?!TEXT|INT|FLOAT)[A-Z]{1,4}T|WIB|WITA|MSD", text)
+    return bool(like) and text not in OFFSETS
+
+
 def zone_named(text: str) -> tzinfo | None:
     """The zone that `text` names, like "CEST", "UTC-03:30", "+0200" or "Europe/Oslo", if it is clear."""
     short = text.replace(" ", "").replace("\N{MINUS SIGN}", "-").upper()
