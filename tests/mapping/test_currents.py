@@ -158,6 +158,26 @@ def test_plain_x_and_y_are_kept_and_far_groups_are_mapped_apart():
     assert float(found.u_std[1]) == pytest.approx(float(currents.prior_std), rel=1e-3)
 
 
+def steady_tracks():
+    place, rows = np.random.default_rng(0).normal(0, 5, (2, 5)), []
+    for time in pd.date_range("2024", periods=37, freq="h"):  # a steady flow with no divergence, in km an hour
+        rows.append(pd.DataFrame({"id": range(5), "time": time, "x (km)": place[0], "y (km)": place[1]}))
+        place = place + np.array([0.7 + 0.3 * np.sin(place[1] / 6), 0.35 + 0.3 * np.cos(place[0] / 6)])
+    return pd.concat(rows)
+
+
+def test_groups_so_far_apart_that_the_grid_loses_their_eddies_are_warned_of():
+    near = steady_tracks()
+    far = near.assign(id=near.id + 5, **{name: 2000 - near[name] for name in ("x (km)", "y (km)")})
+    with pytest.warns(lda.InputWarning, match="Map each --region on its own"):
+        lda.map_currents(lda.read_tracks([near, far]), resolution=250)
+
+
+def test_a_resolution_far_finer_than_the_eddies_leaves_no_seams():
+    currents = lda.map_currents(lda.read_tracks(steady_tracks()), resolution=2)
+    assert abs(currents.divergence).max() < 0.15 * abs(currents.vorticity).max()
+
+
 STILL = pd.DataFrame({"time": pd.date_range("2024", periods=30, freq="h"), "lon": 1.0, "lat": 2.0})
 MOVING = STILL.assign(lon=np.arange(30) / 100)
 

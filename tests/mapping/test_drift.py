@@ -129,3 +129,9 @@ def test_on_the_earth_a_steady_current_keeps_its_speed_across_the_date_line():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(lda.InputError, match=message):
         lda.drift(by_hand(np.add, np.add, 0.1), *arguments)
+
+
+def test_a_start_longer_after_the_record_than_it_lasted_is_warned_of():
+    still = by_hand(lambda x, y: 0 * x, lambda x, y: 0 * x, std=0.1)
+    with pytest.warns(lda.InputWarning, match="10 days from any mapped time"):
+        lda.drift(still, 5e5, 0, "2024-05-14", 1, members=2)

@@ -103,6 +103,30 @@ def test_one_fast_logger_does_not_set_the_step():
         require_motion(legs_of(fixes, clock := Clock.of(fixes, 300)), fixes, clock, 10)
 
 
+@pytest.mark.parametrize(
+    ("hours", "step"),
+    [
+        ([*np.arange(0, 36, 1 / 6), *range(36, 49)], 600),
+        ([*np.arange(0, 12, 1 / 6), *range(12, 49)], 3600),
+        ((np.arange(49)[:, None] + np.arange(3) / 60).ravel()[:-2], 3480),
+    ],
+    ids=["slower at the end", "slower for the most part", "bursts"],
+)
+def test_the_whole_of_a_track_is_used_whose_rate_changes(hours, step):
+    clock = Clock.of(fixes := track(hours))
+    legs = legs_of(fixes, clock)
+    assert (clock.dt, legs.seconds.sum()) == (step, pytest.approx(48 * 3600, rel=0.01))
+    assert_allclose(np.hypot(legs.u, legs.v), 0.5)
+
+
+def test_unused_time_is_told_and_so_is_a_step_that_uses_none():
+    fixes = track([*np.arange(0, 12, 1 / 6), *range(12, 49, 6)])
+    with pytest.warns(lda.InputWarning, match="75 % of the tracks' time is in gaps.*--step"):
+        require_motion(legs_of(fixes, clock := Clock.of(fixes)), fixes, clock, 10)
+    with pytest.raises(lda.InputError, match=r"--step is 0\.005 hours, and most fixes are 0\.167 hours apart"):
+        require_motion(legs_of(fixes, clock := Clock.of(fixes, 18)), fixes, clock, 10)
+
+
 def test_a_drifter_between_the_ticks_keeps_every_leg():
     jitter = np.random.default_rng(0).normal(0, 0.02, 48)
     fixes = pd.concat(

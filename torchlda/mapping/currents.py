@@ -58,7 +58,7 @@ def map_currents(
         out: Write the map to this file as it is made, and return it opened. A large map needs this.
         region: Use only the fixes within (west, east, south, north), in degrees; or in metres, on a plain x and y.
         period: Use only the fixes within (start, end), in UTC. Either may be None.
-        resolution: The shortest wavelength for the filter, in km. By default it follows the size of the eddies.
+        resolution: The filter takes no shorter wavelength, in km. By default it follows the size of the eddies.
         step: The time step in hours. By default, the drifters' usual interval.
         wind: If the tracks have the wind, fit the drift that it causes and take that out.
         rotation: If floes have their rotation, take it as evidence of the vorticity.
@@ -105,8 +105,9 @@ class Mapper:
         self.statistics = fit_statistics(data, self.dt, ladder, progress)
         self.scales, self.slip = self.statistics.scales, self.statistics.slip
         data = replace(data, velocity=data.velocity - wind_drift(self.slip, data.wind))
-        side = WAVES_ACROSS * shortest if shortest else tile_side(self.scales)
-        self.periods = cut(data, survey.steps, survey.box, side)
+        usual = tile_side(self.scales)
+        side = WAVES_ACROSS * shortest if shortest else usual
+        self.periods = cut(data, survey.steps, survey.box, side, usual)
         self.grid = _grid(survey, self.scales, side)
         self.findings = summary.Findings(survey, self.statistics)
         self.work = sum(len(period.tiles) * (len(period.steps) + len(period.own)) for period in self.periods)
@@ -141,15 +142,17 @@ def _grid(survey: Survey, scales: Scales, side: float) -> Grid:
     area = float(extent.prod())
     spacing = min(smallest / POINTS_PER_LENGTH, float(extent.max()) / FEWEST_POINTS)
     wanted = max(spacing, math.sqrt(min(area, side**2) / POINTS_PER_TILE))
-    if (spacing := max(wanted, math.sqrt(area / MOST_POINTS))) > 2 * wanted:
+    # One track across the box would visit 15 or more of these cells.
+    scattered = len(((survey.data.position - survey.box[0]) / extent.max() * 16).floor().unique(dim=0)) <= 8
+    if (coarse := max(wanted, math.sqrt(area / MOST_POINTS))) > 2 * (spacing if scattered else wanted):
         message = (
-            f"The tracks are so far apart that the grid has a spacing of {spacing / 1e3:.3g} km, which loses detail."
+            f"The tracks are so far apart that the grid has a spacing of {coarse / 1e3:.3g} km, which loses detail."
         )
         warnings.warn(f"{message} Map each --region on its own.", InputWarning, stacklevel=4)
-    if (values := area / spacing**2 * len(survey.steps)) > MOST_VALUES:
+    if (values := area / coarse**2 * len(survey.steps)) > MOST_VALUES:
         raise InputError(
             f"The map would have {values:.2g} values of each field, and the limit is {MOST_VALUES:.2g}. "
             "Choose a --period, a --region or a longer --step."
         )
-    counts = [max(3, math.ceil(length / spacing) + 1) for length in extent.tolist()]
+    counts = [max(3, math.ceil(length / coarse) + 1) for length in extent.tolist()]
     return Grid(*map(torch.tensor, survey.plane.axes(survey.box.numpy(), counts)))

@@ -1,6 +1,7 @@
 """Where something dropped in a mapped current goes, or came from."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from datetime import datetime
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchlda.errors import InputError
+from torchlda.errors import InputError, InputWarning
 from torchlda.io.cleaning import EARTH
 from torchlda.io.maps import GAP, VELOCITY, between, dimensions, eastward, indices, nearest_inside
 from torchlda.io.positions import PLANE
@@ -128,6 +129,9 @@ class Water:
         """Refuse a start that the map says nothing of. Most are slips, such as a swapped longitude and latitude."""
         places = indices(self.currents, lon, lat)
         if (places != nearest_inside(self.currents, places)).any():
+            if "lat" in self.currents.coords and self.currents.lat.ndim == 2:
+                middle = self.currents.isel({axis: self.currents.sizes[axis] // 2 for axis in "xy"})
+                raise InputError(f"The start is outside the map, whose middle is at {middle.lon:.2f},{middle.lat:.2f}.")
             spans = (
                 f"{axis} {self.currents[axis].values[0]:g} to {self.currents[axis].values[-1]:g}"
                 for axis in self.currents.u.dims[:0:-1]
@@ -137,6 +141,12 @@ class Water:
         if not -(reach := max(self.times[-1], 30 * 86400)) <= time <= self.times[-1] + reach:
             last = self.epoch + pd.Timedelta(seconds=self.times[-1])
             raise InputError(f"The start is far outside the map's time, which is from {self.epoch} to {last}.")
+        if (lag := abs(self._rows(time)[2])) > (mapped := len(self.times) * self.interval):
+            message = (
+                f"The start is {lag / 86400:.3g} days from any mapped time. {mapped / 86400:.3g} days of tracks cannot "
+                "show how long the current lasts, so the spread may be too small."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
 
     def _rows(self, time: float) -> tuple[slice, np.ndarray, float]:
         """The mapped times to use and their weights, and the time since the nearest if `time` is not between two."""

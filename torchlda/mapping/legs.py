@@ -13,6 +13,8 @@ from torchlda.io.cleaning import EARTH, FASTEST
 MOST_STEPS, HOUR = 1500, 3600
 # A leg is a gap, and is not used, if it lasts longer than this many of its drifter's usual intervals.
 LONGEST_LEG = 3
+STRETCH = 9  # legs: a drifter's usual interval is that over so many, if it is longer than that over its whole track
+MOST_UNUSED, DAY = 0.25, 86400  # the share of the time between fixes, under a day apart, that may go unremarked
 LEAST_GUSTS = 0.2  # the wind's standard deviation over its mean speed
 
 
@@ -26,10 +28,14 @@ class Clock:
     @staticmethod
     def of(fixes: pd.DataFrame, dt: float | None = None) -> "Clock":
         """A clock that ticks when most fixes are taken: by default at most drifters' interval. A short
-        one is multiplied, up to an hour, to leave about `MOST_STEPS` steps with a fix."""
+        one is multiplied, up to an hour, to leave about `MOST_STEPS` steps with a fix. One that would leave most time
+        in gaps, as between bursts, gives way to the interval in which most time passes, up to about an hour."""
         origin = fixes.time.mode().iloc[0]
         if dt is None:
-            usual = float(fixes.groupby("id").time.diff().dt.total_seconds().groupby(fixes.id).median().median())
+            intervals = _intervals(fixes)
+            usual, short = _usual(fixes), np.sort(intervals[intervals <= 1.5 * HOUR])
+            if len(short) and (lasting := short[short.cumsum().searchsorted(short.sum() / 2)]) > LONGEST_LEG * usual:
+                usual = lasting
             grain = 60 if usual > 300 else 1
             dt = usual = max(1, round(usual / grain)) * grain
             seconds = (fixes.time - origin).dt.total_seconds()
@@ -49,8 +55,8 @@ class Clock:
 def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     """At most one leg for each drifter and step, in order of time.
 
-    The columns are id, step, the time, lon and lat of the leg's middle, and its velocity there, `u` and `v`. What
-    else the fixes have is averaged over the two ends, except that `error` becomes that of the velocity.
+    The columns are id, step, its `seconds`, the time, lon and lat of its middle, and its velocity there, `u` and `v`.
+    What else the fixes have is averaged over the two ends, except that `error` becomes that of the velocity.
     """
     at = clock.steps(fixes.time)
     # A drifter that reports regularly, but between the ticks, is rounded to its own ticks.
@@ -59,9 +65,12 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     at -= phase
     nearest = (at - at.round()).abs().groupby([fixes.id, at.round()]).idxmin()
     start = fixes.assign(phase=phase).loc[nearest.to_numpy()].reset_index(drop=True)
-    end = start.groupby([name for name in ("id", "segment") if name in start]).shift(-1)
+    end = start.groupby(_pieces(start)).shift(-1)
     seconds = (end.time - start.time).dt.total_seconds()
-    usual = seconds.groupby(start.id).transform("median").clip(clock.dt, 2 * LONGEST_LEG * clock.dt)
+    lately = (
+        seconds.groupby(start.id).rolling(STRETCH, STRETCH // 2 + 1, center=True).median().droplevel(0).sort_index()
+    )
+    usual = np.fmax(seconds.groupby(start.id).transform("median"), lately).clip(clock.dt, 2 * LONGEST_LEG * clock.dt)
     short = seconds.between(clock.dt / 3, LONGEST_LEG * usual)
     start, end, seconds = start[short], end[short], seconds[short]
 
@@ -75,7 +84,8 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
         legs[name] = (start[name].fillna(end[name]) + end[name].fillna(start[name])) / 2
     if "error" in start:
         legs["error"] = np.hypot(start.error.fillna(0), end.error.fillna(0)) / seconds
-    legs = legs.assign(lon=lon, lat=lat, u=-speed * np.sin(behind), v=-speed * np.cos(behind))[speed <= FASTEST]
+    legs = legs.assign(seconds=seconds, lon=lon, lat=lat, u=-speed * np.sin(behind), v=-speed * np.cos(behind))
+    legs = legs[speed <= FASTEST]
     return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
 
 
@@ -105,11 +115,12 @@ def with_wind(legs: pd.DataFrame) -> pd.DataFrame:
 
 
 def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest: int) -> None:
-    """Refuse legs that are too few, or that do not move. Warn of drifters that have none."""
+    """Refuse legs that are too few, or that do not move. Warn of drifters that have none, and of much unused time."""
     if len(legs) < fewest:
         raise InputError(
             f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity takes two "
-            f"fixes of one drifter, about a time step apart and under {FASTEST:g} m/s."
+            f"fixes of one drifter, about a time step apart and under {FASTEST:g} m/s. The --step is "
+            f"{clock.dt / HOUR:.3g} hours, and most fixes are {_usual(fixes) / HOUR:.3g} hours apart."
         )
     if np.hypot(legs.u, legs.v).max() < 1e-6:
         raise InputError("The drifters never move, so there is no current to map.")
@@ -119,3 +130,27 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
             "hours, and are not used. If they report less often than that, a longer --step takes them in."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
+        return
+    intervals, pieces = _intervals(fixes), fixes.groupby(_pieces(fixes)).ngroups
+    total = intervals[intervals <= DAY].sum()
+    if (lost := total - legs.seconds.sum() - pieces * clock.dt) > MOST_UNUSED * total:
+        message = (
+            f"{100 * lost / total:.0f} % of the tracks' time is in gaps at a time step of {clock.dt / HOUR:.3g} hours, "
+            "and is not used. A longer --step takes more of it in."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _pieces(fixes: pd.DataFrame) -> list[str]:
+    """The columns that tell one unbroken track from another."""
+    return [name for name in ("id", "segment") if name in fixes]
+
+
+def _intervals(fixes: pd.DataFrame) -> np.ndarray:
+    """The seconds between the fixes of each unbroken track."""
+    return fixes.groupby(_pieces(fixes)).time.diff().dt.total_seconds().dropna().to_numpy()
+
+
+def _usual(fixes: pd.DataFrame) -> float:
+    """Most drifters' usual interval, in seconds."""
+    return float(fixes.groupby("id").time.diff().dt.total_seconds().groupby(fixes.id).median().median())

@@ -19,6 +19,7 @@ from torchlda.spectral.lattice import Grid
 LONGEST, OVERLAP = 600, 32  # steps: of a period, and those on either side that it also takes in
 EDDIES_ACROSS = 32  # a tile's side, in lengths of the typical eddy
 HALO, BORDER = 1 / 8, 0.04  # of the side: around a tile, and around all the fixes
+LEAST_HALO = 2 / EDDIES_ACROSS  # of the usual side
 CROWD, MOST_AT_ONCE = 400, 2000  # velocities in a step: a tile with more is quartered, and in the end refused
 MOST_SPLITS, MOST_TILES = 3, 300
 
@@ -74,18 +75,23 @@ def tile_side(scales: Scales) -> float:
     )
 
 
-def cut(data: TrackVelocities, steps: Tensor, box: Tensor, side: float) -> list[Period]:
-    """The periods of a map over `box` at `steps`, in tiles of about `side`."""
+def cut(data: TrackVelocities, steps: Tensor, box: Tensor, side: float, usual: float = 0.0) -> list[Period]:
+    """The periods of a map over `box` at `steps`, in tiles of about `side`.
+
+    Tiles that are far narrower than the `usual` ones overlap by a larger share, or their seams would show.
+    """
+    halo = min(max(HALO, LEAST_HALO * usual / side), 1)
     periods, parts = [], torch.arange(len(steps)).tensor_split(math.ceil(len(steps) / LONGEST))
     for rows in parts:
         taken = steps[max(0, int(rows[0]) - OVERLAP) : int(rows[-1]) + 1 + OVERLAP]
         during = data.during(int(taken[0]), int(taken[-1]))
         region = box if len(parts) == 1 or not len(during) else box_around(during.position).clamp(*box)
-        periods.append(Period(steps[rows], taken, during, _tiles(during, region, box, side) if len(during) else []))
+        tiles = _tiles(during, region, box, side, halo) if len(during) else []
+        periods.append(Period(steps[rows], taken, during, tiles))
     return periods
 
 
-def _tiles(data: TrackVelocities, region: Tensor, box: Tensor, side: float) -> list[Tile]:
+def _tiles(data: TrackVelocities, region: Tensor, box: Tensor, side: float, halo: float) -> list[Tile]:
     extent = region[1] - region[0]
     counts = (extent / side).ceil() if extent.prod() > side**2 or extent.max() > 3 * side else torch.ones_like(extent)
     size = extent / counts
@@ -97,11 +103,13 @@ def _tiles(data: TrackVelocities, region: Tensor, box: Tensor, side: float) -> l
         )
     effort = min(1.0, max(float(size.prod()) / side**2, 1 / len(visited)))
     cores = region[0] + size * torch.stack([visited, visited + 1], 1)
-    return [tile for core in cores for tile in _uncrowded(data, core, box, effort, MOST_SPLITS)]
+    return [tile for core in cores for tile in _uncrowded(data, core, box, effort, halo, MOST_SPLITS)]
 
 
-def _uncrowded(data: TrackVelocities, core: Tensor, box: Tensor, effort: float, splits: int) -> Iterator[Tile]:
-    halo = HALO * float((core[1] - core[0]).prod().sqrt())
+def _uncrowded(
+    data: TrackVelocities, core: Tensor, box: Tensor, effort: float, share: float, splits: int
+) -> Iterator[Tile]:
+    halo = share * float((core[1] - core[0]).prod().sqrt())
     tile = Tile(core, halo, (core + core.new_tensor([[-halo], [halo]])).clamp(*box), effort)
     if not len(data := tile.inside(data)):
         return
@@ -110,7 +118,7 @@ def _uncrowded(data: TrackVelocities, core: Tensor, box: Tensor, effort: float, 
         for corner in torch.cartesian_prod(*[torch.arange(2)] * 2):
             quarter = core[0] + (core[1] - core[0]) / 2 * torch.stack([corner, corner + 1])
             if _within(data.position, quarter).any():
-                yield from _uncrowded(data, quarter, box, effort, splits - 1)
+                yield from _uncrowded(data, quarter, box, effort, share, splits - 1)
     elif crowd > MOST_AT_ONCE:
         raise InputError(f"{crowd} drifters are together at once, and the limit is {MOST_AT_ONCE}: choose a --region.")
     else:

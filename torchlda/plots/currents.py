@@ -38,7 +38,9 @@ def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
     figure.set_layout_engine("compressed", wspace=0.06)
     now, spread, curl, outflow, average, paths = panels = figure.subplots(3, 2, sharex=True, sharey=True).ravel()
     days = " to ".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in (fixes.time.min(), fixes.time.max())))
-    heading = f"{currents.attrs['title']}\nfrom {fixes.id.nunique()} tracks, {days}; faded where they say little"
+    many = (count := fixes.id.nunique()) > 1
+    source = f"{count} tracks, {days}; faded where they say" if many else f"one track, {days}; faded where it says"
+    heading = f"{currents.attrs['title']}\nfrom {source} little"
     figure.suptitle(heading, parse_math=False)
     canvas.current(now, velocity[best], solid[best], scale := speed_scale(np.abs(velocity[best]), solid[best]))
     canvas.tails(now, fixes, time, "crimson")
