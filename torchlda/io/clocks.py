@@ -11,7 +11,7 @@ import pandas as pd
 from torchlda.errors import InputError, InputWarning
 from torchlda.io import units, zones
 from torchlda.io.columns import Column
-from torchlda.io.numerals import as_labels, as_numbers, as_words
+from torchlda.io.numerals import as_labels, as_numbers, as_texts, as_words
 from torchlda.io.times import from_seconds, parse_times
 
 
@@ -30,7 +30,7 @@ def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Seri
     if not days.dt.normalize().equals(days):
         return _parse(date, order)
     if clock and clock.name != date.name:
-        joined = _texts(days) + " " + _with_colons(clock)
+        joined = as_texts(days) + " " + _with_colons(clock)
         return _parse(
             Column(clock.name, joined.str.replace(" 00:00:00 ", " ", n=1), _zone(clock) or _zone(date)), order
         )
@@ -58,7 +58,7 @@ def _with_half_day(columns: Mapping[str, Column]) -> Mapping[str, Column]:
     half, changed = as_words(columns["half_day"].values).str.extract("^([ap])m?$")[0], dict(columns)
     for role in columns.keys() & {"time", "date", "clock", "hour"}:
         column = columns[role]
-        texts = _with_colons(column) if role != "date" and _is_clock(column) else _texts(column.values)
+        texts = _with_colons(column) if role != "date" and _is_clock(column) else as_texts(column.values)
         if (timed := texts.str.contains(r"\d:\d\d(?:\.\d+)?$").fillna(False) & half.notna()).any():
             changed[role] = replace(column, values=texts.mask(timed, texts + " " + half + "m"))
         elif role == "hour":
@@ -96,10 +96,6 @@ def _is_zone(text: str) -> bool:
     return bool(zones.zone_named(text)) or zones.is_unclear(text)
 
 
-def _texts(values: pd.Series) -> pd.Series:
-    return pd.Series(as_labels(values)).astype("string")
-
-
 def _is_clock(column: Column) -> bool:
     """Whether it holds times of day, like 12:30 or 123000."""
     if column.values.dtype.kind in "mM" or "since" in column.unit:
@@ -112,7 +108,7 @@ def _is_clock(column: Column) -> bool:
 
 
 def _with_colons(clock: Column) -> pd.Series:
-    texts = _texts(clock.values)
+    texts = as_texts(clock.values)
     digits = texts.str.fullmatch(r"\d{1,6}").fillna(False)
     if not digits.any():
         return texts

@@ -10,7 +10,7 @@ from torchlda.errors import InputError, InputWarning
 from torchlda.io import names, units
 from torchlda.io.columns import Column, Table
 from torchlda.io.hints import Hints
-from torchlda.io.numerals import as_labels, as_numbers
+from torchlda.io.numerals import as_numbers, as_texts
 from torchlda.io.times import parse_times
 
 MEASURED = ("u_wind", "v_wind", "rotation", "radius", "error")
@@ -101,7 +101,7 @@ def _positive(values: np.ndarray) -> np.ndarray:
 
 
 def _codes(column: Column) -> pd.Series:
-    return pd.Series(as_labels(column.values)).astype("string").str.upper()
+    return as_texts(column.values).str.upper()
 
 
 def _among(columns: Mapping[str, Column], role: str, codes: list[str]) -> np.ndarray | bool:

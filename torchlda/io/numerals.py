@@ -78,13 +78,18 @@ def as_labels(cells: pd.Series) -> pd.Categorical:
     return labels[codes]
 
 
+def as_texts(cells: pd.Series) -> pd.Series:
+    """`as_labels`, as a series of strings."""
+    return pd.Series(as_labels(cells)).astype("string")
+
+
 def as_words(cells: pd.Series) -> pd.Series:
     """`cells` as plain text in lower case and without full stops, to compare with known words.
 
     >>> as_words(pd.Series(["P.M.", "Ｗest"])).tolist()
     ['pm', 'west']
     """
-    return pd.Series(as_labels(cells)).astype("string").str.normalize("NFKC").str.lower().str.replace(".", "")
+    return as_texts(cells).str.normalize("NFKC").str.lower().str.replace(".", "")
 
 
 def _each(cells: pd.Series, convert: Callable[[str], float]) -> np.ndarray:
