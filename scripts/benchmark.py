@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 
 from benchmarks import ensemble, floes, linear, mapping, sampling, training
-from torchlda.errors import InputError
-from torchlda.tensors.devices import usable_device
+from torchlda.core.devices import usable_device
+from torchlda.core.errors import InputError
 
 TABLES = [linear.ROWS, linear.GROWTH, ensemble.ROWS, ensemble.SCALING]
 TABLES += [floes.ROWS, sampling.ROWS, training.ROWS, mapping.ROWS]

@@ -11,14 +11,14 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.devices import OneDevice
 from tests.problems import seeded
-from torchlda.filters.adjoint import AdjointSmoother
-from torchlda.filters.condensed import Condensed
-from torchlda.filters.legs import Legs
-from torchlda.filters.smoother import BackwardSampler, Smoother
-from torchlda.filters.tape import Link
+from torchlda.core import draws
+from torchlda.core.layout import to_complex
+from torchlda.filters.gaussian.adjoint import AdjointSmoother
+from torchlda.filters.gaussian.condensed import Condensed
+from torchlda.filters.gaussian.legs import Legs
+from torchlda.filters.gaussian.smoother import BackwardSampler, Smoother
+from torchlda.filters.gaussian.tape import Link
 from torchlda.particles.simulator import Truth
-from torchlda.tensors import draws
-from torchlda.tensors.layout import to_complex
 
 
 def model(slip, scale=1.0):

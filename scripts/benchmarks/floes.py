@@ -10,8 +10,8 @@ import torch
 
 import torchlda as lda
 from benchmarks.timing import Row, best, seconds
+from torchlda.bases.lattice import half_plane, within_radius
 from torchlda.flows.running import first_state, subdivided
-from torchlda.spectral.lattice import half_plane, within_radius
 
 MEMBERS, FLOES, KMAX, ROUNDS = 200, 30, 12, 3
 

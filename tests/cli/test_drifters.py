@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchlda as lda
 from torchlda.cli import main
-from torchlda.io.maps import FIELDS
 from torchlda.mapping.synthetic import SyntheticSea
+from torchlda.stored.maps import FIELDS
 
 
 @pytest.fixture

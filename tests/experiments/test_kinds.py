@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import torchlda as lda
-from torchlda.experiments.module import Job
+from torchlda.experiments.running.module import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning", "ignore::torchlda.FilterWarning")
 BARE = ["checks=[]", "figures=[]"]

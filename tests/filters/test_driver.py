@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded, turbulent_twin
+from torchlda.core.reversal import in_reverse
 from torchlda.filters import schedule
-from torchlda.filters.checkpoints import in_reverse
 
 pytestmark = pytest.mark.usefixtures("float64")
 TIGHT = {"rtol": 0, "atol": 1e-10}

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import Tiny, seeded
-from torchlda.tensors.layout import to_real
+from torchlda.core.layout import to_real
 
 
 def filtered(kalman, observations):

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
+from torchlda.core.layout import cis, to_complex, to_real
 from torchlda.flows.running import subdivided
-from torchlda.tensors.layout import cis, to_complex, to_real
 
 pytestmark = pytest.mark.usefixtures("float64")
 SIZE = (3.0, 5.0)

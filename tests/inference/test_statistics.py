@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
+from torchlda.geo.plane import Polar
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import INERTIAL, LASTING, PASSING, TIDAL, Scales, Slip
 from torchlda.inference.statistics import Misfit, Statistics, _fewness, block_covariance, fit_statistics, wind_drift
@@ -15,7 +16,6 @@ from torchlda.mapping.certainty import variance_left
 from torchlda.mapping.fields import solve
 from torchlda.mapping.floaters import over_discs
 from torchlda.mapping.modes import choose_modes
-from torchlda.mapping.plane import Polar
 from torchlda.mapping.problem import pose
 from torchlda.mapping.residual import Kriging
 from torchlda.mapping.slices import Blender

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchlda as lda
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchlda.errors.InputWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torchlda.InputWarning", "error::RuntimeWarning")
 fuzz = settings(max_examples=15, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 
 TABLES = [

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import torchlda as lda
-from torchlda.io.tracks import expand
+from torchlda.data.tracks import expand
 
 EXPECTED = (
     pd.DataFrame(

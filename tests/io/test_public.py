@@ -2,8 +2,8 @@
 
 import pytest
 
-from torchlda.io.hints import Hints
-from torchlda.io.tracks import inspect_tracks
+from torchlda.data.tracks import inspect_tracks
+from torchlda.io.tracks.hints import Hints
 
 # Rows, drifters, the first time and the highest latitude.
 COUNTS = {

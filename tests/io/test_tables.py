@@ -242,7 +242,7 @@ def test_a_long_table_reads_the_same_in_blocks(read, monkeypatch, separator, quo
     table.loc[[98, 420], "note"] = f"two\nlines{separator}2{separator}3{separator}4{separator}5"
     lines = table.to_csv(sep=separator, quoting=quoting, index=False).splitlines(True)
     lines[250:250], lines[550:550] = [lines[0]], [separator * 4 + "\n"]
-    monkeypatch.setattr("torchlda.io.rows.CELLS", 1)
+    monkeypatch.setattr("torchlda.io.parsing.rows.CELLS", 1)
     tracks = read("".join(lines))
     assert (tracks.dropped, set(tracks.fixes.id), tracks.fixes.lon.tolist()) == ({}, {"a"}, table.lon.tolist())
 

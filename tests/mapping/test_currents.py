@@ -6,11 +6,11 @@ import pytest
 import xarray as xr
 
 import torchlda as lda
-from torchlda.io.maps import sample
 from torchlda.mapping import tiles
 from torchlda.mapping.summary import TITLES
 from torchlda.mapping.synthetic import SyntheticSea
 from torchlda.metrics.points import interval_coverage, vector_error
+from torchlda.stored.maps import sample
 
 
 @pytest.fixture(scope="module", params=[(180.0, -35.0), (20.0, 89.8)], ids=["date line", "pole"])

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import torchlda as lda
-from torchlda.io.cleaning import EARTH
+from torchlda.geo.earth import EARTH
 from torchlda.mapping.drift import destination
 from torchlda.mapping.errors import WIND_MEMORY
 

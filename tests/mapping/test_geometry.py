@@ -5,12 +5,12 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchlda as lda
+from torchlda.data.legs import MOST_STEPS, Clock, legs_of, require_motion, with_wind
+from torchlda.data.selection import select
+from torchlda.geo.earth import EARTH
+from torchlda.geo.plane import Plane
 from torchlda.inference.blocks import TrackVelocities
-from torchlda.io.cleaning import EARTH
-from torchlda.mapping.legs import MOST_STEPS, Clock, legs_of, require_motion, with_wind
-from torchlda.mapping.plane import Plane
 from torchlda.mapping.problem import _slots
-from torchlda.mapping.selection import select
 from torchlda.mapping.tiles import Tile, cut
 
 START = pd.Timestamp("2024-05-01 00:20")

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchlda as lda
-from torchlda.io.models import KINDS
+from torchlda.stored.models import KINDS
 
 HERE = Path(__file__).parent
 # Each model's kind, the network of a user's that it needs, and its `response` when it was written.

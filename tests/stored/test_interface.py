@@ -12,9 +12,9 @@ from pathlib import Path
 
 import torchlda as lda
 from torchlda.cli.parser import make_parser
-from torchlda.experiments.checks import Check
-from torchlda.experiments.config import Config
-from torchlda.experiments.figures import FigureSpec
+from torchlda.experiments.config.checks import Check
+from torchlda.experiments.config.figures import FigureSpec
+from torchlda.experiments.config.schema import Config
 
 PIN, PAGE = Path(__file__).with_name("interface.txt"), Path(__file__).parents[2] / "docs" / "reference.md"
 ROWS = re.findall(r"^\| (`.*?) \|.*\|(.*)\|$", PAGE.read_text(encoding="utf-8").split("## Commands")[0], re.MULTILINE)

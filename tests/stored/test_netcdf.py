@@ -7,7 +7,7 @@ import torch
 import xarray as xr
 
 import torchlda as lda
-from torchlda.io.cleaning import EARTH
+from torchlda.geo.earth import EARTH
 from torchlda.mapping.drift import destination
 
 HERE = Path(__file__).parent

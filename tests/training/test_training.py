@@ -10,9 +10,9 @@ from torch.testing import assert_close
 import torchlda as lda
 from benchmarks.training import peak
 from tests.problems import seeded, turbulent_twin
+from torchlda.core.layout import squared
 from torchlda.filters.likelihood import recomputed
 from torchlda.flows.running import first_state, trajectory
-from torchlda.tensors.layout import squared
 
 QUIET = {"progress": False, "accelerator": "cpu"}
 FILTERS = {

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from torchlda.cli.parser import parse
-from torchlda.errors import DivergenceError, InputError
+from torchlda.core.errors import DivergenceError, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

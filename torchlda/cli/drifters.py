@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 from torchlda.cli.memory import reuse_freed_memory
 from torchlda.cli.printing import table
 from torchlda.cli.reading import read
-from torchlda.errors import InputError
-from torchlda.files import check_output
+from torchlda.core.errors import InputError
+from torchlda.core.files import check_output
 
 if TYPE_CHECKING:
-    from torchlda.io.tracks import Tracks
+    from torchlda.data.tracks import Tracks
 
 SUFFIXES = {"picture": ".png", "animation": ".gif"}
 
@@ -36,7 +36,7 @@ def demo(options: Namespace) -> None:
 
 def assimilate(options: Namespace) -> None:
     """make a current map, and its picture, from track files"""
-    from torchlda.io.tracks import expand
+    from torchlda.data.tracks import expand
 
     inputs = [source for source in expand(options.files) if isinstance(source, Path)]
     outputs = _outputs(options.out, "map", ["picture", *["animation"] * options.animate], inputs)
@@ -71,11 +71,11 @@ def drift(options: Namespace) -> None:
     """follow something dropped in a mapped current, forward or back"""
     outputs = _outputs(options.out, "paths", ["picture"], [options.map])
 
-    from torchlda.io.maps import open_map
-    from torchlda.io.trajectories import save_trajectories
     from torchlda.mapping import drift as drifting
     from torchlda.plots.currents import plot_drift
     from torchlda.plots.saving import save_figure
+    from torchlda.stored.maps import open_map
+    from torchlda.stored.trajectories import save_trajectories
 
     with open_map(options.map) as currents:
         lon, lat = options.start
@@ -120,7 +120,7 @@ def _outputs(out: Path, name: str, beside: list[str], inputs: list[Path]) -> dic
 
 
 def _selected(options: Namespace) -> "Tracks":
-    from torchlda.mapping.selection import select
+    from torchlda.data.selection import select
 
     return select(read(options), options.region, options.period)
 

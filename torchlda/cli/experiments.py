@@ -8,14 +8,14 @@ SHOWN_SCORES = 5
 
 def list_configs(options: Namespace) -> None:
     """show the shipped configs"""
-    from torchlda.experiments.files import read, shipped
+    from torchlda.experiments.config.files import read, shipped
 
     _columns([[name, str(read(path)["description"])] for name, path in shipped().items()])
 
 
 def run(options: Namespace) -> int:
     """run an experiment, with TensorBoard logs and checkpoints"""
-    from torchlda.experiments.runner import run_experiment
+    from torchlda.experiments.running.runner import run_experiment
 
     findings = run_experiment(options.config, options.overrides, out=options.out, resume=options.resume, progress=True)
     if findings is None:

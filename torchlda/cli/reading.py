@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlda.cli.printing import table
-from torchlda.io.hints import DATE_ORDERS, OPTIONAL_RULES, ROLES, Hints
+from torchlda.io.tracks.hints import DATE_ORDERS, OPTIONAL_RULES, ROLES, Hints
 
 if TYPE_CHECKING:
-    from torchlda.io.tracks import Tracks
+    from torchlda.data.tracks import Tracks
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,8 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def inspect(options: Namespace) -> None:
     """show what is read from track files, and what is dropped"""
-    from torchlda.io.measurements import MEASURED
-    from torchlda.io.tracks import inspect_tracks, why_empty
+    from torchlda.data.tracks import inspect_tracks, why_empty
+    from torchlda.io.tracks.measurements import MEASURED
 
     tracks = inspect_tracks(options.files, Hints(**_hints(options)), options.keep)
     if tracks.fixes.empty:
@@ -51,7 +51,7 @@ def inspect(options: Namespace) -> None:
 
 def read(options: Namespace) -> "Tracks":
     """The tracks that `options` name, with a line on standard error that says what was read."""
-    from torchlda.io.tracks import read_tracks
+    from torchlda.data.tracks import read_tracks
 
     tracks = read_tracks(options.files, **_hints(options), keep=options.keep)
     dropped = f" Dropped: {_dropped(tracks)}." if tracks.dropped else ""

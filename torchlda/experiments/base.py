@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from torchlda.tensors.records import Record
+from torchlda.core.records import Record
 
 State = TypeVar("State", bound=Record)
 

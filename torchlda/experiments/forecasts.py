@@ -10,29 +10,29 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchlda.cache import cached
-from torchlda.errors import InputError
+from torchlda.core.cache import cached
+from torchlda.core.errors import InputError
+from torchlda.core.layout import require
+from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.filters.base import Filter
-from torchlda.filters.conditional import ConditionalGaussianFilter
-from torchlda.filters.diagonal import DiagonalFilter
 from torchlda.filters.driver import advance
 from torchlda.filters.ensemble.base import EnsembleFilter
 from torchlda.filters.ensemble.posterior import Ensemble
 from torchlda.filters.forecast import beliefs_at
-from torchlda.filters.gaussian import Gaussian
-from torchlda.filters.linear import LinearFilter
+from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
+from torchlda.filters.gaussian.diagonal import DiagonalFilter
+from torchlda.filters.gaussian.linear import LinearFilter
+from torchlda.filters.gaussian.state import Gaussian
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.base import Flow, require_same_domain
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.spectral import SpectralFlow
+from torchlda.geo.grid import Grid
 from torchlda.metrics import gaussian
 from torchlda.particles.deployment import Deployment, deploy
 from torchlda.particles.tracers import Tracers
 from torchlda.plots.twins import plot_velocities
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import require
-from torchlda.tensors.records import Record
 
 POINTS = 40  # a side, of the grid that is scored
 

@@ -1,6 +1,6 @@
 """The filters of experiments that take every member to have the same weight."""
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
 from torchlda.filters.base import Filter
 from torchlda.filters.ensemble.kalman import KalmanEnsemble
 

@@ -8,7 +8,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.periodic import wrapped
+from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.experiments.twin import RECENT
 from torchlda.filters.base import Filter
@@ -22,11 +24,9 @@ from torchlda.flows.running import first_state, trajectory
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian
 from torchlda.particles.carrier import Carrier
-from torchlda.particles.observing import observe
-from torchlda.particles.sensors import Sensor
 from torchlda.plots import twins
-from torchlda.tensors.periodic import wrapped
-from torchlda.tensors.records import Record
+from torchlda.sensors.base import Sensor
+from torchlda.sensors.observing import observe
 
 OVER_TIME = ["rmse", "spread", "coverage", "crps"]
 

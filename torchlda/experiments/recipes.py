@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from torchlda.errors import InputError, as_count
+from torchlda.bases.lattice import within_radius
+from torchlda.core.errors import InputError, as_count
 from torchlda.experiments.base import Streams
-from torchlda.filters.adaptive import AdaptiveFilter
 from torchlda.filters.base import Filter
-from torchlda.filters.conditional import ConditionalGaussianFilter
+from torchlda.filters.gaussian.adaptive import AdaptiveFilter
+from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.flows.base import Flow, require_same_domain
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.linear import LinearFlow
@@ -24,7 +25,6 @@ from torchlda.inference.calibration import Noise, calibrate, record, recorded_ti
 from torchlda.inference.projection import basis_for
 from torchlda.particles.simulator import simulate
 from torchlda.particles.tracers import Tracers
-from torchlda.spectral.lattice import within_radius
 from torchlda.training.base import Training
 from torchlda.training.fields import FieldTraining, trained_times
 from torchlda.training.tracks import TrackTraining, trained_steps

@@ -9,14 +9,16 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import diagonal, to_complex, to_real, twice
+from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.filters.base import Diagnostics, Filter
-from torchlda.filters.conditional import ConditionalGaussianFilter
 from torchlda.filters.driver import advance
 from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.filters.ensemble.smoother import EnsembleSmoother
-from torchlda.filters.gaussian import Gaussian, covariance_of
+from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
+from torchlda.filters.gaussian.state import Gaussian, covariance_of
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments
@@ -26,8 +28,6 @@ from torchlda.metrics.skill import Skill, Sums
 from torchlda.particles.simulator import Simulator, Truth
 from torchlda.particles.tracers import Tracers
 from torchlda.plots import twins
-from torchlda.tensors.layout import diagonal, to_complex, to_real, twice
-from torchlda.tensors.records import Record
 
 PROBES = 3  # a side, of the grid on which the velocity's intervals are checked
 RECENT = 400  # scored times kept for the picture of modes

@@ -9,12 +9,12 @@ from typing import Generic, Protocol, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core.draws import Batch, Generators
+from torchlda.core.errors import InputError
+from torchlda.core.records import Record
+from torchlda.data.measurements import Measurements
+from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
-from torchlda.particles.measurements import Measurements
-from torchlda.particles.observations import Observations
-from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.records import Record
 
 State = TypeVar("State", bound=Record)
 Prepared = TypeVar("Prepared", bound=Record)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
+from torchlda.core.draws import Generators
 from torchlda.filters.base import Diagnostics, Filter, Kept, Prepared, Seen, State
 from torchlda.filters.schedule import Schedule
-from torchlda.tensors.draws import Generators
 
 # Looking for a failure waits for the device, so it is done once in this many windows.
 CHECK_EVERY = 256

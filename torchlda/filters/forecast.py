@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlda.errors import DivergenceError, InputError
+from torchlda.core.draws import Generators
+from torchlda.core.errors import DivergenceError, InputError
 from torchlda.filters.base import Diagnostics, Filter, Kept, Prepared, State
 from torchlda.filters.ensemble.posterior import EnsemblePosterior
-from torchlda.filters.posterior import Posterior
-from torchlda.tensors.draws import Generators
+from torchlda.filters.gaussian.posterior import Posterior
 
 Keep = Literal["variance", "covariance", "members"]
 

@@ -6,9 +6,9 @@ from typing import Generic
 
 import torch
 
-from torchlda.errors import DivergenceError, FilterWarning, InputError
+from torchlda.core.draws import Generators, batch_shape
+from torchlda.core.errors import DivergenceError, FilterWarning, InputError
 from torchlda.filters.base import Diagnostics, Filter, Prepared, Seen, State
-from torchlda.tensors.draws import Generators, batch_shape
 
 # How many numbers to prepare at once: what fits a CPU's cache, or keeps a GPU busy.
 CHUNK_ON_CPU, CHUNK_ON_GPU = 3_000_000, 50_000_000

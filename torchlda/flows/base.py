@@ -9,11 +9,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import as_real, as_reals, require
-from torchlda.tensors.periodic import aligned
-from torchlda.tensors.records import Record
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_real, as_reals, require
+from torchlda.core.periodic import aligned
+from torchlda.core.records import Record
+from torchlda.geo.grid import Grid
 
 Lengths = float | Sequence[float] | Tensor
 ROUNDING = 0.01  # the share of a step by which rounded times may overrun it

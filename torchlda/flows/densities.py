@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlda.tensors.layout import require
+from torchlda.core.layout import require
 
 COMPONENTS, ITERATIONS, NARROWEST = 3, 200, 0.2
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_values, register, require
 from torchlda.flows.base import Flow, Lengths
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, register, require
 
 
 def euler(slope: Callable[[Tensor, int], Tensor], state: Tensor, dt: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchlda.tensors.layout import Values, as_reals, as_values, cis, register
+from torchlda.core.layout import Values, as_reals, as_values, cis, register
 
 
 def _integral(rate: Tensor, dt: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_floats, register, require
 from torchlda.flows.base import Flow, at_points
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import as_floats, register, require
+from torchlda.geo.grid import Grid
 
 MARGIN = 0.125  # of the grid's shorter side, added to each side of the domain so that opposite edges do not touch
 

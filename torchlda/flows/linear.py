@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
-from torchlda.errors import InputError
+from torchlda.bases.basis import Basis
+from torchlda.bases.families import UniformBasis
+from torchlda.core.draws import complex_noise
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_reals, as_values, require
+from torchlda.core.periodic import Size
 from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, Moments, OrnsteinUhlenbeck, PartialProcess
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.spectral.basis import Basis, Size
-from torchlda.spectral.families import UniformBasis
-from torchlda.tensors.draws import complex_noise
-from torchlda.tensors.layout import Values, as_reals, as_values, require
 
 PROBED_TIMES = [0.0, *(math.pi**power for power in range(-4, 12))]
 

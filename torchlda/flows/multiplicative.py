@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_reals, register, require, to_complex, to_real, twice
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, standard_deviation
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.tensors.layout import as_reals, register, require, to_complex, to_real, twice
 
 REACH = 12.0  # tables span this many standard deviations either way
 STANDARD_VALUES = 961

@@ -8,11 +8,11 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_reals, join, register, require, squared, widen
+from torchlda.core.records import Record
 from torchlda.flows.forcing import Forcing, FunctionForcing, HarmonicForcing
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_reals, join, register, require, squared, widen
-from torchlda.tensors.records import Record
 
 R = TypeVar("R", bound=Record)
 ForcingTerm = Values | Forcing | Callable[[Tensor], Tensor]

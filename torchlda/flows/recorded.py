@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.bases.basis import Basis
+from torchlda.bases.lattice import within_radius
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_values, register, require, to_complex, to_real
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.lattice import within_radius
-from torchlda.tensors.layout import as_values, register, require, to_complex, to_real
 
 
 class RecordedFlow(SpectralFlow):

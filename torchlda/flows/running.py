@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlda.errors import DivergenceError
+from torchlda.core import draws
+from torchlda.core.draws import Generators
+from torchlda.core.errors import DivergenceError
 from torchlda.flows.base import Flow
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Generators
 
 
 def subdivided(start: float, end: float, steps: int, like: Tensor) -> tuple[Tensor, Tensor]:

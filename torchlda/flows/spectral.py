@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from torchlda.bases.basis import Basis
+from torchlda.bases.physical import PhysicalSpace
+from torchlda.core.draws import complex_noise
+from torchlda.core.layout import to_real
 from torchlda.flows.base import Flow, Sites
 from torchlda.flows.process import Moments
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.lattice import Grid
-from torchlda.spectral.physical import PhysicalSpace
-from torchlda.tensors.draws import complex_noise
-from torchlda.tensors.layout import to_real
+from torchlda.geo.grid import Grid
 
 
 class SpectralFlow(Flow):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlda.tensors.records import Record
+from torchlda.core.records import Record
 
 BLOCK = 128
 LONGEST_LAG = 200  # steps

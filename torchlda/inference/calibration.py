@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from torchlda.cache import cached
-from torchlda.errors import InputError, as_count
+from torchlda.bases.lattice import within_radius
+from torchlda.core.cache import cached
+from torchlda.core.errors import InputError, as_count
+from torchlda.core.layout import squared, to_real
 from torchlda.flows.densities import fitted
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.linear import LinearFlow
@@ -19,8 +21,6 @@ from torchlda.flows.running import first_state, trajectory
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.inference.projection import fit_modes
 from torchlda.inference.series import match_statistics
-from torchlda.spectral.lattice import within_radius
-from torchlda.tensors.layout import squared, to_real
 
 Noise = Literal["additive", "multiplicative"]
 RECORDED_REACH = 16  # a record holds at least these wavenumbers, so that smaller models share one cached run

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.bases.basis import Basis
+from torchlda.bases.families import IncompressibleBasis, UniformBasis
+from torchlda.core.errors import InputError
+from torchlda.core.layout import to_complex, twice
 from torchlda.flows.gridded import GriddedFlow
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.families import IncompressibleBasis, UniformBasis
-from torchlda.tensors.layout import to_complex, twice
 
 MISFIT = 0.03  # the share of the currents' variance that the modes are not expected to hold
 ROUNDS, POINTS_AT_ONCE, MOST_MODES = 3, 2048, 4000

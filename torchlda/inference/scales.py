@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlda.tensors.records import Record
+from torchlda.core.records import Record
 
 PASSING, LASTING, INERTIAL, TIDAL = range(4)  # the kinds of part: two of eddies, and two that oscillate
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import require, squared, widen
+from torchlda.core.records import Record
 from torchlda.flows.process import OrnsteinUhlenbeck
-from torchlda.tensors.layout import require, squared, widen
-from torchlda.tensors.records import Record
 
 SHORTEST_SERIES, NEWTON_STEPS = 16, 12
 FITTED_MEMORIES = 1.5  # the autocorrelation is fitted up to this many decorrelation times; beyond, it is noise

@@ -11,10 +11,10 @@ from scipy.stats import t as student
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchlda.filters import linalg
+from torchlda.core import linalg
+from torchlda.core.layout import diagonal
 from torchlda.inference.blocks import BLOCK, TrackVelocities, draw_block
 from torchlda.inference.scales import INERTIAL, LASTING, PASSING, TIDAL, Scales, Slip
-from torchlda.tensors.layout import diagonal
 
 MOST_BLOCKS = 4  # in a batch
 ITERATIONS = 40  # for each block in a batch, and that many more

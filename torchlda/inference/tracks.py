@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchlda.filters.conditional import ConditionalGaussianFilter
+from torchlda.bases.basis import Basis
+from torchlda.core.draws import Generators, batch_shape
+from torchlda.core.layout import require, squared
+from torchlda.data.observations import Observations
 from torchlda.filters.driver import advance
-from torchlda.filters.mean_field import information_rate
+from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
+from torchlda.filters.gaussian.mean_field import information_rate
+from torchlda.filters.gaussian.smoother import sample_paths
 from torchlda.filters.schedule import Schedule
-from torchlda.filters.smoother import sample_paths
 from torchlda.flows.linear import LinearFlow
 from torchlda.inference.series import Parameters, match_statistics, regress
-from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
-from torchlda.spectral.basis import Basis
-from torchlda.tensors.draws import Generators, batch_shape
-from torchlda.tensors.layout import require, squared
 
 SEGMENT = 200  # windows whose gradient is held in memory at once
 

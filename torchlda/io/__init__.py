@@ -1,1 +1,1 @@
-"""Reading tracks, and writing maps."""
+"""Readers that turn files into plain tables and arrays."""

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from torchlda.errors import InputError
-from torchlda.io import names, units
-from torchlda.io.numerals import HUGE
-from torchlda.io.times import from_counts
+from torchlda.core.errors import InputError
+from torchlda.io.parsing import names, units
+from torchlda.io.parsing.numerals import HUGE
+from torchlda.io.parsing.times import from_counts
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 STANDARD_NAMES = {

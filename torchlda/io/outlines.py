@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from torchlda.errors import InputError
-from torchlda.files import reading
-from torchlda.io import names
-from torchlda.io.numerals import as_labels, as_numbers
-from torchlda.io.tables import column
-from torchlda.io.text import read_cells
+from torchlda.core.errors import InputError
+from torchlda.core.files import reading
+from torchlda.io.parsing import names
+from torchlda.io.parsing.numerals import as_labels, as_numbers
+from torchlda.io.parsing.text import read_cells
+from torchlda.io.tracks.tables import column
 
 IN_KM = {"m": 1e-3, "km": 1.0}
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from torchlda.filters import linalg
+from torchlda.core import linalg
+from torchlda.geo.grid import Grid
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.residual import neighbours
-from torchlda.spectral.lattice import Grid
 
 MOST_NEIGHBOURS = 300
 REACH = 3.0  # in lengths of the largest part

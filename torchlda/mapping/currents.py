@@ -13,21 +13,21 @@ import torch
 import xarray as xr
 from tqdm import tqdm
 
-from torchlda.errors import InputError, InputWarning
-from torchlda.files import check_output
+from torchlda.core.devices import usable_device
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.files import check_output
+from torchlda.data.selection import Period, Region, select
+from torchlda.data.tracks import Tracks
+from torchlda.geo.grid import Grid
 from torchlda.inference.scales import Scales
 from torchlda.inference.statistics import fit_statistics, wind_drift
-from torchlda.io.maps import collect_map, open_map, write_map
-from torchlda.io.tracks import Tracks
 from torchlda.mapping import summary
 from torchlda.mapping.fields import solve
 from torchlda.mapping.problem import pose
-from torchlda.mapping.selection import Period, Region, select
 from torchlda.mapping.slices import Blender
 from torchlda.mapping.survey import Survey
 from torchlda.mapping.tiles import cut, tile_side
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.devices import usable_device
+from torchlda.stored.maps import collect_map, open_map, write_map
 
 WAVES_ACROSS = 12  # that a tile can resolve
 POINTS_PER_TILE, POINTS_PER_LENGTH, FEWEST_POINTS = 45_000, 4, 64

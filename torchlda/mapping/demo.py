@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from torch.utils.tensorboard import SummaryWriter
 
-from torchlda.files import replacing
-from torchlda.io.maps import sample, save_map
-from torchlda.io.tracks import read_tracks
+from torchlda.core.files import replacing
+from torchlda.data.tracks import read_tracks
 from torchlda.mapping.currents import map_currents
 from torchlda.mapping.synthetic import SyntheticSea
 from torchlda.metrics.points import interval_coverage, vector_error
 from torchlda.plots.currents import plot_currents
 from torchlda.plots.saving import save_figure
+from torchlda.stored.maps import sample, save_map
 
 TRACKS, MAP, PICTURE = "drifters.csv", "currents.nc", "currents.png"
 REACH = 0.05  # degrees: how far from a drifter the map is scored

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchlda.errors import InputError, InputWarning
-from torchlda.io.cleaning import EARTH
-from torchlda.io.maps import GAP, VELOCITY, between, dimensions, eastward, indices, nearest_inside
-from torchlda.io.positions import PLANE
-from torchlda.io.trajectories import as_trajectories
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.data.selection import moment
+from torchlda.geo.earth import EARTH, PLANE
 from torchlda.mapping.errors import WIND_MEMORY, Errors
-from torchlda.mapping.selection import moment
+from torchlda.stored.maps import GAP, VELOCITY, between, dimensions, eastward, indices, nearest_inside
+from torchlda.stored.trajectories import as_trajectories
 
 Places = float | Sequence[float] | np.ndarray
 STEPS_PER_INTERVAL, FEWEST_STEPS, MOST_POSITIONS = 4, 24, 5e7

@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from torchlda.filters.adjoint import AdjointSmoother
-from torchlda.filters.gaussian import Gaussian, sandwich
-from torchlda.filters.tape import Tape
+from torchlda.bases.basis import Basis
+from torchlda.bases.pairs import velocity_covariance
+from torchlda.core.layout import diagonal, times, to_real
+from torchlda.filters.gaussian.adjoint import AdjointSmoother
+from torchlda.filters.gaussian.state import Gaussian, sandwich
+from torchlda.filters.gaussian.tape import Tape
 from torchlda.flows.process import Moments
+from torchlda.geo.grid import Grid
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.certainty import variance_left
 from torchlda.mapping.floaters import vorticity_rows
 from torchlda.mapping.problem import Problem
 from torchlda.mapping.residual import Kriging
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.lattice import Grid
-from torchlda.spectral.pairs import velocity_covariance
-from torchlda.tensors.layout import diagonal, times, to_real
 
 MEMORY = 1.2e9
 STRIDE = 10  # the variance costs O(K³), so it is computed once in this many steps, and interpolated between

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlda.filters.conditional import ConditionalGaussianFilter, Window
-from torchlda.filters.evidence import Rows
-from torchlda.filters.gaussian import multiply
-from torchlda.filters.legs import Legs
+from torchlda.bases.basis import Basis
+from torchlda.core.layout import cis, twice
+from torchlda.data.observations import Observations
+from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter, Window
+from torchlda.filters.gaussian.evidence import Rows
+from torchlda.filters.gaussian.legs import Legs
+from torchlda.filters.gaussian.state import multiply
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import JointProcess, LinearProcess
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.mapping.slips import Bands
-from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
-from torchlda.spectral.basis import Basis
-from torchlda.tensors.layout import cis, twice
 
 
 def over_discs(basis: Basis, radius: Tensor) -> Tensor:

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlda.bases.basis import Basis
+from torchlda.bases.lattice import half_plane
+from torchlda.core.records import Record
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import OrnsteinUhlenbeck
 from torchlda.inference.scales import LASTING, Scales
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.lattice import half_plane
-from torchlda.tensors.records import Record
 
 MARGIN = 3.5  # in lengths of the part; the correlation of velocity is then under 0.025
 CELLS_ACROSS = 6  # the domain is at least this many of the smallest cells wide

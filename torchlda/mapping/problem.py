@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlda.data.observations import Observations
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.mapping.floaters import FloaterFilter
 from torchlda.mapping.modes import choose_modes
 from torchlda.mapping.slips import Bands
-from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
 
 # The effort for a step of a whole tile, in arithmetic operations and not seconds, so that machines make the same map.

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchlda.filters import linalg
+from torchlda.core import linalg
+from torchlda.core.layout import cis
+from torchlda.geo.grid import Grid
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales, Slip
 from torchlda.inference.statistics import block_covariance
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import cis
 
 MOST_NEIGHBOURS, LONGEST_LAG = 600, 48
 MARGIN = 4.0  # in lengths of a part: beyond it, the part's correlation is neglected

@@ -7,12 +7,12 @@ import torch
 from scipy.ndimage import find_objects, label
 from torch import Tensor
 
+from torchlda.geo.grid import Grid
+from torchlda.geo.plane import Plane
 from torchlda.inference.scales import Scales
 from torchlda.inference.statistics import Statistics
 from torchlda.mapping.fields import Fields, Solution
-from torchlda.mapping.plane import Plane
 from torchlda.mapping.tiles import Tile
-from torchlda.spectral.lattice import Grid
 
 Window = tuple[slice, slice]
 

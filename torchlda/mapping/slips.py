@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlda.core.records import Record
 from torchlda.flows.process import OrnsteinUhlenbeck
 from torchlda.inference.scales import Scales, Slip
-from torchlda.tensors.records import Record
 
 STRONG = 0.03  # the share of a drifter's own variance that earns an oscillation a band
 

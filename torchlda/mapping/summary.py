@@ -7,13 +7,13 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from torchlda.geo.grid import Grid
 from torchlda.inference.statistics import Statistics, wind_drift
-from torchlda.io.maps import describe
 from torchlda.mapping.fields import Solution
 from torchlda.mapping.problem import Problem
 from torchlda.mapping.spectrum import energy_spectrum
 from torchlda.mapping.survey import Survey
-from torchlda.spectral.lattice import Grid
+from torchlda.stored.maps import describe
 
 # By whether the tracks are of ice, and whether wind drift is taken out.
 TITLES = {

@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.data.legs import Clock, legs_of, require_motion, with_wind
+from torchlda.data.tracks import Tracks
+from torchlda.geo.plane import Flat, Plane
 from torchlda.inference.blocks import TrackVelocities
-from torchlda.io.tracks import Tracks
-from torchlda.mapping.legs import Clock, legs_of, require_motion, with_wind
-from torchlda.mapping.plane import Flat, Plane
 from torchlda.mapping.tiles import box_around
 
 FEWEST_LEGS, MOST_STEPS = 10, 500_000

@@ -7,12 +7,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchlda.bases.families import IncompressibleBasis
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import OrnsteinUhlenbeck
-from torchlda.mapping.plane import Plane
+from torchlda.geo.plane import Plane
 from torchlda.particles.simulator import simulate
 from torchlda.particles.tracers import Tracers
-from torchlda.spectral.families import IncompressibleBasis
 
 HOUR, DAY = 3600.0, 86400.0
 SIDE, RELEASE = 240e3, 70e3  # of the periodic sea, and of the square in which drifters start, in metres

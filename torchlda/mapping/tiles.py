@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.geo.grid import Grid
 from torchlda.inference.blocks import TrackVelocities
 from torchlda.inference.scales import Scales
-from torchlda.spectral.lattice import Grid
 
 LONGEST, OVERLAP = 600, 32  # steps: of a period, and those on either side that it also takes in
 EDDIES_ACROSS = 32  # a tile's side, in lengths of the typical eddy

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from torchlda.errors import InputError
-from torchlda.io.maps import sample
-from torchlda.io.tracks import Tracks
+from torchlda.core.errors import InputError
+from torchlda.data.legs import Clock, legs_of, with_wind
+from torchlda.data.tracks import Tracks
+from torchlda.geo.plane import Plane
 from torchlda.mapping.currents import map_currents
-from torchlda.mapping.legs import Clock, legs_of, with_wind
-from torchlda.mapping.plane import Plane
 from torchlda.metrics.points import interval_coverage, vector_error
+from torchlda.stored.maps import sample
 
 FOLDS = 5
 

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torchlda.tensors.layout import diagonal
+from torchlda.core.layout import diagonal
 
 
 def coverage(error: Tensor, variance: Tensor, level: float = 0.9) -> Tensor:

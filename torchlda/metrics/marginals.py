@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
-from torchlda.tensors.layout import as_floats, as_real
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_floats, as_real
 
 
 def marginal_distance(exact: Tensor, other: Tensor) -> Tensor:

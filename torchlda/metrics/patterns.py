@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
-from torchlda.tensors.layout import as_floats
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_floats
 
 
 def coherent_pattern(tracks: Tensor, period: float | None = None) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlda.tensors.layout import squared
+from torchlda.core.layout import squared
 
 
 def sums(truth: Tensor, estimate: Tensor, counted: Tensor | None = None) -> Tensor:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchlda.bases.basis import Basis
+from torchlda.core.layout import squared, to_real, twice
 from torchlda.metrics import gaussian
 from torchlda.metrics.spectra import relative_error, shell_spectrum
-from torchlda.spectral.basis import Basis
-from torchlda.tensors.layout import squared, to_real, twice
 
 GRID = 16
 # Sums over time in float64, by name. The sums of two periods add.

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchlda.spectral.basis import Basis
+from torchlda.bases.basis import Basis
 
 
 def shell_spectrum(basis: Basis, power: Tensor, shells: int) -> Tensor:

@@ -7,13 +7,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError, unknown
+from torchlda.core.draws import batch_shape, complex_noise
+from torchlda.core.errors import InputError, unknown
+from torchlda.core.layout import Values, as_real, as_reals, join, register, require, to_complex, to_real
 from torchlda.flows.base import Flow, Sites
 from torchlda.flows.equation import euler, runge_kutta
 from torchlda.particles.carrier import Carrier
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.draws import batch_shape, complex_noise
-from torchlda.tensors.layout import Values, as_real, as_reals, join, register, require, to_complex, to_real
 
 PLASTIC = 1.324717957244746  # its inverse powers step through a square evenly, for any count
 SCHEMES = {"runge-kutta": runge_kutta, "euler": euler}

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchlda.core.layout import as_kind, as_real
+from torchlda.core.periodic import aligned
 from torchlda.flows.base import Flow
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import as_kind, as_real
-from torchlda.tensors.periodic import aligned
+from torchlda.geo.grid import Grid
 
 
 class Carrier(Flow):

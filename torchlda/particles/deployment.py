@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core import draws
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_real
+from torchlda.core.records import Record
+from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
 from torchlda.flows.running import first_state, trajectory
+from torchlda.geo.grid import Grid
 from torchlda.particles.carried import Carried
-from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors import draws
-from torchlda.tensors.layout import as_real
-from torchlda.tensors.records import Record
 
 CANDIDATES = 4096  # random places, of which those in water are where drifters are released
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core import draws
+from torchlda.core.draws import Batch, Generators, complex_noise
+from torchlda.core.errors import InputError
+from torchlda.core.layout import require, widen
+from torchlda.core.periodic import inside
+from torchlda.core.records import Record
+from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import JointProcess, LinearProcess
 from torchlda.flows.running import require_finite
-from torchlda.particles.observations import Observations
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Batch, Generators, complex_noise
-from torchlda.tensors.layout import require, widen
-from torchlda.tensors.periodic import inside
-from torchlda.tensors.records import Record
 
 # Noise is always drawn for this many steps at once, so a seed's run does not depend on its length.
 NOISE_CHUNK = 250

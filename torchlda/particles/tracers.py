@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_reals, register, require
 from torchlda.flows.process import LinearProcess
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_reals, register, require
 
 
 class Tracers(nn.Module):

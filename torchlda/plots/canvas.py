@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 
-from torchlda.io.maps import dimensions, eastward, locate
+from torchlda.stored.maps import dimensions, eastward, locate
 
 ARROWS = 42  # along the longer side
 TICK_WIDTH = 0.9  # inches for each longitude's label

@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
-from torchlda.errors import InputError
-from torchlda.files import replacing
-from torchlda.io.tracks import Tracks
+from torchlda.core.errors import InputError
+from torchlda.core.files import replacing
+from torchlda.data.tracks import Tracks
 from torchlda.plots.canvas import Canvas, known, label, opacity, speed_scale, thinned
 
 MOST_TIMES, MOST_FRAMES, FRAMES_A_SECOND = 100, 120, 8

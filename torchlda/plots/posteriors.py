@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.flows.base import Flow
-from torchlda.flows.two_mode import TwoModeFlow
+from torchlda.flows.toy.two_mode import TwoModeFlow
+from torchlda.geo.grid import Grid
 from torchlda.plots.saving import array
-from torchlda.spectral.lattice import Grid
 
 BINS, MOST_PANELS, TAIL = 40, 12, 0.001
 COLOURS = "C0", "C1"

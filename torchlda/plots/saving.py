@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchlda.files import replacing
+from torchlda.core.files import replacing
 
 
 def array(values: Tensor) -> np.ndarray:

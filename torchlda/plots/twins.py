@@ -11,10 +11,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchlda.bases.basis import Basis
+from torchlda.bases.pairs import velocity_covariance
+from torchlda.core.layout import diagonal
 from torchlda.plots.saving import array
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.pairs import velocity_covariance
-from torchlda.tensors.layout import diagonal
 
 ARROWS, PIXELS = 16, 96
 

@@ -12,8 +12,8 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torchlda.errors import DivergenceError, InputError, InputWarning, as_count
-from torchlda.files import Format
+from torchlda.core.errors import DivergenceError, InputError, InputWarning, as_count
+from torchlda.core.files import Format
 from torchlda.flows.base import Flow
 
 CHECKPOINT = Format("a checkpoint of a training", 1, "torchlda_format_version", "Delete it to train without it.")

@@ -5,8 +5,8 @@ from pathlib import Path
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchlda.files import reading
-from torchlda.io.archives import read_archive, write_archive
+from torchlda.core.archives import read_archive, write_archive
+from torchlda.core.files import reading
 from torchlda.training.base import MONITOR, Training
 
 # The callbacks' keys in a checkpoint. Lightning's own are made of class names and arguments, which may change.

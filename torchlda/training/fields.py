@@ -6,14 +6,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError, as_count
+from torchlda.bases.basis import Basis
+from torchlda.core import draws
+from torchlda.core.errors import InputError, as_count
+from torchlda.core.layout import squared
 from torchlda.flows.process import standard_deviation
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.running import subdivided
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.spectral.basis import Basis
-from torchlda.tensors import draws
-from torchlda.tensors.layout import squared
 from torchlda.training.base import Training
 
 VALIDATED = 64  # starts, evenly spread

@@ -10,8 +10,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from tqdm import tqdm
 
-from torchlda.errors import DivergenceError, InputError, as_count
-from torchlda.files import check_output
+from torchlda.core.errors import DivergenceError, InputError, as_count
+from torchlda.core.files import check_output
 from torchlda.flows.base import Flow
 from torchlda.training.base import MONITOR, Training
 from torchlda.training.checkpoints import BEST, PATIENCE, Archives, Best, Last, Patience, read_checkpoint

@@ -6,14 +6,14 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import FilterWarning, InputError, as_count
+from torchlda.core.errors import FilterWarning, InputError, as_count
+from torchlda.core.records import Record
+from torchlda.data.measurements import Measurements
 from torchlda.filters.base import Filter, Seen
 from torchlda.filters.likelihood import recomputed
 from torchlda.flows.base import Flow
 from torchlda.particles.carrier import Carrier
-from torchlda.particles.fixes import Fixes
-from torchlda.particles.measurements import Measurements
-from torchlda.tensors.records import Record
+from torchlda.sensors.fixes import Fixes
 from torchlda.training.base import Training
 
 BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvi
 from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
 
 LEVELS = {
     "lightning.fabric": logging.WARNING,

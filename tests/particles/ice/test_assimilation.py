@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
+from torchlda.bases.patches import Patches
 from torchlda.metrics import pooled
-from torchlda.spectral.patches import Patches
 
 CONFIG = """
 class: SeaIceExperiment

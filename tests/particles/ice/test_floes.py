@@ -13,10 +13,10 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
+from torchlda.bases.interpolation import Interpolator
 from torchlda.particles.ice.collisions import Collisions
 from torchlda.particles.ice.floes import Bodies
 from torchlda.particles.ice.outlines import second_moments
-from torchlda.spectral.interpolation import Interpolator
 
 pytestmark = pytest.mark.usefixtures("float64")
 WATER, AIR, CORIOLIS, TURN = 1027 * 5.5e-3 / 0.92, 1.2 * 1.6e-3 / 0.92, 12.0, cmath.exp(-1j * math.pi / 9)

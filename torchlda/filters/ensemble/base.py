@@ -8,20 +8,20 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core import draws
+from torchlda.core.draws import Batch, Generators
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_real, widen
+from torchlda.core.periodic import aligned, wrapped
+from torchlda.core.records import Record
+from torchlda.data.measurements import Measurements
 from torchlda.filters.base import Diagnostics, Filter, Seen
 from torchlda.filters.ensemble.localisation import Neighbours
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
 from torchlda.flows.base import Flow
 from torchlda.flows.running import subdivided
-from torchlda.particles.measurements import Measurements
-from torchlda.particles.sensors import Displacements, Reading, Sensor
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.layout import as_real, widen
-from torchlda.tensors.periodic import aligned, wrapped
-from torchlda.tensors.records import Record
+from torchlda.sensors.base import Displacements, Reading, Sensor
 
 # A CPU makes normal numbers 16 at a time. With a multiple of that for each step, a seed's noise does not depend
 # on how many steps are drawn at once.

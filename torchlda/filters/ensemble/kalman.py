@@ -7,17 +7,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_kind, as_real, as_values, register, require
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.base import Chance, Cycle, EnsembleFilter, Forecast
 from torchlda.filters.ensemble.posterior import Ensemble
 from torchlda.filters.ensemble.spread import decorrelated, inflation_factor, rescue_factor, rotations
 from torchlda.filters.ensemble.updates import Gain, softening, square_root_update
 from torchlda.flows.base import Flow
-from torchlda.particles.sensors import Sensor
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_kind, as_real, as_values, register, require
+from torchlda.sensors.base import Sensor
 
 
 class KalmanEnsemble(EnsembleFilter):

@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_real, diagonal
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.ensemble.base import Cycle
 from torchlda.filters.ensemble.kalman import KalmanEnsemble, as_columns, as_stack
@@ -15,10 +16,9 @@ from torchlda.filters.ensemble.localisation import Neighbours, Shape, Taper
 from torchlda.filters.ensemble.updates import square_root_update
 from torchlda.flows.base import Flow, Sites
 from torchlda.particles.carrier import Carrier
-from torchlda.particles.fixes import Fixes
-from torchlda.particles.sensors import Reading, Sensor
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.layout import Values, as_real, diagonal
+from torchlda.sensors.base import Reading, Sensor
+from torchlda.sensors.fixes import Fixes
 
 # The default memory for a chunk of sites, in bytes: what fits a CPU's cache, or keeps a GPU busy.
 MEMORY_ON_CPU, MEMORY_ON_GPU = 16e6, 1e9

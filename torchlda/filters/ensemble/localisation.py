@@ -9,10 +9,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from torchlda.errors import InputError
-from torchlda.tensors.layout import times
-from torchlda.tensors.periodic import inside, wrapped
-from torchlda.tensors.records import Record
+from torchlda.core.errors import InputError
+from torchlda.core.layout import times
+from torchlda.core.periodic import inside, wrapped
+from torchlda.core.records import Record
 
 Shape = Literal["gaspari-cohn", "cut-off"]
 

@@ -4,18 +4,18 @@ import math
 
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.draws import Batch, Generators
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_kind, as_real
+from torchlda.core.periodic import wrapped
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.base import Cycle, EnsembleFilter
 from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.filters.ensemble.resampling import Resampling, SystematicResampling
 from torchlda.filters.ensemble.spread import rescue_factor
 from torchlda.flows.base import Flow
-from torchlda.particles.sensors import Reading, Sensor
 from torchlda.particles.tracers import Tracers
-from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.layout import as_kind, as_real
-from torchlda.tensors.periodic import wrapped
+from torchlda.sensors.base import Reading, Sensor
 
 COLLAPSED = 1.5  # an effective sample size under this is one particle
 LOST = 15  # deviations of the misfit: particles often recover from fewer unaided, and a rescue then does harm

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import as_real, squared
+from torchlda.core.records import Record
 from torchlda.filters.base import Diagnostics
 from torchlda.flows.base import Flow
-from torchlda.spectral.lattice import Grid
-from torchlda.tensors.layout import as_real, squared
-from torchlda.tensors.records import Record
+from torchlda.geo.grid import Grid
 
 KEEP = "variance", "members"
 

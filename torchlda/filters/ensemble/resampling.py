@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
-from torchlda.filters.linalg import raised, root
-from torchlda.tensors.layout import diagonal
+from torchlda.core.errors import InputError
+from torchlda.core.layout import diagonal
+from torchlda.core.linalg import raised, root
 
 # They sum to one, and so do their squares, so merging keeps the mean and the covariance.
 MERGING = 3 / 4, (math.sqrt(13) + 1) / 8, -(math.sqrt(13) - 1) / 8

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core.draws import Batch, Generators
+from torchlda.core.errors import InputError
 from torchlda.filters.base import Diagnostics, Filter, Seen
 from torchlda.filters.ensemble.base import Cycle
 from torchlda.filters.ensemble.kalman import KalmanEnsemble
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
-from torchlda.tensors.draws import Batch, Generators
 
 
 class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlda.filters.linalg import cholesky, solve
-from torchlda.tensors.layout import diagonal
+from torchlda.core.layout import diagonal
+from torchlda.core.linalg import cholesky, solve
 
 WIDEST = 4.0  # the most that one rescue widens an ensemble, so that one wild measurement cannot wreck it
 WEAK = 0.3  # noise keeps to the members' patterns that have less than this share of the mean variance

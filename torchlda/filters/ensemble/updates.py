@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchlda.core.linalg import cholesky, log_determinant, raised, solve
 from torchlda.filters.ensemble.roots import inverse_root, over_one_plus
-from torchlda.filters.linalg import cholesky, log_determinant, raised, solve
 
 
 def sharpest(dtype: torch.dtype) -> float:

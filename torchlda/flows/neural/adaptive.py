@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import join, register, require, to_real
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.neural.base import NeuralFlow, require_linear
 from torchlda.flows.neural.networks import ResidualPerceptron
 from torchlda.flows.process import Moments, Tendency
-from torchlda.tensors.layout import join, register, require, to_real
 
 WIDEST = 10.0  # the log of the largest factor by which damping or noise may change
 

@@ -7,11 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
+from torchlda.core.layout import require, squared
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
-from torchlda.tensors.layout import require, squared
 
 TRUSTED_SPEED = 4.0  # in units of the usual RMS speed: where a network's say has fallen to a half
 

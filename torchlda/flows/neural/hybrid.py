@@ -2,12 +2,12 @@
 
 from torch import Tensor, nn
 
+from torchlda.core.draws import complex_noise
+from torchlda.core.layout import to_complex, to_real
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.neural.base import NeuralFlow, require_linear
 from torchlda.flows.neural.networks import AdvectionNetwork
 from torchlda.flows.process import standard_deviation
-from torchlda.tensors.draws import complex_noise
-from torchlda.tensors.layout import to_complex, to_real
 
 
 class HybridFlow(NeuralFlow):

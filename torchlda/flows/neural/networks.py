@@ -7,10 +7,10 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
-from torchlda.spectral.basis import Basis
-from torchlda.spectral.physical import PhysicalSpace
-from torchlda.tensors.layout import to_complex, to_real
+from torchlda.bases.basis import Basis
+from torchlda.bases.physical import PhysicalSpace
+from torchlda.core.errors import InputError
+from torchlda.core.layout import to_complex, to_real
 
 
 @contextmanager

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchlda.errors import ConvergenceWarning, InputError
+from torchlda.core import draws
+from torchlda.core.draws import Batch, Generators
+from torchlda.core.errors import ConvergenceWarning, InputError
+from torchlda.core.layout import Values, as_reals, require
+from torchlda.core.linalg import root
 from torchlda.filters.ensemble.posterior import Ensemble, Weighted
 from torchlda.filters.ensemble.resampling import systematic
-from torchlda.filters.linalg import root
 from torchlda.inference.sampling.mcmc import chosen, metropolis, rows_times
 from torchlda.inference.sampling.priors import Prior, require_prior
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.layout import Values, as_reals, require
 
 FEWEST_DISTINCT = 20
 Simulate = Callable[[Tensor, Generators], Tensor]

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchlda.errors import InputError, InputWarning
+from torchlda.core import draws
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.layout import require
+from torchlda.data.measurements import Measurements
 from torchlda.filters.ensemble.particle import scaled_gaps
 from torchlda.flows.base import Flow
 from torchlda.inference.sampling.priors import Prior
 from torchlda.inference.sampling.trajectories import Trajectories
-from torchlda.particles.measurements import Measurements
-from torchlda.particles.sensors import Sensor
-from torchlda.tensors import draws
-from torchlda.tensors.layout import require
+from torchlda.sensors.base import Sensor
 
 
 class InitialPosterior(nn.Module):

@@ -8,12 +8,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
-from torchlda.filters.linalg import cholesky, root
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Generators
-from torchlda.tensors.layout import Values, as_floats, as_reals, register, require
-from torchlda.tensors.records import Record
+from torchlda.core import draws
+from torchlda.core.draws import Generators
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_floats, as_reals, register, require
+from torchlda.core.linalg import cholesky, root
+from torchlda.core.records import Record
 
 LogDensity = Callable[[Tensor], Tensor]
 

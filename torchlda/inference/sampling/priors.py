@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_reals, register, require
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_reals, register, require
 
 
 class Prior(nn.Module, ABC):

@@ -8,10 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlda.errors import ConvergenceWarning, InputError
+from torchlda.core.draws import Generators
+from torchlda.core.errors import ConvergenceWarning, InputError
 from torchlda.inference.sampling.mcmc import AdaptiveSampler, Chains, Sampler
 from torchlda.metrics import chains as mixing
-from torchlda.tensors.draws import Generators
 
 MOST_R_HAT, FEWEST_EFFECTIVE, FEWEST_DRAWS = 1.01, 400, 4  # as Vehtari et al. (2021) advise
 

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlda.errors import InputError
+from torchlda.core import draws
+from torchlda.core.draws import Batch, Generators
+from torchlda.core.errors import InputError
+from torchlda.core.layout import require
+from torchlda.core.records import Record
 from torchlda.filters.ensemble.resampling import systematic
 from torchlda.inference.sampling.charts import Chart, chart_for
 from torchlda.inference.sampling.initial import InitialPosterior
 from torchlda.inference.sampling.mcmc import LogDensity, chosen, evaluated, metropolis
 from torchlda.inference.sampling.priors import Prior, require_prior
 from torchlda.inference.sampling.samples import Samples, names_for
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Batch, Generators
-from torchlda.tensors.layout import require
-from torchlda.tensors.records import Record
 
 BISECTIONS = 60
 OCTAVES = 6  # a jump is the gap between two particles, shrunk by up to this many halvings

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
-from torchlda.errors import unknown as unknown_name
+from torchlda.core import draws
+from torchlda.core.draws import Generators
+from torchlda.core.errors import InputError
+from torchlda.core.errors import unknown as unknown_name
+from torchlda.core.layout import as_kind, as_real
+from torchlda.data.measurements import Measurements
 from torchlda.flows.base import Flow
 from torchlda.flows.running import subdivided
 from torchlda.inference.sampling.priors import NormalPrior, Prior, require_prior
-from torchlda.particles.measurements import Measurements
-from torchlda.tensors import draws
-from torchlda.tensors.draws import Generators
-from torchlda.tensors.layout import as_kind, as_real
 
 FAR = 2.0**20  # noise that moves a value by much more than its rounding error
 

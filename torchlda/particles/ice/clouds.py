@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchlda.errors import InputError
-from torchlda.particles.measurements import Measurements
-from torchlda.tensors.layout import widen
+from torchlda.core.errors import InputError
+from torchlda.core.layout import widen
+from torchlda.data.measurements import Measurements
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import torch
 from shapely import Polygon
 from torch import Tensor, nn
 
+from torchlda.core.layout import cis, register, to_complex
+from torchlda.core.periodic import wrapped
+from torchlda.core.records import Record
 from torchlda.particles.ice.floes import Bodies, Floes
-from torchlda.tensors.layout import cis, register, to_complex
-from torchlda.tensors.periodic import wrapped
-from torchlda.tensors.records import Record
 
 EDGE_POINTS, CELLS, NEIGHBOURS, SEPARATIONS = 48, 48, 4, 300
 

@@ -9,7 +9,7 @@ from scipy.cluster.vq import kmeans2
 from scipy.linalg import sqrtm
 from shapely import Polygon
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
 from torchlda.particles.ice.outlines import second_moments
 
 Rule = tuple[np.ndarray, np.ndarray]

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torchlda.errors import InputError
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import Values, as_values, cis, register, require, squared
+from torchlda.core.records import Record
 from torchlda.particles.ice.outlines import centred, random_outline, second_moments, vertices_of
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import Values, as_values, cis, register, require, squared
-from torchlda.tensors.records import Record
 
 WATER, ICE, AIR = 1027.0, 920.0, 1.2  # densities in kg/m³
 STIFFNESS = 1.5  # quadratic drag changes by 2 |slip| along the slip and by |slip| across it

@@ -8,7 +8,7 @@ import shapely
 from numpy.typing import ArrayLike
 from shapely import Polygon, affinity
 
-from torchlda.errors import InputError
+from torchlda.core.errors import InputError
 
 VERTICES, HARMONICS, ROUGHNESS = 24, np.arange(2, 10), 0.35  # as solid and as long as floes seen from satellites
 

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchlda.errors import InputError
+from torchlda.bases.interpolation import Interpolator
+from torchlda.bases.patches import Patches
+from torchlda.core.draws import batch_shape
+from torchlda.core.errors import InputError
+from torchlda.core.layout import cis, join, register, to_complex, to_real
 from torchlda.flows.base import Sites
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.particles.carrier import Carrier
 from torchlda.particles.ice.collisions import Collisions
 from torchlda.particles.ice.cubature import Clusters, Cubature
 from torchlda.particles.ice.floes import Bodies, Floes
-from torchlda.spectral.interpolation import Interpolator
-from torchlda.spectral.patches import Patches
-from torchlda.tensors.draws import batch_shape
-from torchlda.tensors.layout import cis, join, register, to_complex, to_real
 
 
 class SeaIce(Carrier):

@@ -1,0 +1,22 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchlda.core import linalg
+
+
+@pytest.mark.parametrize("batch", [(), (3,), (2, 5)], ids=["one", "few", "by blocks"])
+@pytest.mark.parametrize("size", [1, 33, 131])
+def test_inverse_determinant_and_their_gradients(batch, size):
+    factor = torch.randn(*batch, size, 2 * size, dtype=torch.float64, requires_grad=True)
+    matrix = factor @ factor.mT
+    found, expected = linalg.invert(matrix), (torch.linalg.inv(matrix), torch.logdet(matrix))
+    assert_close(found, expected)
+    assert_close(linalg.invert(matrix.detach()), expected)
+    assert_close(*(torch.autograd.grad(a.sum() + b.sum(), factor, retain_graph=True) for a, b in (found, expected)))
+
+
+def test_a_failure_stays_in_its_own_experiment():
+    matrices = torch.eye(70).repeat(9, 1, 1)
+    matrices[4, 50, 50] = -1
+    assert linalg.invert(matrices)[1].isnan().tolist() == [i == 4 for i in range(9)]

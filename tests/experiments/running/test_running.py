@@ -1,0 +1,263 @@
+import io
+import json
+import multiprocessing
+import random
+import runpy
+import signal
+import subprocess
+import sys
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
+
+import torchlda as lda
+from tests.problems import turbulent_twin
+from torchlda.cli import main
+from torchlda.experiments.base import Streams
+from torchlda.sensors.observing import observe
+
+ESTIMATION = """
+class: EstimationExperiment
+iterations: 6
+steps: 1000
+twin:
+  flow: {class: LinearFlow.turbulent, basis: {class: ShearBasis, kmax: 2}}
+  tracers: {count: 4}
+  steps: 1500
+  chunk: 250
+seeds: 2
+pictured: 0
+sweep: {method: [sampling, likelihood]}
+"""
+
+ENSEMBLE = """
+class: EnsembleExperiment
+flow:
+  class: Carried
+  flow: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 1}}
+  tracers: {count: 3, noise: 0.1}
+  dt: 0.05
+sensor: {class: Fixes, error: 0.2}
+interval: 0.1
+steps: 40
+chunk: 5
+seeds: 2
+pictured: 1
+pictures: 1
+sweep:
+  method:
+    local: {filter: {class: LETKF, members: 30, radius: 3, rotate: true}}
+    particles: {filter: {class: ParticleFilter, members: 500}}
+"""
+
+
+def metrics(folder):
+    content = json.loads(Path(folder, "metrics.json").read_text())
+    del content["timings"]
+    return content
+
+
+def logged(folder):
+    """Every (run, tag, step) in the raw event files, counted."""
+    return Counter(
+        (path.parent.name, value.tag, event.step)
+        for path in Path(folder).rglob("*tfevents*")
+        for event in LegacyEventFileLoader(str(path)).Load()
+        for value in event.summary.value
+    )
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "torchlda", "run", *map(str, arguments)]
+
+
+def assert_same_rows(found, expected):
+    pd.testing.assert_frame_equal(pd.DataFrame(found), pd.DataFrame(expected), rtol=1e-7, atol=1e-10)
+
+
+def test_scores_equal_those_of_the_library_run_by_hand(config, float64):
+    row = lda.run_experiment(config, ["method=full", "flow.slope=3", "seeds=[5]", "filter.window=10"]).rows[0]
+    flow, tracers, twin = turbulent_twin(count=6, steps=1000, generator=torch.Generator().manual_seed(5))
+    posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers, window=10), twin.observations, every=50)
+    truth, mean = (x[posterior.steps > 300] for x in (twin.states[posterior.steps], posterior.mean))
+    assert row["nrmse"] == pytest.approx(float((mean - truth).norm(dim=-1).mean() / truth.norm(dim=-1).mean()))
+    assert row["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 12_000)
+    assert (row["flow.slope"], row["method"], row["seeds"], row["nrmse_se"]) == (3, "full", 1, None)
+
+
+def test_ensemble_scores_equal_those_of_the_library_run_by_hand(float64):
+    flow, sensor, etkf = lda.Lorenz96(8), lda.Sensor(1.0), partial(lda.ETKF, members=9, inflation=1.05)
+    experiment, streams = lda.EnsembleExperiment(flow, sensor, etkf, 0.1, steps=30, burn_in=10, chunk=7), Streams([4])
+    state, times = experiment.start(streams), 0.1 * torch.arange(31).numpy()
+    for chunk in range(experiment.chunks):
+        state = experiment.advance(state, chunk, streams)[0]
+    scores, twin = experiment.scores(state), lda.measure(flow, sensor, times[1:], generator=Streams([4])["truth"])
+    seen = observe(flow, sensor, twin.states, times, Streams([4])["errors"])
+    posterior = lda.run(etkf(flow, sensor), seen, generator=Streams([4])["filter"])
+    assert scores["rmse"] == pytest.approx(float((posterior.mean - twin.states)[11:].square().mean(-1).sqrt().mean()))
+    assert scores["spread"] == pytest.approx(float(posterior.variance[11:].mean(-1).sqrt().mean()))
+    assert scores["log_likelihood"] == pytest.approx(float(posterior.log_likelihood) / 240)
+
+
+def test_a_lost_filter_warns_once_and_names_its_setting(config):
+    lost = ["class=EnsembleExperiment", "flow=Lorenz96", "sensor.error=1", "filter=ETKF", "interval=0.1", "pictured=0"]
+    config.write_text("{steps: 100, chunk: 10, sweep: {filter.members: [3]}}")
+    with pytest.warns(lda.FilterWarning, match=r"lost track at step \d+ .* holds filter.members=3") as caught:
+        lda.run_experiment(config, lost)
+    assert [warning.category for warning in caught].count(lda.FilterWarning) == 1
+
+
+def test_rows_do_not_depend_on_batches_or_processes(config):
+    expected = lda.run_experiment(config, out="one").rows
+    assert_same_rows(lda.run_experiment(config, ["batch_size=1"], out="singly").rows, expected)
+    done = subprocess.run(
+        command(config, "trainer.devices=2", "batch_size=2", "--out", "two"),
+        capture_output=True,
+        text=True,
+        check=True,
+        timeout=300,
+    )
+    assert_same_rows(metrics("two")["rows"], expected)
+    assert done.stdout.count("metrics.json") == 1
+    assert logged("two") == logged("one")
+
+
+def signalled(number, after, *arguments):
+    """Run the command, and have its first process signalled just after it has logged `after` times.
+
+    That is the worst moment, as the log is then ahead of the checkpoint, and it cannot race with the run's end.
+    """
+    Path("signalled.py").write_text(f"""
+import itertools, os, sys
+from torchlda.cli import main
+from torchlda.experiments.running import events
+
+def append(*arguments, calls=itertools.count(1), original=events.append):
+    original(*arguments)
+    if next(calls) == {after} and os.environ.get("LOCAL_RANK", "0") == "0":
+        os.kill(os.getpid(), {int(number)})
+
+events.append = append
+sys.exit(main())
+""")
+    line = [sys.executable, "signalled.py", "run", *map(str, arguments), "--out", "broken"]
+    if "trainer.devices=2" in line or sys.platform != "linux" or torch.get_num_threads() > 1:
+        return subprocess.run(line, capture_output=True, text=True, timeout=300, check=False)
+
+    def script():
+        sys.argv, sys.stderr = line[1:], Path("stderr").open("w", buffering=1)  # noqa: SIM115
+        runpy.run_path("signalled.py")
+
+    (process := multiprocessing.get_context("fork").Process(target=script)).start()  # it need not import again
+    process.join(300)
+    return subprocess.CompletedProcess(line, process.exitcode, stderr=Path("stderr").read_text())
+
+
+@pytest.mark.parametrize(
+    ("number", "text"),
+    [*((signal.SIGKILL, text) for text in (None, ESTIMATION, ENSEMBLE)), (signal.SIGTERM, None), (signal.SIGINT, None)],
+    ids=["kill", "kill estimation", "kill ensemble", "term", "ctrl-c"],
+)
+def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
+    overrides = [f"checkpoint_seconds={0 if number == signal.SIGKILL else 1000}"]
+    config.write_text(text or config.read_text())
+    lda.run_experiment(config, overrides, out="whole")
+    process = signalled(number, random.Random(f"{number} {text}").randint(3, 12), config, *overrides)
+    assert not Path("broken/metrics.json").exists()
+    if number != signal.SIGKILL:
+        assert (process.returncode, "Add --resume" in process.stderr) == (130, True)
+        assert all(torch.load(path, weights_only=True)["cursor"] for path in Path("broken/checkpoints").iterdir())
+        assert any(Path("broken/checkpoints").iterdir())
+    lda.run_experiment(config, overrides, out="broken", resume=True)
+    assert metrics("broken") == metrics("whole")
+    assert logged("broken") == logged("whole")
+    assert set(logged("broken").values()) == {1}
+
+
+def test_earlier_runs_are_never_overwritten(config):
+    short = ["steps=400", "method=full"]
+    first = lda.run_experiment(config, short)
+    assert lda.run_experiment(config, short).folder == Path("logs/small/version_1")
+    assert lda.run_experiment(config, short, resume=True).folder == Path("logs/small/version_1")
+    assert lda.run_experiment(first.folder / "config.yaml", out="again").rows == first.rows
+    with pytest.raises(lda.InputError, match="already holds a run"):
+        lda.run_experiment(config, short, out=first.folder)
+    with pytest.raises(lda.InputError, match=r"another value of tracers\.count"):
+        lda.run_experiment(config, [*short, "tracers.count=7"], out=first.folder, resume=True)
+    edited = first.folder / "config.yaml"
+    edited.write_text(edited.read_text().replace("steps: 400", "steps: 800"))
+    with pytest.raises(lda.InputError, match="another value of steps"):
+        lda.run_experiment(edited, out=first.folder, resume=True)
+    with pytest.warns(lda.InputWarning, match="batch_size stays at 6"):
+        assert lda.run_experiment(config, [*short, "batch_size=1"], out=first.folder, resume=True).rows == first.rows
+    (first.folder / "checkpoints/batch-0000.ckpt").write_text("junk")
+    with pytest.raises(lda.InputError, match="is damaged"):
+        lda.run_experiment(config, short, out=first.folder, resume=True)
+
+
+def test_the_dashboard_reads_back(config):
+    figures = (
+        "figures=[{name: a, x: flow.slope, y: [rmse]}, {name: b, x: wavenumber, y: [spectrum_total, spectrum_true]}]"
+    )
+    row = lda.run_experiment(config, ["method=full", "pictured=1", figures], out="run").rows[-1]
+    events = EventAccumulator("run/tensorboard/flow.slope=3,method=full", {"images": 0, "scalars": 0}).Reload()
+    assert [event.step for event in events.Scalars("skill/nrmse")] == [250, 500, 750, 1000]
+    assert (
+        events.Scalars("so_far/rmse")[-1].value == events.Scalars("final/rmse")[0].value == pytest.approx(row["rmse"])
+    )
+    assert sorted(events.Tags()["images"]) == ["fields", "modes", "spectrum"]
+    assert [event.step for event in events.Images("fields")] == [500, 1000]
+    assert len(Image.open(io.BytesIO(events.Images("fields")[-1].encoded_image_string)).getcolors(10**6)) > 1000
+    session = parse_session_start_info_plugin_data(events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG])
+    assert (session.hparams["flow.slope"].number_value, session.hparams["method"].string_value) == (3, "full")
+    assert sorted(path.stem for path in Path("run/figures").rglob("*.png")) == ["a", "b", "fields", "modes", "spectrum"]
+
+
+def test_check_exits_1_on_a_miss(config, capsys):
+    def status(bound, *flags):
+        check = f"checks=[{{claim: Small error, score: nrmse, published: {bound}, tolerance: [-0.5, 0.5]}}]"
+        return main(["run", str(config), "steps=400", *flags, check, "method=full"])
+
+    assert (status(0.5, "--check"), status(9), status(9, "--check")) == (0, 0, 1)
+    assert "published 9 (-0.5, +0.5)" in capsys.readouterr().out
+
+
+def test_a_users_own_class_beside_the_config(config):
+    Path("mine.py").write_text(
+        "import torchlda as lda\n"
+        "def doubting(flow, tracers, doubt: lda.Values = 1.0):\n"
+        "    return lda.DiagonalFilter(flow, lda.Tracers(tracers.count, doubt * tracers.noise))\n"
+    )
+    overrides = ["method=full", "flow.slope=3", "filter=mine.doubting", "sweep.filter.doubt=[1, 1000]"]
+    trusting, doubting = lda.run_experiment(config, overrides, out="run").rows
+    assert trusting["nrmse"] < 0.6 < 0.99 < doubting["nrmse"]
+    assert len(list(Path("run/checkpoints").iterdir())) == 1
+
+
+def test_the_state_does_not_grow_with_the_run():
+    flow = lda.LinearFlow.turbulent(lda.ShearBasis(1))
+    twin, streams = (
+        lda.TwinExperiment(flow, lda.Tracers(2), lda.DiagonalFilter, steps=2500, every=1, chunk=500),
+        Streams([0]),
+    )
+    state, sizes = twin.start(streams), set()
+    for chunk in range(twin.chunks):
+        state, _ = twin.advance(state, chunk, streams)
+        sizes.add(state.nbytes)
+    assert len(sizes) == 1
+
+
+def test_two_processes_stop_together_and_resume_as_one(config):
+    overrides = ["checkpoint_seconds=1000"]
+    assert "Add --resume" in signalled(signal.SIGTERM, 3, config, *overrides, "trainer.devices=2").stderr
+    resumed = lda.run_experiment(config, overrides, out="broken", resume=True)
+    assert_same_rows(resumed.rows, lda.run_experiment(config, overrides, out="whole").rows)
+    assert logged("broken") == logged("whole")

@@ -1,0 +1,1 @@
+"""Fourier modes, and the transforms between their coefficients and fields."""

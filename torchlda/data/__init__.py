@@ -1,0 +1,1 @@
+"""Cleaned tracks, and the containers of observations that filters take."""

@@ -1,0 +1,1 @@
+"""Running a sweep under Lightning, with its logs and checkpoints."""

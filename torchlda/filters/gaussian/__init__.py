@@ -1,0 +1,1 @@
+"""Filters and smoothers in closed form, for linear flows."""

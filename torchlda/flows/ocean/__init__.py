@@ -1,0 +1,1 @@
+"""Models of the ocean and the wind, and flows that are read from files."""

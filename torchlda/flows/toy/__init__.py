@@ -1,0 +1,1 @@
+"""Small systems on which methods are tested."""

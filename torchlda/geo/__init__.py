@@ -1,0 +1,1 @@
+"""Places on the Earth: distances, frames, domains and grids."""

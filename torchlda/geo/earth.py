@@ -1,0 +1,7 @@
+"""The shape of the Earth."""
+
+import pyproj
+
+EARTH = pyproj.Geod(ellps="WGS84")
+# Tracks with no place on the Earth are put on the equator, where this projection keeps their distances.
+PLANE = pyproj.Proj(proj="merc", lon_0=0, lat_ts=0, ellps="WGS84")

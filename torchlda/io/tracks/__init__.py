@@ -1,0 +1,1 @@
+"""The columns of a track file, whatever its format."""

@@ -1,0 +1,1 @@
+"""Sensors, which say what a measurement would be if the state were known."""

@@ -1,1 +1,0 @@
-"""Wavenumbers, Fourier bases, and transforms between modes and places."""

@@ -1,0 +1,1 @@
+"""The files that torchlda writes and opens again."""
