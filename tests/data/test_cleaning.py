@@ -126,7 +126,7 @@ def test_inspect_reports_a_file_of_which_nothing_is_kept(tmp_path, capsys):
 
     assert inspect().items() >= {"fixes": 0, "start": None, "dropped": {"aground": COUNT}}.items()
     assert inspect("--keep", "on-deck,aground")["fixes"] == inspect("--ice")["fixes"] == COUNT
-    with pytest.raises(lda.InputError, match="--keep 'aground'"):
+    with pytest.raises(lda.InputError, match="`keep='aground'`"):
         lda.read_tracks(track(0))
     with pytest.raises(lda.InputError, match="Did you mean 'spike'"):
         lda.read_tracks(track(), keep="spikes")

@@ -169,7 +169,7 @@ def steady_tracks():
 def test_groups_so_far_apart_that_the_grid_loses_their_eddies_are_warned_of():
     near = steady_tracks()
     far = near.assign(id=near.id + 5, **{name: 2000 - near[name] for name in ("x (km)", "y (km)")})
-    with pytest.warns(lda.InputWarning, match="Map each --region on its own"):
+    with pytest.warns(lda.InputWarning, match="Map each `region` on its own"):
         lda.map_currents(lda.read_tracks([near, far]), resolution=250)
 
 

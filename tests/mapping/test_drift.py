@@ -123,7 +123,7 @@ def test_on_the_earth_a_steady_current_keeps_its_speed_across_the_date_line():
         ((5e5, 0, "2042-05-02", 1), "far outside the map's time"),
         ((5e5, 0, "soon", 1), "is not a time"),
         ((5e5, 0, START, 0), "other than zero"),
-        ((5e5, 0, START, 9e5), "fewer --hours"),
+        ((5e5, 0, START, 9e5), "fewer `hours`"),
     ],
 )
 def test_mistakes_are_named(arguments, message):

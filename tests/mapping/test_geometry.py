@@ -83,7 +83,7 @@ def test_tiles_cover_only_what_is_visited_and_their_cost_is_linear():
     assert (len(small.tiles), len(wide.tiles)) == (1, 12)
     assert max(cost(periods(100 * 10**0.5, 500)), cost(periods(100.0, 5000))) < 12 * cost([small])
     assert torch.cat([period.own for period in periods(100.0, 5000)]).tolist() == list(range(5000))
-    with pytest.raises(lda.InputError, match="--region"):
+    with pytest.raises(lda.InputError, match="`region`"):
         periods(1e4, 500)
 
 
@@ -121,9 +121,9 @@ def test_the_whole_of_a_track_is_used_whose_rate_changes(hours, step):
 
 def test_unused_time_is_told_and_so_is_a_step_that_uses_none():
     fixes = track([*np.arange(0, 12, 1 / 6), *range(12, 49, 6)])
-    with pytest.warns(lda.InputWarning, match="75 % of the tracks' time is in gaps.*--step"):
+    with pytest.warns(lda.InputWarning, match="75 % of the tracks' time is in gaps.*`step`"):
         require_motion(legs_of(fixes, clock := Clock.of(fixes)), fixes, clock, 10)
-    with pytest.raises(lda.InputError, match=r"--step is 0\.005 hours, and most fixes are 0\.167 hours apart"):
+    with pytest.raises(lda.InputError, match=r"`step` is 0\.005 hours, and most fixes are 0\.167 hours apart"):
         require_motion(legs_of(fixes, clock := Clock.of(fixes, 18)), fixes, clock, 10)
 
 

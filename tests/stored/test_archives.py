@@ -92,6 +92,30 @@ def test_a_sweep_resumes_to_the_metrics_of_an_unbroken_run():
     assert [path.parent.name for path in Path("run").rglob("*tfevents*batch*")] == ["method=ensemble"]
 
 
+@pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning", "ignore::torchlda.FilterWarning")
+@pytest.mark.parametrize("sample", sorted((HERE / "sweeps").glob("*.ckpt")), ids=lambda path: path.stem)
+def test_each_kind_of_experiment_resumes_from_its_last_chunk(sample):
+    kind = sample.stem.rpartition("-")[0]
+    shutil.copy(sample, "run/checkpoints/batch-0000.ckpt")
+    (row,) = lda.run_experiment(sample.with_name(f"{kind}.yaml"), out="run", resume=True).rows
+    stored = json.loads(sample.with_name("rows.json").read_text())[kind]
+    expected = {name: value for name, value in stored.items() if value is not None}
+    assert {name: row[name] for name in expected} == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_checkpoints_fields_are_found_by_name_and_a_missing_one_is_named():
+    config, path = HERE / "sweeps" / "forecast.yaml", Path("run/checkpoints/batch-0000.ckpt")
+    checkpoint = torch.load(HERE / "sweeps" / "forecast-2.ckpt", weights_only=True)
+    backwards = dict(reversed(checkpoint["state"].items()))
+    torch.save(checkpoint | {"state": backwards}, path)
+    (row,) = lda.run_experiment(config, out="run", resume=True).rows
+    assert row["rmse"] == pytest.approx(json.loads(config.with_name("rows.json").read_text())["forecast"]["rmse"])
+    del backwards["belief.mean"]
+    torch.save(checkpoint | {"state": backwards}, path)
+    with pytest.raises(lda.InputError, match=r"differ in the field belief\.mean"):
+        lda.run_experiment(config, out="run", resume=True)
+
+
 def test_a_training_resumes_to_the_model_of_an_unbroken_one():
     """It had taken two epochs of three."""
     place({"last.ckpt": "training-1.ckpt", "best.ckpt": "training-1.ckpt"})
@@ -110,8 +134,8 @@ def test_a_training_resumes_to_the_model_of_an_unbroken_one():
     ],
 )
 def test_a_newer_archive_is_refused_and_so_is_one_of_another_kind(sample, name, key, use):
-    torch.save(torch.load(HERE / sample, weights_only=True) | {key: 2}, path := Path("run", name))
-    with pytest.raises(lda.InputError, match=f"{path.name}: it has format 2, from a newer torchlda"):
+    torch.save(torch.load(HERE / sample, weights_only=True) | {key: 99}, path := Path("run", name))
+    with pytest.raises(lda.InputError, match=f"{path.name}: it has format 99, from a newer torchlda"):
         use()
     place({name: "sweep-halted-1.ckpt" if "sweep" not in sample else "model-linear-1.pt"})
     with pytest.raises(lda.InputError, match=f"{path.name}: it is damaged, or not a"):

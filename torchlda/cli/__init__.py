@@ -7,27 +7,41 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from torchlda.cli.messages import with_flags
 from torchlda.cli.parser import parse
 from torchlda.core.errors import DivergenceError, InputError
+
+# The exit statuses. A shell reports 130 for a program that Ctrl-C stopped.
+FAILED = 1
+MISTAKE = 2
+INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = parse(sys.argv[1:] if arguments is None else arguments)
+
+    def report(message: object) -> None:
+        print(f"torchlda: {with_flags(message, vars(options))}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings(), _terminating_cleanly():
-            warnings.showwarning = lambda message, *_, **__: print(f"torchlda: warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
             return options.command(options) or 0
     except InputError as error:
-        return _fail(str(error), 2)
+        report(error)
+        return MISTAKE
     except BrokenPipeError:
-        return 1
+        return FAILED
     except OSError as error:
-        return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 2)
+        report(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
+        return MISTAKE
     except DivergenceError as error:
-        return _fail(str(error), 1)
+        report(error)
+        return FAILED
     except KeyboardInterrupt as interruption:
-        return _fail(str(interruption) or "Interrupted.", 130)
+        report(str(interruption) or "Interrupted.")
+        return INTERRUPTED
 
 
 @contextmanager
@@ -41,8 +55,3 @@ def _terminating_cleanly() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-def _fail(message: str, status: int) -> int:
-    print(f"torchlda: {message}", file=sys.stderr)
-    return status

@@ -7,6 +7,7 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, N
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchlda.cli.messages import with_flags
 from torchlda.cli.printing import table
 from torchlda.io.tracks.hints import DATE_ORDERS, OPTIONAL_RULES, ROLES, Hints
 
@@ -36,7 +37,7 @@ def inspect(options: Namespace) -> None:
 
     tracks = inspect_tracks(options.files, Hints(**_hints(options)), options.keep)
     if tracks.fixes.empty:
-        print(why_empty(tracks), file=sys.stderr)
+        print(with_flags(why_empty(tracks), vars(options)), file=sys.stderr)
     if options.json:
         print(json.dumps(tracks.summary()))
         return

@@ -1,6 +1,6 @@
 """Immutable bundles of tensors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -48,14 +48,20 @@ class Record:
 
     def tensors(self) -> list[Tensor]:
         """Every tensor, in the order in which `map` visits them."""
-        found: list[Tensor] = []
+        return list(self.named_tensors().values())
 
-        def note(tensor: Tensor) -> Tensor:
-            found.append(tensor)
-            return tensor
+    def named_tensors(self) -> dict[str, Tensor]:
+        """Return every tensor under its dotted path, such as `belief.mean`, in the order of `tensors`."""
 
-        self.map(note)
-        return found
+        def walk(path: str, value: object) -> Iterator[tuple[str, Tensor]]:
+            if isinstance(value, Tensor):
+                yield path, value
+            elif isinstance(value, Record | dict):
+                children = value if isinstance(value, dict) else vars(value)
+                for name, child in children.items():
+                    yield from walk(f"{path}.{name}" if path else name, child)
+
+        return dict(walk("", self))
 
     def single(self) -> Self:
         """With its real tensors in float32."""

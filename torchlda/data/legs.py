@@ -107,7 +107,7 @@ def with_wind(legs: pd.DataFrame) -> pd.DataFrame:
         near = means.index.get_indexer(hours, "nearest", tolerance=24) >= 0
         if not near.all():
             message = (
-                f"{(~near).sum()} velocities are over a day from any wind, and are not used. --no-wind keeps them."
+                f"{(~near).sum()} velocities are over a day from any wind, and are not used. `wind=False` keeps them."
             )
             warnings.warn(message, InputWarning, stacklevel=4)
         return legs.assign(wind=np.where(wind.isna(), np.interp(hours, means.index, means), wind))[near]
@@ -120,7 +120,7 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
     if len(legs) < fewest:
         raise InputError(
             f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity takes two "
-            f"fixes of one drifter, about a time step apart and under {FASTEST:g} m/s. The --step is "
+            f"fixes of one drifter, about a time step apart and under {FASTEST:g} m/s. The `step` is "
             f"{clock.dt / HOUR:.3g} hours, and most fixes are {_usual(fixes) / HOUR:.3g} hours apart."
         )
     if np.hypot(legs.u, legs.v).max() < 1e-6:
@@ -128,7 +128,7 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
     if unused := fixes.id.nunique() - legs.id.nunique():
         message = (
             f"{unused} of {fixes.id.nunique()} drifters give no velocity at a time step of {clock.dt / 3600:.3g} "
-            "hours, and are not used. If they report less often than that, a longer --step takes them in."
+            "hours, and are not used. If they report less often than that, a longer `step` takes them in."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
         return
@@ -137,7 +137,7 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
     if (lost := total - legs.seconds.sum() - pieces * clock.dt) > MOST_UNUSED * total:
         message = (
             f"{100 * lost / total:.0f} % of the tracks' time is in gaps at a time step of {clock.dt / HOUR:.3g} hours, "
-            "and is not used. A longer --step takes more of it in."
+            "and is not used. A longer `step` takes more of it in."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
 

@@ -61,7 +61,7 @@ class Tracks:
         return np.round(x + self.origin[0], 4), np.round(y + self.origin[1], 4)
 
     def summary(self) -> dict[str, object]:
-        """What `torchlda inspect --json` prints."""
+        """Return the counts of drifters and fixes, their ranges, and what cleaning dropped."""
         fixes = self.fixes
         ranges: dict[str, object] = dict.fromkeys(["start", "end", "lat_min", "lat_max"])
         if len(fixes):
@@ -118,12 +118,12 @@ def inspect_tracks(sources: Source | Iterable[Source], hints: Hints, keep: str |
 
 
 def why_empty(tracks: Tracks) -> str:
-    """Why no fix is left, and the flag that would keep the most."""
+    """Why no fix is left, and the argument that would keep the most."""
     if not tracks.dropped:
         return "No usable fixes were found: there are no rows."
     reasons = "; ".join(f"{reason}: {count}" for reason, count in tracks.dropped.items())
     worst = max(tracks.dropped, key=tracks.dropped.__getitem__)
-    advice = "Are the right --columns read?" if worst in UNREADABLE else f"--keep '{worst}' switches that rule off."
+    advice = "Are the right `columns` read?" if worst in UNREADABLE else f"`keep='{worst}'` switches that rule off."
     return f"No usable fixes were found ({reasons}). {advice}"
 
 

@@ -148,11 +148,11 @@ def _grid(survey: Survey, scales: Scales, side: float) -> Grid:
         message = (
             f"The tracks are so far apart that the grid has a spacing of {coarse / 1e3:.3g} km, which loses detail."
         )
-        warnings.warn(f"{message} Map each --region on its own.", InputWarning, stacklevel=4)
+        warnings.warn(f"{message} Map each `region` on its own.", InputWarning, stacklevel=4)
     if (values := area / coarse**2 * len(survey.steps)) > MOST_VALUES:
         raise InputError(
             f"The map would have {values:.2g} values of each field, and the limit is {MOST_VALUES:.2g}. "
-            "Choose a --period, a --region or a longer --step."
+            "Choose a `period`, a `region` or a longer `step`."
         )
     counts = [max(3, math.ceil(length / coarse) + 1) for length in extent.tolist()]
     return Grid(*map(torch.tensor, survey.plane.axes(survey.box.numpy(), counts)))

@@ -54,7 +54,7 @@ def drift(
     start = (moment(time) - water.epoch).total_seconds()
     count = max(FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.interval))
     if count * members * len(lon) > MOST_POSITIONS:
-        raise InputError(f"That is over {MOST_POSITIONS:.0e} positions: choose fewer --hours or --members.")
+        raise InputError(f"That is over {MOST_POSITIONS:.0e} positions: choose fewer `hours` or `members`.")
     water.require_covered(lon, lat, start)
 
     dt, here = 3600 * hours / count, np.broadcast_to(_normal(lon, lat), (members, len(lon), 3))

@@ -39,7 +39,7 @@ class Survey:
         data = _velocities(legs, plane)
         places = torch.cat([torch.tensor(plane.project(lon, lat)), data.position])
         if not places.abs().max() < 3e7:
-            raise InputError("The tracks reach from near one pole to far across the equator: choose a --region.")
+            raise InputError("The tracks reach from near one pole to far across the equator: choose a `region`.")
         return Survey(plane, clock, data, _steps(fixes, legs, clock), box_around(places))
 
 
@@ -71,5 +71,5 @@ def _steps(fixes: pd.DataFrame, legs: pd.DataFrame, clock: Clock) -> Tensor:
     before = np.floor(clock.steps(fixes.time).to_numpy() - 0.5).astype(int)
     steps = np.unique(np.concatenate([before, before + 1, *(legs.step + shift for shift in (-1, 0, 1))]))
     if len(steps) > MOST_STEPS:
-        raise InputError(f"That is {len(steps)} time steps, and the limit is {MOST_STEPS}: choose a longer --step.")
+        raise InputError(f"That is {len(steps)} time steps, and the limit is {MOST_STEPS}: choose a longer `step`.")
     return torch.tensor(steps)

@@ -99,7 +99,7 @@ def _tiles(data: TrackVelocities, region: Tensor, box: Tensor, side: float, halo
     if len(visited) > MOST_TILES:
         raise InputError(
             f"The drifters visit {len(visited)} tiles of {side / 1e3:.3g} km within {LONGEST} steps, and the limit is "
-            f"{MOST_TILES}. Choose a --region, or a coarser --resolution."
+            f"{MOST_TILES}. Choose a `region`, or a coarser `resolution`."
         )
     effort = min(1.0, max(float(size.prod()) / side**2, 1 / len(visited)))
     cores = region[0] + size * torch.stack([visited, visited + 1], 1)
@@ -120,7 +120,7 @@ def _uncrowded(
             if _within(data.position, quarter).any():
                 yield from _uncrowded(data, quarter, box, effort, share, splits - 1)
     elif crowd > MOST_AT_ONCE:
-        raise InputError(f"{crowd} drifters are together at once, and the limit is {MOST_AT_ONCE}: choose a --region.")
+        raise InputError(f"{crowd} drifters are together at once, and the limit is {MOST_AT_ONCE}: choose a `region`.")
     else:
         yield tile
 

@@ -70,7 +70,7 @@ def validate(tracks: Tracks, mapper: Callable[[Tracks], xr.Dataset] = map_curren
     known, wanted = legs[~legs.id.isin(withheld)], legs[legs.id.isin(withheld)]
     mapped = sample(currents, wanted).dropna()
     if mapped.empty:
-        raise InputError("No withheld drifter is within the others' area and period: try another --fold.")
+        raise InputError("No withheld drifter is within the others' area and period: try another `fold`.")
     wanted = wanted.loc[mapped.index]
     truth, estimate = wanted[["u", "v"]].to_numpy(), mapped[["u", "v"]].to_numpy()
     slip = float(currents.slip_std) ** 2

@@ -142,7 +142,7 @@ def open_map(path: str | PathLike[str]) -> xr.Dataset:
     """Open a map that `save_map` or `torchlda assimilate` wrote. Its fields are read as they are needed."""
     with reading(path := Path(path)):
         if not is_netcdf(path):
-            raise InputError("it is not a NetCDF file, so not a map from `torchlda assimilate`.")
+            raise InputError("it is not a NetCDF file, so not a map that torchlda wrote.")
         currents = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
         MAP.check(currents.attrs, "u_std" in currents)
     return currents

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import yaml
+from torch import Tensor
 
 from torchlda.core.archives import read_archive, write_archive
 from torchlda.core.errors import InputError, InputWarning
@@ -16,7 +17,7 @@ from torchlda.experiments.config import files
 from torchlda.experiments.config.building import model_files
 from torchlda.experiments.config.files import Tree
 
-CHECKPOINT = Format("a checkpoint of a sweep", 1, "format_version", "Delete it, and --resume does its work again.")
+CHECKPOINT = Format("a checkpoint of a sweep", 2, "format_version", "Delete it, and `resume=True` does its work again.")
 METRICS = Format("the metrics of a run", 1, "format_version")
 # What does not change a run's results, and so may differ when it is resumed.
 FREE_ON_RESUME = {
@@ -53,20 +54,20 @@ class Folder:
         """
         check_output(self.config)
         if self.config.exists() and not resume:
-            raise InputError(f"{self.path} already holds a run. Add --resume to go on, or choose another --out.")
+            raise InputError(f"{self.path} already holds a run. Add `resume=True` to go on, or choose another `out`.")
         self._keep_newer_metrics()
         self.identity = {"config": _essential(tree), "model_files": _digests(tree), "batch_size": size}
         # Checkpoints carry their own config, because config.yaml may have been edited.
         if first := min(self.checkpoints.glob("*.ckpt"), default=None):
             if not resume:
-                raise InputError(f"{self.path} holds checkpoints. Add --resume to go on, or choose another --out.")
+                raise InputError(f"{self.path} holds checkpoints. Add `resume=True` to go on, or choose another `out`.")
             stored = _load(first)
             self._require_same(stored["config"], tree)
             for name, digest in stored["model_files"].items():
                 if self.identity["model_files"].get(name) != digest:
                     raise InputError(
                         f"Cannot resume {self.path}: the model file {name} has changed since it was started. "
-                        "Put the earlier file back, or choose another --out."
+                        "Put the earlier file back, or choose another `out`."
                     )
             self.identity = {key: stored[key] for key in self.identity}
             size = stored["batch_size"]
@@ -109,13 +110,26 @@ class Folder:
         for name in models:
             for path in filter(Path.exists, (self.models / f"{name}.pt", self.checkpoints / name)):
                 use = f"Use it with models.{name}={path}, move it" if path.is_file() else "Move it"
-                raise InputError(f"No checkpoint says which config made {path}. {use}, or choose another --out.")
+                raise InputError(f"No checkpoint says which config made {path}. {use}, or choose another `out`.")
 
     def _keep_newer_metrics(self) -> None:
         """Refuse to replace those of a later release. Any others are made again."""
         with reading(self.metrics), suppress(FileNotFoundError, json.JSONDecodeError):
             if isinstance(content := json.loads(self.metrics.read_text("utf-8", "replace")), dict):
                 METRICS.refuse_newer(content)
+
+
+def named_state(checkpoint: dict, names: Sequence[str]) -> dict[str, Tensor]:
+    """Return the tensors of a checkpoint's state by name, whatever its format.
+
+    Format 1 lists them without names, in the order that `names` still has. `tests/stored/sweeps`
+    holds such a checkpoint of each experiment, so a change to that order fails a test.
+    """
+    state = checkpoint["state"]
+    if checkpoint[CHECKPOINT.key] > 1:
+        return state
+    surplus = [f"number {index + 1}" for index in range(len(names), len(state))]
+    return dict(zip([*names, *surplus], state, strict=False))
 
 
 def _load(path: Path) -> dict:

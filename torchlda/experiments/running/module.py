@@ -17,7 +17,7 @@ from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.experiments.config.results import Outcome
 from torchlda.experiments.config.sweep import Batch, Setting, batches_of
-from torchlda.experiments.running.folder import Folder
+from torchlda.experiments.running.folder import Folder, named_state
 
 
 @dataclass
@@ -55,14 +55,21 @@ class Job:
     def snapshot(self) -> dict[str, object]:
         """All that `restore` needs, as plain tensors."""
         generators = {name: [one.get_state() for one in group] for name, group in self.streams.generators.items()}
-        return {"state": [tensor.cpu().clone() for tensor in self.state.tensors()], "generators": generators}
+        state = {name: tensor.cpu().clone() for name, tensor in self.state.named_tensors().items()}
+        return {"state": state, "generators": generators}
 
     def restore(self, checkpoint: dict) -> None:
         """Go on from `checkpoint`."""
-        if len(checkpoint["state"]) != len(list(self.state.tensors())):
-            raise InputError(f"Cannot resume {self.batch.name}: its experiment's state now has other fields.")
-        stored, self.cursor = iter(checkpoint["state"]), checkpoint["cursor"]
-        self.state = self.state.map(lambda fresh: next(stored).to(fresh.device))
+        names = list(self.state.named_tensors())
+        stored = named_state(checkpoint, names)
+        if differing := stored.keys() ^ set(names):
+            raise InputError(
+                f"Cannot resume {self.batch.name}: its checkpoint and its experiment's state "
+                f"differ in the field {min(differing)}."
+            )
+        in_order = (stored[name] for name in names)
+        self.state = self.state.map(lambda fresh: next(in_order).to(fresh.device))
+        self.cursor = checkpoint["cursor"]
         for name, states in checkpoint["generators"].items():
             for generator, state in zip(self.streams[name], states, strict=True):
                 generator.set_state(state)

@@ -65,7 +65,7 @@ def run_experiment(
     name, path = files.locate(config)
     tree = files.read(path)
     files.override(tree, overrides)
-    with _importing_from(path.parent, Path()), quietly(), interruptible("Stopped. Add --resume to go on."):
+    with _importing_from(path.parent, Path()), quietly(), interruptible("Stopped. Add `resume=True` to go on."):
         options, spec = Config.split(tree)
         models = Models(options.models, spec)
         settings = settings_of(spec, files.sweep_blocks(tree), models.named)
@@ -97,7 +97,7 @@ def run_experiment(
     if not trainer.is_global_zero:
         return None
     if len(outcomes) < len(module.batches):
-        raise KeyboardInterrupt(f"Stopped, with checkpoints in {module.folder.path}. Add --resume to go on.")
+        raise KeyboardInterrupt(f"Stopped, with checkpoints in {module.folder.path}. Add `resume=True` to go on.")
     timings = {"experiments": module.seconds, "logging": callbacks[0].seconds, "checkpoints": callbacks[1].seconds}
     timings |= {"trainer": seconds - sum(timings.values()), "models": start - began, "total": seconds + start - began}
     results = [_result(setting, module.batches, outcomes) for setting in settings]

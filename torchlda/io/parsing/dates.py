@@ -91,7 +91,7 @@ def _days(texts: list[str], order: str | None) -> np.ndarray:
         return dmy
     raise InputError(
         f"it is not clear whether the day or the month comes first in dates like {differing[0].strip()!r}. "
-        "Write the year first or, for tracks, give --dates dmy or --dates mdy."
+        "Write the year first or, for tracks, give `dates='dmy'` or `dates='mdy'`."
     )
 
 

@@ -15,10 +15,10 @@ from torchlda.io.parsing.numerals import SAMPLE, as_numbers
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _LIMIT = 9.2e9  # seconds either side of 1970 that nanoseconds can count
 _LAYOUTS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_ANY_ORIGIN = "'time=hours since 2020-01-01' or time=seconds"
+_ANY_ORIGIN = "`units={'time': 'hours since 2020-01-01'}` or `units={'time': 'seconds'}`"
 _LIKELY_ORIGINS = {
-    (2.5e4, 6e4): "'time=days since 1899-12-30' for a spreadsheet's dates",
-    (7.1e5, 7.6e5): "time=datenum for MATLAB's dates",
+    (2.5e4, 6e4): "`units={'time': 'days since 1899-12-30'}` for a spreadsheet's dates",
+    (7.1e5, 7.6e5): "`units={'time': 'datenum'}` for MATLAB's dates",
 }
 
 
@@ -33,7 +33,7 @@ def parse_times(values: pd.Series, unit: str = "", order: str | None = None, cal
     """
     zone = zones.zone_named(unit)
     if zones.is_unclear(unit):
-        raise InputError(f"the time zone {unit!r} is not clear. Give its offset, like --units time=UTC+2.")
+        raise InputError(f"the time zone {unit!r} is not clear. Give its offset, like `units={{'time': 'UTC+2'}}`.")
     if isinstance(values.dtype, pd.DatetimeTZDtype) or values.dtype.kind == "M":
         if zone and values.dt.tz is None:
             values = values.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
@@ -133,7 +133,7 @@ def _from_numbers(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
     likely = (unit for (low, high), unit in _LIKELY_ORIGINS.items() if low < typical < high)
     raise InputError(
         f"its times are numbers, such as {typical:g}, with no known origin. Write them as dates or, for tracks, "
-        f"give their unit, like --units {next(likely, _ANY_ORIGIN)}."
+        f"give their unit, like {next(likely, _ANY_ORIGIN)}."
     )
 
 

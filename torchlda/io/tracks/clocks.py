@@ -82,7 +82,7 @@ def _is_within_day(column: Column) -> bool:
 
 def _parse(column: Column, order: str | None) -> pd.Series:
     if "local" in column.name.lower() and not _zone(column):
-        advice = "Times without a zone are taken as UTC: give theirs, like --units time=Europe/Oslo."
+        advice = "Times without a zone are taken as UTC: give theirs, like `units={'time': 'Europe/Oslo'}`."
         warnings.warn(f"The column {column.name} holds local times. {advice}", InputWarning, 2)
     unit = column.unit or ("datenum" if column.name.lower() == "datenum" else "")
     return parse_times(column.values, unit, order, column.calendar)
@@ -116,7 +116,7 @@ def _with_colons(clock: Column) -> pd.Series:
     full = (texts + "00" * (3 - (longest + 1) // 2)).str.zfill(6)
     if ((full.str[2] > "5") | (full.str[4] > "5"))[digits].mean() > 0.1:
         raise InputError(
-            f"{clock.name} does not hold times of day like 123000. Give its unit, like --units time=seconds."
+            f"{clock.name} does not hold times of day like 123000. Give its unit, like `units={{'time': 'seconds'}}`."
         )
     return texts.mask(digits, full.str[:2] + ":" + full.str[2:4] + ":" + full.str[4:])
 

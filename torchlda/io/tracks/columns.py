@@ -88,7 +88,7 @@ def require(roles: Collection[str], available: Iterable[str], hints: Hints, kind
     if missing := lacking(roles):
         raise NotTracks(
             f"no {kind} is named {' or '.join(missing)}. The {kind}s are: {listing(available)}. "
-            f"Say which it is with --columns {','.join(f'{role}=NAME' for role in missing)}."
+            f"Say which it is with `columns={dict.fromkeys(missing, 'NAME')}`."
         )
 
 

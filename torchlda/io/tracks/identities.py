@@ -37,7 +37,7 @@ def identify(table: Table, fixes: pd.DataFrame, hints: Hints) -> pd.Categorical:
     if _is_interleaved(fixes, np.zeros(len(fixes), int)):
         raise InputError(
             f"it seems to hold several drifters, but no column is named id. The columns are: {listing(table.listed)}. "
-            "Say which it is with --columns id=NAME."
+            "Say which it is with `columns={'id': 'NAME'}`."
         )
     return alone[np.zeros(len(fixes), int)]
 

@@ -199,4 +199,4 @@ def _crs(dataset: xr.Dataset, x: xr.Variable) -> pyproj.CRS | None:
     try:
         return pyproj.CRS.from_cf(mappings.get(name) or next(iter(mappings.values())))
     except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
-        raise InputError("its grid mapping is not complete. Give the projection with --crs.") from None
+        raise InputError("its grid mapping is not complete. Give the projection with `crs`.") from None

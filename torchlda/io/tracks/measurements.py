@@ -47,7 +47,7 @@ def _converted(
         return _numbers(column) * size(column.unit or default)
     except InputError as error:
         if role in hints.columns or hints.unit(role):
-            raise InputError(f"in {column.name}, {error} Give --units {role}=UNIT.") from None
+            raise InputError(f"in {column.name}, {error} Give `units={{{role!r}: 'UNIT'}}`.") from None
         if column.unit:
             warnings.warn(f"The column {column.name} is not used: {error}", InputWarning, 2)
         return np.full(len(column.values), np.nan)

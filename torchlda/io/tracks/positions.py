@@ -37,8 +37,8 @@ def positions(table: Table, hints: Hints) -> dict[str, np.ndarray]:
     if (crs := _projection(hints.crs) if hints.crs else table.crs) is None:
         if not east.unit + north.unit:
             raise InputError(
-                f"{east.name} and {north.name} have no units. Give --units x=m, x=km or x=degrees, "
-                "or their projection, like --crs EPSG:3413."
+                f"{east.name} and {north.name} have no units. Give `units={{'x': 'm'}}`, or km or degrees, "
+                "or their projection, like `crs='EPSG:3413'`."
             )
         return {"x": x * units.length(stated[0]), "y": y * units.length(stated[1])}
     if crs.is_projected and all(stated):
@@ -57,11 +57,11 @@ def place(fixes: pd.DataFrame) -> tuple[pd.DataFrame, tuple[float, float] | None
         return fixes, None
     if "lon" in fixes:
         raise InputError(
-            "Some files have longitude and latitude, and others x and y. Give their projection with --crs."
+            "Some files have longitude and latitude, and others x and y. Give their projection with `crs`."
         )
     (x, width), (y, height) = _middle(fixes.x.dropna()), _middle(fixes.y.dropna())
     if max(width, height) > WIDEST_PLANE:
-        raise InputError(f"The tracks span {max(width, height) / 1e3:.3g} km. Are the --units of x and y right?")
+        raise InputError(f"The tracks span {max(width, height) / 1e3:.3g} km. Are the `units` of x and y right?")
     east, north = (np.where(abs(offset) > WIDEST_PLANE, np.inf, offset) for offset in (fixes.x - x, fixes.y - y))
     lon, lat = PLANE(east, north, inverse=True)
     return fixes.drop(columns=["x", "y"]).assign(lon=np.where(np.isnan(east + north), np.nan, lon), lat=lat), (x, y)
@@ -80,7 +80,7 @@ def _projection(text: str) -> pyproj.CRS:
     try:
         return pyproj.CRS.from_user_input(text)
     except pyproj.exceptions.CRSError:
-        raise InputError(f"--crs must be a projection, like EPSG:3413 or a PROJ string, not {text!r}.") from None
+        raise InputError(f"`crs` must be a projection, like EPSG:3413 or a PROJ string, not {text!r}.") from None
 
 
 def _degrees(columns: Mapping[str, Column], role: str, axis: str) -> np.ndarray:

@@ -12,7 +12,9 @@ from torchlda.io.tracks.hints import Hints
 
 NEEDED = ("time", "lon", "lat")
 _NUMERIC = ("lon", "lat", "x", "y", "u_wind", "v_wind", "wind_speed", "wind_from", "rotation", "area", "error")
-_ADVICE = " Name them with --columns time=NAME,lon=NAME,lat=NAME, or by number if there is no header."
+_ADVICE = (
+    " Name them with `columns={'time': 'NAME', 'lon': 'NAME', 'lat': 'NAME'}`, or by number if there is no header."
+)
 
 
 def read_text(path: Path, label: str, hints: Hints) -> Table:

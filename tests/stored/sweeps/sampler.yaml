@@ -1,0 +1,15 @@
+version: 1
+seeds: [3]
+checkpoint_seconds: 0
+pictured: 0
+trainer: {accelerator: cpu, precision: 64}
+class: SamplerExperiment
+flow: Lorenz63
+sensor: {class: Sensor, error: 1}
+interval: 0.02
+steps: 2
+exact: {particles: 40, runs: 2, moves: 2}
+sampler: MALA
+chains: 2
+draws: 20
+warmup: 5
