@@ -13,7 +13,6 @@ from tests.devices import OneDevice
 from tests.problems import seeded
 from torchlda.core import draws
 from torchlda.core.layout import to_complex
-from torchlda.filters.gaussian.adjoint import AdjointSmoother
 from torchlda.filters.gaussian.condensed import Condensed
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.smoother import BackwardSampler, Smoother
@@ -58,7 +57,7 @@ def condensing(module):
 
     def work():
         legs = Legs.gather(observations, module.tracers, [0, 3], None)
-        analysis, report, _ = Condensed.of(legs, module.flow.basis, 2).unbind(1)[0].condition(module.init(2))
+        analysis, report = Condensed.of(legs, module.flow.basis, 2).unbind(1)[0].condition(module.init(2))
         return analysis.mean + report.misfit[:, None] / 1e3
 
     return work
@@ -70,8 +69,8 @@ def backward(step):
 
         def work():
             window = module.prepare(observations, [0, 1], None)[0]
-            belief, diagnostics, update = window.evidence.condition(module.init(2))
-            return step(Link(belief, window.trail, diagnostics, update), noise)
+            belief, diagnostics = window.evidence.condition(module.init(2))
+            return step(Link(belief, window.trail, diagnostics), noise)
 
         return work
 
@@ -84,12 +83,6 @@ def smoothing(link, noise):
 
 def sampling(link, noise):
     return BackwardSampler()(BackwardSampler().init(link, noise), link, noise)[0]
-
-
-def adjoint(link, noise):
-    smoother = AdjointSmoother()
-    state = smoother(smoother.init(link), link)[0]
-    return smoother.covariance(state, link, 2) + smoother.mean(state, link).real.sum()
 
 
 def kalman(form):
@@ -256,7 +249,6 @@ STEPPERS = {
     "condensed window": (without_slip(lda.ConditionalGaussianFilter), condensing),
     "smoother": (kalman("information"), backward(smoothing)),
     "sampler": (kalman("information"), backward(sampling)),
-    "adjoint": (kalman("observation"), backward(adjoint)),
 }
 every_stepper = pytest.mark.parametrize(("build", "bind"), STEPPERS.values(), ids=STEPPERS)
 with_and_without_slip = pytest.mark.parametrize("slip", [False, True])

@@ -7,7 +7,7 @@ import pytest
 import torchlda as lda
 from torchlda.cli import main
 from torchlda.cli.parser import parse
-from torchlda.mapping.synthetic import SyntheticSea
+from torchlda.products.synthetic import SyntheticSea
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

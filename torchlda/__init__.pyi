@@ -1,5 +1,10 @@
 # The public interface. Anything not named here may change.
 from ._version import __version__ as __version__
+from .analysis.analysis import Analysis as Analysis
+from .analysis.analysis import load_analysis as load_analysis
+from .analysis.assimilation import assimilate as assimilate
+from .analysis.settings import MapSettings as MapSettings
+from .bases.base import FieldBasis as FieldBasis
 from .bases.basis import Basis as Basis
 from .bases.families import BalancedBasis as BalancedBasis
 from .bases.families import DivergentBasis as DivergentBasis
@@ -16,6 +21,8 @@ from .core.errors import InputWarning as InputWarning
 from .core.layout import Values as Values
 from .data.measurements import Measurements as Measurements
 from .data.observations import Observations as Observations
+from .data.points import PointObservations as PointObservations
+from .data.points import Probes as Probes
 from .data.tracks import Tracks as Tracks
 from .data.tracks import read_tracks as read_tracks
 from .experiments.forecasts import ForecastExperiment as ForecastExperiment
@@ -56,6 +63,7 @@ from .filters.gaussian.smoother import sample_paths as sample_paths
 from .filters.gaussian.smoother import smooth as smooth
 from .filters.gaussian.state import Gaussian as Gaussian
 from .filters.gaussian.subset import SubsetFilter as SubsetFilter
+from .filters.posterior import FieldPosterior as FieldPosterior
 from .flows.base import Flow as Flow
 from .flows.equation import DifferentialEquation as DifferentialEquation
 from .flows.forcing import HarmonicForcing as HarmonicForcing
@@ -79,6 +87,8 @@ from .flows.toy.jet import MeanderingJet as MeanderingJet
 from .flows.toy.lorenz import Lorenz63 as Lorenz63
 from .flows.toy.lorenz import Lorenz96 as Lorenz96
 from .flows.toy.two_mode import TwoModeFlow as TwoModeFlow
+from .geo.domain import Domain as Domain
+from .geo.frame import Frame as Frame
 from .geo.grid import Grid as Grid
 from .inference.calibration import calibrate as calibrate
 from .inference.calibration import lower_layer_factors as lower_layer_factors
@@ -105,9 +115,6 @@ from .inference.tracks import maximise_likelihood as maximise_likelihood
 from .inference.tracks import parameters_of as parameters_of
 from .inference.tracks import resample_parameters as resample_parameters
 from .io.outlines import read_outlines as read_outlines
-from .mapping.currents import map_currents as map_currents
-from .mapping.drift import drift as drift
-from .mapping.validation import validate as validate
 from .metrics.marginals import marginal_distance as marginal_distance
 from .metrics.patterns import coherent_pattern as coherent_pattern
 from .metrics.patterns import hellinger as hellinger
@@ -121,14 +128,23 @@ from .particles.simulator import Simulator as Simulator
 from .particles.simulator import simulate as simulate
 from .particles.tracers import Tracers as Tracers
 from .plots.currents import plot_currents as plot_currents
+from .priors.base import FieldPrior as FieldPrior
+from .priors.map_prior import MapPrior as MapPrior
+from .priors.slip import Slip as Slip
+from .products.currents import map_currents as map_currents
+from .products.drift.paths import drift as drift
+from .products.validation import validate as validate
 from .sensors.base import Sensor as Sensor
-from .sensors.base import Velocities as Velocities
 from .sensors.fixes import Fixes as Fixes
+from .sensors.linear import LinearSensor as LinearSensor
+from .sensors.linear import Velocities as Velocities
 from .sensors.observing import measure as measure
 from .stored.maps import open_map as open_map
 from .stored.maps import save_map as save_map
 from .stored.models import load_model as load_model
 from .stored.models import save_model as save_model
+from .stored.priors import load_prior as load_prior
+from .stored.priors import save_prior as save_prior
 from .stored.samples import open_samples as open_samples
 from .stored.samples import save_samples as save_samples
 from .training.fields import FieldTraining as FieldTraining

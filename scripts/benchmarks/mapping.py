@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 from benchmarks.timing import Row
-from torchlda.mapping.synthetic import SyntheticSea
+from torchlda.products.synthetic import SyntheticSea
 
 DRIFTERS, HOURS = 16, 72
 

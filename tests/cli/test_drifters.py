@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchlda as lda
 from torchlda.cli import main
-from torchlda.mapping.synthetic import SyntheticSea
+from torchlda.products.synthetic import SyntheticSea
 from torchlda.stored.maps import FIELDS
 
 
@@ -63,7 +63,7 @@ def test_assimilate_with_flags(tracks, tmp_path, capsys):
     assert currents.lon.min() > -40.1 > tracks.lon.min()
     assert currents.time.dt.hour.values.tolist() == [23, 1, 3, 5, 7, 9]
     assert currents.resolution >= 20e3
-    assert "smoothing" in printed.err
+    assert "solving and mapping" in printed.err
     assert "new/map.png" in printed.out
     assert Image.open("new/map.gif").n_frames == 6
 
@@ -83,8 +83,7 @@ def test_a_run_that_is_stopped_part_way_leaves_the_old_map(tmp_path, monkeypatch
         yield dict.fromkeys(FIELDS, np.zeros((1, 1)))
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("torchlda.mapping.currents.Mapper.slices", slices)
-    monkeypatch.setattr("torchlda.inference.statistics.ITERATIONS", 1)
+    monkeypatch.setattr("torchlda.analysis.gridding.maps.fields_at_each_time", slices)
     (tmp_path / "map.nc").write_text("old")
     assert main(["assimilate", "tracks.csv", "--out", "map.nc"]) == 130
     assert sorted(path.name for path in tmp_path.iterdir()) == ["map.nc", "tracks.csv"]
@@ -137,3 +136,14 @@ def test_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "assimilate" in result.stdout
     assert not re.search(r"\| +(torch|pandas|numpy)$", result.stderr, re.MULTILINE)
+
+
+def test_a_saved_prior_serves_another_run_and_the_filter(tracks, capsys):
+    assert main(["assimilate", "tracks.csv", "--out", "fitted.nc", "--save-prior", "prior.yaml"]) == 0
+    assert main(["assimilate", "tracks.csv", "--out", "again.nc", "--prior", "prior.yaml"]) == 0
+    assert main(["assimilate", "tracks.csv", "--out", "filtered.nc", "--prior", "fitted.nc", "--method", "filter"]) == 0
+    fitted, again, filtered = (lda.open_map(f"{name}.nc") for name in ("fitted", "again", "filtered"))
+    assert again.u.equals(fitted.u)
+    assert 0 < float(((filtered.u - fitted.u) / filtered.u_std).std()) < 0.5
+    assert main(["assimilate", "tracks.csv", "--out", "map.nc", "--prior", "tracks.csv"]) == 2
+    assert "not a prior" in capsys.readouterr().err

@@ -8,7 +8,8 @@ import xarray as xr
 
 import torchlda as lda
 from torchlda.geo.earth import EARTH
-from torchlda.mapping.drift import destination
+from torchlda.products.drift.paths import destination
+from torchlda.stored.priors import prior_as_text
 
 HERE = Path(__file__).parent
 
@@ -37,3 +38,23 @@ def test_samples_open_whole():
     assert samples.log_density.equal(-values.sum(-1))
     assert (samples.names, samples.evaluations) == (["u0", "y1"], 99)
     assert (samples.acceptance.tolist(), samples.log_evidence.tolist()) == ([0.25, 0.5], [-1, -2])
+
+
+def test_a_map_of_format_2_has_every_variable_of_format_1_and_can_be_drifted_through():
+    first, second = (lda.open_map(HERE / name) for name in ("map-1.nc", "map-2.nc"))
+    wind = {"windage", "windage_angle", "wind_drift_std", "wind_drift_scatter", "x_wind_drift", "y_wind_drift"}
+    assert first.variables.keys() - second.variables.keys() <= wind  # only the first had a wind
+    assert first.attrs.keys() <= second.attrs.keys()
+    paths = lda.drift(second, 0.0, 0.5, "2024-05-01 02:00", 3, members=20)
+    assert EARTH.inv(0, 0.5, *destination(paths)[:2])[::2] == pytest.approx((90, 3340), rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["analysis-1.nc", "map-2.nc"])
+def test_an_analysis_opens_whole(name):
+    """It is of the same drifter, and its prior is also kept as a file of its own."""
+    analysis = lda.load_analysis(HERE / name)
+    assert (len(analysis.observations), analysis.settings.method) == (11, "kriging")
+    assert prior_as_text(analysis.prior) == prior_as_text(lda.load_prior(HERE / "prior-1.yaml"))
+    found = analysis.at(0.06, [0.5, 0.6], "2024-05-01 06:00")
+    assert found.u.values == pytest.approx([0.3076, 0.2919], rel=0.01)
+    assert found.u_std.values == pytest.approx([0.0243, 0.09214], rel=0.01)

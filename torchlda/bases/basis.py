@@ -6,16 +6,19 @@ from functools import partial
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlda.bases import lattice
-from torchlda.core.errors import InputError
+from torchlda.bases.base import FieldBasis
+from torchlda.core.errors import InputError, unknown
 from torchlda.core.layout import cis, squared, to_complex, to_real
 from torchlda.core.periodic import Size, side_lengths
+from torchlda.data.points import Quantity
+from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 
-class Basis(nn.Module):
+class Basis(FieldBasis):
     """Fourier modes on a rectangular periodic domain: `u(x) = Σ û r exp(i k·x) + conjugate`.
 
     This is equation (2) of Chen and Fu (2023). Only one mode of each conjugate pair is stored, so every
@@ -30,10 +33,10 @@ class Basis(nn.Module):
         size: The domain's side, or its width and height.
         frequency: The angular frequency at which each mode oscillates when free, `[M]`.
         elevation: The surface height of each mode, complex `[M]`.
+        frame: What its positions and times mean, if it is a real place.
     """
 
     wavenumbers: Tensor
-    size: Tensor
     frequency: Tensor
     _polarisation: Tensor
     _elevation: Tensor
@@ -45,14 +48,14 @@ class Basis(nn.Module):
         size: Size = math.tau,
         frequency: Tensor | None = None,
         elevation: Tensor | None = None,
+        frame: Frame | None = None,
     ) -> None:
-        super().__init__()
         if wavenumbers.is_floating_point() or wavenumbers.shape[1:] != (2,) or not len(wavenumbers):
             raise InputError("wavenumbers must be integers of shape [modes, 2], with at least one mode.")
         if polarisation.shape != wavenumbers.shape:
             raise InputError(f"polarisation must have the wavenumbers' shape, {list(wavenumbers.shape)}.")
         zero = torch.zeros(len(wavenumbers))
-        self.modes = len(wavenumbers)
+        super().__init__(len(wavenumbers), size, frame)
         self.reach: lattice.Reach = (int(wavenumbers[:, 0].abs().max()), int(wavenumbers[:, 1].abs().max()))
         self.lowest = (int(wavenumbers[:, 0].min()), int(wavenumbers[:, 1].min()))
         self.oscillates = frequency is not None and bool(frequency.any())
@@ -102,7 +105,7 @@ class Basis(nn.Module):
     def _with(self, wavenumbers: Tensor, tables: dict[str, Tensor]) -> "Basis":
         polarisation, elevation = to_complex(tables["_polarisation"]), to_complex(tables["_elevation"].flatten())
         size = self._exact["size"].tolist()
-        return Basis(wavenumbers.cpu(), polarisation, size, tables["frequency"], elevation).to(self.size)
+        return Basis(wavenumbers.cpu(), polarisation, size, tables["frequency"], elevation, self.frame).to(self.size)
 
     def joined(self, other: "Basis") -> "Basis":
         """These modes, then those of `other` whose velocity is orthogonal to them all."""
@@ -183,9 +186,19 @@ class Basis(nn.Module):
         weights = self.polarisation if weights is None else weights
         return to_real(cis(-self._phase(points))[..., None, :] * (2 * weights.mT.conj()))
 
+    def evaluate(self, points: Tensor, quantity: Quantity = "velocity") -> Tensor:
+        weights = {"velocity": "polarisation", "divergence": "outflow", "vorticity": "curl"}
+        if quantity not in weights:
+            raise unknown("There is no quantity", quantity, weights)
+        return self.matrix(points, getattr(self, weights[quantity]))
+
     def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """The velocity `(u, v)`."""
         return self._field(coefficients, self.polarisation, where)
+
+    def on_grid(self, coefficients: Tensor, grid: Grid) -> Tensor:
+        weights = torch.cat([self.polarisation, self.outflow, self.curl], -1)
+        return self._field(coefficients, weights, grid).movedim(-1, -3)
 
     def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
         """For a series `[T, ..., M]`, each time's velocity as a function of points.

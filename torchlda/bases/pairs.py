@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlda.bases import lattice
+from torchlda.bases.base import FieldBasis
 from torchlda.bases.basis import Basis
 from torchlda.bases.lattice import Reach
 from torchlda.core.layout import to_complex, to_real
@@ -42,16 +43,13 @@ def normal_equations(basis: Basis, points: Tensor, weight: Tensor, velocity: Ten
     return to_real(matrix.flatten(-3, -2)), to_real(projection.conj())
 
 
-def velocity_covariance(
-    basis: Basis, covariance: Tensor, where: Tensor | Grid, weights: Tensor | None = None
-) -> Tensor:
-    """The 2 × 2 covariance of `(u, v)` at each place, from that of the coefficients, `[..., 2M, 2M]`.
-
-    With `weights` `[M, 2]` in place of the polarisation, it is that of two other fields.
-    """
+def velocity_covariance(basis: FieldBasis, covariance: Tensor, where: Tensor | Grid) -> Tensor:
+    """The 2 × 2 covariance of `(u, v)` at each place, from that of the coefficients, `[..., 2M, 2M]`."""
     if not isinstance(where, Grid):
-        matrix = basis.matrix(where, weights)
+        matrix = basis.evaluate(where)
         return (matrix.flatten(-3, -2) @ covariance).unflatten(-2, (-1, 2)) @ matrix.mT
+    if not isinstance(basis, Basis):
+        return velocity_covariance(basis, covariance, where.points).unflatten(-3, (len(where.y), -1))
     difference, total, reach = _pairs(basis)
     real, imaginary = to_complex(covariance).unflatten(-2, (-1, 2)).unbind(-2)  # E[Re û_m û_n], E[Im û_m û_n]
     hermitian, symmetric = (real - 1j * imaginary).conj(), (real + 1j * imaginary).conj()
@@ -62,6 +60,6 @@ def velocity_covariance(
         second = lattice.scatter((symmetric * (a[:, None] * b).conj()).flatten(-2), total, reach)
         return 2 * lattice.to_grid(first + second, angles)
 
-    u, v = (basis.polarisation if weights is None else weights).unbind(-1)
+    u, v = basis.polarisation.unbind(-1)
     uv = moment(u, v)
     return torch.stack([moment(u, u), uv, uv, moment(v, v)], -1).unflatten(-1, (2, 2))

@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from torchlda.cli.memory import reuse_freed_memory
 from torchlda.cli.printing import table
+from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
 from torchlda.cli.reading import read
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
@@ -22,7 +22,7 @@ SUFFIXES = {"picture": ".png", "animation": ".gif"}
 
 def demo(options: Namespace) -> None:
     """map made-up drifters, and compare with the known current"""
-    from torchlda.mapping.demo import MAP, PICTURE, TRACKS, run_demo
+    from torchlda.products.demo import MAP, PICTURE, TRACKS, run_demo
 
     check_output(options.out / MAP)
     skill = run_demo(options.out, progress=True)
@@ -34,20 +34,29 @@ def demo(options: Namespace) -> None:
     table({"logs": f"tensorboard --logdir {options.out}"})
 
 
+@collecting_seldom()
 def assimilate(options: Namespace) -> None:
     """make a current map, and its picture, from track files"""
     from torchlda.data.tracks import expand
 
     inputs = [source for source in expand(options.files) if isinstance(source, Path)]
+    inputs += [options.prior] if options.prior else []
     outputs = _outputs(options.out, "map", ["picture", *["animation"] * options.animate], inputs)
+    if options.save_prior:
+        check_output(options.save_prior, inputs)
+        if options.save_prior.resolve() in map(Path.resolve, outputs.values()):
+            raise InputError("--save-prior needs a file of its own, such as prior.yaml.")
+        outputs["prior"] = options.save_prior
     tracks = _selected(options)
-    reuse_freed_memory()
 
-    from torchlda.mapping.currents import map_currents
     from torchlda.plots.currents import animate_currents, plot_currents
     from torchlda.plots.saving import save_figure
+    from torchlda.products.currents import map_currents
+    from torchlda.stored.priors import load_prior, save_prior
 
-    with map_currents(tracks, out=options.out, **_settings(options)) as currents:
+    with tuned_for_small_matrices(), map_currents(tracks, out=options.out, **_settings(options)) as currents:
+        if options.save_prior:
+            save_prior(load_prior(options.out), options.save_prior)
         save_figure(plot_currents(currents, tracks), outputs["picture"])
         if options.animate:
             animate_currents(currents, tracks, outputs["animation"])
@@ -67,13 +76,14 @@ def assimilate(options: Namespace) -> None:
             )
 
 
+@collecting_seldom()
 def drift(options: Namespace) -> None:
     """follow something dropped in a mapped current, forward or back"""
     outputs = _outputs(options.out, "paths", ["picture"], [options.map])
 
-    from torchlda.mapping import drift as drifting
     from torchlda.plots.currents import plot_drift
     from torchlda.plots.saving import save_figure
+    from torchlda.products.drift import paths as drifting
     from torchlda.stored.maps import open_map
     from torchlda.stored.trajectories import save_trajectories
 
@@ -89,15 +99,15 @@ def drift(options: Namespace) -> None:
     table(outputs | {"ends near": end, "90 % within": f"{radius / 1e3:.3g} km of there"})
 
 
+@collecting_seldom()
 def validate(options: Namespace) -> None:
     """score the map on withheld drifters, beside simple baselines"""
     tracks = _selected(options)
 
-    from torchlda.mapping import validation
-    from torchlda.mapping.currents import map_currents
+    from torchlda.products import validation
+    from torchlda.products.currents import map_currents
 
-    with TemporaryDirectory() as folder:
-        reuse_freed_memory()
+    with tuned_for_small_matrices(), TemporaryDirectory() as folder:
         mapper = partial(map_currents, out=Path(folder, "map.nc"), **_settings(options))
         result = validation.validate(tracks, mapper, fold=options.fold)
     if options.json:
@@ -126,5 +136,10 @@ def _selected(options: Namespace) -> "Tracks":
 
 
 def _settings(options: Namespace) -> dict:
-    names = "resolution", "step", "wind", "rotation", "device"
-    return {name: getattr(options, name) for name in names} | {"progress": True}
+    from torchlda.analysis.settings import MapSettings
+
+    names = "resolution", "step", "wind", "rotation", "device", "prior"
+    return {name: getattr(options, name) for name in names} | {
+        "settings": MapSettings(method=options.method),
+        "progress": True,
+    }

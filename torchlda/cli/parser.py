@@ -39,6 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
     assimilate = add("assimilate", drifters.assimilate)
     assimilate.add_argument("--out", type=Path, required=True, metavar="MAP.nc", help="MAP.png goes beside it")
     assimilate.add_argument("--animate", action="store_true", help="also write MAP.gif")
+    assimilate.add_argument("--save-prior", type=Path, metavar="FILE", help="also write the fitted statistics as YAML")
     validate = add("validate", drifters.validate)
     validate.add_argument("--fold", type=int, choices=range(5), default=0, help="which fifth to withhold")
     drift = add("drift", drifters.drift)
@@ -70,6 +71,9 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--no-wind", dest="wind", action="store_false", help="leave the wind drift in the map")
         sub.add_argument("--no-rotation", dest="rotation", action="store_false", help="do not use floes' rotation")
         sub.add_argument("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
+        sub.add_argument("--prior", type=Path, metavar="FILE", help="use the statistics in this YAML file or map")
+        methods = "krige every scale (default), or run the papers' filter on the strongest modes"
+        sub.add_argument("--method", choices=["kriging", "filter"], default="kriging", help=methods)
     return parser
 
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
+from torchlda.core.layout import require
+from torchlda.geo.frame import Frame
 
 
 class Measurements:
@@ -26,6 +28,9 @@ class Measurements:
         start: The time of the filter's first state. It may equal `time[0]`.
         restarts: For `Fixes`, which particles begin a new track at each time, `[T, ..., L]`: at their first fix, or
             after a collision. A filter moves the particle to such a fix, and learns nothing else from it.
+        errors: The standard deviation of an error of each value's own, `[T, ..., P]`. Its variance
+            is added to that of the sensor's error.
+        frame: What the places, times and units mean, for real measurements.
 
     >>> measurements = Measurements([1.0, 2.5], torch.tensor([[0.3, torch.nan], [0.1, 0.2]]))
     >>> measurements[1].time.tolist(), measurements[1].edges.tolist(), measurements[0].mask.tolist()
@@ -39,6 +44,8 @@ class Measurements:
         places: Tensor | None = None,
         start: float = 0.0,
         restarts: Tensor | None = None,
+        errors: Tensor | None = None,
+        frame: Frame | None = None,
     ) -> None:
         time = np.asarray(time.cpu() if isinstance(time, Tensor) else time, dtype=float)
         values, places = torch.as_tensor(values), None if places is None else torch.as_tensor(places)
@@ -58,6 +65,10 @@ class Measurements:
             )
         if restarts is not None and (restarts.dtype != torch.bool or restarts.shape[:-1] != values.shape[:-1]):
             raise InputError(f"restarts must be true or false for each time and particle, not {list(restarts.shape)}.")
+        if errors is not None and errors.shape != values.shape:
+            raise InputError(f"errors must have the values' shape, {list(values.shape)}, not {list(errors.shape)}.")
+        self.errors = errors
+        self.frame = frame
         self.times, self.places, self.restarts = np.concatenate([[start], time]), places, restarts
         self.values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
 
@@ -113,12 +124,16 @@ class Measurements:
     def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         changed = copy(self)
         changed.values = function(self.values)
-        changed.places, changed.restarts = (None if x is None else function(x) for x in (self.places, self.restarts))
+        for name in "places", "restarts", "errors":
+            if (series := getattr(self, name)) is not None:
+                setattr(changed, name, function(series))
         return changed
 
     def check_values(self) -> None:
         """Refuse what is measured but not finite."""
         bad = self.values.isinf()
+        if self.errors is not None:
+            require(self.errors[self.mask].isfinite(), "The errors of measured values must be finite.")
         if self.places is not None:
             lost = ~self.places.isfinite().all(-1)
             bad = bad | (self.mask & lost.repeat_interleave(bad.shape[-1] // lost.shape[-1], -1))

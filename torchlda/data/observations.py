@@ -11,6 +11,7 @@ from torchlda.core.errors import InputError
 from torchlda.core.layout import require, widen
 from torchlda.core.periodic import Size, side_lengths, wrapped
 from torchlda.core.records import Record
+from torchlda.geo.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Observations(Record):
         displacement: How far it moves during the step, `[T, ..., L, 2]`.
         mask: True where the tracer was seen, `[T, ..., L]`. Values elsewhere are ignored, NaN included.
         inputs: Anything else that is known at each step, such as the wind, `[T, ..., K]`. An `AdaptiveFlow` reads it.
+        frame: What the positions, times and units mean, for real tracks.
     """
 
     time: Tensor
@@ -34,6 +36,7 @@ class Observations(Record):
     displacement: Tensor
     mask: Tensor
     inputs: Tensor | None = None
+    frame: Frame | None = None
 
     @classmethod
     def from_positions(cls, time: Tensor, positions: Tensor, period: Size | None = None) -> Self:

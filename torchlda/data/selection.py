@@ -17,20 +17,28 @@ def select(tracks: Tracks, region: Region | None, period: Period | None) -> Trac
     """The fixes in `region` (west, east, south, north) and `period` (start, end), of drifters with two."""
     fixes, (x, y) = tracks.fixes, tracks.coordinates()
     planar = tracks.origin is not None
-    chosen = fixes if region is None else fixes[_inside(x, y, region, planar)]
-    if period is not None:
-        start, end = moment(period[0] or pd.Timestamp.min), moment(period[1] or pd.Timestamp.max)
-        if start >= end:
-            raise InputError(f"The period starts ({start}) no earlier than it ends ({end}).")
-        chosen = chosen[chosen.time.between(start, end)]
-    chosen = chosen[chosen.duplicated("id", keep=False)]
-    if chosen.empty:
+    kept = fixes[chosen(x, y, fixes.time, region, period, planar)]
+    kept = kept[kept.duplicated("id", keep=False)]
+    if kept.empty:
         names, unit = (("x", "y"), " m") if planar else (("longitudes", "latitudes"), "")
         raise InputError(
             f"No track lies in that region and period. The tracks span {names[0]} {x.min():g} to {x.max():g}{unit}, "
             f"{names[1]} {y.min():g} to {y.max():g}{unit}, and {fixes.time.min()} to {fixes.time.max()}."
         )
-    return replace(tracks, fixes=chosen)
+    return replace(tracks, fixes=kept)
+
+
+def chosen(
+    x: np.ndarray, y: np.ndarray, time: pd.Series, region: Region | None, period: Period | None, planar: bool
+) -> np.ndarray:
+    """Return which places and times lie in a region and a period. `planar` ones are in metres."""
+    inside = np.ones(len(x), bool) if region is None else _inside(x, y, region, planar)
+    if period is None:
+        return inside
+    start, end = moment(period[0] or pd.Timestamp.min), moment(period[1] or pd.Timestamp.max)
+    if start >= end:
+        raise InputError(f"The period starts ({start}) no earlier than it ends ({end}).")
+    return inside & time.between(start, end).to_numpy()
 
 
 def _inside(x: np.ndarray, y: np.ndarray, region: Region, planar: bool) -> np.ndarray:

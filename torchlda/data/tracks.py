@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pandas.api.types import union_categoricals
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
 from torchlda.data.cleaning import UNREADABLE, clean
+from torchlda.data.legs import HOUR, Clock
 from torchlda.geo.earth import PLANE
 from torchlda.io import netcdf
 from torchlda.io.tracks import layouts, tables
@@ -24,6 +25,10 @@ from torchlda.io.tracks.hints import Hints, rules_named
 from torchlda.io.tracks.identities import identify, separate_namesakes
 from torchlda.io.tracks.measurements import measurements
 from torchlda.io.tracks.positions import place, positions
+
+if TYPE_CHECKING:
+    from torchlda.data.points import PointObservations
+    from torchlda.geo.frame import Frame
 
 Source: TypeAlias = str | PathLike[str] | pd.DataFrame | xr.Dataset
 SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".nc", ".nc4", ".cdf", ".parquet", ".pq"}
@@ -59,6 +64,27 @@ class Tracks:
             return lon, lat
         x, y = PLANE(lon, lat)
         return np.round(x + self.origin[0], 4), np.round(y + self.origin[1], 4)
+
+    def to_points(self, frame: "Frame | None" = None, *, step: float | None = None) -> "PointObservations":
+        """Return the velocity between each pair of fixes, which is what filters and `assimilate` read.
+
+        Args:
+            frame: The projection, epoch and units to use, such as a model's `frame`. By default it
+                is in metres and seconds, around the tracks, with time zero at the first fix.
+            step: The time between the two fixes, in hours. By default, the drifters' usual interval.
+
+        >>> times = pd.date_range("2024-05-01", periods=4, freq="h")
+        >>> tracks = read_tracks(pd.DataFrame({"time": times, "lon": [0, 0.01, 0.02, 0.03], "lat": 0.5}))
+        >>> tracks.to_points().to_measurements().values.round(decimals=2)[0].abs().tolist()
+        [0.31, 0.0]
+        """
+        # Reading tracks needs no PyTorch, so that is imported only here.
+        from torchlda.data.conversion import frame_of, velocities_of
+
+        if step is not None and not 0 < step < np.inf:
+            raise InputError(f"The step must be positive, not {step}.")
+        clock = Clock.of(self.fixes, step and HOUR * step)
+        return velocities_of(self, frame or frame_of(self), clock, wind=True, rotation=True)
 
     def summary(self) -> dict[str, object]:
         """Return the counts of drifters and fixes, their ranges, and what cleaning dropped."""

@@ -15,6 +15,7 @@ from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
+from torchlda.geo.frame import require_same_frame
 
 State = TypeVar("State", bound=Record)
 Prepared = TypeVar("Prepared", bound=Record)
@@ -145,5 +146,6 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
         there = (observations.values if isinstance(observations, Measurements) else observations.mask).device
         if not len(observations):
             raise InputError("The observations have no steps.")
+        require_same_frame(self.flow.frame, observations.frame)
         if here != there:
             raise InputError(f"The filter is on {here} and the observations on {there}: move them with .to(device).")

@@ -66,4 +66,5 @@ def run(
     method.check_start(start := start if state is None else method.adopt(state, start))
     visit(0, start)
     last, diagnostics = advance(schedule, start, visit)
-    return replace(collector.posterior(observations.edges, diagnostics), last=last)  # type: ignore[type-var]
+    posterior = collector.posterior(observations.edges, diagnostics)
+    return replace(posterior, last=last, frame=method.flow.frame or observations.frame)  # type: ignore[type-var]

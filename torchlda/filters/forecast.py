@@ -1,6 +1,7 @@
 """Forecasts from a filter's belief."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Literal, cast
 
@@ -25,7 +26,7 @@ def forecast(
     keep: Keep = "variance",
     generator: Generators | None = None,
 ) -> Kept:
-    """The belief at the end of the `posterior` that `run` gave, and at each of the times `leads` after it.
+    """The belief at the end of the `posterior` that `run` or `smooth` gave, and at each of the times `leads` after it.
 
     The result is of the posterior's kind. `keep` and `generator` are as for `run`.
 
@@ -37,7 +38,7 @@ def forecast(
     [1.0, 1.5, 3.0]
     """
     if not isinstance(posterior, Posterior | EnsemblePosterior) or posterior.last is None:
-        raise InputError("A forecast starts from the posterior that run returns.")
+        raise InputError("A forecast starts from the posterior that run or smooth returns.")
     if not isinstance(method, Filter):
         raise InputError(f"A forecast needs the filter that made the posterior, not {type(method).__name__}.")
     fresh = method.init(posterior.mean.shape[1:-1], generator=torch.Generator())
@@ -47,7 +48,8 @@ def forecast(
     if ahead.ndim != 1 or not (len(ahead) and np.isfinite(ahead).all() and (np.diff(ahead, prepend=0) > 0).all()):
         raise InputError("leads must be a list of positive times that increase.")
     times = float(posterior.time[-1]) + np.concatenate([[0], ahead])
-    return beliefs_at(method, cast(State, posterior.last), times, keep, generator)
+    beliefs = beliefs_at(method, cast(State, posterior.last), times, keep, generator)
+    return replace(beliefs, frame=posterior.frame)  # type: ignore[type-var]
 
 
 def beliefs_at(

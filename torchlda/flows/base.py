@@ -13,6 +13,8 @@ from torchlda.core.errors import InputError
 from torchlda.core.layout import as_real, as_reals, require
 from torchlda.core.periodic import aligned
 from torchlda.core.records import Record
+from torchlda.data.points import Probes
+from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 Lengths = float | Sequence[float] | Tensor
@@ -50,6 +52,7 @@ class Flow(nn.Module, ABC):
         domain: The period of each of the `d` axes of space: infinity, the default, if it has none.
         periods: The same for each of the state's values, if some are angles.
         names: Of the state's real values, for pictures and saved samples.
+        frame: What its positions and times mean, if it models a real place.
 
     >>> class Walk(Flow):
     ...     def sample(self, noise, time):
@@ -77,6 +80,7 @@ class Flow(nn.Module, ABC):
         domain: Lengths = math.inf,
         periods: Lengths | None = None,
         names: Sequence[str] | None = None,
+        frame: Frame | None = None,
     ) -> None:
         super().__init__()
         if names is not None and not len(names) == len(set(names)) == width:
@@ -84,6 +88,7 @@ class Flow(nn.Module, ABC):
         if not (width > 0 and dt > 0 and noises >= 0):
             raise InputError(f"width and dt must be positive, and noises not negative: not {width}, {dt}, {noises}.")
         self.width, self.dt, self.noises, self._names = width, dt, noises, names
+        self.frame = frame
         places = None if places is None else as_places(places)
         if places is not None and width % len(places):
             raise InputError(f"The state's {width} values cannot be shared equally by {len(places)} places.")
@@ -110,6 +115,19 @@ class Flow(nn.Module, ABC):
     def velocity_on(self, state: Tensor, where: Tensor | Grid) -> Tensor:
         """`velocity` at points or on a grid, even if it takes only points."""
         return at_points(partial(self.velocity, state), where)
+
+    def probe(self, state: Tensor, probes: Probes) -> Tensor:
+        """Return the probes' components in states `[..., n]`, as `[..., N, Q]`. Their times are not read."""
+        points = probes.position.to(self.domain)
+        if not probes.has_slopes:
+            return self.velocity(state, points)
+        # Each velocity depends on its own point alone, so the gradient of their sum has them all.
+        with torch.enable_grad():
+            points = points.expand(*state.shape[:-1], -1, -1).clone().requires_grad_()
+            u, v = self.velocity(state, points).unbind(-1)
+            of_u, of_v = (torch.autograd.grad(x.sum(), points, retain_graph=True)[0] for x in (u, v))
+        slopes = of_u[..., 0] + of_v[..., 1], of_v[..., 0] - of_u[..., 1]
+        return torch.stack([u, v, *slopes], -1).detach()[..., probes.columns]
 
     def afloat(self, points: Tensor) -> Tensor:
         """Which of `points` `[..., 2]` are in water: all, unless the flow has land."""

@@ -7,6 +7,7 @@ from torch.nn.functional import grid_sample, pad
 from torchlda.core.errors import InputError
 from torchlda.core.layout import as_floats, register, require
 from torchlda.flows.base import Flow, at_points
+from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 MARGIN = 0.125  # of the grid's shorter side, added to each side of the domain so that opposite edges do not touch
@@ -22,6 +23,8 @@ class GriddedFlow(Flow):
         velocities: `(u, v)` as `[T, ny, nx, 2]`. A place that is NaN at any time is land.
         time: Increasing, `[T]`. The first becomes time 0.
         spacing: The distance between neighbouring points.
+        frame: What the grid's positions and times mean, with its first point and first time at zero.
+            The flow's own `frame` is that, moved by the margin.
 
     >>> east = GriddedFlow(torch.tensor([[1.0, 0], [3, 0]])[:, None, None].expand(2, 8, 8, 2), [0, 10], spacing=1.0)
     >>> east.velocity(torch.tensor([5.0]), torch.tensor([[4.0, 4.0], [0.0, 0.0]]))
@@ -33,7 +36,7 @@ class GriddedFlow(Flow):
     times: Tensor
     water: Tensor
 
-    def __init__(self, velocities: Tensor, time: Tensor, spacing: float) -> None:
+    def __init__(self, velocities: Tensor, time: Tensor, spacing: float, frame: Frame | None = None) -> None:
         velocities, times = as_floats(velocities), torch.as_tensor(time, dtype=torch.float64)
         if velocities.ndim != 4 or velocities.shape[-1] != 2 or times.shape != velocities.shape[:1] or len(times) < 2:
             shapes = f"{list(velocities.shape)} and {list(times.shape)}"
@@ -45,7 +48,9 @@ class GriddedFlow(Flow):
         water, margin = velocities.isfinite().all(-1).all(0), max(1, round(MARGIN * min(velocities.shape[1:3])))
         require(water.any(), "No place has a velocity at every time.")
         size = [(count + 2 * margin) * spacing for count in reversed(water.shape)]
-        super().__init__(1, domain=size)
+        if frame is not None:
+            frame = frame.moved(-margin * spacing, -margin * spacing)
+        super().__init__(1, domain=size, frame=frame)
         register(self, "values", pad(velocities.movedim(-1, 0).where(water, 0), [margin] * 4).to(self.domain))
         register(self, "times", (times - times[0]).to(self.domain))
         self.register_buffer("water", pad(water, [margin] * 4))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
+from torchlda.bases.base import FieldBasis
 from torchlda.bases.basis import Basis
 from torchlda.bases.families import UniformBasis
 from torchlda.core.draws import complex_noise
@@ -39,7 +40,7 @@ class LinearFlow(SpectralFlow):
     13
     """
 
-    def __init__(self, basis: Basis, process: LinearProcess) -> None:
+    def __init__(self, basis: FieldBasis, process: LinearProcess) -> None:
         super().__init__(basis)
         if basis.modes != process.modes:
             raise InputError(f"The basis has {basis.modes} modes, but the process has {process.modes}.")

@@ -1,108 +1,183 @@
-"""The plane on which the flow is modelled.
+"""Map projections, which put the Earth on the plane where a flow is modelled.
 
-Both projections are conformal, so eddies stay round, and in both the map's grid is rectilinear. Velocities
-keep their true size in m/s: the projection only says where they are and which way they point.
+Both projections are conformal, so eddies stay round, and in both the map's grid is rectilinear.
+Velocities keep their true size in m/s: a projection only says where they are and which way they
+point.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from types import MappingProxyType
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyproj
 
-from torchlda.geo.earth import PLANE
+from torchlda.geo.earth import EARTH, EARTH_ROTATION
 
 POLAR_LATITUDE = 80.0
 
 
 class Plane(ABC):
-    """A projection to metres."""
-
-    crs: pyproj.CRS | None = None
-    attributes: Mapping[str, object] = MappingProxyType({})  # that its map needs
-    _projection: pyproj.Proj
+    """A projection from longitude and latitude to metres."""
 
     @staticmethod
     def around(lon: np.ndarray, lat: np.ndarray) -> "Plane":
-        """The plane for these places: Mercator, or polar stereographic if any is near a pole."""
+        """Choose Mercator's projection for these places, or a polar one if any is near a pole."""
         ordered = np.sort(lon % 360)
         gaps = np.diff(ordered, append=ordered[0] + 360)
-        middle = (ordered[gaps.argmax()] + gaps.max() / 2) % 360 - 180  # opposite the widest gap
+        widest_gap = ordered[gaps.argmax()] + gaps.max() / 2
+        middle = float(widest_gap % 360 - 180)
         if np.abs(lat).max() > POLAR_LATITUDE:
-            return Polar(middle, float(np.copysign(np.abs(lat).mean(), lat[np.abs(lat).argmax()])))
+            hemisphere = np.sign(lat[np.abs(lat).argmax()])
+            return Polar(middle, float(hemisphere * np.abs(lat).mean()))
         return Mercator(middle, float(lat.mean()))
 
-    def project(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """`[..., 2]` in metres."""
-        return np.stack(self._projection(lon, lat), -1)
+    @property
+    @abstractmethod
+    def centre(self) -> tuple[float, float]:
+        """The two numbers that make this plane again."""
 
-    def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Longitude and latitude: the inverse of `project`."""
-        return self._projection(x, y, inverse=True)
-
-    def stretch(self, lat: np.ndarray) -> np.ndarray:
-        """A length on the plane over the true one, at these latitudes."""
-        known = np.linspace(max(lat.min(), -89.99), min(lat.max(), 89.99), 200)
-        return np.interp(lat, known, self._projection.get_factors(0 * known, known).parallel_scale)
-
-    def axes(self, box: np.ndarray, counts: list[int]) -> list[np.ndarray]:
-        """The x and y of a grid between two corners, which is even in the map's own coordinates."""
-        return [np.linspace(low, high, count) for (low, high), count in zip(box.T, counts, strict=True)]
+    @property
+    def crs(self) -> pyproj.CRS | None:
+        """The coordinate system that a map file must state, if its axes are not degrees."""
+        return None
 
     @abstractmethod
+    def project(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """Return the places' `x` and `y` in metres, as `[..., 2]`."""
+
+    @abstractmethod
+    def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the longitude and latitude of points on the plane."""
+
     def east(self, lon: np.ndarray) -> np.ndarray:
-        """The direction of east at these longitudes, as a unit complex number `x + iy`."""
+        """Return the direction of east at these longitudes, as a unit complex number `x + iy`."""
+        return np.ones(np.shape(lon), complex)
+
+    @abstractmethod
+    def stretch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the ratio of a length on the plane to its true length, at these points."""
+
+    def coriolis(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the Coriolis parameter at these points, per second."""
+        return 2 * EARTH_ROTATION * np.sin(np.radians(self.locate(x, y)[1]))
+
+    def axes(self, box: np.ndarray, counts: list[int]) -> list[np.ndarray]:
+        """Return the `x` and `y` of a grid between two corners. It is even in `coordinates`."""
+        return [np.linspace(low, high, count) for low, high, count in zip(*box, counts, strict=True)]
 
     @abstractmethod
     def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
-        """The map's coordinates for a grid with these axes."""
+        """Return the coordinates that a map file gives to a grid with these axes."""
 
 
-class Mercator(Plane):
-    """True to scale at `lat`. Longitudes ascend past 180 where a map crosses the date line."""
+@dataclass(frozen=True)
+class Conformal(Plane):
+    """A projection of the Earth that is centred on the meridian `lon` and true to scale at `lat`."""
 
-    def __init__(self, lon: float, lat: float) -> None:
-        self._lon = lon
-        self._projection = pyproj.Proj(proj="merc", lon_0=lon, lat_ts=abs(lat), ellps="WGS84")
+    lon: float
+    lat: float
 
-    def east(self, lon: np.ndarray) -> np.ndarray:
-        return np.ones(np.shape(lon), complex)
+    @property
+    def centre(self) -> tuple[float, float]:
+        return self.lon, self.lat
+
+    @cached_property
+    @abstractmethod
+    def projection(self) -> pyproj.Proj:
+        """The projection itself."""
+
+    def project(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        return np.stack(self.projection(lon, lat), -1)
+
+    def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.projection(x, y, inverse=True)
+
+
+def parallel_radius(lat: np.ndarray | float) -> np.ndarray:
+    """Return the distance in metres from the Earth's axis to a parallel of latitude."""
+    angle = np.radians(lat)
+    return EARTH.a * np.cos(angle) / np.sqrt(1 - EARTH.es * np.sin(angle) ** 2)
+
+
+@dataclass(frozen=True)
+class Mercator(Conformal):
+    """Mercator's projection. Its longitudes ascend past 180 where a map crosses the date line."""
+
+    @cached_property
+    def projection(self) -> pyproj.Proj:
+        return pyproj.Proj(proj="merc", lon_0=self.lon, lat_ts=abs(self.lat), ellps="WGS84")
+
+    def stretch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return parallel_radius(self.lat) / parallel_radius(self.locate(x, y)[1])
 
     def axes(self, box: np.ndarray, counts: list[int]) -> list[np.ndarray]:
         south, north = self.locate(np.zeros(2), box[:, 1])[1]
         lat = np.linspace(south, north, counts[1])
-        return [super().axes(box, counts)[0], self.project(self._lon + 0 * lat, lat)[:, 1]]
+        y = self.project(np.full_like(lat, self.lon), lat)[:, 1]
+        return [super().axes(box, counts)[0], y]
 
     def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
-        lon = self._lon + x / self._projection(self._lon + 1, 0)[0]
-        return {"lon": lon + 360 * (lon[0] < -180), "lat": self.locate(np.zeros_like(y), y)[1]}
+        lon = self.lon + np.degrees(x / parallel_radius(self.lat))
+        if lon[0] < -180:
+            lon += 360
+        return {"lon": lon, "lat": self.locate(np.zeros_like(y), y)[1]}
 
 
-class Flat(Plane):
-    """For tracks in a plain x and y, which the reader has put around longitude and latitude 0 from their `origin`."""
+@dataclass(frozen=True)
+class Polar(Conformal):
+    """The stereographic projection about the pole that is nearer to `lat`."""
 
-    def __init__(self, origin: tuple[float, float]) -> None:
-        self._origin, self._projection, self.attributes = origin, PLANE, {"origin": np.array(origin)}
+    @cached_property
+    def crs(self) -> pyproj.CRS:
+        pole = 90 * np.sign(self.lat)
+        return pyproj.CRS(proj="stere", lat_0=pole, lat_ts=self.lat, lon_0=self.lon, datum="WGS84")
 
-    def east(self, lon: np.ndarray) -> np.ndarray:
-        return np.ones(np.shape(lon), complex)
-
-    def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
-        return {"x": x + self._origin[0], "y": y + self._origin[1]}
-
-
-class Polar(Plane):
-    """True to scale at `lat`, with north up along the meridian `lon`."""
-
-    def __init__(self, lon: float, lat: float) -> None:
-        self._lon, self._sign = lon, np.sign(lat)
-        self.crs = pyproj.CRS(proj="stere", lat_0=90 * self._sign, lat_ts=lat, lon_0=lon, datum="WGS84")
-        self._projection = pyproj.Proj(self.crs)
+    @cached_property
+    def projection(self) -> pyproj.Proj:
+        return pyproj.Proj(self.crs)
 
     def east(self, lon: np.ndarray) -> np.ndarray:
-        return np.exp(1j * self._sign * np.radians(lon - self._lon))
+        return np.exp(1j * np.sign(self.lat) * np.radians(lon - self.lon))
+
+    def stretch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # A parallel is a circle about the pole, both on the plane and on the Earth.
+        radius = np.hypot(x, y).clip(min=1e3)  # at the pole itself, both radii vanish
+        return radius / parallel_radius(self.locate(radius, 0 * radius)[1])
 
     def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
         lon, lat = self.locate(*np.meshgrid(x, y))
         return {"x": x, "y": y, "lon": (("y", "x"), lon), "lat": (("y", "x"), lat)}
+
+
+@dataclass(frozen=True)
+class Flat(Plane):
+    """A plane with no place on the Earth, centred on `(x, y)`. It does not rotate.
+
+    Its "longitudes" and "latitudes" are the user's own `x` and `y`, in metres.
+    """
+
+    x: float
+    y: float
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return self.x, self.y
+
+    def project(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        return np.stack([lon - self.x, lat - self.y], -1)
+
+    def locate(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return x + self.x, y + self.y
+
+    def stretch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.ones(np.shape(x))
+
+    def coriolis(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.zeros(np.shape(x))
+
+    def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
+        return {"x": x + self.x, "y": y + self.y}
+
+
+PLANES: dict[str, type[Plane]] = {"mercator": Mercator, "polar": Polar, "flat": Flat}

@@ -44,6 +44,7 @@ def fit_modes(flow: GriddedFlow, times: Tensor, kmax: float) -> tuple[Basis, Ten
         fitted = torch.linalg.solve(gram + torch.diag(MISFIT * variance / prior), right)
         power = torch.bincount(shells, fitted.square().mean(-1)) / torch.bincount(shells).clamp(min=1)
         prior = power[shells].clamp(min=1e-9 * variance)
+    basis.frame = flow.frame and flow.frame.moved(time=float(times[0]))
     return basis.to(flow.domain), to_complex(fitted.mT.to(flow.domain))
 
 

@@ -21,7 +21,7 @@ class Carrier(Flow):
 
     def __init__(self, flow: Flow, count: int, *, pose: int, rest: int, dt: float, noises: int) -> None:
         self.widths = [flow.width, count * pose, rest]
-        super().__init__(sum(self.widths), dt=dt, noises=noises)
+        super().__init__(sum(self.widths), dt=dt, noises=noises, frame=flow.frame)
         self.flow, self.count, self.pose = flow, count, pose
         self._kind = torch.empty(0, dtype=torch.complex64)
 

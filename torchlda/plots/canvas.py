@@ -32,7 +32,8 @@ def known(currents: xr.Dataset) -> np.ndarray:
     variance = (currents.u_std.values**2 + currents.v_std.values**2) / 2
     prior, share = float(currents.prior_std) ** 2, float(currents.speed_share)
     energy = (currents.u.values**2 + currents.v.values**2) / 2 + variance
-    return np.clip(1 - variance / ((1 - share) * prior + share * energy), 1e-6, 1)  # a fast current is less sure
+    # In a map of format 1, a share of the variance grows with the speed.
+    return np.clip(1 - variance / ((1 - share) * prior + share * energy), 1e-6, 1)
 
 
 def opacity(share: np.ndarray) -> np.ndarray:

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_real, as_reals, register, require, twice, widen
+from torchlda.core.layout import Values, as_real, as_reals, register, require, widen
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow, Lengths, as_periods, as_places
-from torchlda.particles.tracers import Tracers
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,14 @@ class Sensor(nn.Module):
             raise InputError(f"Only Fixes can restart a track, not {type(self).__name__}.")
         values = widen(record.values, rank + 1)
         places = None if record.places is None else widen(record.places, rank + 2)
-        return Reading.of(values, ~values.isnan(), self.errors(values.shape[-1]), places)
+        return Reading.of(values, ~values.isnan(), self.total_errors(record, rank), places)
+
+    def total_errors(self, record: Measurements, rank: int) -> Tensor:
+        """Return the sensor's errors, combined with any that the measurements state of their own."""
+        errors = self.errors(record.values.shape[-1])
+        if record.errors is None:
+            return errors
+        return errors.hypot(widen(record.errors, rank + 1).to(errors).nan_to_num(0, 0, 0))
 
     def restarts(self, flow: Flow, states: Tensor, times: np.ndarray) -> Tensor | None:
         """The `restarts` of the measurements of all but the first of the true `states`, if it has any."""
@@ -144,55 +150,3 @@ def _as_index(operator: object) -> Tensor:
     if index.ndim != 1 or not len(index) or index.dtype not in (torch.int32, torch.int64):
         raise InputError(f"operator must be a function, or a list of whole-number indices, not {operator!r}.")
     return index
-
-
-class Velocities(Sensor):
-    """Measures `u` and `v` at each of `places` `[Q, 2]`, or at those that come with the measurements.
-
-    >>> import torchlda as lda
-    >>> mooring = Velocities(0.1, torch.zeros(1, 2))
-    >>> mooring(lda.LinearFlow.uniform(1.0, 1.0), torch.tensor([1 + 2j]))
-    tensor([1., 2.])
-    """
-
-    def __init__(self, error: Values, places: Tensor | None = None) -> None:
-        super().__init__(error, places=places)
-
-    def forward(self, flow: Flow, state: Tensor, places: Tensor | None = None) -> Tensor:
-        if (places := self.places if places is None else places) is None:
-            raise InputError("Velocities need places: give them to the sensor, or with the measurements.")
-        return flow.velocity(state, places).flatten(-2)
-
-    def periods_in(self, flow: Flow) -> None:
-        return None
-
-    def places_in(self, flow: Flow) -> Tensor | None:
-        return self.places
-
-
-class Displacements(Velocities):
-    """Reads a step of a track as the velocity at its start, with the error `noise / sqrt(dt)`."""
-
-    def __init__(self, tracers: Tracers) -> None:
-        super().__init__(1.0)
-        if tracers.slip is not None:
-            raise InputError(
-                "An ensemble filter estimates slip only from fixes, because the flow's state has no room for it: "
-                "use Carried(flow, tracers), and Fixes with a small error."
-            )
-        tracers.require_noise()
-        self.tracers = tracers
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.tracers.batch_shape
-
-    def read(self, record: Measurements | Observations, rank: int) -> Reading:
-        if not isinstance(record, Observations):
-            raise InputError("With Tracers, a filter reads Observations of whole tracks. Measurements need a sensor.")
-        if (count := record.mask.shape[-1]) != self.tracers.count:
-            raise InputError(f"The filter is for {self.tracers.count} tracers, but {count} were observed.")
-        record, noise = record.widened(rank), self.tracers.noise
-        dt, mask = widen(record.dt.to(noise.dtype), rank + 1), twice(record.mask)
-        velocity = record.displacement.flatten(-2).where(mask, 0) / dt
-        return Reading.of(velocity, mask, twice(noise.expand(*noise.shape[:-1], count)) / dt.sqrt(), record.position)

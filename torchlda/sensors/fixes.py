@@ -63,7 +63,7 @@ class Fixes(Sensor):
     def read(self, record: Measurements | Observations, rank: int) -> Reading:
         if not isinstance(record, Measurements):
             return super().read(record, rank)
-        errors, values = self.errors(record.values.shape[-1]), widen(record.values, rank + 1)
+        errors, values = self.total_errors(record, rank), widen(record.values, rank + 1)
         poses = values.unflatten(-1, (-1, self.each))
         seen = ~(poses.isnan() | poses[..., :2].isnan().any(-1, keepdim=True))  # half a fix has no place
         reading = Reading.of(values, seen.flatten(-2), errors, poses[..., :2].detach())

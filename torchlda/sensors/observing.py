@@ -10,11 +10,13 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import widen
+from torchlda.core.layout import to_real, widen
 from torchlda.data.measurements import Measurements
 from torchlda.flows.base import Flow
+from torchlda.flows.process import LinearProcess
 from torchlda.flows.running import first_state, trajectory
 from torchlda.sensors.base import Sensor
+from torchlda.sensors.linear import LinearSensor
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,20 @@ def observe(
     exact = sensor(flow, states[1:], places)
     errors, restarts = sensor.errors(exact.shape[-1]).to(exact), sensor.restarts(flow, states, times)
     noise = torch.stack([draws.normal(generator, batch, exact.shape[-1:], exact) for _ in exact])
-    return Measurements(times[1:], exact + errors * noise, places, times[0], restarts)
+    values = exact + errors * noise
+    if isinstance(sensor, LinearSensor) and (nuisance := sensor.nuisance()) is not None:
+        values = values + _lasting_errors(nuisance, times, generator, batch, exact)
+    return Measurements(times[1:], values, places, times[0], restarts, frame=flow.frame)
+
+
+def _lasting_errors(
+    nuisance: LinearProcess, times: np.ndarray, generator: Generators, batch: torch.Size, like: Tensor
+) -> Tensor:
+    """Draw a sensor's `nuisance` at all but the first of `times`, in real form."""
+    time = torch.tensor(times, device=like.device)
+    noise = draws.complex_noise(draws.normal_around(generator, batch, [len(time)], 2 * nuisance.modes, like))
+    start = nuisance.equilibrium(time[0]).sample(noise[0])
+    return to_real(nuisance.path(start, time[:-1], time.diff(), noise[1:])[1:])
 
 
 def measure(

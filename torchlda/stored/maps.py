@@ -1,6 +1,6 @@
 """The current map as a CF dataset: building, saving, opening and sampling it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -21,7 +21,7 @@ from torchlda.core.files import Format, check_output, reading, replacing
 from torchlda.geo.earth import PLANE
 from torchlda.io.netcdf import is_netcdf
 
-MAP = Format("a map that torchlda wrote", 1, "torchlda_format_version")
+MAP = Format("a map that torchlda wrote", 2, "torchlda_format_version")
 Slices = Iterable[Mapping[str, np.ndarray]]
 MOST_BYTES = 2e9  # of a map that is held in memory
 GAP = 1.5  # steps: two times that are further apart have a silence between them
@@ -53,10 +53,10 @@ OTHERS = {
     "prior_std": ("standard deviation of the current where nothing is known", "m s-1"),
     "widening": ("factor on every variance, so that intervals hold for drifters that are left out", "1"),
     "speed_share": ("share of the current's variance that grows with its squared speed", "1"),
-    "resolution": ("shortest wavelength that the filter resolves", "m"),
+    "resolution": ("shortest wavelength that the map resolves", "m"),
     "wavenumber": ("angular wavenumber", "m-1"),
     "spectrum": ("kinetic energy per unit wavenumber, from mean plus variance", "m3 s-2"),
-    "spectrum_of_mean": ("kinetic energy per unit wavenumber of the resolved mean", "m3 s-2"),
+    "spectrum_of_mean": ("kinetic energy per unit wavenumber of the mean", "m3 s-2"),
     "part_kind": ("kind of a part of the fitted flow", None),
     "part_length": ("length scale of this part, infinite if it is uniform", "m"),
     "part_std": ("standard deviation of this part's current", "m s-1"),
@@ -76,15 +76,15 @@ OTHERS = {
 KINDS = {"flag_values": np.arange(4, dtype=np.int8), "flag_meanings": "passing_eddies lasting_eddies inertial tidal"}
 
 
-def describe(frame: xr.Dataset, crs: pyproj.CRS | None) -> xr.Dataset:
+def describe(skeleton: xr.Dataset, crs: pyproj.CRS | None) -> xr.Dataset:
     """A map's coordinates, with CF attributes. `crs` is the projection of a map on `x` and `y`."""
-    for name in AXES.keys() & frame.variables.keys():
-        frame[name].attrs = dict(AXES[name])
+    for name in AXES.keys() & skeleton.variables.keys():
+        skeleton[name].attrs = dict(AXES[name])
     if crs is not None:
         mapping = crs.to_cf()
         mapping["latitude_of_projection_origin"] = float(np.copysign(90, mapping["standard_parallel"]))
-        frame["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
-    return frame.assign_attrs(provenance(MAP))
+        skeleton["crs"] = xr.DataArray(np.int32(0), attrs=mapping)
+    return skeleton.assign_attrs(provenance(MAP))
 
 
 def provenance(kind: Format) -> dict[str, object]:
@@ -98,35 +98,33 @@ def dimensions(currents: xr.Dataset) -> tuple[str, str, str]:
     return ("time", "lat", "lon") if "lon" in currents.dims else ("time", "y", "x")
 
 
-def collect_map(frame: xr.Dataset, slices: Slices, rest: Callable[[], xr.Dataset]) -> xr.Dataset:
-    """The map in memory: `frame`, the fields at each of its times, and the `rest`, which is known after them."""
-    shape = [frame.sizes[axis] for axis in dimensions(frame)]
+def collect_map(skeleton: xr.Dataset, slices: Slices) -> xr.Dataset:
+    """Return the map in memory: all but the fields, and the fields at each of its times."""
+    shape = [skeleton.sizes[axis] for axis in dimensions(skeleton)]
     if (size := 4 * len(FIELDS) * np.prod(shape, dtype=float)) > MOST_BYTES:
         raise InputError(f"The map would take {size / 1e9:.1f} GB of memory: pass out, a file to write it to.")
     fields = {name: np.empty(shape, np.float32) for name in FIELDS}
     for row, found in enumerate(slices):
         for name, values in fields.items():
             values[row] = found[name]
-    described = {name: (dimensions(frame), values, _attributes(frame, name)) for name, values in fields.items()}
-    return frame.assign(described).merge(_labelled(rest()))
+    described = {name: (dimensions(skeleton), values, _attributes(skeleton, name)) for name, values in fields.items()}
+    return skeleton.assign(described)
 
 
-def write_map(path: Path, frame: xr.Dataset, slices: Slices, rest: Callable[[], xr.Dataset]) -> None:
+def write_map(path: Path, skeleton: xr.Dataset, slices: Slices) -> None:
     """As `collect_map`, but each time is compressed into the file as it comes. The file is whole, or as it was."""
-    axes, start = dimensions(frame), pd.Timestamp(frame.time.values[0]).floor("D")
-    chunks = [1, *(min(CHUNK, frame.sizes[axis]) for axis in axes[1:])]
-    encoding = unfilled(frame)
+    axes, start = dimensions(skeleton), pd.Timestamp(skeleton.time.values[0]).floor("D")
+    chunks = [1, *(min(CHUNK, skeleton.sizes[axis]) for axis in axes[1:])]
+    encoding = unfilled(skeleton)
     encoding["time"] |= {"units": f"seconds since {start:%Y-%m-%d}", "dtype": "float64", "calendar": "standard"}
     with replacing(path) as temporary, writing(path):
-        frame.reset_coords().to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+        skeleton.reset_coords().to_netcdf(temporary, engine="netcdf4", encoding=encoding)
         with netCDF4.Dataset(temporary, "a") as file:
             for name in FIELDS:
                 field = file.createVariable(name, "f4", axes, "zlib", complevel=1, chunksizes=chunks, fill_value=False)
-                field.setncatts(_attributes(frame, name) | ({"coordinates": "lat lon"} if "crs" in frame else {}))
+                field.setncatts(_attributes(skeleton, name) | ({"coordinates": "lat lon"} if "crs" in skeleton else {}))
                 field.set_var_chunk_cache(4 * CHUNK**2)
             _stream(slices, file)
-        others = _labelled(rest())
-        others.to_netcdf(temporary, "a", engine="netcdf4", encoding=unfilled(others))
 
 
 def save_map(currents: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -135,7 +133,7 @@ def save_map(currents: xr.Dataset, path: str | PathLike[str]) -> None:
         raise InputError("save_map takes a whole map, from map_currents or open_map. For a part, use its to_netcdf.")
     check_output(path := Path(path))
     slices = ({name: currents[name][row].values for name in FIELDS} for row in range(currents.sizes["time"]))
-    write_map(path, currents.drop_vars(FIELDS).drop_encoding(), slices, xr.Dataset)
+    write_map(path, currents.drop_vars(FIELDS).drop_encoding(), slices)
 
 
 def open_map(path: str | PathLike[str]) -> xr.Dataset:
@@ -221,20 +219,25 @@ def _projection(description: str) -> pyproj.Proj:
     return pyproj.Proj(pyproj.CRS(description))
 
 
-def _attributes(frame: xr.Dataset, name: str) -> dict[str, str]:
+def _attributes(skeleton: xr.Dataset, name: str) -> dict[str, str]:
+    return field_attributes(name, skeleton.attrs["maps"]) | ({"grid_mapping": "crs"} if "crs" in skeleton else {})
+
+
+def field_attributes(name: str, maps: str) -> dict[str, str]:
+    """Return the CF attributes of a field, in a map of the `"ocean current"` or of the `"ice drift"`."""
     mean, spread = name.removesuffix("_std"), name.endswith("_std")
     long_name, standard_names, units = MEANS[mean]
     attributes = {
-        "long_name": "standard deviation of the " * spread + long_name.format(frame.attrs["maps"]),
+        "long_name": "standard deviation of the " * spread + long_name.format(maps),
         "units": units,
     }
-    if standard_name := standard_names[frame.attrs["maps"] == "ice drift"]:
+    if standard_name := standard_names[maps == "ice drift"]:
         attributes["standard_name"] = standard_name + " standard_error" * spread
-    attributes |= {} if spread else {"ancillary_variables": f"{name}_std"}
-    return attributes | ({"grid_mapping": "crs"} if "crs" in frame else {})
+    return attributes | ({} if spread else {"ancillary_variables": f"{name}_std"})
 
 
-def _labelled(others: xr.Dataset) -> xr.Dataset:
+def labelled(others: xr.Dataset) -> xr.Dataset:
+    """Return a map's statistics with their long names and units."""
     for name in others.variables:
         long_name, units = OTHERS[str(name)]
         others[name].attrs = {"long_name": long_name, **(KINDS if units is None else {"units": units})}

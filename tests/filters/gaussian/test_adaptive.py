@@ -75,10 +75,8 @@ def test_a_forecast_relaxes_to_the_equilibrium_in_closed_form(name):
     assert_close(later.variance, usual + decay**2 * (now.variance[-1] - usual), rtol=error, atol=0)
 
 
-def test_a_forecast_needs_a_filters_posterior_and_later_times():
+def test_a_forecast_needs_later_times():
     flow, tracers, twin = turbulent_twin(kmax=1, steps=4)
     kalman = lda.ConditionalGaussianFilter(flow, tracers)
-    with pytest.raises(lda.InputError, match="that run returns"):
-        lda.forecast(kalman, lda.smooth(kalman, twin.observations), [1.0])
     with pytest.raises(lda.InputError, match="positive times that increase"):
         lda.forecast(kalman, lda.run(kalman, twin.observations), [2.0, 1.0])

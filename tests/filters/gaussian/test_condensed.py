@@ -21,7 +21,7 @@ def test_against_a_projection_of_each_track(terms):
     """The tracers are seen at 3, 4 and 3 of 6 uneven steps, so from 4 terms on nothing is left out."""
     flow, tracers = (tiny := Tiny()).model()
     legs, prior = Legs.gather(tiny.observations(), tracers, [0, 6], None), lda.EulerFilter(flow, tracers).init()
-    analysis, report, _ = Condensed.of(legs, flow.basis, terms).unbind(1)[0].condition(prior)
+    analysis, report = Condensed.of(legs, flow.basis, terms).unbind(1)[0].condition(prior)
 
     rows, data, projections, scales = [], [], [], []
     for tracer in range(3):

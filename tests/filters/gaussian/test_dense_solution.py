@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import torchlda as lda
 from tests.problems import Tiny, seeded
 from torchlda.core.layout import to_real
-from torchlda.filters.gaussian.adjoint import AdjointSmoother
 from torchlda.filters.gaussian.smoother import BackwardSampler
 from torchlda.filters.gaussian.tape import Tape
 
@@ -52,18 +51,6 @@ def test_smoother(tiny, form):
     assert_allclose(to_real(torch.cat([posterior.mean, posterior.slip], -1)), mean, **EXACT)
     assert_allclose(posterior.covariance, np.einsum("titj->tij", covariance)[:, :8, :8], **EXACT)
     assert_allclose(posterior.log_likelihood, log_likelihood, **EXACT)
-
-
-def test_adjoint_smoother(tiny):
-    kalman, smoother = lda.ConditionalGaussianFilter(*tiny.model(), form="observation"), AdjointSmoother()
-    links = list(Tape(kalman, tiny.observations(), None, 1e9))
-    mean, covariance, _ = tiny.dense()
-    state = smoother.init(links[0][1])
-    for step, link in links:
-        assert_allclose(to_real(smoother.mean(state, link)), mean[step], **EXACT)
-        assert_allclose(smoother.covariance(state, link, 3), covariance[step, :6, step, :6], **EXACT)
-        state, _ = smoother(state, link)
-    assert step == 0
 
 
 def joint_law(kalman, observations):

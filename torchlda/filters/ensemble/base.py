@@ -21,7 +21,8 @@ from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, Ensem
 from torchlda.flows.base import Flow
 from torchlda.flows.running import subdivided
 from torchlda.particles.tracers import Tracers
-from torchlda.sensors.base import Displacements, Reading, Sensor
+from torchlda.sensors.base import Reading, Sensor
+from torchlda.sensors.linear import Displacements, LinearSensor
 
 # A CPU makes normal numbers 16 at a time. With a multiple of that for each step, a seed's noise does not depend
 # on how many steps are drawn at once.
@@ -76,6 +77,11 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
             raise InputError(f"members must be a whole number, 2 or more, not {members!r}.")
         self.flow, self.members = flow, members
         self.sensor = Displacements(sensor) if isinstance(sensor, Tracers) else sensor
+        if isinstance(self.sensor, LinearSensor) and self.sensor.nuisance() is not None:
+            raise InputError(
+                "An ensemble filter estimates slip only from fixes, because the flow's state has no room for it: "
+                "use Carried(flow, tracers), and Fixes with a small error."
+            )
         self.sensor.to(flow.domain).check(flow)
 
     def extra_repr(self) -> str:

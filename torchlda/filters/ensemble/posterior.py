@@ -1,15 +1,22 @@
 """An ensemble, and what a run keeps of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchlda.core import draws
 from torchlda.core.errors import InputError
 from torchlda.core.layout import as_real, squared
 from torchlda.core.records import Record
+from torchlda.data.points import Probes
 from torchlda.filters.base import Diagnostics
+from torchlda.filters.posterior import FieldPosterior
+from torchlda.filters.timeline import between_kept_times, require_within
 from torchlda.flows.base import Flow
+from torchlda.flows.fields import RandomFields, of_members
+from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 KEEP = "variance", "members"
@@ -83,8 +90,12 @@ class Ensemble(Weighted):
 
 
 @dataclass(frozen=True)
-class EnsemblePosterior:
+class EnsemblePosterior(FieldPosterior):
     """The belief of an ensemble filter at T kept times.
+
+    `moments` and `sample` need the members to have been kept, and are linear in time between the
+    kept times. A draw follows one member. It has the right law at each time, but an update moves
+    a member, so only a smoother's draws also have the right law across times.
 
     Attributes:
         flow: The filter's flow.
@@ -94,6 +105,7 @@ class EnsemblePosterior:
         members: `[T, N, ..., n]`, if they were kept; `weights` `[T, N, ...]` if they have any.
         diagnostics: The sum over all steps.
         last: The filter's whole state at the end, which `forecast` or another `run` can start from.
+        frame: What the positions and times mean, for a real place.
 
     >>> import torchlda as lda
     >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(1.0), torch.Generator()
@@ -111,6 +123,7 @@ class EnsemblePosterior:
     weights: Tensor | None
     diagnostics: Diagnostics
     last: Record | None = None
+    frame: Frame | None = None
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -126,10 +139,52 @@ class EnsemblePosterior:
         return self._velocity(where)[1].sqrt()
 
     def _velocity(self, where: Tensor | Grid) -> tuple[Tensor, Tensor]:
+        weights = None if self.weights is None else self.weights.transpose(0, 1)
+        return moments(self.flow.velocity_on(self._members(), where).transpose(0, 1), weights)
+
+    def _members(self) -> Tensor:
         if self.members is None:
             raise InputError("The spread of the velocity needs the members: pass keep='members'.")
-        weights = None if self.weights is None else self.weights.transpose(0, 1)
-        return moments(self.flow.velocity_on(self.members, where).transpose(0, 1), weights)
+        return self.members
+
+    def mean_at(self, probes: Probes) -> Tensor:
+        def at_kept_time(index: int, some: Probes) -> Tensor:
+            return self._ensemble(index, some).mean
+
+        return self._interpolated(probes, at_kept_time, axis=-2)
+
+    def covariance_at(self, probes: Probes) -> Tensor:
+        def at_kept_time(index: int, some: Probes) -> Tensor:
+            return self._ensemble(index, some).covariance
+
+        return self._interpolated(probes, at_kept_time, axis=-3)
+
+    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        members = self._members()
+        place = draws.uniform(generator, members.shape[2:-1], [count], self.flow.domain)
+        weights = self.weights
+        if weights is None:
+            weights = place.new_full(members.shape[:-1], 1 / members.shape[1])
+        # A draw keeps its place among the cumulative weights, and so its member while those hold.
+        cumulative = weights.movedim(1, -1).cumsum(-1).contiguous()
+        chosen = torch.searchsorted(cumulative, place.expand(len(members), *place.shape).contiguous())
+        chosen = chosen.clamp(max=members.shape[1] - 1).movedim(-1, 1)
+
+        def at_kept_time(index: int, some: Probes) -> Tensor:
+            every_member = self.flow.probe(members[index], some)
+            return every_member.take_along_dim(chosen[index, ..., None, None], 0)
+
+        return lambda probes, member=None: of_members(self._interpolated(probes, at_kept_time, axis=-2), member)
+
+    def _ensemble(self, index: int, probes: Probes) -> Ensemble:
+        """Return the members' values at the probes, with each probe as one more experiment."""
+        values = self.flow.probe(self._members()[index], probes)
+        return Ensemble(values, None if self.weights is None else self.weights[index, ..., None].log())
+
+    def _interpolated(self, probes: Probes, value: Callable[[int, Probes], Tensor], axis: int) -> Tensor:
+        probes = probes.to(self.time.device)
+        require_within(self.time, probes.time)
+        return between_kept_times(self.time, probes, value, axis)
 
 
 class EnsembleHistory:

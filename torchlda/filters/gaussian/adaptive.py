@@ -92,7 +92,7 @@ class AdaptiveFilter(LinearFilter[Informed, Step]):
         return steps.unbind(len(edges) - 1)
 
     def step(self, state: Informed, prepared: Step) -> tuple[Informed, Diagnostics]:
-        analysis, diagnostics, _ = prepared.evidence.condition(state)
+        analysis, diagnostics = prepared.evidence.condition(state)
         recent = state.recent + (analysis.mean - state.mean)[..., : self.flow.basis.modes]
         inputs = state.inputs if prepared.inputs is None else prepared.inputs.to(state.inputs).expand_as(state.inputs)
         known = Informed(analysis.mean, analysis.covariance, recent, inputs)

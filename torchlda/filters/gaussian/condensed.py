@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlda.bases.basis import Basis
 from torchlda.core.layout import to_complex, to_real, twice
 from torchlda.filters.base import Diagnostics
-from torchlda.filters.gaussian.evidence import Rows, Update
+from torchlda.filters.gaussian.evidence import Rows
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.state import Gaussian
 
@@ -67,14 +67,13 @@ class Condensed(Rows):
         rest = sums, scale, velocity, waves, polarisation.expand(len(scale), -1, -1)
         return Condensed(matrix, (weights @ velocity).flatten(-3), *legs.size, *rest)
 
-    def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics, Update | None]:
+    def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
         """The update by the sums. What they leave of the innovation counts as noise."""
-        analysis, report, update = super().condition(state)
+        analysis, report = super().condition(state)
         expected = self.waves.flatten(-3, -2) @ to_real(state.mean[..., None, :] * self.polarisation).mT
         innovation = self.scale * (self.velocity - expected.unflatten(-2, self.scale.shape[-3:-1]))
         rest = (innovation - self.sums @ (self.sums.mT @ innovation)).square().sum((-3, -2, -1))
         return (
             analysis,
             replace(report, misfit=report.misfit + rest, log_likelihood=report.log_likelihood - rest / 2),
-            update,
         )

@@ -7,13 +7,13 @@ from typing import Literal, cast, get_args
 import torch
 from torch import Tensor
 
-from torchlda.core.draws import Batch, Generators
+from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.condensed import Condensed
-from torchlda.filters.gaussian.evidence import Information, Rows, Update
+from torchlda.filters.gaussian.evidence import Information, Rows, sensor_rows
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter, tracers_seen
 from torchlda.filters.gaussian.mean_field import safe_terms, safe_window
@@ -21,17 +21,21 @@ from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Transition
 from torchlda.particles.tracers import Tracers
+from torchlda.sensors.linear import LinearSensor
 
 Form = Literal["auto", "observation", "information"]
 
 
 @dataclass(frozen=True)
 class Window(Record):
-    """A forecast to the window's middle (None for a single step), the evidence, and a forecast to its end."""
+    """A forecast to the time of the evidence, the evidence, and a forecast to the window's end.
+
+    A forecast is None where no time passes.
+    """
 
     lead: Transition | None
     evidence: Rows | Information
-    trail: Transition
+    trail: Transition | None
 
 
 class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
@@ -42,6 +46,9 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     tends to the paper's (6) as `dt → 0`. `EulerFilter` is (6) as printed.
 
     Args:
+        flow: A `LinearFlow`, of any basis.
+        tracers: `Tracers`, to read `Observations` of whole tracks. Or a `LinearSensor`, to read
+            `Measurements`, which are taken one time at a time.
         window: How many steps the driver takes as one update, at their middle. `1` is exact. `"auto"`
             takes as many as cost under 1 % of RMSE; the most demanding experiment of a batch decides.
         form: Whether to update in `"observation"` space or by adding `"information"`. They agree to
@@ -57,15 +64,25 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     (torch.Size([3, 24, 24]), torch.Size([3]))
     """
 
+    takes_sensors = True
+
     def __init__(
-        self, flow: LinearFlow, tracers: Tracers, *, window: int | Literal["auto"] = "auto", form: Form = "auto"
+        self,
+        flow: LinearFlow,
+        tracers: Tracers | LinearSensor,
+        *,
+        window: int | Literal["auto"] = "auto",
+        form: Form = "auto",
     ) -> None:
         super().__init__(flow, tracers)
         if window != "auto" and not (isinstance(window, int) and window >= 1):
             raise InputError(f"window must be 'auto' or a positive whole number of steps, not {window!r}.")
         if form not in get_args(Form):
             raise InputError(f"form must be one of {get_args(Form)}, not {form!r}.")
-        self.window, self.form = window, form
+        if self.sensor is not None and window not in ("auto", 1):
+            raise InputError("Only the tracks of Tracers in Fourier modes can be taken in windows: window must be 1.")
+        self.window = window if self.sensor is None else 1
+        self.form = form
 
     def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Gaussian:
         """The flow's equilibrium at `time`."""
@@ -78,6 +95,8 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
         return safe_terms(self.flow, self.tracers, edges) if self.window == self.form == "auto" else None
 
     def footprint(self, observations: Seen, steps: int) -> int:
+        if self.sensor is not None:
+            return 4 * self.process.modes * observations.mask.shape[-1]
         legs = self.tracers.count * steps
         if self.terms(observations.edges):
             return 2 * self.process.modes * legs
@@ -88,6 +107,8 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> Sequence[Window]:
+        if self.sensor is not None:
+            return self._sensed(self.sensor, observations[edges[0] : edges[-1]])
         if not (terms := self.terms(observations.edges)):
             return super().plan(observations, edges, batch, generator)
         legs = Legs.gather(cast(Observations, observations), self.tracers, edges, tracers_seen(observations, edges))
@@ -100,10 +121,33 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
 
     def step(self, state: Gaussian, prepared: Window) -> tuple[Gaussian, Diagnostics]:
         forecast = state if prepared.lead is None else predict(state, prepared.lead)
-        analysis, diagnostics, _ = self.condition(forecast, prepared.evidence)
-        return predict(analysis, prepared.trail), diagnostics
+        analysis, diagnostics = self.condition(forecast, prepared.evidence)
+        return analysis if prepared.trail is None else predict(analysis, prepared.trail), diagnostics
 
-    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics, Update | None]:
+    def forward(self, state: Gaussian, observations: Seen) -> tuple[Gaussian, Diagnostics]:
+        """Take in `observations`, and return the belief at their end. Tracks are taken as one window."""
+        if self.sensor is None:
+            return super().forward(state, cast(Observations, observations))
+        self.check(observations)
+        reports = []
+        for window in self._sensed(self.sensor, observations):
+            state, diagnostics = self.step(state, window)
+            reports.append(diagnostics)
+        return state, sum(reports[1:], reports[0])
+
+    def _sensed(self, sensor: LinearSensor, observations: Seen) -> list[Window]:
+        """Return a window for each step that a sensor reads."""
+        rank = len(batch_shape(observations.batch_shape, self.batch_shape))
+        rows = sensor_rows(sensor, self.flow.basis, sensor.read(observations, rank))
+        evidence = rows.summed() if self._sums(rows.data.shape[-1] // 2) else rows
+        edges = observations.edges
+        forecasts = self.process.transitions(edges[:-1], edges.diff())
+        # A measurement is made at the end of its step, and a track's velocity is that at the start.
+        if isinstance(observations, Observations):
+            return Window(None, evidence, forecasts).unbind(len(observations))
+        return Window(forecasts, evidence, None).unbind(len(observations))
+
+    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics]:
         """Take in `evidence`, with no time passing."""
         return evidence.condition(state)
 

@@ -1,4 +1,4 @@
-"""What displacements say about the modes, and conditioning on it.
+"""What observations say about the modes, and conditioning on it.
 
 Dividing each displacement by its noise, `σx sqrt(dt)`, gives `y = H z + unit noise`, where `z` is the modes
 in real form. That can be kept as its rows, or summed into information. Neither depends on the filter's
@@ -7,30 +7,18 @@ state, so both are built for many steps at once.
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from torchlda.bases.base import FieldBasis
 from torchlda.core import linalg
-from torchlda.core.layout import diagonal, times, to_complex, to_real
+from torchlda.core.errors import InputError
+from torchlda.core.layout import diagonal, join, times, to_complex, to_real
 from torchlda.core.records import Record
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.state import Gaussian
-
-
-@dataclass(frozen=True)
-class Update(Record):
-    """The factors of one update in observation space, with `S = H R Hᵀ + I = Uᵀ U`.
-
-    Attributes:
-        rows: `H`, `[..., N, 2M]`.
-        root: `U`, `[..., N, N]`.
-        gain: `U⁻ᵀ H R`, `[..., N, 2M]`.
-        innovation: `U⁻ᵀ (y - H μ)`, `[..., N]`.
-    """
-
-    rows: Tensor
-    root: Tensor
-    gain: Tensor
-    innovation: Tensor
+from torchlda.sensors.base import Reading
+from torchlda.sensors.linear import LinearSensor
 
 
 @dataclass(frozen=True)
@@ -50,7 +38,7 @@ class Rows(Record):
         rows, data = self.matrix, self.data
         return Information(rows.mT @ rows, times(rows.mT, data), data.square().sum(-1), self.count, self.log_scale)
 
-    def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics, Update | None]:
+    def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
         """The Kalman update, `R ← R - (U⁻ᵀ H R)ᵀ (U⁻ᵀ H R)`."""
         cross = self.matrix @ state.covariance
         spread = cross @ self.matrix.mT
@@ -70,7 +58,7 @@ class Rows(Record):
         analysis = Gaussian(state.mean + to_complex(times(gain.mT, innovation)), covariance)
         misfit, volume = innovation.square().sum(-1), linalg.log_determinant(root)
         diagnostics = Diagnostics.gaussian(misfit, volume, self.count, self.log_scale)
-        return analysis, diagnostics, Update(self.matrix, root, gain, innovation)
+        return analysis, diagnostics
 
 
 @dataclass(frozen=True)
@@ -83,7 +71,7 @@ class Information(Record):
     count: Tensor
     log_scale: Tensor
 
-    def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics, Update | None]:
+    def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
         """The Kalman update, `R ← (R⁻¹ + Hᵀ H)⁻¹`."""
         # Evidence so sharp that its rounding error would outweigh the prior is given just enough more noise.
         sharpness = (diagonal(self.matrix) * diagonal(state.covariance)).detach().amax(-1)
@@ -104,4 +92,23 @@ class Information(Record):
         misfit = weight * (self.energy - (mean * (self.vector + residual) + shift * residual).sum(-1))
         volume = before + after - self.count * weight.log()
         diagnostics = Diagnostics.gaussian(misfit, volume, self.count, self.log_scale)
-        return Gaussian(state.mean + to_complex(shift), covariance), diagnostics, None
+        return Gaussian(state.mean + to_complex(shift), covariance), diagnostics
+
+
+def sensor_rows(sensor: LinearSensor, basis: FieldBasis, reading: Reading) -> Rows:
+    """Return the evidence of a `reading` about the flow's modes, and then the sensor's nuisance."""
+    matrix = sensor.rows(basis, sensor.located(reading.places))
+    values = reading.values.shape[-1]
+    if matrix.shape[-2:] != (values, 2 * basis.modes):
+        raise InputError(
+            f"{type(sensor).__name__} gives rows {list(matrix.shape[-2:])}, but each time has "
+            f"{values} values, and the flow has {2 * basis.modes}."
+        )
+    if (nuisance := sensor.nuisance()) is not None:
+        if 2 * nuisance.modes != values:
+            raise InputError(
+                f"The sensor's nuisance has {nuisance.modes} modes, but {values} values need half as many."
+            )
+        matrix = join([matrix, torch.eye(values, dtype=matrix.dtype, device=matrix.device)])
+    weight = reading.weight
+    return Rows(matrix * weight[..., None], reading.values * weight, reading.count, reading.log_scale)

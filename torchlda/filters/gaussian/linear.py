@@ -15,9 +15,9 @@ from torchlda.filters.base import Collector, Diagnostics, Filter, Prepared, Seen
 from torchlda.filters.gaussian.posterior import History, Posterior
 from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.flows.linear import LinearFlow
-from torchlda.flows.process import LinearProcess, Moments
-from torchlda.particles.simulator import hidden_process
+from torchlda.flows.process import JointProcess, LinearProcess, Moments
 from torchlda.particles.tracers import Tracers
+from torchlda.sensors.linear import Displacements, LinearSensor
 
 
 def tracers_seen(observations: Seen, edges: list[int]) -> Tensor | None:
@@ -26,30 +26,53 @@ def tracers_seen(observations: Seen, edges: list[int]) -> Tensor | None:
     return None if seen.all() else seen.nonzero()[:, 0] if seen.any() else seen.new_zeros(1).long()
 
 
+def require_tracks(method: Filter, flow: object, tracers: object) -> None:
+    """Refuse all but the tracks of `Tracers` in a linear flow of Fourier modes."""
+    if not isinstance(flow, LinearFlow) or not isinstance(tracers, Tracers):
+        raise InputError(
+            f"{type(method).__name__} needs a LinearFlow and Tracers, not {type(flow).__name__} and "
+            f"{type(tracers).__name__}. Give it a linear model of the flow, or use an ensemble filter; "
+            "an AdaptiveFlow takes an AdaptiveFilter. ConditionalGaussianFilter also takes a LinearSensor."
+        )
+    if not flow.is_fourier:
+        raise InputError(f"{type(method).__name__} needs Fourier modes. ConditionalGaussianFilter takes any basis.")
+
+
 class LinearFilter(Filter[State, Prepared, Posterior]):
-    """Follows a linear `flow` through the tracks of `tracers`, in closed form."""
+    """Follows a linear `flow` through the tracks of `tracers`, in closed form.
+
+    A subclass that `takes_sensors` may be given a `LinearSensor` in their place, and a flow of any
+    basis. It then reads through `sensor`, which is otherwise None.
+    """
 
     flow: LinearFlow
+    takes_sensors = False
 
-    def __init__(self, flow: LinearFlow, tracers: Tracers) -> None:
+    def __init__(self, flow: LinearFlow, tracers: Tracers | LinearSensor) -> None:
         super().__init__()
-        if not isinstance(flow, LinearFlow) or not isinstance(tracers, Tracers):
-            raise InputError(
-                f"{type(self).__name__} needs a LinearFlow and Tracers, not {type(flow).__name__} and "
-                f"{type(tracers).__name__}. Give it a linear model of the flow, or use an ensemble filter; "
-                "an AdaptiveFlow takes an AdaptiveFilter."
-            )
-        tracers.require_noise()
-        self.flow, self.tracers = flow, tracers
+        self.sensor: LinearSensor | None = None
+        is_general = self.takes_sensors and isinstance(flow, LinearFlow)
+        if is_general and isinstance(tracers, LinearSensor):
+            self.flow = flow
+            self.sensor = tracers.to(flow.domain)
+        elif is_general and isinstance(tracers, Tracers) and not flow.is_fourier:
+            self.flow = flow
+            self.sensor = Displacements(tracers).to(flow.domain)
+        else:
+            require_tracks(self, flow, tracers)
+            self.flow = flow
+            self.tracers = cast(Tracers, tracers)
+            self.tracers.require_noise()
 
     @property
     def process(self) -> LinearProcess:
-        """What is estimated: the flow's modes, then the tracers' slip if they have any."""
-        return hidden_process(self.flow, self.tracers)
+        """What is estimated: the flow's modes, then the tracers' slip or the sensor's nuisance."""
+        own = self.tracers.slip if self.sensor is None else self.sensor.nuisance()
+        return self.flow.process if own is None else JointProcess(self.flow.process, own)
 
     @property
     def batch_shape(self) -> torch.Size:
-        return batch_shape(self.flow.batch_shape, self.tracers.batch_shape)
+        return batch_shape(self.flow.batch_shape, (self.sensor or self.tracers).batch_shape)
 
     @abstractmethod
     def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> Sequence[Prepared]:
@@ -64,7 +87,7 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
         return 4 * self.process.modes * self.tracers.count * steps
 
     def collector(self, keep: str) -> Collector[State, Posterior]:
-        return cast(Collector[State, Posterior], History(self.flow.basis, keep))
+        return cast(Collector[State, Posterior], History(self.flow, keep))
 
     def forward(self, state: State, observations: Observations) -> tuple[State, Diagnostics]:
         """Assimilate `observations` as one window, and return the belief at their end."""
@@ -79,6 +102,9 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
         return cast(State, predict(cast(Gaussian, state), law))
 
     def check(self, observations: Seen) -> None:
+        if self.sensor is not None:
+            super().check(observations)
+            return
         if not isinstance(observations, Observations):
             raise InputError(f"{type(self).__name__} reads Observations of tracks, not {type(observations).__name__}.")
         super().check(observations)

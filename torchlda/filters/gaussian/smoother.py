@@ -1,6 +1,8 @@
 """Backward steppers: the belief given all the tracks, and whole paths drawn from it."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +11,7 @@ from torchlda.core import draws, linalg
 from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
 from torchlda.core.layout import diagonal, times, to_complex, to_real, twice
-from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics
+from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.posterior import History, Keep, Posterior
 from torchlda.filters.gaussian.state import Gaussian, multiply, predict
@@ -75,13 +76,16 @@ class BackwardSampler(nn.Module):
 
 def smooth(
     method: ConditionalGaussianFilter,
-    observations: Observations,
+    observations: Seen,
     *,
     every: int | None = None,
     keep: Keep = "variance",
     memory: float = MEMORY,
+    state: Gaussian | None = None,
 ) -> Posterior:
-    """Smooth: the belief at each kept time, given all the tracks. `every` and `keep` are as in `run`.
+    """Smooth: the belief at each kept time, given all the tracks. `every`, `keep` and `state` are as in `run`.
+
+    The result can draw whole currents with `sample`, and `forecast` can start from it.
 
     Args:
         memory: The bytes to spend on the filter's past covariances. The rest are recomputed, with the same
@@ -95,28 +99,35 @@ def smooth(
     >>> bool((smoothed.variance[2] < filtered.variance[2]).all())
     True
     """
-    tape, history = Tape(method, observations, every, memory), History(method.flow.basis, keep)
+    tape = Tape(method, observations, every, memory, state)
+    history = History(method.flow, keep)
     smoother = Smoother()
-    for step, state in tape.rewind(smoother.init, smoother):
-        history.add(step, state)
+    for step, belief in tape.rewind(smoother.init, smoother):
+        history.add(step, belief)
+        if step == len(observations):
+            last = belief
     posterior = history.posterior(observations.edges, tape.diagnostics)
     failed = ~posterior.variance.isfinite().all(-1)
     if failed.any():
         latest, *experiment = failed.nonzero()[-1].tolist()
         raise tape.schedule.failure(int(posterior.steps[latest]), experiment)
-    return posterior
+    paths = partial(sample_paths, method, observations, every=every, memory=memory, state=state)
+    return replace(posterior, last=last, frame=method.flow.frame or observations.frame, paths=paths)
 
 
 def sample_paths(
     method: ConditionalGaussianFilter,
-    observations: Observations,
+    observations: Seen,
     count: int,
     *,
     generator: Generators,
     every: int | None = None,
     memory: float = MEMORY,
+    state: Gaussian | None = None,
 ) -> Tensor:
     """`count` paths of the flow's modes given all the tracks, at the times that `smooth` keeps.
+
+    `state` is the belief to start from, as in `run`.
 
     Returns complex `[T, count, ..., M]`.
 
@@ -129,7 +140,7 @@ def sample_paths(
     """
     if count < 1:
         raise InputError(f"count must be at least 1, not {count}.")
-    tape, sampler = Tape(method, observations, every, memory), BackwardSampler()
+    tape, sampler = Tape(method, observations, every, memory, state), BackwardSampler()
     shape = (count, 4 * method.process.modes)
 
     def noise() -> Tensor:

@@ -12,7 +12,8 @@ from torchlda.core.errors import InputError
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
-from torchlda.filters.gaussian.evidence import Information, Rows, Update
+from torchlda.filters.gaussian.evidence import Information, Rows
+from torchlda.filters.gaussian.linear import require_tracks
 from torchlda.filters.gaussian.state import Gaussian
 from torchlda.flows.linear import LinearFlow
 from torchlda.particles.tracers import Tracers
@@ -44,6 +45,7 @@ class SubsetFilter(ConditionalGaussianFilter):
         prefactor: bool = False,
         window: int | Literal["auto"] = "auto",
     ) -> None:
+        require_tracks(self, flow, tracers)
         super().__init__(flow, tracers, window=window)
         if not 1 <= size <= tracers.count:
             raise InputError(f"size must be from 1 to the {tracers.count} tracers, not {size}.")
@@ -78,6 +80,6 @@ class SubsetFilter(ConditionalGaussianFilter):
     def terms(self, edges: Tensor) -> int | None:
         return None  # the steps of a window are of different tracers
 
-    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics, Update | None]:
-        analysis, diagnostics, _ = evidence.condition(state)
-        return replace(analysis, mean=state.mean + self.boost * (analysis.mean - state.mean)), diagnostics, None
+    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics]:
+        analysis, diagnostics = evidence.condition(state)
+        return replace(analysis, mean=state.mean + self.boost * (analysis.mean - state.mean)), diagnostics

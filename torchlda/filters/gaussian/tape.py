@@ -9,10 +9,9 @@ import torch
 from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.core.reversal import in_reverse
-from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics
+from torchlda.data.measurements import Measurements
+from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
-from torchlda.filters.gaussian.evidence import Update
 from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.process import Transition
@@ -25,14 +24,12 @@ Later = TypeVar("Later")
 class Link(Record):
     """One link of the filter's chain: its `belief` at some time, and the `transition` to the next link.
 
-    `diagnostics` are those of the evidence taken in at that time, and `update` has its factors if the
-    update was in observation space.
+    `diagnostics` are those of the evidence taken in at that time.
     """
 
     belief: Gaussian
     transition: Transition
     diagnostics: Diagnostics
-    update: Update | None = None
 
 
 class Tape:
@@ -40,16 +37,16 @@ class Tape:
 
     Args:
         memory: The bytes to spend on stored links. At least eight windows are stored.
-        progress: Called when a window is computed for the first time.
+        state: The belief to start from, instead of the filter's `init`.
     """
 
     def __init__(
         self,
         kalman: ConditionalGaussianFilter,
-        observations: Observations,
+        observations: Seen,
         every: int | None,
         memory: float,
-        progress: Callable[[], object] = lambda: None,
+        state: Gaussian | None = None,
     ) -> None:
         if not isinstance(kalman, ConditionalGaussianFilter):
             raise InputError(
@@ -57,14 +54,16 @@ class Tape:
                 "It replays a law that is fixed in advance: for an AdaptiveFlow, smooth with its `linear` flow. "
                 "For an ensemble filter, run an EnsembleSmoother."
             )
-        self.schedule, self.memory, self.progress = Schedule(kalman, observations, every), memory, progress
+        self.schedule = Schedule(kalman, observations, every)
+        self.memory = memory
+        self.start = self.schedule.init() if state is None else kalman.adopt(state, self.schedule.init())
         self.kalman = kalman
         self._steps: list[Diagnostics] = []
 
     def __iter__(self) -> Iterator[tuple[int | None, Link]]:
         """Each link, with the number of steps before it if that time is kept."""
         schedule = self.schedule
-        first = self._links(schedule.init(), 0)
+        first = self._links(self.start, 0)
         slots = max(FEWEST_SLOTS, int(self.memory // sum(link.nbytes for link in first)))
 
         def following(links: list[Link], index: int) -> list[Link]:
@@ -72,9 +71,16 @@ class Tape:
 
         windows = in_reverse(first, following, len(schedule), slots)
         skipped = None  # the forecast from a window's start that is not kept, which joins the link before it
+        ends_with_evidence = isinstance(schedule.observations, Measurements)
         for edge, (*start, last) in zip(schedule.edges[-2::-1], windows, strict=True):
             kept = edge if edge in schedule.kept else None
             last = last if skipped is None else replace(last, transition=last.transition.then(skipped))
+            if ends_with_evidence:  # a window's last link is then also the start of the next window
+                yield (edge + 1 if skipped is not None and edge + 1 in schedule.kept else None), last
+                skipped = start[0].transition
+                if edge == 0:
+                    yield 0, start[0]
+                continue
             yield None if start else kept, last
             skipped = start[0].transition if start and kept is None else None
             if start and kept is not None:
@@ -95,13 +101,17 @@ class Tape:
     def _links(self, state: Gaussian, index: int) -> list[Link]:
         window = self.schedule[index]
         forecast = state if window.lead is None else predict(state, window.lead)
-        analysis, diagnostics, update = self.kalman.condition(forecast, window.evidence)
+        analysis, diagnostics = self.kalman.condition(forecast, window.evidence)
         if index == len(self._steps):
-            self.progress()
             self._steps.append(diagnostics)
             if index == len(self.schedule) - 1:
                 self.diagnostics = self.schedule.total(0, self._steps)
-        middle = Link(analysis, window.trail, diagnostics, update)
+        trail = window.trail
+        if trail is None:  # the evidence is at the window's end, so nothing more happens in it
+            assert window.lead is not None
+            nothing = window.lead.map(torch.zeros_like)
+            trail = replace(nothing, factor=nothing.factor + 1)
+        middle = Link(analysis, trail, diagnostics)
         if window.lead is None:
             return [middle]
         return [Link(state, window.lead, diagnostics.map(torch.zeros_like)), middle]

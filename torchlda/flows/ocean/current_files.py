@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.ocean.wind import METRES_PER_SECOND
-from torchlda.geo.plane import Plane
+from torchlda.geo.frame import Frame
+from torchlda.geo.plane import Flat, Plane
 from torchlda.io.grids import Dates, Region, read_fields
 from torchlda.io.parsing.times import parse_date
 
@@ -38,7 +39,8 @@ def read_currents(
 
     The grid may be regular or curved, in longitude and latitude or in x and y. It is projected on a plane and
     interpolated to an even grid as fine as its own. Land is where a value is missing, or always zero. Of several
-    depths, that nearest to zero is read.
+    depths, that nearest to zero is read. The flow's `frame` keeps the projection and the first date, so
+    `tracks.to_points(flow.frame)` lines real tracks up with it.
 
     Args:
         variables: The names of the eastward and the northward velocity, where they are not the usual ones.
@@ -53,18 +55,18 @@ def read_currents(
         raise InputError("region must be west, east, south and north, and variables two names.")
     stamps = tuple((path.absolute(), path.exists() and path.stat().st_mtime_ns) for path in paths)
     options = variables and tuple(variables), region and tuple(region), (parse_date(start), parse_date(end))
-    velocity, days, spacing, notes = _prepared(tuple(paths), stamps, *options)
+    velocity, days, spacing, frame, notes = _prepared(tuple(paths), stamps, *options)
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     values = torch.view_as_real(torch.from_numpy(METRES_PER_SECOND * velocity))
-    return GriddedFlow(values, torch.tensor(days), spacing / 1000)
+    return GriddedFlow(values, torch.tensor(days), spacing / 1000, frame)
 
 
 @lru_cache(maxsize=1)  # a sweep reads its files for each setting
 def _prepared(
     paths: tuple[Path, ...], stamps: object, variables: tuple[str, str] | None, region: Region | None, dates: Dates
-) -> tuple[np.ndarray, np.ndarray, float, list[str]]:
-    """The velocity on an even grid, its days, its spacing, and what the user should know."""
+) -> tuple[np.ndarray, np.ndarray, float, Frame, list[str]]:
+    """The velocity on an even grid, its days, its spacing, its frame, and what the user should know."""
     found = read_fields(paths, variables, region, dates)
     time, places, velocity, notes = found.time, found.places, found.velocity, found.notes
     if (blank := np.isnan(velocity).all(1)).any():
@@ -80,6 +82,7 @@ def _prepared(
     if patchy := (np.isnan(velocity).any(0) & ~np.isnan(velocity).all(0)).sum():
         notes.append(f"{patchy} of {len(places)} places lack a current at some times, and are taken as land.")
     velocity = np.where((velocity == 0).all(0), np.nan, velocity)
+    plane: Plane = Flat(0.0, 0.0)
     if not found.planar:
         once = np.sort(np.unique((places % 360).round(3) % 360, axis=0, return_index=True)[1])  # a grid may lap itself
         places, velocity = places[once], velocity[:, once]
@@ -87,7 +90,9 @@ def _prepared(
         places, velocity = plane.project(*places.T), velocity * plane.east(places[:, 0])
     with threadpool_limits(1):  # threads make the solve for each triangle many times slower on a busy machine
         spacing, even = _regridded(places, velocity)
-    return even.astype(np.complex64), days, spacing, notes
+    x, y = places.min(0).tolist()
+    frame = Frame(plane, time[0], length_unit=1e3, time_unit=86400.0, origin=(x, y))
+    return even.astype(np.complex64), days, spacing, frame, notes
 
 
 def _regridded(places: np.ndarray, velocity: np.ndarray) -> tuple[float, np.ndarray]:

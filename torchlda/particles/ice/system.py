@@ -88,6 +88,7 @@ class SeaIce(Carrier):
 
     @property
     def places(self) -> Tensor:
+        assert self.flow.places is not None
         return self.patches.centres(self.flow.places)
 
     def motions_of(self, state: Tensor) -> Tensor:

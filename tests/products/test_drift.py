@@ -1,0 +1,47 @@
+"""Drift through true samples of an analysis."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import torchlda as lda
+from tests.oceans import HOUR, PRIOR, SLIP, WAVES, dense_posterior, drifters
+from torchlda.priors.multiscale import MultiscaleKernel
+
+START = 2e4, 2e4, "2024-05-01T02:00"
+
+
+@pytest.mark.parametrize("hours", [12, -6])
+def test_in_a_uniform_flow_the_end_has_the_law_of_the_posteriors_integral(hours):
+    kernel, slip = MultiscaleKernel([WAVES.take(slice(1, 2))]), replace(SLIP, variance=0.0, noise=1e-8, fix=200.0**2)
+    observations, members = drifters(8, 6, kernel, slip), 2000
+    analysis = lda.assimilate(observations, prior=lda.MapPrior(kernel, slip))
+    ends = lda.drift(analysis, *START, hours, members=members).isel(time=-1 if hours > 0 else 0)
+
+    middles = HOUR * (2 + hours * (torch.arange(96, dtype=torch.float64) + 0.5) / 96)
+    mean, _, covariance = dense_posterior(observations, lda.Probes(torch.zeros(96, 2).double(), middles), kernel, slip)
+    std = abs(hours) * HOUR * np.sqrt(covariance[:96, :96].mean())
+    assert_allclose([ends.x.mean(), ends.y.mean()], 2e4 + hours * HOUR * mean.mean(0), atol=4 * std / members**0.5)
+    assert_allclose([ends.x.std(), ends.y.std()], std, rtol=4 / (2 * members) ** 0.5)
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return lda.assimilate(drifters(8, 6), prior=PRIOR)
+
+
+def test_a_maps_file_gives_the_paths_of_its_analysis(analysis, tmp_path):
+    with analysis.to_dataset(tmp_path / "map.nc") as currents:
+        paths = [lda.drift(source, *START, 3, members=5) for source in (analysis, currents)]
+    xr.testing.assert_allclose(*paths, atol=0.1)
+
+
+def test_a_map_that_was_edited_is_followed_as_it_is(analysis):
+    currents = analysis.to_dataset()
+    with pytest.warns(lda.InputWarning, match="no longer that of its analysis"):
+        paths = lda.drift(currents.assign(u=0 * currents.u + 1, u_std=0 * currents.u, v_std=0 * currents.u), *START, 2)
+    assert float(paths.x[:, -1].mean()) == pytest.approx(2e4 + 2 * HOUR, rel=0.01)

@@ -1,0 +1,1 @@
+"""From real observations to a posterior that is kept: `assimilate`, and its `Analysis`."""

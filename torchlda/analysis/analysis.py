@@ -1,0 +1,167 @@
+"""A posterior of the real ocean, with all that made it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+import xarray as xr
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchlda.analysis.filtering import FilteredCurrent
+from torchlda.analysis.gridding.maps import make_map
+from torchlda.analysis.settings import MapSettings
+from torchlda.analysis.storage import read_contents, write_analysis
+from torchlda.analysis.survey import Survey
+from torchlda.core.devices import usable_device
+from torchlda.core.layout import diagonal
+from torchlda.data.points import COMPONENTS, PointObservations, Probes, Quantity
+from torchlda.filters.posterior import FieldPosterior, probes_on_earth
+from torchlda.flows.fields import RandomFields
+from torchlda.geo.compass import compass_matrix
+from torchlda.geo.domain import Domain
+from torchlda.geo.frame import Frame
+from torchlda.geo.grid import Grid
+from torchlda.geo.plane import Flat
+from torchlda.kriging.tiles import krige
+from torchlda.priors.map_prior import MapPrior
+from torchlda.stored.maps import field_attributes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(FieldPosterior):
+    """What is known of a current, given observations. `assimilate` and `load_analysis` make one.
+
+    It is one Gaussian in space and time. Its mean, its error bars, its samples and its map are all
+    questions put to that Gaussian. Each piece of work is done when it is first needed, and kept.
+
+    Attributes:
+        survey: The observations, and the area and the times that they cover.
+        prior: The statistics of the current and of the drifters.
+        settings: The choices that it was made with.
+        device: Where it computes.
+
+    >>> import pandas as pd, torchlda as lda
+    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+    >>> eastward = pd.DataFrame({"time": time, "lon": [0.01 * hour for hour in range(12)], "lat": 0.5})
+    >>> analysis = lda.assimilate(lda.read_tracks(eastward))
+    >>> round(analysis.at(0.06, 0.5, "2024-05-01 06:00").u.item(), 2)
+    0.31
+    >>> analysis.sample(50, generator=torch.Generator())([0.05, 0.06], 0.5, time[6]).shape
+    (50, 2, 2)
+    """
+
+    survey: Survey
+    prior: MapPrior
+    settings: MapSettings
+    device: torch.device = field(default=torch.device("cpu"))
+
+    def __repr__(self) -> str:
+        first, last = self.survey.period
+        counts = f"{len(self.observations)} velocities of {self.survey.drifters} drifters"
+        return f"<Analysis of {counts}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}>"
+
+    @property
+    def observations(self) -> PointObservations:
+        """The observations that were taken in."""
+        return self.survey.observations
+
+    @property
+    def domain(self) -> Domain:
+        """The area of the map."""
+        return self.survey.domain
+
+    @property
+    def frame(self) -> Frame:  # type: ignore[override]
+        """What the positions and times of `moments` mean. Its units are metres and seconds."""
+        return self.domain.frame
+
+    @cached_property
+    def posterior(self) -> FieldPosterior:
+        """The engine's own result, before the prior's `calibration` scales its spread."""
+        evidence = self.prior.evidence(self.observations).to(self.device)
+        current = self.prior.current.to(self.device)
+        slip = self.prior.slip.to(self.device)
+        if self.settings.method == "filter":
+            return FilteredCurrent(current, slip, evidence, self.domain, self.survey.step, self.settings)
+        return krige(current, slip, evidence, self.settings)
+
+    def mean_at(self, probes: Probes) -> Tensor:
+        return self.posterior.mean_at(probes)
+
+    def covariance_at(self, probes: Probes) -> Tensor:
+        return self.prior.calibration * self.posterior.covariance_at(probes)
+
+    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        draws = self.posterior.draw(count, generator)
+        widening = self.prior.calibration**0.5
+
+        def calibrated(probes: Probes, member: Tensor | None = None) -> Tensor:
+            values = draws(probes, member)
+            return self.mean_at(probes).to(values).lerp(values, widening)
+
+        return draws if widening == 1 else calibrated
+
+    def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        return self.posterior.mean_on_grid(grid, times)
+
+    def at(self, lon: ArrayLike, lat: ArrayLike, time: ArrayLike, quantity: Quantity = "velocity") -> xr.Dataset:
+        """Return a quantity and its standard deviation at any places and times.
+
+        Far from the observations, in space or in time, the result tends to the prior.
+
+        Args:
+            lon: Degrees east, or the `x` in metres of tracks that have no place on the Earth.
+            lat: Degrees north, or their `y`.
+            time: Dates in UTC, or ISO 8601 text. The three broadcast together to N points.
+            quantity: `"velocity"`, `"vorticity"` or `"divergence"`.
+
+        Returns:
+            A dataset along `point`, with the map's names and units: `u`, `v`, `u_std` and `v_std`,
+            or `vorticity` and `vorticity_std`, and so on.
+        """
+        probes, rows = probes_on_earth(self.frame, lon, lat, time, quantity)
+        matrix = compass_matrix(self.frame, probes.position)[:, rows, : len(probes.components)]
+        mean = (matrix @ self.mean_at(probes).to(matrix)[..., None])[..., 0]
+        std = diagonal(matrix @ self.covariance_at(probes).to(matrix) @ matrix.mT).clamp(min=0).sqrt()
+        variables = {}
+        for name, means, stds in zip(COMPONENTS[quantity], mean.mT, std.mT, strict=True):
+            for key, values in (name, means), (f"{name}_std", stds):
+                variables[key] = "point", values.numpy(), field_attributes(key, self.survey.maps)
+        places = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float), np.empty(np.shape(time)))
+        axes = ("x", "y") if isinstance(self.frame.plane, Flat) else ("lon", "lat")
+        coordinates = {axis: ("point", values.ravel()) for axis, values in zip(axes, places, strict=False)}
+        return xr.Dataset(variables, coordinates | {"time": ("point", self.frame.date_of(probes.time))})
+
+    def to_dataset(self, out: str | PathLike[str] | None = None, progress: bool = False) -> xr.Dataset:
+        """Return the map: the current and its errors on a regular grid, at every time step.
+
+        Args:
+            out: Write the map to this file as it is made, and return it opened. A large map needs this.
+            progress: Whether to show progress on standard error.
+        """
+        return make_map(self, None if out is None else Path(out), progress)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the observations, the prior and the settings as one small NetCDF file.
+
+        They determine the posterior, so `load_analysis` makes the same one again.
+        """
+        write_analysis(Path(path), self.survey, self.prior, self.settings)
+
+
+def load_analysis(source: str | PathLike[str] | xr.Dataset, device: str | torch.device = "cpu") -> Analysis:
+    """Return the analysis in a file from `Analysis.save`, or behind a map.
+
+    Args:
+        source: Such a file, a map's file, or a map.
+        device: Where to compute.
+
+    Raises:
+        InputError: If it is neither, or is a map of format 1, which kept only its grid.
+    """
+    return Analysis(*read_contents(source), usable_device(device))

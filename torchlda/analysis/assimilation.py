@@ -1,0 +1,124 @@
+"""The main job: observations in, a posterior out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+
+import torch
+
+from torchlda.analysis.analysis import Analysis
+from torchlda.analysis.calibration import calibration_factor
+from torchlda.analysis.resolution import without_unresolved
+from torchlda.analysis.settings import MapSettings
+from torchlda.analysis.survey import Source, Survey, survey_of
+from torchlda.core.devices import usable_device
+from torchlda.core.errors import InputError
+from torchlda.core.progress import progress_bar
+from torchlda.data.selection import Period, Region
+from torchlda.kriging.posterior import Kriging
+from torchlda.priors.fitting.fit import fit_statistics
+from torchlda.priors.map_prior import MapPrior
+from torchlda.stored.priors import load_prior, prior_as_text, prior_from_text
+
+FEWEST_TO_FIT = 10  # velocities
+# Floes' rotation is used only if it follows the vorticity by this many standard errors.
+SIGNIFICANT = 4.0
+
+
+def assimilate(
+    observations: Source | Sequence[Source],
+    *,
+    prior: MapPrior | str | PathLike[str] | None = None,
+    settings: MapSettings | None = None,
+    region: Region | None = None,
+    period: Period | None = None,
+    device: str | torch.device = "cpu",
+    progress: bool = False,
+    **changes: object,
+) -> Analysis:
+    """Estimate the current that carried drifters or floes, with its uncertainty.
+
+    Args:
+        observations: `Tracks` from `read_tracks`, `PointObservations`, or a list of any of those.
+        prior: The statistics to use, or a file that holds them. By default they are fitted.
+        settings: By default, `MapSettings()`.
+        region: Use only what is within (west, east, south, north), in degrees. For tracks on a
+            plain x and y, those are metres.
+        period: Use only what is within (start, end), in UTC. Either may be None.
+        device: Where to compute the posterior, such as `"cuda"`.
+        progress: Whether to show progress on standard error.
+        **changes: Any of the settings, such as `step=3` or `method="filter"`.
+
+    Returns:
+        The posterior, which gives the current at any place and time, samples of it, and a map.
+
+    Raises:
+        InputError: If the observations are too few, or an argument cannot be used.
+
+    >>> import pandas as pd, torchlda as lda
+    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+    >>> eastward = pd.DataFrame({"time": time, "lon": [0.01 * hour for hour in range(12)], "lat": 0.5})
+    >>> lda.assimilate(lda.read_tracks(eastward))
+    <Analysis of 11 velocities of 1 drifters, from 2024-05-01 00:00 to 2024-05-01 11:00>
+    """
+    sources = _as_sources(observations)
+    if not isinstance(settings, MapSettings | None):
+        raise InputError(f"settings must be MapSettings, not {type(settings).__name__}.")
+    settings = (settings or MapSettings()).changed(**changes)
+    if isinstance(prior, str | PathLike):
+        prior = load_prior(prior)
+    if not isinstance(prior, MapPrior | None):
+        raise InputError(f"prior must be a MapPrior(current, slip), or a file, not {type(prior).__name__}.")
+    device = usable_device(device)
+
+    survey = survey_of(sources, settings, region, period, FEWEST_TO_FIT if prior is None else 1)
+    if prior is None:
+        prior = fit_prior(survey, settings, progress)
+    elif not prior.slip.windage.any():  # the wind drift then stays in the map
+        survey = replace(survey, observations=replace(survey.observations, wind=None))
+    return Analysis(survey, prior, settings, device)
+
+
+def _as_sources(observations: object) -> list[Source]:
+    """Return one source, or several, as a list."""
+    sources: list = list(observations) if isinstance(observations, list | tuple) and observations else [observations]
+    for source in sources:
+        if not isinstance(source, Source):
+            raise InputError(f"Expected the result of read_tracks, or PointObservations, not {type(source).__name__}.")
+    return sources
+
+
+def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior:
+    """Fit the statistics of the current and of the drifters, and calibrate them."""
+    with progress_bar("fitting the flow's statistics", progress) as advance:
+        kernel, slip = fit_statistics(survey.observations, survey.step, settings, advance)
+    evidence = MapPrior(kernel, slip).evidence(survey.observations)
+    kernel, slip = without_unresolved(kernel, slip, evidence, survey.step, settings)
+    prior = MapPrior(kernel, slip)
+    if settings.calibrate:
+        factor = calibration_factor(kernel, slip, evidence, settings.least_neighbours)
+        if settings.method == "kriging":
+            own_variance = float(slip.variance + slip.white_variance(survey.step))
+            factor /= Kriging(kernel, slip, evidence, settings).overstatement(own_variance)
+        prior = MapPrior(kernel, slip, factor)
+    if survey.observations.rotation is not None and settings.method == "kriging":
+        prior = _with_rotation(Analysis(survey, prior, settings))
+    # The prior is rounded as its file rounds it, so that a stored analysis is this very one.
+    return prior_from_text(prior_as_text(prior))
+
+
+def _with_rotation(of_tracks: Analysis) -> MapPrior:
+    """Regress floes' rotation on the vorticity that their tracks alone give.
+
+    The gain finds the file's sign too. It stays zero if the two are not clearly related.
+    """
+    observations = of_tracks.observations
+    assert observations.rotation is not None
+    known = observations.rotation.isfinite()
+    rotation = observations.rotation[known]
+    vorticity = of_tracks.mean_at(replace(observations.probes[known], quantities=("vorticity",)))[:, 0].double()
+    gain = vorticity @ rotation / (vorticity @ vorticity)
+    scatter = (rotation - gain * vorticity).square().mean().sqrt()
+    if len(rotation) > SIGNIFICANT**2 and abs(gain) * vorticity.norm() > SIGNIFICANT * scatter > 0:
+        return replace(of_tracks.prior, rotation_gain=float(gain), rotation_error=float(scatter))
+    return of_tracks.prior

@@ -1,0 +1,81 @@
+"""The one calibration of a map: a factor on the covariance of its posterior."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from torchlda.core.layout import diagonal
+from torchlda.data.points import PointObservations
+from torchlda.kriging.neighbours import Neighbourhoods
+from torchlda.kriging.patch import Patch
+from torchlda.priors.base import FieldPrior
+from torchlda.priors.fitting.likelihood import leave_platform_out
+from torchlda.priors.slip import Slip
+
+COVERAGE = 0.9
+LEAST_FACTOR = 0.1  # a made-up flawless record has no errors at all, and must still be left some variance
+MOST_PATCHES = 120
+# Errors are taken only from the middle of a patch, which is this share of it.
+MIDDLE = 0.3
+# The measured factor is trusted as far as its drifters outnumber these, who all speak for 1.
+DOUBT = 10.0
+EXTRA_DEGREES_OF_FREEDOM = 2.0  # what is known of currents in general is worth this many drifters
+
+
+def sample_patches(
+    prior: FieldPrior, slip: Slip, observations: PointObservations, size: int, most: int
+) -> Iterator[tuple[Patch, int]]:
+    """Yield patches around observations that are spread evenly through the record.
+
+    The observations of a patch are in order of their distance from its centre. With it comes how
+    many of the first are in its middle.
+    """
+    index = Neighbourhoods(prior, observations.probes)
+    is_whole = len(observations) <= size
+    middle = len(observations) if is_whole else round(MIDDLE * size)
+    count = min(most, math.ceil(len(observations) / middle))
+    for centre in ((np.arange(count) + 0.5) * len(observations) / count).astype(int):
+        box = index.box_of(centre[None])
+        rows = index.nearest(box, size)
+        distance = [np.linalg.norm(index.sides(index.box_of(np.array([centre, row])))) for row in rows]
+        yield Patch(prior, slip, observations[torch.from_numpy(rows[np.argsort(distance)])]), middle
+
+
+def calibration_factor(prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int) -> float:
+    """Return the factor on the variances that makes 90 % intervals hold for an unseen drifter.
+
+    Each drifter is predicted from the others. Real errors have heavier tails than normal ones, so
+    the factor is set by their 90 % quantile and not by their variance. With few drifters that
+    quantile is itself uncertain: the factor is then drawn toward 1, and widened as Student's
+    intervals are.
+    """
+    errors = _standardised_errors(prior, slip, observations, neighbours)
+    measured = max(float(errors.abs().nanquantile(COVERAGE) / _half_width()) ** 2, LEAST_FACTOR)
+
+    counts = observations.platform.unique(return_counts=True)[1].double()
+    drifters = float(counts.sum() ** 2 / counts.square().sum())  # Kish's effective sample size
+    student = _half_width(drifters + EXTRA_DEGREES_OF_FREEDOM) / _half_width()
+    return measured ** (drifters / (drifters + DOUBT)) * student**2
+
+
+def _half_width(degrees_of_freedom: float = math.inf) -> float:
+    """Return the half width of the 90 % interval of Student's law, or by default of the normal one."""
+    return float(stdtrit(degrees_of_freedom, (1 + COVERAGE) / 2))
+
+
+def _standardised_errors(prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int) -> Tensor:
+    """Return the errors of velocities that are predicted from other drifters, in standard deviations."""
+    errors = []
+    for patch, middle in sample_patches(prior, slip, observations, neighbours, MOST_PATCHES):
+        own = patch.observations
+        components = own.values.shape[-1]
+        same = (own.platform[:, None] == own.platform).repeat(components, components)
+        values = own.values.mT.reshape(-1, 1).nan_to_num()
+        error, covariance, _ = leave_platform_out(patch.precision.double(), values, same)
+        standardised = (error[:, 0] / diagonal(covariance).sqrt()).where(patch.seen, torch.nan)
+        errors.append(standardised.view(components, -1)[:2, :middle].flatten())
+    return torch.cat(errors)

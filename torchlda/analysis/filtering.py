@@ -1,0 +1,86 @@
+"""A map by the papers' method: the conditional-Gaussian filter and smoother on Fourier modes."""
+
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchlda.analysis.resolution import felt_by_a_drifter
+from torchlda.analysis.settings import MapSettings
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.data.points import PointObservations, Probes
+from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
+from torchlda.filters.gaussian.smoother import smooth
+from torchlda.filters.posterior import FieldPosterior
+from torchlda.flows.fields import RandomFields
+from torchlda.flows.process import OrnsteinUhlenbeck
+from torchlda.geo.domain import Domain
+from torchlda.geo.grid import Grid
+from torchlda.priors.base import FieldPrior
+from torchlda.priors.slip import Slip
+from torchlda.sensors.linear import Velocities
+
+MOST_BYTES = 4e9  # of the covariances that are kept
+
+
+class FilteredCurrent(FieldPosterior):
+    """The smoothed `modes` of a prior, plus what they leave out, which stays at its prior.
+
+    To the filter, the current that is left out is a part of each drifter's slip.
+    """
+
+    def __init__(
+        self,
+        prior: FieldPrior,
+        slip: Slip,
+        observations: PointObservations,
+        domain: Domain,
+        step: float,
+        settings: MapSettings,
+    ) -> None:
+        if observations.probes.has_slopes:
+            warnings.warn(
+                "The filter reads velocities only, and not rotation or vorticity.", InputWarning, stacklevel=2
+            )
+        self.frame = domain.frame
+        self.device = observations.values.device
+        shortest = 1e3 * (settings.resolution or 0)
+        local = prior.at_coriolis(observations.coriolis.mean()).to(torch.device("cpu"))
+        flow, left_out = local.reduce(domain.box, settings.modes, shortest)
+        self.left_out = left_out.to(self.device)
+        measurements = observations.to_measurements(step)
+        if (size := len(measurements) * 4 * flow.width**2) > MOST_BYTES:
+            raise InputError(
+                f"The filter would keep {size / 1e9:.0f} GB of covariances, and the limit is {MOST_BYTES / 1e9:.0f}. "
+                "Choose a shorter `period`, a longer `step`, or `method='kriging'`."
+            )
+
+        unresolved, still_there = felt_by_a_drifter(self.left_out, observations, step)
+        variance = unresolved + float(slip.variance)
+        lasting = still_there + float(slip.variance * torch.exp(-step / slip.memory))
+        damping = -torch.tensor(lasting / variance).clamp(0.01, 0.99).log() / step
+        own = OrnsteinUhlenbeck(measurements.values.shape[-1] // 2, damping, (4 * damping * variance).sqrt())
+        sensor = Velocities(float(slip.white_variance(step).sqrt()), slip=own)
+        kalman = ConditionalGaussianFilter(flow, sensor).to(self.device, torch.float32)
+        self.modes = smooth(kalman, measurements, keep="covariance", memory=MOST_BYTES / 8)
+
+    def mean_at(self, probes: Probes) -> Tensor:
+        return self.modes.mean_at(probes)
+
+    def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        return self.modes.mean_on_grid(grid, times)
+
+    def covariance_at(self, probes: Probes) -> Tensor:
+        return self.modes.covariance_at(probes) + self.left_out.variance(probes.to(self.device))
+
+    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        resolved = self.modes.draw(count, generator)
+        unresolved = self.left_out.sample(count, generator)
+
+        def values(probes: Probes, member: Tensor | None = None) -> Tensor:
+            probes = probes.to(self.device)
+            member = None if member is None else member.to(self.device)
+            return resolved(probes, member) + unresolved(probes, member)
+
+        return values

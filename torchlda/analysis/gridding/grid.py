@@ -1,0 +1,65 @@
+"""Choosing the grid of a map."""
+
+import math
+import warnings
+
+import torch
+
+from torchlda.analysis.settings import MapSettings
+from torchlda.analysis.survey import Survey
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.layout import diagonal
+from torchlda.data.points import EVERY_QUANTITY, Probes
+from torchlda.geo.grid import Grid
+from torchlda.priors.base import FieldPrior
+from torchlda.priors.multiscale import MultiscaleKernel
+
+POINTS_PER_WAVE = 4  # of the shortest wave that a grid resolves
+FEWEST_POINTS = 64  # along the longer side
+MOST_POINTS = 4e6  # at one time
+MOST_VALUES = 5e10  # of one field, over all the times
+# Unless a resolution is asked for, a grid has more points than this only to keep the eddies in view.
+USUAL_POINTS = 45_000
+FEWEST_POINTS_PER_LENGTH = 2
+
+
+def gradient_length(prior: FieldPrior, like: Probes) -> float:
+    """Return the length of eddies that would have the prior's speed and its velocity gradients.
+
+    This is Taylor's microscale. Eddies of length `ℓ` whose velocity components have the variance
+    `σ²` have a mean squared divergence plus vorticity of `8 σ² / ℓ²`.
+    """
+    probe = Probes(like.position[:1], like.time[:1], EVERY_QUANTITY)
+    velocity, slope = diagonal(prior.variance(probe))[0].view(2, 2).sum(-1)
+    return float((4 * velocity / slope).sqrt())
+
+
+def choose_grid(survey: Survey, prior: FieldPrior, settings: MapSettings) -> Grid:
+    """Return a grid over the domain that is fine enough for the eddies, and even in the map's axes."""
+    extent = survey.domain.extent
+    area = float(extent.prod())
+    coarsest = float(extent.max()) / FEWEST_POINTS
+    if settings.resolution is None:
+        length = gradient_length(prior, survey.observations.probes)
+        lengths = [float(part.length) for part in prior] if isinstance(prior, MultiscaleKernel) else []
+        wanted = min(length / settings.points_per_length, coarsest, *lengths)
+        widest = length / FEWEST_POINTS_PER_LENGTH
+        affordable = max(min(math.sqrt(area / USUAL_POINTS), widest), math.sqrt(area / MOST_POINTS))
+        spacing = max(wanted, affordable)
+        loses_detail = spacing > max(wanted, widest)
+    else:
+        wanted = min(1e3 * settings.resolution / POINTS_PER_WAVE, coarsest)
+        spacing = max(wanted, math.sqrt(area / MOST_POINTS))
+        loses_detail = spacing > wanted
+    if loses_detail:
+        message = (
+            f"The tracks are so far apart that the grid has a spacing of {spacing / 1e3:.3g} km, which loses detail."
+        )
+        warnings.warn(f"{message} Map each `region` on its own.", InputWarning, stacklevel=5)
+    if (values := area / spacing**2 * len(survey.times)) > MOST_VALUES:
+        raise InputError(
+            f"The map would have {values:.2g} values of each field, and the limit is {MOST_VALUES:.2g}. "
+            "Choose a `period`, a `region`, a coarser `resolution` or a longer `step`."
+        )
+    counts = [max(3, math.ceil(side / spacing) + 1) for side in extent.tolist()]
+    return Grid(*map(torch.tensor, survey.domain.frame.plane.axes(survey.domain.box.numpy(), counts)))

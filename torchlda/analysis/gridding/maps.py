@@ -1,0 +1,109 @@
+"""The map of an analysis: its fields at each time, and all that describes them."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+import xarray as xr
+
+from torchlda.analysis.gridding.grid import POINTS_PER_WAVE, choose_grid
+from torchlda.analysis.gridding.summary import summarise
+from torchlda.analysis.gridding.variance import variances_on_grid
+from torchlda.analysis.storage import contents, origin_attributes
+from torchlda.core.files import check_output
+from torchlda.core.progress import progress_bar
+from torchlda.geo.compass import compass_matrix
+from torchlda.geo.grid import Grid
+from torchlda.geo.plane import Flat
+from torchlda.kriging.neighbours import Yardstick
+from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.stored.maps import GAP, collect_map, describe, labelled, open_map, write_map
+
+if TYPE_CHECKING:
+    from torchlda.analysis.analysis import Analysis
+
+# By whether the tracks are of ice, and whether the wind drift is taken out.
+TITLES = {
+    (False, False): "Current that carried the drifters, wind drift included",
+    (False, True): "Ocean current, with the drifters' wind drift taken out",
+    (True, False): "Drift of sea ice",
+    (True, True): "Ocean current under sea ice, with the ice's wind drift taken out",
+}
+
+
+def make_map(analysis: "Analysis", out: Path | None, progress: bool) -> xr.Dataset:
+    """Return the map in memory, or write it to `out` a time at a time and return it opened."""
+    if out is not None:
+        check_output(out, analysis.survey.files)
+    grid = choose_grid(analysis.survey, analysis.prior.current, analysis.settings)
+    skeleton = _skeleton(analysis, grid)
+    with torch.no_grad(), progress_bar("solving and mapping", progress) as advance:
+        slices = fields_at_each_time(analysis, grid, advance)
+        if out is None:
+            return collect_map(skeleton, slices)
+        write_map(out, skeleton, slices)
+    return open_map(out)
+
+
+def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
+    """Return all of the map but its fields."""
+    survey, plane = analysis.survey, analysis.frame.plane
+    attributes = {
+        "title": TITLES[survey.ice, survey.observations.wind is not None],
+        "maps": survey.maps,
+        "time_step_seconds": survey.step,
+        **origin_attributes(survey, analysis.settings),
+    }
+    if isinstance(plane, Flat):
+        attributes["origin"] = np.array(plane.centre)
+    axes = {"time": analysis.frame.date_of(survey.times), **plane.coordinates(grid.x.numpy(), grid.y.numpy())}
+    resolution = POINTS_PER_WAVE * float(grid.x[1] - grid.x[0])
+    if analysis.settings.resolution is not None:
+        resolution = max(resolution, 1e3 * analysis.settings.resolution)
+    statistics = labelled(summarise(analysis).assign(resolution=resolution))
+    skeleton = describe(xr.Dataset(coords=axes, attrs=attributes), plane.crs).assign(statistics)
+    if not isinstance(analysis.prior.current, MultiscaleKernel):  # a user's own class cannot be stored
+        return skeleton
+    stored = contents(survey, analysis.prior, analysis.settings)
+    return skeleton.assign(stored).assign_attrs(stored.attrs)
+
+
+def spreads_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.Tensor]:
+    """Yield the result of `variances_on_grid` for each stretch of the map between two silences."""
+    survey, settings = analysis.survey, analysis.settings
+    observed = survey.observations.probes
+    yardstick = Yardstick(analysis.prior.current, observed)
+    budget = settings.variance_points + settings.variance_points_per_observation * len(observed)
+    silences = (survey.times.diff() > GAP * survey.step).nonzero()[:, 0]
+    for times in survey.times.tensor_split(silences + 1):
+        own_budget = int(budget * len(times) / len(survey.times))
+        yield from variances_on_grid(analysis, observed, yardstick, grid, times, own_budget)
+
+
+def fields_at_each_time(
+    analysis: "Analysis", grid: Grid, advance: Callable[[float], object]
+) -> Iterator[dict[str, np.ndarray]]:
+    """Yield the map's fields, on the Earth's own axes."""
+    times = analysis.survey.times
+    matrix = compass_matrix(analysis.frame, grid.points).float().permute(1, 2, 0)
+    matrix = matrix.unflatten(-1, (len(grid.y), -1)).contiguous()
+    cos, sin, stretch = matrix[0, 0], matrix[0, 1], matrix[2, 2]
+    spreads = spreads_at_each_time(analysis, grid)
+    for spread, mean in zip(spreads, analysis.mean_on_grid(grid, times), strict=True):
+        u, v, divergence, vorticity = (matrix * mean.cpu().float()).sum(1)
+        xx, yy, of_divergence, of_vorticity, xy = spread
+        eastward = xx * cos**2 + yy * sin**2 + xy * (2 * cos * sin)
+        fields = {
+            "u": u,
+            "v": v,
+            "divergence": divergence,
+            "vorticity": vorticity,
+            "u_std": eastward.clamp(min=0).sqrt(),
+            "v_std": (xx + yy - eastward).clamp(min=0).sqrt(),
+            "divergence_std": of_divergence.sqrt() * stretch,
+            "vorticity_std": of_vorticity.sqrt() * stretch,
+        }
+        yield {name: values.numpy() for name, values in fields.items()}
+        advance(1 / len(times))

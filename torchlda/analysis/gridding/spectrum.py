@@ -1,0 +1,51 @@
+"""The energy spectrum of a mapped current, in the spirit of Algorithm 3 of Mohamad and Majda (2018)."""
+
+import torch
+import xarray as xr
+
+from torchlda.analysis.calibration import sample_patches
+from torchlda.core.layout import diagonal
+from torchlda.data.points import PointObservations, Probes
+from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.priors.slip import Slip
+
+BANDS_PER_OCTAVE = 2
+PATCHES = 8
+# The spectrum runs from this over the longest part's length to this over the shortest's.
+LOWEST = 0.25
+HIGHEST = 4.0
+
+
+def energy_spectrum(
+    kernel: MultiscaleKernel, slip: Slip, observations: PointObservations, neighbours: int
+) -> xr.Dataset:
+    """Return the kinetic energy per unit wavenumber at the drifters: of the mean, and of mean plus variance.
+
+    Each part has the shape of its own spectrum, and the energy that the posterior gives it. So a
+    part that the drifters say little about keeps its fitted energy, and has none in the mean.
+    """
+    parts = [part for part in kernel if part.length.isfinite()]
+    if not parts:
+        return xr.Dataset()
+    alone = [MultiscaleKernel([part]) for part in parts]
+    found = []
+    for patch, middle in sample_patches(kernel, slip, observations, neighbours, PATCHES):
+        own = patch.observations
+        probes = Probes(own.probes.position[:middle], own.probes.time[:middle])
+        weights = patch.weights(own.values[None])[0]
+        for part in alone:
+            square = (patch.cross_covariance(probes, part) @ weights).square().mean()
+            variance = diagonal(patch.covariance_at(probes, part)).mean().clamp(min=0)
+            found.append(torch.stack([square, square + variance]))
+    energies = torch.stack(found).view(-1, len(parts), 2).mean(0).double()
+
+    lengths = torch.cat([part.length for part in parts])
+    octaves = float(torch.log2(HIGHEST / LOWEST * lengths.max() / lengths.min()))
+    steps = torch.arange(round(BANDS_PER_OCTAVE * octaves) + 1, dtype=torch.float64)
+    edges = LOWEST / lengths.max() * 2 ** (steps / BANDS_PER_OCTAVE)
+    shares = torch.cat([-part.energy_above(edges).diff(dim=0) / part.variance for part in parts], -1)
+    of_mean, total = (shares @ energies / edges.diff()[:, None]).mT.numpy()
+    return xr.Dataset(
+        {"spectrum": ("wavenumber", total), "spectrum_of_mean": ("wavenumber", of_mean)},
+        {"wavenumber": (edges[1:] * edges[:-1]).sqrt().numpy()},
+    )

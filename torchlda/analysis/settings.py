@@ -1,0 +1,100 @@
+"""Every choice that shapes a map."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Literal, get_args
+
+from torchlda.core.errors import InputError, as_count, unknown
+
+Method = Literal["kriging", "filter"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSettings:
+    """The settings of `assimilate`. A map records them, so they can be used again.
+
+    The first five are a user's choices. The others are tuning constants, and seldom need changing.
+
+    Attributes:
+        step: The time step in hours. By default, the drifters' usual interval.
+        resolution: The shortest wavelength to resolve, in km. The grid has four points to it, and
+            the filter takes no shorter mode. By default it follows the size of the eddies.
+        wind: If the tracks have the wind, whether to fit the drift that it causes and take that out.
+        rotation: If floes have their rotation, whether to take it as evidence of the vorticity.
+        method: `"kriging"` conditions the whole prior. `"filter"` conditions its strongest Fourier
+            modes with the papers' filter and smoother, and leaves the rest unknown.
+        modes: How many modes the filter has.
+        size_ratio: The first guess at the ratio of one size of eddies to the next.
+        block_size: How many velocities a block of the fit has.
+        fit_iterations: How many steps the fit takes on a long record.
+        learning_rate: The length of the fit's first steps, in the logarithm of a parameter.
+        faintest_part: A fitted part is dropped if its variance is under this share of the slip's.
+        least_resolved: The smallest eddies may be counted as slip if the drifters explain under this
+            share of the variance of their vorticity and divergence.
+        calibrate: Whether to scale the posterior's covariance so that 90 % intervals hold.
+        seed: The seed of the fit's random blocks.
+        tolerance: The residual, in standard deviations, at which the solve for the mean stops.
+        least_neighbours: The fewest observations from which a variance or a draw is computed.
+        most_neighbours: The most. Between the two, they are doubled while that pays.
+        spread_tolerance: A doubling pays if it lowers standard deviations by this share, midway
+            between drifters.
+        variance_points: At how many of a map's points, over all its times, the variances are
+            computed. They are interpolated at the others.
+        variance_points_per_observation: How many more there are for each observation.
+        tile_size: The most observations that are solved at once. Each takes about 25 kB.
+        points_per_length: The grid's points in the length over which the current's gradient acts.
+        border: The map's margin around the fixes, as a share of their span.
+
+    >>> MapSettings(step=3).changed(method="filter").step
+    3.0
+    """
+
+    step: float | None = None
+    resolution: float | None = None
+    wind: bool = True
+    rotation: bool = True
+    method: Method = "kriging"
+
+    modes: int = 250
+    size_ratio: float = 3.0
+    block_size: int = 128
+    fit_iterations: int = 200
+    learning_rate: float = 0.25
+    faintest_part: float = 0.02
+    least_resolved: float = 0.15
+    calibrate: bool = True
+    seed: int = 0
+    tolerance: float = 0.007
+    least_neighbours: int = 160
+    most_neighbours: int = 320
+    spread_tolerance: float = 0.025
+    variance_points: int = 25_000
+    variance_points_per_observation: float = 1.0
+    tile_size: int = 50_000
+    points_per_length: float = 6.0
+    border: float = 0.04
+
+    def __post_init__(self) -> None:
+        if self.method not in get_args(Method):
+            raise unknown("There is no `method`", self.method, get_args(Method))
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if field.type is bool:
+                value = bool(value)
+            elif field.type is int:
+                value = as_count(name, value, least=0 if name == "seed" else 1)
+            elif name != "method" and not (value is None and field.default is None):
+                if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                    raise InputError(f"The {name} must be positive, not {value!r}.")
+                value = float(value)
+            object.__setattr__(self, name, value)
+        if not self.size_ratio > 1:
+            raise InputError(f"The size_ratio must be more than 1, not {self.size_ratio}.")
+
+    def changed(self, **changes: object) -> "MapSettings":
+        """Return these settings with some of them changed."""
+        names = [field.name for field in fields(self)]
+        for name in changes.keys() - set(names):
+            raise unknown("There is no setting", name, names)
+        return replace(self, **changes)  # type: ignore[arg-type]

@@ -1,0 +1,129 @@
+"""What determines an analysis, as NetCDF variables and attributes.
+
+The observations, the prior and the settings are far smaller than a map, so every map carries them.
+An analysis's own file is the same without the grid.
+"""
+
+import json
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchlda.analysis.settings import MapSettings
+from torchlda.analysis.survey import Survey
+from torchlda.core.errors import InputError
+from torchlda.core.files import Format, check_output, reading, replacing
+from torchlda.data.points import PointObservations, Probes
+from torchlda.geo.domain import Domain
+from torchlda.geo.frame import Frame
+from torchlda.io.netcdf import is_netcdf, opened
+from torchlda.priors.map_prior import MapPrior
+from torchlda.stored.maps import MAP, provenance, unfilled, writing
+from torchlda.stored.priors import prior_as_text, prior_from_text
+
+ANALYSIS = Format("an analysis that torchlda wrote", 1, "torchlda_analysis_version")
+# Each column of the observations: its long name, its units, and any axis after `observation`.
+COLUMNS = {
+    "position": ("position of each observation on the frame's plane", "m", ["axis"]),
+    "seconds": ("time of each observation since the frame's epoch", "s", []),
+    "radius": ("radius of the floe", "m", []),
+    "values": ("velocity in m/s along the plane's axes, then any other quantity per second", None, ["component"]),
+    "error": ("stated standard deviation of each of the values", None, ["component"]),
+    "platform": ("number of the drifter", None, []),
+    "duration": ("time between the two fixes that give the velocity", "s", []),
+    "wind": ("wind along the plane's axes", "m s-1", ["axis"]),
+    "rotation": ("rate at which the floe turns anticlockwise", "s-1", []),
+}
+
+
+def origin_attributes(survey: Survey, settings: MapSettings) -> dict[str, object]:
+    """Return the attributes that say what a map was made from, and how."""
+    first, last = survey.period
+    return {
+        "inputs": "\n".join(file.name for file in survey.files) or "data in memory",
+        "time_coverage_start": f"{first.round('s').isoformat()}Z",
+        "time_coverage_end": f"{last.round('s').isoformat()}Z",
+        "drifter_count": np.int32(survey.drifters),
+        "settings": json.dumps(asdict(settings)),
+    }
+
+
+def contents(survey: Survey, prior: MapPrior, settings: MapSettings) -> xr.Dataset:
+    """Return all that is needed to make an analysis again."""
+    observations, probes = survey.observations, survey.observations.probes
+    columns = vars(observations) | vars(probes) | {"seconds": probes.time, "platform": observations.platform.int()}
+    variables = {}
+    for name, (long_name, units, axes) in COLUMNS.items():
+        if columns[name] is not None:
+            attributes = {"long_name": long_name} | ({"units": units} if units else {})
+            variables[f"observation_{name}"] = ["observation", *axes], columns[name].numpy(), attributes
+    described = {"long_name": "times of the whole map since the frame's epoch", "units": "s"}
+    variables["analysis_seconds"] = ["analysis_step"], survey.times.numpy(), described
+    layout = {
+        "frame": survey.domain.frame.to_dict(),
+        "box": survey.domain.box.tolist(),
+        "step": survey.step,
+        "ice": survey.ice,
+        "quantities": probes.quantities,
+        "files": [file.name for file in survey.files],
+    }
+    own = {"prior": prior_as_text(prior), "survey": json.dumps(layout), ANALYSIS.key: np.int32(ANALYSIS.version)}
+    return xr.Dataset(variables, attrs=origin_attributes(survey, settings) | own)
+
+
+def write_analysis(path: Path, survey: Survey, prior: MapPrior, settings: MapSettings) -> None:
+    """Write an analysis's own file, whole or not at all."""
+    dataset = contents(survey, prior, settings).assign_attrs(provenance(ANALYSIS), title="A torchlda analysis")
+    check_output(path, survey.files)
+    encoding = {name: each | {"zlib": True} for name, each in unfilled(dataset).items()}
+    with replacing(path) as temporary, writing(path):
+        dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+
+
+def has_contents(dataset: xr.Dataset) -> bool:
+    """Return whether a map carries its analysis."""
+    return ANALYSIS.key in dataset.attrs and "observation_values" in dataset
+
+
+def read_contents(source: str | PathLike[str] | xr.Dataset) -> tuple[Survey, MapPrior, MapSettings]:
+    """Return the survey, the prior and the settings in an analysis's file, or in a map."""
+    if isinstance(source, xr.Dataset):
+        with reading("the map"):
+            return _decoded(source)
+    with reading(path := Path(source)):
+        if not is_netcdf(path):
+            raise InputError("it is not a NetCDF file, so not a map or an analysis that torchlda wrote.")
+        with opened(path, decode_times=False) as dataset:
+            return _decoded(dataset)
+
+
+def _decoded(dataset: xr.Dataset) -> tuple[Survey, MapPrior, MapSettings]:
+    MAP.refuse_newer(dataset.attrs)
+    if dataset.attrs.get(MAP.key) == 1 and "u_std" in dataset:
+        raise InputError("it is a map of format 1, which has only its grid. Run assimilate on its tracks again.")
+    ANALYSIS.check(dataset.attrs, has_contents(dataset))
+
+    def column(name: str) -> Tensor:
+        return torch.tensor(dataset[f"observation_{name}"].values)
+
+    def optional(name: str) -> Tensor | None:
+        return column(name) if f"observation_{name}" in dataset else None
+
+    try:
+        layout = json.loads(dataset.attrs["survey"])
+        frame = Frame.from_dict(layout["frame"])
+        probes = Probes(column("position"), column("seconds"), tuple(layout["quantities"]), optional("radius"))
+        measured = column("values"), column("error"), column("platform").long(), column("duration")
+        observations = PointObservations(probes, *measured, optional("wind"), optional("rotation"), frame)
+        domain = Domain(frame, torch.tensor(layout["box"], dtype=torch.float64))
+        times = torch.tensor(dataset.analysis_seconds.values)
+        survey = Survey(observations, domain, times, layout["step"], layout["ice"], tuple(map(Path, layout["files"])))
+        settings = MapSettings().changed(**json.loads(dataset.attrs["settings"]))
+        return survey, prior_from_text(dataset.attrs["prior"]), settings
+    except (KeyError, AttributeError, TypeError, json.JSONDecodeError) as error:
+        raise InputError(f"it is damaged: its analysis lacks or garbles {error}.") from None

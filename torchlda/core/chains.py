@@ -1,0 +1,108 @@
+"""Many Ornstein-Uhlenbeck series, each known at its own times, laid end to end in one vector.
+
+A series is called a chain, and each of its times a knot. The covariance of two knots of one chain
+is `exp(-|t - t'| / memory)`. Such a chain is Markov, so a product with that covariance, or a draw
+from it, is a first-order recurrence and costs no more than the knots.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# A recurrence is cut into runs of this length, which advance side by side.
+RUN = 32
+
+
+def in_runs(values: Tensor) -> Tensor:
+    """Return a copy of `values` `[..., K]` as `[..., RUN, runs]`, padded with zeros."""
+    padded = pad(values, (0, -values.shape[-1] % RUN))
+    return padded.unflatten(-1, (-1, RUN)).mT.contiguous()
+
+
+def from_runs(runs: Tensor, count: int) -> Tensor:
+    """Return the `count` values that `in_runs` laid out."""
+    return runs.mT.flatten(-2)[..., :count]
+
+
+def place_in_runs(index: Tensor, count: int) -> Tensor:
+    """Return where `in_runs` puts some of `count` values, once its result is flattened."""
+    return index % RUN * math.ceil(count / RUN) + index // RUN
+
+
+class Recurrence:
+    """Solves `x[k] = factor[k] x[k - 1] + drive[k]` for many drives, with a short Python loop.
+
+    Each run is first solved as if it started from zero. The true values at the ends of the runs
+    obey a recurrence of the same kind, `RUN` times shorter, and are then carried into the next run.
+
+    Args:
+        factor: The rows of the factors `in_runs`.
+        backward: Whether `x[k + 1]` takes the place of `x[k - 1]`.
+
+    >>> halving = Recurrence(in_runs(torch.full([3], 0.5)).unbind())
+    >>> from_runs(halving(in_runs(torch.tensor([4.0, 0.0, 1.0]))), 3)
+    tensor([4., 2., 2.])
+    """
+
+    def __init__(self, factor: Sequence[Tensor], backward: bool = False) -> None:
+        self.factor = factor
+        self.backward = backward
+        across = reduce(torch.mul, factor)
+        self.between_runs = None if len(across) == 1 else Recurrence(in_runs(across).unbind(), backward)
+
+    def __call__(self, drive: Tensor) -> Tensor:
+        """Overwrite `drive` `[..., RUN, runs]` with `x`, and return it."""
+        steps = list(zip(drive.unbind(-2), self.factor, strict=True))
+        if self.backward:
+            steps.reverse()
+        previous = torch.zeros_like(drive[..., 0, :])
+        if self.between_runs is not None:
+            for value, factor in steps:
+                torch.addcmul(value, factor, previous, out=previous)
+            ends = from_runs(self.between_runs(in_runs(previous)), drive.shape[-1])
+            previous = pad(ends[..., 1:], (0, 1)) if self.backward else pad(ends[..., :-1], (1, 0))
+        for value, factor in steps:
+            previous = value.addcmul_(factor, previous)
+        return drive
+
+
+class MarkovChains:
+    """Independent chains of unit variance. Values at their knots are passed `in_runs`.
+
+    Args:
+        chain: Which chain each knot belongs to, `[K]`. The knots of a chain are consecutive.
+        time: The time of each knot, `[K]`, ascending within a chain.
+        memory: The time in which a chain's correlation falls by a factor e.
+        dtype: The type of the values.
+    """
+
+    def __init__(self, chain: Tensor, time: Tensor, memory: float, dtype: torch.dtype) -> None:
+        gap = time.diff().float().masked_fill(chain.diff() != 0, math.inf)
+        self.with_previous = in_runs(pad(decay(gap / memory), (1, 0))).to(dtype)
+        first, *others = self.with_previous.unbind()
+        self.forward = Recurrence([first, *others])
+        self.backward = Recurrence([*others, pad(first[1:], (0, 1))], backward=True)
+
+    def covariance_times(self, values: Tensor) -> Tensor:
+        """Return the product of the knots' covariance with `values`."""
+        from_later = self.backward(values.clone()).sub_(values)
+        return from_later.add_(self.forward(values.clone()))
+
+    def draw(self, noise: Tensor) -> Tensor:
+        """Return the chains that unit normal `noise` drives."""
+        return self.forward(noise * (1 - self.with_previous**2).sqrt())
+
+
+# Correlations are cut off below `2 ** -FAINTEST`. Products of smaller ones would soon be subnormal
+# numbers, on which a processor is a hundred times slower.
+FAINTEST = 40.0
+
+
+def decay(exponent: Tensor) -> Tensor:
+    """Return `exp(-exponent)`, or zero where that is negligible."""
+    binary = exponent * -math.log2(math.e)
+    return torch.exp2(torch.threshold(binary, -FAINTEST, -math.inf))

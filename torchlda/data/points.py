@@ -1,0 +1,226 @@
+"""Observations of a current at scattered places and times."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchlda.core.errors import InputError, unknown
+from torchlda.core.layout import require
+from torchlda.core.records import Record
+from torchlda.data.measurements import Measurements
+from torchlda.data.observations import Observations
+from torchlda.data.padding import Table, pad_by_step
+from torchlda.geo.frame import Frame
+from torchlda.geo.grid import Grid
+
+Quantity = Literal["velocity", "divergence", "vorticity"]
+COMPONENTS: dict[Quantity, tuple[str, ...]] = {
+    "velocity": ("u", "v"),
+    "divergence": ("divergence",),
+    "vorticity": ("vorticity",),
+}
+EVERY_QUANTITY = tuple(COMPONENTS)
+
+
+def components_of(quantities: Sequence[Quantity]) -> list[str]:
+    """Return the names of the quantities' components, in order."""
+    for quantity in quantities:
+        if quantity not in COMPONENTS:
+            raise unknown("There is no quantity", quantity, COMPONENTS)
+    return [name for quantity in quantities for name in COMPONENTS[quantity]]
+
+
+@dataclass(frozen=True)
+class Probes(Record):
+    """N places and times at which a current is looked at, and what is looked at there.
+
+    Attributes:
+        position: Where, `[N, 2]`, in float64.
+        time: When, `[N]`, in float64.
+        quantities: Any of `"velocity"`, `"divergence"` and `"vorticity"`. Velocity has two
+            components, along the plane's `x` and `y`, and the others have one.
+        radius: For ice floes, the radius of the disc over which each averages the current, `[N]`.
+
+    >>> Probes(torch.zeros(5, 2), torch.arange(5.0), ("velocity", "vorticity"))[:2].components
+    ['u', 'v', 'vorticity']
+    """
+
+    position: Tensor
+    time: Tensor
+    quantities: tuple[Quantity, ...] = ("velocity",)
+    radius: Tensor | None = None
+
+    @staticmethod
+    def at(points: ArrayLike, time: ArrayLike, quantity: Quantity) -> "Probes":
+        """Return the probes of one quantity at `points` `[N, 2]`, at one time or at N."""
+        components_of([quantity])
+        position = torch.as_tensor(points, dtype=torch.float64)
+        times = torch.as_tensor(time, dtype=torch.float64, device=position.device)
+        if position.shape[1:] != (2,) or not len(position) or times.shape not in ((), (1,), position.shape[:1]):
+            shapes = f"{list(position.shape)} and {list(times.shape)}"
+            raise InputError(f"Expected points [N, 2] and one time or N, not {shapes}.")
+        require(position.isfinite().all() & times.isfinite().all(), "Points and times must be finite.")
+        return Probes(position, times.expand(len(position)).contiguous(), (quantity,))
+
+    @staticmethod
+    def on(grid: Grid, time: Tensor) -> "Probes":
+        """Return the probes of every quantity at the points of a grid, at one time."""
+        points = grid.points
+        return Probes(points, time.expand(len(points)).contiguous(), EVERY_QUANTITY)
+
+    def __len__(self) -> int:
+        return self.time.shape[-1]
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return self.map(lambda column: column[rows])
+
+    def pieces(self, size: int) -> Iterator[Self]:
+        """Yield the probes in order, `size` at a time, and at least one."""
+        size = max(1, size)
+        return (self[first : first + size] for first in range(0, len(self), size))
+
+    @property
+    def components(self) -> list[str]:
+        """The names of the Q components that are looked at."""
+        return components_of(self.quantities)
+
+    @property
+    def columns(self) -> list[int]:
+        """Where those components are among `u`, `v`, the divergence and the vorticity."""
+        return [components_of(EVERY_QUANTITY).index(name) for name in self.components]
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the divergence or the vorticity is looked at."""
+        return set(self.quantities) != {"velocity"}
+
+    @property
+    def events(self) -> Tensor:
+        """Each probe's `x`, `y` and time, `[N, 3]`."""
+        return torch.cat([self.position, self.time[..., None]], -1)
+
+
+@dataclass(frozen=True)
+class PointObservations(Record):
+    """N measurements of a current, each at its own place and time.
+
+    Attributes:
+        probes: Where and when each was made, and of which quantities.
+        values: What was measured, `[N, Q]`, with NaN where a component is missing.
+        error: The standard deviation of each value's own, independent error, as far as it is
+            known, `[N, Q]`.
+        platform: The number of the drifter or mooring that made each, `[N]`. The velocities of one
+            platform share its slip.
+        duration: The time between the two fixes that gave each velocity, `[N]`. It is zero for an
+            instrument that measures velocity directly.
+        wind: The wind at each, `[N, 2]`, if it is known.
+        rotation: How fast each floe turns, `[N]`, with NaN where that is not known.
+        frame: What the positions, times and units mean.
+
+    `Tracks.to_points` makes them from real tracks. `assimilate` takes them as they are. The filters
+    step through time, so they take them padded to a table: `to_measurements` or `to_observations`.
+
+    >>> probes = Probes(torch.zeros(3, 2), torch.tensor([0.5, 1.5, 1.5]))
+    >>> velocity, platform = torch.ones(3, 2), torch.tensor([0, 0, 1])
+    >>> points = PointObservations(probes, velocity, 0 * velocity, platform, torch.ones(3))
+    >>> points.to_observations().mask.tolist()
+    [[True, False], [True, True]]
+    """
+
+    probes: Probes
+    values: Tensor
+    error: Tensor
+    platform: Tensor
+    duration: Tensor
+    wind: Tensor | None = None
+    rotation: Tensor | None = None
+    frame: Frame | None = None
+
+    def __post_init__(self) -> None:
+        rows = self.probes.time.shape
+        each_value = (*rows, len(self.probes.components))
+        if self.probes.quantities[:1] != ("velocity",):
+            raise InputError("The first of the probes' quantities must be the velocity. It may be NaN.")
+        expected = {"values": each_value, "error": each_value, "platform": rows, "duration": rows}
+        expected |= {"wind": (*rows, 2), "rotation": rows}
+        for name, shape in expected.items():
+            if (given := getattr(self, name)) is not None and given.shape != shape:
+                raise InputError(f"{name} must have the shape {list(shape)}, not {list(given.shape)}.")
+
+    def __len__(self) -> int:
+        return len(self.probes)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return self.map(lambda column: column[rows])
+
+    @property
+    def velocity(self) -> Tensor:
+        """The measured velocities, `[N, 2]`. They are the first two components."""
+        return self.values[..., :2]
+
+    @property
+    def speed(self) -> float:
+        """The root-mean-square speed."""
+        return float((2 * self.velocity.square().nanmean()).sqrt())
+
+    @property
+    def coriolis(self) -> Tensor:
+        """The Coriolis parameter at each, `[N]`. It is zero if there is no frame."""
+        if self.frame is None:
+            return torch.zeros_like(self.probes.time)
+        return self.frame.coriolis(self.probes.position)
+
+    @property
+    def interval(self) -> float:
+        """The usual time from one measurement of a platform to its next."""
+        if (self.duration > 0).any():
+            return float(self.duration[self.duration > 0].median())
+        by_time = self.probes.time.argsort()
+        order = by_time[self.platform[by_time].argsort(stable=True)]
+        gaps = self.probes.time[order].diff()
+        gaps = gaps[(self.platform[order].diff() == 0) & (gaps > 0)]
+        if not len(gaps):
+            raise InputError("No platform measures twice, so there is no usual interval: give a `step`.")
+        return float(gaps.median())
+
+    def to_measurements(self, step: float | None = None) -> Measurements:
+        """Return the velocities as a table for any filter that has a `Velocities` sensor.
+
+        Args:
+            step: The time between the table's rows. By default, the usual `interval`. A velocity
+                goes to the nearest row, and several of one platform in a row are averaged.
+
+        Returns:
+            `Measurements` with `values` `[T, 2 L]` and `places` `[T, L, 2]`. A platform keeps one
+            of the L columns, and hands it on to another when it has long been silent.
+        """
+        table = self._padded(step)
+        start = float(table.time[0]) - table.step
+        values, errors = table.velocity.flatten(1), table.error.nan_to_num().flatten(1)
+        return Measurements(table.time, values, table.position, start, errors=errors, frame=self.frame)
+
+    def to_observations(self, step: float | None = None) -> Observations:
+        """Return the velocities as whole tracks, for any filter that has `Tracers`.
+
+        The table is that of `to_measurements`. Each tracer is put at the middle of its step, where
+        its velocity is most accurate. Any wind becomes the `inputs`, as the mean over platforms.
+        """
+        table = self._padded(step)
+        return Observations(
+            time=table.time - table.step / 2,
+            dt=torch.full_like(table.time, table.step),
+            position=table.position,
+            displacement=table.velocity * table.step,
+            mask=table.velocity.isfinite().all(-1),
+            inputs=None if self.wind is None else table.wind.nanmean(1).nan_to_num(),
+            frame=self.frame,
+        )
+
+    def _padded(self, step: float | None) -> Table:
+        wind = torch.zeros_like(self.velocity) if self.wind is None else self.wind
+        columns = [self.probes.position, self.velocity, self.error[:, :2], wind]
+        return pad_by_step(self.probes.time, self.platform, columns, self.interval if step is None else step)

@@ -1,0 +1,39 @@
+"""Currents as functions of place and time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchlda.data.points import Probes
+from torchlda.geo.grid import Grid
+
+
+class Field(ABC):
+    """One current, which can be looked at anywhere and at any time."""
+
+    @abstractmethod
+    def __call__(self, probes: Probes) -> Tensor:
+        """Return the probes' components, `[N, Q]`."""
+
+    def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        """Yield `u`, `v`, the divergence and the vorticity at each time, as `[4, ny, nx]`."""
+        for time in times:
+            yield self(Probes.on(grid, time)).mT.unflatten(-1, (len(grid.y), -1))
+
+
+class RandomFields(Protocol):
+    """S currents that were drawn at random. They are the same at every call."""
+
+    def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
+        """Return the probes' components in every draw, `[S, N, Q]`.
+
+        With `member` `[N]`, each probe looks at that one draw, and the result is `[N, Q]`.
+        """
+
+
+def of_members(values: Tensor, member: Tensor | None) -> Tensor:
+    """Return `values` `[S, N, Q]`, or with `member` `[N]` only that draw's at each probe."""
+    return values if member is None else values[member, torch.arange(len(member), device=member.device)]

@@ -1,0 +1,1 @@
+"""Conditioning a field prior on observations at scattered places and times."""

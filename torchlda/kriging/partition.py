@@ -1,0 +1,120 @@
+"""Cutting space and time into boxes that each hold a bounded number of observations."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlda.kriging.neighbours import Neighbourhoods
+
+OVERLAP = 0.1  # the share of its side by which a box reaches past each face, to blend with the next
+MOST_HALVINGS = 48  # observations at one place and time could never be parted
+EVENTS_AT_ONCE = 2048
+
+
+class Partition:
+    """Boxes that fill the extent of some observations. What is outside belongs to the nearest.
+
+    A box is halved along its longest side until it is small enough. So boxes are small where
+    observations are dense, and large where there are none.
+
+    Args:
+        index: The observations.
+        most: How many of them a box may hold, with its overlap.
+        must_split: Given a box, returns an axis along which to halve it all the same, or None.
+        narrowest: A box is halved in time, if it can be, before it is made narrower than this.
+
+    Attributes:
+        boxes: `[B, 2, 3]`.
+        counts: How many observations each holds, with its overlap.
+    """
+
+    def __init__(
+        self,
+        index: Neighbourhoods,
+        most: int,
+        must_split: Callable[[np.ndarray], int | None] = lambda box: None,
+        narrowest: float = 0.0,
+    ) -> None:
+        def longest_axis(box: np.ndarray, times: np.ndarray) -> int:
+            sides = index.sides(box)
+            if times.min() < times.max():
+                sides[:2] *= sides[:2] >= 2 * narrowest
+            return int(sides.argmax())
+
+        def leaves(box: np.ndarray, events: np.ndarray, halvings: int) -> Iterator[tuple[np.ndarray, int]]:
+            low, high = padded(box)
+            events = events[((events >= low) & (events <= high)).all(-1)]
+            axis = longest_axis(box, events[:, 2]) if len(events) > most else must_split(box)
+            if axis is None or halvings == MOST_HALVINGS:
+                yield box, len(events)
+                return
+            for replaced_end in 1, 0:
+                half = box.copy()
+                half[replaced_end, axis] = box[:, axis].mean()
+                yield from leaves(half, events, halvings + 1)
+
+        self.whole = index.box_of()
+        self.whole[1] = np.maximum(self.whole[1], self.whole[0] + 1)  # a lone mooring has no extent
+        boxes, self.counts = zip(*leaves(self.whole, index.events, 0), strict=True)
+        self.boxes = np.stack(boxes)
+
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def assign(self, events: Tensor) -> Iterator[tuple[int, Tensor]]:
+        """Yield each box that holds any of the `events` `[N, 3]`, and the rows of those."""
+        rows, box = self._pairs(self._inside(events), self.boxes)
+        _, first = np.unique(rows, return_index=True)  # an event on a face is in two boxes
+        for number, chosen in _groups(box[first]):
+            yield number, torch.from_numpy(chosen).to(events.device)
+
+    def blend(self, events: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Yield each box that reaches any of the `events`, the rows of those, and its weight there.
+
+        The weights change smoothly, and at each event they add up to one.
+        """
+        inside = self._inside(events)
+        rows, box = self._pairs(inside, padded(self.boxes))
+        weight = fade(inside[rows], self.boxes[box]).prod(-1)
+        weight /= np.bincount(rows, weight)[rows]
+        for number, chosen in _groups(box):
+            yield number, torch.from_numpy(rows[chosen]).to(events.device), events.new_tensor(weight[chosen])
+
+    def _inside(self, events: Tensor) -> np.ndarray:
+        return events.numpy(force=True).clip(*self.whole)
+
+    @staticmethod
+    def _pairs(events: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and the box of every case of an event in a box."""
+        rows, found = [], []
+        for first in range(0, len(events), EVENTS_AT_ONCE):
+            some = events[first : first + EVENTS_AT_ONCE]
+            near = np.flatnonzero(((boxes[:, 0] <= some.max(0)) & (boxes[:, 1] >= some.min(0))).all(-1))
+            within = np.ones((len(some), len(near)), bool)
+            for values, (low, high) in zip(some.T[..., None], boxes[near].T, strict=True):
+                within &= (values >= low) & (values <= high)
+            row, box = within.nonzero()
+            rows.append(first + row)
+            found.append(near[box])
+        return np.concatenate(rows), np.concatenate(found)
+
+
+def padded(boxes: np.ndarray) -> np.ndarray:
+    """Return boxes `[..., 2, 3]` with their overlaps."""
+    return boxes + OVERLAP * np.diff(boxes, axis=-2) * np.array([[-1], [1]])
+
+
+def fade(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return a weight that falls from one to zero across each of the `ends` `[..., 2, D]` of an interval."""
+    low, high = np.moveaxis(ends, -2, 0)
+    depth = np.minimum(values - low, high - values) / (OVERLAP * (high - low))
+    return (1 + np.sin(np.pi / 2 * depth.clip(-1, 1))) / 2
+
+
+def _groups(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each label, and where it stands."""
+    order = labels.argsort(kind="stable")
+    names, starts = np.unique(labels[order], return_index=True)
+    return zip(names.tolist(), np.split(order, starts[1:]), strict=True)

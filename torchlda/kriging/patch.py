@@ -1,0 +1,93 @@
+"""Kriging from a few hundred observations, with a dense Cholesky factor."""
+
+import torch
+from torch import Tensor
+
+from torchlda.core import linalg
+from torchlda.core.errors import InputError
+from torchlda.core.layout import diagonal
+from torchlda.data.points import PointObservations, Probes
+from torchlda.priors.base import PAIRS_AT_ONCE, FieldPrior
+from torchlda.priors.slip import Slip
+
+BANDS = 4  # a symmetric matrix is computed in this many bands of rows, to skip most of one half
+
+
+def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObservations) -> Tensor:
+    """Return the covariance of the observations' values, errors included, as `[Q N, Q N]`.
+
+    The values are in the order of `values.mT.flatten()`. One that is missing is given a variance of
+    one and no correlation, so that it has no effect.
+    """
+    probes = observations.probes
+    count, components = observations.values.shape
+    covariance = probes.time.new_empty(components, count, components, count, dtype=torch.float32)
+    rows = max(1, min(PAIRS_AT_ONCE // count, count if count**2 < PAIRS_AT_ONCE / 2 else -(-count // BANDS)))
+    for first in range(0, count, rows):
+        band, upto = slice(first, first + rows), slice(0, first + rows)
+        block = prior.covariance(probes[band], probes[upto])
+        covariance[:, band, :, upto] = block
+        covariance[:, :first, :, band] = block[..., :first].permute(2, 3, 0, 1)
+    covariance = slip.add_to(covariance.view(components * count, -1), observations)
+    seen = observations.values.mT.isfinite().flatten()
+    if not seen.all():
+        covariance = covariance.where(seen[:, None] & seen, 0)
+        diagonal(covariance).add_(~seen)
+    return covariance
+
+
+def lower_factor(covariance: Tensor) -> Tensor:
+    """Return the lower Cholesky factor. If rounding has spoilt the matrix, its diagonal is raised."""
+    factor, failed = torch.linalg.cholesky_ex(covariance.mT)  # the same matrix, in LAPACK's layout
+    margin = linalg.margin(covariance)
+    while failed and margin < 1:
+        factor, failed = torch.linalg.cholesky_ex(linalg.raised(covariance, margin * diagonal(covariance)))
+        margin *= 10
+    if failed:
+        raise InputError("The prior's covariance is not positive definite, or is not finite.")
+    return factor
+
+
+class Patch:
+    """The posterior given some `observations` alone. It has `V = Q N` values."""
+
+    def __init__(self, prior: FieldPrior, slip: Slip, observations: PointObservations) -> None:
+        self.prior = prior
+        self.observations = observations
+        self.seen = observations.values.mT.isfinite().flatten()
+        self.factor = lower_factor(observed_covariance(prior, slip, observations))
+
+    @property
+    def precision(self) -> Tensor:
+        """The inverse of the values' covariance, `[V, V]`."""
+        return torch.cholesky_inverse(self.factor)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log density of the observations' values, up to a constant."""
+        values = self.observations.values.mT.reshape(-1, 1).float().nan_to_num()
+        whitened = torch.linalg.solve_triangular(self.factor, values, upper=False)
+        return -float(whitened.double().square().sum() / 2 + diagonal(self.factor).double().log().sum())
+
+    def weights(self, values: Tensor) -> Tensor:
+        """Return the precision times `values` `[S, N, Q]`, as `[S, V]`."""
+        flat = values.mT.flatten(1).float().where(self.seen, 0)
+        return torch.cholesky_solve(flat.mT, self.factor).mT
+
+    def cross_covariance(self, probes: Probes, prior: FieldPrior | None = None) -> Tensor:
+        """Return the covariance of the probes with the values, as `[Q, P, V]`.
+
+        With a `prior` that is one part of the patch's own, it is that part that the probes look at.
+        """
+        covariance = (prior or self.prior).matrix(probes, self.observations.probes)
+        return covariance.float().unflatten(0, (-1, len(probes)))
+
+    def covariance_at(self, probes: Probes, prior: FieldPrior | None = None) -> Tensor:
+        """Return the posterior covariance of each probe's components, `[P, Q, Q]`."""
+        explained = []
+        for piece in probes.pieces(PAIRS_AT_ONCE // len(self.observations)):
+            cross = self.cross_covariance(piece, prior).mul_(self.seen)
+            whitened = torch.linalg.solve_triangular(self.factor, cross.flatten(0, 1).mT, upper=False)
+            whitened = whitened.mT.view(cross.shape).transpose(0, 1)
+            explained.append(whitened @ whitened.mT)
+        return (prior or self.prior).variance(probes).float() - torch.cat(explained)

@@ -1,0 +1,208 @@
+"""The posterior of a field prior, given scattered observations.
+
+With `K` the prior's covariance, `R` that of the errors, and `y` the values, the posterior has
+
+    mean(x) = K(x, y) (K + R)⁻¹ y,    covariance(x) = K(x, x) - K(x, y) (K + R)⁻¹ K(y, x).
+
+The mean needs one solve, so it uses every observation. A variance needs a solve for each place, so
+it uses the few hundred observations that matter most there. Leaving out the others can only make
+it larger. A draw is the mean plus the error that kriging makes of a current drawn from the prior
+(pathwise conditioning; Wilson et al. 2021), so its spread is that same variance.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlda.core.layout import diagonal
+from torchlda.data.points import PointObservations, Probes
+from torchlda.filters.posterior import FieldPosterior
+from torchlda.flows.fields import Field, RandomFields
+from torchlda.geo.grid import Grid
+from torchlda.kriging.neighbours import Neighbourhoods
+from torchlda.kriging.partition import Partition, padded
+from torchlda.kriging.patch import Patch
+from torchlda.kriging.solver import Vecchia, conjugate_gradients
+from torchlda.priors.base import FieldPrior
+from torchlda.priors.slip import ErrorProduct, Slip
+
+OWN_SHARE = 0.8  # of a patch's observations may lie in its box. The rest are from around it.
+TRIALS = 8  # the places at which a number of neighbours is tried
+CHECKS = 12  # the places at which patches are compared with larger ones
+CHECK_SIZE = 3  # those have this many times the observations
+CACHE_BYTES = 3e8  # for the factors of patches, and again for the weights of draws
+
+
+class KrigingSettings(Protocol):
+    """The part of `MapSettings` that kriging reads."""
+
+    @property
+    def tolerance(self) -> float: ...
+    @property
+    def least_neighbours(self) -> int: ...
+    @property
+    def most_neighbours(self) -> int: ...
+    @property
+    def spread_tolerance(self) -> float: ...
+    @property
+    def tile_size(self) -> int: ...
+
+
+class Kriging(FieldPosterior):
+    """The posterior of `prior`, given `observations` whose errors are those of `slip`.
+
+    Nothing is solved until it is asked for.
+    """
+
+    def __init__(
+        self, prior: FieldPrior, slip: Slip, observations: PointObservations, settings: KrigingSettings
+    ) -> None:
+        self.prior = prior
+        self.slip = slip
+        self.observations = observations
+        self.settings = settings
+        self.frame = observations.frame
+        self.device = observations.values.device
+        self.index = Neighbourhoods(self.prior, observations.probes)
+        self.errors = ErrorProduct(slip, observations)
+
+    @cached_property
+    def mean_field(self) -> Field:
+        """The posterior mean."""
+        neighbours = self.settings.least_neighbours
+        block_size = neighbours if len(self.observations) > 2 * neighbours else 2 * neighbours
+        vecchia = Vecchia(self.prior, self.slip, self.observations, self.index, block_size, neighbours)
+        product = self.prior.product(self.observations.probes)
+        weights = conjugate_gradients(
+            lambda weights: product(weights) + self.errors(weights),
+            vecchia,
+            self.observations.values.float(),
+            self.settings.tolerance,
+        )
+        return product.field(weights)
+
+    def mean_at(self, probes: Probes) -> Tensor:
+        return self.mean_field(probes.to(self.device))
+
+    def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        return self.mean_field.on_grid(grid.to(self.device), times.to(self.device))
+
+    @cached_property
+    def neighbours(self) -> int:
+        """How many observations a patch has: the fewest that twice as many would hardly improve on.
+
+        Noisy drifters in a fast-changing current need few. Precise ones in a steady current need many.
+        """
+        count, total = self.settings.least_neighbours, len(self.observations)
+        if total <= 2 * count:
+            return total
+        # Each trial is midway between two observations of the same time or nearly, so near the
+        # drifters but not at one.
+        by_time = self.observations.probes.time.argsort(stable=True)
+        picks = torch.linspace(0, total - 2, TRIALS + 2)[1:-1].long()
+        events = self.observations.probes.events
+        trials = (events[by_time[picks]] + events[by_time[picks + 1]]) / 2
+
+        def log_std(count: int) -> float:
+            variances = []
+            for event in trials[:, None]:
+                patch = self._patch_around(np.tile(event.numpy(force=True), (2, 1)), count)[1]
+                variances.append(diagonal(patch.covariance_at(Probes(event[:, :2], event[:, 2]))))
+            return float(torch.cat(variances).sum(-1).clamp(min=1e-30).log().mean()) / 2
+
+        before = log_std(count)
+        while count < min(total, self.settings.most_neighbours):
+            doubled = min(2 * count, self.settings.most_neighbours)
+            after = log_std(doubled)
+            if before - after < self.settings.spread_tolerance:
+                break
+            count, before = doubled, after
+        return min(count, total)
+
+    @cached_property
+    def cells(self) -> Partition:
+        """The boxes that each have a patch."""
+        is_one_patch = self.neighbours == len(self.observations)
+        return Partition(self.index, self.neighbours if is_one_patch else int(OWN_SHARE * self.neighbours))
+
+    @cached_property
+    def patch(self) -> Callable[[int], tuple[Tensor, Patch]]:
+        """Gives a cell's rows of the observations, and their patch. The latest are remembered."""
+        patch_bytes = 4 * (self.neighbours * self.observations.values.shape[-1]) ** 2
+        remember = lru_cache(max(1, int(CACHE_BYTES / patch_bytes)))
+        return remember(lambda cell: self._patch_around(padded(self.cells.boxes[cell]), self.neighbours))
+
+    def _patch_around(self, box: np.ndarray, count: int, among: np.ndarray | None = None) -> tuple[Tensor, Patch]:
+        rows = torch.from_numpy(self.index.nearest(box, count, among)).to(self.device)
+        return rows, Patch(self.prior, self.slip, self.observations[rows])
+
+    def covariance_at(self, probes: Probes) -> Tensor:
+        probes = probes.to(self.device)
+        components = len(probes.components)
+        covariance = probes.time.new_empty(len(probes), components, components, dtype=torch.float32)
+        for cell, rows in self.cells.assign(probes.events):
+            covariance[rows] = self.patch(cell)[1].covariance_at(probes[rows])
+        return covariance
+
+    def overstatement(self, own_variance: float) -> float:
+        """Return the factor by which patches overstate the variance of an unseen drifter's velocity.
+
+        At a few observations, that drifter is left out, and its cell's patch is compared with a far
+        larger one. `own_variance` is that of the drifter's errors, which no patch changes.
+        """
+        if self.neighbours == len(self.observations):
+            return 1.0
+        platform = self.observations.platform.numpy(force=True)
+        logs = []
+        for row in torch.linspace(0, len(platform) - 1, CHECKS + 2)[1:-1].long().tolist():
+            others = np.flatnonzero(platform != platform[row])
+            if len(others) <= self.neighbours:
+                logs.append(0.0)
+                continue
+            probe = self.observations.probes[row : row + 1]
+            cell, _ = next(self.cells.assign(probe.events))
+            usual = self._patch_around(padded(self.cells.boxes[cell]), self.neighbours, others)[1]
+            large = self._patch_around(self.index.box_of(np.array([row])), CHECK_SIZE * self.neighbours, others)[1]
+            stated, true = (diagonal(x.covariance_at(probe))[0, :2].mean() + own_variance for x in (usual, large))
+            logs.append(float((stated / true).log()))
+        return math.exp(sum(logs) / len(logs))
+
+    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        return ConditionedDraws(self, count, generator)
+
+
+class ConditionedDraws:
+    """`count` draws from a `posterior`. They are `RandomFields`."""
+
+    def __init__(self, posterior: Kriging, count: int, generator: torch.Generator) -> None:
+        self.posterior = posterior
+        self.currents = posterior.prior.sample(count, generator)
+        self.errors = posterior.errors.draw(count, generator)
+        weight_bytes = 4 * count * posterior.neighbours * self.errors.shape[-1]
+        self.weights = lru_cache(max(1, int(CACHE_BYTES / weight_bytes)))(self._weights)
+
+    def _weights(self, cell: int) -> tuple[Probes, Tensor]:
+        """Observe each drawn current where a cell's patch observed the real one, and weigh that."""
+        rows, patch = self.posterior.patch(cell)
+        sources = patch.observations.probes
+        return sources, patch.weights(self.currents(sources) + self.errors[:, rows])
+
+    def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
+        posterior = self.posterior
+        probes = probes.to(posterior.device)
+        member = None if member is None else member.to(posterior.device)
+        values = self.currents(probes, member) + posterior.mean_at(probes)
+        for cell, rows, share in posterior.cells.blend(probes.events):
+            sources, weights = self.weights(cell)
+            cross = posterior.prior.matrix(probes[rows], sources).float().unflatten(0, (-1, len(rows)))
+            if member is None:
+                kriged = (cross @ weights.mT).permute(2, 1, 0)
+            else:
+                kriged = (cross * weights[member[rows]]).sum(-1).mT
+            values.index_add_(-2, rows, (kriged * share[:, None]).to(values), alpha=-1)
+        return values

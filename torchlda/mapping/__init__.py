@@ -1,1 +1,0 @@
-"""From real tracks to a current map."""

@@ -1,0 +1,1 @@
+"""What is believed about a current, and about drifters in it, before any measurement."""

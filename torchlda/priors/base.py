@@ -1,0 +1,111 @@
+"""What a prior on a current must provide."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchlda.core.errors import InputError
+from torchlda.data.points import Probes
+from torchlda.flows.fields import Field, RandomFields
+from torchlda.flows.linear import LinearFlow
+
+# Covariances are computed for about this many pairs of probes at a time, to stay in the cache.
+PAIRS_AT_ONCE = 60_000
+
+
+class CovarianceProduct(Protocol):
+    """Multiplies the covariance of N fixed probes by weights, without forming that matrix."""
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        """Return the product with `weights`. Both are `[N, Q]`."""
+
+    def field(self, weights: Tensor) -> Field:
+        """Return the field that is the covariance of any probe with these, times `weights`."""
+
+
+class FieldPrior(ABC):
+    """A Gaussian belief about a current in space and time, with a mean of zero.
+
+    To replace the built-in `MultiscaleKernel`, write `covariance` and `sample`. The other methods
+    follow from those, and a subclass overrides them only to be faster. Lengths are in metres and
+    times in seconds.
+    """
+
+    @abstractmethod
+    def covariance(self, a: Probes, b: Probes) -> Tensor:
+        """Return the covariance of the probes `a` with the probes `b`, as `[Qa, Na, Qb, Nb]`."""
+
+    @abstractmethod
+    def sample(self, count: int, generator: torch.Generator) -> RandomFields:
+        """Draw `count` whole currents."""
+
+    def variance(self, probes: Probes) -> Tensor:
+        """Return the covariance of each probe's components with each other, `[N, Q, Q]`."""
+        pieces = probes.pieces(math.isqrt(PAIRS_AT_ONCE))
+        blocks = [self.covariance(piece, piece).diagonal(0, 1, 3) for piece in pieces]
+        return torch.cat(blocks, -1).movedim(-1, 0)
+
+    def matrix(self, a: Probes, b: Probes) -> Tensor:
+        """Return `covariance` as one matrix `[Qa Na, Qb Nb]`, computed a few rows at a time."""
+        blocks = [self.covariance(rows, b) for rows in a.pieces(PAIRS_AT_ONCE // len(b))]
+        whole = blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
+        return whole.flatten(2).flatten(0, 1)
+
+    def product(self, probes: Probes) -> CovarianceProduct:
+        """Prepare products with the covariance of `probes`. By default each costs `N²`."""
+        return DirectProduct(self, probes)
+
+    def to(self, device: torch.device) -> "FieldPrior":
+        """Return the prior with any tensors of its own on `device`."""
+        return self
+
+    def at_coriolis(self, coriolis: float | Tensor) -> "FieldPrior":
+        """Return the prior for a place with this Coriolis parameter, if that matters to it."""
+        return self
+
+    def without_turning(self) -> "FieldPrior":
+        """Return the prior with its oscillations stopped. That shows how fast it forgets."""
+        return self
+
+    def reduce(self, box: Tensor, modes: int, shortest: float = 0.0) -> tuple[LinearFlow, "FieldPrior"]:
+        """Return a linear flow for the papers' filter, and the prior of what that leaves out.
+
+        Args:
+            box: The two corners of the area to model, `[2, 2]`.
+            modes: The most Fourier modes that the flow may have.
+            shortest: The shortest wavelength that it may have.
+        """
+        raise InputError(f"{type(self).__name__} has no method `reduce`, so no filter can use it.")
+
+
+class DirectProduct:
+    """A `CovarianceProduct` that computes every covariance again for each product."""
+
+    def __init__(self, prior: FieldPrior, probes: Probes) -> None:
+        self.prior = prior
+        self.probes = probes
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        return self.field(weights)(self.probes)
+
+    def field(self, weights: Tensor) -> Field:
+        return DirectField(self.prior, self.probes, weights)
+
+
+class DirectField(Field):
+    """The sum over `sources` of their covariance with a probe, times their `weights`."""
+
+    def __init__(self, prior: FieldPrior, sources: Probes, weights: Tensor) -> None:
+        self.prior = prior
+        self.sources = sources
+        self.weights = weights.mT.flatten()
+
+    def __call__(self, probes: Probes) -> Tensor:
+        sums = []
+        for piece in probes.pieces(PAIRS_AT_ONCE // len(self.sources)):
+            covariance = self.prior.covariance(piece, self.sources).flatten(2)
+            sums.append(covariance.to(self.weights) @ self.weights)
+        return torch.cat(sums, -1).mT

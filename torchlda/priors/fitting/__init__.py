@@ -1,0 +1,1 @@
+"""Estimating the statistics of a current from measured velocities."""

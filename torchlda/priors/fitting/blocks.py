@@ -1,0 +1,60 @@
+"""Small blocks of observations that between them show every scale of a current."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+LONGEST_LAG = 200  # time steps between the centre of a block and any of its observations
+# For a block of revisits, a lag of one step counts as this share of the distance drifted in it.
+REVISIT_LAG_WEIGHT = 0.02
+
+
+def draw_blocks(events: np.ndarray, platform: np.ndarray, size: int, seed: int) -> Iterator[np.ndarray]:
+    """Yield the rows of one random block after another.
+
+    The blocks are of two kinds in turn. One follows the same drifters through time, which is what
+    tells variation in space from variation in time. The other gathers the visits to one place,
+    which show what lasts. In both, the chance of taking an observation falls as one over its rank
+    in distance or in lag, so that every octave of each is represented.
+
+    Args:
+        events: Each observation's `x`, `y` and time, `[N, 3]`, in order of time. The unit of time
+            is the step, and that of length is the distance drifted in a step.
+        platform: The number of each observation's drifter, `[N]`.
+        size: How many observations a block has, if there are so many.
+        seed: The same seed gives the same blocks.
+    """
+    random = np.random.default_rng(seed)
+    x, y, time = np.ascontiguousarray(events.T)
+
+    def shuffled(rank: np.ndarray) -> np.ndarray:
+        return (1 + rank) * random.uniform(0.1, 1.1, len(rank))
+
+    def draw(revisits: bool) -> np.ndarray:
+        centre = int(random.integers(len(time)))
+        first, end = time.searchsorted(time[centre] + np.array([-LONGEST_LAG, LONGEST_LAG]))
+        if end - first <= size:
+            first = max(0, min(centre - size // 2, len(time) - size))
+            return np.arange(first, min(first + size, len(time)))
+        near = slice(first, end)
+        lag = np.rint(time[near] - time[centre]).astype(int)
+        distance = np.hypot(x[near] - x[centre], y[near] - y[centre])
+        if revisits:
+            nearest = _smallest(distance + REVISIT_LAG_WEIGHT * abs(lag), 32 * size)
+            return first + nearest[_smallest(shuffled(np.arange(len(nearest))), size)]
+        closest_approach = np.full(platform[near].max() + 1, np.inf)
+        np.minimum.at(closest_approach, platform[near], distance + abs(lag))
+        by_drifter = shuffled(closest_approach.argsort().argsort())
+        by_lag = shuffled(abs(np.arange(-LONGEST_LAG, LONGEST_LAG + 1)))
+        return first + _smallest(by_drifter[platform[near]] * by_lag[lag + LONGEST_LAG], size)
+
+    while True:
+        yield draw(revisits=False)
+        yield draw(revisits=True)
+
+
+def _smallest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of the `count` smallest values, in ascending order of value."""
+    count = min(count, len(values))
+    chosen = values.argpartition(count - 1)[:count]
+    return chosen[values[chosen].argsort()]

@@ -1,0 +1,206 @@
+"""A field that is a sum of bumps, evaluated at probes or on a grid."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from scipy.interpolate import make_interp_spline
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from torchlda.core.chains import decay
+from torchlda.core.layout import cis
+from torchlda.data.points import Probes
+from torchlda.flows.fields import Field
+from torchlda.geo.grid import Grid
+from torchlda.priors.lattice.bumps import Bumps
+
+PROBES_AT_ONCE = 4096
+TIMES_AT_ONCE = 32
+GRID_VALUES_AT_ONCE = 2**21
+
+# A part whose length spans this many steps of a grid is computed at only one point in
+# `COARSENING`, and interpolated by a spline. That changes its velocity by about 0.1 %.
+SMOOTH_STEPS = 10
+COARSENING = 4
+SPLINE_DEGREE = 5
+MARGIN = 1  # coarse steps beyond each end of the grid, because a spline is least accurate at its ends
+
+
+class PartField:
+    """One part of a field, given by its `amplitudes` at the knots of a `PartProduct`."""
+
+    def __init__(self, bumps: Bumps, nodes: Tensor, times: Tensor, keys: Tensor, amplitudes: Tensor) -> None:
+        self.bumps = bumps
+        self.nodes = nodes
+        self.times = times
+        self.keys = keys
+        # Before, between and after the nodes' chains stands an empty knot that is infinitely far
+        # away in time. Every time then has a knot on each side.
+        place = torch.arange(len(keys), device=keys.device) + keys // len(times) + 1
+        size = len(keys) + len(nodes) + 1
+        self.knot_time = times.new_full((size,), math.inf).index_copy_(0, place, times[keys % len(times)])
+        self.amplitudes = amplitudes.new_zeros(size).index_copy_(0, place, amplitudes)
+
+    def __call__(self, probes: Probes) -> Tensor:
+        """Return the velocity, and its slope if the probes ask for that, as complex `[N, G]`."""
+        node, has_knots = self.around(self.bumps.nodes(probes.position))
+        time = probes.time[:, None].contiguous()
+        amplitudes = self.between_knots(self.knot_before(node, time), time) * has_knots
+        return (self.bumps.loadings_at(probes) * amplitudes[:, None]).sum(-1)
+
+    def around(self, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the index of each node around the `centres`, and whether it has any knot."""
+        numbers = centres[:, None] + self.bumps.neighbours
+        index = torch.searchsorted(self.nodes, numbers).clamp_(max=len(self.nodes) - 1)
+        return index, self.nodes[index] == numbers
+
+    def knot_before(self, node: Tensor, time: Tensor) -> Tensor:
+        """Return the last knot of each node that is not after `time`. The two broadcast together."""
+        times_passed = torch.searchsorted(self.times, time, right=True)
+        return torch.searchsorted(self.keys, node * len(self.times) + times_passed) + node
+
+    def between_knots(self, before: Tensor, time: Tensor) -> Tensor:
+        """Return the amplitudes at times that lie between the knots `before` and the next ones.
+
+        A chain is Markov, so its mean there depends on those two knots alone.
+        """
+        flat = before.flatten()
+
+        def knot(offset: int) -> tuple[Tensor, Tensor]:
+            knot_time = self.knot_time[offset:].index_select(0, flat).view_as(before)
+            return knot_time - time, self.amplitudes[offset:].index_select(0, flat).view_as(before)
+
+        lag_early, early = knot(0)
+        lag_late, late = knot(1)
+        weight_early, weight_late = self.bridge(lag_early, lag_late)
+        return early.mul_(weight_early).add_(late.mul_(weight_late))
+
+    def bridge(self, lag_early: Tensor, lag_late: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the weights of an earlier and a later value of a chain, in its mean between them."""
+        early, late = (lag.float().abs_().div_(self.bumps.memory) for lag in (lag_early, lag_late))
+        # These are the shares of variance that are renewed between the time and each value.
+        renewed_early = -torch.expm1(-2 * early)
+        renewed_late = -torch.expm1(-2 * late)
+        renewed = (renewed_early + renewed_late).addcmul_(renewed_early, renewed_late, value=-1)
+        return decay(early).mul_(renewed_late).div_(renewed), decay(late).mul_(renewed_early).div_(renewed)
+
+
+class PartAtPoints:
+    """A `PartField` at fixed points, prepared for many times.
+
+    Over a short stretch of time most nodes have no knot, because no drifter is near. Their
+    amplitudes are then a `bridge` between the two ends of the stretch, with the same weights for all.
+    So the part is summed at those two times only, and corrected near the nodes that have a knot.
+    """
+
+    def __init__(self, field: PartField, points: Tensor) -> None:
+        self.field = field
+        centres, centre = field.bumps.nodes(points).unique(return_inverse=True)
+        node, has_knots = field.around(centres)
+        self.reached = has_knots.any(-1)[centre].nonzero()[:, 0]
+        self.centre = centre[self.reached]
+        self.nodes, self.around_centres = node.unique(return_inverse=True)
+        self.around = self.around_centres.int()[self.centre]
+        loadings = field.bumps.loadings(points[self.reached], slopes=True)
+        loadings *= has_knots[self.centre][:, None]
+        self.loadings = torch.view_as_real(loadings).permute(1, 3, 0, 2).contiguous()
+
+    def add_to(self, total: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """Add the corrections at ascending `times` to `total`, which is complex `[2, points, T]`.
+
+        Returns:
+            The two factors of the bridge: the part at the two ends, `[2, points, 2]`, and their
+            weights at each time, `[2, T]`.
+        """
+        field = self.field
+        ends = times[[0, -1]]
+        knots = field.knot_before(self.nodes[:, None], ends)
+        at_ends = field.between_knots(knots, ends)
+        weights = torch.stack(field.bridge(times - ends[0], ends[1] - times)).nan_to_num_(0.5).to(at_ends)
+        phase = cis(field.bumps.frequency * times).to(at_ends)
+
+        is_visited = knots[:, 0] != knots[:, 1]
+        visited = is_visited.nonzero()[:, 0]
+        exact = field.between_knots(field.knot_before(self.nodes[visited, None], times), times)
+        # Row 0 of the corrections is zero, and stands for every node that is not visited.
+        corrections = pad((exact - at_ends[visited] @ weights) * phase, (0, 0, 1, 0))
+        row = (is_visited.cumsum(0) * is_visited).int()
+        near = is_visited[self.around_centres].any(-1)[self.centre].nonzero()[:, 0]
+        is_everywhere = len(near) == len(self.reached)
+        loadings = self.loadings if is_everywhere else self.loadings.index_select(2, near)
+        around = row[self.around_centres].index_select(0, self.centre[near])
+        _add_sums(total, self.reached[near], loadings, around, corrections)
+
+        sums = total.new_zeros(*total.shape[:2], 2)
+        _add_sums(sums, self.reached, self.loadings, self.around, at_ends)
+        return sums, weights * phase
+
+
+def _add_sums(total: Tensor, points: Tensor, loadings: Tensor, around: Tensor, amplitudes: Tensor) -> None:
+    """Add the `loadings` times the `amplitudes` of the nodes `around` some `points` to their `total`."""
+    if not len(points):
+        return
+    tables = [torch.view_as_real(x).flatten(1) for x in (amplitudes, 1j * amplitudes)]
+    for sums, parts in zip(torch.view_as_real(total).flatten(2), loadings, strict=True):
+        # A bag of embeddings is PyTorch's fastest product of a sparse matrix and a dense one.
+        real, imaginary = (
+            embedding_bag(around, table, per_sample_weights=weights, mode="sum")
+            for table, weights in zip(tables, parts, strict=True)
+        )
+        if len(points) == len(sums):
+            sums.add_(real).add_(imaginary)
+        else:
+            sums.index_add_(0, points, real.add_(imaginary))
+
+
+class LatticeField(Field):
+    """The sum of the `parts` of a field."""
+
+    def __init__(self, parts: Sequence[PartField]) -> None:
+        self.parts = parts
+
+    def __call__(self, probes: Probes) -> Tensor:
+        pieces = probes.pieces(PROBES_AT_ONCE)
+        sums = [torch.stack([part(piece) for part in self.parts]).sum(0) for piece in pieces]
+        return torch.view_as_real(torch.cat(sums)).flatten(1)[:, probes.columns]
+
+    def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        coarse_x, to_x = _coarsened(grid.x)
+        coarse_y, to_y = _coarsened(grid.y)
+        coarse = Grid(coarse_x, coarse_y)
+        step = max(torch.cat([grid.x.diff(), grid.y.diff()]).tolist(), default=math.inf)
+        rough, smooth = [], []
+        for part in self.parts:
+            if part.bumps.length < SMOOTH_STEPS * step:
+                rough.append(PartAtPoints(part, grid.points))
+            else:
+                smooth.append(PartAtPoints(part, coarse.points))
+
+        affordable = GRID_VALUES_AT_ONCE // (len(grid.x) * len(grid.y))
+        for some in times.split(max(1, min(TIMES_AT_ONCE, affordable))):
+            interpolated = to_y @ _summed(smooth, coarse, some) @ to_x.mT
+            yield from interpolated.add_(_summed(rough, grid, some))
+
+
+def _summed(parts: list[PartAtPoints], grid: Grid, times: Tensor) -> Tensor:
+    """Return the sum of parts on their grid, as `[T, 4, ny, nx]`."""
+    total = times.new_zeros(2, len(grid.y) * len(grid.x), len(times), dtype=torch.complex64)
+    if parts:
+        at_ends, weights = zip(*(part.add_to(total, times) for part in parts), strict=True)
+        total.flatten(0, 1).addmm_(torch.cat(at_ends, -1).flatten(0, 1), torch.cat(weights))
+    by_time = torch.view_as_real(total).permute(2, 0, 3, 1)
+    return by_time.reshape(len(times), 4, len(grid.y), len(grid.x))
+
+
+def _coarsened(axis: Tensor) -> tuple[Tensor, Tensor]:
+    """Return fewer points along an axis, and the matrix that interpolates from them to all."""
+    count = math.ceil((len(axis) - 1) / COARSENING) + 1
+    if count <= SPLINE_DEGREE:
+        return axis, torch.eye(len(axis), dtype=torch.float32, device=axis.device)
+    step = float(axis[-1] - axis[0]) / (count - 1)
+    coarse = float(axis[0]) + step * torch.arange(-MARGIN, count + MARGIN, dtype=axis.dtype)
+    spline = make_interp_spline(coarse.numpy(), torch.eye(len(coarse)).numpy(), SPLINE_DEGREE)
+    matrix = torch.tensor(spline(axis.numpy(force=True)), dtype=torch.float32, device=axis.device)
+    negligible = matrix.abs() < torch.finfo(matrix.dtype).eps
+    return coarse.to(axis), matrix.masked_fill(negligible, 0)

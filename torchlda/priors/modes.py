@@ -1,0 +1,106 @@
+"""The Fourier modes that hold the most of a multiscale kernel, as a linear flow for the papers' filter.
+
+Each part becomes modes on a periodic cell that is wider than the area by the distance over which
+the part's correlation dies, so that nothing leaks from one edge to the other. The cells all divide
+one domain, so every mode has whole wavenumbers in a single basis.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlda.bases.basis import Basis
+from torchlda.bases.lattice import half_plane
+from torchlda.core.records import Record
+from torchlda.flows.linear import LinearFlow
+from torchlda.flows.process import OrnsteinUhlenbeck
+from torchlda.priors.parts import Eddies, Oscillations, Parts
+
+MARGIN = 4.0  # lengths of a part. Its velocity's correlation is then under 0.01.
+CELLS_ACROSS = 4  # the domain is this many of the widest cells wide, so that the others fit closely
+HIGHEST_WAVENUMBER = 5.0  # over a part's length. Beyond it lies under 0.01 % of its variance.
+LEAST_LEFT = 1e-4  # the share of a part that is always counted as left out, to cover rounding
+
+
+@dataclass(frozen=True)
+class Modes(Record):
+    """M candidate modes, each with the `part` that it belongs to and the `variance` that it holds."""
+
+    wavenumbers: Tensor
+    polarisation: Tensor
+    variance: Tensor
+    part: Tensor
+
+
+def reduce_to_modes(parts: list[Parts], extent: Tensor, count: int, shortest: float) -> tuple[LinearFlow, list[Parts]]:
+    """Return a flow of the `count` strongest modes, and the parts that stand for the rest.
+
+    Args:
+        parts: The parts of a kernel, each on its own.
+        extent: The width and height of the area.
+        count: The most modes to keep.
+        shortest: The shortest wavelength to keep.
+    """
+    lengths = torch.cat([part.length for part in parts])
+    size = CELLS_ACROSS * (extent + MARGIN * lengths.nan_to_num(posinf=0).max())
+    candidates = [_candidates(part, number, extent, size, count) for number, part in enumerate(parts)]
+    modes = Modes.combine(torch.cat, candidates)
+    wavenumber = (modes.wavenumbers * math.tau / size).norm(dim=-1)
+    strength = modes.variance * (wavenumber * shortest <= math.tau)
+    kept = strength.topk(min(count, int(strength.count_nonzero()))).indices
+    modes = modes.map(lambda values: values[kept])
+
+    damping = 1 / torch.cat([part.memory for part in parts])[modes.part]
+    turning = [part.frequency if isinstance(part, Oscillations) else 0 * part.memory for part in parts]
+    noise = (2 * damping * modes.variance).sqrt()
+    process = OrnsteinUhlenbeck(len(kept), damping, noise, torch.cat(turning)[modes.part])
+    flow = LinearFlow(Basis(modes.wavenumbers, modes.polarisation, size.tolist()).double(), process)
+
+    left_out = []
+    for number, part in enumerate(parts):
+        own = modes.part == number
+        left_out.append(_remainder(part, modes.variance[own], wavenumber[kept][own]))
+    return flow, left_out
+
+
+def _candidates(part: Parts, number: int, extent: Tensor, size: Tensor, count: int) -> Modes:
+    """Return the modes of one part on its own cell: all that matter, or well over `count`."""
+    if part.length.isinf():
+        wavenumbers, variance = torch.zeros(1, 2, dtype=torch.long), part.variance
+    else:
+        repeats = (size / (extent + MARGIN * part.length)).floor()
+        cell = size / repeats
+        # A disc of wavevectors with this radius holds four times `count` modes.
+        affordable = math.sqrt(16 * math.pi * count / float(cell.prod()))
+        highest = min(HIGHEST_WAVENUMBER / float(part.length), affordable)
+        across, up = (highest * cell / math.tau).ceil().long().tolist()
+        wavenumbers = half_plane((across, up)) * repeats.long()
+        if isinstance(part, Oscillations):
+            wavenumbers = torch.cat([0 * wavenumbers[:1], wavenumbers, -wavenumbers])
+        variance = part.density(wavenumbers * math.tau / size)[:, 0] * math.tau**2 / cell.prod()
+
+    if isinstance(part, Eddies):
+        along = torch.nn.functional.normalize(wavenumbers / size, dim=-1)
+        polarisation = 1j * torch.cat([along, torch.stack([-along[:, 1], along[:, 0]], -1)])
+        wavenumbers = wavenumbers.repeat(2, 1)
+        # Each mode also stands for its conjugate, at the opposite wavevector.
+        variance = 2 * torch.cat([part.divergent * variance, (1 - part.divergent) * variance])
+    else:
+        # These modes are `u + iv = √2 û exp(i k·x)`, so each component has the mode's variance.
+        turning = torch.tensor([1, -1j], dtype=torch.complex128) / math.sqrt(2)
+        polarisation = turning.expand(len(wavenumbers), 2)
+    return Modes(wavenumbers, polarisation, variance, torch.full((len(variance),), number))
+
+
+def _remainder(part: Parts, variance: Tensor, wavenumber: Tensor) -> Parts:
+    """Return a part with the variance and the mean squared wavenumber that some modes leave of one."""
+    missing = (part.variance - variance.sum()).maximum(LEAST_LEFT * part.variance)
+    if part.length.isinf():
+        return replace(part, variance=missing)
+    # The mean squared wavenumber of a part is this over its squared length.
+    shape = 2 * part.metric.trace() if isinstance(part, Eddies) else 2.0
+    steepness = shape * part.variance / part.length**2 - variance @ wavenumber**2
+    length = (shape * missing / steepness.clamp(min=0)).sqrt()
+    return replace(part, variance=missing, length=length.clamp(part.length / 4, part.length))

@@ -1,0 +1,111 @@
+"""The built-in prior: a current that is a sum of independent parts of many sizes and memories."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchlda.core.errors import InputError
+from torchlda.data.points import Probes, Quantity
+from torchlda.flows.linear import LinearFlow
+from torchlda.priors.base import FieldPrior
+from torchlda.priors.lattice.product import LatticeProduct
+from torchlda.priors.modes import reduce_to_modes
+from torchlda.priors.parts import SLOPES, Blocks, Oscillations, Pairs, Parts
+from torchlda.priors.random_waves import RandomWaves
+
+
+class MultiscaleKernel(FieldPrior):
+    """A current that is the sum of eddies of several sizes, oscillations and a uniform flow.
+
+    `assimilate` fits one, and `load_prior` reads one from a file that a person can write.
+    Iterating over it gives each part on its own.
+
+    Args:
+        families: Groups of `Eddies` that share their elongation, and of `Oscillations`.
+    """
+
+    def __init__(self, families: Sequence[Parts]) -> None:
+        self.families = [family for family in families if len(family)]
+        if not self.families:
+            raise InputError("A kernel needs at least one part.")
+        self._variances: dict[tuple[Quantity, ...], Tensor] = {}
+
+    def __iter__(self) -> Iterator[Parts]:
+        return (part for family in self.families for part in family)
+
+    @cached_property
+    def _length_unit(self) -> float:
+        """A length among the parts' own. In this unit, powers of them stay within float32's range."""
+        lengths = torch.cat([family.length.detach() for family in self.families])
+        finite = lengths[lengths.isfinite()]
+        return float(finite.log().mean().exp()) if len(finite) else 1.0
+
+    @cached_property
+    def _in_units(self) -> list[Parts]:
+        return [family.rescaled(length=1 / self._length_unit).single() for family in self.families]
+
+    def covariance(self, a: Probes, b: Probes) -> Tensor:
+        """Return the covariance of `a` with `b` in float32. Both may have leading batch axes."""
+        pairs = self._pairs(a, b)
+        wanted = [(row, column) for row in a.components for column in b.components]
+        sums: Blocks = {}
+        for family in self._in_units:
+            blocks = family.covariance(pairs)
+            for key in filter(blocks.__contains__, wanted):
+                sums[key] = sums[key] + blocks[key] if key in sums else blocks[key]
+
+        def block(row: str, column: str) -> Tensor:
+            if (row, column) not in sums:
+                return torch.zeros_like(pairs.dx)
+            derivatives = (row in SLOPES) + (column in SLOPES)
+            return sums[row, column] / self._length_unit**derivatives if derivatives else sums[row, column]
+
+        rows = [torch.stack([block(row, column) for column in b.components], -2) for row in a.components]
+        return torch.stack(rows, -4)
+
+    def _pairs(self, a: Probes, b: Probes) -> Pairs:
+        # Coordinates are counted from one of the probes before their precision is lowered.
+        origin = b.events[..., :1, :]
+
+        def laid_along(probes: Probes, axis: int) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+            x, y, time = (probes.events - origin).float().unsqueeze(axis - 1).unbind(-1)
+            unit = self._length_unit
+            radius = None if probes.radius is None else probes.radius.float().unsqueeze(axis) / unit
+            return x / unit, y / unit, time.contiguous(), radius
+
+        xa, ya, ta, radius_a = laid_along(a, -1)
+        xb, yb, tb, radius_b = laid_along(b, -2)
+        slopes = a.has_slopes, b.has_slopes
+        return Pairs(xa - xb, ya - yb, ta - tb, (ta, tb), (radius_a, radius_b), slopes)
+
+    def variance(self, probes: Probes) -> Tensor:
+        if probes.radius is not None:
+            return super().variance(probes)
+        if probes.quantities not in self._variances:  # it is the same everywhere
+            self._variances[probes.quantities] = super().variance(probes[:1])
+        return self._variances[probes.quantities].expand(len(probes), -1, -1)
+
+    def sample(self, count: int, generator: torch.Generator) -> RandomWaves:
+        return RandomWaves(self, count, generator)
+
+    def product(self, probes: Probes) -> LatticeProduct:
+        return LatticeProduct(self, probes)
+
+    def to(self, device: torch.device) -> "MultiscaleKernel":
+        return MultiscaleKernel([family.to(device) for family in self.families])
+
+    def at_coriolis(self, coriolis: float | Tensor) -> "MultiscaleKernel":
+        return self._with_oscillations(lambda family: family.at_coriolis(coriolis))
+
+    def without_turning(self) -> "MultiscaleKernel":
+        return self._with_oscillations(lambda family: replace(family, frequency=0 * family.frequency))
+
+    def _with_oscillations(self, change: Callable[[Oscillations], Parts]) -> "MultiscaleKernel":
+        return MultiscaleKernel([change(x) if isinstance(x, Oscillations) else x for x in self.families])
+
+    def reduce(self, box: Tensor, modes: int, shortest: float = 0.0) -> tuple[LinearFlow, FieldPrior]:
+        flow, left_out = reduce_to_modes(list(self), box[1] - box[0], modes, shortest)
+        return flow, MultiscaleKernel(left_out)

@@ -1,0 +1,121 @@
+"""Draws from the multiscale kernel, as sums of waves in space and time.
+
+A stationary Gaussian field is a sum of waves with independent normal amplitudes, whose variances
+follow its spectrum. Here each part gets a few hundred waves at random wavevectors and frequencies.
+A draw can then be evaluated anywhere, and over many draws the covariance is exactly the kernel's.
+"""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchlda.data.points import Probes
+from torchlda.priors.parts import Eddies, Oscillations, Parts, disc_gain
+
+WAVES_PER_PART = 192
+# This many draws share their waves and differ in their amplitudes, so one matrix product serves all.
+DRAWS_PER_GROUP = 32
+# What observations leave uncertain is mostly the short and fast waves, in the tails of the spectrum.
+# So waves are drawn from a spectrum that is this many times wider, and are weighted back.
+WAVENUMBER_WIDENING = 1.5
+FREQUENCY_WIDENING = 2.0
+# A wave turns at most this many radians in its part's memory. Faster ones hold under 1e-6 of its
+# variance.
+FASTEST = 1e6
+PROBES_AT_ONCE = 256
+
+
+class WaveGroup:
+    """`count` draws that share their waves.
+
+    Attributes:
+        rates: Each wave's `kx`, `ky` and frequency, in turns, `[3, F]`.
+        length: The length of each wave's part, `[F]`.
+        amplitudes: What multiplies each cosine and then each sine in `u + iv`, `[count, 2F]`.
+    """
+
+    def __init__(self, parts: list[Parts], count: int, generator: torch.Generator) -> None:
+        rates, amplitudes = zip(*(_waves(part, count, generator) for part in parts), strict=True)
+        device = parts[0].length.device
+        self.rates = torch.cat(rates, -1).to(device) / math.tau
+        self.length = torch.cat([part.length.float().expand(WAVES_PER_PART) for part in parts])
+        self.amplitudes = torch.cat(amplitudes, -1).flatten(1).to(device, torch.complex64)
+
+    def __call__(self, probes: Probes) -> Tensor:
+        """Return `u`, `v`, and the two slopes if any is asked for, as `[count, N, 2 or 4]`."""
+        # Whole turns are removed in float64, so that far places and late times keep their precision.
+        phase = (probes.events @ self.rates).frac_().float().mul_(math.tau)
+        waves = torch.stack([phase.cos(), phase.sin()], 1)
+        if probes.radius is not None:
+            waves *= disc_gain(probes.radius.float()[:, None, None], self.length)
+        amplitudes = [self.amplitudes]
+        if probes.has_slopes:
+            # The slope is (∂/∂x - i ∂/∂y)(u + iv), and a derivative swaps cosines with sines.
+            derivative = (math.tau * (self.rates[0] - 1j * self.rates[1])).to(self.amplitudes)
+            of_cos, of_sin = self.amplitudes.chunk(2, -1)
+            amplitudes.append(torch.cat([derivative * of_sin, -derivative * of_cos], -1))
+        table = torch.view_as_real(torch.stack(amplitudes, -1)).transpose(0, 1)
+        sums = waves.flatten(1) @ table.flatten(1)
+        return sums.view(len(probes), len(self.amplitudes), -1).transpose(0, 1)
+
+
+def _waves(part: Parts, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Return one part's wavevectors and frequencies `[3, F]`, and its amplitudes `[count, 2, F]`."""
+    part = part.to(generator.device)
+    options = {"generator": generator, "device": generator.device, "dtype": torch.float64}
+    # A Sobol set with a random shift covers the spectrum more evenly than independent points do.
+    even = torch.quasirandom.SobolEngine(3).draw(WAVES_PER_PART, dtype=torch.float64)
+    shift = torch.rand(3, **options)  # type: ignore[call-overload]
+    for_size, for_heading, for_frequency = ((even.to(shift) + shift) % 1).mT
+
+    # In units of the part's length, the wavevector is a standard normal pair.
+    size = WAVENUMBER_WIDENING * (-2 * torch.log1p(-for_size)).sqrt()
+    weight = WAVENUMBER_WIDENING**2 * torch.exp(-(size**2) / 2 * (1 - WAVENUMBER_WIDENING**-2))
+    heading = math.tau * for_heading
+    wavevector = size * torch.stack([heading.cos(), heading.sin()])
+
+    # In units of its memory, the frequency has Cauchy's density, so its asinh has 1 / (π cosh).
+    limit = math.asinh(FASTEST)
+    asinh = (FREQUENCY_WIDENING * for_frequency.logit()).clamp(-limit, limit)
+    proposal = for_frequency * (1 - for_frequency) / FREQUENCY_WIDENING
+    weight = weight / (math.pi * asinh.cosh() * proposal).clamp(min=1e-30) * (asinh.abs() < limit)
+    frequency = asinh.sinh() / part.memory
+
+    noise = torch.randn(count, 2, 2, WAVES_PER_PART, **options)  # type: ignore[call-overload]
+    noise = noise * (weight / WAVES_PER_PART).sqrt()
+    if isinstance(part, Eddies):
+        wavevector = torch.linalg.cholesky(part.metric.double()) @ wavevector
+        phi, psi = (noise * part.potential_variances.sqrt()).unbind(-2)
+        amplitudes = torch.complex(*wavevector) * torch.complex(phi, psi)
+    else:
+        assert isinstance(part, Oscillations)
+        turning = torch.complex(*noise[:, 0].unbind(1)) * part.variance.sqrt()
+        amplitudes = torch.stack([turning, 1j * turning], 1)
+        frequency = frequency + part.frequency
+    return torch.cat([wavevector / part.length, frequency[None]]), amplitudes
+
+
+class RandomWaves:
+    """`count` draws from the sum of `parts`. They are `RandomFields`."""
+
+    def __init__(self, parts: Iterable[Parts], count: int, generator: torch.Generator) -> None:
+        listed = list(parts)
+        sizes = [min(DRAWS_PER_GROUP, count - first) for first in range(0, count, DRAWS_PER_GROUP)]
+        self.groups = [WaveGroup(listed, size, generator) for size in sizes]
+
+    def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
+        def evaluate(group: WaveGroup, some: Probes) -> Tensor:
+            pieces = [group(piece) for piece in some.pieces(PROBES_AT_ONCE)]
+            return torch.cat(pieces, 1)[..., probes.columns]
+
+        if member is None:
+            return torch.cat([evaluate(group, probes) for group in self.groups])
+        values = probes.time.new_zeros(len(probes), len(probes.columns), dtype=torch.float32)
+        group_of = member // DRAWS_PER_GROUP
+        for number in group_of.unique().tolist():
+            rows = (group_of == number).nonzero()[:, 0]
+            every_draw = evaluate(self.groups[number], probes[rows])
+            values[rows] = every_draw[member[rows] % DRAWS_PER_GROUP, torch.arange(len(rows))]
+        return values

@@ -1,0 +1,142 @@
+"""How a drifter's measured velocity departs from the current."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlda.core.chains import MarkovChains, decay, from_runs, in_runs
+from torchlda.core.layout import diagonal
+from torchlda.core.records import Record
+from torchlda.data.points import PointObservations
+
+# Two velocities share a fix if their times are within this share of their duration of meeting.
+SAME_FIX = 1e-3
+
+
+@dataclass(frozen=True)
+class Slip(Record):
+    """The errors of a drifter's velocities. Each is the same for both components.
+
+    Attributes:
+        variance: The variance of the drifter's own velocity through the water.
+        memory: The time in which that velocity's correlation falls by a factor e.
+        noise: The variance of an error that is new in each velocity.
+        fix: The variance of the error of one fix's position. It enters the velocities before and
+            after the fix with opposite signs.
+        windage: The drift `u + iv` that a unit of wind along `x` causes, as a real pair.
+
+    Each may be given as plain numbers.
+
+    >>> slip = Slip(variance=0.02**2, memory=6 * 3600, noise=0.01**2, fix=10.0**2)
+    >>> round(float(slip.white_variance(3600).sqrt()), 4)
+    0.0107
+    """
+
+    variance: Tensor
+    memory: Tensor
+    noise: Tensor
+    fix: Tensor
+    windage: Tensor = field(default_factory=lambda: torch.zeros(2, dtype=torch.float64))
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Tensor):
+                object.__setattr__(self, name, torch.tensor(value, dtype=torch.float64))
+
+    def white_variance(self, duration: Tensor | float) -> Tensor:
+        """Return the variance that does not last, of a velocity between fixes `duration` apart."""
+        return self.noise + 2 * self.fix / duration**2
+
+    def without_wind(self, observations: PointObservations) -> Tensor:
+        """Return the observations' values, `[N, Q]`, with the wind drift taken out."""
+        if observations.wind is None:
+            return observations.values
+        others = observations.values.shape[-1] - 2
+        return observations.values - pad(self.wind_drift(observations.wind), (0, others))
+
+    def wind_drift(self, wind: Tensor) -> Tensor:
+        """Return what `wind` `[..., 2]` adds to a drifter's velocity."""
+        along, across = self.windage
+        u, v = wind.unbind(-1)
+        return torch.stack([along * u - across * v, along * v + across * u], -1)
+
+    def covariance(self, observations: PointObservations) -> Tensor:
+        """Return the covariance of one component's errors, `[..., N, N]`, in float32."""
+        time, duration = observations.probes.time, observations.duration
+        platform = observations.platform
+        lag = (time[..., :, None] - time[..., None, :]).abs()
+        span = (duration[..., :, None] + duration[..., None, :]) / 2
+        rate = _rates(duration)
+        shared_fix = _meet(lag, span) * rate[..., :, None] * rate[..., None, :]
+        variance, memory, noise, fix, _ = self.single().tensors()
+        covariance = variance * decay(lag.float() / memory) - fix * shared_fix
+        covariance = covariance * (platform[..., :, None] == platform[..., None, :])
+        return covariance + torch.diag_embed(noise + 2 * fix * rate**2)
+
+    def add_to(self, covariance: Tensor, observations: PointObservations) -> Tensor:
+        """Add all the errors to the `covariance` `[..., Q N, Q N]` of the observed current."""
+        count = len(observations)
+        own = self.covariance(observations)
+        covariance[..., :count, :count] += own
+        covariance[..., count : 2 * count, count : 2 * count] += own
+        diagonal(covariance).add_(observations.error.mT.flatten(-2) ** 2)
+        return covariance
+
+
+def _meet(lag: Tensor, span: Tensor) -> Tensor:
+    """Return whether two velocities share a fix, given their lag and their mean duration."""
+    return (lag - span).abs() < SAME_FIX * span
+
+
+def _rates(duration: Tensor) -> Tensor:
+    """Return the velocity that a unit error in a fix causes: zero if there are no fixes."""
+    return (1 / duration).where(duration > 0, 0).float()
+
+
+class ErrorProduct:
+    """Multiplies by the covariance of the errors of many `observations`, and draws from it."""
+
+    def __init__(self, slip: Slip, observations: PointObservations) -> None:
+        self.slip = slip.single()
+        self.error = observations.error.float()
+        by_time = observations.probes.time.argsort()
+        self.order = by_time[observations.platform[by_time].argsort(stable=True)]
+        self.unsorted = self.order.argsort()
+
+        tracks = observations[self.order]
+        time, duration = tracks.probes.time, tracks.duration
+        self.chains = MarkovChains(tracks.platform, time, float(slip.memory), torch.float32)
+        self.rate = _rates(duration)
+        span = (duration[1:] + duration[:-1]) / 2
+        self.follows = pad(_meet(time.diff(), span) & (tracks.platform.diff() == 0), (1, 0))
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        """Return the product with `weights`. Both are `[N, Q]`."""
+        own = weights[self.order, :2].mT.float()
+        pull = self.rate * own
+        neighbours = pull.roll(1, -1) * self.follows + (pull * self.follows).roll(-1, -1)
+        lasting = from_runs(self.chains.covariance_times(in_runs(own)), len(self.order))
+        product = self.slip.variance * lasting + self.slip.noise * own
+        product += self.slip.fix * self.rate * (2 * pull - neighbours)
+        return self._with_other_components(product) + self.error**2 * weights
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Return `count` draws of all the errors, `[count, N, Q]`."""
+
+        def normal(*shape: int) -> Tensor:
+            noise = torch.randn(count, *shape, generator=generator, dtype=torch.float32, device=generator.device)
+            return noise.to(self.error.device)
+
+        shape = 2, len(self.order)
+        errors = self.slip.variance.sqrt() * from_runs(self.chains.draw(in_runs(normal(*shape))), len(self.order))
+        errors += self.slip.noise.sqrt() * normal(*shape)
+        last_fix = normal(*shape)
+        first_fix = last_fix.roll(1, -1).where(self.follows, normal(*shape))
+        errors += self.slip.fix.sqrt() * self.rate * (last_fix - first_fix)
+        return self._with_other_components(errors) + self.error * normal(*self.error.shape)
+
+    def _with_other_components(self, velocities: Tensor) -> Tensor:
+        """Return sorted `velocities` `[..., 2, N]` in the observations' own order and shape."""
+        return pad(velocities.mT[..., self.unsorted, :], (0, self.error.shape[-1] - 2))

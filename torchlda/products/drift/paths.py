@@ -1,0 +1,171 @@
+"""Where something dropped in a mapped current goes, or came from."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchlda.analysis.analysis import Analysis, load_analysis
+from torchlda.analysis.storage import has_contents
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.data.selection import moment
+from torchlda.geo import sphere
+from torchlda.geo.earth import EARTH, PLANE
+from torchlda.products.drift.gridded import GriddedWater
+from torchlda.products.drift.slip import ObjectSlip
+from torchlda.products.drift.water import SampledWater, Water
+from torchlda.stored.maps import VELOCITY, dimensions
+from torchlda.stored.trajectories import as_trajectories
+
+Places = float | Sequence[float] | np.ndarray
+DAY = 86400.0
+STEPS_PER_INTERVAL = 4
+FEWEST_STEPS = 24
+MOST_POSITIONS = 5e7
+MEMBERS_AT_ONCE = 1024
+LEAST_REACH = 30 * DAY  # how far outside the map's times a start may always be
+
+
+def drift(
+    currents: Analysis | xr.Dataset,
+    lon: Places,
+    lat: Places,
+    time: str | datetime,
+    hours: float,
+    *,
+    members: int = 200,
+    seed: int = 0,
+) -> xr.Dataset:
+    """An ensemble of paths from each of the places `lon`, `lat` at `time`, as CF trajectories.
+
+    Each member follows its own sample of the posterior, and slips as the drifters did. Before and after the
+    record, and outside the map, the current relaxes to its prior, so the spread grows. A map of format 1 has
+    only its grid, so its members get random errors with the map's variance.
+
+    Args:
+        currents: An analysis, or a map from `map_currents` or `open_map`. If it is on a plain x and y,
+            the places are those, in metres.
+        hours: How long to follow them. Negative hours trace them back.
+
+    >>> import torchlda as lda
+    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+    >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+    >>> paths = lda.drift(lda.assimilate(lda.read_tracks(eastward)), 0.02, 0.5, "2024-05-01 02:00", hours=6)
+    >>> round(float(paths.lon.isel(time=-1).median()), 2)
+    0.08
+    """
+    if not (0 < abs(hours) < 1e6 and members >= 1 and seed >= 0):
+        raise InputError("hours must be a number other than zero, members positive, and seed not negative.")
+    water = _water_of(currents)
+    lon, lat = _starts(water, lon, lat)
+    start = (moment(time) - water.epoch).total_seconds()
+    steps = max(FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval))
+    if steps * members * len(lon) > MOST_POSITIONS:
+        raise InputError(f"That is over {MOST_POSITIONS:.0e} positions: choose fewer `hours` or `members`.")
+    _require_covered(water, lon, lat, start)
+
+    times = start + 3600 * hours / steps * np.arange(steps + 1)
+    random = np.random.default_rng(seed)
+    batches = [min(MEMBERS_AT_ONCE, members - first) for first in range(0, members, MEMBERS_AT_ONCE)]
+    paths = [_follow(water, sphere.normal(lon, lat), times, batch, random) for batch in batches]
+    dates = water.epoch + pd.to_timedelta(times, "s")
+    return as_trajectories(dates, *sphere.degrees(np.concatenate(paths, 1)), water.origin)
+
+
+def _follow(
+    water: Water, starts: np.ndarray, times: np.ndarray, members: int, random: np.random.Generator
+) -> np.ndarray:
+    """Return each member's path from each start, as verticals `[T, members, starts, 3]`."""
+    currents = water.draw(members, random)
+    slip = ObjectSlip(water.statistics, water.timeline, (members, len(starts)), random)
+
+    def turning(vertical: np.ndarray, time: float) -> np.ndarray:
+        lon, lat = sphere.degrees(vertical)
+        return sphere.turning(vertical, currents(lon, lat, time) + slip(time, water.east(lon, lat)))
+
+    path = [np.broadcast_to(starts, (members, *starts.shape))]
+    for time, dt in zip(times[:-1].tolist(), np.diff(times).tolist(), strict=True):  # the midpoint rule
+        here = path[-1]
+        middle = sphere.unit(here + dt / 2 * turning(here, time))
+        path.append(sphere.unit(here + dt * turning(middle, time + dt / 2)))
+        slip.advance(dt)
+    return np.stack(path)
+
+
+def _water_of(currents: Analysis | xr.Dataset) -> Water:
+    """Return true samples where there are any, and otherwise the water of a map's grid."""
+    if isinstance(currents, Analysis):
+        return SampledWater(currents)
+    if isinstance(currents, xr.Dataset) and has_contents(currents):
+        analysis = load_analysis(currents)
+        if _is_map_of(analysis, currents):
+            return SampledWater(analysis)
+        message = (
+            "The map's current is no longer that of its analysis, so the paths follow its grid, "
+            "with approximate errors."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if not isinstance(currents, xr.Dataset) or "part_std" not in currents:
+        raise InputError("drift takes an analysis from assimilate, or a whole map from map_currents or open_map.")
+    return GriddedWater(currents)
+
+
+def _is_map_of(analysis: Analysis, currents: xr.Dataset) -> bool:
+    """Return whether some of a map's points still have the analysis's values. A user may have changed them."""
+    if not set(VELOCITY) <= currents.keys() or currents.u.ndim != 3:
+        return True
+    axes = dimensions(currents)
+    picks = {axis: np.linspace(0, currents.sizes[axis] - 1, 7)[1:-1].astype(int) for axis in axes}
+    picks["time"] = picks["time"][2:3]
+    shown = currents[VELOCITY].isel(picks).reset_coords().to_dataframe().reset_index()
+    places = ("lon", "lat") if "lon" in shown else ("x", "y")
+    expected = analysis.at(shown[places[0]], shown[places[1]], shown.time)
+    # A map's file rounds its values, and its standard deviations are interpolated.
+    same_mean = all((abs(shown[x] - expected[x].values) <= 0.01 * float(currents.prior_std)).all() for x in "uv")
+    return same_mean and 0.8 < np.median(shown.u_std / expected.u_std.values) < 1.25
+
+
+def _require_covered(water: Water, lon: np.ndarray, lat: np.ndarray, time: float) -> None:
+    """Refuse a start that the map says nothing of. Most are slips, such as a swapped longitude and latitude."""
+    if where := water.outside(lon, lat):
+        raise InputError(f"The start is outside the map, {where}.")
+    timeline = water.timeline
+    first, last = timeline.times[[0, -1]]
+    reach = max(last - first, LEAST_REACH)
+    if not first - reach <= time <= last + reach:
+        dates = water.epoch + pd.to_timedelta([first, last], "s")
+        raise InputError(f"The start is far outside the map's time, which is from {dates[0]} to {dates[1]}.")
+    lag = abs(timeline.around(time)[2])
+    if lag > (mapped := len(timeline.times) * timeline.interval):
+        message = (
+            f"The start is {lag / DAY:.3g} days from any mapped time. {mapped / DAY:.3g} days of tracks cannot "
+            "show how long the current lasts, so the spread may be too small."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def destination(paths: xr.Dataset) -> tuple[float, float, float]:
+    """The middle of where `paths` from one place end, and the metres from it that hold 90 % of them."""
+    ends = paths.isel(time=int(np.abs(paths.hours.values).argmax()))
+    if "x" in ends:
+        x, y = ends.x.values, ends.y.values
+        return x.mean(), y.mean(), np.quantile(np.hypot(x - x.mean(), y - y.mean()), 0.9)
+    lon, lat = sphere.degrees(sphere.normal(ends.lon.values, ends.lat.values).mean(0))
+    distance = EARTH.inv(x := ends.lon.values, y := ends.lat.values, 0 * x + lon, 0 * y + lat)[2]
+    return float(lon), float(lat), np.quantile(distance, 0.9)
+
+
+def _starts(water: Water, lon: Places, lat: Places) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        x, y = np.broadcast_arrays(np.ravel(lon).astype(float), np.ravel(lat).astype(float))
+    except ValueError:
+        raise InputError("lon and lat must be numbers, or lists of equally many.") from None
+    if (origin := water.origin) is not None:
+        x, y = PLANE(x - origin[0], y - origin[1], inverse=True)
+    if not (len(x) and np.isfinite(x).all() and (np.abs(y) <= 90).all()):
+        raise InputError("The start must be a longitude and then a latitude from -90 to 90.")
+    return x, y

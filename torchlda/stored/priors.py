@@ -1,0 +1,219 @@
+"""A map's prior as YAML, in units that a person would use."""
+
+import cmath
+import math
+from collections.abc import Callable, Mapping
+from itertools import groupby
+from operator import itemgetter
+from os import PathLike
+from pathlib import Path
+
+import torch
+import yaml
+from torch import Tensor
+
+from torchlda.core.errors import InputError, unknown
+from torchlda.core.files import Format, check_output, reading, replacing
+from torchlda.io.netcdf import is_netcdf, opened
+from torchlda.priors.map_prior import MapPrior
+from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.priors.parts import Eddies, Oscillations, Parts
+from torchlda.priors.slip import Slip
+
+PRIOR = Format("a prior that torchlda wrote", 1, "format_version")
+KM = 1e3
+HOUR = 3600.0
+DIGITS = 7  # as many as the float32 in which the kernel is computed
+LONGEST_FILE = 1_000_000  # bytes
+HEADER = """\
+# The statistics behind a torchlda map. The current is the sum of the parts below.
+# std: of one component of the velocity, in m/s. memory: the time to lose correlation by a factor e.
+# elongation: an eddy's length over its width. direction: of its length, anticlockwise from east.
+# period: positive for anticlockwise turning; an inertial one is set by the map's latitude.
+# calibration: the factor on the posterior's covariance that made the error bars hold.
+"""
+
+
+def save_prior(prior: MapPrior, path: str | PathLike[str]) -> None:
+    """Write a prior, such as `analysis.prior`, as YAML. The file is whole or as it was."""
+    text = prior_as_text(prior)
+    check_output(path := Path(path))
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def load_prior(path: str | PathLike[str]) -> MapPrior:
+    """Read the prior in a YAML file from `save_prior`, or in a map or an analysis.
+
+    Raises:
+        InputError: If the file holds no prior, or a value is missing or out of range.
+    """
+    with reading(path := Path(path)):
+        if not is_netcdf(path):
+            with path.open("rb") as file:  # YAML finds the encoding itself
+                return prior_from_text(file.read(LONGEST_FILE))
+        with opened(path, decode_times=False) as dataset:
+            if "prior" not in dataset.attrs:
+                raise InputError("it holds no prior. A map of format 1 has none.")
+            return prior_from_text(dataset.attrs["prior"])
+
+
+def prior_as_text(prior: MapPrior) -> str:
+    """Return the text of a prior's file."""
+    if not isinstance(prior, MapPrior) or not isinstance(prior.current, MultiscaleKernel):
+        raise InputError("Only a MapPrior of a MultiscaleKernel can be stored, and not one of your own class.")
+    slip = prior.slip
+    windage = complex(*slip.windage.tolist())
+    parts = list(prior.current)
+    content = {
+        **PRIOR.stamp,
+        "eddies": [describe_part(part) for part in parts if isinstance(part, Eddies)],
+        "oscillations": [describe_part(part) for part in parts if isinstance(part, Oscillations)],
+        "slip": _rounded(
+            std=slip.variance.sqrt(),
+            memory_hours=slip.memory / HOUR,
+            noise_std=slip.noise.sqrt(),
+            fix_error_metres=slip.fix.sqrt(),
+        ),
+        "wind_drift": _rounded(share=abs(windage), degrees_to_the_right=-math.degrees(cmath.phase(windage)) + 0),
+        "floe_rotation": _rounded(gain=prior.rotation_gain, error_per_second=prior.rotation_error),
+        **_rounded(calibration=prior.calibration),
+    }
+    return HEADER + yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
+
+
+def describe_part(part: Parts) -> dict[str, float | bool]:
+    """Return one part's entry in the file."""
+    common = _rounded(length_km=part.length / KM, std=part.variance.sqrt(), memory_hours=part.memory / HOUR)
+    if isinstance(part, Oscillations):
+        period = math.tau / part.frequency / HOUR if part.frequency else math.inf
+        return {**common, **_rounded(period_hours=period), "inertial": bool(part.inertial)}
+    assert isinstance(part, Eddies)
+    along, oblique = part.elongation.tolist()
+    shape = _rounded(
+        divergent_share=part.divergent,
+        elongation=math.exp(math.asinh(math.hypot(along, oblique))),
+        direction=math.degrees(math.atan2(oblique, along) / 2),
+    )
+    return {**common, **shape, "lasting": part.lasting}
+
+
+def _rounded(**values: float | Tensor) -> dict[str, float]:
+    return {name: float(f"{float(value):.{DIGITS}g}") for name, value in values.items()}
+
+
+def prior_from_text(text: str | bytes) -> MapPrior:
+    """Return the prior that the text of a file describes."""
+    try:
+        content = yaml.safe_load(text)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"it is not YAML: {' '.join(str(error).split())}") from None
+    content = content if isinstance(content, dict) else {}
+    PRIOR.check(content, "slip" in content)
+    sections = [PRIOR.key, "eddies", "oscillations", "slip", "wind_drift", "floe_rotation", "calibration"]
+    for key in content.keys() - set(sections):
+        raise unknown("a prior has no section", key, sections)
+
+    eddies = [_numbers("eddies", entry, EDDY) for entry in _entries(content, "eddies")]
+    oscillations = [_numbers("oscillations", entry, OSCILLATION) for entry in _entries(content, "oscillations")]
+    shapes = groupby(eddies, itemgetter("elongation", "direction", "lasting"))
+    families: list[Parts] = [_eddies(list(entries), *shape) for shape, entries in shapes]
+    frequency = math.tau / (HOUR * _column(oscillations, "period_hours"))
+    families.append(Oscillations(*_common(oscillations), frequency, _column(oscillations, "inertial").bool()))
+
+    own = _numbers("slip", content["slip"], SLIP)
+    wind = _numbers("wind_drift", content.get("wind_drift", {}), WIND_DRIFT)
+    rotation = _numbers("floe_rotation", content.get("floe_rotation", {}), FLOE_ROTATION)
+    calibration = _numbers(
+        "the prior", {"calibration": content.get("calibration", 1)}, {"calibration": (None, POSITIVE)}
+    )
+    windage = cmath.rect(wind["share"], -math.radians(wind["degrees_to_the_right"]))
+    slip = Slip(
+        variance=_scalar(own["std"] ** 2),
+        memory=_scalar(own["memory_hours"] * HOUR),
+        noise=_scalar(own["noise_std"] ** 2),
+        fix=_scalar(own["fix_error_metres"] ** 2),
+        windage=torch.tensor([windage.real, windage.imag], dtype=torch.float64),
+    )
+    return MapPrior(
+        MultiscaleKernel(families), slip, calibration["calibration"], rotation["gain"], rotation["error_per_second"]
+    )
+
+
+Rule = tuple[str, Callable[[float], bool]]
+Keys = Mapping[str, tuple[float | None, Rule]]  # each key's default, or None if it must be given
+FINITE: Rule = "a finite number", math.isfinite
+POSITIVE: Rule = "a positive number", lambda value: 0 < value < math.inf
+NOT_NEGATIVE: Rule = "zero or more", lambda value: 0 <= value < math.inf
+FLAG: Rule = "true or false", lambda value: value in (0, 1)
+EDDY: Keys = {
+    "length_km": (None, POSITIVE),
+    "std": (None, POSITIVE),
+    "memory_hours": (None, POSITIVE),
+    "divergent_share": (0, ("from 0 to 1", lambda value: 0 <= value <= 1)),
+    "elongation": (1, POSITIVE),
+    "direction": (0, FINITE),
+    "lasting": (0, FLAG),
+}
+OSCILLATION: Keys = {
+    "length_km": (math.inf, ("positive, or .inf", lambda value: value > 0)),
+    "std": (None, POSITIVE),
+    "memory_hours": (None, POSITIVE),
+    "period_hours": (math.inf, ("other than zero", lambda value: abs(value) > 0)),
+    "inertial": (0, FLAG),
+}
+SLIP: Keys = {
+    "std": (0, NOT_NEGATIVE),
+    "memory_hours": (1, POSITIVE),
+    "noise_std": (None, POSITIVE),
+    "fix_error_metres": (0, NOT_NEGATIVE),
+}
+WIND_DRIFT: Keys = {"share": (0, NOT_NEGATIVE), "degrees_to_the_right": (0, FINITE)}
+FLOE_ROTATION: Keys = {"gain": (0, FINITE), "error_per_second": (0, NOT_NEGATIVE)}
+
+
+def _entries(content: dict, section: str) -> list:
+    entries = content.get(section) or []
+    if not isinstance(entries, list):
+        raise InputError(f"{section} must be a list, with a dash before each part.")
+    return entries
+
+
+def _numbers(section: str, entry: object, keys: Keys) -> dict[str, float]:
+    """Return an entry's values, with defaults for those it leaves out, once each is known to be valid."""
+    if not isinstance(entry, dict):
+        raise InputError(f"each entry of {section} must have the keys {', '.join(keys)}.")
+    for key in entry.keys() - keys.keys():
+        raise unknown(f"in {section}, there is no key", key, keys)
+    numbers = {}
+    for key, (default, (wanted, holds)) in keys.items():
+        given = entry.get(key, default)
+        try:
+            numbers[key] = math.nan if given is None else float(given)
+        except (TypeError, ValueError):
+            numbers[key] = math.nan
+        if not holds(numbers[key]):
+            found = (
+                "missing" if given is None else repr(given) if isinstance(given, str | float | int) else "not a number"
+            )
+            raise InputError(f"in {section}, {key} must be {wanted}, but is {found}.")
+    return numbers
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def _column(entries: list[dict[str, float]], key: str) -> Tensor:
+    return torch.tensor([entry[key] for entry in entries], dtype=torch.float64)
+
+
+def _common(entries: list[dict[str, float]]) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the parts' lengths, variances and memories."""
+    return KM * _column(entries, "length_km"), _column(entries, "std") ** 2, HOUR * _column(entries, "memory_hours")
+
+
+def _eddies(entries: list[dict[str, float]], elongation: float, direction: float, lasting: float) -> Eddies:
+    stretch = cmath.rect(math.sinh(math.log(elongation)), 2 * math.radians(direction))
+    shape = torch.tensor([stretch.real, stretch.imag], dtype=torch.float64)
+    return Eddies(*_common(entries), _column(entries, "divergent_share"), shape, bool(lasting))
