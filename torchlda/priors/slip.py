@@ -13,6 +13,7 @@ from torchlda.data.points import PointObservations
 
 # Two velocities share a fix if their times are within this share of their duration of meeting.
 SAME_FIX = 1e-3
+APART = 1e15  # a lag that stands for two different drifters. Infinity would spoil the gradient.
 
 
 @dataclass(frozen=True)
@@ -64,16 +65,18 @@ class Slip(Record):
 
     def covariance(self, observations: PointObservations) -> Tensor:
         """Return the covariance of one component's errors, `[..., N, N]`, in float32."""
-        time, duration = observations.probes.time, observations.duration
+        time = observations.probes.time
+        half = observations.duration.float() / 2
         platform = observations.platform
-        lag = (time[..., :, None] - time[..., None, :]).abs()
-        span = (duration[..., :, None] + duration[..., None, :]) / 2
-        rate = _rates(duration)
-        shared_fix = _meet(lag, span) * rate[..., :, None] * rate[..., None, :]
+        lag = (time[..., :, None] - time[..., None, :]).float().abs_()
+        lag.masked_fill_(platform[..., :, None] != platform[..., None, :], APART)
+        rate = _rates(observations.duration)
+        meet = _meet(lag, half[..., :, None] + half[..., None, :])
+        shared_fix = (rate[..., :, None] * rate[..., None, :]).mul_(meet)
         variance, memory, noise, fix, _ = self.single().tensors()
-        covariance = variance * decay(lag.float() / memory) - fix * shared_fix
-        covariance = covariance * (platform[..., :, None] == platform[..., None, :])
-        return covariance + torch.diag_embed(noise + 2 * fix * rate**2)
+        covariance = variance * decay(lag / memory) - fix * shared_fix
+        diagonal(covariance).add_(noise + 2 * fix * rate**2)
+        return covariance
 
     def add_to(self, covariance: Tensor, observations: PointObservations) -> Tensor:
         """Add all the errors to the `covariance` `[..., Q N, Q N]` of the observed current."""
