@@ -21,6 +21,7 @@ MOST_VALUES = 5e10  # of one field, over all the times
 # Unless a resolution is asked for, a grid has more points than this only to keep the eddies in view.
 USUAL_POINTS = 45_000
 FEWEST_POINTS_PER_LENGTH = 2
+POINTS_PER_OBSERVATION = 2  # the most that a grid takes for the sake of its smallest eddies
 
 
 def gradient_length(prior: FieldPrior, like: Probes) -> float:
@@ -41,8 +42,10 @@ def choose_grid(survey: Survey, prior: FieldPrior, settings: MapSettings) -> Gri
     coarsest = float(extent.max()) / FEWEST_POINTS
     if settings.resolution is None:
         length = gradient_length(prior, survey.observations.probes)
-        lengths = [float(part.length) for part in prior] if isinstance(prior, MultiscaleKernel) else []
-        wanted = min(length / settings.points_per_length, coarsest, *lengths)
+        wanted = min(length / settings.points_per_length, coarsest)
+        if isinstance(prior, MultiscaleKernel):  # faint small eddies still show among many drifters
+            smallest = min(float(part.length) for part in prior)
+            wanted = min(wanted, max(smallest, math.sqrt(area / POINTS_PER_OBSERVATION / len(survey.observations))))
         widest = length / FEWEST_POINTS_PER_LENGTH
         affordable = max(min(math.sqrt(area / USUAL_POINTS), widest), math.sqrt(area / MOST_POINTS))
         spacing = max(wanted, affordable)
