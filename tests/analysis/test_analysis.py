@@ -1,6 +1,7 @@
 """An analysis with a known prior, against the dense Gaussian posterior."""
 
 import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,7 @@ from tests.oceans import (
 from tests.problems import seeded
 from torchlda.data.points import EVERY_QUANTITY
 from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.products.synthetic import SyntheticSea
 
 NAMES = ["u", "v", "divergence", "vorticity"]
 STDS = [f"{name}_std" for name in NAMES]
@@ -104,6 +106,7 @@ def test_the_filter_gives_the_dense_posterior_when_its_modes_hold_everything():
     observations, probes = drifters(8, 10, kernel, slip), scattered(30, -4, 14)
     probes = replace(probes, time=(probes.time / HOUR).round() * HOUR)
     analysis = lda.assimilate(observations, prior=lda.MapPrior(kernel, slip), method="filter", modes=400)
+    probes = replace(probes, position=probes.position.clamp(*analysis.domain.box))
     mean, std, covariance = dense_posterior(observations, probes, kernel, slip)
     found = everything_at(analysis, probes)
     assert_allclose((table(found, NAMES) - mean) / std, 0, atol=0.1)
@@ -111,6 +114,34 @@ def test_the_filter_gives_the_dense_posterior_when_its_modes_hold_everything():
     fields = analysis.sample(1000, generator=seeded())
     draws = np.dstack([fields(*places(probes), quantity) for quantity in EVERY_QUANTITY])
     assert_drawn_from(torch.tensor(draws), mean, covariance, slack=0.05)
+
+
+def test_far_from_the_map_the_filter_gives_the_prior(observations):
+    analysis = lda.assimilate(observations, prior=PRIOR, method="filter", modes=60)
+    probes = scattered(30, 0, 9)
+    probes = replace(probes, position=3 * probes.position + 1e5)
+    covariance = dense_covariance(probes, probes)
+    found = everything_at(analysis, probes)
+    assert_allclose(table(found, NAMES), 0, atol=1e-9)
+    assert_allclose(table(found, STDS).T.ravel() ** 2, covariance.diagonal(), rtol=1e-3)
+    assert_drawn_from(analysis.draw(600, seeded())(probes), 0.0, covariance)
+
+
+def test_tracks_without_the_wind_get_that_of_the_others():
+    fixes = SyntheticSea.make(4, 4).fixes
+    fixes = fixes.assign(u_wind=fixes.time.dt.hour, v_wind=2.0)
+    windy = fixes.id < "D02"
+    parts = [lda.read_tracks(fixes[windy]), lda.read_tracks(fixes[~windy].drop(columns=["u_wind", "v_wind"]))]
+    prior = replace(PRIOR, slip=replace(SLIP, windage=[0.02, 0.0]))
+    found = lda.assimilate(parts, prior=prior).observations
+    assert_allclose(found.wind[:, 0], found.probes.time / HOUR, atol=1e-6)
+    assert_allclose(found.wind[:, 1], 2)
+
+
+def test_an_analysis_that_has_been_used_can_be_pickled(analysis):
+    probes = scattered(3, 0, 9)
+    expected = everything_at(analysis, probes)
+    xr.testing.assert_allclose(everything_at(pickle.loads(pickle.dumps(analysis)), probes), expected)
 
 
 class OwnPrior(lda.FieldPrior):
@@ -186,6 +217,7 @@ def test_a_map_records_where_it_came_from(tmp_path):
         (lambda analysis: lda.assimilate(replace(analysis.observations, frame=None)), "no `frame`"),
         (lambda analysis: lda.assimilate(analysis.observations[:4]), "10 are needed"),
         (lambda analysis: lda.load_analysis(xr.Dataset()), "not an analysis"),
+        (lambda analysis: lda.load_analysis(None), "not NoneType"),
     ],
 )
 def test_mistakes_are_named(analysis, mistake, message):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import torchlda as lda
 from tests.oceans import HOUR, PRIOR, SLIP, WAVES, dense_posterior, drifters
 from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.products.synthetic import SyntheticSea
 
 START = 2e4, 2e4, "2024-05-01T02:00"
 
@@ -45,3 +46,41 @@ def test_a_map_that_was_edited_is_followed_as_it_is(analysis):
     with pytest.warns(lda.InputWarning, match="no longer that of its analysis"):
         paths = lda.drift(currents.assign(u=0 * currents.u + 1, u_std=0 * currents.u, v_std=0 * currents.u), *START, 2)
     assert float(paths.x[:, -1].mean()) == pytest.approx(2e4 + 2 * HOUR, rel=0.01)
+
+
+@pytest.mark.filterwarnings("error::torchlda.InputWarning")
+@pytest.mark.parametrize(("name", "factor"), [("u", -1), ("v", 2), ("v_std", 5)])
+def test_an_edit_of_only_the_times_of_the_drift_is_noticed(analysis, name, factor):
+    currents = analysis.to_dataset()
+    currents[name][4:] *= factor
+    lda.drift(currents, 2e4, 2e4, "2024-05-01T00:00", 1, members=5)
+    with pytest.warns(lda.InputWarning, match="no longer that of its analysis") as caught:
+        lda.drift(currents, 2e4, 2e4, "2024-05-01T04:00", 1, members=5)
+    assert len(caught) == 1
+
+
+def test_an_edited_slip_is_used(analysis):
+    currents = analysis.to_dataset().assign(slip_lasting_std=3.0)
+    ends = lda.drift(currents, *START, 0.25, members=400).isel(time=-1)
+    assert float(ends.x.std()) == pytest.approx(3.0 * HOUR / 4, rel=0.15)
+
+
+def test_a_start_may_be_at_the_maps_corner():
+    currents = lda.map_currents(lda.read_tracks(SyntheticSea.make(4, 4).fixes), prior=PRIOR)
+    paths = lda.drift(currents, currents.lon[[0, -1]], currents.lat[[0, -1]], START[2], 1, members=2)
+    assert_allclose(paths.lon[::2, 0], currents.lon[[0, -1]])
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda currents: currents.isel(time=slice(0)),
+        lambda currents: currents.rename(x="east"),
+        lambda currents: currents.drop_vars("prior_std"),
+        lambda currents: currents.where(currents.u > 0),
+        lambda currents: currents.resample(time="3h").mean(),
+    ],
+)
+def test_a_map_that_is_no_longer_whole_is_refused(analysis, spoil):
+    with pytest.raises(lda.InputError, match="a whole map"):
+        lda.drift(spoil(analysis.to_dataset()), *START, 1)

@@ -65,6 +65,10 @@ class Analysis(FieldPosterior):
         counts = f"{len(self.observations)} velocities of {self.survey.drifters} drifters"
         return f"<Analysis of {counts}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}>"
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the solved posterior out of a pickle. It is large, and the rest determines it."""
+        return {name: value for name, value in vars(self).items() if name != "posterior"}
+
     @property
     def observations(self) -> PointObservations:
         """The observations that were taken in."""

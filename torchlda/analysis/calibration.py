@@ -36,7 +36,7 @@ def sample_patches(
     """
     index = Neighbourhoods(prior, observations.probes)
     is_whole = len(observations) <= size
-    middle = len(observations) if is_whole else round(MIDDLE * size)
+    middle = len(observations) if is_whole else math.ceil(MIDDLE * size)
     count = min(most, math.ceil(len(observations) / middle))
     for centre in ((np.arange(count) + 0.5) * len(observations) / count).astype(int):
         box = index.box_of(centre[None])

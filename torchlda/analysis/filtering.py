@@ -17,6 +17,7 @@ from torchlda.flows.fields import RandomFields
 from torchlda.flows.process import OrnsteinUhlenbeck
 from torchlda.geo.domain import Domain
 from torchlda.geo.grid import Grid
+from torchlda.kriging.neighbours import Yardstick
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.slip import Slip
 from torchlda.sensors.linear import Velocities
@@ -27,7 +28,8 @@ MOST_BYTES = 4e9  # of the covariances that are kept
 class FilteredCurrent(FieldPosterior):
     """The smoothed `modes` of a prior, plus what they leave out, which stays at its prior.
 
-    To the filter, the current that is left out is a part of each drifter's slip.
+    To the filter, the current that is left out is a part of each drifter's slip. The modes are
+    periodic, so outside the domain their posterior is faded into the prior.
     """
 
     def __init__(
@@ -49,6 +51,9 @@ class FilteredCurrent(FieldPosterior):
         local = prior.at_coriolis(observations.coriolis.mean()).to(torch.device("cpu"))
         flow, left_out = local.reduce(domain.box, settings.modes, shortest)
         self.left_out = left_out.to(self.device)
+        self.prior = local.to(self.device)
+        self.box = domain.box.to(self.device)
+        self.fading_distance = Yardstick(self.prior, observations.probes).eddy_size / 2
         measurements = observations.to_measurements(step)
         if (size := len(measurements) * 4 * flow.width**2) > MOST_BYTES:
             raise InputError(
@@ -65,22 +70,35 @@ class FilteredCurrent(FieldPosterior):
         kalman = ConditionalGaussianFilter(flow, sensor).to(self.device, torch.float32)
         self.modes = smooth(kalman, measurements, keep="covariance", memory=MOST_BYTES / 8)
 
+    def _trust(self, probes: Probes) -> Tensor:
+        """Return the weight of the modes' posterior, `[N, 1]`: one in the domain, and zero far outside."""
+        outside = probes.position - probes.position.clamp(*self.box)
+        return torch.exp(-(outside / self.fading_distance).square().sum(-1, keepdim=True)).float()
+
     def mean_at(self, probes: Probes) -> Tensor:
-        return self.modes.mean_at(probes)
+        probes = probes.to(self.device)
+        return self._trust(probes) * self.modes.mean_at(probes)
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         return self.modes.mean_on_grid(grid, times)
 
     def covariance_at(self, probes: Probes) -> Tensor:
-        return self.modes.covariance_at(probes) + self.left_out.variance(probes.to(self.device))
+        probes = probes.to(self.device)
+        inside = self.modes.covariance_at(probes) + self.left_out.variance(probes)
+        return self.prior.variance(probes).to(inside).lerp(inside, self._trust(probes)[..., None].to(inside) ** 2)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         resolved = self.modes.draw(count, generator)
         unresolved = self.left_out.sample(count, generator)
+        unknown = self.prior.sample(count, generator)
 
         def values(probes: Probes, member: Tensor | None = None) -> Tensor:
             probes = probes.to(self.device)
             member = None if member is None else member.to(self.device)
-            return resolved(probes, member) + unresolved(probes, member)
+            inside = resolved(probes, member) + unresolved(probes, member)
+            trust = self._trust(probes)
+            if (trust == 1).all():
+                return inside
+            return trust * inside + (1 - trust**2).sqrt() * unknown(probes, member)
 
         return values

@@ -95,6 +95,8 @@ def read_contents(source: str | PathLike[str] | xr.Dataset) -> tuple[Survey, Map
     if isinstance(source, xr.Dataset):
         with reading("the map"):
             return _decoded(source)
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"Expected a map, or the file of a map or an analysis, not {type(source).__name__}.")
     with reading(path := Path(source)):
         if not is_netcdf(path):
             raise InputError("it is not a NetCDF file, so not a map or an analysis that torchlda wrote.")
@@ -109,6 +111,8 @@ def _decoded(dataset: xr.Dataset) -> tuple[Survey, MapPrior, MapSettings]:
     ANALYSIS.check(dataset.attrs, has_contents(dataset))
 
     def column(name: str) -> Tensor:
+        if dataset[f"observation_{name}"].dims != ("observation", *COLUMNS[name][2]):
+            raise InputError(f"its observation_{name} has been changed, so its analysis is lost.")
         return torch.tensor(dataset[f"observation_{name}"].values)
 
     def optional(name: str) -> Tensor | None:

@@ -80,6 +80,7 @@ def survey_of(
         velocities_of(each, frame, clock, settings.wind, settings.rotation, least)
         for each, clock in zip(tracks, clocks, strict=True)
     ]
+    sets = _sharing_the_wind(sets)
     for each in points:
         unused = {name: None for name in ("wind", "rotation") if not getattr(settings, name)}
         sets.append(in_frame(replace(each, **unused), frame))  # type: ignore[arg-type]
@@ -103,6 +104,24 @@ def survey_of(
         ice=bool(tracks) and all(each.ice for each in tracks),
         files=tuple(file for each in tracks for file in each.files),
     )
+
+
+def _sharing_the_wind(sets: list[PointObservations]) -> list[PointObservations]:
+    """Give drifters that have no wind the mean wind of the others at their time.
+
+    The wind moves them too, so its drift must be taken out of all or none.
+    """
+    windy = [(each.probes.time, each.wind) for each in sets if each.wind is not None]
+    if len(windy) in (0, len(sets)):
+        return sets
+    time, wind = (torch.cat(columns).numpy() for columns in zip(*windy, strict=True))
+    means = pd.DataFrame(wind).groupby(time).mean()
+
+    def filled(each: PointObservations) -> PointObservations:
+        components = [np.interp(each.probes.time.numpy(), means.index, means[axis]) for axis in means]
+        return replace(each, wind=torch.tensor(np.stack(components, -1)))
+
+    return [filled(each) if each.wind is None else each for each in sets]
 
 
 def _ends(observations: PointObservations) -> Tensor:

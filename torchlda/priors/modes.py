@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlda.bases.basis import Basis
 from torchlda.bases.lattice import half_plane
+from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import OrnsteinUhlenbeck
@@ -49,6 +50,8 @@ def reduce_to_modes(parts: list[Parts], extent: Tensor, count: int, shortest: fl
     modes = Modes.combine(torch.cat, candidates)
     wavenumber = (modes.wavenumbers * math.tau / size).norm(dim=-1)
     strength = modes.variance * (wavenumber * shortest <= math.tau)
+    if not strength.any():
+        raise InputError("The prior has no mode that is as long as this `resolution`. Choose a finer one.")
     kept = strength.topk(min(count, int(strength.count_nonzero()))).indices
     modes = modes.map(lambda values: values[kept])
 

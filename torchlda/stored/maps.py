@@ -142,6 +142,8 @@ def open_map(path: str | PathLike[str]) -> xr.Dataset:
         if not is_netcdf(path):
             raise InputError("it is not a NetCDF file, so not a map that torchlda wrote.")
         currents = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
+        if "observation_values" in currents and MAP.key not in currents.attrs:
+            raise InputError("it is an analysis, which has no grid. Its to_dataset method makes the map.")
         MAP.check(currents.attrs, "u_std" in currents)
     return currents
 

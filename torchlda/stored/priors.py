@@ -2,7 +2,8 @@
 
 import cmath
 import math
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from itertools import groupby
 from operator import itemgetter
 from os import PathLike
@@ -25,6 +26,7 @@ KM = 1e3
 HOUR = 3600.0
 DIGITS = 7  # as many as the float32 in which the kernel is computed
 LONGEST_FILE = 1_000_000  # bytes
+LARGEST = 1e9  # of any value, so that its square is well within float32's range
 HEADER = """\
 # The statistics behind a torchlda map. The current is the sum of the parts below.
 # std: of one component of the velocity, in m/s. memory: the time to lose correlation by a factor e.
@@ -106,10 +108,15 @@ def prior_from_text(text: str | bytes) -> MapPrior:
     """Return the prior that the text of a file describes."""
     try:
         content = yaml.safe_load(text)
-    except (yaml.YAMLError, RecursionError) as error:
+        repeated = list(_repeated_keys(yaml.compose(text, yaml.SafeLoader)))
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise InputError(f"it is not YAML: {' '.join(str(error).split())}") from None
     content = content if isinstance(content, dict) else {}
+    if "slip" in content and not isinstance(content.get(PRIOR.key), int):
+        raise InputError(f"it needs the line {PRIOR.key}: {PRIOR.version}.")
     PRIOR.check(content, "slip" in content)
+    if repeated:
+        raise InputError(f"{repeated[0]} is given twice.")
     sections = [PRIOR.key, "eddies", "oscillations", "slip", "wind_drift", "floe_rotation", "calibration"]
     for key in content.keys() - set(sections):
         raise unknown("a prior has no section", key, sections)
@@ -143,8 +150,8 @@ def prior_from_text(text: str | bytes) -> MapPrior:
 Rule = tuple[str, Callable[[float], bool]]
 Keys = Mapping[str, tuple[float | None, Rule]]  # each key's default, or None if it must be given
 FINITE: Rule = "a finite number", math.isfinite
-POSITIVE: Rule = "a positive number", lambda value: 0 < value < math.inf
-NOT_NEGATIVE: Rule = "zero or more", lambda value: 0 <= value < math.inf
+POSITIVE: Rule = f"a positive number from {1 / LARGEST:g} to {LARGEST:g}", lambda value: 1 / LARGEST <= value <= LARGEST
+NOT_NEGATIVE: Rule = f"zero or more, up to {LARGEST:g}", lambda value: 0 <= value <= LARGEST
 FLAG: Rule = "true or false", lambda value: value in (0, 1)
 EDDY: Keys = {
     "length_km": (None, POSITIVE),
@@ -172,6 +179,18 @@ WIND_DRIFT: Keys = {"share": (0, NOT_NEGATIVE), "degrees_to_the_right": (0, FINI
 FLOE_ROTATION: Keys = {"gain": (0, FINITE), "error_per_second": (0, NOT_NEGATIVE)}
 
 
+def _repeated_keys(node: yaml.Node | None, depth: int = 3) -> Iterator[str]:
+    """Yield the keys that a mapping has twice, down to the depth of a prior. YAML would keep only the last."""
+    if isinstance(node, yaml.MappingNode) and depth:
+        counts = Counter(key.value for key, _ in node.value)
+        yield from (key for key, count in counts.items() if count > 1)
+        for _, value in node.value:
+            yield from _repeated_keys(value, depth - 1)
+    elif isinstance(node, yaml.SequenceNode) and depth:
+        for value in node.value:
+            yield from _repeated_keys(value, depth - 1)
+
+
 def _entries(content: dict, section: str) -> list:
     entries = content.get(section) or []
     if not isinstance(entries, list):
@@ -190,7 +209,7 @@ def _numbers(section: str, entry: object, keys: Keys) -> dict[str, float]:
         given = entry.get(key, default)
         try:
             numbers[key] = math.nan if given is None else float(given)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             numbers[key] = math.nan
         if not holds(numbers[key]):
             found = (

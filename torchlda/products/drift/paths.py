@@ -18,7 +18,7 @@ from torchlda.geo.earth import EARTH, PLANE
 from torchlda.products.drift.gridded import GriddedWater
 from torchlda.products.drift.slip import ObjectSlip
 from torchlda.products.drift.water import SampledWater, Water
-from torchlda.stored.maps import VELOCITY, dimensions
+from torchlda.stored.maps import VELOCITY, dimensions, locate
 from torchlda.stored.trajectories import as_trajectories
 
 Places = float | Sequence[float] | np.ndarray
@@ -28,6 +28,14 @@ FEWEST_STEPS = 24
 MOST_POSITIONS = 5e7
 MEMBERS_AT_ONCE = 1024
 LEAST_REACH = 30 * DAY  # how far outside the map's times a start may always be
+STATISTICS = {"part_std": 1, "prior_std": 0, "slip_lasting_std": 0, "slip_noise_std": 0}  # and their ranks
+
+# A map's file rounds its means, and its standard deviations are interpolated. So it counts as
+# unchanged within this share of `prior_std` for the first, and this factor for the second.
+MEAN_TOLERANCE = 0.01
+SPREAD_TOLERANCE = 1.4
+POINTS_TO_COMPARE = 300
+EDITED = "The map's current is no longer that of its analysis, so the paths follow its grid, with approximate errors."
 
 
 def drift(
@@ -61,6 +69,19 @@ def drift(
     if not (0 < abs(hours) < 1e6 and members >= 1 and seed >= 0):
         raise InputError("hours must be a number other than zero, members positive, and seed not negative.")
     water = _water_of(currents)
+    paths = _paths_through(water, lon, lat, time, hours, members, seed)
+    if isinstance(water, SampledWater) and isinstance(currents, xr.Dataset):
+        if _is_map_of(water.analysis, currents, paths):
+            return paths
+        warnings.warn(EDITED, InputWarning, stacklevel=2)
+        paths = _paths_through(GriddedWater(currents), lon, lat, time, hours, members, seed)
+    return paths
+
+
+def _paths_through(
+    water: Water, lon: Places, lat: Places, time: str | datetime, hours: float, members: int, seed: int
+) -> xr.Dataset:
+    """Return the result of `drift`, given the water to follow."""
     lon, lat = _starts(water, lon, lat)
     start = (moment(time) - water.epoch).total_seconds()
     steps = max(FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval))
@@ -100,33 +121,43 @@ def _water_of(currents: Analysis | xr.Dataset) -> Water:
     """Return true samples where there are any, and otherwise the water of a map's grid."""
     if isinstance(currents, Analysis):
         return SampledWater(currents)
-    if isinstance(currents, xr.Dataset) and has_contents(currents):
-        analysis = load_analysis(currents)
-        if _is_map_of(analysis, currents):
-            return SampledWater(analysis)
-        message = (
-            "The map's current is no longer that of its analysis, so the paths follow its grid, "
-            "with approximate errors."
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-    if not isinstance(currents, xr.Dataset) or "part_std" not in currents:
+    if not (isinstance(currents, xr.Dataset) and _is_whole(currents)):
         raise InputError("drift takes an analysis from assimilate, or a whole map from map_currents or open_map.")
+    if has_contents(currents):
+        return SampledWater(load_analysis(currents), currents)
     return GriddedWater(currents)
 
 
-def _is_map_of(analysis: Analysis, currents: xr.Dataset) -> bool:
-    """Return whether some of a map's points still have the analysis's values. A user may have changed them."""
-    if not set(VELOCITY) <= currents.keys() or currents.u.ndim != 3:
-        return True
+def _is_whole(currents: xr.Dataset) -> bool:
+    """Return whether a map still has the fields, the axes and the statistics that a drift reads."""
     axes = dimensions(currents)
-    picks = {axis: np.linspace(0, currents.sizes[axis] - 1, 7)[1:-1].astype(int) for axis in axes}
-    picks["time"] = picks["time"][2:3]
-    shown = currents[VELOCITY].isel(picks).reset_coords().to_dataframe().reset_index()
-    places = ("lon", "lat") if "lon" in shown else ("x", "y")
-    expected = analysis.at(shown[places[0]], shown[places[1]], shown.time)
-    # A map's file rounds its values, and its standard deviations are interpolated.
-    same_mean = all((abs(shown[x] - expected[x].values) <= 0.01 * float(currents.prior_std)).all() for x in "uv")
-    return same_mean and 0.8 < np.median(shown.u_std / expected.u_std.values) < 1.25
+    has_fields = all(name in currents and currents[name].dims == axes for name in VELOCITY)
+    has_statistics = all(name in currents and currents[name].ndim == rank for name, rank in STATISTICS.items())
+    return has_fields and has_statistics and min(currents.u.shape) >= 2
+
+
+def _is_map_of(analysis: Analysis, currents: xr.Dataset, paths: xr.Dataset) -> bool:
+    """Return whether a map has its analysis's values at the grid points along some paths.
+
+    A user may have changed them, and then expects the paths to follow the change.
+    """
+    visits = paths[[name for name in ("lon", "lat", "x", "y") if name in paths]].to_dataframe().reset_index()
+    visits = visits.sample(min(len(visits), POINTS_TO_COMPARE), random_state=0)
+    if "x" in visits:
+        places = {axis: visits[axis].to_numpy() for axis in "xy"}
+    else:
+        places = locate(currents, visits.lon.to_numpy(), visits.lat.to_numpy())
+    wanted = {axis: ("point", values) for axis, values in (places | {"time": visits.time.to_numpy()}).items()}
+    shown = currents[VELOCITY].sel(xr.Dataset(wanted), method="nearest").load()
+    east, north = ("lon", "lat") if "lon" in shown.coords else ("x", "y")
+    expected = analysis.at(shown[east], shown[north], shown.time)
+
+    def agrees(name: str) -> bool:
+        same_mean = abs(shown[name].values - expected[name].values) <= MEAN_TOLERANCE * float(currents.prior_std)
+        ratio = np.median(shown[f"{name}_std"].values / expected[f"{name}_std"].values)
+        return bool(same_mean.all() and 1 / SPREAD_TOLERANCE < ratio < SPREAD_TOLERANCE)
+
+    return agrees("u") and agrees("v")
 
 
 def _require_covered(water: Water, lon: np.ndarray, lat: np.ndarray, time: float) -> None:
@@ -145,7 +176,7 @@ def _require_covered(water: Water, lon: np.ndarray, lat: np.ndarray, time: float
             f"The start is {lag / DAY:.3g} days from any mapped time. {mapped / DAY:.3g} days of tracks cannot "
             "show how long the current lasts, so the spread may be too small."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
+        warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def destination(paths: xr.Dataset) -> tuple[float, float, float]:

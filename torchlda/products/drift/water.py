@@ -19,6 +19,7 @@ from torchlda.products.drift.slip import Timeline
 # and the time.
 Currents = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 LAST_LATITUDE = 89.999  # Mercator's projection never reaches a pole
+EDGE = 1.0  # metres. A start on the map's edge may be rounded to just outside it.
 
 
 class Water(Protocol):
@@ -53,14 +54,20 @@ def describe_span(names: tuple[str, str], low: np.ndarray, high: np.ndarray) -> 
 
 
 class SampledWater:
-    """The `Water` of an analysis, whose members are true samples of its posterior."""
+    """The `Water` of an analysis, whose members are true samples of its posterior.
 
-    def __init__(self, analysis: Analysis) -> None:
+    If the analysis came from a map, the drifters' slip is read from that, where a user may have changed it.
+    """
+
+    def __init__(self, analysis: Analysis, currents: xr.Dataset | None = None) -> None:
         self.analysis = analysis
         self.frame = analysis.frame
         self.epoch = self.frame.epoch
         self.timeline = Timeline(analysis.survey.times.numpy(), analysis.survey.step)
         self.statistics = drifter_statistics(analysis.survey, analysis.prior)
+        if currents is not None:
+            scalars = [name for name, values in self.statistics.items() if values.ndim == 0 and name in currents]
+            self.statistics = self.statistics.assign(currents[scalars])
         self.origin = np.array(self.frame.plane.centre) if isinstance(self.frame.plane, Flat) else None
 
     def _position(self, lon: np.ndarray, lat: np.ndarray) -> torch.Tensor:
@@ -71,7 +78,8 @@ class SampledWater:
 
     def outside(self, lon: np.ndarray, lat: np.ndarray) -> str | None:
         domain = self.analysis.domain
-        if domain.contains(self._position(lon, lat)).all():
+        position = self._position(lon, lat)
+        if (position - position.clamp(*domain.box)).abs().max() < EDGE:
             return None
         if isinstance(self.frame.plane, Polar):
             middle_lon, middle_lat = self.frame.locate(domain.box.mean(0))
