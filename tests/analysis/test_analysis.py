@@ -77,6 +77,16 @@ def test_samples_have_the_dense_covariance_in_space_and_time(analysis, observati
     assert_drawn_from(torch.tensor(draws), mean, covariance, slack=0.02)
 
 
+@pytest.mark.parametrize("settings", [{}, {"tile_size": 70}], ids=["whole", "tiled"])
+def test_the_calibration_scales_the_spread_and_leaves_the_mean(observations, settings):
+    plain, wide = (lda.assimilate(observations, prior=replace(PRIOR, calibration=c), **settings) for c in (1, 4))
+    probes = scattered(5, 0, 9)
+    mean = plain.mean_at(probes)
+    assert_allclose(wide.mean_at(probes), mean)
+    assert_allclose(wide.covariance_at(probes), 4 * plain.covariance_at(probes))
+    assert_allclose(wide.draw(3, seeded())(probes) - mean, 2 * (plain.draw(3, seeded())(probes) - mean), atol=1e-6)
+
+
 def test_samples_are_the_same_whole_fields_at_every_call(analysis):
     fields, (x, y, time) = analysis.sample(3, generator=seeded()), places(scattered(9, 0, 9))
     assert_allclose(fields(x[4:], y[4:], time[4:]), fields(x, y, time)[:, 4:], atol=1e-6)

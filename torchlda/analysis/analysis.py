@@ -27,6 +27,7 @@ from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 from torchlda.geo.plane import Flat
+from torchlda.kriging.posterior import ConditionedDraws, Kriging
 from torchlda.kriging.tiles import krige
 from torchlda.priors.map_prior import MapPrior
 from torchlda.stored.maps import field_attributes
@@ -101,8 +102,10 @@ class Analysis(FieldPosterior):
         return self.prior.calibration * self.posterior.covariance_at(probes)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        draws = self.posterior.draw(count, generator)
         widening = self.prior.calibration**0.5
+        if isinstance(self.posterior, Kriging):  # this saves a second evaluation of the mean
+            return ConditionedDraws(self.posterior, count, generator, widening)
+        draws = self.posterior.draw(count, generator)
 
         def calibrated(probes: Probes, member: Tensor | None = None) -> Tensor:
             values = draws(probes, member)

@@ -7,7 +7,7 @@ from os import PathLike
 import torch
 
 from torchlda.analysis.analysis import Analysis
-from torchlda.analysis.calibration import calibration_factor
+from torchlda.analysis.calibration import calibration_factor, effective_drifters, student_factor
 from torchlda.analysis.resolution import without_unresolved
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Source, Survey, survey_of
@@ -100,7 +100,8 @@ def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior
         if settings.method == "kriging":
             own_variance = float(slip.variance + slip.white_variance(survey.step))
             factor /= Kriging(kernel, slip, evidence, settings).overstatement(own_variance)
-        prior = MapPrior(kernel, slip, factor)
+        # The next drifter may slip more than the few that were seen.
+        prior = MapPrior(kernel, slip.scaled(student_factor(effective_drifters(evidence))), factor)
     if survey.observations.rotation is not None and settings.method == "kriging":
         prior = _with_rotation(Analysis(survey, prior, settings))
     # The prior is rounded as its file rounds it, so that a stored analysis is this very one.

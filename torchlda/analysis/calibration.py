@@ -56,10 +56,19 @@ def calibration_factor(prior: FieldPrior, slip: Slip, observations: PointObserva
     errors = _standardised_errors(prior, slip, observations, neighbours)
     measured = max(float(errors.abs().nanquantile(COVERAGE) / _half_width()) ** 2, LEAST_FACTOR)
 
+    drifters = effective_drifters(observations)
+    return measured ** (drifters / (drifters + DOUBT)) * student_factor(drifters)
+
+
+def effective_drifters(observations: PointObservations) -> float:
+    """Return how many equally long tracks the observations are worth (Kish's sample size)."""
     counts = observations.platform.unique(return_counts=True)[1].double()
-    drifters = float(counts.sum() ** 2 / counts.square().sum())  # Kish's effective sample size
-    student = _half_width(drifters + EXTRA_DEGREES_OF_FREEDOM) / _half_width()
-    return measured ** (drifters / (drifters + DOUBT)) * student**2
+    return float(counts.sum() ** 2 / counts.square().sum())
+
+
+def student_factor(drifters: float) -> float:
+    """Return the factor by which a variance must grow when few drifters estimated it."""
+    return (_half_width(drifters + EXTRA_DEGREES_OF_FREEDOM) / _half_width()) ** 2
 
 
 def _half_width(degrees_of_freedom: float = math.inf) -> float:

@@ -177,10 +177,14 @@ class Kriging(FieldPosterior):
 
 
 class ConditionedDraws:
-    """`count` draws from a `posterior`. They are `RandomFields`."""
+    """`count` draws from a `posterior`. They are `RandomFields`.
 
-    def __init__(self, posterior: Kriging, count: int, generator: torch.Generator) -> None:
+    Their departures from the mean are multiplied by `widening`.
+    """
+
+    def __init__(self, posterior: Kriging, count: int, generator: torch.Generator, widening: float = 1.0) -> None:
         self.posterior = posterior
+        self.widening = widening
         self.currents = posterior.prior.sample(count, generator)
         self.errors = posterior.errors.draw(count, generator)
         weight_bytes = 4 * count * posterior.neighbours * self.errors.shape[-1]
@@ -196,7 +200,7 @@ class ConditionedDraws:
         posterior = self.posterior
         probes = probes.to(posterior.device)
         member = None if member is None else member.to(posterior.device)
-        values = self.currents(probes, member) + posterior.mean_at(probes)
+        departures = self.currents(probes, member)
         for cell, rows, share in posterior.cells.blend(probes.events):
             sources, weights = self.weights(cell)
             cross = posterior.prior.matrix(probes[rows], sources).float().unflatten(0, (-1, len(rows)))
@@ -204,5 +208,5 @@ class ConditionedDraws:
                 kriged = (cross @ weights.mT).permute(2, 1, 0)
             else:
                 kriged = (cross * weights[member[rows]]).sum(-1).mT
-            values.index_add_(-2, rows, (kriged * share[:, None]).to(values), alpha=-1)
-        return values
+            departures = departures.index_add(-2, rows, (kriged * share[:, None]).to(departures), alpha=-1)
+        return posterior.mean_at(probes) + self.widening * departures

@@ -1,6 +1,6 @@
 """How a drifter's measured velocity departs from the current."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -45,6 +45,10 @@ class Slip(Record):
         for name, value in vars(self).items():
             if not isinstance(value, Tensor):
                 object.__setattr__(self, name, torch.tensor(value, dtype=torch.float64))
+
+    def scaled(self, factor: float) -> "Slip":
+        """Return the slip with all its variances multiplied by `factor`."""
+        return replace(self, variance=factor * self.variance, noise=factor * self.noise, fix=factor * self.fix)
 
     def white_variance(self, duration: Tensor | float) -> Tensor:
         """Return the variance that does not last, of a velocity between fixes `duration` apart."""

@@ -19,6 +19,7 @@ LEAST_NOISE = 1e-4  # keeps the covariance of a flawless record within reach of 
 # A length or a windage is far better known than the other parameters, so it takes shorter steps.
 LENGTH_STEP = 0.3
 WINDAGE_STEP = 0.1
+COMMON_STD = 2.0  # of the logarithm of a factor that is common to the variances of eddies and slip
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,16 @@ class KernelParameters(nn.Module):
         """Return minus the log of the prior density. It decides where drifters are few."""
         free = self.free
         change = {name: free[name] - expected.mean for name, expected in self.expected.items()}
-        deviations = [change[name].flatten() / expected.std for name, expected in self.expected.items()]
+        # Pack ice, or a tight cluster, moves almost as one. So all the variances but those of the
+        # uniform flow may be low together, and that counts as one surprise and not as many.
+        uneven = {name: pad(torch.ones_like(self.lengths), (0, 1)) for name in ("short_variance", "long_variance")}
+        uneven |= {name: torch.ones_like(free[name]) for name in ("slip_variance", "noise", "fix")}
+        pull = sum((change[name] * which).sum() / self.expected[name].std ** 2 for name, which in uneven.items())
+        weight = sum(which.sum() / self.expected[name].std ** 2 for name, which in uneven.items())
+        common = pull / (weight + 1 / COMMON_STD**2)
+        alone = change | {name: change[name] - common * which for name, which in uneven.items()}
+        deviations = [alone[name].flatten() / expected.std for name, expected in self.expected.items()]
+        deviations.append(common[None] / COMMON_STD)
 
         # Neighbouring sizes are alike.
         deviations.append(free["short_memory"][:-1].diff(n=2))
