@@ -27,10 +27,18 @@ def column(*values):
     return torch.tensor(values, dtype=torch.float64)
 
 
-PASSING = Eddies(column(4 * KM, 9 * KM), column(0.01, 0.02), column(6, 12) * HOUR, column(0.4, 0.1), column(0, 0))
-LASTING = Eddies(column(8 * KM), column(0.01), column(300 * HOUR), column(0.05), column(0.3, -0.4), lasting=True)
+PASSING = Eddies(
+    column(4 * KM, 9 * KM), column(0.01, 0.02), column(6, 12) * HOUR, column(0.4, 0.1), column(0, 0)
+)
+LASTING = Eddies(
+    column(8 * KM), column(0.01), column(300 * HOUR), column(0.05), column(0.3, -0.4), lasting=True
+)
 WAVES = Oscillations(
-    column(15 * KM, math.inf), column(0.006, 0.004), column(30, 15) * HOUR, column(-1.4e-4, 0), column(0, 0).bool()
+    column(15 * KM, math.inf),
+    column(0.006, 0.004),
+    column(30, 15) * HOUR,
+    column(-1.4e-4, 0),
+    column(0, 0).bool(),
 )
 KERNEL = MultiscaleKernel([PASSING, LASTING, WAVES])
 PRIOR = lda.MapPrior(KERNEL, SLIP)
@@ -72,7 +80,9 @@ def dense_covariance(a, b, kernel=KERNEL):
                 (OF_V, OF_U, turn.imag),
                 (OF_U, OF_V, -turn.imag),
             ]
-        for (left, right, scale), (i, row), (j, col) in product(terms, enumerate(a.columns), enumerate(b.columns)):
+        for (left, right, scale), (i, row), (j, col) in product(
+            terms, enumerate(a.columns), enumerate(b.columns)
+        ):
             for (first, x1, y1), (second, x2, y2) in product(left[row], right[col]):
                 x, y = dx + x1 - x2, dy + y1 - y2
                 envelope = np.exp(-(xx * x * x + 2 * xy * x * y + yy * y * y) / (2 * length**2))
@@ -85,7 +95,11 @@ def dense_errors(observations, slip=SLIP):
     time, platform = observations.probes.time.numpy(), observations.platform.numpy()
     lag, same = abs(time[:, None] - time), platform[:, None] == platform
     of_fixes = float(slip.fix) / HOUR**2 * (2 * (lag == 0) - 1 * (lag == HOUR))
-    own = float(slip.variance) * np.exp(-lag / float(slip.memory)) + float(slip.noise) * (lag == 0) + of_fixes
+    own = (
+        float(slip.variance) * np.exp(-lag / float(slip.memory))
+        + float(slip.noise) * (lag == 0)
+        + of_fixes
+    )
     return np.kron(np.eye(2), own * same) + np.diag(observations.error.numpy().T.ravel() ** 2)
 
 
@@ -96,34 +110,49 @@ def drifters(count, hours, kernel=KERNEL, slip=SLIP, seed=0):
     hour, platform = torch.cartesian_prod(torch.arange(hours), torch.arange(count)).T.contiguous()
     probes = lda.Probes(torch.tensor(walks).flatten(0, 1), HOUR * hour.double())
     error = 0.03 * (platform % 2).double()[:, None].repeat(1, 2)
-    observations = lda.PointObservations(probes, 0 * error, error, platform, HOUR + 0 * probes.time, frame=FRAME)
-    root = np.linalg.cholesky(dense_covariance(probes, probes, kernel) + dense_errors(observations, slip))
+    observations = lda.PointObservations(
+        probes, 0 * error, error, platform, HOUR + 0 * probes.time, frame=FRAME
+    )
+    root = np.linalg.cholesky(
+        dense_covariance(probes, probes, kernel) + dense_errors(observations, slip)
+    )
     observations.values[:] = torch.tensor(root @ random.normal(size=len(root))).view(2, -1).T
     return observations
 
 
 def scattered(count, first_hour, last_hour, seed=1):
     """Probes of every quantity at random places and times."""
-    events = np.random.default_rng(seed).uniform([0, 0, first_hour * HOUR], [SIDE, SIDE, last_hour * HOUR], (count, 3))
+    events = np.random.default_rng(seed).uniform(
+        [0, 0, first_hour * HOUR], [SIDE, SIDE, last_hour * HOUR], (count, 3)
+    )
     return lda.Probes(torch.tensor(events[:, :2]), torch.tensor(events[:, 2]), EVERY_QUANTITY)
 
 
 def dense_posterior(observations, probes, kernel=KERNEL, slip=SLIP):
-    """The mean `[N, Q]`, the standard deviation `[N, Q]` and the covariance `[Q N, Q N]` at the probes."""
+    """The mean and the standard deviation, `[N, Q]`, and the covariance `[Q N, Q N]`."""
     values = observations.values.numpy().T.ravel()
     seen = np.isfinite(values)
-    observed = dense_covariance(observations.probes, observations.probes, kernel) + dense_errors(observations, slip)
+    observed = dense_covariance(observations.probes, observations.probes, kernel) + dense_errors(
+        observations, slip
+    )
     cross = dense_covariance(probes, observations.probes, kernel)[:, seen]
     gain = np.linalg.solve(observed[seen][:, seen], cross.T).T
     covariance = dense_covariance(probes, probes, kernel) - gain @ cross.T
-    by_probe = (values.reshape(-1, len(probes)).T for values in (gain @ values[seen], np.sqrt(covariance.diagonal())))
+    by_probe = (
+        values.reshape(-1, len(probes)).T
+        for values in (gain @ values[seen], np.sqrt(covariance.diagonal()))
+    )
     return *by_probe, covariance
 
 
 def assert_drawn_from(draws, mean, covariance, slack=0.0):
-    """Check `draws` `[S, N, Q]` against a Gaussian, to 4.5 standard errors of a correlation and a `slack`."""
+    """Check `draws` `[S, N, Q]` against a Gaussian, to 4.5 standard errors and a `slack`."""
     std = np.sqrt(covariance.diagonal())
-    standardised = (np.asarray(draws - torch.as_tensor(mean)).swapaxes(1, 2).reshape(len(draws), -1)) / std
+    standardised = (
+        np.asarray(draws - torch.as_tensor(mean)).swapaxes(1, 2).reshape(len(draws), -1)
+    ) / std
     np.testing.assert_allclose(standardised.mean(0), 0, atol=4.5 / len(draws) ** 0.5 + slack)
     found = standardised.T @ standardised / len(draws)
-    np.testing.assert_allclose(found, covariance / np.outer(std, std), atol=4.5 * (2 / len(draws)) ** 0.5 + slack)
+    np.testing.assert_allclose(
+        found, covariance / np.outer(std, std), atol=4.5 * (2 / len(draws)) ** 0.5 + slack
+    )

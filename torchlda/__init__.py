@@ -1,6 +1,7 @@
 """Lagrangian data assimilation in PyTorch.
 
-`__init__.pyi` lists the public names. Each is imported on first use, so the command line starts quickly.
+`__init__.pyi` lists the public names. Each is imported on first use, so that the command line
+starts quickly.
 """
 
 import lazy_loader

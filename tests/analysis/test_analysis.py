@@ -53,7 +53,9 @@ def places(probes):
 
 
 def everything_at(analysis, probes):
-    return xr.merge([analysis.at(*places(probes), quantity) for quantity in EVERY_QUANTITY], compat="equals")
+    return xr.merge(
+        [analysis.at(*places(probes), quantity) for quantity in EVERY_QUANTITY], compat="equals"
+    )
 
 
 def table(dataset, names):
@@ -70,7 +72,9 @@ def test_the_mean_and_the_variances_are_the_dense_posteriors(analysis, observati
 
 def test_samples_have_the_dense_covariance_in_space_and_time(analysis, observations):
     near = observations.probes[[16, 17, 24, 40]]
-    probes = lda.Probes(torch.cat([near.position, near.position + 2e3]), near.time.repeat(2), EVERY_QUANTITY)
+    probes = lda.Probes(
+        torch.cat([near.position, near.position + 2e3]), near.time.repeat(2), EVERY_QUANTITY
+    )
     mean, _, covariance = dense_posterior(observations, probes)
     fields = analysis.sample(4000, generator=seeded())
     draws = np.dstack([fields(*places(probes), quantity) for quantity in EVERY_QUANTITY])
@@ -79,25 +83,37 @@ def test_samples_have_the_dense_covariance_in_space_and_time(analysis, observati
 
 @pytest.mark.parametrize("settings", [{}, {"tile_size": 70}], ids=["whole", "tiled"])
 def test_the_calibration_scales_the_spread_and_leaves_the_mean(observations, settings):
-    plain, wide = (lda.assimilate(observations, prior=replace(PRIOR, calibration=c), **settings) for c in (1, 4))
+    plain, wide = (
+        lda.assimilate(observations, prior=replace(PRIOR, calibration=c), **settings)
+        for c in (1, 4)
+    )
     probes = scattered(5, 0, 9)
     mean = plain.mean_at(probes)
     assert_allclose(wide.mean_at(probes), mean)
     assert_allclose(wide.covariance_at(probes), 4 * plain.covariance_at(probes))
-    assert_allclose(wide.draw(3, seeded())(probes) - mean, 2 * (plain.draw(3, seeded())(probes) - mean), atol=1e-6)
+    assert_allclose(
+        wide.draw(3, seeded())(probes) - mean,
+        2 * (plain.draw(3, seeded())(probes) - mean),
+        atol=1e-6,
+    )
 
 
 def test_samples_are_the_same_whole_fields_at_every_call(analysis):
     fields, (x, y, time) = analysis.sample(3, generator=seeded()), places(scattered(9, 0, 9))
     assert_allclose(fields(x[4:], y[4:], time[4:]), fields(x, y, time)[:, 4:], atol=1e-6)
-    by_x, by_y = ((fields(x + dx, y + dy, time) - fields(x - dx, y - dy, time)) / 20 for dx, dy in 10 * np.eye(2))
+    by_x, by_y = (
+        (fields(x + dx, y + dy, time) - fields(x - dx, y - dy, time)) / 20
+        for dx, dy in 10 * np.eye(2)
+    )
     assert_allclose(by_x[..., 1] - by_y[..., 0], fields(x, y, time, "vorticity"), atol=5e-7)
 
 
 def test_the_map_is_the_dense_posterior_on_its_grid(analysis, observations):
     shown = analysis.to_dataset().isel(time=[0, 4, -1], x=slice(1, None, 9), y=slice(2, None, 9))
     points = shown.u.to_dataframe().reset_index()
-    probes = lda.Probes(torch.tensor(points[["x", "y"]].values), FRAME.time_of(points.time), EVERY_QUANTITY)
+    probes = lda.Probes(
+        torch.tensor(points[["x", "y"]].values), FRAME.time_of(points.time), EVERY_QUANTITY
+    )
     mean, std, _ = dense_posterior(observations, probes)
     assert_allclose((table(shown, NAMES) - mean) / std, 0, atol=MEAN_TOLERANCE)
     assert_allclose(table(shown, STDS), std, rtol=0.05)
@@ -105,7 +121,9 @@ def test_the_map_is_the_dense_posterior_on_its_grid(analysis, observations):
 
 def test_a_tiled_map_agrees_with_the_untiled_one():
     record = drifters(24, 30)
-    whole, tiled = (lda.assimilate(record, prior=PRIOR, tile_size=size).to_dataset() for size in (1000, 500))
+    whole, tiled = (
+        lda.assimilate(record, prior=PRIOR, tile_size=size).to_dataset() for size in (1000, 500)
+    )
     departure = (table(tiled, NAMES) - table(whole, NAMES)) / table(whole, STDS)
     assert 0 < np.sqrt(np.mean(departure**2)) < 0.1
     assert np.sqrt(np.mean(np.log(table(tiled, STDS) / table(whole, STDS)) ** 2)) < 0.03
@@ -115,7 +133,9 @@ def test_the_filter_gives_the_dense_posterior_when_its_modes_hold_everything():
     kernel, slip = MultiscaleKernel([LASTING, WAVES]), replace(SLIP, fix=0.0)
     observations, probes = drifters(8, 10, kernel, slip), scattered(30, -4, 14)
     probes = replace(probes, time=(probes.time / HOUR).round() * HOUR)
-    analysis = lda.assimilate(observations, prior=lda.MapPrior(kernel, slip), method="filter", modes=400)
+    analysis = lda.assimilate(
+        observations, prior=lda.MapPrior(kernel, slip), method="filter", modes=400
+    )
     probes = replace(probes, position=probes.position.clamp(*analysis.domain.box))
     mean, std, covariance = dense_posterior(observations, probes, kernel, slip)
     found = everything_at(analysis, probes)
@@ -141,7 +161,10 @@ def test_tracks_without_the_wind_get_that_of_the_others():
     fixes = SyntheticSea.make(4, 4).fixes
     fixes = fixes.assign(u_wind=fixes.time.dt.hour, v_wind=2.0)
     windy = fixes.id < "D02"
-    parts = [lda.read_tracks(fixes[windy]), lda.read_tracks(fixes[~windy].drop(columns=["u_wind", "v_wind"]))]
+    parts = [
+        lda.read_tracks(fixes[windy]),
+        lda.read_tracks(fixes[~windy].drop(columns=["u_wind", "v_wind"])),
+    ]
     prior = replace(PRIOR, slip=replace(SLIP, windage=[0.02, 0.0]))
     found = lda.assimilate(parts, prior=prior).observations
     assert_allclose(found.wind[:, 0], found.probes.time / HOUR, atol=1e-6)
@@ -151,7 +174,9 @@ def test_tracks_without_the_wind_get_that_of_the_others():
 def test_an_analysis_that_has_been_used_can_be_pickled(analysis):
     probes = scattered(3, 0, 9)
     expected = everything_at(analysis, probes)
-    xr.testing.assert_allclose(everything_at(pickle.loads(pickle.dumps(analysis)), probes), expected)
+    xr.testing.assert_allclose(
+        everything_at(pickle.loads(pickle.dumps(analysis)), probes), expected
+    )
 
 
 class OwnPrior(lda.FieldPrior):
@@ -163,7 +188,10 @@ class OwnPrior(lda.FieldPrior):
 
 
 def test_a_prior_of_ones_own_needs_only_its_covariance(observations, tmp_path):
-    analysis, probes = lda.assimilate(observations, prior=lda.MapPrior(OwnPrior(), SLIP)), scattered(10, 0, 9)
+    analysis, probes = (
+        lda.assimilate(observations, prior=lda.MapPrior(OwnPrior(), SLIP)),
+        scattered(10, 0, 9),
+    )
     mean, std, _ = dense_posterior(observations, probes)
     found = everything_at(analysis, probes)
     assert_allclose((table(found, NAMES) - mean) / std, 0, atol=1e-3)
@@ -173,7 +201,10 @@ def test_a_prior_of_ones_own_needs_only_its_covariance(observations, tmp_path):
 
 
 def test_observations_in_parts_and_in_other_units_give_the_same_analysis(analysis, observations):
-    first, second = observations[observations.platform < 3], observations[observations.platform >= 3]
+    first, second = (
+        observations[observations.platform < 3],
+        observations[observations.platform >= 3],
+    )
     in_km_and_hours = replace(
         second,
         probes=lda.Probes(second.probes.position / 1e3, second.probes.time / HOUR - 24),
@@ -183,7 +214,9 @@ def test_observations_in_parts_and_in_other_units_give_the_same_analysis(analysi
         frame=replace(FRAME, length_unit=1e3, time_unit=HOUR, epoch=pd.Timestamp("2024-05-02")),
     )
     both, probes = lda.assimilate([first, in_km_and_hours], prior=PRIOR), scattered(10, 0, 9)
-    xr.testing.assert_allclose(everything_at(both, probes), everything_at(analysis, probes), rtol=2e-3, atol=0)
+    xr.testing.assert_allclose(
+        everything_at(both, probes), everything_at(analysis, probes), rtol=2e-3, atol=0
+    )
 
 
 @pytest.mark.parametrize("stored_as", ["analysis", "map"])
@@ -191,15 +224,23 @@ def test_a_file_gives_the_same_analysis_again(analysis, stored_as, tmp_path):
     path, probes = tmp_path / "stored.nc", scattered(10, 0, 9)
     analysis.save(path) if stored_as == "analysis" else analysis.to_dataset(path).close()
     again = lda.load_analysis(path)
-    xr.testing.assert_allclose(everything_at(again, probes), everything_at(analysis, probes), rtol=1e-3, atol=0)
+    xr.testing.assert_allclose(
+        everything_at(again, probes), everything_at(analysis, probes), rtol=1e-3, atol=0
+    )
     assert again.settings == analysis.settings
-    assert_allclose(*(x.sample(2, generator=seeded())(*places(probes)) for x in (again, analysis)), atol=1e-4)
+    assert_allclose(
+        *(x.sample(2, generator=seeded())(*places(probes)) for x in (again, analysis)), atol=1e-4
+    )
 
 
 def test_a_map_records_where_it_came_from(tmp_path):
     time = pd.date_range("2024-05-01", periods=12, freq="h")
-    pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5}).to_csv(tmp_path / "buoy.csv")
-    lda.map_currents(lda.read_tracks(tmp_path), out=tmp_path / "map.nc", resolution=5, prior=PRIOR).close()
+    pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5}).to_csv(
+        tmp_path / "buoy.csv"
+    )
+    lda.map_currents(
+        lda.read_tracks(tmp_path), out=tmp_path / "map.nc", resolution=5, prior=PRIOR
+    ).close()
     attributes = lda.open_map(tmp_path / "map.nc").attrs
     assert (attributes["inputs"], attributes["drifter_count"]) == ("buoy.csv", 1)
     assert attributes["time_coverage_start"] == "2024-05-01T00:00:00Z"
@@ -221,9 +262,15 @@ def test_a_map_records_where_it_came_from(tmp_path):
         (lambda analysis: analysis.sample(2, generator=7), "torch.Generator"),
         (lambda analysis: lda.assimilate("tracks.csv"), "result of read_tracks"),
         (lambda analysis: lda.assimilate([]), "result of read_tracks"),
-        (lambda analysis: lda.assimilate(analysis.observations, methd="filter"), "no setting 'methd'"),
+        (
+            lambda analysis: lda.assimilate(analysis.observations, methd="filter"),
+            "no setting 'methd'",
+        ),
         (lambda analysis: lda.assimilate(analysis.observations, method="guess"), "kriging"),
-        (lambda analysis: lda.assimilate(analysis.observations, prior=KERNEL), "must be a MapPrior"),
+        (
+            lambda analysis: lda.assimilate(analysis.observations, prior=KERNEL),
+            "must be a MapPrior",
+        ),
         (lambda analysis: lda.assimilate(replace(analysis.observations, frame=None)), "no `frame`"),
         (lambda analysis: lda.assimilate(analysis.observations[:4]), "10 are needed"),
         (lambda analysis: lda.load_analysis(xr.Dataset()), "not an analysis"),

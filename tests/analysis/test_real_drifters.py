@@ -3,14 +3,16 @@ from dataclasses import replace
 import numpy as np
 
 import torchlda as lda
-from torchlda.stored.maps import sample
+from torchlda.stored.lookup import sample
 
 
 def test_a_day_of_the_st_lawrence_is_mapped_better_than_by_inverse_distance(shared_data):
     tracks = lda.read_tracks(shared_data / "drifters" / "trex2020.csv")
     day = tracks.fixes[tracks.fixes.time.between("2020-09-12", "2020-09-13")]
     made = []
-    result = lda.validate(replace(tracks, fixes=day), lambda some: made.append(lda.map_currents(some)) or made[0])
+    result = lda.validate(
+        replace(tracks, fixes=day), lambda some: made.append(lda.map_currents(some)) or made[0]
+    )
     assert result.error["torchlda"] < 0.9 * result.error["inverse_distance"]
     assert 0.85 <= result.cover90 <= 0.97
 

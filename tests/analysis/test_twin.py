@@ -23,7 +23,9 @@ def sections(sea):
     """Points along straight sections that lie near the drifters, and the normal of each section."""
     random = np.random.default_rng(0)
     near = sea.fixes.sample(SECTIONS, random_state=0)
-    middle = sea.plane.project(near.lon.values, near.lat.values) + random.normal(0, 5e3, (SECTIONS, 2))
+    middle = sea.plane.project(near.lon.values, near.lat.values) + random.normal(
+        0, 5e3, (SECTIONS, 2)
+    )
     angle = random.uniform(0, np.pi, SECTIONS)
     places = middle[:, None] + ALONG[:, None] * np.c_[np.cos(angle), np.sin(angle)][:, None]
     lon, lat = sea.plane.locate(*places.reshape(-1, 2).T)
@@ -47,9 +49,15 @@ def test_intervals_from_samples_hold_the_true_transport_and_vorticity(twins):
         fields = analysis.sample(160, generator=seeded())
         points, normal = sections(sea)
         velocity = fields(points.lon, points.lat, points.time)
-        transports.append(is_held(transport(velocity, normal), transport(sea.velocity(points), normal)))
+        transports.append(
+            is_held(transport(velocity, normal), transport(sea.velocity(points), normal))
+        )
         middles = points[len(ALONG) // 2 :: len(ALONG)]
-        vorticities.append(is_held(fields(middles.lon, middles.lat, middles.time, "vorticity"), sea.vorticity(middles)))
+        vorticities.append(
+            is_held(
+                fields(middles.lon, middles.lat, middles.time, "vorticity"), sea.vorticity(middles)
+            )
+        )
     assert 0.85 <= np.mean(transports) <= 0.95
     assert 0.85 <= np.mean(vorticities) <= 0.95
 

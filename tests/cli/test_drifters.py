@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchlda as lda
 from torchlda.cli import main
 from torchlda.products.synthetic import SyntheticSea
-from torchlda.stored.maps import FIELDS
+from torchlda.stored.conventions import FIELDS
 
 
 @pytest.fixture
@@ -38,11 +38,15 @@ def test_inspect(tracks, capsys):
 
 
 def test_inspect_shows_the_longitudes_the_short_way_round(tracks, capsys):
-    tracks.assign(lon=(tracks.lon - tracks.lon.min() + 359.99) % 360 - 180).to_csv("tracks.csv", index=False)
+    tracks.assign(lon=(tracks.lon - tracks.lon.min() + 359.99) % 360 - 180).to_csv(
+        "tracks.csv", index=False
+    )
     assert main(["inspect", "tracks.csv"]) == 0
     shown = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
     width = tracks.lon.max() - tracks.lon.min()
-    assert [float(shown["lon_min"]), float(shown["lon_max"])] == pytest.approx([179.99, 179.99 + width])
+    assert [float(shown["lon_min"]), float(shown["lon_max"])] == pytest.approx(
+        [179.99, 179.99 + width]
+    )
 
 
 def test_assimilate_with_flags(tracks, tmp_path, capsys):
@@ -58,7 +62,11 @@ def test_assimilate_with_flags(tracks, tmp_path, capsys):
         "--animate",
     ]
     assert main(["assimilate", "tracks.csv", "--out", "new/map.nc", *flags]) == 0
-    assert sorted(path.name for path in (tmp_path / "new").iterdir()) == ["map.gif", "map.nc", "map.png"]
+    assert sorted(path.name for path in (tmp_path / "new").iterdir()) == [
+        "map.gif",
+        "map.nc",
+        "map.png",
+    ]
     currents, printed = lda.open_map("new/map.nc"), capsys.readouterr()
     assert currents.lon.min() > -40.1 > tracks.lon.min()
     assert currents.time.dt.hour.values.tolist() == [23, 1, 3, 5, 7, 9]
@@ -67,7 +75,17 @@ def test_assimilate_with_flags(tracks, tmp_path, capsys):
     assert "new/map.png" in printed.out
     assert Image.open("new/map.gif").n_frames == 6
 
-    drift = ["drift", "new/map.nc", "--from", "-39.9,35", "--at", "2024-05-01T04:00", "--hours", "-3", "--out"]
+    drift = [
+        "drift",
+        "new/map.nc",
+        "--from",
+        "-39.9,35",
+        "--at",
+        "2024-05-01T04:00",
+        "--hours",
+        "-3",
+        "--out",
+    ]
     assert main([*drift, "new/map.nc"]) == main([*drift, "x.nc", "--from", "35,-39.9"]) == 2
     assert re.search("one of the inputs.*outside the map", capsys.readouterr().err, re.DOTALL)
     assert main([*drift, "paths.nc", "--members", "20"]) == 0
@@ -96,7 +114,7 @@ def test_validate(capsys):
     result = json.loads(capsys.readouterr().out)
     assert (result["mapped"], result["withheld"]) == (16, 4)
     assert result["error"].pop("torchlda") < min(result["error"].values())
-    assert set(result["error"]) == {"inverse_distance", "mean", "zero"}
+    assert set(result["error"]) == {"gaussian_process", "inverse_distance", "mean", "zero"}
 
 
 def test_demo(tmp_path, capsys, monkeypatch):
@@ -120,7 +138,10 @@ def test_demo(tmp_path, capsys, monkeypatch):
         ("assimilate tracks.csv --out map.png", "not its picture"),
         ("assimilate tracks.csv --out tracks.csv/map.nc", "not a folder"),
         ("assimilate tracks.csv --out map.nc --region 0,1,0,1", "No track lies"),
-        ("drift tracks.csv --from 0,0 --at 2024-05-01 --hours 1 --out paths.nc", "not a NetCDF file"),
+        (
+            "drift tracks.csv --from 0,0 --at 2024-05-01 --hours 1 --out paths.nc",
+            "not a NetCDF file",
+        ),
     ],
 )
 def test_mistakes_exit_2_with_a_sentence_and_write_nothing(arguments, message, tmp_path, capsys):
@@ -139,10 +160,28 @@ def test_help_imports_nothing_heavy():
 
 
 def test_a_saved_prior_serves_another_run_and_the_filter(tracks, capsys):
-    assert main(["assimilate", "tracks.csv", "--out", "fitted.nc", "--save-prior", "prior.yaml"]) == 0
+    assert (
+        main(["assimilate", "tracks.csv", "--out", "fitted.nc", "--save-prior", "prior.yaml"]) == 0
+    )
     assert main(["assimilate", "tracks.csv", "--out", "again.nc", "--prior", "prior.yaml"]) == 0
-    assert main(["assimilate", "tracks.csv", "--out", "filtered.nc", "--prior", "fitted.nc", "--method", "filter"]) == 0
-    fitted, again, filtered = (lda.open_map(f"{name}.nc") for name in ("fitted", "again", "filtered"))
+    assert (
+        main(
+            [
+                "assimilate",
+                "tracks.csv",
+                "--out",
+                "filtered.nc",
+                "--prior",
+                "fitted.nc",
+                "--method",
+                "filter",
+            ]
+        )
+        == 0
+    )
+    fitted, again, filtered = (
+        lda.open_map(f"{name}.nc") for name in ("fitted", "again", "filtered")
+    )
     assert again.u.equals(fitted.u)
     assert 0 < float(((filtered.u - fitted.u) / filtered.u_std).std()) < 0.5
     assert main(["assimilate", "tracks.csv", "--out", "map.nc", "--prior", "tracks.csv"]) == 2

@@ -37,4 +37,6 @@ def test_no_library_module_names_a_flag():
     package = Path(lda.__file__).parent
     modules = [path for path in package.rglob("*.py") if package / "cli" not in path.parents]
     assert len(modules) > 100
-    assert [path.name for path in modules if re.search(r"(?<![-\w])--[a-z]", path.read_text("utf-8"))] == []
+    assert [
+        path.name for path in modules if re.search(r"(?<![-\w])--[a-z]", path.read_text("utf-8"))
+    ] == []

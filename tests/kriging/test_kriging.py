@@ -8,7 +8,17 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchlda as lda
-from tests.oceans import HOUR, KERNEL, SIDE, SLIP, assert_drawn_from, column, dense_posterior, drifters, scattered
+from tests.oceans import (
+    HOUR,
+    KERNEL,
+    SIDE,
+    SLIP,
+    assert_drawn_from,
+    column,
+    dense_posterior,
+    drifters,
+    scattered,
+)
 from tests.problems import seeded
 from torchlda.core.layout import diagonal
 from torchlda.kriging.tiles import Tiles, krige
@@ -61,14 +71,18 @@ def test_draws_from_blended_patches_have_the_dense_covariance(record):
 def test_draws_from_small_patches_have_the_spread_that_is_stated(record):
     posterior, probes = kriged(record), scattered(20, 0, 40)
     # The standard error of a standard deviation from 1000 draws is 2.2 %.
-    assert_allclose(posterior.draw(1000, seeded())(probes).std(0), std_at(posterior, probes), rtol=0.1)
+    assert_allclose(
+        posterior.draw(1000, seeded())(probes).std(0), std_at(posterior, probes), rtol=0.1
+    )
 
 
 def test_the_overstatement_is_that_of_patches_over_the_dense_posterior(record):
     posterior = kriged(record, least_neighbours=60, most_neighbours=60)
     probes = drifters(5, 40, seed=1).probes[::5]
     ratio = (std_at(posterior, probes) / dense_posterior(record, probes)[1]) ** 2
-    assert posterior.overstatement(0.0) - 1 == pytest.approx(np.exp(np.log(ratio).mean()) - 1, rel=0.6)
+    assert posterior.overstatement(0.0) - 1 == pytest.approx(
+        np.exp(np.log(ratio).mean()) - 1, rel=0.6
+    )
 
 
 def test_tiles_give_the_same_posterior(record):
@@ -85,10 +99,15 @@ def test_tiles_give_the_same_posterior(record):
 @pytest.mark.parametrize("width", [1, 8], ids=["cut in time", "cut in space"])
 def test_seams_add_no_divergence(record, width):
     """The blended velocity, by finite differences, has the divergence that is stated."""
-    copies = [replace(record.probes, position=record.probes.position + column(n * SIDE, 0)) for n in range(width)]
+    copies = [
+        replace(record.probes, position=record.probes.position + column(n * SIDE, 0))
+        for n in range(width)
+    ]
     probes = lda.Probes.combine(torch.cat, copies)
     wide = replace(record[torch.arange(len(probes)) % len(record)], probes=probes)
-    values = KERNEL.sample(1, seeded())(probes)[0] + ErrorProduct(SLIP, record).draw(width, seeded()).flatten(0, 1)
+    values = KERNEL.sample(1, seeded())(probes)[0] + ErrorProduct(SLIP, record).draw(
+        width, seeded()
+    ).flatten(0, 1)
     platform = wide.platform + 24 * (torch.arange(len(probes)) // len(record))
     tiled = kriged(replace(wide, values=values.double(), platform=platform), tile_size=600 * width)
     assert (np.ptp(tiled.partition.boxes[:, 0, 0]) > 0) == (width > 1)
@@ -104,7 +123,9 @@ def test_seams_add_no_divergence(record, width):
 def test_tiles_draw_with_the_posteriors_spread(record):
     probes = scattered(12, 0, 40)
     mean, _, covariance = dense_posterior(record, probes)
-    assert_drawn_from(kriged(record, tile_size=600).draw(600, seeded())(probes), mean, covariance, slack=0.1)
+    assert_drawn_from(
+        kriged(record, tile_size=600).draw(600, seeded())(probes), mean, covariance, slack=0.1
+    )
 
 
 def test_a_solve_that_cannot_reach_its_tolerance_says_so(monkeypatch):

@@ -43,14 +43,20 @@ def test_the_product_on_a_lattice_is_that_with_the_covariance():
     probes = scattered(20, 0, 6)
     product = KERNEL.product(probes)
     columns = [product(unit.view(4, -1).T).T.flatten() for unit in torch.eye(80)]
-    assert_correlations_close(torch.stack(columns), probes, 0.03)  # the lattice's ripple, in the slopes
+    assert_correlations_close(
+        torch.stack(columns), probes, 0.03
+    )  # the lattice's ripple, in the slopes
 
 
-@pytest.mark.parametrize("hours", [[3.0], [-4.0, 2.0], np.arange(-3, 40, 0.5)], ids=["one", "two", "many"])
+@pytest.mark.parametrize(
+    "hours", [[3.0], [-4.0, 2.0], np.arange(-3, 40, 0.5)], ids=["one", "two", "many"]
+)
 def test_a_field_on_a_grid_is_that_at_its_points(hours):
     sources = drifters(4, 12).probes
     field = KERNEL.product(sources).field(torch.randn(len(sources), 2))
-    grid = lda.Grid(*(torch.linspace(-5 * KM, 45 * KM, count, dtype=torch.float64) for count in (70, 65)))
+    grid = lda.Grid(
+        *(torch.linspace(-5 * KM, 45 * KM, count, dtype=torch.float64) for count in (70, 65))
+    )
     times = HOUR * column(*hours)
     on_grid = torch.stack(list(field.on_grid(grid, times)))
     for index in {0, len(times) // 4, len(times) - 1}:
@@ -58,7 +64,9 @@ def test_a_field_on_a_grid_is_that_at_its_points(hours):
         largest = expected.abs().amax(-1, keepdim=True)
         error = (on_grid[index].flatten(1) - expected) / largest
         assert error[:2].abs().max() < 2e-3
-        assert error[2:].abs().max() < 1e-2  # a spline rounds the small step in slope at the rim of each bump
+        assert (
+            error[2:].abs().max() < 1e-2
+        )  # a spline rounds the small step in slope at the rim of each bump
 
 
 def test_draws_have_the_covariance():
@@ -104,7 +112,9 @@ def test_few_modes_and_what_they_leave_out_hold_all_the_variance():
     assert flow.basis.modes == 150
     assert remainder > 0.01
     assert flow.prior(column(0.0)[0]).variance.sum() + remainder == pytest.approx(0.05, rel=0.01)
-    assert KERNEL.reduce(box, 500, shortest=60 * KM)[0].basis.wavevectors.norm(dim=-1).max() <= math.tau / (60 * KM)
+    assert KERNEL.reduce(box, 500, shortest=60 * KM)[0].basis.wavevectors.norm(
+        dim=-1
+    ).max() <= math.tau / (60 * KM)
 
 
 def test_the_errors_of_drifters_as_a_matrix_a_product_and_draws():

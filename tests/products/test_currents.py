@@ -14,7 +14,7 @@ from torchlda.analysis.gridding.maps import TITLES
 from torchlda.metrics.points import interval_coverage, vector_error
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.products.synthetic import SyntheticSea
-from torchlda.stored.maps import sample
+from torchlda.stored.lookup import sample
 
 
 @pytest.fixture(scope="module", params=[(180.0, -35.0), (20.0, 89.8)], ids=["date line", "pole"])
@@ -30,14 +30,16 @@ def test_the_current_is_recovered_with_honest_error_bars(mapped):
     values = sample(currents, withheld).dropna()
     estimate, truth = values[["u", "v"]].to_numpy(), sea.velocity(withheld.loc[values.index])
     assert vector_error(estimate, truth) < 0.3 * vector_error(0 * truth, truth)
-    # Ten drifters for half a day are some thirty independent values, so the standard error is 0.055.
+    # Ten drifters for half a day are some thirty independent values: a standard error of 0.055.
     assert 0.78 < interval_coverage(estimate, values[["u_std", "v_std"]].to_numpy(), truth) < 0.995
     assert float(currents.slip_std) == pytest.approx(0.02, rel=0.2)
 
 
 def test_the_vorticity_is_recovered_with_honest_error_bars(mapped):
     sea, _, withheld, currents = mapped
-    found = sample(currents, withheld, ["vorticity", "vorticity_std", "divergence", "divergence_std"]).dropna()
+    found = sample(
+        currents, withheld, ["vorticity", "vorticity_std", "divergence", "divergence_std"]
+    ).dropna()
     truth = sea.vorticity(withheld.loc[found.index])
     assert np.corrcoef(found.vorticity, truth)[0, 1] > 0.7
     assert np.mean(abs(found.vorticity - truth) < 1.645 * found.vorticity_std) > 0.75
@@ -48,20 +50,32 @@ def test_the_vorticity_is_recovered_with_honest_error_bars(mapped):
 def test_drift_beats_constant_velocity_and_can_be_traced_back(mapped):
     _, _, withheld, currents = mapped
     hours = [fixes for _, fixes in withheld.groupby("time")]
-    for before, start, end, span in (hours[0], hours[1], hours[12], 11), (hours[12], hours[11], hours[0], -11):
+    for before, start, end, span in (
+        (hours[0], hours[1], hours[12], 11),
+        (hours[12], hours[11], hours[0], -11),
+    ):
         inside = sample(currents, start).u.notna().to_numpy()
-        paths = lda.drift(currents, start.lon[inside], start.lat[inside], start.time.iloc[0], span, members=30)
+        paths = lda.drift(
+            currents, start.lon[inside], start.lat[inside], start.time.iloc[0], span, members=30
+        )
         assert paths.indexes["time"].is_monotonic_increasing
         ends, plane = paths.sel(time=end.time.iloc[0]), mapped[0].plane
-        before, start, end = (plane.project(x.lon.values, x.lat.values)[inside] for x in (before, start, end))
+        before, start, end = (
+            plane.project(x.lon.values, x.lat.values)[inside] for x in (before, start, end)
+        )
         found = plane.project(ends.lon.values, ends.lat.values).reshape(-1, 30, 2)
-        assert vector_error(found.mean(1), end) < 0.6 * vector_error(start + 11 * (start - before), end)
+        assert vector_error(found.mean(1), end) < 0.6 * vector_error(
+            start + 11 * (start - before), end
+        )
         assert 0.4 < np.mean((found.mean(1) - end) ** 2 / found.var(1)) ** 0.5 < 1.8
 
 
 def test_the_spectrum_has_the_true_energy_at_the_true_scale(mapped):
     sea, _, _, currents = mapped
-    k, power = sea.flow.basis.wavevectors.norm(dim=-1).numpy(), sea.coefficients.abs().square().mean(0).numpy()
+    k, power = (
+        sea.flow.basis.wavevectors.norm(dim=-1).numpy(),
+        sea.coefficients.abs().square().mean(0).numpy(),
+    )
     energy = currents.spectrum * currents.wavenumber * (2**0.25 - 2**-0.25)
     # The drifters see about ten eddies, so their energy has a standard error of a third.
     assert float(energy.sum()) == pytest.approx(power.sum(), rel=0.6)
@@ -72,12 +86,17 @@ def test_the_spectrum_has_the_true_energy_at_the_true_scale(mapped):
 
 def test_the_map_covers_every_fix_on_ascending_axes(mapped):
     _, tracks, _, currents = mapped
-    assert currents.u.dims == (("time", "y", "x") if tracks.fixes.lat.max() > 80 else ("time", "lat", "lon"))
+    assert currents.u.dims == (
+        ("time", "y", "x") if tracks.fixes.lat.max() > 80 else ("time", "lat", "lon")
+    )
     assert all(currents.indexes[axis].is_monotonic_increasing for axis in currents.u.dims)
     at_fixes = sample(currents, tracks.fixes)
     assert at_fixes.notna().all(axis=None)
     assert at_fixes.u_std.median() < 0.2 * currents.prior_std
-    assert all(np.ptp(np.diff(currents[axis])) < 1e-6 * np.ptp(currents[axis].values) for axis in currents.u.dims[1:])
+    assert all(
+        np.ptp(np.diff(currents[axis])) < 1e-6 * np.ptp(currents[axis].values)
+        for axis in currents.u.dims[1:]
+    )
 
 
 def test_a_saved_map_opens_whole(mapped, tmp_path):
@@ -85,7 +104,9 @@ def test_a_saved_map_opens_whole(mapped, tmp_path):
     opened = lda.open_map(tmp_path / "map.nc")
     xr.testing.assert_allclose(opened, mapped[3], rtol=4e-3, atol=0)
     xr.testing.assert_allclose(opened.u, mapped[3].u, rtol=2.5e-4, atol=0)
-    assert [opened[name].attrs.keys() for name in opened] == [mapped[3][name].attrs.keys() for name in opened]
+    assert [opened[name].attrs.keys() for name in opened] == [
+        mapped[3][name].attrs.keys() for name in opened
+    ]
     assert opened.u.attrs["standard_name"] == "eastward_sea_water_velocity"
     lda.save_map(opened.assign_attrs(torchlda_format_version=99), tmp_path / "map.nc")
     with pytest.raises(lda.InputError, match="newer torchlda"):
@@ -100,7 +121,12 @@ def test_a_map_never_replaces_its_tracks(tmp_path):
 
 def test_a_silence_is_not_bridged(mapped):
     _, tracks, _, currents = mapped
-    found = sample(currents.drop_isel(time=[5, 6]), tracks.fixes).u.isna().groupby(tracks.fixes.time.dt.hour).all()
+    found = (
+        sample(currents.drop_isel(time=[5, 6]), tracks.fixes)
+        .u.isna()
+        .groupby(tracks.fixes.time.dt.hour)
+        .all()
+    )
     assert found.index[found].tolist() == [4, 5, 6]
 
 
@@ -117,13 +143,22 @@ def test_floes_give_the_current_under_them_without_their_wind_drift():
     wind = np.tile(8 * random.standard_normal(18).view(complex), 30)
     blown = 0.02 * np.exp(-0.5j) * (wind + np.roll(wind, 1)) / 2 * 3600
     shift = (blown.reshape(30, 9).cumsum(1) - blown[0]).ravel()
-    lon, lat = sea.plane.locate(*(sea.plane.project(fixes.lon, fixes.lat) + np.c_[np.real(shift), np.imag(shift)]).T)
+    lon, lat = sea.plane.locate(
+        *(sea.plane.project(fixes.lon, fixes.lat) + np.c_[np.real(shift), np.imag(shift)]).T
+    )
     tracks = lda.read_tracks(fixes.assign(lon=lon, lat=lat, u_wind=wind.real, v_wind=wind.imag))
-    tracks.fixes["rotation"] = -0.5 * sea.vorticity(tracks.fixes) + random.normal(0, 1e-6, len(fixes))
+    tracks.fixes["rotation"] = -0.5 * sea.vorticity(tracks.fixes) + random.normal(
+        0, 1e-6, len(fixes)
+    )
     made = []
     result = lda.validate(tracks, lambda tracks: made.append(lda.map_currents(tracks)) or made[0])
-    assert result.error["torchlda"] < min(result.error["wind_drift"], result.error["inverse_distance"])
-    assert (made[0].title, made[0].u.standard_name) == (TITLES[True, True], "eastward_sea_water_velocity")
+    assert result.error["torchlda"] < min(
+        result.error["wind_drift"], result.error["inverse_distance"]
+    )
+    assert (made[0].title, made[0].u.standard_name) == (
+        TITLES[True, True],
+        "eastward_sea_water_velocity",
+    )
     found = [float(made[0][name]) for name in ("windage", "windage_angle", "rotation_gain")]
     assert found == pytest.approx([0.02, np.degrees(0.5), -0.5], rel=0.2)
 
@@ -140,18 +175,28 @@ def test_plain_x_and_y_are_kept_and_far_groups_are_mapped_apart():
     hours, rows = np.arange(8), []
     for name, x, speed in ("a", 300.0, 0.9), ("b", 1200.0, -0.9):  # 0.25 m/s, either way
         time = pd.Timestamp("2024") + pd.to_timedelta(hours, "h")
-        rows.append(pd.DataFrame({"id": name, "time": time, "x (km)": x + speed * hours, "y (km)": 5000.0}))
+        rows.append(
+            pd.DataFrame({"id": name, "time": time, "x (km)": x + speed * hours, "y (km)": 5000.0})
+        )
     currents = lda.map_currents(lda.read_tracks(pd.concat(rows)), resolution=10)
     found = currents.isel(time=4).interp(x=[303e3, 750e3, 1197e3], y=5e6)
     assert found.u.values == pytest.approx([0.25, 0, -0.25], abs=0.01)
-    assert float(np.hypot(found.u_std, found.v_std)[1]) == pytest.approx(2**0.5 * float(currents.prior_std), rel=0.05)
+    assert float(np.hypot(found.u_std, found.v_std)[1]) == pytest.approx(
+        2**0.5 * float(currents.prior_std), rel=0.05
+    )
 
 
 def steady_tracks():
     place, rows = np.random.default_rng(0).normal(0, 5, (2, 5)), []
-    for time in pd.date_range("2024", periods=37, freq="h"):  # a steady flow with no divergence, in km an hour
-        rows.append(pd.DataFrame({"id": range(5), "time": time, "x (km)": place[0], "y (km)": place[1]}))
-        place = place + np.array([0.7 + 0.3 * np.sin(place[1] / 6), 0.35 + 0.3 * np.cos(place[0] / 6)])
+    for time in pd.date_range(
+        "2024", periods=37, freq="h"
+    ):  # a steady flow with no divergence, in km an hour
+        rows.append(
+            pd.DataFrame({"id": range(5), "time": time, "x (km)": place[0], "y (km)": place[1]})
+        )
+        place = place + np.array(
+            [0.7 + 0.3 * np.sin(place[1] / 6), 0.35 + 0.3 * np.cos(place[0] / 6)]
+        )
     return pd.concat(rows)
 
 

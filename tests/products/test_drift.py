@@ -18,15 +18,24 @@ START = 2e4, 2e4, "2024-05-01T02:00"
 
 @pytest.mark.parametrize("hours", [12, -6])
 def test_in_a_uniform_flow_the_end_has_the_law_of_the_posteriors_integral(hours):
-    kernel, slip = MultiscaleKernel([WAVES.take(slice(1, 2))]), replace(SLIP, variance=0.0, noise=1e-8, fix=200.0**2)
+    kernel, slip = (
+        MultiscaleKernel([WAVES.take(slice(1, 2))]),
+        replace(SLIP, variance=0.0, noise=1e-8, fix=200.0**2),
+    )
     observations, members = drifters(8, 6, kernel, slip), 2000
     analysis = lda.assimilate(observations, prior=lda.MapPrior(kernel, slip))
     ends = lda.drift(analysis, *START, hours, members=members).isel(time=-1 if hours > 0 else 0)
 
     middles = HOUR * (2 + hours * (torch.arange(96, dtype=torch.float64) + 0.5) / 96)
-    mean, _, covariance = dense_posterior(observations, lda.Probes(torch.zeros(96, 2).double(), middles), kernel, slip)
+    mean, _, covariance = dense_posterior(
+        observations, lda.Probes(torch.zeros(96, 2).double(), middles), kernel, slip
+    )
     std = abs(hours) * HOUR * np.sqrt(covariance[:96, :96].mean())
-    assert_allclose([ends.x.mean(), ends.y.mean()], 2e4 + hours * HOUR * mean.mean(0), atol=4 * std / members**0.5)
+    assert_allclose(
+        [ends.x.mean(), ends.y.mean()],
+        2e4 + hours * HOUR * mean.mean(0),
+        atol=4 * std / members**0.5,
+    )
     assert_allclose([ends.x.std(), ends.y.std()], std, rtol=4 / (2 * members) ** 0.5)
 
 
@@ -44,7 +53,11 @@ def test_a_maps_file_gives_the_paths_of_its_analysis(analysis, tmp_path):
 def test_a_map_that_was_edited_is_followed_as_it_is(analysis):
     currents = analysis.to_dataset()
     with pytest.warns(lda.InputWarning, match="no longer that of its analysis"):
-        paths = lda.drift(currents.assign(u=0 * currents.u + 1, u_std=0 * currents.u, v_std=0 * currents.u), *START, 2)
+        paths = lda.drift(
+            currents.assign(u=0 * currents.u + 1, u_std=0 * currents.u, v_std=0 * currents.u),
+            *START,
+            2,
+        )
     assert float(paths.x[:, -1].mean()) == pytest.approx(2e4 + 2 * HOUR, rel=0.01)
 
 
@@ -67,7 +80,9 @@ def test_an_edited_slip_is_used(analysis):
 
 def test_a_start_may_be_at_the_maps_corner():
     currents = lda.map_currents(lda.read_tracks(SyntheticSea.make(4, 4).fixes), prior=PRIOR)
-    paths = lda.drift(currents, currents.lon[[0, -1]], currents.lat[[0, -1]], START[2], 1, members=2)
+    paths = lda.drift(
+        currents, currents.lon[[0, -1]], currents.lat[[0, -1]], START[2], 1, members=2
+    )
     assert_allclose(paths.lon[::2, 0], currents.lon[[0, -1]])
 
 

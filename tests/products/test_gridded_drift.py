@@ -19,9 +19,19 @@ def by_hand(u, v, std, length=np.inf, memory=DAY, prior=0.2):
     axis = np.linspace(-1e5, 1e5, 21)
     x, y = np.meshgrid(axis, axis)
     fields = {"u": u(x, y), "v": v(x, y), "u_std": std + 0 * x, "v_std": std + 0 * x}
-    parts = {"kind": 0, "length": length, "std": prior, "memory": memory, "divergent_share": 0.0, "frequency": 0.0}
+    parts = {
+        "kind": 0,
+        "length": length,
+        "std": prior,
+        "memory": memory,
+        "divergent_share": 0.0,
+        "frequency": 0.0,
+    }
     return xr.Dataset(
-        {name: (("time", "y", "x"), np.broadcast_to(values, (73, 21, 21))) for name, values in fields.items()}
+        {
+            name: (("time", "y", "x"), np.broadcast_to(values, (73, 21, 21)))
+            for name, values in fields.items()
+        }
         | {f"part_{name}": ("part", [value]) for name, value in parts.items()}
         | {"prior_std": prior, "slip_lasting_std": 0.0, "slip_noise_std": 0.0, "slip_memory": DAY},
         {"time": pd.date_range("2024-05-01", periods=73, freq="h"), "x": axis + 5e5, "y": axis},
@@ -44,23 +54,38 @@ def test_a_path_goes_round_an_eddy(hours):
 
 @pytest.mark.parametrize("length", [np.inf, 1e6])
 def test_the_spread_is_that_of_the_maps_own_error(length):
-    paths = lda.drift(by_hand(lambda x, y: 0 * x, lambda x, y: 0 * x, 0.05, length), 5e5, 0, START, 24, members=2000)
+    paths = lda.drift(
+        by_hand(lambda x, y: 0 * x, lambda x, y: 0 * x, 0.05, length),
+        5e5,
+        0,
+        START,
+        24,
+        members=2000,
+    )
     ends = paths.isel(time=-1)
-    assert_allclose([ends.x.var(), ends.y.var()], wandering(0.05, DAY, DAY), rtol=4 * (3 / 2000) ** 0.5)
+    assert_allclose(
+        [ends.x.var(), ends.y.var()], wandering(0.05, DAY, DAY), rtol=4 * (3 / 2000) ** 0.5
+    )
 
 
 def test_past_the_record_the_current_fades_and_the_spread_grows():
     east = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0 * x, std=1e-9, memory=DAY / 2)
     paths = lda.drift(east, 5e5, 0, "2024-05-03", 48, members=1000)
     assert paths.x.sel(time="2024-05-04 00:00").std() < 1
-    assert float(paths.x[:, -1].mean()) - 5e5 == pytest.approx(0.3 * DAY * (1 + (1 - np.exp(-2)) / 2), abs=1300)
-    assert 0.6 < paths.y[:, -1].var() / wandering(0.2, DAY / 2, DAY) < 0.9  # it starts from a known velocity
+    assert float(paths.x[:, -1].mean()) - 5e5 == pytest.approx(
+        0.3 * DAY * (1 + (1 - np.exp(-2)) / 2), abs=1300
+    )
+    assert (
+        0.6 < paths.y[:, -1].var() / wandering(0.2, DAY / 2, DAY) < 0.9
+    )  # it starts from a known velocity
 
 
 @pytest.mark.parametrize(("length", "beyond"), [(np.inf, 0.3 * DAY), (2e3, 2e3 * 2.7)])
 def test_past_the_edge_the_current_lasts_as_far_as_its_eddies(length, beyond):
     east = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0 * x, 1e-9, length, prior=1e-9)
-    assert destination(lda.drift(east, 6e5, 0, START, 24, members=1))[0] - 6e5 == pytest.approx(beyond, rel=0.1)
+    assert destination(lda.drift(east, 6e5, 0, START, 24, members=1))[0] - 6e5 == pytest.approx(
+        beyond, rel=0.1
+    )
 
 
 def still_water():
@@ -77,7 +102,9 @@ def displacement(currents, start, hours):
 def test_a_current_that_gains_speed_evenly_is_followed_exactly(hours):
     water, gain, time = still_water(), 0.3 / DAY, 3600 * hours
     gaining = water.assign(u=water.u + xr.DataArray(gain * 3600 * np.arange(73), dims="time"))
-    assert displacement(gaining, START, hours) == pytest.approx(gain * (DAY * time + time**2 / 2), abs=1)
+    assert displacement(gaining, START, hours) == pytest.approx(
+        gain * (DAY * time + time**2 / 2), abs=1
+    )
 
 
 @pytest.mark.parametrize(("start", "hours"), [("2024-05-04", 9), ("2024-05-01", -9)])
@@ -85,15 +112,23 @@ def test_past_the_record_an_oscillation_keeps_turning_its_way(start, hours):
     water, frequency = still_water(), -1e-4
     turning = water.assign(u=water.u + 0.3, part_frequency=("part", [frequency]))
     rate = 1j * frequency - np.sign(hours) / DAY
-    assert displacement(turning, start, hours) == pytest.approx(0.3 * np.expm1(rate * 3600 * hours) / rate, rel=2e-3)
+    assert displacement(turning, start, hours) == pytest.approx(
+        0.3 * np.expm1(rate * 3600 * hours) / rate, rel=2e-3
+    )
 
 
 @pytest.mark.parametrize(
-    ("start", "seconds"), [(START, DAY / 2), ("2024-05-04", WIND_MEMORY * -np.expm1(-DAY / 2 / WIND_MEMORY))]
+    ("start", "seconds"),
+    [(START, DAY / 2), ("2024-05-04", WIND_MEMORY * -np.expm1(-DAY / 2 / WIND_MEMORY))],
 )
 def test_the_wind_drift_is_put_back_and_fades_past_the_record(start, seconds):
-    series = {"x_wind_drift": ("time", np.full(73, 0.1)), "y_wind_drift": ("time", np.full(73, -0.2))}
-    windy = still_water().assign(**series, windage=0.02, wind_drift_std=1e-9, wind_drift_scatter=0.0)
+    series = {
+        "x_wind_drift": ("time", np.full(73, 0.1)),
+        "y_wind_drift": ("time", np.full(73, -0.2)),
+    }
+    windy = still_water().assign(
+        **series, windage=0.02, wind_drift_std=1e-9, wind_drift_scatter=0.0
+    )
     assert displacement(windy, start, 12) == pytest.approx((0.1 - 0.2j) * seconds, rel=1e-3)
 
 
@@ -110,10 +145,18 @@ def test_only_divergent_errors_change_the_area_of_a_patch(divergent):
 
 def test_on_the_earth_a_steady_current_keeps_its_speed_across_the_date_line():
     flat = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0.4 + 0 * x, std=1e-9).drop_attrs()
-    earth = flat.rename(x="lon", y="lat").assign_coords(lon=np.linspace(179, 181, 21), lat=np.linspace(59, 61, 21))
-    lon, lat, _ = destination(lda.drift(earth.assign_attrs(time_step_seconds=3600), 179.9, 60, START, 24, members=1))
+    earth = flat.rename(x="lon", y="lat").assign_coords(
+        lon=np.linspace(179, 181, 21), lat=np.linspace(59, 61, 21)
+    )
+    lon, lat, _ = destination(
+        lda.drift(earth.assign_attrs(time_step_seconds=3600), 179.9, 60, START, 24, members=1)
+    )
     bearing, _, metres = EARTH.inv(179.9, 60, lon, lat)
-    assert (lon < 0, metres, bearing) == (True, pytest.approx(0.5 * DAY, rel=1e-4), pytest.approx(36.87, abs=0.3))
+    assert (lon < 0, metres, bearing) == (
+        True,
+        pytest.approx(0.5 * DAY, rel=1e-4),
+        pytest.approx(36.87, abs=0.3),
+    )
 
 
 @pytest.mark.parametrize(

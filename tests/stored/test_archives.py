@@ -1,4 +1,4 @@
-"""Models, configs, checkpoints and metrics as each released format version wrote them. They are never made again."""
+"""Models, configs, checkpoints and metrics of each released format. They are never made again."""
 
 import json
 import shutil
@@ -22,7 +22,10 @@ MODELS = {
     "grid": ("HybridFlow", lambda: nn.Conv2d(2, 2, 1), -3.96222),
     "adaptive": ("AdaptiveFlow", None, 0.487058),
 }
-RUN = {"checkpoints/batch-0000.ckpt": "sweep-finished-1.ckpt", "checkpoints/batch-0001.ckpt": "sweep-halted-1.ckpt"}
+RUN = {
+    "checkpoints/batch-0000.ckpt": "sweep-finished-1.ckpt",
+    "checkpoints/batch-0001.ckpt": "sweep-halted-1.ckpt",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -83,17 +86,25 @@ def test_a_sweep_resumes_to_the_metrics_of_an_unbroken_run():
     """One batch had finished, and the other had taken two chunks of three."""
     place(RUN)
     lda.run_experiment("config-1.yaml", out="run", resume=True)
-    found, stored = (json.loads(path.read_text()) for path in (Path("run/metrics.json"), HERE / "metrics-1.json"))
+    found, stored = (
+        json.loads(path.read_text()) for path in (Path("run/metrics.json"), HERE / "metrics-1.json")
+    )
     expected = pd.DataFrame(stored["rows"])
-    pd.testing.assert_frame_equal(pd.DataFrame(found["rows"])[expected.columns], expected, rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(found["rows"])[expected.columns], expected, rtol=1e-6
+    )
     assert found["checks"] == [pytest.approx(check) for check in stored["checks"]]
     assert found.keys() >= stored.keys()
     assert found["timings"].keys() >= stored["timings"].keys()
-    assert [path.parent.name for path in Path("run").rglob("*tfevents*batch*")] == ["method=ensemble"]
+    assert [path.parent.name for path in Path("run").rglob("*tfevents*batch*")] == [
+        "method=ensemble"
+    ]
 
 
 @pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning", "ignore::torchlda.FilterWarning")
-@pytest.mark.parametrize("sample", sorted((HERE / "sweeps").glob("*.ckpt")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "sample", sorted((HERE / "sweeps").glob("*.ckpt")), ids=lambda path: path.stem
+)
 def test_each_kind_of_experiment_resumes_from_its_last_chunk(sample):
     kind = sample.stem.rpartition("-")[0]
     shutil.copy(sample, "run/checkpoints/batch-0000.ckpt")
@@ -109,7 +120,9 @@ def test_a_checkpoints_fields_are_found_by_name_and_a_missing_one_is_named():
     backwards = dict(reversed(checkpoint["state"].items()))
     torch.save(checkpoint | {"state": backwards}, path)
     (row,) = lda.run_experiment(config, out="run", resume=True).rows
-    assert row["rmse"] == pytest.approx(json.loads(config.with_name("rows.json").read_text())["forecast"]["rmse"])
+    assert row["rmse"] == pytest.approx(
+        json.loads(config.with_name("rows.json").read_text())["forecast"]["rmse"]
+    )
     del backwards["belief.mean"]
     torch.save(checkpoint | {"state": backwards}, path)
     with pytest.raises(lda.InputError, match=r"differ in the field belief\.mean"):
@@ -135,7 +148,9 @@ def test_a_training_resumes_to_the_model_of_an_unbroken_one():
 )
 def test_a_newer_archive_is_refused_and_so_is_one_of_another_kind(sample, name, key, use):
     torch.save(torch.load(HERE / sample, weights_only=True) | {key: 99}, path := Path("run", name))
-    with pytest.raises(lda.InputError, match=f"{path.name}: it has format 99, from a newer torchlda"):
+    with pytest.raises(
+        lda.InputError, match=f"{path.name}: it has format 99, from a newer torchlda"
+    ):
         use()
     place({name: "sweep-halted-1.ckpt" if "sweep" not in sample else "model-linear-1.pt"})
     with pytest.raises(lda.InputError, match=f"{path.name}: it is damaged, or not a"):
@@ -146,7 +161,9 @@ def test_a_newer_config_is_refused_and_newer_metrics_are_kept():
     with pytest.raises(lda.InputError, match="the config: it has format 2, from a newer torchlda"):
         resume_sweep("version=2", "future=true")
     Path("run/metrics.json").write_text('{"format_version": 2}')
-    with pytest.raises(lda.InputError, match=r"metrics\.json: it has format 2, from a newer torchlda"):
+    with pytest.raises(
+        lda.InputError, match=r"metrics\.json: it has format 2, from a newer torchlda"
+    ):
         resume_sweep()
 
 

@@ -27,19 +27,36 @@ def trained(flow):
 def behaviour(model):
     tracers = lda.Tracers(3)
     seen = lda.simulate(eddies(), tracers, steps=4, dt=0.01, generator=seeded()).observations
-    method = lda.AdaptiveFilter(model, tracers) if isinstance(model, lda.AdaptiveFlow) else lda.EnKF(model, tracers, 5)
+    method = (
+        lda.AdaptiveFilter(model, tracers)
+        if isinstance(model, lda.AdaptiveFlow)
+        else lda.EnKF(model, tracers, 5)
+    )
     return model.velocity(lda.run(method, seen, generator=seeded()).mean, seen.position[0]).detach()
 
 
 MODELS = {
     "linear": (lambda: trained(linear().learnable()), None),
-    "multiplicative": (lambda: lda.calibrate(lda.record(linear(), 40, 0.1, runs=4), "multiplicative"), None),
-    "hybrid": (lambda: trained(lda.HybridFlow(linear(), lda.AdvectionNetwork(linear().basis, 2, 4), dt=0.1)), None),
+    "multiplicative": (
+        lambda: lda.calibrate(lda.record(linear(), 40, 0.1, runs=4), "multiplicative"),
+        None,
+    ),
+    "hybrid": (
+        lambda: trained(
+            lda.HybridFlow(linear(), lda.AdvectionNetwork(linear().basis, 2, 4), dt=0.1)
+        ),
+        None,
+    ),
     "learned-twice": (lambda: trained(lda.HybridFlow(eddies().learnable(), dt=0.1)), None),
     "adaptive": (lambda: trained(lda.AdaptiveFlow(eddies(), dt=0.1, memory=0.02)), None),
-    "own": (lambda: trained(lda.HybridFlow(eddies(), nn.Linear(8, 8), dt=0.1)), lambda: nn.Linear(8, 8)),
+    "own": (
+        lambda: trained(lda.HybridFlow(eddies(), nn.Linear(8, 8), dt=0.1)),
+        lambda: nn.Linear(8, 8),
+    ),
     "images": (
-        lambda: trained(lda.HybridFlow(eddies(), lda.OnGrid(eddies().basis, nn.Conv2d(2, 2, 1)), dt=0.1)),
+        lambda: trained(
+            lda.HybridFlow(eddies(), lda.OnGrid(eddies().basis, nn.Conv2d(2, 2, 1)), dt=0.1)
+        ),
         lambda: nn.Conv2d(2, 2, 1),
     ),
 }
@@ -64,14 +81,20 @@ def test_what_cannot_be_saved_or_opened_is_named(tmp_path, monkeypatch):
     torch.save(nn.Linear(2, 2), "pickle.pt")
     for work, message in [
         (lambda: lda.load_model("own.pt"), "weights of a Linear, but not its code"),
-        (lambda: lda.load_model("own.pt", nn.Linear(8, 8, bias=False)), "do not fit this network. Unexpected key"),
+        (
+            lambda: lda.load_model("own.pt", nn.Linear(8, 8, bias=False)),
+            "do not fit this network. Unexpected key",
+        ),
         (lambda: lda.load_model("short.pt"), "short.pt: it is damaged"),
         (lambda: lda.load_model("flipped.pt"), "it is damaged"),
         (lambda: lda.load_model("pickle.pt"), "not a model"),
         (lambda: lda.load_model("newer.pt"), "newer torchlda"),
         (lambda: lda.load_model("none.pt"), "No such file"),
         (lambda: lda.save_model(lda.TopographicFlow(), "own.pt"), "Only these"),
-        (lambda: lda.save_model(lda.LinearFlow.uniform(1, 1, forcing=torch.sin), "own.pt"), "changes with time"),
+        (
+            lambda: lda.save_model(lda.LinearFlow.uniform(1, 1, forcing=torch.sin), "own.pt"),
+            "changes with time",
+        ),
     ]:
         with pytest.raises(lda.InputError, match=message):
             work()

@@ -1,4 +1,4 @@
-"""Files as each released format version wrote them. They are never made again: a new version adds its own."""
+"""Files of each released format. They are never made again: a new version adds its own."""
 
 from pathlib import Path
 
@@ -14,7 +14,9 @@ from torchlda.stored.priors import prior_as_text
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize(("name", "lat", "variables"), [("map-1.nc", 0.5, 33), ("polar-map-1.nc", 85.0, 28)])
+@pytest.mark.parametrize(
+    ("name", "lat", "variables"), [("map-1.nc", 0.5, 33), ("polar-map-1.nc", 85.0, 28)]
+)
 def test_a_map_opens_whole_and_can_be_drifted_through(name, lat, variables, tmp_path):
     """Both are of one drifter that goes east at 0.31 m/s, from longitude 0."""
     currents = lda.open_map(HERE / name)
@@ -28,7 +30,11 @@ def test_a_map_opens_whole_and_can_be_drifted_through(name, lat, variables, tmp_
 
 def test_paths_open():
     with xr.open_dataset(HERE / "paths-1.nc", decode_timedelta=False) as paths:
-        assert (paths.featureType, paths.torchlda_format_version, float(paths.hours[-1])) == ("trajectory", 1, 3)
+        assert (paths.featureType, paths.torchlda_format_version, float(paths.hours[-1])) == (
+            "trajectory",
+            1,
+            3,
+        )
         assert destination(paths)[0] == pytest.approx(0.05058, abs=1e-5)
 
 
@@ -42,7 +48,14 @@ def test_samples_open_whole():
 
 def test_a_map_of_format_2_has_every_variable_of_format_1_and_can_be_drifted_through():
     first, second = (lda.open_map(HERE / name) for name in ("map-1.nc", "map-2.nc"))
-    wind = {"windage", "windage_angle", "wind_drift_std", "wind_drift_scatter", "x_wind_drift", "y_wind_drift"}
+    wind = {
+        "windage",
+        "windage_angle",
+        "wind_drift_std",
+        "wind_drift_scatter",
+        "x_wind_drift",
+        "y_wind_drift",
+    }
     assert first.variables.keys() - second.variables.keys() <= wind  # only the first had a wind
     assert first.attrs.keys() <= second.attrs.keys()
     paths = lda.drift(second, 0.0, 0.5, "2024-05-01 02:00", 3, members=20)

@@ -6,13 +6,20 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.oceans import KERNEL, PRIOR, SLIP, scattered
 
-LEAST = "format_version: 1\neddies:\n- {length_km: 5, std: 0.2, memory_hours: 24}\nslip: {noise_std: 1e-2}\n"
+LEAST = """\
+format_version: 1
+eddies:
+- {length_km: 5, std: 0.2, memory_hours: 24}
+slip: {noise_std: 1e-2}
+"""
 
 
 def test_a_prior_comes_back_from_its_file(tmp_path):
     lda.save_prior(PRIOR, tmp_path / "prior.yaml")
     found, probes = lda.load_prior(tmp_path / "prior.yaml"), scattered(20, 0, 9)
-    assert_close(found.current.matrix(probes, probes), KERNEL.matrix(probes, probes), rtol=1e-3, atol=1e-8)
+    assert_close(
+        found.current.matrix(probes, probes), KERNEL.matrix(probes, probes), rtol=1e-3, atol=1e-8
+    )
     assert_close(found.slip.tensors(), SLIP.tensors())
 
 
@@ -21,7 +28,9 @@ def test_a_person_can_write_one_in_a_few_lines(encoding, tmp_path):
     (tmp_path / "prior.yaml").write_text(LEAST, encoding=encoding, newline="\r\n")
     prior = lda.load_prior(tmp_path / "prior.yaml")
     u, v, divergence, vorticity = prior.current.variance(scattered(1, 0, 1))[0].diagonal().tolist()
-    assert (u, v, divergence * 5e3**2, vorticity * 5e3**2) == pytest.approx((0.04, 0.04, 0, 8 * 0.04))
+    assert (u, v, divergence * 5e3**2, vorticity * 5e3**2) == pytest.approx(
+        (0.04, 0.04, 0, 8 * 0.04)
+    )
 
 
 @pytest.mark.parametrize(
@@ -38,7 +47,10 @@ def test_a_person_can_write_one_in_a_few_lines(encoding, tmp_path):
         (LEAST.replace("0.2", "-1"), "in eddies, std must be a positive number .*, but is -1"),
         (LEAST.replace("0.2", "fast"), "but is 'fast'"),
         (LEAST.replace("length_km", "length"), "no key 'length'"),
-        (LEAST.replace(", memory_hours: 24", ""), "memory_hours must be a positive number .*, but is missing"),
+        (
+            LEAST.replace(", memory_hours: 24", ""),
+            "memory_hours must be a positive number .*, but is missing",
+        ),
         (LEAST.replace("eddies", "edies"), "no section 'edies'"),
         (LEAST.replace("- {", "  {"), "must be a list"),
         ("format_version: 1\nslip: {noise_std: 1}", "at least one part"),

@@ -11,14 +11,20 @@ import torchlda as lda
 
 def samples(*batch, evidence=True):
     values, each = torch.randn(3, 50, *batch, 2), torch.rand(3, *batch)
-    return lda.Samples(values, values.sum(-1), each, ["y1", "u0"], 1234, each.double() if evidence else None)
+    return lda.Samples(
+        values, values.sum(-1), each, ["y1", "u0"], 1234, each.double() if evidence else None
+    )
 
 
 @pytest.mark.parametrize("saved", [samples(), samples(4, 1, evidence=False)])
 def test_samples_come_back_whole(saved, tmp_path):
     lda.save_samples(saved, tmp_path / "s.nc")
     for name, value in vars(lda.open_samples(tmp_path / "s.nc")).items():
-        assert value.equal(getattr(saved, name)) if isinstance(value, torch.Tensor) else value == getattr(saved, name)
+        assert (
+            value.equal(getattr(saved, name))
+            if isinstance(value, torch.Tensor)
+            else value == getattr(saved, name)
+        )
 
 
 def test_arviz_opens_them(tmp_path):

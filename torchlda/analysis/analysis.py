@@ -30,7 +30,7 @@ from torchlda.geo.plane import Flat
 from torchlda.kriging.posterior import ConditionedDraws, Kriging
 from torchlda.kriging.tiles import krige
 from torchlda.priors.map_prior import MapPrior
-from torchlda.stored.maps import field_attributes
+from torchlda.stored.conventions import field_attributes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,14 +46,15 @@ class Analysis(FieldPosterior):
         settings: The choices that it was made with.
         device: Where it computes.
 
-    >>> import pandas as pd, torchlda as lda
-    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
-    >>> eastward = pd.DataFrame({"time": time, "lon": [0.01 * hour for hour in range(12)], "lat": 0.5})
-    >>> analysis = lda.assimilate(lda.read_tracks(eastward))
-    >>> round(analysis.at(0.06, 0.5, "2024-05-01 06:00").u.item(), 2)
-    0.31
-    >>> analysis.sample(50, generator=torch.Generator())([0.05, 0.06], 0.5, time[6]).shape
-    (50, 2, 2)
+    Examples:
+        >>> import pandas as pd, torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> analysis = lda.assimilate(lda.read_tracks(eastward))
+        >>> round(analysis.at(0.06, 0.5, "2024-05-01 06:00").u.item(), 2)
+        0.31
+        >>> analysis.sample(50, generator=torch.Generator())([0.05, 0.06], 0.5, time[6]).shape
+        (50, 2, 2)
     """
 
     survey: Survey
@@ -92,7 +93,9 @@ class Analysis(FieldPosterior):
         current = self.prior.current.to(self.device)
         slip = self.prior.slip.to(self.device)
         if self.settings.method == "filter":
-            return FilteredCurrent(current, slip, evidence, self.domain, self.survey.step, self.settings)
+            return FilteredCurrent(
+                current, slip, evidence, self.domain, self.survey.step, self.settings
+            )
         return krige(current, slip, evidence, self.settings)
 
     def mean_at(self, probes: Probes) -> Tensor:
@@ -116,7 +119,9 @@ class Analysis(FieldPosterior):
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         return self.posterior.mean_on_grid(grid, times)
 
-    def at(self, lon: ArrayLike, lat: ArrayLike, time: ArrayLike, quantity: Quantity = "velocity") -> xr.Dataset:
+    def at(
+        self, lon: ArrayLike, lat: ArrayLike, time: ArrayLike, quantity: Quantity = "velocity"
+    ) -> xr.Dataset:
         """Return a quantity and its standard deviation at any places and times.
 
         Far from the observations, in space or in time, the result tends to the prior.
@@ -134,22 +139,36 @@ class Analysis(FieldPosterior):
         probes, rows = probes_on_earth(self.frame, lon, lat, time, quantity)
         matrix = compass_matrix(self.frame, probes.position)[:, rows, : len(probes.components)]
         mean = (matrix @ self.mean_at(probes).to(matrix)[..., None])[..., 0]
-        std = diagonal(matrix @ self.covariance_at(probes).to(matrix) @ matrix.mT).clamp(min=0).sqrt()
+        std = (
+            diagonal(matrix @ self.covariance_at(probes).to(matrix) @ matrix.mT).clamp(min=0).sqrt()
+        )
         variables = {}
         for name, means, stds in zip(COMPONENTS[quantity], mean.mT, std.mT, strict=True):
             for key, values in (name, means), (f"{name}_std", stds):
                 variables[key] = "point", values.numpy(), field_attributes(key, self.survey.maps)
-        places = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float), np.empty(np.shape(time)))
+        places = np.broadcast_arrays(
+            np.asarray(lon, float), np.asarray(lat, float), np.empty(np.shape(time))
+        )
         axes = ("x", "y") if isinstance(self.frame.plane, Flat) else ("lon", "lat")
-        coordinates = {axis: ("point", values.ravel()) for axis, values in zip(axes, places, strict=False)}
-        return xr.Dataset(variables, coordinates | {"time": ("point", self.frame.date_of(probes.time))})
+        coordinates = {
+            axis: ("point", values.ravel()) for axis, values in zip(axes, places, strict=False)
+        }
+        return xr.Dataset(
+            variables, coordinates | {"time": ("point", self.frame.date_of(probes.time))}
+        )
 
-    def to_dataset(self, out: str | PathLike[str] | None = None, progress: bool = False) -> xr.Dataset:
+    def to_dataset(
+        self, out: str | PathLike[str] | None = None, progress: bool = False
+    ) -> xr.Dataset:
         """Return the map: the current and its errors on a regular grid, at every time step.
 
         Args:
-            out: Write the map to this file as it is made, and return it opened. A large map needs this.
+            out: Write the map to this file as it is made, and return it opened. A large map
+                needs this.
             progress: Whether to show progress on standard error.
+
+        Returns:
+            A dataset with `u`, `v`, `vorticity`, `divergence` and each one's `_std`, in SI units.
         """
         return make_map(self, None if out is None else Path(out), progress)
 
@@ -161,14 +180,28 @@ class Analysis(FieldPosterior):
         write_analysis(Path(path), self.survey, self.prior, self.settings)
 
 
-def load_analysis(source: str | PathLike[str] | xr.Dataset, device: str | torch.device = "cpu") -> Analysis:
+def load_analysis(
+    source: str | PathLike[str] | xr.Dataset, device: str | torch.device = "cpu"
+) -> Analysis:
     """Return the analysis in a file from `Analysis.save`, or behind a map.
 
     Args:
         source: Such a file, a map's file, or a map.
         device: Where to compute.
 
+    Returns:
+        The same posterior as was stored. It is solved again when it is first asked a question.
+
     Raises:
         InputError: If it is neither, or is a map of format 1, which kept only its grid.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, tempfile, torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lda.assimilate(lda.read_tracks(eastward)).save(f"{folder}/analysis.nc")
+        ...     len(lda.load_analysis(f"{folder}/analysis.nc").observations)
+        11
     """
     return Analysis(*read_contents(source), usable_device(device))

@@ -55,11 +55,12 @@ def assimilate(
     Raises:
         InputError: If the observations are too few, or an argument cannot be used.
 
-    >>> import pandas as pd, torchlda as lda
-    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
-    >>> eastward = pd.DataFrame({"time": time, "lon": [0.01 * hour for hour in range(12)], "lat": 0.5})
-    >>> lda.assimilate(lda.read_tracks(eastward))
-    <Analysis of 11 velocities of 1 drifters, from 2024-05-01 00:00 to 2024-05-01 11:00>
+    Examples:
+        >>> import numpy as np, pandas as pd, torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> lda.assimilate(lda.read_tracks(eastward))
+        <Analysis of 11 velocities of 1 drifters, from 2024-05-01 00:00 to 2024-05-01 11:00>
     """
     sources = _as_sources(observations)
     if not isinstance(settings, MapSettings | None):
@@ -68,7 +69,9 @@ def assimilate(
     if isinstance(prior, str | PathLike):
         prior = load_prior(prior)
     if not isinstance(prior, MapPrior | None):
-        raise InputError(f"prior must be a MapPrior(current, slip), or a file, not {type(prior).__name__}.")
+        raise InputError(
+            f"prior must be a MapPrior(current, slip), or a file, not {type(prior).__name__}."
+        )
     device = usable_device(device)
 
     survey = survey_of(sources, settings, region, period, FEWEST_TO_FIT if prior is None else 1)
@@ -81,10 +84,17 @@ def assimilate(
 
 def _as_sources(observations: object) -> list[Source]:
     """Return one source, or several, as a list."""
-    sources: list = list(observations) if isinstance(observations, list | tuple) and observations else [observations]
+    sources: list = (
+        list(observations)
+        if isinstance(observations, list | tuple) and observations
+        else [observations]
+    )
     for source in sources:
         if not isinstance(source, Source):
-            raise InputError(f"Expected the result of read_tracks, or PointObservations, not {type(source).__name__}.")
+            raise InputError(
+                "Expected the result of read_tracks, or PointObservations, "
+                f"not {type(source).__name__}."
+            )
     return sources
 
 
@@ -117,7 +127,9 @@ def _with_rotation(of_tracks: Analysis) -> MapPrior:
     assert observations.rotation is not None
     known = observations.rotation.isfinite()
     rotation = observations.rotation[known]
-    vorticity = of_tracks.mean_at(replace(observations.probes[known], quantities=("vorticity",)))[:, 0].double()
+    vorticity = of_tracks.mean_at(replace(observations.probes[known], quantities=("vorticity",)))[
+        :, 0
+    ].double()
     gain = vorticity @ rotation / (vorticity @ vorticity)
     scatter = (rotation - gain * vorticity).square().mean().sqrt()
     if len(rotation) > SIGNIFICANT**2 and abs(gain) * vorticity.norm() > SIGNIFICANT * scatter > 0:

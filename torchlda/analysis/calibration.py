@@ -17,7 +17,9 @@ from torchlda.priors.fitting.likelihood import leave_platform_out
 from torchlda.priors.slip import Slip
 
 COVERAGE = 0.9
-LEAST_FACTOR = 0.1  # a made-up flawless record has no errors at all, and must still be left some variance
+LEAST_FACTOR = (
+    0.1  # a made-up flawless record has no errors at all, and must still be left some variance
+)
 MOST_PATCHES = 120
 # Errors are taken only from the middle of a patch, which is this share of it.
 MIDDLE = 0.3
@@ -41,11 +43,15 @@ def sample_patches(
     for centre in ((np.arange(count) + 0.5) * len(observations) / count).astype(int):
         box = index.box_of(centre[None])
         rows = index.nearest(box, size)
-        distance = [np.linalg.norm(index.sides(index.box_of(np.array([centre, row])))) for row in rows]
+        distance = [
+            np.linalg.norm(index.sides(index.box_of(np.array([centre, row])))) for row in rows
+        ]
         yield Patch(prior, slip, observations[torch.from_numpy(rows[np.argsort(distance)])]), middle
 
 
-def calibration_factor(prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int) -> float:
+def calibration_factor(
+    prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int
+) -> float:
     """Return the factor on the variances that makes 90 % intervals hold for an unseen drifter.
 
     Each drifter is predicted from the others. Real errors have heavier tails than normal ones, so
@@ -72,12 +78,14 @@ def student_factor(drifters: float) -> float:
 
 
 def _half_width(degrees_of_freedom: float = math.inf) -> float:
-    """Return the half width of the 90 % interval of Student's law, or by default of the normal one."""
+    """Return the half width of the 90 % interval of Student's law, or of the normal law."""
     return float(stdtrit(degrees_of_freedom, (1 + COVERAGE) / 2))
 
 
-def _standardised_errors(prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int) -> Tensor:
-    """Return the errors of velocities that are predicted from other drifters, in standard deviations."""
+def _standardised_errors(
+    prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int
+) -> Tensor:
+    """Predict velocities from other drifters, and return the errors in standard deviations."""
     errors = []
     for patch, middle in sample_patches(prior, slip, observations, neighbours, MOST_PATCHES):
         own = patch.observations

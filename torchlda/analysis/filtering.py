@@ -23,6 +23,8 @@ from torchlda.priors.slip import Slip
 from torchlda.sensors.linear import Velocities
 
 MOST_BYTES = 4e9  # of the covariances that are kept
+SMOOTHER_BYTES = 5e8  # for the smoother's own record of its forward pass
+CORRELATION_RANGE = (0.01, 0.99)  # of a drifter's slip over a step, so that its damping is finite
 
 
 class FilteredCurrent(FieldPosterior):
@@ -43,7 +45,9 @@ class FilteredCurrent(FieldPosterior):
     ) -> None:
         if observations.probes.has_slopes:
             warnings.warn(
-                "The filter reads velocities only, and not rotation or vorticity.", InputWarning, stacklevel=2
+                "The filter reads velocities only, and not rotation or vorticity.",
+                InputWarning,
+                stacklevel=2,
             )
         self.frame = domain.frame
         self.device = observations.values.device
@@ -55,23 +59,29 @@ class FilteredCurrent(FieldPosterior):
         self.box = domain.box.to(self.device)
         self.fading_distance = Yardstick(self.prior, observations.probes).eddy_size / 2
         measurements = observations.to_measurements(step)
-        if (size := len(measurements) * 4 * flow.width**2) > MOST_BYTES:
+        size = len(measurements) * flow.width**2 * torch.float32.itemsize
+        if size > MOST_BYTES:
             raise InputError(
-                f"The filter would keep {size / 1e9:.0f} GB of covariances, and the limit is {MOST_BYTES / 1e9:.0f}. "
+                f"The filter would keep {size / 1e9:.0f} GB of covariances, "
+                f"and the limit is {MOST_BYTES / 1e9:.0f}. "
                 "Choose a shorter `period`, a longer `step`, or `method='kriging'`."
             )
 
+        # The slip and the left-out current become one process with their joint variance and
+        # their joint correlation over a step.
         unresolved, still_there = felt_by_a_drifter(self.left_out, observations, step)
         variance = unresolved + float(slip.variance)
         lasting = still_there + float(slip.variance * torch.exp(-step / slip.memory))
-        damping = -torch.tensor(lasting / variance).clamp(0.01, 0.99).log() / step
-        own = OrnsteinUhlenbeck(measurements.values.shape[-1] // 2, damping, (4 * damping * variance).sqrt())
+        damping = -torch.tensor(lasting / variance).clamp(*CORRELATION_RANGE).log() / step
+        own = OrnsteinUhlenbeck(
+            measurements.values.shape[-1] // 2, damping, (4 * damping * variance).sqrt()
+        )
         sensor = Velocities(float(slip.white_variance(step).sqrt()), slip=own)
         kalman = ConditionalGaussianFilter(flow, sensor).to(self.device, torch.float32)
-        self.modes = smooth(kalman, measurements, keep="covariance", memory=MOST_BYTES / 8)
+        self.modes = smooth(kalman, measurements, keep="covariance", memory=SMOOTHER_BYTES)
 
     def _trust(self, probes: Probes) -> Tensor:
-        """Return the weight of the modes' posterior, `[N, 1]`: one in the domain, and zero far outside."""
+        """Return the weight `[N, 1]` of the modes: one in the domain, and zero far outside."""
         outside = probes.position - probes.position.clamp(*self.box)
         return torch.exp(-(outside / self.fading_distance).square().sum(-1, keepdim=True)).float()
 
@@ -85,7 +95,11 @@ class FilteredCurrent(FieldPosterior):
     def covariance_at(self, probes: Probes) -> Tensor:
         probes = probes.to(self.device)
         inside = self.modes.covariance_at(probes) + self.left_out.variance(probes)
-        return self.prior.variance(probes).to(inside).lerp(inside, self._trust(probes)[..., None].to(inside) ** 2)
+        return (
+            self.prior.variance(probes)
+            .to(inside)
+            .lerp(inside, self._trust(probes)[..., None].to(inside) ** 2)
+        )
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         resolved = self.modes.draw(count, generator)

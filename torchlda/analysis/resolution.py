@@ -21,14 +21,20 @@ from torchlda.priors.parts import Eddies, Parts
 from torchlda.priors.slip import Slip
 
 PATCHES = 12
-FAINT_SHARE = 0.02  # of the current's variance. Eddies are weak if they have less, or less than the slip.
+FAINT_SHARE = (
+    0.02  # of the current's variance. Eddies are weak if they have less, or less than the slip.
+)
 DECISIVE = 5.0  # a gain in log-likelihood, which is odds of 150 to 1 (Kass and Raftery 1995)
 
 
 def without_unresolved(
-    kernel: MultiscaleKernel, slip: Slip, observations: PointObservations, step: float, settings: MapSettings
+    kernel: MultiscaleKernel,
+    slip: Slip,
+    observations: PointObservations,
+    step: float,
+    settings: MapSettings,
 ) -> tuple[MultiscaleKernel, Slip]:
-    """Return the kernel and the slip, with the variance of unresolved eddies moved from one to the other.
+    """Move the variance of unresolved eddies from the kernel to the slip, and return both.
 
     Eddies are taken from the smallest up, for as long as they are unresolved and weak. Those that
     are shorter than the distance between two fixes then always count as slip. Longer ones stay if
@@ -40,17 +46,26 @@ def without_unresolved(
     share = min(1.0, len(observations) / sum(len(patch.observations) for patch, _ in patches))
 
     def loss(current: FieldPrior, errors: Slip) -> float:
-        return share * (fitted - sum(Patch(current, errors, x.observations).log_likelihood for x, _ in patches))
+        return share * (
+            fitted - sum(Patch(current, errors, x.observations).log_likelihood for x, _ in patches)
+        )
 
     own_variance = float(slip.variance + slip.white_variance(step))
     faint = FAINT_SHARE * sum(float(part.variance) for part in kernel)
     moved = 0.0
-    by_size = sorted((part for part in kernel if part.length.isfinite()), key=lambda part: float(part.length))
+    by_size = sorted(
+        (part for part in kernel if part.length.isfinite()), key=lambda part: float(part.length)
+    )
     for part in by_size[:-1]:
-        if not isinstance(part, Eddies) or _resolved_share(part, patches) >= settings.least_resolved:
+        if (
+            not isinstance(part, Eddies)
+            or _resolved_share(part, patches) >= settings.least_resolved
+        ):
             break
         moved += float(part.variance)
-        larger = MultiscaleKernel([family.take(family.length > part.length) for family in kernel.families])
+        larger = MultiscaleKernel(
+            [family.take(family.length > part.length) for family in kernel.families]
+        )
         wider = _with_eddies(slip, part, observations, step)
         if part.length <= observations.speed * step:
             counts_as_slip = moved <= max(own_variance, faint)
@@ -58,12 +73,13 @@ def without_unresolved(
             counts_as_slip = moved <= own_variance and loss(larger, wider) <= DECISIVE
         if not counts_as_slip:
             break
-        kernel, slip = larger, wider
+        kernel = larger
+        slip = wider
     return kernel, slip
 
 
 def _resolved_share(part: Parts, patches: list[tuple[Patch, int]]) -> float:
-    """Return the share of the variance of a part's slopes that is explained, where the drifters are."""
+    """Return the share of the variance of a part's slopes that is explained at the drifters."""
     alone = MultiscaleKernel([part])
     shares = []
     for patch, middle in patches:
@@ -74,16 +90,26 @@ def _resolved_share(part: Parts, patches: list[tuple[Patch, int]]) -> float:
 
 
 def _with_eddies(slip: Slip, eddies: Eddies, observations: PointObservations, step: float) -> Slip:
-    """Return the slip that gives a lone drifter the same variance and memory as `slip` and `eddies` do."""
+    """Return the slip that a lone drifter could not tell from `slip` plus `eddies`."""
     variance, a_step_later = felt_by_a_drifter(MultiscaleKernel([eddies]), observations, step)
     slip_correlation = math.exp(-step / slip.memory) + 1e-30
-    lasting = variance if a_step_later >= variance * slip_correlation else max(0.0, a_step_later / slip_correlation)
+    lasting = (
+        variance
+        if a_step_later >= variance * slip_correlation
+        else max(0.0, a_step_later / slip_correlation)
+    )
     return replace(slip, variance=slip.variance + lasting, noise=slip.noise + variance - lasting)
 
 
-def felt_by_a_drifter(current: FieldPrior, observations: PointObservations, step: float) -> tuple[float, float]:
-    """Return the variance of one component of a current, and its covariance a `step` further along a track."""
+def felt_by_a_drifter(
+    current: FieldPrior, observations: PointObservations, step: float
+) -> tuple[float, float]:
+    """Return the variance of a current's component, and its covariance a `step` along a track."""
     start = Probes(observations.probes.position[:1], observations.probes.time[:1])
-    heading = torch.tensor([0.6, 0.8]).to(start.position)  # any will do, but this one favours neither axis much
+    heading = torch.tensor([0.6, 0.8]).to(
+        start.position
+    )  # any will do, but this one favours neither axis much
     moved = Probes(start.position + heading * observations.speed * step, start.time + step)
-    return float(current.matrix(start, start).trace()) / 2, float(current.matrix(start, moved).trace()) / 2
+    return float(current.matrix(start, start).trace()) / 2, float(
+        current.matrix(start, moved).trace()
+    ) / 2

@@ -20,7 +20,7 @@ class MapSettings:
         step: The time step in hours. By default, the drifters' usual interval.
         resolution: The shortest wavelength to resolve, in km. The grid has four points to it, and
             the filter takes no shorter mode. By default it follows the size of the eddies.
-        wind: If the tracks have the wind, whether to fit the drift that it causes and take that out.
+        wind: Whether to fit the drift that the tracks' wind causes, and take that out.
         rotation: If floes have their rotation, whether to take it as evidence of the vorticity.
         method: `"kriging"` conditions the whole prior. `"filter"` conditions its strongest Fourier
             modes with the papers' filter and smoother, and leaves the rest unknown.
@@ -30,7 +30,7 @@ class MapSettings:
         fit_iterations: How many steps the fit takes on a long record.
         learning_rate: The length of the fit's first steps, in the logarithm of a parameter.
         faintest_part: A fitted part is dropped if its variance is under this share of the slip's.
-        least_resolved: The smallest eddies may be counted as slip if the drifters explain under this
+        least_resolved: The smallest eddies may count as slip if the drifters explain under this
             share of the variance of their vorticity and divergence.
         calibrate: Whether to scale the posterior's covariance so that 90 % intervals hold.
         seed: The seed of the fit's random blocks.
@@ -46,8 +46,12 @@ class MapSettings:
         points_per_length: The grid's points in the length over which the current's gradient acts.
         border: The map's margin around the fixes, as a share of their span.
 
-    >>> MapSettings(step=3).changed(method="filter").step
-    3.0
+    Raises:
+        InputError: If a setting is out of range.
+
+    Examples:
+        >>> MapSettings(step=3).changed(method="filter").step
+        3.0
     """
 
     step: float | None = None
@@ -79,7 +83,8 @@ class MapSettings:
         if self.method not in get_args(Method):
             raise unknown("There is no `method`", self.method, get_args(Method))
         for field in fields(self):
-            name, value = field.name, getattr(self, field.name)
+            name = field.name
+            value = getattr(self, field.name)
             if field.type is bool:
                 value = bool(value)
             elif field.type is int:
@@ -91,6 +96,10 @@ class MapSettings:
             object.__setattr__(self, name, value)
         if not self.size_ratio > 1:
             raise InputError(f"The size_ratio must be more than 1, not {self.size_ratio}.")
+
+    def variance_budget(self, observations: int) -> float:
+        """Return at how many points a map of so many observations computes its variances."""
+        return self.variance_points + self.variance_points_per_observation * observations
 
     def changed(self, **changes: object) -> "MapSettings":
         """Return these settings with some of them changed."""

@@ -23,7 +23,8 @@ from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
 from torchlda.io.netcdf import is_netcdf, opened
 from torchlda.priors.map_prior import MapPrior
-from torchlda.stored.maps import MAP, provenance, unfilled, writing
+from torchlda.stored.conventions import encoding_of, provenance, writing
+from torchlda.stored.maps import MAP
 from torchlda.stored.priors import prior_as_text, prior_from_text
 
 ANALYSIS = Format("an analysis that torchlda wrote", 1, "torchlda_analysis_version")
@@ -32,7 +33,11 @@ COLUMNS = {
     "position": ("position of each observation on the frame's plane", "m", ["axis"]),
     "seconds": ("time of each observation since the frame's epoch", "s", []),
     "radius": ("radius of the floe", "m", []),
-    "values": ("velocity in m/s along the plane's axes, then any other quantity per second", None, ["component"]),
+    "values": (
+        "velocity in m/s along the plane's axes, then any other quantity per second",
+        None,
+        ["component"],
+    ),
     "error": ("stated standard deviation of each of the values", None, ["component"]),
     "platform": ("number of the drifter", None, []),
     "duration": ("time between the two fixes that give the velocity", "s", []),
@@ -55,13 +60,22 @@ def origin_attributes(survey: Survey, settings: MapSettings) -> dict[str, object
 
 def contents(survey: Survey, prior: MapPrior, settings: MapSettings) -> xr.Dataset:
     """Return all that is needed to make an analysis again."""
-    observations, probes = survey.observations, survey.observations.probes
-    columns = vars(observations) | vars(probes) | {"seconds": probes.time, "platform": observations.platform.int()}
+    observations = survey.observations
+    probes = survey.observations.probes
+    columns = (
+        vars(observations)
+        | vars(probes)
+        | {"seconds": probes.time, "platform": observations.platform.int()}
+    )
     variables = {}
     for name, (long_name, units, axes) in COLUMNS.items():
         if columns[name] is not None:
             attributes = {"long_name": long_name} | ({"units": units} if units else {})
-            variables[f"observation_{name}"] = ["observation", *axes], columns[name].numpy(), attributes
+            variables[f"observation_{name}"] = (
+                ["observation", *axes],
+                columns[name].numpy(),
+                attributes,
+            )
     described = {"long_name": "times of the whole map since the frame's epoch", "units": "s"}
     variables["analysis_seconds"] = ["analysis_step"], survey.times.numpy(), described
     layout = {
@@ -72,15 +86,21 @@ def contents(survey: Survey, prior: MapPrior, settings: MapSettings) -> xr.Datas
         "quantities": probes.quantities,
         "files": [file.name for file in survey.files],
     }
-    own = {"prior": prior_as_text(prior), "survey": json.dumps(layout), ANALYSIS.key: np.int32(ANALYSIS.version)}
+    own = {
+        "prior": prior_as_text(prior),
+        "survey": json.dumps(layout),
+        ANALYSIS.key: np.int32(ANALYSIS.version),
+    }
     return xr.Dataset(variables, attrs=origin_attributes(survey, settings) | own)
 
 
 def write_analysis(path: Path, survey: Survey, prior: MapPrior, settings: MapSettings) -> None:
     """Write an analysis's own file, whole or not at all."""
-    dataset = contents(survey, prior, settings).assign_attrs(provenance(ANALYSIS), title="A torchlda analysis")
+    dataset = contents(survey, prior, settings).assign_attrs(
+        provenance(ANALYSIS), title="A torchlda analysis"
+    )
     check_output(path, survey.files)
-    encoding = {name: each | {"zlib": True} for name, each in unfilled(dataset).items()}
+    encoding = encoding_of(dataset, compressed=True)
     with replacing(path) as temporary, writing(path):
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
 
@@ -96,18 +116,26 @@ def read_contents(source: str | PathLike[str] | xr.Dataset) -> tuple[Survey, Map
         with reading("the map"):
             return _decoded(source)
     if not isinstance(source, str | PathLike):
-        raise InputError(f"Expected a map, or the file of a map or an analysis, not {type(source).__name__}.")
-    with reading(path := Path(source)):
+        raise InputError(
+            f"Expected a map, or the file of a map or an analysis, not {type(source).__name__}."
+        )
+    path = Path(source)
+    with reading(path):
         if not is_netcdf(path):
-            raise InputError("it is not a NetCDF file, so not a map or an analysis that torchlda wrote.")
+            raise InputError(
+                "it is not a NetCDF file, so not a map or an analysis that torchlda wrote."
+            )
         with opened(path, decode_times=False) as dataset:
             return _decoded(dataset)
 
 
 def _decoded(dataset: xr.Dataset) -> tuple[Survey, MapPrior, MapSettings]:
+    """Return the survey, the prior and the settings that `contents` put in a dataset."""
     MAP.refuse_newer(dataset.attrs)
     if dataset.attrs.get(MAP.key) == 1 and "u_std" in dataset:
-        raise InputError("it is a map of format 1, which has only its grid. Run assimilate on its tracks again.")
+        raise InputError(
+            "it is a map of format 1, which has only its grid. Run assimilate on its tracks again."
+        )
     ANALYSIS.check(dataset.attrs, has_contents(dataset))
 
     def column(name: str) -> Tensor:
@@ -121,12 +149,23 @@ def _decoded(dataset: xr.Dataset) -> tuple[Survey, MapPrior, MapSettings]:
     try:
         layout = json.loads(dataset.attrs["survey"])
         frame = Frame.from_dict(layout["frame"])
-        probes = Probes(column("position"), column("seconds"), tuple(layout["quantities"]), optional("radius"))
+        probes = Probes(
+            column("position"), column("seconds"), tuple(layout["quantities"]), optional("radius")
+        )
         measured = column("values"), column("error"), column("platform").long(), column("duration")
-        observations = PointObservations(probes, *measured, optional("wind"), optional("rotation"), frame)
+        observations = PointObservations(
+            probes, *measured, optional("wind"), optional("rotation"), frame
+        )
         domain = Domain(frame, torch.tensor(layout["box"], dtype=torch.float64))
         times = torch.tensor(dataset.analysis_seconds.values)
-        survey = Survey(observations, domain, times, layout["step"], layout["ice"], tuple(map(Path, layout["files"])))
+        survey = Survey(
+            observations,
+            domain,
+            times,
+            layout["step"],
+            layout["ice"],
+            tuple(map(Path, layout["files"])),
+        )
         settings = MapSettings().changed(**json.loads(dataset.attrs["settings"]))
         return survey, prior_from_text(dataset.attrs["prior"]), settings
     except (KeyError, AttributeError, TypeError, json.JSONDecodeError) as error:

@@ -63,7 +63,11 @@ class Survey:
 
 
 def survey_of(
-    sources: Sequence[Source], settings: MapSettings, region: Region | None, period: Period | None, fewest: int
+    sources: Sequence[Source],
+    settings: MapSettings,
+    region: Region | None,
+    period: Period | None,
+    fewest: int,
 ) -> Survey:
     """Put the sources' observations within a region and a period on one plane and one clock.
 
@@ -71,7 +75,11 @@ def survey_of(
         fewest: The fewest velocities that will do, over all the sources.
     """
     tracks = [select(source, region, period) for source in sources if isinstance(source, Tracks)]
-    points = [_selected(source, region, period) for source in sources if isinstance(source, PointObservations)]
+    points = [
+        _selected(source, region, period)
+        for source in sources
+        if isinstance(source, PointObservations)
+    ]
     frame = _common_frame(tracks, points)
     step = None if settings.step is None else HOUR * settings.step
     clocks = [Clock.of(each.fixes, step) for each in tracks]
@@ -85,17 +93,24 @@ def survey_of(
         unused = {name: None for name in ("wind", "rotation") if not getattr(settings, name)}
         sets.append(in_frame(replace(each, **unused), frame))  # type: ignore[arg-type]
     observations = merged(sets)
-    if (count := int(observations.velocity.isfinite().all(-1).sum())) < fewest:
-        raise InputError(f"There are {count} whole velocities, and {fewest} are needed to fit a `prior`.")
+    count = int(observations.velocity.isfinite().all(-1).sum())
+    if count < fewest:
+        raise InputError(
+            f"There are {count} whole velocities, and {fewest} are needed to fit a `prior`."
+        )
 
     if clocks:
         clock = min(clocks, key=lambda clock: clock.dt)
-        step, phase = clock.dt, float(frame.time_of(clock.origin)) + clock.dt / 2
+        step = clock.dt
+        phase = float(frame.time_of(clock.origin)) + clock.dt / 2
     else:
-        step, phase = step or observations.interval, float(observations.probes.time.mode().values)
+        step = step or observations.interval
+        phase = float(observations.probes.time.mode().values)
     fixes = [frame.events(*each.coordinates(), each.fixes.time) for each in tracks]
     places = torch.cat([observations.probes.position, *(events[:, :2] for events in fixes)])
-    moments = torch.cat([observations.probes.time, _ends(observations), *(events[:, 2] for events in fixes)])
+    moments = torch.cat(
+        [observations.probes.time, _ends(observations), *(events[:, 2] for events in fixes)]
+    )
     return Survey(
         observations,
         Domain.around(frame, places, settings.border),
@@ -118,7 +133,9 @@ def _sharing_the_wind(sets: list[PointObservations]) -> list[PointObservations]:
     means = pd.DataFrame(wind).groupby(time).mean()
 
     def filled(each: PointObservations) -> PointObservations:
-        components = [np.interp(each.probes.time.numpy(), means.index, means[axis]) for axis in means]
+        components = [
+            np.interp(each.probes.time.numpy(), means.index, means[axis]) for axis in means
+        ]
         return replace(each, wind=torch.tensor(np.stack(components, -1)))
 
     return [filled(each) if each.wind is None else each for each in sets]
@@ -126,7 +143,8 @@ def _sharing_the_wind(sets: list[PointObservations]) -> list[PointObservations]:
 
 def _ends(observations: PointObservations) -> Tensor:
     """Return the times of the two fixes of every velocity."""
-    time, half = observations.probes.time, observations.duration / 2
+    time = observations.probes.time
+    half = observations.duration / 2
     return torch.cat([time - half, time + half])
 
 
@@ -135,23 +153,42 @@ def _times_around(moments: Tensor, phase: float, step: float) -> Tensor:
     before = ((moments - phase) / step + 1e-9).floor().unique()
     steps = torch.cat([before, before + 1]).unique()
     if len(steps) > MOST_STEPS:
-        raise InputError(f"That is {len(steps)} time steps, and the limit is {MOST_STEPS}: choose a longer `step`.")
+        raise InputError(
+            f"That is {len(steps)} time steps, and the limit is {MOST_STEPS}: "
+            "choose a longer `step`."
+        )
     return phase + step * steps
 
 
-def _selected(points: PointObservations, region: Region | None, period: Period | None) -> PointObservations:
+def _selected(
+    points: PointObservations, region: Region | None, period: Period | None
+) -> PointObservations:
     """Return the observations within a region and a period, once they are known to be usable."""
     if points.frame is None:
-        raise InputError("These PointObservations have no `frame`, so it is not known where they are.")
-    points = points.to("cpu").map(lambda column: column.double() if column.is_floating_point() else column)
-    others = [points.probes.events, points.error, points.duration, points.probes.radius, points.wind]
+        raise InputError(
+            "These PointObservations have no `frame`, so it is not known where they are."
+        )
+    points = points.to("cpu").map(
+        lambda column: column.double() if column.is_floating_point() else column
+    )
+    others = [
+        points.probes.events,
+        points.error,
+        points.duration,
+        points.probes.radius,
+        points.wind,
+    ]
     for column in filter(lambda column: column is not None, others):
-        require(column.isfinite(), "Of PointObservations, only the values and the rotation may be NaN.")  # type: ignore[union-attr]
+        require(
+            column.isfinite(), "Of PointObservations, only the values and the rotation may be NaN."
+        )  # type: ignore[union-attr]
     require(~points.values.isinf(), "The values of PointObservations must not be infinite.")
     frame = points.frame
     assert frame is not None
     dates = pd.Series(frame.date_of(points.probes.time))
-    inside = chosen(*frame.locate(points.probes.position), dates, region, period, isinstance(frame.plane, Flat))
+    inside = chosen(
+        *frame.locate(points.probes.position), dates, region, period, isinstance(frame.plane, Flat)
+    )
     if not inside.any():
         raise InputError("None of the PointObservations lies in that region and period.")
     return points[torch.tensor(inside)]

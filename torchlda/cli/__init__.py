@@ -1,4 +1,4 @@
-"""The `torchlda` command: parsing and printing. Commands import what they need, so `--help` is quick."""
+"""The `torchlda` command. Each command imports what it needs itself, so that `--help` is quick."""
 
 import signal
 import sys

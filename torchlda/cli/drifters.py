@@ -1,4 +1,4 @@
-"""The commands for drifter files. Each docstring is that command's help."""
+"""The commands that map drifters, score a map, and drift through one."""
 
 import json
 from argparse import Namespace
@@ -8,138 +8,164 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from torchlda.cli.printing import table
+from torchlda.cli.printing import print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
-from torchlda.cli.reading import read
+from torchlda.cli.reading import read_named_tracks
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from torchlda.data.tracks import Tracks
 
 SUFFIXES = {"picture": ".png", "animation": ".gif"}
 
 
-def demo(options: Namespace) -> None:
-    """map made-up drifters, and compare with the known current"""
+def demo_command(options: Namespace) -> None:
+    """Map made-up drifters, and compare with the known current."""
     from torchlda.products.demo import MAP, PICTURE, TRACKS, run_demo
 
-    check_output(options.out / MAP)
-    skill = run_demo(options.out, progress=True)
+    folder = options.out
+    check_output(folder / MAP)
+    with tuned_for_small_matrices():
+        scores = run_demo(folder, progress=True)
     print(
-        f"Near the drifters, the true current is {skill.speed:.3f} m/s (RMS) and the map's error {skill.error:.3f} m/s."
+        f"Near the drifters, the true current is {scores.speed:.3f} m/s (RMS) "
+        f"and the map's error {scores.error:.3f} m/s."
     )
-    print(f"The truth lies within the map's 90 % interval {100 * skill.cover90:.0f} % of the time.")
-    table({"tracks": options.out / TRACKS, "map": options.out / MAP, "picture": options.out / PICTURE})
-    table({"logs": f"tensorboard --logdir {options.out}"})
+    percent = 100 * scores.cover90
+    print(f"The truth lies within the map's 90 % interval {percent:.0f} % of the time.")
+    print_values({"tracks": folder / TRACKS, "map": folder / MAP, "picture": folder / PICTURE})
+    print_values({"logs": f"tensorboard --logdir {folder}"})
 
 
 @collecting_seldom()
-def assimilate(options: Namespace) -> None:
-    """make a current map, and its picture, from track files"""
-    from torchlda.data.tracks import expand
-
-    inputs = [source for source in expand(options.files) if isinstance(source, Path)]
-    inputs += [options.prior] if options.prior else []
-    outputs = _outputs(options.out, "map", ["picture", *["animation"] * options.animate], inputs)
-    if options.save_prior:
-        check_output(options.save_prior, inputs)
-        if options.save_prior.resolve() in map(Path.resolve, outputs.values()):
-            raise InputError("--save-prior needs a file of its own, such as prior.yaml.")
-        outputs["prior"] = options.save_prior
-    tracks = _selected(options)
+def assimilate_command(options: Namespace) -> None:
+    """Make a current map, and its picture, from track files."""
+    outputs = _outputs_of_assimilate(options)
+    tracks = _selected_tracks(options)
 
     from torchlda.plots.currents import animate_currents, plot_currents
     from torchlda.plots.saving import save_figure
     from torchlda.products.currents import map_currents
     from torchlda.stored.priors import load_prior, save_prior
 
-    with tuned_for_small_matrices(), map_currents(tracks, out=options.out, **_settings(options)) as currents:
+    arguments = _map_arguments(options)
+    with tuned_for_small_matrices(), map_currents(tracks, out=options.out, **arguments) as currents:
         if options.save_prior:
             save_prior(load_prior(options.out), options.save_prior)
         save_figure(plot_currents(currents, tracks), outputs["picture"])
         if options.animate:
             animate_currents(currents, tracks, outputs["animation"])
-        grid = " × ".join(f"{size} {name}" for name, size in currents.u.sizes.items())
-        table(outputs | {"shows": currents.attrs["title"], "grid": grid})
-        table(
-            {"resolution": f"{float(currents.resolution) / 1e3:.3g} km", "slip": f"{float(currents.slip_std):.3g} m/s"}
-        )
-        if "windage" in currents:
-            share, angle = float(currents.windage), float(currents.windage_angle)
-            side = "right" if angle > 0 else "left"
-            table({"wind drift": f"{100 * share:.2g} % of the wind, {abs(angle):.0f}° to its {side}"})
-        if "rotation_gain" in currents:
-            gain = float(currents.rotation_gain)
-            table(
-                {"rotation": f"{gain:.2g} of the vorticity" if gain else "not used: it does not follow the vorticity"}
-            )
+        print_values(outputs | _summary_of(currents))
+
+
+def _summary_of(currents: "xr.Dataset") -> dict[str, str]:
+    """Return the lines that describe a finished map."""
+    summary = {
+        "shows": currents.attrs["title"],
+        "grid": " × ".join(f"{size} {name}" for name, size in currents.u.sizes.items()),
+        "resolution": f"{float(currents.resolution) / 1e3:.3g} km",
+        "slip": f"{float(currents.slip_std):.3g} m/s",
+    }
+    if "windage" in currents:
+        percent = 100 * float(currents.windage)
+        angle = float(currents.windage_angle)
+        side = "right" if angle > 0 else "left"
+        summary["wind drift"] = f"{percent:.2g} % of the wind, {abs(angle):.0f}° to its {side}"
+    if "rotation_gain" in currents:
+        gain = float(currents.rotation_gain)
+        unused = "not used: it does not follow the vorticity"
+        summary["rotation"] = f"{gain:.2g} of the vorticity" if gain else unused
+    return summary
 
 
 @collecting_seldom()
-def drift(options: Namespace) -> None:
-    """follow something dropped in a mapped current, forward or back"""
-    outputs = _outputs(options.out, "paths", ["picture"], [options.map])
+def drift_command(options: Namespace) -> None:
+    """Follow something dropped in a mapped current, forward or back."""
+    outputs = {"paths": options.out} | _files_beside(options.out, ["picture"], [options.map])
 
     from torchlda.plots.currents import plot_drift
     from torchlda.plots.saving import save_figure
-    from torchlda.products.drift import paths as drifting
+    from torchlda.products.drift.paths import destination, drift
     from torchlda.stored.maps import open_map
     from torchlda.stored.trajectories import save_trajectories
 
-    with open_map(options.map) as currents:
+    with tuned_for_small_matrices(), open_map(options.map) as currents:
         lon, lat = options.start
-        paths = drifting.drift(
-            currents, lon, lat, options.at, options.hours, members=options.members, seed=options.seed
-        )
+        ensemble = {"members": options.members, "seed": options.seed}
+        paths = drift(currents, lon, lat, options.at, options.hours, **ensemble)
         save_trajectories(paths, options.out)
         save_figure(plot_drift(currents, paths), outputs["picture"])
-    x, y, radius = drifting.destination(paths)
+    x, y, radius = destination(paths)
     end = f"x = {x:.0f} m, y = {y:.0f} m" if "x" in paths else f"{x:.4f}, {y:.4f}"
-    table(outputs | {"ends near": end, "90 % within": f"{radius / 1e3:.3g} km of there"})
+    print_values(outputs | {"ends near": end, "90 % within": f"{radius / 1e3:.3g} km of there"})
 
 
 @collecting_seldom()
-def validate(options: Namespace) -> None:
-    """score the map on withheld drifters, beside simple baselines"""
-    tracks = _selected(options)
+def validate_command(options: Namespace) -> None:
+    """Score the map on withheld drifters, beside a Gaussian process and simpler baselines."""
+    tracks = _selected_tracks(options)
 
-    from torchlda.products import validation
     from torchlda.products.currents import map_currents
+    from torchlda.products.validation import validate
 
     with tuned_for_small_matrices(), TemporaryDirectory() as folder:
-        mapper = partial(map_currents, out=Path(folder, "map.nc"), **_settings(options))
-        result = validation.validate(tracks, mapper, fold=options.fold)
+        mapper = partial(map_currents, out=Path(folder, "map.nc"), **_map_arguments(options))
+        result = validate(tracks, mapper, fold=options.fold)
     if options.json:
         print(json.dumps(asdict(result)))
         return
-    print(f"Mapped from {result.mapped} drifters; scored on {result.scored} velocities of {result.withheld} others.")
-    table({name.replace("_", " "): f"{error:.4f} m/s RMS error" for name, error in result.error.items()}, 18)
+    print(
+        f"Mapped from {result.mapped} drifters; "
+        f"scored on {result.scored} velocities of {result.withheld} others."
+    )
+    for name, error in result.error.items():
+        print_values({name.replace("_", " "): f"{error:.4f} m/s RMS error"}, width=18)
     print(f"The map's 90 % intervals hold {100 * result.cover90:.0f} % of them.")
 
 
-def _outputs(out: Path, name: str, beside: list[str], inputs: list[Path]) -> dict[str, Path]:
-    """`out` and the files that go `beside` it, once it is known that all can be written."""
+def _outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
+    """Return the files that `assimilate` will write, once it is known that all can be written."""
+    from torchlda.data.tracks import expand
+
+    inputs = [source for source in expand(options.files) if isinstance(source, Path)]
+    if options.prior:
+        inputs.append(options.prior)
+    kinds = ["picture", "animation"] if options.animate else ["picture"]
+    outputs = {"map": options.out} | _files_beside(options.out, kinds, inputs)
+    if options.save_prior:
+        check_output(options.save_prior, inputs)
+        if options.save_prior.resolve() in map(Path.resolve, outputs.values()):
+            raise InputError("--save-prior needs a file of its own, such as prior.yaml.")
+        outputs["prior"] = options.save_prior
+    return outputs
+
+
+def _files_beside(out: Path, kinds: list[str], inputs: list[Path]) -> dict[str, Path]:
+    """Return the pictures that go beside `out`, once it is known that all can be written."""
     check_output(out, inputs)
     if out.suffix.lower() in SUFFIXES.values():
-        raise InputError(f"--out names the NetCDF file, such as {out.with_suffix('.nc')}, not its picture.")
-    others = {kind: out.with_suffix(SUFFIXES[kind]) for kind in beside}
-    for path in others.values():
+        example = out.with_suffix(".nc")
+        raise InputError(f"--out names the NetCDF file, such as {example}, not its picture.")
+    files = {kind: out.with_suffix(SUFFIXES[kind]) for kind in kinds}
+    for path in files.values():
         check_output(path, inputs)
-    return {name: out} | others
+    return files
 
 
-def _selected(options: Namespace) -> "Tracks":
+def _selected_tracks(options: Namespace) -> "Tracks":
+    """Read the tracks, and keep those within the command's region and period."""
     from torchlda.data.selection import select
 
-    return select(read(options), options.region, options.period)
+    return select(read_named_tracks(options), options.region, options.period)
 
 
-def _settings(options: Namespace) -> dict:
+def _map_arguments(options: Namespace) -> dict:
+    """Return the command's flags as arguments of `map_currents`."""
     from torchlda.analysis.settings import MapSettings
 
     names = "resolution", "step", "wind", "rotation", "device", "prior"
-    return {name: getattr(options, name) for name in names} | {
-        "settings": MapSettings(method=options.method),
-        "progress": True,
-    }
+    arguments = {name: getattr(options, name) for name in names}
+    return arguments | {"settings": MapSettings(method=options.method), "progress": True}

@@ -1,62 +1,82 @@
-"""The commands for experiments. Each docstring is that command's help."""
+"""The commands for experiments."""
 
 from argparse import Namespace
 from itertools import groupby
+from typing import TYPE_CHECKING
 
-SHOWN_SCORES = 5
+from torchlda.cli.printing import print_columns
+
+if TYPE_CHECKING:
+    from torchlda.experiments.running.runner import Findings
+
+SHOWN_SCORES = 5  # A table has room for this many. The others are only in metrics.json.
 
 
-def list_configs(options: Namespace) -> None:
-    """show the shipped configs"""
+def list_command(options: Namespace) -> None:
+    """Show the shipped configs."""
     from torchlda.experiments.config.files import read, shipped
 
-    _columns([[name, str(read(path)["description"])] for name, path in shipped().items()])
+    print_columns([[name, str(read(path)["description"])] for name, path in shipped().items()])
 
 
-def run(options: Namespace) -> int:
-    """run an experiment, with TensorBoard logs and checkpoints"""
+def run_command(options: Namespace) -> int:
+    """Run an experiment, with TensorBoard logs and checkpoints."""
     from torchlda.experiments.running.runner import run_experiment
 
-    findings = run_experiment(options.config, options.overrides, out=options.out, resume=options.resume, progress=True)
-    if findings is None:
+    findings = run_experiment(
+        options.config, options.overrides, out=options.out, resume=options.resume, progress=True
+    )
+    if findings is None:  # Of several processes, only the first reports.
         return 0
-    _table(findings.rows)
+    _print_scores(findings.rows)
     if findings.timed:
         print()
-        _table(findings.timed)
-    for claim, verdicts in groupby(findings.verdicts, lambda verdict: verdict.claim):
-        print(f"\n{claim}")
-        _columns([["  ok" if x.passed else "  MISS", x.setting, _number(x.measured), x.expected] for x in verdicts])
-    missed = sum(not verdict.passed for verdict in findings.verdicts)
+        _print_scores(findings.timed)
     if findings.verdicts:
-        print(f"\n{len(findings.verdicts) - missed} of {len(findings.verdicts)} checks passed.")
+        _print_verdicts(findings)
     elif options.check:
         print("\nNothing was checked: this config has no checks for these settings.")
+    folder = findings.folder
     print(
-        f"\nAll scores are in {findings.folder / 'metrics.json'}. To see more: tensorboard --logdir {findings.folder}"
+        f"\nAll scores are in {folder / 'metrics.json'}. To see more: tensorboard --logdir {folder}"
     )
-    return int(options.check and missed > 0)
+    all_passed = all(verdict.passed for verdict in findings.verdicts)
+    return 1 if options.check and not all_passed else 0
 
 
-def _table(rows: list[dict[str, object]]) -> None:
+def _print_verdicts(findings: "Findings") -> None:
+    """Print each claim, with what was measured and expected for each of its settings."""
+    for claim, verdicts in groupby(findings.verdicts, lambda verdict: verdict.claim):
+        print(f"\n{claim}")
+        rows = []
+        for verdict in verdicts:
+            mark = "  ok" if verdict.passed else "  MISS"
+            rows.append([mark, verdict.setting, _number(verdict.measured), verdict.expected])
+        print_columns(rows)
+    passed = sum(verdict.passed for verdict in findings.verdicts)
+    print(f"\n{passed} of {len(findings.verdicts)} checks passed.")
+
+
+def _print_scores(rows: list[dict[str, object]]) -> None:
+    """Print a table with the settings of each row, and then its first few scores."""
     keys = list(dict.fromkeys(key for row in rows for key in row))
-    scores = [key for key in keys if f"{key}_se" in keys]
-    labels = [key for key in keys if key.removesuffix("_se") not in scores and key != "seeds"]
-    cells = [
-        [str(row.get(key, "")) for key in labels] + [_score(row, key) for key in scores[:SHOWN_SCORES]] for row in rows
-    ]
-    _columns([labels + scores[:SHOWN_SCORES], *cells])
+    scores = [key for key in keys if f"{key}_se" in keys]  # Only a score has a standard error.
+    settings = [key for key in keys if key.removesuffix("_se") not in scores and key != "seeds"]
+    shown = scores[:SHOWN_SCORES]
+    table = [settings + shown]
+    for row in rows:
+        labels = [str(row.get(key, "")) for key in settings]
+        table.append(labels + [_with_standard_error(row, key) for key in shown])
+    print_columns(table)
 
 
 def _number(value: object, digits: int = 3) -> str:
+    """Return a number to so many significant digits, or a dash if there is none."""
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def _score(row: dict[str, object], key: str) -> str:
-    return _number(row.get(key)) + ("" if row.get(f"{key}_se") is None else f" ± {_number(row[f'{key}_se'], 1)}")
-
-
-def _columns(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+def _with_standard_error(row: dict[str, object], score: str) -> str:
+    """Return one of a row's scores, followed by its standard error if that is known."""
+    value = _number(row.get(score))
+    error = row.get(f"{score}_se")
+    return value if error is None else f"{value} ± {_number(error, digits=1)}"

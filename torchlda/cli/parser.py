@@ -8,80 +8,158 @@ from pathlib import Path
 from torchlda._version import __version__
 from torchlda.cli import drifters, experiments, reading
 
+FLAG = re.compile(r"--[\w-]+")
+NEGATIVE_LIST = re.compile(r"-[\d.]+,")  # the start of a value such as -70,-60,45,50
+
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    """The options, with the function to call as `command`."""
+    """Return the options of a command line. Their `command` is the function to call."""
     parser = make_parser()
-    # argparse stops collecting positional arguments at the first flag, so overrides after one are left over.
-    options, rest = parser.parse_known_args(_attach_negatives(arguments))
-    if unknown := [word for word in rest if word.startswith("-") or "overrides" not in options]:
+    # argparse stops collecting positional arguments at the first flag. So any overrides that
+    # follow a flag are left over, and are added here.
+    options, left_over = parser.parse_known_args(_attach_negatives(arguments))
+    takes_overrides = "overrides" in options
+    unknown = [word for word in left_over if word.startswith("-") or not takes_overrides]
+    if unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-    options.overrides = getattr(options, "overrides", []) + rest
+    options.overrides = getattr(options, "overrides", []) + left_over
     return options
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """Of every command."""
+    """Return the parser of all the commands. The docstring of each command is its help."""
     parser = argparse.ArgumentParser(
-        prog="torchlda", description="Currents, with error bars, from drifter tracks.", allow_abbrev=False
+        prog="torchlda",
+        description="Currents, with error bars, from drifter tracks.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchlda {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def add(name: str, command: Callable[[argparse.Namespace], int | None]) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
-        sub.set_defaults(command=command)
-        return sub
+    def add(name: str, command: Callable[..., int | None]) -> argparse.ArgumentParser:
+        about = command.__doc__
+        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        own.set_defaults(command=command)
+        return own
 
-    demo = add("demo", drifters.demo)
-    demo.add_argument("--out", type=Path, default=Path("logs/demo"), metavar="DIR", help="default: logs/demo")
-    inspect = add("inspect", reading.inspect)
-    assimilate = add("assimilate", drifters.assimilate)
-    assimilate.add_argument("--out", type=Path, required=True, metavar="MAP.nc", help="MAP.png goes beside it")
-    assimilate.add_argument("--animate", action="store_true", help="also write MAP.gif")
-    assimilate.add_argument("--save-prior", type=Path, metavar="FILE", help="also write the fitted statistics as YAML")
-    validate = add("validate", drifters.validate)
-    validate.add_argument("--fold", type=int, choices=range(5), default=0, help="which fifth to withhold")
-    drift = add("drift", drifters.drift)
-    drift.add_argument("map", type=Path, metavar="MAP.nc", help="from assimilate")
-    where = "where it is; on a plain x and y, those in metres"
-    drift.add_argument("--from", dest="start", type=_place, required=True, metavar="LON,LAT", help=where)
-    drift.add_argument("--at", required=True, metavar="TIME", help="when, like 2020-09-11T12:00 (UTC)")
-    drift.add_argument("--hours", type=float, required=True, help="how long to follow it; negative to trace it back")
-    drift.add_argument("--out", type=Path, required=True, metavar="TRACKS.nc", help="TRACKS.png goes beside it")
-    drift.add_argument("--members", type=int, default=200, help="how many paths (default: 200)")
-    drift.add_argument("--seed", type=int, default=0, help="of their randomness (default: 0)")
-    add("list", experiments.list_configs)
-    run = add("run", experiments.run)
-    run.add_argument("config", metavar="NAME_OR_FILE", help="a name from `torchlda list`, or a YAML file")
-    run.add_argument("overrides", nargs="*", metavar="key=value", help="such as steps=2000 or trainer.devices=2")
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: logs/NAME/version_N")
-    run.add_argument("--resume", action="store_true", help="go on from the checkpoints in DIR, if there are any")
-    run.add_argument("--check", action="store_true", help="exit 1 if a published figure or claim is missed")
-
-    for sub in inspect, assimilate, validate:
-        reading.add_arguments(sub)
-    for sub in inspect, validate:
-        sub.add_argument("--json", action="store_true", help="print JSON")
-    for sub in assimilate, validate:
-        sub.add_argument("--region", type=_region, metavar="W,E,S,N", help="use only these degrees (metres of x and y)")
-        sub.add_argument("--period", type=_period, metavar="START,END", help="use only these times (UTC)")
-        sub.add_argument("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
-        sub.add_argument("--step", type=float, metavar="HOURS", help="the time step")
-        sub.add_argument("--no-wind", dest="wind", action="store_false", help="leave the wind drift in the map")
-        sub.add_argument("--no-rotation", dest="rotation", action="store_false", help="do not use floes' rotation")
-        sub.add_argument("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
-        sub.add_argument("--prior", type=Path, metavar="FILE", help="use the statistics in this YAML file or map")
-        methods = "krige every scale (default), or run the papers' filter on the strongest modes"
-        sub.add_argument("--method", choices=["kriging", "filter"], default="kriging", help=methods)
+    _describe_demo(add("demo", drifters.demo_command))
+    _describe_inspect(add("inspect", reading.inspect_command))
+    _describe_assimilate(add("assimilate", drifters.assimilate_command))
+    _describe_validate(add("validate", drifters.validate_command))
+    _describe_drift(add("drift", drifters.drift_command))
+    add("list", experiments.list_command)
+    _describe_run(add("run", experiments.run_command))
     return parser
+
+
+def _describe_demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("logs/demo"),
+        metavar="DIR",
+        help="the folder to write (default: logs/demo)",
+    )
+
+
+def _describe_inspect(parser: argparse.ArgumentParser) -> None:
+    reading.add_reading_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _describe_assimilate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="MAP.nc",
+        help="the map to write; MAP.png goes beside it",
+    )
+    add("--animate", action="store_true", help="also write MAP.gif")
+    add("--save-prior", type=Path, metavar="FILE", help="also write the fitted statistics as YAML")
+    reading.add_reading_arguments(parser)
+    _add_map_arguments(parser)
+
+
+def _describe_validate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--fold", type=int, choices=range(5), default=0, help="which fifth to withhold"
+    )
+    reading.add_reading_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    _add_map_arguments(parser)
+
+
+def _describe_drift(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("map", type=Path, metavar="MAP.nc", help="a map that assimilate wrote")
+    add(
+        "--from",
+        dest="start",
+        type=_place,
+        required=True,
+        metavar="LON,LAT",
+        help="where it is; on a plain x and y, those in metres",
+    )
+    add("--at", required=True, metavar="TIME", help="when, like 2020-09-11T12:00 (UTC)")
+    add(
+        "--hours",
+        type=float,
+        required=True,
+        help="how long to follow it; negative to trace it back",
+    )
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="TRACKS.nc",
+        help="the paths to write; TRACKS.png goes beside them",
+    )
+    add("--members", type=int, default=200, help="how many paths (default: 200)")
+    add("--seed", type=int, default=0, help="the seed of their randomness (default: 0)")
+
+
+def _describe_run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", metavar="NAME_OR_FILE", help="a name from `torchlda list`, or a YAML file")
+    add("overrides", nargs="*", metavar="key=value", help="such as steps=2000 or trainer.devices=2")
+    add(
+        "--out", type=Path, metavar="DIR", help="the folder to write (default: logs/NAME/version_N)"
+    )
+    add("--resume", action="store_true", help="go on from the checkpoints in DIR, if there are any")
+    add("--check", action="store_true", help="exit 1 if a published figure or claim is missed")
+
+
+def _add_map_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that shape a map."""
+    add = parser.add_argument
+    add(
+        "--region",
+        type=_region,
+        metavar="W,E,S,N",
+        help="use only these degrees (metres of x and y)",
+    )
+    add("--period", type=_period, metavar="START,END", help="use only these times (UTC)")
+    add("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
+    add("--step", type=float, metavar="HOURS", help="the time step")
+    add("--no-wind", dest="wind", action="store_false", help="leave the wind drift in the map")
+    add("--no-rotation", dest="rotation", action="store_false", help="do not use floes' rotation")
+    add("--device", default="cpu", help="where to compute, such as cuda (default: cpu)")
+    add("--prior", type=Path, metavar="FILE", help="use the statistics in this YAML file or map")
+    add(
+        "--method",
+        choices=["kriging", "filter"],
+        default="kriging",
+        help="krige every scale (default), or run the papers' filter on the strongest modes",
+    )
 
 
 def _attach_negatives(arguments: Sequence[str]) -> list[str]:
     """Join `--region -70,-60,45,50` with `=`, because argparse takes that value for a flag."""
     joined: list[str] = []
     for argument in arguments:
-        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]+,", argument):
+        if joined and FLAG.fullmatch(joined[-1]) and NEGATIVE_LIST.match(argument):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
@@ -92,7 +170,9 @@ def _region(text: str) -> tuple[float, float, float, float]:
     try:
         west, east, south, north = map(float, text.split(","))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not four numbers like -69,-66,48,50") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not four numbers like -69,-66,48,50"
+        ) from None
     return west, east, south, north
 
 
@@ -100,12 +180,16 @@ def _place(text: str) -> tuple[float, float]:
     try:
         lon, lat = map(float, text.split(","))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a longitude and a latitude like -68.5,48.7") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a longitude and a latitude like -68.5,48.7"
+        ) from None
     return lon, lat
 
 
 def _period(text: str) -> tuple[str, str]:
     start, comma, end = text.partition(",")
     if not comma:
-        raise argparse.ArgumentTypeError(f"{text!r} is not two times like 2020-09-11,2020-09-14T12:00")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not two times like 2020-09-11,2020-09-14T12:00"
+        )
     return start.strip(), end.strip()

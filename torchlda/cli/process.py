@@ -1,4 +1,4 @@
-"""Settings that make commands cheaper. They hold for the whole process, so only the command line changes them."""
+"""Settings that make commands cheaper. They affect the whole process, so no library call does."""
 
 import atexit
 import ctypes
@@ -8,7 +8,9 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3  # the options of `mallopt`
+# the options of `mallopt`
+TRIM_THRESHOLD = -1
+MMAP_THRESHOLD = -3
 OBJECTS_PER_COLLECTION = 100_000
 
 
@@ -34,7 +36,8 @@ def tuned_for_small_matrices() -> Iterator[None]:
 def collecting_seldom() -> Iterator[None]:
     """Run the garbage collector less often, and not at all at exit.
 
-    The libraries make a million objects that never die, and searching them takes a second of every command.
+    The libraries make a million objects that never die. Searching them would take a second of
+    every command.
     """
     thresholds = gc.get_threshold()
     gc.set_threshold(OBJECTS_PER_COLLECTION)
@@ -46,7 +49,7 @@ def collecting_seldom() -> Iterator[None]:
 
 
 def reuse_freed_memory() -> None:
-    """By default glibc returns each large matrix to the system, and page faults then slow a map down."""
+    """Stop glibc from giving each freed matrix back to the system, which causes page faults."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(TRIM_THRESHOLD, 400_000_000)

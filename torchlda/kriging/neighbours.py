@@ -52,7 +52,9 @@ class Yardstick:
         equivalent = np.interp(lost(lags, 2), by_distance, table) + 1e-3 * table
         self.lags = np.append(0, lags.numpy(force=True))
         self.distances = np.append(0, equivalent)
-        self.eddy_size = float(np.interp(float(prior.variance(corner)[0].trace()) / 2, by_distance, table))
+        self.eddy_size = float(
+            np.interp(float(prior.variance(corner)[0].trace()) / 2, by_distance, table)
+        )
 
     def distance(self, lag: np.ndarray | float) -> np.ndarray:
         """Return the distance that a lag is worth."""
@@ -102,7 +104,8 @@ class Neighbourhoods:
         if len(among) <= count:
             return among
         dx, dy, lag = (
-            values - values.clip(*ends) for values, ends in zip((self._x, self._y, self._times), box.T, strict=True)
+            values - values.clip(*ends)
+            for values, ends in zip((self._x, self._y, self._times), box.T, strict=True)
         )
         apart_in_time = self.yardstick.distance(abs(lag))
         score = (dx * dx + dy * dy + (apart_in_time**2)[self._time_index]) * self._weight
@@ -115,7 +118,8 @@ class Neighbourhoods:
         events = self.events[shuffle] - self.events.min(0)
         spacing = np.zeros(len(events))
         size = self.yardstick.distances[-1]
-        while (waiting := spacing == 0).any() and size > self.yardstick.distances[1]:
+        while not spacing.all() and size > self.yardstick.distances[1]:
+            waiting = spacing == 0
             sides = np.array([size, size, self.yardstick.lag(size)])
             column, row, layer = (events / sides).astype(np.int64).T
             box = (column * (row.max() + 1) + row) * (layer.max() + 1) + layer

@@ -43,7 +43,9 @@ class Partition:
                 sides[:2] *= sides[:2] >= 2 * narrowest
             return int(sides.argmax())
 
-        def leaves(box: np.ndarray, events: np.ndarray, halvings: int) -> Iterator[tuple[np.ndarray, int]]:
+        def leaves(
+            box: np.ndarray, events: np.ndarray, halvings: int
+        ) -> Iterator[tuple[np.ndarray, int]]:
             low, high = padded(box)
             events = events[((events >= low) & (events <= high)).all(-1)]
             axis = longest_axis(box, events[:, 2]) if len(events) > most else must_split(box)
@@ -80,7 +82,11 @@ class Partition:
         weight = fade(inside[rows], self.boxes[box]).prod(-1)
         weight /= np.bincount(rows, weight)[rows]
         for number, chosen in _groups(box):
-            yield number, torch.from_numpy(rows[chosen]).to(events.device), events.new_tensor(weight[chosen])
+            yield (
+                number,
+                torch.from_numpy(rows[chosen]).to(events.device),
+                events.new_tensor(weight[chosen]),
+            )
 
     def _inside(self, events: Tensor) -> np.ndarray:
         return events.numpy(force=True).clip(*self.whole)
@@ -88,10 +94,13 @@ class Partition:
     @staticmethod
     def _pairs(events: np.ndarray, boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and the box of every case of an event in a box."""
-        rows, found = [], []
+        rows = []
+        found = []
         for first in range(0, len(events), EVENTS_AT_ONCE):
             some = events[first : first + EVENTS_AT_ONCE]
-            near = np.flatnonzero(((boxes[:, 0] <= some.max(0)) & (boxes[:, 1] >= some.min(0))).all(-1))
+            near = np.flatnonzero(
+                ((boxes[:, 0] <= some.max(0)) & (boxes[:, 1] >= some.min(0))).all(-1)
+            )
             within = np.ones((len(some), len(near)), bool)
             for values, (low, high) in zip(some.T[..., None], boxes[near].T, strict=True):
                 within &= (values >= low) & (values <= high)
@@ -107,7 +116,7 @@ def padded(boxes: np.ndarray) -> np.ndarray:
 
 
 def fade(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return a weight that falls from one to zero across each of the `ends` `[..., 2, D]` of an interval."""
+    """Return a weight that falls from one to zero across the `ends` `[..., 2, D]` of a box."""
     low, high = np.moveaxis(ends, -2, 0)
     depth = np.minimum(values - low, high - values) / (OVERLAP * (high - low))
     return (1 + np.sin(np.pi / 2 * depth.clip(-1, 1))) / 2

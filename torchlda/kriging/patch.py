@@ -1,5 +1,7 @@
 """Kriging from a few hundred observations, with a dense Cholesky factor."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,9 +24,12 @@ def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObserv
     probes = observations.probes
     count, components = observations.values.shape
     covariance = probes.time.new_empty(components, count, components, count, dtype=torch.float32)
-    rows = max(1, min(PAIRS_AT_ONCE // count, count if count**2 < PAIRS_AT_ONCE / 2 else -(-count // BANDS)))
+    is_small = count**2 < PAIRS_AT_ONCE / 2
+    rows = count if is_small else math.ceil(count / BANDS)
+    rows = max(1, min(rows, PAIRS_AT_ONCE // count))
     for first in range(0, count, rows):
-        band, upto = slice(first, first + rows), slice(0, first + rows)
+        band = slice(first, first + rows)
+        upto = slice(0, first + rows)
         block = prior.covariance(probes[band], probes[upto])
         covariance[:, band, :, upto] = block
         covariance[:, :first, :, band] = block[..., :first].permute(2, 3, 0, 1)
@@ -37,11 +42,13 @@ def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObserv
 
 
 def lower_factor(covariance: Tensor) -> Tensor:
-    """Return the lower Cholesky factor. If rounding has spoilt the matrix, its diagonal is raised."""
+    """Return the lower Cholesky factor. If rounding spoilt the matrix, raise its diagonal."""
     factor, failed = torch.linalg.cholesky_ex(covariance.mT)  # the same matrix, in LAPACK's layout
     margin = linalg.margin(covariance)
     while failed and margin < 1:
-        factor, failed = torch.linalg.cholesky_ex(linalg.raised(covariance, margin * diagonal(covariance)))
+        factor, failed = torch.linalg.cholesky_ex(
+            linalg.raised(covariance, margin * diagonal(covariance))
+        )
         margin *= 10
     if failed:
         raise InputError("The prior's covariance is not positive definite, or is not finite.")
@@ -67,7 +74,9 @@ class Patch:
         """The log density of the observations' values, up to a constant."""
         values = self.observations.values.mT.reshape(-1, 1).float().nan_to_num()
         whitened = torch.linalg.solve_triangular(self.factor, values, upper=False)
-        return -float(whitened.double().square().sum() / 2 + diagonal(self.factor).double().log().sum())
+        return -float(
+            whitened.double().square().sum() / 2 + diagonal(self.factor).double().log().sum()
+        )
 
     def weights(self, values: Tensor) -> Tensor:
         """Return the precision times `values` `[S, N, Q]`, as `[S, V]`."""
@@ -87,7 +96,9 @@ class Patch:
         explained = []
         for piece in probes.pieces(PAIRS_AT_ONCE // len(self.observations)):
             cross = self.cross_covariance(piece, prior).mul_(self.seen)
-            whitened = torch.linalg.solve_triangular(self.factor, cross.flatten(0, 1).mT, upper=False)
+            whitened = torch.linalg.solve_triangular(
+                self.factor, cross.flatten(0, 1).mT, upper=False
+            )
             whitened = whitened.mT.view(cross.shape).transpose(0, 1)
             explained.append(whitened @ whitened.mT)
         return (prior or self.prior).variance(probes).float() - torch.cat(explained)

@@ -60,7 +60,11 @@ class Kriging(FieldPosterior):
     """
 
     def __init__(
-        self, prior: FieldPrior, slip: Slip, observations: PointObservations, settings: KrigingSettings
+        self,
+        prior: FieldPrior,
+        slip: Slip,
+        observations: PointObservations,
+        settings: KrigingSettings,
     ) -> None:
         self.prior = prior
         self.slip = slip
@@ -76,7 +80,9 @@ class Kriging(FieldPosterior):
         """The posterior mean."""
         neighbours = self.settings.least_neighbours
         block_size = neighbours if len(self.observations) > 2 * neighbours else 2 * neighbours
-        vecchia = Vecchia(self.prior, self.slip, self.observations, self.index, block_size, neighbours)
+        vecchia = Vecchia(
+            self.prior, self.slip, self.observations, self.index, block_size, neighbours
+        )
         product = self.prior.product(self.observations.probes)
         weights = conjugate_gradients(
             lambda weights: product(weights) + self.errors(weights),
@@ -96,9 +102,11 @@ class Kriging(FieldPosterior):
     def neighbours(self) -> int:
         """How many observations a patch has: the fewest that twice as many would hardly improve on.
 
-        Noisy drifters in a fast-changing current need few. Precise ones in a steady current need many.
+        Noisy drifters in a fast-changing current need few. Precise ones in a steady current need
+        many.
         """
-        count, total = self.settings.least_neighbours, len(self.observations)
+        count = self.settings.least_neighbours
+        total = len(self.observations)
         if total <= 2 * count:
             return total
         # Each trial is midway between two observations of the same time or nearly, so near the
@@ -121,23 +129,32 @@ class Kriging(FieldPosterior):
             after = log_std(doubled)
             if before - after < self.settings.spread_tolerance:
                 break
-            count, before = doubled, after
+            count = doubled
+            before = after
         return min(count, total)
 
     @cached_property
     def cells(self) -> Partition:
         """The boxes that each have a patch."""
         is_one_patch = self.neighbours == len(self.observations)
-        return Partition(self.index, self.neighbours if is_one_patch else int(OWN_SHARE * self.neighbours))
+        return Partition(
+            self.index, self.neighbours if is_one_patch else int(OWN_SHARE * self.neighbours)
+        )
 
     @cached_property
     def patch(self) -> Callable[[int], tuple[Tensor, Patch]]:
         """Gives a cell's rows of the observations, and their patch. The latest are remembered."""
-        patch_bytes = 4 * (self.neighbours * self.observations.values.shape[-1]) ** 2
+        patch_bytes = (
+            torch.float32.itemsize * (self.neighbours * self.observations.values.shape[-1]) ** 2
+        )
         remember = lru_cache(max(1, int(CACHE_BYTES / patch_bytes)))
-        return remember(lambda cell: self._patch_around(padded(self.cells.boxes[cell]), self.neighbours))
+        return remember(
+            lambda cell: self._patch_around(padded(self.cells.boxes[cell]), self.neighbours)
+        )
 
-    def _patch_around(self, box: np.ndarray, count: int, among: np.ndarray | None = None) -> tuple[Tensor, Patch]:
+    def _patch_around(
+        self, box: np.ndarray, count: int, among: np.ndarray | None = None
+    ) -> tuple[Tensor, Patch]:
         rows = torch.from_numpy(self.index.nearest(box, count, among)).to(self.device)
         return rows, Patch(self.prior, self.slip, self.observations[rows])
 
@@ -150,7 +167,7 @@ class Kriging(FieldPosterior):
         return covariance
 
     def overstatement(self, own_variance: float) -> float:
-        """Return the factor by which patches overstate the variance of an unseen drifter's velocity.
+        """Return the factor by which patches overstate the variance at an unseen drifter.
 
         At a few observations, that drifter is left out, and its cell's patch is compared with a far
         larger one. `own_variance` is that of the drifter's errors, which no patch changes.
@@ -167,8 +184,13 @@ class Kriging(FieldPosterior):
             probe = self.observations.probes[row : row + 1]
             cell, _ = next(self.cells.assign(probe.events))
             usual = self._patch_around(padded(self.cells.boxes[cell]), self.neighbours, others)[1]
-            large = self._patch_around(self.index.box_of(np.array([row])), CHECK_SIZE * self.neighbours, others)[1]
-            stated, true = (diagonal(x.covariance_at(probe))[0, :2].mean() + own_variance for x in (usual, large))
+            large = self._patch_around(
+                self.index.box_of(np.array([row])), CHECK_SIZE * self.neighbours, others
+            )[1]
+            stated, true = (
+                diagonal(x.covariance_at(probe))[0, :2].mean() + own_variance
+                for x in (usual, large)
+            )
             logs.append(float((stated / true).log()))
         return math.exp(sum(logs) / len(logs))
 
@@ -182,12 +204,14 @@ class ConditionedDraws:
     Their departures from the mean are multiplied by `widening`.
     """
 
-    def __init__(self, posterior: Kriging, count: int, generator: torch.Generator, widening: float = 1.0) -> None:
+    def __init__(
+        self, posterior: Kriging, count: int, generator: torch.Generator, widening: float = 1.0
+    ) -> None:
         self.posterior = posterior
         self.widening = widening
         self.currents = posterior.prior.sample(count, generator)
         self.errors = posterior.errors.draw(count, generator)
-        weight_bytes = 4 * count * posterior.neighbours * self.errors.shape[-1]
+        weight_bytes = torch.float32.itemsize * count * posterior.neighbours * self.errors.shape[-1]
         self.weights = lru_cache(max(1, int(CACHE_BYTES / weight_bytes)))(self._weights)
 
     def _weights(self, cell: int) -> tuple[Probes, Tensor]:
@@ -203,10 +227,14 @@ class ConditionedDraws:
         departures = self.currents(probes, member)
         for cell, rows, share in posterior.cells.blend(probes.events):
             sources, weights = self.weights(cell)
-            cross = posterior.prior.matrix(probes[rows], sources).float().unflatten(0, (-1, len(rows)))
+            cross = (
+                posterior.prior.matrix(probes[rows], sources).float().unflatten(0, (-1, len(rows)))
+            )
             if member is None:
                 kriged = (cross @ weights.mT).permute(2, 1, 0)
             else:
                 kriged = (cross * weights[member[rows]]).sum(-1).mT
-            departures = departures.index_add(-2, rows, (kriged * share[:, None]).to(departures), alpha=-1)
+            departures = departures.index_add(
+                -2, rows, (kriged * share[:, None]).to(departures), alpha=-1
+            )
         return posterior.mean_at(probes) + self.widening * departures

@@ -51,8 +51,12 @@ class Vecchia:
             covariance = observed_covariance(prior, slip, observations[rows])
             by_row = covariance.view(components, len(rows), components, -1).permute(1, 0, 3, 2)
             factor = lower_factor(by_row.reshape(covariance.shape))
-            last = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)[components * len(given) :]
-            self.factors.append((rows, torch.linalg.solve_triangular(factor, last, upper=False, left=False)))
+            last = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)[
+                components * len(given) :
+            ]
+            self.factors.append(
+                (rows, torch.linalg.solve_triangular(factor, last, upper=False, left=False))
+            )
 
     def __call__(self, values: Tensor) -> Tensor:
         """Return the product with `values`. Both are `[N, Q]`."""
@@ -103,7 +107,8 @@ def conjugate_gradients(
         weights = weights + step * direction
         residual = residual - step * product
         whitened = precondition(residual)
-        previous, energy = energy, dot(residual, whitened)
+        previous = energy
+        energy = dot(residual, whitened)
         direction = whitened + energy / previous * direction
     warnings.warn(
         f"After {MOST_ITERATIONS} iterations the mean current has a residual of "

@@ -31,8 +31,10 @@ NARROWEST = 10.0
 LEAST_SHARE = 0.25  # of the `tile_size`, that even an empty tile takes in from around it
 
 
-def krige(prior: FieldPrior, slip: Slip, observations: PointObservations, settings: KrigingSettings) -> FieldPosterior:
-    """Return the posterior, in tiles if the observations are too many or span too many latitudes."""
+def krige(
+    prior: FieldPrior, slip: Slip, observations: PointObservations, settings: KrigingSettings
+) -> FieldPosterior:
+    """Return the posterior. It is tiled if the observations are many, or span many latitudes."""
     whole = Kriging(prior.at_coriolis(observations.coriolis.mean()), slip, observations, settings)
 
     def axis_of_latitude(box: np.ndarray) -> int | None:
@@ -46,8 +48,12 @@ def krige(prior: FieldPrior, slip: Slip, observations: PointObservations, settin
 
     fits = len(observations) <= settings.tile_size
     most = settings.tile_size if fits else settings.tile_size // 2
-    tiles = Partition(whole.index, most, axis_of_latitude, NARROWEST * whole.index.yardstick.eddy_size)
-    return whole if len(tiles) == 1 else Tiles(prior, slip, observations, settings, whole.index, tiles)
+    tiles = Partition(
+        whole.index, most, axis_of_latitude, NARROWEST * whole.index.yardstick.eddy_size
+    )
+    return (
+        whole if len(tiles) == 1 else Tiles(prior, slip, observations, settings, whole.index, tiles)
+    )
 
 
 def _correlation_gap(prior: FieldPrior, lowest: Tensor, highest: Tensor, like: Probes) -> float:
@@ -89,7 +95,9 @@ class Tiles(FieldPosterior):
             centre = torch.from_numpy(box[:, :2].mean(0))
             coriolis = 0.0 if self.frame is None else self.frame.coriolis(centre[None])[0]
             own = self.observations[torch.from_numpy(rows).to(self.device)]
-            self._tiles[number] = Kriging(self.prior.at_coriolis(coriolis), self.slip, own, self.settings)
+            self._tiles[number] = Kriging(
+                self.prior.at_coriolis(coriolis), self.slip, own, self.settings
+            )
         return self._tiles[number]
 
     def mean_at(self, probes: Probes) -> Tensor:
@@ -118,7 +126,7 @@ class Tiles(FieldPosterior):
         return values
 
     def _blended(self, probes: Probes, value: Callable[[int, Probes, Tensor], Tensor]) -> Tensor:
-        """Return the weighted sum of `value(tile, its probes, their rows)`, which is `[..., N, Q]`."""
+        """Return the weighted sum of `value(tile, its probes, their rows)`, `[..., N, Q]`."""
         probes = probes.to(self.device)
         total = None
         for number, rows, share in self.partition.blend(probes.events):
@@ -130,9 +138,12 @@ class Tiles(FieldPosterior):
         return total
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
-        """Yield the mean at each time. A tile is solved when its time comes, and forgotten after it."""
+        """Yield the mean at each time. A tile is solved when it is due, and then forgotten."""
         axes = [axis.numpy(force=True) for axis in (grid.x, grid.y, times)]
-        inside = [axis.clip(*ends)[:, None] for axis, ends in zip(axes, self.partition.whole.T, strict=True)]
+        inside = [
+            axis.clip(*ends)[:, None]
+            for axis, ends in zip(axes, self.partition.whole.T, strict=True)
+        ]
         # For each axis, the weight of each tile along it: `[points, tiles]`.
         by_x, by_y, by_time = (
             torch.tensor(
@@ -147,9 +158,13 @@ class Tiles(FieldPosterior):
         for row, shares in enumerate(by_time):
             total = by_x.new_zeros(4, len(grid.y), len(grid.x))
             for number in shares.nonzero()[:, 0].tolist():
-                columns, rows, steps = (_span(weights[:, number]) for weights in (by_x, by_y, by_time))
+                columns, rows, steps = (
+                    _span(weights[:, number]) for weights in (by_x, by_y, by_time)
+                )
                 if number not in running:
-                    running[number] = self.tile(number).mean_on_grid(Grid(grid.x[columns], grid.y[rows]), times[steps])
+                    running[number] = self.tile(number).mean_on_grid(
+                        Grid(grid.x[columns], grid.y[rows]), times[steps]
+                    )
                 weight = shares[number] * by_y[rows, number, None] * by_x[columns, number]
                 total[:, rows, columns] += weight * next(running[number])
                 if row == steps.stop - 1:

@@ -32,6 +32,30 @@ class FieldPrior(ABC):
     To replace the built-in `MultiscaleKernel`, write `covariance` and `sample`. The other methods
     follow from those, and a subclass overrides them only to be faster. Lengths are in metres and
     times in seconds.
+
+    Examples:
+        This is a current that is the same at all places and times, of 0.2 m/s in each component.
+
+        >>> class Uniform(FieldPrior):
+        ...     def covariance(self, a, b):
+        ...         blocks = 0.2**2 * torch.eye(4).index_fill(0, torch.tensor([2, 3]), 0)
+        ...         wanted = blocks[a.columns][:, b.columns]  # Its two slopes are zero.
+        ...         return wanted[:, None, :, None].expand(-1, len(a), -1, len(b))
+        ...
+        ...     def sample(self, count, generator):
+        ...         draws = torch.zeros(count, 4)
+        ...         draws[:, :2] = 0.2 * torch.randn(count, 2, generator=generator)
+        ...
+        ...         def values(probes, member=None):
+        ...             chosen = draws[:, probes.columns]
+        ...             if member is None:
+        ...                 return chosen[:, None].expand(-1, len(probes), -1)
+        ...             return chosen[member]
+        ...
+        ...         return values
+        >>> Uniform().variance(Probes.at([[0.0, 0.0]], 0.0, "velocity"))
+        tensor([[[0.0400, 0.0000],
+                 [0.0000, 0.0400]]])
     """
 
     @abstractmethod
@@ -70,7 +94,9 @@ class FieldPrior(ABC):
         """Return the prior with its oscillations stopped. That shows how fast it forgets."""
         return self
 
-    def reduce(self, box: Tensor, modes: int, shortest: float = 0.0) -> tuple[LinearFlow, "FieldPrior"]:
+    def reduce(
+        self, box: Tensor, modes: int, shortest: float = 0.0
+    ) -> tuple[LinearFlow, "FieldPrior"]:
         """Return a linear flow for the papers' filter, and the prior of what that leaves out.
 
         Args:

@@ -27,6 +27,20 @@ class MapPrior:
         rotation_gain: A floe's rate of turning over the vorticity under it. If it is zero, floes'
             rotation is not used.
         rotation_error: The standard deviation of a floe's rate of turning about that.
+
+    Raises:
+        InputError: If the first two are of other classes, or a variance is out of range.
+
+    Examples:
+        This keeps a fitted current, and assumes that drifters follow it to 1 cm/s.
+
+        >>> import numpy as np, pandas as pd, torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> fitted = lda.assimilate(lda.read_tracks(eastward)).prior
+        >>> slip = lda.Slip(variance=0.0, memory=3600.0, noise=0.01**2, fix=0.0)
+        >>> lda.MapPrior(fitted.current, slip).calibration
+        1.0
     """
 
     current: FieldPrior
@@ -41,7 +55,10 @@ class MapPrior:
             raise InputError(f"A MapPrior needs a FieldPrior and a Slip, not {given}.")
         slip = self.slip
         is_valid = (slip.noise > 0) & (slip.memory > 0) & (slip.variance >= 0) & (slip.fix >= 0)
-        require(is_valid, "The slip's noise and memory must be positive, and its variances not negative.")
+        require(
+            is_valid,
+            "The slip's noise and memory must be positive, and its variances not negative.",
+        )
         if not 0 < self.calibration < math.inf:
             raise InputError(f"The calibration must be positive, not {self.calibration}.")
         if self.rotation_gain and not self.rotation_error > 0:

@@ -1,4 +1,4 @@
-"""The Fourier modes that hold the most of a multiscale kernel, as a linear flow for the papers' filter.
+"""The Fourier modes that hold the most of a multiscale kernel, as a flow for the papers' filter.
 
 Each part becomes modes on a periodic cell that is wider than the area by the distance over which
 the part's correlation dies, so that nothing leaks from one edge to the other. The cells all divide
@@ -27,7 +27,7 @@ LEAST_LEFT = 1e-4  # the share of a part that is always counted as left out, to 
 
 @dataclass(frozen=True)
 class Modes(Record):
-    """M candidate modes, each with the `part` that it belongs to and the `variance` that it holds."""
+    """M candidate modes. Each belongs to a `part`, and holds some `variance` of it."""
 
     wavenumbers: Tensor
     polarisation: Tensor
@@ -35,7 +35,9 @@ class Modes(Record):
     part: Tensor
 
 
-def reduce_to_modes(parts: list[Parts], extent: Tensor, count: int, shortest: float) -> tuple[LinearFlow, list[Parts]]:
+def reduce_to_modes(
+    parts: list[Parts], extent: Tensor, count: int, shortest: float
+) -> tuple[LinearFlow, list[Parts]]:
     """Return a flow of the `count` strongest modes, and the parts that stand for the rest.
 
     Args:
@@ -46,17 +48,23 @@ def reduce_to_modes(parts: list[Parts], extent: Tensor, count: int, shortest: fl
     """
     lengths = torch.cat([part.length for part in parts])
     size = CELLS_ACROSS * (extent + MARGIN * lengths.nan_to_num(posinf=0).max())
-    candidates = [_candidates(part, number, extent, size, count) for number, part in enumerate(parts)]
+    candidates = [
+        _candidates(part, number, extent, size, count) for number, part in enumerate(parts)
+    ]
     modes = Modes.combine(torch.cat, candidates)
     wavenumber = (modes.wavenumbers * math.tau / size).norm(dim=-1)
     strength = modes.variance * (wavenumber * shortest <= math.tau)
     if not strength.any():
-        raise InputError("The prior has no mode that is as long as this `resolution`. Choose a finer one.")
+        raise InputError(
+            "The prior has no mode that is as long as this `resolution`. Choose a finer one."
+        )
     kept = strength.topk(min(count, int(strength.count_nonzero()))).indices
     modes = modes.map(lambda values: values[kept])
 
     damping = 1 / torch.cat([part.memory for part in parts])[modes.part]
-    turning = [part.frequency if isinstance(part, Oscillations) else 0 * part.memory for part in parts]
+    turning = [
+        part.frequency if isinstance(part, Oscillations) else 0 * part.memory for part in parts
+    ]
     noise = (2 * damping * modes.variance).sqrt()
     process = OrnsteinUhlenbeck(len(kept), damping, noise, torch.cat(turning)[modes.part])
     flow = LinearFlow(Basis(modes.wavenumbers, modes.polarisation, size.tolist()).double(), process)
@@ -71,7 +79,8 @@ def reduce_to_modes(parts: list[Parts], extent: Tensor, count: int, shortest: fl
 def _candidates(part: Parts, number: int, extent: Tensor, size: Tensor, count: int) -> Modes:
     """Return the modes of one part on its own cell: all that matter, or well over `count`."""
     if part.length.isinf():
-        wavenumbers, variance = torch.zeros(1, 2, dtype=torch.long), part.variance
+        wavenumbers = torch.zeros(1, 2, dtype=torch.long)
+        variance = part.variance
     else:
         repeats = (size / (extent + MARGIN * part.length)).floor()
         cell = size / repeats
@@ -98,7 +107,7 @@ def _candidates(part: Parts, number: int, extent: Tensor, size: Tensor, count: i
 
 
 def _remainder(part: Parts, variance: Tensor, wavenumber: Tensor) -> Parts:
-    """Return a part with the variance and the mean squared wavenumber that some modes leave of one."""
+    """Return a part with the variance and the mean squared wavenumber that some modes leave."""
     missing = (part.variance - variance.sum()).maximum(LEAST_LEFT * part.variance)
     if part.length.isinf():
         return replace(part, variance=missing)

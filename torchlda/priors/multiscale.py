@@ -38,7 +38,7 @@ class MultiscaleKernel(FieldPrior):
 
     @cached_property
     def _length_unit(self) -> float:
-        """A length among the parts' own. In this unit, powers of them stay within float32's range."""
+        """A typical length of the parts. In this unit, their powers stay in float32's range."""
         lengths = torch.cat([family.length.detach() for family in self.families])
         finite = lengths[lengths.isfinite()]
         return float(finite.log().mean().exp()) if len(finite) else 1.0
@@ -61,9 +61,15 @@ class MultiscaleKernel(FieldPrior):
             if (row, column) not in sums:
                 return torch.zeros_like(pairs.dx)
             derivatives = (row in SLOPES) + (column in SLOPES)
-            return sums[row, column] / self._length_unit**derivatives if derivatives else sums[row, column]
+            return (
+                sums[row, column] / self._length_unit**derivatives
+                if derivatives
+                else sums[row, column]
+            )
 
-        rows = [torch.stack([block(row, column) for column in b.components], -2) for row in a.components]
+        rows = [
+            torch.stack([block(row, column) for column in b.components], -2) for row in a.components
+        ]
         return torch.stack(rows, -4)
 
     def _pairs(self, a: Probes, b: Probes) -> Pairs:
@@ -101,11 +107,17 @@ class MultiscaleKernel(FieldPrior):
         return self._with_oscillations(lambda family: family.at_coriolis(coriolis))
 
     def without_turning(self) -> "MultiscaleKernel":
-        return self._with_oscillations(lambda family: replace(family, frequency=0 * family.frequency))
+        return self._with_oscillations(
+            lambda family: replace(family, frequency=0 * family.frequency)
+        )
 
     def _with_oscillations(self, change: Callable[[Oscillations], Parts]) -> "MultiscaleKernel":
-        return MultiscaleKernel([change(x) if isinstance(x, Oscillations) else x for x in self.families])
+        return MultiscaleKernel(
+            [change(x) if isinstance(x, Oscillations) else x for x in self.families]
+        )
 
-    def reduce(self, box: Tensor, modes: int, shortest: float = 0.0) -> tuple[LinearFlow, FieldPrior]:
+    def reduce(
+        self, box: Tensor, modes: int, shortest: float = 0.0
+    ) -> tuple[LinearFlow, FieldPrior]:
         flow, left_out = reduce_to_modes(list(self), box[1] - box[0], modes, shortest)
         return flow, MultiscaleKernel(left_out)

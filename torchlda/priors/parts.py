@@ -89,7 +89,7 @@ class Parts(Record, ABC):
 
     @abstractmethod
     def energy_above(self, wavenumber: Tensor) -> Tensor:
-        """Return each part's kinetic energy beyond each wavenumber, `[M, C]`, as if it were round."""
+        """Return each part's kinetic energy beyond each wavenumber, `[M, C]`, were it round."""
 
     def envelopes(self, square: Tensor, pairs: Pairs) -> Tensor:
         """Return each part's envelope, `[C, ..., A, B]`, given the squared distances `dᵀ M d`."""
@@ -153,7 +153,9 @@ class Eddies(Parts):
     @property
     def potential_variances(self) -> Tensor:
         """The variances of `φ` and of `ψ`, each over `ℓ²`, as `[2, C]`."""
-        total = self.variance * (1 + self.elongation @ self.elongation).rsqrt()  # over half of M's trace
+        total = (
+            self.variance * (1 + self.elongation @ self.elongation).rsqrt()
+        )  # over half of M's trace
         return torch.stack([self.divergent, 1 - self.divergent]) * total
 
     def covariance(self, pairs: Pairs) -> Blocks:
@@ -166,9 +168,11 @@ class Eddies(Parts):
         envelope = self.envelopes(torch.addcmul(px * pairs.dx, py, pairs.dy), pairs)
         weights = _over_even_powers(self.potential_variances, self.length, 2 + sum(pairs.slopes))
         sums = _sums(torch.cat(weights), envelope)
-        phi, psi = sums[0::2], sums[1::2]
+        phi = sums[0::2]
+        psi = sums[1::2]
 
-        pxx, pyy = px * px, py * py
+        pxx = px * px
+        pyy = py * py
         blocks = {
             ("u", "u"): (xx * phi[0]).addcmul_(yy, psi[0]) - (pxx * phi[1]).addcmul_(pyy, psi[1]),
             ("v", "v"): (yy * phi[0]).addcmul_(xx, psi[0]) - (pyy * phi[1]).addcmul_(pxx, psi[1]),
@@ -179,7 +183,8 @@ class Eddies(Parts):
             return blocks
 
         # The divergence is ∇²φ and the vorticity ∇²ψ.
-        trace, square = xx + yy, pxx + pyy
+        trace = xx + yy
+        square = pxx + pyy
         qx = torch.addcmul(2 * xx * px, 2 * xy, py)  # q = 2 M p
         qy = torch.addcmul(2 * yy * py, 2 * xy, px)
 
@@ -191,7 +196,8 @@ class Eddies(Parts):
 
         blocks["divergence", "u"], blocks["divergence", "v"] = with_gradient(phi)
         with_x, with_y = with_gradient(psi)
-        blocks["vorticity", "u"], blocks["vorticity", "v"] = -with_y, with_x
+        blocks["vorticity", "u"] = -with_y
+        blocks["vorticity", "v"] = with_x
         if pairs.slopes[1]:
             blocks |= {(b, a): -blocks[a, b] for a in SLOPES for b in "uv"}
         if all(pairs.slopes):
@@ -235,7 +241,9 @@ class Oscillations(Parts):
         """Return the parts with the inertial frequency of one place, or of a batch of places."""
         turning = -torch.as_tensor(coriolis).to(self.length)
         shape = (-1, *[1] * turning.ndim)
-        return replace(self, frequency=turning.where(self.inertial.view(shape), self.frequency.view(shape)))
+        return replace(
+            self, frequency=turning.where(self.inertial.view(shape), self.frequency.view(shape))
+        )
 
     def covariance(self, pairs: Pairs) -> Blocks:
         square = torch.addcmul(pairs.dx * pairs.dx, pairs.dy, pairs.dy)
@@ -249,14 +257,19 @@ class Oscillations(Parts):
         sin = _sums(weights, envelope * in_quadrature)
 
         # Divergence plus i times vorticity is (∂/∂x - i ∂/∂y)(u + iv), so it too is circular.
-        velocity, slope = ("u", "v"), ("divergence", "vorticity")
+        velocity = ("u", "v")
+        slope = ("divergence", "vorticity")
         blocks = _circular(velocity, velocity, cos[0], sin[0])
-        dx, dy = pairs.dx, pairs.dy
+        dx = pairs.dx
+        dy = pairs.dy
         if pairs.slopes[0]:
-            real, imaginary = -(dx * cos[1]).addcmul_(dy, sin[1]), dy * cos[1] - dx * sin[1]
+            real = -(dx * cos[1]).addcmul_(dy, sin[1])
+            imaginary = dy * cos[1] - dx * sin[1]
             blocks |= _circular(slope, velocity, real, imaginary)
         if pairs.slopes[1]:
-            blocks |= _circular(velocity, slope, dx * cos[1] - dy * sin[1], dx * sin[1] + dy * cos[1])
+            blocks |= _circular(
+                velocity, slope, dx * cos[1] - dy * sin[1], dx * sin[1] + dy * cos[1]
+            )
         if all(pairs.slopes):
             blocks |= _circular(slope, slope, *(2 * x[1] - square * x[2] for x in (cos, sin)))
         return blocks

@@ -15,9 +15,9 @@ from torchlda.data.points import Probes
 from torchlda.priors.parts import Eddies, Oscillations, Parts, disc_gain
 
 WAVES_PER_PART = 192
-# This many draws share their waves and differ in their amplitudes, so one matrix product serves all.
+# This many draws share their waves and differ in their amplitudes. One matrix product serves all.
 DRAWS_PER_GROUP = 32
-# What observations leave uncertain is mostly the short and fast waves, in the tails of the spectrum.
+# What observations leave uncertain is mostly the short and fast waves, in the spectrum's tails.
 # So waves are drawn from a spectrum that is this many times wider, and are weighted back.
 WAVENUMBER_WIDENING = 1.5
 FREQUENCY_WIDENING = 2.0
@@ -45,7 +45,7 @@ class WaveGroup:
 
     def __call__(self, probes: Probes) -> Tensor:
         """Return `u`, `v`, and the two slopes if any is asked for, as `[count, N, 2 or 4]`."""
-        # Whole turns are removed in float64, so that far places and late times keep their precision.
+        # Whole turns are removed in float64, so that far places and late times stay precise.
         phase = (probes.events @ self.rates).frac_().float().mul_(math.tau)
         waves = torch.stack([phase.cos(), phase.sin()], 1)
         if probes.radius is not None:
@@ -62,7 +62,7 @@ class WaveGroup:
 
 
 def _waves(part: Parts, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Return one part's wavevectors and frequencies `[3, F]`, and its amplitudes `[count, 2, F]`."""
+    """Return a part's wavevectors and frequencies `[3, F]`, and amplitudes `[count, 2, F]`."""
     part = part.to(generator.device)
     options = {"generator": generator, "device": generator.device, "dtype": torch.float64}
     # A Sobol set with a random shift covers the spectrum more evenly than independent points do.

@@ -20,6 +20,8 @@ APART = 1e15  # a lag that stands for two different drifters. Infinity would spo
 class Slip(Record):
     """The errors of a drifter's velocities. Each is the same for both components.
 
+    All are in metres and seconds, and may be given as plain numbers.
+
     Attributes:
         variance: The variance of the drifter's own velocity through the water.
         memory: The time in which that velocity's correlation falls by a factor e.
@@ -28,11 +30,10 @@ class Slip(Record):
             after the fix with opposite signs.
         windage: The drift `u + iv` that a unit of wind along `x` causes, as a real pair.
 
-    Each may be given as plain numbers.
-
-    >>> slip = Slip(variance=0.02**2, memory=6 * 3600, noise=0.01**2, fix=10.0**2)
-    >>> round(float(slip.white_variance(3600).sqrt()), 4)
-    0.0107
+    Examples:
+        >>> slip = Slip(variance=0.02**2, memory=6 * 3600, noise=0.01**2, fix=10.0**2)
+        >>> round(float(slip.white_variance(3600).sqrt()), 4)
+        0.0107
     """
 
     variance: Tensor
@@ -48,7 +49,9 @@ class Slip(Record):
 
     def scaled(self, factor: float) -> "Slip":
         """Return the slip with all its variances multiplied by `factor`."""
-        return replace(self, variance=factor * self.variance, noise=factor * self.noise, fix=factor * self.fix)
+        return replace(
+            self, variance=factor * self.variance, noise=factor * self.noise, fix=factor * self.fix
+        )
 
     def white_variance(self, duration: Tensor | float) -> Tensor:
         """Return the variance that does not last, of a velocity between fixes `duration` apart."""
@@ -113,7 +116,8 @@ class ErrorProduct:
         self.unsorted = self.order.argsort()
 
         tracks = observations[self.order]
-        time, duration = tracks.probes.time, tracks.duration
+        time = tracks.probes.time
+        duration = tracks.duration
         self.chains = MarkovChains(tracks.platform, time, float(slip.memory), torch.float32)
         self.rate = _rates(duration)
         span = (duration[1:] + duration[:-1]) / 2
@@ -133,11 +137,15 @@ class ErrorProduct:
         """Return `count` draws of all the errors, `[count, N, Q]`."""
 
         def normal(*shape: int) -> Tensor:
-            noise = torch.randn(count, *shape, generator=generator, dtype=torch.float32, device=generator.device)
+            noise = torch.randn(
+                count, *shape, generator=generator, dtype=torch.float32, device=generator.device
+            )
             return noise.to(self.error.device)
 
         shape = 2, len(self.order)
-        errors = self.slip.variance.sqrt() * from_runs(self.chains.draw(in_runs(normal(*shape))), len(self.order))
+        errors = self.slip.variance.sqrt() * from_runs(
+            self.chains.draw(in_runs(normal(*shape))), len(self.order)
+        )
         errors += self.slip.noise.sqrt() * normal(*shape)
         last_fix = normal(*shape)
         first_fix = last_fix.roll(1, -1).where(self.follows, normal(*shape))

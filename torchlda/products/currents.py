@@ -34,36 +34,51 @@ def map_currents(
 
     It is `assimilate(tracks, ...).to_dataset(out)`.
 
-    The result has `u`, `v`, `vorticity` and `divergence`, and each one's `_std`, on `(time, lat, lon)`, or on
-    `(time, y, x)` near a pole. Its `title` says whether that is the ocean's current or the drift of ice.
-
     Args:
         tracks: From `read_tracks`.
         out: Write the map to this file as it is made, and return it opened. A large map needs this.
-        region: Use only the fixes within (west, east, south, north), in degrees; or in metres, on a plain x and y.
+        region: Use only the fixes within (west, east, south, north), in degrees. For tracks on a
+            plain x and y, those are metres.
         period: Use only the fixes within (start, end), in UTC. Either may be None.
-        resolution: The shortest wavelength to resolve, in km. By default it follows the size of the eddies.
+        resolution: The shortest wavelength to resolve, in km. By default it follows the size of
+            the eddies.
         step: The time step in hours. By default, the drifters' usual interval.
-        wind: If the tracks have the wind, fit the drift that it causes and take that out.
-        rotation: If floes have their rotation, take it as evidence of the vorticity.
+        wind: Whether to fit the drift that the tracks' wind causes, and take that out.
+        rotation: Whether to take floes' rotation as evidence of the vorticity.
         device: Where to compute, such as `"cuda"`.
-        progress: Show progress on standard error.
+        progress: Whether to show progress on standard error.
         prior: The statistics to use, or a file that holds them. By default they are fitted.
-        settings: Any other settings. The four above replace theirs, unless they are left as they are.
+        settings: Any other settings. A `resolution`, `step`, `wind` or `rotation` that is given
+            replaces the one in these.
 
-    >>> import numpy as np, pandas as pd, torchlda as lda
-    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
-    >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})  # 0.31 m/s
-    >>> currents = lda.map_currents(lda.read_tracks(eastward))
-    >>> round(float(currents.u.interp(time=time[6], lon=0.06, lat=0.5)), 2)
-    0.31
+    Returns:
+        A dataset with `u` and `v` in m/s, `vorticity` and `divergence` per second, and each one's
+        `_std`. They are on `(time, lat, lon)`, or on `(time, y, x)` near a pole. Its `title` says
+        whether it shows the ocean's current or the drift of ice.
+
+    Raises:
+        InputError: If the tracks are too few, or an argument cannot be used.
+
+    Examples:
+        This drifter goes east at 0.31 m/s.
+
+        >>> import numpy as np, pandas as pd, torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> currents = lda.map_currents(lda.read_tracks(eastward))
+        >>> round(float(currents.u.interp(time=time[6], lon=0.06, lat=0.5)), 2)
+        0.31
     """
     if not isinstance(tracks, Tracks):
-        raise InputError(f"map_currents takes the result of read_tracks, not {type(tracks).__name__}.")
+        raise InputError(
+            f"map_currents takes the result of read_tracks, not {type(tracks).__name__}."
+        )
     if out is not None:
         check_output(Path(out), tracks.files)
     chosen = {"resolution": resolution, "step": step, "wind": wind, "rotation": rotation}
-    changes = {name: value for name, value in chosen.items() if value != getattr(MapSettings(), name)}
+    changes = {
+        name: value for name, value in chosen.items() if value != getattr(MapSettings(), name)
+    }
     analysis = assimilate(
         tracks,
         prior=prior,

@@ -20,8 +20,9 @@ from torchlda.flows.spectral import SpectralFlow
 from torchlda.inference.series import Parameters
 from torchlda.inference.tracks import parameters_of
 
-MODEL, LABEL = Format("a model that save_model wrote", 1, "format_version"), "torchlda model"
-# Each kind of model, and the arguments that it is made with besides its linear flow and its network.
+MODEL = Format("a model that save_model wrote", 1, "format_version")
+LABEL = "torchlda model"  # This tells a model's file from any other archive.
+# Each kind of model, and its arguments besides its linear flow and its network.
 SETTINGS: dict[type, dict[str, type]] = {
     LinearFlow: {},
     MultiplicativeFlow: {},
@@ -32,89 +33,146 @@ KINDS = {kind.__name__: kind for kind in SETTINGS}
 
 
 def save_model(model: SpectralFlow, path: str | PathLike[str]) -> None:
-    """Write a `LinearFlow`, `MultiplicativeFlow`, `HybridFlow` or `AdaptiveFlow`. The file holds numbers, and no code.
+    """Write a calibrated or trained model. The file holds numbers, and no code.
 
-    >>> import tempfile, torchlda as lda
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     lda.save_model(lda.LinearFlow.uniform(damping=0.5, noise=1.0), f"{folder}/model.pt")
-    ...     lda.load_model(f"{folder}/model.pt").process.damping
-    tensor([0.5000])
+    Args:
+        model: A `LinearFlow`, `MultiplicativeFlow`, `HybridFlow` or `AdaptiveFlow`.
+        path: The file to write. It is written whole or not at all.
+
+    Raises:
+        InputError: If the model is of another class, or its parameters change with time.
+
+    Examples:
+        >>> import tempfile, torchlda as lda
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lda.save_model(lda.LinearFlow.uniform(damping=0.5, noise=1.0), f"{folder}/model.pt")
+        ...     Path(folder, "model.pt").exists()
+        True
     """
-    if type(model) not in SETTINGS:
-        raise InputError(f"Only these can be saved as a model: {', '.join(KINDS)}. This is a {type(model).__name__}.")
-    check_output(path := Path(path))
+    kind = type(model)
+    if kind not in SETTINGS:
+        raise InputError(
+            f"Only these can be saved as a model: {', '.join(KINDS)}. This is a {kind.__name__}."
+        )
+    path = Path(path)
+    check_output(path)
     linear = model if isinstance(model, LinearFlow) else model.linear
     assert isinstance(linear, LinearFlow)
     linear.require_steady("A saved model")
-    own = {} if model is linear else {k: x for k, x in model.state_dict().items() if not k.startswith("linear.")}
+
+    # The linear flow is stored by its parameters, so its own tensors are left out of the weights.
+    state = {} if model is linear else model.state_dict()
+    weights = {name: values for name, values in state.items() if not name.startswith("linear.")}
+    settings = {name: convert(getattr(model, name)) for name, convert in SETTINGS[kind].items()}
     content = {
         "format": LABEL,
         **MODEL.stamp,
         "torchlda": __version__,
-        "kind": type(model).__name__,
+        "kind": kind.__name__,
         "basis": model.basis.arguments(),
-        "linear": _stored(vars(parameters_of(linear))),
-        "settings": {name: plain(getattr(model, name)) for name, plain in SETTINGS[type(model)].items()},
-        "network": _described(getattr(model, "network", None)),
-        "weights": _stored(own),
+        "linear": _on_cpu(vars(parameters_of(linear))),
+        "settings": settings,
+        "network": _describe_network(getattr(model, "network", None)),
+        "weights": _on_cpu(weights),
     }
     write_archive(path, content)
 
 
 def load_model(path: str | PathLike[str], network: nn.Module | None = None) -> SpectralFlow:
-    """The model that `save_model` wrote, on the CPU, in the default precision, and ready to use.
+    """Load a model that `save_model` wrote.
 
     Args:
-        network: If the model had a network of your own, a new one like it. Its weights come from the file. It is put
-            in an `OnGrid` if that one was.
+        path: The model's file.
+        network: If the model had a network of your own, a new one like it. Its weights come from
+            the file. If the saved one was wrapped in `OnGrid`, so is this.
+
+    Returns:
+        The model, on the CPU, in the default precision, and in evaluation mode.
+
+    Raises:
+        InputError: If the file is not a model, or its weights do not fit the `network`.
+
+    Examples:
+        >>> import tempfile, torchlda as lda
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lda.save_model(lda.LinearFlow.uniform(damping=0.5, noise=1.0), f"{folder}/model.pt")
+        ...     lda.load_model(f"{folder}/model.pt").process.damping
+        tensor([0.5000])
     """
-    with reading(path := Path(path)):
-        if "optimizer_states" in (content := read_archive(path)):
-            raise InputError("it is a checkpoint, for train to resume. Write the trained model with save_model.")
+    path = Path(path)
+    with reading(path):
+        content = read_archive(path)
+        if "optimizer_states" in content:
+            raise InputError(
+                "it is a checkpoint, for train to resume. Write the trained model with save_model."
+            )
         MODEL.check(content, content.get("format") == LABEL)
         try:
-            return _built(content, network).eval()
+            return _build_model(content, network).eval()
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"it is damaged ({error!r}).") from None
 
 
-def _built(content: dict, network: nn.Module | None) -> SpectralFlow:
-    basis, kind = Basis(**content["basis"]), KINDS[content["kind"]]
-    linear = LinearFlow(basis, Parameters(**content["linear"]).process().to(basis.size))
+def _build_model(content: dict, network: nn.Module | None) -> SpectralFlow:
+    """Return the model that a file's content describes, with its weights loaded."""
+    basis = Basis(**content["basis"])
+    kind = KINDS[content["kind"]]
+    process = Parameters(**content["linear"]).process()
+    linear = LinearFlow(basis, process.to(basis.size))
     if network is not None and content["network"] is None:
         raise InputError(f"it holds a {kind.__name__}, which has no network.")
     if kind is LinearFlow:
         return linear
-    if kind is MultiplicativeFlow:  # its tables are among the weights
+
+    if kind is MultiplicativeFlow:
+        # Its tables are among the weights, so these only give them their shapes.
         model = kind(linear, standard_values(), torch.ones_like(standard_values()))
     else:
-        model = kind(linear, _network(content["network"], basis, network), **content["settings"])
+        network = _build_network(content["network"], basis, network)
+        model = kind(linear, network, **content["settings"])
+    of_linear = {f"linear.{name}": values for name, values in linear.state_dict().items()}
     try:
-        model.load_state_dict({f"linear.{name}": x for name, x in linear.state_dict().items()} | content["weights"])
+        model.load_state_dict(of_linear | content["weights"])
     except RuntimeError as error:
-        raise InputError(f"its weights do not fit this network. {str(error).splitlines()[1].strip()}") from None
+        first_mismatch = str(error).splitlines()[1].strip()
+        raise InputError(f"its weights do not fit this network. {first_mismatch}") from None
     return model
 
 
-def _stored(values: dict[str, object]) -> dict[str, object]:
-    return {name: x.detach().cpu().contiguous().clone() if isinstance(x, Tensor) else x for name, x in values.items()}
+def _on_cpu(values: dict[str, object]) -> dict[str, object]:
+    """Return the values, with each tensor copied so that it shares no storage with another."""
+    copies = dict(values)
+    for name, value in values.items():
+        if isinstance(value, Tensor):
+            copies[name] = value.detach().cpu().contiguous().clone()
+    return copies
 
 
-def _described(network: nn.Module | None) -> dict | None:
+def _describe_network(network: nn.Module | None) -> dict | None:
+    """Return the arguments of a built-in network, or the name of a user's own."""
+    if network is None:
+        return None
     if type(network) is AdvectionNetwork:
         return {"kind": "advection", "channels": network.channels, "width": network.width}
     if type(network) is ResidualPerceptron:
-        return {"kind": "perceptron", "inputs": network.direct.in_features, "outputs": network.direct.out_features}
+        layer = network.direct
+        return {"kind": "perceptron", "inputs": layer.in_features, "outputs": layer.out_features}
     if type(network) is OnGrid:
         return {"kind": "grid", "name": type(network.network).__name__}
-    return None if network is None else {"kind": "own", "name": type(network).__name__}
+    return {"kind": "own", "name": type(network).__name__}
 
 
-def _network(described: dict, basis: Basis, given: nn.Module | None) -> nn.Module:
+def _build_network(description: dict, basis: Basis, given: nn.Module | None) -> nn.Module:
+    """Return the network that the user has `given`, or else a new one of the described kind."""
+    kind = description["kind"]
     if given is not None:
-        return OnGrid(basis, given) if described["kind"] == "grid" and not isinstance(given, OnGrid) else given
-    if described["kind"] == "advection":
-        return AdvectionNetwork(basis, described["channels"], described["width"])
-    if described["kind"] == "perceptron":
-        return ResidualPerceptron(described["inputs"], described["outputs"])
-    raise InputError(f"it holds the weights of a {described['name']}, but not its code. Give a new one as network.")
+        needs_grid = kind == "grid" and not isinstance(given, OnGrid)
+        return OnGrid(basis, given) if needs_grid else given
+    if kind == "advection":
+        return AdvectionNetwork(basis, description["channels"], description["width"])
+    if kind == "perceptron":
+        return ResidualPerceptron(description["inputs"], description["outputs"])
+    raise InputError(
+        f"it holds the weights of a {description['name']}, but not its code. "
+        "Give a new one as network."
+    )

@@ -1,4 +1,4 @@
-"""An ensemble of paths as a CF dataset."""
+"""An ensemble of paths as a CF dataset of trajectories."""
 
 from pathlib import Path
 
@@ -8,39 +8,51 @@ import xarray as xr
 
 from torchlda.core.files import Format, replacing
 from torchlda.geo.earth import PLANE
-from torchlda.stored.maps import AXES, provenance, unfilled, writing
+from torchlda.stored.conventions import AXES, encoding_of, provenance, writing
 
 PATHS = Format("a file of paths that torchlda wrote", 1, "torchlda_format_version")
 
 
-def as_trajectories(times: pd.DatetimeIndex, lon: np.ndarray, lat: np.ndarray, origin: np.ndarray | None) -> xr.Dataset:
-    """Paths `[T, members, starts]` on `(trajectory, time)`, with time ascending. With an `origin` they are x and y."""
-    order, (_, members, starts) = np.argsort(times), lon.shape
+def as_trajectories(
+    times: pd.DatetimeIndex, lon: np.ndarray, lat: np.ndarray, origin: np.ndarray | None
+) -> xr.Dataset:
+    """Return paths as a dataset on `(trajectory, time)`, with time ascending.
+
+    Args:
+        times: The T dates, from the start on. They descend if the paths were traced back.
+        lon: The longitudes, `[T, members, starts]`.
+        lat: The latitudes, in the same shape.
+        origin: The middle of a map on a plain x and y. The paths are then given as those.
+    """
+    order = np.argsort(times)
+    _, members, starts = lon.shape
     places = {"lon": lon, "lat": lat}
     if origin is not None:
-        places = {axis: x + shift for axis, x, shift in zip("xy", PLANE(lon, lat), origin, strict=True)}
-    axes = {axis: {key: x for key, x in AXES[axis].items() if key != "axis"} for axis in places}
-    paths = {
-        axis: (("trajectory", "time"), x[order].T.reshape(-1, len(times)), axes[axis]) for axis, x in places.items()
-    }
+        x, y = PLANE(lon, lat)
+        places = {"x": x + origin[0], "y": y + origin[1]}
+
+    variables: dict[str, tuple] = {}
+    for name, values in places.items():
+        attributes = {key: value for key, value in AXES[name].items() if key != "axis"}
+        by_path = values[order].T.reshape(-1, len(times))
+        variables[name] = ("trajectory", "time"), by_path, attributes
+
     numbers = np.arange(members * starts, dtype=np.int32)
-    labels = {
-        "trajectory": ("trajectory", numbers, {"cf_role": "trajectory_id", "long_name": "number of the path"}),
+    of_start = {"long_name": "number of the place that the path is from"}
+    variables["start"] = "trajectory", numbers // members, of_start
+    hours = (times - times[0])[order] / pd.Timedelta(hours=1)
+    variables["hours"] = "time", hours, {"long_name": "time since the start", "units": "h"}
+
+    of_path = {"cf_role": "trajectory_id", "long_name": "number of the path"}
+    coordinates = {
+        "trajectory": ("trajectory", numbers, of_path),
         "time": ("time", times[order], AXES["time"]),
     }
-    hours = (times - times[0])[order] / pd.Timedelta(hours=1)
-    described = {
-        "start": ("trajectory", numbers // members, {"long_name": "number of the place that the path is from"}),
-        "hours": ("time", hours, {"long_name": "time since the start", "units": "h"}),
-    }
-    attributes = {"title": "Paths through samples of a mapped current", "featureType": "trajectory"}
-    return xr.Dataset(paths | described, labels, attributes | provenance(PATHS))
+    about = {"title": "Paths through samples of a mapped current", "featureType": "trajectory"}
+    return xr.Dataset(variables, coordinates, about | provenance(PATHS))
 
 
 def save_trajectories(paths: xr.Dataset, path: Path) -> None:
-    """Write them compressed, whole or not at all."""
-    encoding = {name: settings | {"zlib": True} for name, settings in unfilled(paths).items()}
-    start = pd.Timestamp(paths.time.values[0]).floor("D")
-    encoding["time"] |= {"units": f"seconds since {start:%Y-%m-%d}", "dtype": "float64", "calendar": "standard"}
+    """Write paths as compressed NetCDF. The file is written whole or not at all."""
     with replacing(path) as temporary, writing(path):
-        paths.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+        paths.to_netcdf(temporary, engine="netcdf4", encoding=encoding_of(paths, compressed=True))

@@ -16,9 +16,10 @@ from torchlda.priors.multiscale import MultiscaleKernel
 
 POINTS_PER_WAVE = 4  # of the shortest wave that a grid resolves
 FEWEST_POINTS = 64  # along the longer side
+FEWEST_ACROSS = 3  # along the shorter side
 MOST_POINTS = 4e6  # at one time
 MOST_VALUES = 5e10  # of one field, over all the times
-# Unless a resolution is asked for, a grid has more points than this only to keep the eddies in view.
+# Unless a resolution is asked for, a grid has more points only if it would lose the eddies.
 USUAL_POINTS = 45_000
 FEWEST_POINTS_PER_LENGTH = 2
 POINTS_PER_OBSERVATION = 2  # the most that a grid takes for the sake of its smallest eddies
@@ -36,33 +37,46 @@ def gradient_length(prior: FieldPrior, like: Probes) -> float:
 
 
 def choose_grid(survey: Survey, prior: FieldPrior, settings: MapSettings) -> Grid:
-    """Return a grid over the domain that is fine enough for the eddies, and even in the map's axes."""
+    """Return a grid over the domain that is even in the map's axes, and resolves the eddies."""
     extent = survey.domain.extent
     area = float(extent.prod())
     coarsest = float(extent.max()) / FEWEST_POINTS
+    finest = math.sqrt(area / MOST_POINTS)
     if settings.resolution is None:
         length = gradient_length(prior, survey.observations.probes)
-        wanted = min(length / settings.points_per_length, coarsest)
-        if isinstance(prior, MultiscaleKernel):  # faint small eddies still show among many drifters
-            smallest = min(float(part.length) for part in prior)
-            wanted = min(wanted, max(smallest, math.sqrt(area / POINTS_PER_OBSERVATION / len(survey.observations))))
-        widest = length / FEWEST_POINTS_PER_LENGTH
-        affordable = max(min(math.sqrt(area / USUAL_POINTS), widest), math.sqrt(area / MOST_POINTS))
-        spacing = max(wanted, affordable)
-        loses_detail = spacing > max(wanted, widest)
-    else:
-        wanted = min(1e3 * settings.resolution / POINTS_PER_WAVE, coarsest)
-        spacing = max(wanted, math.sqrt(area / MOST_POINTS))
-        loses_detail = spacing > wanted
-    if loses_detail:
-        message = (
-            f"The tracks are so far apart that the grid has a spacing of {spacing / 1e3:.3g} km, which loses detail."
+        wanted = min(
+            length / settings.points_per_length, coarsest, _for_small_eddies(survey, prior)
         )
-        warnings.warn(f"{message} Map each `region` on its own.", InputWarning, stacklevel=5)
-    if (values := area / spacing**2 * len(survey.times)) > MOST_VALUES:
+        enough = max(wanted, length / FEWEST_POINTS_PER_LENGTH)
+        usual = math.sqrt(area / USUAL_POINTS)
+        spacing = max(wanted, min(usual, enough), finest)
+    else:
+        enough = min(1e3 * settings.resolution / POINTS_PER_WAVE, coarsest)
+        spacing = max(enough, finest)
+
+    if spacing > enough:
+        warnings.warn(
+            f"The tracks are so far apart that the grid has a spacing of {spacing / 1e3:.3g} km, "
+            "which loses detail. Map each `region` on its own.",
+            InputWarning,
+            stacklevel=5,
+        )
+    values = area / spacing**2 * len(survey.times)
+    if values > MOST_VALUES:
         raise InputError(
-            f"The map would have {values:.2g} values of each field, and the limit is {MOST_VALUES:.2g}. "
+            f"The map would have {values:.2g} values of each field, "
+            f"and the limit is {MOST_VALUES:.2g}. "
             "Choose a `period`, a `region`, a coarser `resolution` or a longer `step`."
         )
-    counts = [max(3, math.ceil(side / spacing) + 1) for side in extent.tolist()]
-    return Grid(*map(torch.tensor, survey.domain.frame.plane.axes(survey.domain.box.numpy(), counts)))
+    counts = [max(FEWEST_ACROSS, math.ceil(side / spacing) + 1) for side in extent.tolist()]
+    x, y = survey.domain.frame.plane.axes(survey.domain.box.numpy(), counts)
+    return Grid(torch.tensor(x), torch.tensor(y))
+
+
+def _for_small_eddies(survey: Survey, prior: FieldPrior) -> float:
+    """Return the spacing for the smallest eddies, which show only among many drifters."""
+    if not isinstance(prior, MultiscaleKernel):
+        return math.inf
+    smallest = min(float(part.length) for part in prior)
+    most_points = POINTS_PER_OBSERVATION * len(survey.observations)
+    return max(smallest, math.sqrt(float(survey.domain.extent.prod()) / most_points))

@@ -1,5 +1,6 @@
 """The map of an analysis: its fields at each time, and all that describes them."""
 
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from torchlda.analysis.gridding.announcement import announcement
 from torchlda.analysis.gridding.grid import POINTS_PER_WAVE, choose_grid
 from torchlda.analysis.gridding.summary import summarise
 from torchlda.analysis.gridding.variance import variances_on_grid
@@ -19,7 +21,9 @@ from torchlda.geo.grid import Grid
 from torchlda.geo.plane import Flat
 from torchlda.kriging.neighbours import Yardstick
 from torchlda.priors.multiscale import MultiscaleKernel
-from torchlda.stored.maps import GAP, collect_map, describe, labelled, open_map, write_map
+from torchlda.stored.conventions import with_long_names
+from torchlda.stored.lookup import GAP
+from torchlda.stored.maps import collect_map, describe, open_map, write_map
 
 if TYPE_CHECKING:
     from torchlda.analysis.analysis import Analysis
@@ -38,6 +42,8 @@ def make_map(analysis: "Analysis", out: Path | None, progress: bool) -> xr.Datas
     if out is not None:
         check_output(out, analysis.survey.files)
     grid = choose_grid(analysis.survey, analysis.prior.current, analysis.settings)
+    if progress:
+        print(announcement(analysis, grid), file=sys.stderr)
     skeleton = _skeleton(analysis, grid)
     with torch.no_grad(), progress_bar("solving and mapping", progress) as advance:
         slices = fields_at_each_time(analysis, grid, advance)
@@ -49,7 +55,8 @@ def make_map(analysis: "Analysis", out: Path | None, progress: bool) -> xr.Datas
 
 def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
     """Return all of the map but its fields."""
-    survey, plane = analysis.survey, analysis.frame.plane
+    survey = analysis.survey
+    plane = analysis.frame.plane
     attributes = {
         "title": TITLES[survey.ice, survey.observations.wind is not None],
         "maps": survey.maps,
@@ -58,13 +65,18 @@ def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
     }
     if isinstance(plane, Flat):
         attributes["origin"] = np.array(plane.centre)
-    axes = {"time": analysis.frame.date_of(survey.times), **plane.coordinates(grid.x.numpy(), grid.y.numpy())}
+    axes = {
+        "time": analysis.frame.date_of(survey.times),
+        **plane.coordinates(grid.x.numpy(), grid.y.numpy()),
+    }
     resolution = POINTS_PER_WAVE * float(grid.x[1] - grid.x[0])
     if analysis.settings.resolution is not None:
         resolution = max(resolution, 1e3 * analysis.settings.resolution)
-    statistics = labelled(summarise(analysis).assign(resolution=resolution))
+    statistics = with_long_names(summarise(analysis).assign(resolution=resolution))
     skeleton = describe(xr.Dataset(coords=axes, attrs=attributes), plane.crs).assign(statistics)
-    if not isinstance(analysis.prior.current, MultiscaleKernel):  # a user's own class cannot be stored
+    if not isinstance(
+        analysis.prior.current, MultiscaleKernel
+    ):  # a user's own class cannot be stored
         return skeleton
     stored = contents(survey, analysis.prior, analysis.settings)
     return skeleton.assign(stored).assign_attrs(stored.attrs)
@@ -72,10 +84,11 @@ def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
 
 def spreads_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.Tensor]:
     """Yield the result of `variances_on_grid` for each stretch of the map between two silences."""
-    survey, settings = analysis.survey, analysis.settings
+    survey = analysis.survey
+    settings = analysis.settings
     observed = survey.observations.probes
     yardstick = Yardstick(analysis.prior.current, observed)
-    budget = settings.variance_points + settings.variance_points_per_observation * len(observed)
+    budget = settings.variance_budget(len(observed))
     silences = (survey.times.diff() > GAP * survey.step).nonzero()[:, 0]
     for times in survey.times.tensor_split(silences + 1):
         own_budget = int(budget * len(times) / len(survey.times))
@@ -89,7 +102,9 @@ def fields_at_each_time(
     times = analysis.survey.times
     matrix = compass_matrix(analysis.frame, grid.points).float().permute(1, 2, 0)
     matrix = matrix.unflatten(-1, (len(grid.y), -1)).contiguous()
-    cos, sin, stretch = matrix[0, 0], matrix[0, 1], matrix[2, 2]
+    cos = matrix[0, 0]
+    sin = matrix[0, 1]
+    stretch = matrix[2, 2]
     spreads = spreads_at_each_time(analysis, grid)
     for spread, mean in zip(spreads, analysis.mean_on_grid(grid, times), strict=True):
         u, v, divergence, vorticity = (matrix * mean.cpu().float()).sum(1)

@@ -1,4 +1,4 @@
-"""The energy spectrum of a mapped current, in the spirit of Algorithm 3 of Mohamad and Majda (2018)."""
+"""The energy spectrum of a mapped current, after Algorithm 3 of Mohamad and Majda (2018)."""
 
 import torch
 import xarray as xr
@@ -19,7 +19,7 @@ HIGHEST = 4.0
 def energy_spectrum(
     kernel: MultiscaleKernel, slip: Slip, observations: PointObservations, neighbours: int
 ) -> xr.Dataset:
-    """Return the kinetic energy per unit wavenumber at the drifters: of the mean, and of mean plus variance.
+    """Return two spectra at the drifters: that of the mean, and that of mean plus variance.
 
     Each part has the shape of its own spectrum, and the energy that the posterior gives it. So a
     part that the drifters say little about keeps its fitted energy, and has none in the mean.
@@ -43,7 +43,9 @@ def energy_spectrum(
     octaves = float(torch.log2(HIGHEST / LOWEST * lengths.max() / lengths.min()))
     steps = torch.arange(round(BANDS_PER_OCTAVE * octaves) + 1, dtype=torch.float64)
     edges = LOWEST / lengths.max() * 2 ** (steps / BANDS_PER_OCTAVE)
-    shares = torch.cat([-part.energy_above(edges).diff(dim=0) / part.variance for part in parts], -1)
+    shares = torch.cat(
+        [-part.energy_above(edges).diff(dim=0) / part.variance for part in parts], -1
+    )
     of_mean, total = (shares @ energies / edges.diff()[:, None]).mT.numpy()
     return xr.Dataset(
         {"spectrum": ("wavenumber", total), "spectrum_of_mean": ("wavenumber", of_mean)},

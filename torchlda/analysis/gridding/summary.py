@@ -26,7 +26,8 @@ PASSING, LASTING, INERTIAL, TIDAL = range(4)  # the values of `part_kind`
 
 def summarise(analysis: "Analysis") -> xr.Dataset:
     """Return the statistics of the drifters and of the current, with the map's names."""
-    survey, prior = analysis.survey, analysis.prior
+    survey = analysis.survey
+    prior = analysis.prior
     probes = survey.observations.probes
     anywhere = Probes(probes.position[:1], probes.time[:1])
     statistics = drifter_statistics(survey, prior).assign(
@@ -44,12 +45,15 @@ def summarise(analysis: "Analysis") -> xr.Dataset:
     spectrum = energy_spectrum(
         kernel, prior.slip, prior.evidence(survey.observations), analysis.settings.least_neighbours
     )
-    return statistics.assign({f"part_{name}": ("part", parts[name].to_numpy()) for name in parts}).merge(spectrum)
+    return statistics.assign(
+        {f"part_{name}": ("part", parts[name].to_numpy()) for name in parts}
+    ).merge(spectrum)
 
 
 def drifter_statistics(survey: Survey, prior: MapPrior) -> xr.Dataset:
     """Return how drifters slip, and how the wind moves them."""
-    slip, observations = prior.slip, survey.observations
+    slip = prior.slip
+    observations = survey.observations
     stated = observations.error[:, :2].square().median()
     unexplained = float(slip.variance + slip.white_variance(survey.step) + stated)
     statistics = xr.Dataset(
@@ -85,10 +89,17 @@ def _described(part: Parts) -> dict[str, float]:
     """Return one part's values, under the names that follow `part_`."""
     entry = describe_part(part)
     if isinstance(part, Eddies):
-        kind, frequency = LASTING if part.lasting else PASSING, 0.0
+        kind = LASTING if part.lasting else PASSING
+        frequency = 0.0
     else:
         frequency = float(part.frequency)  # type: ignore[attr-defined]
-        kind = INERTIAL if entry["inertial"] else TIDAL if frequency or part.length.isfinite() else PASSING
+        kind = (
+            INERTIAL
+            if entry["inertial"]
+            else TIDAL
+            if frequency or part.length.isfinite()
+            else PASSING
+        )
     return {
         "kind": kind,
         "length": float(part.length),

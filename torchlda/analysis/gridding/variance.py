@@ -1,7 +1,7 @@
 """The posterior's variances on a grid, computed only where they change quickly.
 
 A variance costs thousands of times more than a mean, but is smooth except near the observations.
-So it is computed on a coarse grid in space and time, whose steps are then halved, the longest first.
+So it is computed on a coarse grid in space and time. Its steps are then halved, the longest first.
 A halving makes a new point between two old ones. The new point is computed if it is within a few of
 the new steps of an observation, and interpolated otherwise.
 """
@@ -48,11 +48,17 @@ class Halving:
 
 
 def variances_on_grid(
-    posterior: FieldPosterior, observed: Probes, yardstick: Yardstick, grid: Grid, times: Tensor, budget: int
+    posterior: FieldPosterior,
+    observed: Probes,
+    yardstick: Yardstick,
+    grid: Grid,
+    times: Tensor,
+    budget: int,
 ) -> Iterator[Tensor]:
     """Yield the spread at each of some evenly spaced `times`, as `[5, ny, nx]`.
 
-    It is the variances of `u`, `v`, the divergence and the vorticity, and the covariance of `u` with `v`.
+    The spread is the variances of `u`, `v`, the divergence and the vorticity, and then the
+    covariance of `u` with `v`. The times are taken in slabs, to bound the memory.
 
     Args:
         observed: Where the observations are.
@@ -62,16 +68,22 @@ def variances_on_grid(
     most_times = max(2, min(MOST_TIMES, VALUES_AT_ONCE // (len(grid.x) * len(grid.y))))
     slabs = times.tensor_split(math.ceil(len(times) / most_times))
     # A slab's share of the budget lies between its shares of the times and of the observations.
-    counts = [int(((observed.time >= slab[0]) & (observed.time <= slab[-1])).sum()) + 1 for slab in slabs]
+    counts = [
+        int(((observed.time >= slab[0]) & (observed.time <= slab[-1])).sum()) + 1 for slab in slabs
+    ]
     shares = np.sqrt(counts) / np.sqrt(counts).sum()
     waiting: list[Refinement] = []
     for slab, share in zip(slabs, shares, strict=True):
         waiting.append(Refinement([slab, grid.y, grid.x], observed, yardstick, int(share * budget)))
         sizes = [len(each.events) for each in waiting]
-        # Slabs are computed together, because a long-lived current has patches that serve many of them.
+        # Slabs are computed together, because one patch of a long-lived current serves many.
         if slab is slabs[-1] or sum(sizes) >= POINTS_AT_ONCE:
             events = torch.cat([each.events for each in waiting])
-            covariance = posterior.covariance_at(Probes(events[:, :2], events[:, 2], EVERY_QUANTITY)).cpu().float()
+            covariance = (
+                posterior.covariance_at(Probes(events[:, :2], events[:, 2], EVERY_QUANTITY))
+                .cpu()
+                .float()
+            )
             spread = torch.cat([diagonal(covariance).clamp(min=0), covariance[:, :1, 1]], -1)
             for refinement, known in zip(waiting, spread.split(sizes), strict=True):
                 yield from refinement.filled(known).unbind(1)
@@ -79,33 +91,46 @@ def variances_on_grid(
 
 
 class Refinement:
-    """The points of a slab at which the spread is computed, and the interpolation to all the others.
+    """The points of a slab at which the spread is computed, and the interpolation to the rest.
 
     Attributes:
         events: The `x`, `y` and time of those points, `[P, 3]`.
     """
 
-    def __init__(self, axes: list[Tensor], observed: Probes, yardstick: Yardstick, budget: int) -> None:
+    def __init__(
+        self, axes: list[Tensor], observed: Probes, yardstick: Yardstick, budget: int
+    ) -> None:
         self.shape = [len(axis) for axis in axes]
-        strides = tuple(min(LONGEST_STRIDE, 2 ** max(0, size.bit_length() - 3)) for size in self.shape)
+        strides = tuple(
+            min(LONGEST_STRIDE, 2 ** max(0, size.bit_length() - 3)) for size in self.shape
+        )
         axes = [_extended(axis, stride) for axis, stride in zip(axes, strides, strict=True)]
         self.extended_shape = [len(axis) for axis in axes]
         self.halvings = list(_halvings(axes, strides, yardstick))
 
-        coarsest = torch.cartesian_prod(*(torch.arange(0, len(x), n) for x, n in zip(axes, strides, strict=True)))
-        candidates = [_candidates(halving, axes, observed.events.flip(-1), yardstick) for halving in self.halvings]
+        coarsest = torch.cartesian_prod(
+            *(torch.arange(0, len(x), n) for x, n in zip(axes, strides, strict=True))
+        )
+        candidates = [
+            _candidates(halving, axes, observed.events.flip(-1), yardstick)
+            for halving in self.halvings
+        ]
         remoteness = torch.cat([torch.zeros(1), *(steps for _, steps in candidates)])
         limit = remoteness.kthvalue(min(budget + 1, len(remoteness))).values
         self.chosen = [coarsest, *(points[steps <= limit] for points, steps in candidates)]
-        time, y, x = (axis[index] for axis, index in zip(axes, torch.cat(self.chosen).mT, strict=True))
+        time, y, x = (
+            axis[index] for axis, index in zip(axes, torch.cat(self.chosen).mT, strict=True)
+        )
         self.events = torch.stack([x, y, time], -1)
 
     def filled(self, spread: Tensor) -> Tensor:
-        """Return the spread on the whole slab, `[5, T, ny, nx]`, given that at the `events`, `[P, 5]`."""
+        """Return the slab's spread `[5, T, ny, nx]`, given that at the `events`, `[P, 5]`."""
         computed = spread.mT.split(list(map(len, self.chosen)), -1)
         values = spread.new_empty(5, *self.extended_shape)
         values[:, *self.chosen[0].mT] = computed[0]
-        for halving, points, known in zip(self.halvings, self.chosen[1:], computed[1:], strict=True):
+        for halving, points, known in zip(
+            self.halvings, self.chosen[1:], computed[1:], strict=True
+        ):
             lattice = values[:, *(slice(None, None, stride) for stride in halving.strides)]
             lattice = lattice.movedim(halving.axis + 1, 0)
             lattice[1::2] = _midpoints(lattice[::2])
@@ -131,10 +156,16 @@ def _midpoints(spread: Tensor) -> Tensor:
 def _extended(axis: Tensor, stride: int) -> Tensor:
     """Return an axis, continued evenly until it is a whole number of strides long."""
     extra = -(len(axis) - 1) % stride
-    return torch.cat([axis, axis[-1] + (axis[-1] - axis[-2]) * torch.arange(1, extra + 1)]) if extra else axis
+    return (
+        torch.cat([axis, axis[-1] + (axis[-1] - axis[-2]) * torch.arange(1, extra + 1)])
+        if extra
+        else axis
+    )
 
 
-def _halvings(axes: list[Tensor], strides: tuple[int, ...], yardstick: Yardstick) -> Iterator[Halving]:
+def _halvings(
+    axes: list[Tensor], strides: tuple[int, ...], yardstick: Yardstick
+) -> Iterator[Halving]:
     """Yield the halvings that bring every stride down to one."""
 
     def half_step(axis: int) -> float:
@@ -148,14 +179,22 @@ def _halvings(axes: list[Tensor], strides: tuple[int, ...], yardstick: Yardstick
         yield Halving(axis, strides, length)
 
 
-def _candidates(halving: Halving, axes: list[Tensor], events: Tensor, yardstick: Yardstick) -> tuple[Tensor, Tensor]:
-    """Return the new points `[P, 3]` that are near any of the `events`, and how many steps from the nearest."""
-    lattice = [axis[::stride].contiguous() for axis, stride in zip(axes, halving.strides, strict=True)]
+def _candidates(
+    halving: Halving, axes: list[Tensor], events: Tensor, yardstick: Yardstick
+) -> tuple[Tensor, Tensor]:
+    """Return the new points `[P, 3]` near any of the `events`, and their distances in steps."""
+    lattice = [
+        axis[::stride].contiguous() for axis, stride in zip(axes, halving.strides, strict=True)
+    ]
     times = lattice[0]
     margin = SHORTEST_REACH * times.diff()[:1].sum()
     events = events[(events[:, 0] >= times[0] - margin) & (events[:, 0] <= times[-1] + margin)]
     # Half of the (2 reach)³ points around an event are new.
-    reach = int(np.clip((MOST_CANDIDATES / 4 / max(1, len(events))) ** (1 / 3), SHORTEST_REACH, LONGEST_REACH))
+    reach = int(
+        np.clip(
+            (MOST_CANDIDATES / 4 / max(1, len(events))) ** (1 / 3), SHORTEST_REACH, LONGEST_REACH
+        )
+    )
 
     square = torch.zeros(len(events), 1, dtype=torch.float32)
     number = torch.zeros(len(events), 1, dtype=torch.long)

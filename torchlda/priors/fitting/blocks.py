@@ -7,9 +7,13 @@ import numpy as np
 LONGEST_LAG = 200  # time steps between the centre of a block and any of its observations
 # For a block of revisits, a lag of one step counts as this share of the distance drifted in it.
 REVISIT_LAG_WEIGHT = 0.02
+REVISIT_CANDIDATES = 32  # Such a block is chosen from this many times its size.
+SCORE_FACTORS = (0.1, 1.1)  # The lower end is above zero, so the very nearest are always taken.
 
 
-def draw_blocks(events: np.ndarray, platform: np.ndarray, size: int, seed: int) -> Iterator[np.ndarray]:
+def draw_blocks(
+    events: np.ndarray, platform: np.ndarray, size: int, seed: int
+) -> Iterator[np.ndarray]:
     """Yield the rows of one random block after another.
 
     The blocks are of two kinds in turn. One follows the same drifters through time, which is what
@@ -28,7 +32,8 @@ def draw_blocks(events: np.ndarray, platform: np.ndarray, size: int, seed: int) 
     x, y, time = np.ascontiguousarray(events.T)
 
     def shuffled(rank: np.ndarray) -> np.ndarray:
-        return (1 + rank) * random.uniform(0.1, 1.1, len(rank))
+        """Return scores whose lowest few include a rank with a chance of about one over it."""
+        return (1 + rank) * random.uniform(*SCORE_FACTORS, len(rank))
 
     def draw(revisits: bool) -> np.ndarray:
         centre = int(random.integers(len(time)))
@@ -40,7 +45,7 @@ def draw_blocks(events: np.ndarray, platform: np.ndarray, size: int, seed: int) 
         lag = np.rint(time[near] - time[centre]).astype(int)
         distance = np.hypot(x[near] - x[centre], y[near] - y[centre])
         if revisits:
-            nearest = _smallest(distance + REVISIT_LAG_WEIGHT * abs(lag), 32 * size)
+            nearest = _smallest(distance + REVISIT_LAG_WEIGHT * abs(lag), REVISIT_CANDIDATES * size)
             return first + nearest[_smallest(shuffled(np.arange(len(nearest))), size)]
         closest_approach = np.full(platform[near].max() + 1, np.inf)
         np.minimum.at(closest_approach, platform[near], distance + abs(lag))

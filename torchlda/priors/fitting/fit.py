@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlda.data.points import PointObservations, Probes
+from torchlda.priors.fitting.adam import Adam
 from torchlda.priors.fitting.blocks import draw_blocks
 from torchlda.priors.fitting.likelihood import negative_log_likelihood
 from torchlda.priors.fitting.parameters import KernelParameters
@@ -84,7 +85,9 @@ def fit_statistics(
     faint = settings.faintest_part * (slip.variance + slip.white_variance(1.0))
     faint = faint.minimum(max(family.variance.max() for family in kernel.families))
     families = [family.take(family.variance >= faint) for family in kernel.families]
-    kernel = MultiscaleKernel([family.rescaled(length_unit, step, speed_unit) for family in families])
+    kernel = MultiscaleKernel(
+        [family.rescaled(length_unit, step, speed_unit) for family in families]
+    )
     return kernel.at_coriolis(observations.coriolis.mean()), replace(
         slip,
         variance=slip.variance * speed_unit**2,
@@ -95,7 +98,9 @@ def fit_statistics(
     )
 
 
-def _first_guess(scaled: PointObservations, coriolis: Tensor, step: float, size_ratio: float) -> KernelParameters:
+def _first_guess(
+    scaled: PointObservations, coriolis: Tensor, step: float, size_ratio: float
+) -> KernelParameters:
     """Choose the sizes and the oscillations that the record can show."""
     low, high = scaled.probes.events.aminmax(dim=0)
     width, height, steps = (high - low).clamp(min=1).tolist()
@@ -105,7 +110,9 @@ def _first_guess(scaled: PointObservations, coriolis: Tensor, step: float, size_
     lengths = largest * size_ratio ** torch.arange(1 - count, 1, dtype=torch.float32)
 
     inertial = -math.copysign(coriolis.abs().median(), coriolis.mean())
-    tides = [sense * math.tau * step / period for period in TIDAL_PERIODS.values() for sense in (1, -1)]
+    tides = [
+        sense * math.tau * step / period for period in TIDAL_PERIODS.values() for sense in (1, -1)
+    ]
     frequencies = lengths.new_tensor([inertial, *tides])
     visible = (frequencies.abs() > math.tau / steps) & (frequencies.abs() < FASTEST_TURN)
     is_inertial = torch.arange(len(frequencies)) == 0
@@ -113,7 +120,9 @@ def _first_guess(scaled: PointObservations, coriolis: Tensor, step: float, size_
     assert scaled.wind is not None
     wind, velocity = (torch.complex(*vectors.mT) for vectors in (scaled.wind, scaled.values))
     windage = (wind.conj() * velocity).sum() / wind.abs().square().sum().clamp(min=1)
-    return KernelParameters(lengths, frequencies[visible], is_inertial[visible], steps, torch.view_as_real(windage))
+    return KernelParameters(
+        lengths, frequencies[visible], is_inertial[visible], steps, torch.view_as_real(windage)
+    )
 
 
 def _optimise(
@@ -129,7 +138,8 @@ def _optimise(
     effort = (min(math.ceil(worth), BLOCKS_FOR_FULL_EFFORT) + 1) / (BLOCKS_FOR_FULL_EFFORT + 1)
     iterations = math.ceil(effort * settings.fit_iterations)
     batch = min(BLOCKS_PER_ITERATION, math.ceil(worth))
-    events, platform = scaled.probes.events.numpy(), scaled.platform.numpy()
+    events = scaled.probes.events.numpy()
+    platform = scaled.platform.numpy()
     blocks = draw_blocks(events, platform, settings.block_size, settings.seed)
     optimiser = Adam(list(parameters.parameters()))
 
@@ -141,34 +151,9 @@ def _optimise(
         covariance = slip.add_to(current.flatten(3).flatten(1, 2), block)
         values = slip.without_wind(block).mT.flatten(1)[..., None]
         same = (block.platform[:, :, None] == block.platform[:, None]).repeat(1, 2, 2)
-        cost = negative_log_likelihood(covariance, values, same).mean() + parameters.penalty() / worth
+        cost = (
+            negative_log_likelihood(covariance, values, same).mean() + parameters.penalty() / worth
+        )
         if cost.isfinite():
             optimiser.step(cost, settings.learning_rate * (1 - iteration / iterations))
         progress(1 / iterations)
-
-
-class Adam:
-    """Kingma and Ba's (2015) optimiser, with short memories.
-
-    PyTorch's own imports its compiler on first use, which takes longer than a small fit.
-    """
-
-    MEAN_MEMORY = 0.8
-    SQUARE_MEMORY = 0.95
-
-    def __init__(self, parameters: list[torch.nn.Parameter]) -> None:
-        self.parameters = parameters
-        self.mean = self.square = torch.zeros(())
-        self.steps = 0
-
-    def step(self, cost: Tensor, rate: float) -> None:
-        """Move each parameter by about `rate`, so as to lower `cost`."""
-        gradient = torch.cat([x.flatten() for x in torch.autograd.grad(cost, self.parameters)])
-        self.steps += 1
-        self.mean = self.MEAN_MEMORY * self.mean + (1 - self.MEAN_MEMORY) * gradient
-        self.square = self.SQUARE_MEMORY * self.square + (1 - self.SQUARE_MEMORY) * gradient**2
-        mean = self.mean / (1 - self.MEAN_MEMORY**self.steps)
-        size = (self.square / (1 - self.SQUARE_MEMORY**self.steps)).sqrt()
-        moves = (rate * mean / (size + 1e-8)).split([x.numel() for x in self.parameters])
-        for parameter, move in zip(self.parameters, moves, strict=True):
-            parameter.data -= move.view_as(parameter)

@@ -10,7 +10,9 @@ from torchlda.core import linalg
 DEGREES_OF_FREEDOM = 6.0
 
 
-def leave_platform_out(precision: Tensor, values: Tensor, same: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def leave_platform_out(
+    precision: Tensor, values: Tensor, same: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Predict the values of each platform from those of all the others.
 
     Args:
@@ -27,13 +29,13 @@ def leave_platform_out(precision: Tensor, values: Tensor, same: Tensor) -> tuple
 
 
 def negative_log_likelihood(covariance: Tensor, values: Tensor, same: Tensor) -> Tensor:
-    """Return the cost of each block, up to a constant. The arguments are as for `leave_platform_out`.
+    """Return the cost of each block, up to a constant. See `leave_platform_out` for the shapes.
 
     It is the mean of two negative log-likelihoods: of the block as a whole, and of each platform
     given the others. The second is what a map is used for, and guards against a model that is not
     quite right.
     """
-    # The gradient is written out, because autograd through both inverses takes several times as long.
+    # The gradient is written out, because autograd through both inverses is several times slower.
     with torch.no_grad():
         precision, log_determinant = linalg.invert(linalg.padded(covariance))
         weights = precision @ values
@@ -48,6 +50,10 @@ def negative_log_likelihood(covariance: Tensor, values: Tensor, same: Tensor) ->
         trusted = error * (DEGREES_OF_FREEDOM + count) / (DEGREES_OF_FREEDOM + misfit)
         pulled = precision @ trusted
         second_moment = (trusted @ error.mT).mul_(same).add_(error_covariance)
-        slope = precision + precision @ second_moment @ precision - (weights + 2 * pulled) @ weights.mT
-    linearised = (slope * covariance).sum((-2, -1)) + 2 * ((weights + pulled) * values).sum((-2, -1))
+        slope = (
+            precision + precision @ second_moment @ precision - (weights + 2 * pulled) @ weights.mT
+        )
+    linearised = (slope * covariance).sum((-2, -1)) + 2 * ((weights + pulled) * values).sum(
+        (-2, -1)
+    )
     return (whole + by_platform + linearised - linearised.detach()) / 4

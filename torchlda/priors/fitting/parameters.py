@@ -45,12 +45,15 @@ class KernelParameters(nn.Module):
         windage: A first guess at the wind drift, as a real pair.
     """
 
-    def __init__(self, lengths: Tensor, frequencies: Tensor, inertial: Tensor, steps: float, windage: Tensor) -> None:
+    def __init__(
+        self, lengths: Tensor, frequencies: Tensor, inertial: Tensor, steps: float, windage: Tensor
+    ) -> None:
         super().__init__()
         self.lengths = lengths
         self.frequencies = frequencies
         self.inertial = inertial
-        count, each_wave = len(lengths), torch.ones_like(frequencies)
+        count = len(lengths)
+        each_wave = torch.ones_like(frequencies)
 
         def values(*numbers: float) -> Tensor:
             return lengths.new_tensor(numbers)
@@ -58,10 +61,14 @@ class KernelParameters(nn.Module):
         # Energy is expected to rise through the smaller half of the sizes, and then to stay level.
         # The last share is that of the uniform flow.
         rise = math.log2(lengths[1] / lengths[0])
-        shares = (rise * (torch.arange(count + 1) - count // 2).clamp(max=0).to(lengths)).log_softmax(0)
+        shares = (
+            rise * (torch.arange(count + 1) - count // 2).clamp(max=0).to(lengths)
+        ).log_softmax(0)
         # An eddy is expected to last while a drifter crosses it, and an oscillation four periods.
         crossing_time = torch.cat([lengths.clamp(1.5, 25), values(10.0)])
         four_periods = 4 * math.tau / frequencies.abs().clamp(min=0.1)
+        # Each entry is a first guess and its standard deviation. A 2 on a logarithm leaves a
+        # factor of seven either way, so these are only weak expectations.
         self.expected = {
             "short_variance": Expected(shares + math.log(2 / 3), 2.0),
             "long_variance": Expected(shares + math.log(1 / 3), 2.0),
@@ -85,9 +92,12 @@ class KernelParameters(nn.Module):
 
     def forward(self) -> tuple[MultiscaleKernel, Slip]:
         """Return the kernel and the slip that the parameters describe."""
-        free, count = self.free, len(self.lengths)
-        short_variance, long_variance = free["short_variance"].exp(), free["long_variance"].exp()
-        short_memory, long_memory = free["short_memory"].exp(), free["long_memory"].exp()
+        free = self.free
+        count = len(self.lengths)
+        short_variance = free["short_variance"].exp()
+        long_variance = free["long_variance"].exp()
+        short_memory = free["short_memory"].exp()
+        long_memory = free["long_memory"].exp()
         short_lived = Eddies(
             length=self.lengths * (LENGTH_STEP * free["short_length"]).exp(),
             variance=short_variance[:-1],
@@ -105,7 +115,9 @@ class KernelParameters(nn.Module):
         )
         waves_and_uniform = Oscillations(
             length=pad(free["wave_length"].exp(), (0, 2), value=math.inf),
-            variance=torch.cat([free["wave_variance"].exp(), short_variance[-1:], long_variance[-1:]]),
+            variance=torch.cat(
+                [free["wave_variance"].exp(), short_variance[-1:], long_variance[-1:]]
+            ),
             memory=torch.cat([free["wave_memory"].exp(), short_memory[-1:], long_memory]),
             frequency=pad(self.frequencies, (0, 2)),
             inertial=pad(self.inertial, (0, 2)),
@@ -124,14 +136,22 @@ class KernelParameters(nn.Module):
         free = self.free
         change = {name: free[name] - expected.mean for name, expected in self.expected.items()}
         # Pack ice, or a tight cluster, moves almost as one. So all the variances but those of the
-        # uniform flow may be low together, and that counts as one surprise and not as many.
-        uneven = {name: pad(torch.ones_like(self.lengths), (0, 1)) for name in ("short_variance", "long_variance")}
+        # uniform flow may be low together, and that is penalised once and not for each.
+        uneven = {
+            name: pad(torch.ones_like(self.lengths), (0, 1))
+            for name in ("short_variance", "long_variance")
+        }
         uneven |= {name: torch.ones_like(free[name]) for name in ("slip_variance", "noise", "fix")}
-        pull = sum((change[name] * which).sum() / self.expected[name].std ** 2 for name, which in uneven.items())
+        pull = sum(
+            (change[name] * which).sum() / self.expected[name].std ** 2
+            for name, which in uneven.items()
+        )
         weight = sum(which.sum() / self.expected[name].std ** 2 for name, which in uneven.items())
         common = pull / (weight + 1 / COMMON_STD**2)
         alone = change | {name: change[name] - common * which for name, which in uneven.items()}
-        deviations = [alone[name].flatten() / expected.std for name, expected in self.expected.items()]
+        deviations = [
+            alone[name].flatten() / expected.std for name, expected in self.expected.items()
+        ]
         deviations.append(common[None] / COMMON_STD)
 
         # Neighbouring sizes are alike.

@@ -85,7 +85,8 @@ class Bumps:
         # The bump is lowered and tilted, so that both it and its gradient end at zero.
         steepness = (height - math.exp(-CUTOFF)).mul_(inside)
         (xx, _), (yx, yy) = self.axes.tolist()
-        x, y = xx * first, yx * first + yy * second
+        x = xx * first
+        y = yx * first + yy * second
         scale = -2 * steepness
         gradient = torch.complex(scale * x, scale * y)
         if self.is_potential:

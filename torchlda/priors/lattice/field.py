@@ -24,13 +24,17 @@ GRID_VALUES_AT_ONCE = 2**21
 SMOOTH_STEPS = 10
 COARSENING = 4
 SPLINE_DEGREE = 5
-MARGIN = 1  # coarse steps beyond each end of the grid, because a spline is least accurate at its ends
+MARGIN = (
+    1  # coarse steps beyond each end of the grid, because a spline is least accurate at its ends
+)
 
 
 class PartField:
     """One part of a field, given by its `amplitudes` at the knots of a `PartProduct`."""
 
-    def __init__(self, bumps: Bumps, nodes: Tensor, times: Tensor, keys: Tensor, amplitudes: Tensor) -> None:
+    def __init__(
+        self, bumps: Bumps, nodes: Tensor, times: Tensor, keys: Tensor, amplitudes: Tensor
+    ) -> None:
         self.bumps = bumps
         self.nodes = nodes
         self.times = times
@@ -39,7 +43,9 @@ class PartField:
         # away in time. Every time then has a knot on each side.
         place = torch.arange(len(keys), device=keys.device) + keys // len(times) + 1
         size = len(keys) + len(nodes) + 1
-        self.knot_time = times.new_full((size,), math.inf).index_copy_(0, place, times[keys % len(times)])
+        self.knot_time = times.new_full((size,), math.inf).index_copy_(
+            0, place, times[keys % len(times)]
+        )
         self.amplitudes = amplitudes.new_zeros(size).index_copy_(0, place, amplitudes)
 
     def __call__(self, probes: Probes) -> Tensor:
@@ -56,7 +62,7 @@ class PartField:
         return index, self.nodes[index] == numbers
 
     def knot_before(self, node: Tensor, time: Tensor) -> Tensor:
-        """Return the last knot of each node that is not after `time`. The two broadcast together."""
+        """Return the last knot of each node that is not after `time`. The two broadcast."""
         times_passed = torch.searchsorted(self.times, time, right=True)
         return torch.searchsorted(self.keys, node * len(self.times) + times_passed) + node
 
@@ -77,20 +83,22 @@ class PartField:
         return early.mul_(weight_early).add_(late.mul_(weight_late))
 
     def bridge(self, lag_early: Tensor, lag_late: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weights of an earlier and a later value of a chain, in its mean between them."""
+        """Return the weights of two values of a chain, in its mean at a time between them."""
         early, late = (lag.float().abs_().div_(self.bumps.memory) for lag in (lag_early, lag_late))
         # These are the shares of variance that are renewed between the time and each value.
         renewed_early = -torch.expm1(-2 * early)
         renewed_late = -torch.expm1(-2 * late)
         renewed = (renewed_early + renewed_late).addcmul_(renewed_early, renewed_late, value=-1)
-        return decay(early).mul_(renewed_late).div_(renewed), decay(late).mul_(renewed_early).div_(renewed)
+        return decay(early).mul_(renewed_late).div_(renewed), decay(late).mul_(renewed_early).div_(
+            renewed
+        )
 
 
 class PartAtPoints:
     """A `PartField` at fixed points, prepared for many times.
 
     Over a short stretch of time most nodes have no knot, because no drifter is near. Their
-    amplitudes are then a `bridge` between the two ends of the stretch, with the same weights for all.
+    amplitudes are then a `bridge` between the ends of the stretch, with the same weights for all.
     So the part is summed at those two times only, and corrected near the nodes that have a knot.
     """
 
@@ -117,7 +125,9 @@ class PartAtPoints:
         ends = times[[0, -1]]
         knots = field.knot_before(self.nodes[:, None], ends)
         at_ends = field.between_knots(knots, ends)
-        weights = torch.stack(field.bridge(times - ends[0], ends[1] - times)).nan_to_num_(0.5).to(at_ends)
+        weights = (
+            torch.stack(field.bridge(times - ends[0], ends[1] - times)).nan_to_num_(0.5).to(at_ends)
+        )
         phase = cis(field.bumps.frequency * times).to(at_ends)
 
         is_visited = knots[:, 0] != knots[:, 1]
@@ -137,8 +147,10 @@ class PartAtPoints:
         return sums, weights * phase
 
 
-def _add_sums(total: Tensor, points: Tensor, loadings: Tensor, around: Tensor, amplitudes: Tensor) -> None:
-    """Add the `loadings` times the `amplitudes` of the nodes `around` some `points` to their `total`."""
+def _add_sums(
+    total: Tensor, points: Tensor, loadings: Tensor, around: Tensor, amplitudes: Tensor
+) -> None:
+    """Add to the `total` at some `points` the `loadings` times the nodes' `amplitudes`."""
     if not len(points):
         return
     tables = [torch.view_as_real(x).flatten(1) for x in (amplitudes, 1j * amplitudes)]
@@ -170,7 +182,8 @@ class LatticeField(Field):
         coarse_y, to_y = _coarsened(grid.y)
         coarse = Grid(coarse_x, coarse_y)
         step = max(torch.cat([grid.x.diff(), grid.y.diff()]).tolist(), default=math.inf)
-        rough, smooth = [], []
+        rough = []
+        smooth = []
         for part in self.parts:
             if part.bumps.length < SMOOTH_STEPS * step:
                 rough.append(PartAtPoints(part, grid.points))

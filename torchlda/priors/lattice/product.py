@@ -42,7 +42,9 @@ class PartProduct:
         self.keys, knots = keys.unique(return_inverse=True)
         self.knot = place_in_runs(knots, len(self.keys)).index_select(0, visit).flatten()
         node = self.keys // len(times)
-        self.chains = MarkovChains(node, times[self.keys % len(times)], bumps.memory, torch.complex64)
+        self.chains = MarkovChains(
+            node, times[self.keys % len(times)], bumps.memory, torch.complex64
+        )
 
     def amplitudes(self, weights: Tensor) -> Tensor:
         """Return `T Hᵀ weights`, `in_runs`, for complex `weights` `[N, G]`."""

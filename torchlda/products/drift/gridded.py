@@ -12,30 +12,44 @@ import xarray as xr
 
 from torchlda.geo import sphere
 from torchlda.geo.earth import EARTH
-from torchlda.products.drift.slip import Timeline, complex_noise, relaxed
+from torchlda.products.drift.slip import Timeline, normal_pairs, relaxed
 from torchlda.products.drift.water import Currents, describe_span
-from torchlda.stored.maps import VELOCITY, between, dimensions, eastward, indices, nearest_inside
+from torchlda.stored.conventions import VELOCITY
+from torchlda.stored.lookup import (
+    dimensions,
+    eastward,
+    grid_indices,
+    interpolate_in_space,
+    nearest_inside,
+)
 
 WAVES = 6  # of each part, in each member
 LASTING_EDDIES = 1  # the last kind of part that is eddies
+# The table of what drifters leave unknown has this many rows. They run from where the hardest part
+# keeps one over this factor of its variance, to where the easiest loses as little.
+TABLE_SIZE = 200
+TABLE_RANGE = 1e3
 
 
 class GriddedWater:
     """The `Water` of a map's fields. Time is in seconds since the map's first."""
 
     def __init__(self, currents: xr.Dataset) -> None:
-        self.currents = self.statistics = currents
+        self.currents = currents
+        self.statistics = currents
         self.epoch = pd.Timestamp(currents.time.values[0])
         self.origin = currents.attrs.get("origin")
         seconds = (currents.time.values - currents.time.values[0]) / np.timedelta64(1, "s")
         self.timeline = Timeline(seconds, float(currents.attrs["time_step_seconds"]))
         self.prior_variance = float(currents.prior_std) ** 2
         self.shares = currents.part_std.values**2 / self.prior_variance
-        self.spacings = np.array([np.diff(currents[axis].values[:2]) for axis in dimensions(currents)[1:]])
+        self.spacings = np.array(
+            [np.diff(currents[axis].values[:2]) for axis in dimensions(currents)[1:]]
+        )
 
     def outside(self, lon: np.ndarray, lat: np.ndarray) -> str | None:
         currents = self.currents
-        places = indices(currents, lon, lat)
+        places = grid_indices(currents, lon, lat)
         if (places == nearest_inside(currents, places)).all():
             return None
         if "lat" in currents.coords and currents.lat.ndim == 2:
@@ -57,20 +71,26 @@ class GriddedWater:
 
         return currents
 
-    def moments(self, lon: np.ndarray, lat: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+    def moments(
+        self, lon: np.ndarray, lat: np.ndarray, time: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean `u + iv`, and the variance of one component.
 
         Away from the map, each part keeps its correlation with the nearest place and time on it.
         """
         currents = self.currents
         rows, weights, lag = self.timeline.around(time)
-        places = indices(currents, lon, lat)
+        places = grid_indices(currents, lon, lat)
         inside = nearest_inside(currents, places)
-        u, v, u_std, v_std = np.tensordot(weights, between(currents, rows, inside, VELOCITY), 1).T
+        u, v, u_std, v_std = np.tensordot(
+            weights, interpolate_in_space(currents, rows, inside, VELOCITY), 1
+        ).T
         north, east = (places - inside) * self.spacings
         if "lon" in currents.dims:
             north, east = EARTH.a * np.radians([north, east * np.cos(np.radians(lat))])
-        in_time = np.exp(1j * currents.part_frequency.values * lag - abs(lag) / currents.part_memory.values)
+        in_time = np.exp(
+            1j * currents.part_frequency.values * lag - abs(lag) / currents.part_memory.values
+        )
         in_space = np.exp(-(north**2 + east**2)[:, None] / (2 * currents.part_length.values**2))
         kept = in_space @ (self.shares * in_time)
         explained = self.prior_variance - (u_std**2 + v_std**2) / 2
@@ -79,54 +99,67 @@ class GriddedWater:
 
 
 class ErrorField:
-    """For each of `members`, a random field with the fitted parts' lengths and memories, as a sum of waves.
+    """For each member, a random field with the lengths and memories of a map's fitted parts.
 
-    Wherever it is evaluated it takes the map's own variance. Drifters pin down the large and lasting
-    parts first, so where that variance is low, what is left is mostly small and brief. It lives on
-    the plane that touches the Earth where it is first evaluated.
+    It is a sum of waves, and wherever it is evaluated it takes the map's own variance. Drifters
+    pin down the large and lasting parts first. So where that variance is low, what is left of it is
+    mostly small and brief. The field lives on the plane that touches the Earth where it is first
+    evaluated.
     """
 
     def __init__(self, currents: xr.Dataset, members: int, random: np.random.Generator) -> None:
-        names = "kind", "length", "std", "memory", "divergent_share", "frequency"
-        kind, length, std, memory, divergent, frequency = (currents[f"part_{name}"].values for name in names)
-        shape = members, len(kind), WAVES
+        length = currents.part_length.values
+        memory = currents.part_memory.values
         self.random = random
-        self.frequency = frequency[:, None]
+        self.frequency = currents.part_frequency.values[:, None]
         self.memory = memory[:, None]
-        self.eddies = (kind <= LASTING_EDDIES) & np.isfinite(length)
-        heading = np.exp(2j * np.pi * random.random(shape))
-        wavenumber = np.sqrt(2 * random.gamma(1 + self.eddies[:, None], size=shape)) / length[:, None]
-        self.wavevectors = heading * wavenumber
-        self.polarisation = heading * np.where(random.random(shape) < divergent[:, None], 1, 1j)
-        self.amplitudes = complex_noise(random, shape)
+        self.is_eddies = (currents.part_kind.values <= LASTING_EDDIES) & np.isfinite(length)
         self.time: float | None = None
 
-        # A part that has been seen `λ` times over keeps `1 / (1 + λ ease)` of its variance. This is
-        # tabulated for every `λ` that makes a difference.
-        ease = std**2 * np.minimum(length, length[self.eddies].max(initial=1)) ** 2 * memory
-        seen = np.append(np.geomspace(1e3 / ease.min(), 1e-3 / ease.max(), 200), 0)
-        left = std**2 / (1 + seen[:, None] * ease)
+        # In a Gaussian spectrum, half the squared wavenumber has a gamma law of shape 1. The
+        # velocity of eddies is a gradient, which makes that 2.
+        shape = members, len(length), WAVES
+        heading = np.exp(2j * np.pi * random.random(shape))
+        half_square = random.gamma(np.where(self.is_eddies, 2, 1)[:, None], size=shape)
+        self.wavevectors = heading * (np.sqrt(2 * half_square) / length[:, None])
+        is_divergent = random.random(shape) < currents.part_divergent_share.values[:, None]
+        self.polarisation = heading * np.where(is_divergent, 1, 1j)
+        self.amplitudes = normal_pairs(random, shape)
+
+        # A part is easier to observe the stronger, larger and longer-lived it is. Under drifters
+        # of some density, it keeps `1 / (1 + density × ease)` of its variance. This is tabulated
+        # from a density that leaves nothing unknown down to no drifters at all.
+        variance = currents.part_std.values**2
+        largest_eddy = length[self.is_eddies].max(initial=1)
+        ease = variance * np.minimum(length, largest_eddy) ** 2 * memory
+        densities = np.geomspace(TABLE_RANGE / ease.min(), 1 / TABLE_RANGE / ease.max(), TABLE_SIZE)
+        left = variance / (1 + np.append(densities, 0)[:, None] * ease)
         self.totals = left.sum(-1)
         self.shares = left / self.totals[:, None]
 
-    def __call__(self, lon: np.ndarray, lat: np.ndarray, time: float, variance: np.ndarray) -> np.ndarray:
-        """Return the departure `u + iv` at places `[members, starts]`, where the map has this `variance`."""
-        normal = sphere.normal(lon, lat)
+    def __call__(
+        self, lon: np.ndarray, lat: np.ndarray, time: float, variance: np.ndarray
+    ) -> np.ndarray:
+        """Return the error `u + iv` at places `[members, starts]` that have this `variance`."""
+        vertical = sphere.normal(lon, lat)
         if self.time is None:
-            east, north = sphere.directions(normal[0, 0])
+            east, north = sphere.directions(vertical[0, 0])
             self.axes = east + 1j * north
         else:
             lag = time - self.time
-            self.amplitudes = relaxed(
-                self.amplitudes, np.exp(1j * self.frequency * lag - abs(lag) / self.memory), self.random
-            )
+            correlation = np.exp(1j * self.frequency * lag - abs(lag) / self.memory)
+            self.amplitudes = relaxed(self.amplitudes, correlation, self.random)
         self.time = time
 
-        places = EARTH.a * (normal @ self.axes)
-        phase = (places[:, :, None, None] * self.wavevectors[:, None].conj()).real.astype(np.float32)
+        # From here on, the axes are member, start, part and wave.
+        places = EARTH.a * (vertical @ self.axes)
+        phase = (places[:, :, None, None] * self.wavevectors[:, None].conj()).real
+        phase = phase.astype(np.float32)
         waves = self.amplitudes[:, None] * (np.cos(phase) + 1j * np.sin(phase))
         eddies = math.sqrt(2) * waves.real * self.polarisation[:, None]
-        parts = np.where(self.eddies[:, None], eddies, waves).sum(-1)
-        shares = self.shares[np.searchsorted(self.totals, variance).clip(max=len(self.totals) - 1)]
-        on_plane = (parts * np.sqrt(shares * variance[..., None] / WAVES)).sum(-1)
-        return on_plane * np.exp(-1j * np.angle(sphere.directions(normal)[0] @ self.axes))
+        parts = np.where(self.is_eddies[:, None], eddies, waves).sum(-1)
+
+        row = np.searchsorted(self.totals, variance).clip(max=len(self.totals) - 1)
+        on_plane = (parts * np.sqrt(self.shares[row] * variance[..., None] / WAVES)).sum(-1)
+        local_east, _ = sphere.directions(vertical)
+        return on_plane * np.exp(-1j * np.angle(local_east @ self.axes))

@@ -18,24 +18,34 @@ from torchlda.geo.earth import EARTH, PLANE
 from torchlda.products.drift.gridded import GriddedWater
 from torchlda.products.drift.slip import ObjectSlip
 from torchlda.products.drift.water import SampledWater, Water
-from torchlda.stored.maps import VELOCITY, dimensions, locate
+from torchlda.stored.conventions import VELOCITY
+from torchlda.stored.lookup import dimensions, locate
 from torchlda.stored.trajectories import as_trajectories
 
 Places = float | Sequence[float] | np.ndarray
 DAY = 86400.0
-STEPS_PER_INTERVAL = 4
+STEPS_PER_INTERVAL = 4  # of a path, in one time step of the map
 FEWEST_STEPS = 24
 MOST_POSITIONS = 5e7
+MOST_HOURS = 1e6  # Longer drifts would run past the dates that pandas can hold.
 MEMBERS_AT_ONCE = 1024
 LEAST_REACH = 30 * DAY  # how far outside the map's times a start may always be
-STATISTICS = {"part_std": 1, "prior_std": 0, "slip_lasting_std": 0, "slip_noise_std": 0}  # and their ranks
+STATISTICS = {
+    "part_std": 1,
+    "prior_std": 0,
+    "slip_lasting_std": 0,
+    "slip_noise_std": 0,
+}  # and their ranks
 
 # A map's file rounds its means, and its standard deviations are interpolated. So it counts as
 # unchanged within this share of `prior_std` for the first, and this factor for the second.
 MEAN_TOLERANCE = 0.01
 SPREAD_TOLERANCE = 1.4
 POINTS_TO_COMPARE = 300
-EDITED = "The map's current is no longer that of its analysis, so the paths follow its grid, with approximate errors."
+EDITED = (
+    "The map's current is no longer that of its analysis, "
+    "so the paths follow its grid, with approximate errors."
+)
 
 
 def drift(
@@ -48,26 +58,41 @@ def drift(
     members: int = 200,
     seed: int = 0,
 ) -> xr.Dataset:
-    """An ensemble of paths from each of the places `lon`, `lat` at `time`, as CF trajectories.
+    """Follow an ensemble of paths through a mapped current, from each of some places.
 
-    Each member follows its own sample of the posterior, and slips as the drifters did. Before and after the
-    record, and outside the map, the current relaxes to its prior, so the spread grows. A map of format 1 has
-    only its grid, so its members get random errors with the map's variance.
+    Each member follows its own sample of the posterior, and slips as the drifters did. Before and
+    after the record, and outside the map, the current relaxes to its prior, so the spread grows.
+    A map of format 1 has only its grid, so its members get random errors with the map's variance.
 
     Args:
-        currents: An analysis, or a map from `map_currents` or `open_map`. If it is on a plain x and y,
-            the places are those, in metres.
+        currents: An analysis, or a map from `map_currents` or `open_map`.
+        lon: The longitude of each start, in degrees. On a plain x and y, it is x in metres.
+        lat: The latitude of each start, or its y.
+        time: When they start, in UTC.
         hours: How long to follow them. Negative hours trace them back.
+        members: How many paths to follow from each start.
+        seed: The same seed gives the same paths.
 
-    >>> import torchlda as lda
-    >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
-    >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
-    >>> paths = lda.drift(lda.assimilate(lda.read_tracks(eastward)), 0.02, 0.5, "2024-05-01 02:00", hours=6)
-    >>> round(float(paths.lon.isel(time=-1).median()), 2)
-    0.08
+    Returns:
+        CF trajectories, with `lon` and `lat` (or `x` and `y`) on `(trajectory, time)`. The variable
+        `start` tells which place each path is from.
+
+    Raises:
+        InputError: If a start is outside the map's area, or far outside its period.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> analysis = lda.assimilate(lda.read_tracks(eastward))
+        >>> paths = lda.drift(analysis, 0.02, 0.5, "2024-05-01 02:00", hours=6)
+        >>> round(float(paths.lon.isel(time=-1).median()), 2)
+        0.08
     """
-    if not (0 < abs(hours) < 1e6 and members >= 1 and seed >= 0):
-        raise InputError("hours must be a number other than zero, members positive, and seed not negative.")
+    if not (0 < abs(hours) < MOST_HOURS and members >= 1 and seed >= 0):
+        raise InputError(
+            "hours must be a number other than zero, members positive, and seed not negative."
+        )
     water = _water_of(currents)
     paths = _paths_through(water, lon, lat, time, hours, members, seed)
     if isinstance(water, SampledWater) and isinstance(currents, xr.Dataset):
@@ -79,19 +104,31 @@ def drift(
 
 
 def _paths_through(
-    water: Water, lon: Places, lat: Places, time: str | datetime, hours: float, members: int, seed: int
+    water: Water,
+    lon: Places,
+    lat: Places,
+    time: str | datetime,
+    hours: float,
+    members: int,
+    seed: int,
 ) -> xr.Dataset:
     """Return the result of `drift`, given the water to follow."""
     lon, lat = _starts(water, lon, lat)
     start = (moment(time) - water.epoch).total_seconds()
-    steps = max(FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval))
+    steps = max(
+        FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval)
+    )
     if steps * members * len(lon) > MOST_POSITIONS:
-        raise InputError(f"That is over {MOST_POSITIONS:.0e} positions: choose fewer `hours` or `members`.")
+        raise InputError(
+            f"That is over {MOST_POSITIONS:.0e} positions: choose fewer `hours` or `members`."
+        )
     _require_covered(water, lon, lat, start)
 
     times = start + 3600 * hours / steps * np.arange(steps + 1)
     random = np.random.default_rng(seed)
-    batches = [min(MEMBERS_AT_ONCE, members - first) for first in range(0, members, MEMBERS_AT_ONCE)]
+    batches = [
+        min(MEMBERS_AT_ONCE, members - first) for first in range(0, members, MEMBERS_AT_ONCE)
+    ]
     paths = [_follow(water, sphere.normal(lon, lat), times, batch, random) for batch in batches]
     dates = water.epoch + pd.to_timedelta(times, "s")
     return as_trajectories(dates, *sphere.degrees(np.concatenate(paths, 1)), water.origin)
@@ -109,7 +146,9 @@ def _follow(
         return sphere.turning(vertical, currents(lon, lat, time) + slip(time, water.east(lon, lat)))
 
     path = [np.broadcast_to(starts, (members, *starts.shape))]
-    for time, dt in zip(times[:-1].tolist(), np.diff(times).tolist(), strict=True):  # the midpoint rule
+    for time, dt in zip(
+        times[:-1].tolist(), np.diff(times).tolist(), strict=True
+    ):  # the midpoint rule
         here = path[-1]
         middle = sphere.unit(here + dt / 2 * turning(here, time))
         path.append(sphere.unit(here + dt * turning(middle, time + dt / 2)))
@@ -122,7 +161,9 @@ def _water_of(currents: Analysis | xr.Dataset) -> Water:
     if isinstance(currents, Analysis):
         return SampledWater(currents)
     if not (isinstance(currents, xr.Dataset) and _is_whole(currents)):
-        raise InputError("drift takes an analysis from assimilate, or a whole map from map_currents or open_map.")
+        raise InputError(
+            "drift takes an analysis from assimilate, or a whole map from map_currents or open_map."
+        )
     if has_contents(currents):
         return SampledWater(load_analysis(currents), currents)
     return GriddedWater(currents)
@@ -132,7 +173,9 @@ def _is_whole(currents: xr.Dataset) -> bool:
     """Return whether a map still has the fields, the axes and the statistics that a drift reads."""
     axes = dimensions(currents)
     has_fields = all(name in currents and currents[name].dims == axes for name in VELOCITY)
-    has_statistics = all(name in currents and currents[name].ndim == rank for name, rank in STATISTICS.items())
+    has_statistics = all(
+        name in currents and currents[name].ndim == rank for name, rank in STATISTICS.items()
+    )
     return has_fields and has_statistics and min(currents.u.shape) >= 2
 
 
@@ -141,19 +184,28 @@ def _is_map_of(analysis: Analysis, currents: xr.Dataset, paths: xr.Dataset) -> b
 
     A user may have changed them, and then expects the paths to follow the change.
     """
-    visits = paths[[name for name in ("lon", "lat", "x", "y") if name in paths]].to_dataframe().reset_index()
+    visits = (
+        paths[[name for name in ("lon", "lat", "x", "y") if name in paths]]
+        .to_dataframe()
+        .reset_index()
+    )
     visits = visits.sample(min(len(visits), POINTS_TO_COMPARE), random_state=0)
     if "x" in visits:
         places = {axis: visits[axis].to_numpy() for axis in "xy"}
     else:
         places = locate(currents, visits.lon.to_numpy(), visits.lat.to_numpy())
-    wanted = {axis: ("point", values) for axis, values in (places | {"time": visits.time.to_numpy()}).items()}
+    wanted = {
+        axis: ("point", values)
+        for axis, values in (places | {"time": visits.time.to_numpy()}).items()
+    }
     shown = currents[VELOCITY].sel(xr.Dataset(wanted), method="nearest").load()
     east, north = ("lon", "lat") if "lon" in shown.coords else ("x", "y")
     expected = analysis.at(shown[east], shown[north], shown.time)
 
     def agrees(name: str) -> bool:
-        same_mean = abs(shown[name].values - expected[name].values) <= MEAN_TOLERANCE * float(currents.prior_std)
+        same_mean = abs(shown[name].values - expected[name].values) <= MEAN_TOLERANCE * float(
+            currents.prior_std
+        )
         ratio = np.median(shown[f"{name}_std"].values / expected[f"{name}_std"].values)
         return bool(same_mean.all() and 1 / SPREAD_TOLERANCE < ratio < SPREAD_TOLERANCE)
 
@@ -161,41 +213,57 @@ def _is_map_of(analysis: Analysis, currents: xr.Dataset, paths: xr.Dataset) -> b
 
 
 def _require_covered(water: Water, lon: np.ndarray, lat: np.ndarray, time: float) -> None:
-    """Refuse a start that the map says nothing of. Most are slips, such as a swapped longitude and latitude."""
-    if where := water.outside(lon, lat):
-        raise InputError(f"The start is outside the map, {where}.")
+    """Refuse a start that the map says nothing of. Most are mistakes, such as swapped axes."""
+    where_the_map_is = water.outside(lon, lat)
+    if where_the_map_is:
+        raise InputError(f"The start is outside the map, {where_the_map_is}.")
+
     timeline = water.timeline
     first, last = timeline.times[[0, -1]]
     reach = max(last - first, LEAST_REACH)
     if not first - reach <= time <= last + reach:
-        dates = water.epoch + pd.to_timedelta([first, last], "s")
-        raise InputError(f"The start is far outside the map's time, which is from {dates[0]} to {dates[1]}.")
-    lag = abs(timeline.around(time)[2])
-    if lag > (mapped := len(timeline.times) * timeline.interval):
-        message = (
-            f"The start is {lag / DAY:.3g} days from any mapped time. {mapped / DAY:.3g} days of tracks cannot "
-            "show how long the current lasts, so the spread may be too small."
+        begins, ends = water.epoch + pd.to_timedelta([first, last], "s")
+        raise InputError(
+            f"The start is far outside the map's time, which is from {begins} to {ends}."
         )
-        warnings.warn(message, InputWarning, stacklevel=4)
+
+    _, _, lag = timeline.around(time)
+    mapped = len(timeline.times) * timeline.interval
+    if abs(lag) > mapped:
+        warnings.warn(
+            f"The start is {abs(lag) / DAY:.3g} days from any mapped time. "
+            f"{mapped / DAY:.3g} days of tracks cannot show how long the current lasts, "
+            "so the spread may be too small.",
+            InputWarning,
+            stacklevel=4,
+        )
 
 
 def destination(paths: xr.Dataset) -> tuple[float, float, float]:
-    """The middle of where `paths` from one place end, and the metres from it that hold 90 % of them."""
+    """Return the middle of where paths from one place end, and the radius that holds 90 % of them.
+
+    The middle is a longitude and a latitude, or an `x` and a `y`. The radius is in metres.
+    """
     ends = paths.isel(time=int(np.abs(paths.hours.values).argmax()))
     if "x" in ends:
-        x, y = ends.x.values, ends.y.values
-        return x.mean(), y.mean(), np.quantile(np.hypot(x - x.mean(), y - y.mean()), 0.9)
-    lon, lat = sphere.degrees(sphere.normal(ends.lon.values, ends.lat.values).mean(0))
-    distance = EARTH.inv(x := ends.lon.values, y := ends.lat.values, 0 * x + lon, 0 * y + lat)[2]
-    return float(lon), float(lat), np.quantile(distance, 0.9)
+        middle = ends.x.values.mean(), ends.y.values.mean()
+        distance = np.hypot(ends.x.values - middle[0], ends.y.values - middle[1])
+    else:
+        lon = ends.lon.values
+        lat = ends.lat.values
+        middle = sphere.degrees(sphere.normal(lon, lat).mean(0))
+        _, _, distance = EARTH.inv(lon, lat, *(np.full_like(lon, each) for each in middle))
+    return float(middle[0]), float(middle[1]), float(np.quantile(distance, 0.9))
 
 
 def _starts(water: Water, lon: Places, lat: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Check the starts, and return them in degrees, even if they are a plain x and y."""
     try:
         x, y = np.broadcast_arrays(np.ravel(lon).astype(float), np.ravel(lat).astype(float))
     except ValueError:
         raise InputError("lon and lat must be numbers, or lists of equally many.") from None
-    if (origin := water.origin) is not None:
+    origin = water.origin
+    if origin is not None:
         x, y = PLANE(x - origin[0], y - origin[1], inverse=True)
     if not (len(x) and np.isfinite(x).all() and (np.abs(y) <= 90).all()):
         raise InputError("The start must be a longitude and then a latitude from -90 to 90.")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from torchlda.stored.maps import GAP
+from torchlda.stored.lookup import GAP
 
-WIND_MEMORY = 1.5 * 86400  # seconds
+WIND_MEMORY = 1.5 * 86400  # seconds. Weather systems pass in a day or two.
 
 
 class Timeline:
@@ -24,27 +24,31 @@ class Timeline:
         """
         after = int(np.searchsorted(self.times, time).clip(1, len(self.times) - 1))
         early, late = self.times[after - 1 : after + 1]
-        share, lag = (time - early) / (late - early), 0.0
+        share = (time - early) / (late - early)
+        lag = 0.0
         if not 0 <= share <= 1 or late - early > GAP * self.interval:
-            share, lag = (0.0, time - early) if share < 0.5 else (1.0, time - late)
+            nearest = early if share < 0.5 else late
+            share = (nearest - early) / (late - early)
+            lag = time - nearest
         return slice(after - 1, after + 1), np.array([1 - share, share]), lag
 
 
-def complex_noise(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+def normal_pairs(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Return complex normal noise with unit variance in each component."""
     return random.standard_normal((*shape, 2)).view(complex)[..., 0]
 
 
 def relaxed(values: np.ndarray, factor: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Return `values` of unit variance after a step in which they keep the correlation `factor`."""
-    return factor * values + np.sqrt(1 - np.abs(factor) ** 2) * complex_noise(random, values.shape)
+    return factor * values + np.sqrt(1 - np.abs(factor) ** 2) * normal_pairs(random, values.shape)
 
 
 class ObjectSlip:
     """The velocities through the water of objects that behave as the drifters did.
 
-    Each has a slip that lasts, a slip that is new at every step, and a wind drift. Within the record
-    that is the drifters' mean wind drift plus their scatter about it. Outside, the wind is forgotten.
+    Each has a slip that lasts, a slip that is new at every step, and a wind drift. Within the
+    record, the last is the drifters' mean wind drift plus their scatter about it. Outside the
+    record, the wind is forgotten.
 
     Args:
         statistics: The variables of a map that describe the drifters.
@@ -54,14 +58,19 @@ class ObjectSlip:
     """
 
     def __init__(
-        self, statistics: xr.Dataset, timeline: Timeline, shape: tuple[int, int], random: np.random.Generator
+        self,
+        statistics: xr.Dataset,
+        timeline: Timeline,
+        shape: tuple[int, int],
+        random: np.random.Generator,
     ) -> None:
         self.timeline = timeline
         self.random = random
         self.slip_stds = np.array([statistics.slip_lasting_std, statistics.slip_noise_std])
         self.rates = 1 / np.array([statistics.slip_memory, timeline.interval / 2, WIND_MEMORY])
-        self.values = complex_noise(random, (*shape, 3))
-        self.wind_std = self.scatter = 0.0
+        self.values = normal_pairs(random, (*shape, 3))
+        self.wind_std = 0.0
+        self.scatter = 0.0
         self.wind_drift = np.zeros(len(timeline.times))
         if "windage" in statistics:
             self.wind_std = float(statistics.wind_drift_std)
@@ -69,7 +78,7 @@ class ObjectSlip:
             self.wind_drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values
 
     def __call__(self, time: float, east: np.ndarray) -> np.ndarray:
-        """Return each object's `u + iv`, given the direction of `east` on the map's axes where it is."""
+        """Return each object's `u + iv`, given the direction of `east` on the map's axes."""
         rows, weights, lag = self.timeline.around(time)
         remembered = math.exp(-abs(lag) / WIND_MEMORY)
         unknown_wind = max(self.wind_std * math.sqrt(1 - remembered**2), self.scatter)

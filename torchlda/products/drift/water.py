@@ -49,14 +49,17 @@ class Water(Protocol):
 
 def describe_span(names: tuple[str, str], low: np.ndarray, high: np.ndarray) -> str:
     """Return the clause for a map between two corners, on axes with these `names`."""
-    spans = (f"{name} {first:g} to {last:g}" for name, first, last in zip(names, low, high, strict=True))
+    spans = (
+        f"{name} {first:g} to {last:g}" for name, first, last in zip(names, low, high, strict=True)
+    )
     return f"which spans {' and '.join(spans)}, in {'degrees' if 'lon' in names else 'metres'}"
 
 
 class SampledWater:
     """The `Water` of an analysis, whose members are true samples of its posterior.
 
-    If the analysis came from a map, the drifters' slip is read from that, where a user may have changed it.
+    If the analysis came from a map, the drifters' slip is read from the map, since a user may have
+    changed it there.
     """
 
     def __init__(self, analysis: Analysis, currents: xr.Dataset | None = None) -> None:
@@ -66,9 +69,15 @@ class SampledWater:
         self.timeline = Timeline(analysis.survey.times.numpy(), analysis.survey.step)
         self.statistics = drifter_statistics(analysis.survey, analysis.prior)
         if currents is not None:
-            scalars = [name for name, values in self.statistics.items() if values.ndim == 0 and name in currents]
+            scalars = [
+                name
+                for name, values in self.statistics.items()
+                if values.ndim == 0 and name in currents
+            ]
             self.statistics = self.statistics.assign(currents[scalars])
-        self.origin = np.array(self.frame.plane.centre) if isinstance(self.frame.plane, Flat) else None
+        self.origin = (
+            np.array(self.frame.plane.centre) if isinstance(self.frame.plane, Flat) else None
+        )
 
     def _position(self, lon: np.ndarray, lat: np.ndarray) -> torch.Tensor:
         if self.origin is not None:
@@ -91,7 +100,9 @@ class SampledWater:
         return self.frame.plane.east(lon)
 
     def draw(self, members: int, random: np.random.Generator) -> Currents:
-        draws = self.analysis.draw(members, torch.Generator().manual_seed(int(random.integers(2**62))))
+        draws = self.analysis.draw(
+            members, torch.Generator().manual_seed(int(random.integers(2**62)))
+        )
 
         def currents(lon: np.ndarray, lat: np.ndarray, time: float) -> np.ndarray:
             probes = Probes.at(self._position(lon, lat).flatten(0, 1), time, "velocity")

@@ -1,0 +1,62 @@
+"""A map beside the true current, where that is known."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from torchlda.plots.canvas import Canvas, label, speed_scale
+
+MARGINS = (2.5, 1.8)  # inches across and down, for the colour bars and the titles
+
+
+def plot_beside_truth(
+    currents: xr.Dataset, fixes: pd.DataFrame, truth: Callable[[pd.DataFrame], np.ndarray]
+) -> Figure:
+    """Draw the true and the mapped current at the middle time, and the actual and stated error.
+
+    Args:
+        currents: A map on longitude and latitude.
+        fixes: The fixes that it was made from.
+        truth: Returns the true `u` and `v`, `[N, 2]`, for a table with `time`, `lon` and `lat`.
+    """
+    shown = currents.isel(time=currents.sizes["time"] // 2)
+    time = pd.Timestamp(shown.time.values)
+    true_u, true_v = truth(shown.u.to_dataframe().reset_index()).T.reshape(2, *shown.u.shape)
+    true_velocity = true_u + 1j * true_v
+    mapped_velocity = shown.u.values + 1j * shown.v.values
+
+    canvas = Canvas(currents)
+    width, height = canvas.size
+    figure = Figure((2 * width + MARGINS[0], 2 * height + MARGINS[1]), layout="compressed")
+    figure.suptitle(f"{fixes.id.nunique()} made-up drifters at {time:%Y-%m-%d %H:%M} UTC")
+    top, bottom = figure.subplots(2, 2, sharex=True, sharey=True)
+
+    opaque = np.ones(shown.u.shape)
+    speeds = speed_scale(abs(true_velocity), opaque)
+    velocities = {
+        "The true current": true_velocity,
+        "The map, from the tracks alone": mapped_velocity,
+    }
+    for axes, (title, velocity) in zip(top, velocities.items(), strict=True):
+        canvas.current(axes, velocity, opaque, speeds)
+        canvas.tails(axes, fixes, time, "crimson")
+        label(axes, title, speeds, "speed (m/s)")
+
+    stated = np.hypot(shown.u_std.values, shown.v_std.values)
+    sizes = ScalarMappable(Normalize(0, stated.max()), "viridis")
+    errors = {
+        "The map's error": abs(mapped_velocity - true_velocity),
+        "The error that it expects": stated,
+    }
+    for axes, (title, error) in zip(bottom, errors.items(), strict=True):
+        canvas.image(axes, error, sizes)
+        canvas.tails(axes, fixes, time, "white")
+        label(axes, title, sizes, "error (m/s)")
+    for axes in (*top, *bottom):
+        canvas.frame(axes)
+    return figure

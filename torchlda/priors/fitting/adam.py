@@ -1,0 +1,35 @@
+"""The optimiser of the fit."""
+
+import torch
+from torch import Tensor
+
+
+class Adam:
+    """Kingma and Ba's (2015) optimiser, with short memories.
+
+    PyTorch's own imports its compiler on first use, which takes longer than a small fit.
+    """
+
+    MEAN_MEMORY = 0.8
+    SQUARE_MEMORY = 0.95
+    LEAST_GRADIENT = 1e-8  # A parameter that has no effect then stays where it is.
+
+    def __init__(self, parameters: list[torch.nn.Parameter]) -> None:
+        self.parameters = parameters
+        self.mean = torch.zeros(())
+        self.square = torch.zeros(())
+        self.steps = 0
+
+    def step(self, cost: Tensor, rate: float) -> None:
+        """Move each parameter by about `rate`, so as to lower `cost`."""
+        gradient = torch.cat([x.flatten() for x in torch.autograd.grad(cost, self.parameters)])
+        self.steps += 1
+        self.mean = self.MEAN_MEMORY * self.mean + (1 - self.MEAN_MEMORY) * gradient
+        self.square = self.SQUARE_MEMORY * self.square + (1 - self.SQUARE_MEMORY) * gradient**2
+        mean = self.mean / (1 - self.MEAN_MEMORY**self.steps)
+        size = (self.square / (1 - self.SQUARE_MEMORY**self.steps)).sqrt()
+        moves = (rate * mean / (size + self.LEAST_GRADIENT)).split(
+            [x.numel() for x in self.parameters]
+        )
+        for parameter, move in zip(self.parameters, moves, strict=True):
+            parameter.data -= move.view_as(parameter)
