@@ -26,7 +26,9 @@ def test_a_folder_that_cannot_be_written_to_loses_no_work(tmp_path, monkeypatch)
 def test_a_record_does_not_depend_on_what_ran_in_another_precision(tmp_path, monkeypatch, spin_up):
     def recorded(folder, dtype):
         monkeypatch.setenv("TORCHLDA_CACHE", str(tmp_path / folder))
-        return lda.record(lda.QuasiGeostrophicFlow(points=8, spin_up=spin_up, dt=0.25).to(dtype), 2, 0.5).series
+        return lda.record(
+            lda.QuasiGeostrophicFlow(points=8, spin_up=spin_up, dt=0.25).to(dtype), 2, 0.5
+        ).series
 
     recorded("used", torch.float32)
     assert torch.equal(recorded("used", torch.float64), recorded("fresh", torch.float64))

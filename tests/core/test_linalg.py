@@ -10,10 +10,16 @@ from torchlda.core import linalg
 def test_inverse_determinant_and_their_gradients(batch, size):
     factor = torch.randn(*batch, size, 2 * size, dtype=torch.float64, requires_grad=True)
     matrix = factor @ factor.mT
-    found, expected = linalg.invert(matrix), (torch.linalg.inv(matrix), torch.logdet(matrix))
+    found = linalg.invert(matrix)
+    expected = (torch.linalg.inv(matrix), torch.logdet(matrix))
     assert_close(found, expected)
     assert_close(linalg.invert(matrix.detach()), expected)
-    assert_close(*(torch.autograd.grad(a.sum() + b.sum(), factor, retain_graph=True) for a, b in (found, expected)))
+
+    def gradient(inverse, log_determinant):
+        total = inverse.sum() + log_determinant.sum()
+        return torch.autograd.grad(total, factor, retain_graph=True)
+
+    assert_close(gradient(*found), gradient(*expected))
 
 
 def test_a_failure_stays_in_its_own_experiment():

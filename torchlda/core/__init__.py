@@ -1,1 +1,1 @@
-"""What every layer shares: errors, files, records, complex numbers, random draws and linear algebra."""
+"""What every layer shares: errors, files, records, random draws and linear algebra."""

@@ -1,4 +1,4 @@
-"""Files of tensors and plain values, as models and checkpoints are stored. Reading one runs no code."""
+"""Files of tensors and plain values, which hold models and checkpoints. Reading runs no code."""
 
 import os
 import pickle
@@ -12,27 +12,47 @@ import torch
 from torchlda.core.errors import InputError
 from torchlda.core.files import replacing
 
-DAMAGE = RuntimeError, EOFError, OSError, ValueError, pickle.UnpicklingError, zipfile.BadZipFile, zlib.error
+# Reading a file that is damaged, or is of another kind, raises one of these.
+ERRORS_OF_DAMAGE = (
+    RuntimeError,
+    EOFError,
+    OSError,
+    ValueError,
+    pickle.UnpicklingError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def write_archive(path: Path, content: Mapping[str, object]) -> None:
-    """Replace the file at `path`. The new one is on disk before the old one goes."""
+    """Replace the file at `path` with `content`. The new file is on disk before the old one goes.
+
+    Content that `read_archive` would refuse to load is refused here, and the old file is kept.
+    """
     with replacing(path) as temporary, temporary.open("wb") as file:
         torch.save(dict(content), file)
         file.flush()
         os.fsync(file.fileno())
-        if code := torch.serialization.get_unsafe_globals_in_checkpoint(temporary):
-            raise InputError(f"Cannot write {path}: it may hold only tensors and plain values, not {min(code)}.")
+        unsafe_names = torch.serialization.get_unsafe_globals_in_checkpoint(temporary)
+        if unsafe_names:
+            raise InputError(
+                f"Cannot write {path}: it may hold only tensors and plain values, "
+                f"not {min(unsafe_names)}."
+            )
 
 
 def read_archive(path: Path) -> dict:
-    """The content of the file at `path`, on the CPU. It is empty if the file is damaged or of another kind."""
+    """Return the content of the file at `path`, on the CPU.
+
+    The result is empty if the file is damaged or is of another kind.
+    """
     with path.open("rb") as file:
         try:
-            if zipfile.ZipFile(file).testzip() is not None:  # torch.load does not look at the checksums
+            # `torch.load` does not look at the checksums.
+            if zipfile.ZipFile(file).testzip() is not None:
                 return {}
             file.seek(0)
             content = torch.load(file, map_location="cpu", weights_only=True)
-        except DAMAGE:
+        except ERRORS_OF_DAMAGE:
             return {}
     return content if isinstance(content, dict) else {}

@@ -15,6 +15,9 @@ from torch.nn.functional import pad
 
 # A recurrence is cut into runs of this length, which advance side by side.
 RUN = 32
+# Correlations are cut off below `2 ** -FAINTEST`. Products of smaller ones would soon be subnormal
+# numbers, on which a processor is a hundred times slower.
+FAINTEST = 40.0
 
 
 def in_runs(values: Tensor) -> Tensor:
@@ -30,7 +33,8 @@ def from_runs(runs: Tensor, count: int) -> Tensor:
 
 def place_in_runs(index: Tensor, count: int) -> Tensor:
     """Return where `in_runs` puts some of `count` values, once its result is flattened."""
-    return index % RUN * math.ceil(count / RUN) + index // RUN
+    run_count = math.ceil(count / RUN)
+    return (index % RUN) * run_count + index // RUN
 
 
 class Recurrence:
@@ -40,7 +44,7 @@ class Recurrence:
     obey a recurrence of the same kind, `RUN` times shorter, and are then carried into the next run.
 
     Args:
-        factor: The rows of the factors `in_runs`.
+        factor: The factors as `in_runs` lays them out, split into their `RUN` rows.
         backward: Whether `x[k + 1]` takes the place of `x[k - 1]`.
 
     >>> halving = Recurrence(in_runs(torch.full([3], 0.5)).unbind())
@@ -51,8 +55,10 @@ class Recurrence:
     def __init__(self, factor: Sequence[Tensor], backward: bool = False) -> None:
         self.factor = factor
         self.backward = backward
-        across = reduce(torch.mul, factor)
-        self.between_runs = None if len(across) == 1 else Recurrence(in_runs(across).unbind(), backward)
+        across_run = reduce(torch.mul, factor)
+        self.between_runs: Recurrence | None = None
+        if len(across_run) > 1:
+            self.between_runs = Recurrence(in_runs(across_run).unbind(), backward)
 
     def __call__(self, drive: Tensor) -> Tensor:
         """Overwrite `drive` `[..., RUN, runs]` with `x`, and return it."""
@@ -64,6 +70,7 @@ class Recurrence:
             for value, factor in steps:
                 torch.addcmul(value, factor, previous, out=previous)
             ends = from_runs(self.between_runs(in_runs(previous)), drive.shape[-1])
+            # Each run starts from the true end of the run that is solved before it.
             previous = pad(ends[..., 1:], (0, 1)) if self.backward else pad(ends[..., :-1], (1, 0))
         for value, factor in steps:
             previous = value.addcmul_(factor, previous)
@@ -81,6 +88,7 @@ class MarkovChains:
     """
 
     def __init__(self, chain: Tensor, time: Tensor, memory: float, dtype: torch.dtype) -> None:
+        # An infinite gap leaves the first knot of a chain independent of the chain before it.
         gap = time.diff().float().masked_fill(chain.diff() != 0, math.inf)
         self.with_previous = in_runs(pad(decay(gap / memory), (1, 0))).to(dtype)
         first, *others = self.with_previous.unbind()
@@ -97,12 +105,7 @@ class MarkovChains:
         return self.forward(noise * (1 - self.with_previous**2).sqrt())
 
 
-# Correlations are cut off below `2 ** -FAINTEST`. Products of smaller ones would soon be subnormal
-# numbers, on which a processor is a hundred times slower.
-FAINTEST = 40.0
-
-
 def decay(exponent: Tensor) -> Tensor:
     """Return `exp(-exponent)`, or zero where that is negligible."""
-    binary = exponent * -math.log2(math.e)
-    return torch.exp2(torch.threshold(binary, -FAINTEST, -math.inf))
+    binary_exponent = exponent * -math.log2(math.e)
+    return torch.exp2(torch.threshold(binary_exponent, -FAINTEST, -math.inf))

@@ -1,4 +1,8 @@
-"""Random draws for a batch of experiments."""
+"""Random draws for a batch of experiments.
+
+Every function takes either one generator for the whole batch, or a list with one for each
+experiment. With a list, an experiment's noise does not depend on the batch around it.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,9 +17,11 @@ from torchlda.core.layout import to_complex
 Generators = torch.Generator | Sequence[torch.Generator]
 Batch = int | Sequence[int]
 
+SEED_LIMIT = 2**62  # seeds are drawn below this, which fits a signed 64-bit integer
+
 
 def batch_shape(*batches: Batch) -> torch.Size:
-    """The shape that all of `batches` broadcast to."""
+    """Return the shape that all of `batches` broadcast to."""
     shapes = [(batch,) if isinstance(batch, int) else tuple(batch) for batch in batches]
     try:
         return torch.Size(torch.broadcast_shapes(*shapes))
@@ -24,58 +30,79 @@ def batch_shape(*batches: Batch) -> torch.Size:
 
 
 def batch_for(generator: Generators, batch: Batch, *others: Batch) -> torch.Size:
-    """The `batch` that was asked for, or else one for each of several generators, broadcast with `others`."""
-    _check(generator)
-    return batch_shape(len(generator) if batch == () and not isinstance(generator, torch.Generator) else batch, *others)
+    """Return the shape of the batch that was asked for, broadcast with `others`.
+
+    If none was asked for and there is a list of generators, each generator gets one experiment.
+    """
+    _check_generators(generator)
+    if batch == () and not isinstance(generator, torch.Generator):
+        batch = len(generator)
+    return batch_shape(batch, *others)
 
 
 def normal(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
-    """Unit normal noise `[*batch, *shape]` with the dtype and device of `like`.
-
-    With one generator for each experiment, an experiment's noise does not depend on the batch around it.
-    """
+    """Return unit normal noise `[*batch, *shape]` with the dtype and device of `like`."""
     return _draw(torch.randn, generator, batch, shape, like)
 
 
-def normal_around(generator: Generators, batch: torch.Size, leading: Sequence[int], width: int, like: Tensor) -> Tensor:
-    """As `normal`, with the batch in the middle: `[*leading, *batch, width]`."""
-    noise, count = normal(generator, batch, [*leading, width], like), len(leading)
-    return noise.movedim([*range(len(batch), len(batch) + count)], [*range(count)])
+def normal_around(
+    generator: Generators, batch: torch.Size, leading: Sequence[int], width: int, like: Tensor
+) -> Tensor:
+    """Return unit normal noise with the batch in the middle, `[*leading, *batch, width]`."""
+    noise = normal(generator, batch, [*leading, width], like)
+    leading_axes = list(range(len(batch), len(batch) + len(leading)))
+    return noise.movedim(leading_axes, list(range(len(leading))))
 
 
 def uniform(generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor) -> Tensor:
-    """As `normal`, uniform on [0, 1)."""
+    """Return noise `[*batch, *shape]` that is uniform on [0, 1), in the manner of `normal`."""
     return _draw(torch.rand, generator, batch, shape, like)
 
 
 def complex_noise(noise: Tensor) -> Tensor:
-    """Unit normal `noise` `[..., 2M]` as complex noise `[..., M]` with `E|noise|² = 1`."""
+    """Return unit normal `noise` `[..., 2M]` as complex noise `[..., M]` with `E|noise|² = 1`."""
     return to_complex(noise * math.sqrt(0.5))
 
 
 def fork(generator: Generators) -> Generators:
-    """New generators seeded from these, which then go on the same however much the new ones are used."""
+    """Return new generators that are seeded from these.
+
+    The given generators then go on in the same way, however much the new ones are used.
+    """
     if not isinstance(generator, torch.Generator):
         return [cast(torch.Generator, fork(one)) for one in generator]
-    seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+    seed = torch.randint(SEED_LIMIT, (), generator=generator, device=generator.device)
     return torch.Generator(generator.device).manual_seed(int(seed))
 
 
-def _check(generator: object) -> None:
-    if not all(isinstance(x, torch.Generator) for x in (generator if isinstance(generator, Sequence) else [generator])):
-        raise InputError("generator must be a torch.Generator().manual_seed(seed), or a list of those.")
+def _check_generators(generator: object) -> None:
+    """Refuse anything but a generator or a sequence of generators."""
+    candidates = generator if isinstance(generator, Sequence) else [generator]
+    if not all(isinstance(candidate, torch.Generator) for candidate in candidates):
+        raise InputError(
+            "generator must be a torch.Generator().manual_seed(seed), or a list of those."
+        )
 
 
 def _draw(
-    law: Callable[..., Tensor], generator: Generators, batch: torch.Size, shape: Sequence[int], like: Tensor
+    distribution: Callable[..., Tensor],
+    generator: Generators,
+    batch: torch.Size,
+    shape: Sequence[int],
+    like: Tensor,
 ) -> Tensor:
-    if not all(shape):
+    """Return draws `[*batch, *shape]` from `distribution`, a function like `torch.rand`."""
+    if 0 in shape:
         return like.new_empty(*batch, *shape)
     if isinstance(generator, torch.Generator):
-        draws = law((*batch, *shape), generator=generator, dtype=like.dtype, device=generator.device)
+        draws = distribution(
+            (*batch, *shape), generator=generator, dtype=like.dtype, device=generator.device
+        )
         return draws.to(like.device)
-    _check(generator)
+    _check_generators(generator)
     if len(generator) != batch.numel():
-        raise InputError(f"A batch of {batch.numel()} needs as many generators, not {len(generator)}.")
-    draws = torch.stack([_draw(law, one, torch.Size(), shape, like) for one in generator])
+        raise InputError(
+            f"A batch of {batch.numel()} needs as many generators, not {len(generator)}."
+        )
+    draws = torch.stack([_draw(distribution, one, torch.Size(), shape, like) for one in generator])
     return draws.reshape(*batch, *shape)

@@ -1,4 +1,10 @@
-"""How values are laid out: complex numbers as real pairs, time before batch, parameters on modules."""
+"""Small operations on the layout of tensors, which every package uses.
+
+Three conventions are kept here. Complex coefficients `[..., M]` have a *real form* `[..., 2M]`, in
+which the real and the imaginary part of each follow one another; covariances are over that form.
+A series has time as its first axis, and the batch after it. A module stores complex values as
+real pairs.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -8,105 +14,149 @@ from torch import Tensor, nn
 
 from torchlda.core.errors import InputError
 
-# A parameter that may differ across a batch, as a tensor `[batch, 1]`. A sweep over one runs as a single batch.
 Values = Annotated[complex | Sequence[complex] | Tensor, "batched"]
+"""The type of a parameter that may differ across a batch: a number, a sequence or a tensor.
+
+A tensor `[batch, 1]` gives each experiment its own value. A sweep over such a parameter therefore
+runs as a single batch.
+
+Examples:
+    >>> import torch
+    >>> import torchlda as lda
+    >>> damping = torch.tensor([[0.5], [1.0]])  # two experiments
+    >>> process = lda.OrnsteinUhlenbeck(3, damping=damping, noise=1.0)
+"""
 
 
 def to_real(values: Tensor) -> Tensor:
-    """Complex `[..., M]` as real `[..., 2M]`, with real and imaginary parts interleaved."""
+    """Return the real form `[..., 2M]` of complex values `[..., M]`.
+
+    >>> to_real(torch.tensor([1 + 2j, 3 + 4j]))
+    tensor([1., 2., 3., 4.])
+    """
     return torch.view_as_real(values.resolve_conj()).flatten(-2)
 
 
 def to_complex(values: Tensor) -> Tensor:
-    """The inverse of `to_real`."""
+    """Return the complex values `[..., M]` of a real form `[..., 2M]`. This undoes `to_real`."""
     pairs = values.contiguous().unflatten(-1, (-1, 2))
-    return torch.view_as_complex(pairs.clone() if pairs.storage_offset() % 2 else pairs)
+    if pairs.storage_offset() % 2:  # a complex view must start at an even place in memory
+        pairs = pairs.clone()
+    return torch.view_as_complex(pairs)
 
 
 def as_real(values: Tensor) -> Tensor:
-    """`to_real` of complex values; real ones as they are."""
+    """Return the real form of `values` if they are complex, and otherwise `values` themselves."""
     return to_real(values) if values.is_complex() else values
 
 
 def as_kind(values: Tensor, like: Tensor) -> Tensor:
-    """The inverse of `as_real`: real `values` as complex ones, if `like` is complex."""
+    """Return real `values` as complex ones if `like` is complex. This undoes `as_real`."""
     return to_complex(values) if like.is_complex() else values
 
 
 def twice(values: Tensor) -> Tensor:
-    """Repeat a real value per mode, `[..., M]`, for both parts of the mode, `[..., 2M]`."""
+    """Repeat each mode's value `[..., M]` for its real and its imaginary part, giving `[..., 2M]`.
+
+    >>> twice(torch.tensor([1.0, 2.0]))
+    tensor([1., 1., 2., 2.])
+    """
     return torch.stack([values, values], -1).flatten(-2)
 
 
 def cis(angle: Tensor) -> Tensor:
-    """`exp(i angle)`. On a CPU this is several times faster than `torch.polar`."""
+    """Return `exp(i angle)`. On a CPU this is several times faster than `torch.polar`."""
     return torch.complex(angle.cos(), angle.sin())
 
 
 def squared(values: Tensor) -> Tensor:
-    """`|values|²`, with a gradient that is finite at zero."""
+    """Return the squared magnitude `|values|²`, with a gradient that is finite at zero."""
     return (values * values.conj()).real
 
 
 def widen(series: Tensor, rank: int) -> Tensor:
-    """Insert axes after the first, which is time, until `rank` follow it, so that batch axes line up."""
-    return series.reshape(len(series), *[1] * (rank + 1 - series.ndim), *series.shape[1:])
+    """Return `series` with axes of length one inserted after time, until `rank` axes follow time.
+
+    Broadcasting lines axes up from the right. Without the new axes, the time of a series that has
+    no batch would be matched with a batch axis of another tensor.
+
+    >>> widen(torch.zeros(10, 3), rank=3).shape
+    torch.Size([10, 1, 1, 3])
+    """
+    new_axes = [1] * (rank + 1 - series.ndim)
+    return series.reshape(len(series), *new_axes, *series.shape[1:])
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """The product of a batch of matrices and a batch of vectors."""
+    """Return the product of matrices `[..., A, B]` and vectors `[..., B]`, as `[..., A]`."""
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    """A view of the diagonals of a batch of matrices."""
+    """Return the diagonals of a batch of matrices as a view, so writing to it changes them."""
     return matrix.diagonal(0, -2, -1)
 
 
 def join(parts: Sequence[Tensor]) -> Tensor:
-    """Concatenate along the last axis, broadcasting the others."""
+    """Concatenate `parts` along their last axis, after broadcasting their other axes.
+
+    >>> join([torch.zeros(5, 2), torch.ones(3)]).shape
+    torch.Size([5, 5])
+    """
     batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return torch.cat([part.expand(*batch, -1) for part in parts], -1)
 
 
 def as_values(name: str, values: Values, like: Tensor | None = None) -> Tensor:
-    """`values` as a finite floating-point tensor.
+    """Return the argument called `name` as a real or complex tensor, which must be finite.
 
-    A floating-point tensor is returned as it is, so a parameter stays one and gradients flow through a
-    computed value. Anything else takes the precision and device of `like`, or PyTorch's defaults.
+    A floating-point tensor is returned as it is, so a parameter stays one and gradients flow
+    through a computed value. Anything else takes the precision and device of `like`, or else
+    PyTorch's defaults.
     """
-    if not (isinstance(values, Tensor) and (values.is_floating_point() or values.is_complex())):
+    if not (isinstance(values, Tensor) and _is_floating(values)):
         dtype = torch.get_default_dtype() if like is None else like.dtype.to_real()
-        dtype = dtype.to_complex() if torch.as_tensor(values).is_complex() else dtype
-        values = torch.as_tensor(values, dtype=dtype, device=None if like is None else like.device)
+        if torch.as_tensor(values).is_complex():
+            dtype = dtype.to_complex()
+        device = None if like is None else like.device
+        values = torch.as_tensor(values, dtype=dtype, device=device)
     require(values.isfinite(), f"{name} must be finite.")
     return values
 
 
 def as_reals(name: str, values: Values, like: Tensor | None = None) -> Tensor:
-    """`as_values`, for what cannot be complex."""
-    if (values := as_values(name, values, like)).is_complex():
+    """Return what `as_values` does, but refuse complex values."""
+    values = as_values(name, values, like)
+    if values.is_complex():
         raise InputError(f"{name} must be real.")
     return values
 
 
 def as_floats(values: Tensor) -> Tensor:
-    """A tensor, array or list as a tensor that is not of whole numbers. It may hold NaN."""
+    """Return a tensor, array or list as a real or complex floating-point tensor. NaN is allowed."""
     values = torch.as_tensor(values)
-    return values if values.is_floating_point() or values.is_complex() else values.to(torch.get_default_dtype())
+    return values if _is_floating(values) else values.to(torch.get_default_dtype())
+
+
+def _is_floating(values: Tensor) -> bool:
+    """Return whether a tensor holds real or complex floating-point numbers."""
+    return values.is_floating_point() or values.is_complex()
 
 
 def require(condition: Tensor, message: str) -> None:
-    """Raise `InputError` unless `condition` holds throughout. This waits for the device: not for steps."""
+    """Raise `InputError` unless every element of `condition` is true.
+
+    This waits for the device, so it must not be used inside a step.
+    """
     if not condition.is_meta and not condition.all():
         raise InputError(message)
 
 
 def register(module: nn.Module, name: str, values: Tensor) -> None:
-    """Store `values` on `module`: as a parameter if it is one, else as a buffer.
+    """Store `values` on `module`: as a parameter if it is one, and otherwise as a buffer.
 
-    Complex values are stored as real pairs `[..., 2]`, because `Module.float` and `Module.double` skip
-    complex tensors and `Module.to` drops their imaginary parts.
+    Complex values are stored as real pairs `[..., 2]`, because `Module.float` and `Module.double`
+    skip complex tensors and `Module.to` drops their imaginary parts.
     """
     stored = torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
     if not isinstance(values, nn.Parameter):

@@ -1,4 +1,8 @@
-"""Linear algebra on symmetric positive definite matrices that never waits for the device."""
+"""Linear algebra on batches of symmetric positive definite matrices.
+
+Nothing here waits for the device. A factorisation that fails gives NaN instead of raising an error.
+An argument called `upper` is a Cholesky factor `U`, which stands for the matrix `Uᵀ U`.
+"""
 
 import math
 
@@ -7,92 +11,121 @@ from torch import Tensor
 
 from torchlda.core.layout import diagonal, join
 
-BATCH_FOR_BLOCKS, SIZES_FOR_BLOCKS = 8, range(60, 500)
+# On a CPU, `invert` sweeps by blocks for batches of at least this many matrices of these sizes.
+# All five values are tuned for speed, and change the result only by rounding.
+BATCH_FOR_BLOCKS = 8
+SIZES_FOR_BLOCKS = range(60, 500)
+SMALL_BLOCK = 24
+LARGE_BLOCK = 64
+SIZE_FOR_LARGE_BLOCKS = 200
 
 
 def margin(matrix: Tensor) -> float:
-    """The share of a matrix's diagonal that covers the rounding error of forming it.
+    """Return the share of a matrix's diagonal that covers the rounding error of forming it.
 
-    Raising a diagonal by this share keeps the matrix definite. Being relative, it does not depend on units:
-    about 1e-14 in float64 and 1e-5 in float32.
+    Adding this share to the diagonal, as jitter, keeps the matrix definite. It is about 1e-14 in
+    float64 and 1e-5 in float32. Being relative, it does not depend on units.
     """
     size = matrix.shape[-1]
-    return torch.finfo(matrix.dtype).eps * max(4 * math.sqrt(size), size / 2)
+    # Rounding errors add up like a random walk in a short sum, and at worst in proportion to size.
+    roundings = max(4 * math.sqrt(size), size / 2)
+    return torch.finfo(matrix.dtype).eps * roundings
 
 
 def raised(matrix: Tensor, values: Tensor) -> Tensor:
-    """`matrix` with `values` added to its diagonal."""
+    """Return a copy of `matrix` with `values` added to its diagonal."""
     result = matrix.clone()
     diagonal(result).add_(values)
     return result
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """Upper triangular `U` with `Uᵀ U = matrix`, or NaN if there is none."""
+    """Return the upper triangular `U` with `Uᵀ U = matrix`, or NaN if there is none."""
     upper, failed = torch.linalg.cholesky_ex(matrix, upper=True)
-    return upper * torch.where(failed > 0, torch.nan, 1.0)[..., None, None].to(upper.dtype)
+    nan_if_failed = torch.where(failed > 0, torch.nan, 1.0)
+    return upper * nan_if_failed[..., None, None].to(upper.dtype)
 
 
 def padded(covariance: Tensor) -> Tensor:
-    """A covariance raised by its `margin`, which can be factorised even if it was singular or had zero variances."""
-    limits, variance = torch.finfo(covariance.dtype), diagonal(covariance).detach()
+    """Return a covariance with jitter on its diagonal, so that even a singular one has a factor.
+
+    Each variance grows by its `margin`, and by a tiny floor that serves variances of zero.
+    """
+    limits = torch.finfo(covariance.dtype)
+    variance = diagonal(covariance).detach()
     floor = variance.amax(-1, keepdim=True).mul_(limits.eps**2).add_(math.sqrt(limits.tiny))
     return raised(covariance, floor.add(variance, alpha=margin(covariance)))
 
 
 def root(covariance: Tensor) -> Tensor:
-    """`cholesky` of a `padded` covariance."""
+    """Return the upper Cholesky factor of a covariance, after `padded` has added its jitter."""
     return cholesky(padded(covariance))
 
 
 def log_determinant(upper: Tensor) -> Tensor:
-    """`log det (Uᵀ U)`."""
+    """Return `log det (Uᵀ U)`."""
     return 2 * diagonal(upper).log().sum(-1)
 
 
 def whiten(upper: Tensor, columns: Tensor) -> Tensor:
-    """`U⁻ᵀ columns`."""
+    """Return `U⁻ᵀ columns`. Columns whose covariance is `Uᵀ U` get the identity as theirs."""
     return torch.linalg.solve_triangular(upper.mT, columns, upper=False)
 
 
 def solve(upper: Tensor, columns: Tensor) -> Tensor:
-    """`(Uᵀ U)⁻¹ columns`."""
+    """Return `(Uᵀ U)⁻¹ columns`."""
     return torch.linalg.solve_triangular(upper, whiten(upper, columns), upper=True)
 
 
 def invert(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse, and the log determinant of `matrix`, which is NaN if it is not positive definite."""
-    batch, size = matrix.shape[:-2].numel(), matrix.shape[-1]
+    """Return the inverse of `matrix` and the log determinant of `matrix`.
+
+    The log determinant is NaN if the matrix is not positive definite.
+    """
     if not matrix.is_cpu:  # there, the error check of `cholesky_inverse` would wait for the device
         factor = _inverse_factor(matrix)
         return factor.mT @ factor, -log_determinant(factor)
+
+    batch = matrix.shape[:-2].numel()
+    size = matrix.shape[-1]
     if batch >= BATCH_FOR_BLOCKS and size in SIZES_FOR_BLOCKS and not matrix.requires_grad:
-        return _swept(matrix, 24 if size < 200 else 64)
+        block = SMALL_BLOCK if size < SIZE_FOR_LARGE_BLOCKS else LARGE_BLOCK
+        return _invert_by_sweeps(matrix, block)
+
     upper, failed = torch.linalg.cholesky_ex(matrix, upper=True)
-    return torch.cholesky_inverse(upper, upper=True).mT, log_determinant(upper).masked_fill_(failed.bool(), torch.nan)
+    inverse = torch.cholesky_inverse(upper, upper=True).mT
+    return inverse, log_determinant(upper).masked_fill_(failed.bool(), torch.nan)
 
 
 def _inverse_factor(matrix: Tensor) -> Tensor:
-    """`U⁻ᵀ`."""
-    return whiten(cholesky(matrix), torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device))
+    """Return `U⁻ᵀ`, where `Uᵀ U = matrix`."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return whiten(cholesky(matrix), identity)
 
 
-def _swept(matrix: Tensor, block: int) -> tuple[Tensor, Tensor]:
-    """`invert` by the sweep operator (Goodnight 1979), a `block` of pivots at a time.
+def _invert_by_sweeps(matrix: Tensor, block: int) -> tuple[Tensor, Tensor]:
+    """Do `invert` by the sweep operator (Goodnight 1979), with `block` pivots at a time.
 
     LAPACK takes a batch one matrix at a time. This leaves most of the work to batched products.
     """
-    size, factors = matrix.shape[-1], []
-    work = -matrix.reshape(-1, size, size)
+    size = matrix.shape[-1]
+    work = -matrix.reshape(-1, size, size)  # sweeping every pivot turns this into the inverse
+    factor_diagonals = []
     for start in range(0, size, block):
         pivots = slice(start, start + block)
-        factors.append(_inverse_factor(-work[:, pivots, pivots]))
-        rows = factors[-1] @ work[:, pivots]
-        rows[..., pivots], work[:, pivots], work[..., pivots] = factors[-1], 0, 0
+        factor = _inverse_factor(-work[:, pivots, pivots])
+        factor_diagonals.append(diagonal(factor))
+
+        rows = factor @ work[:, pivots]
+        rows[..., pivots] = factor
+        # With the pivots' rows and columns cleared, one product updates the whole matrix.
+        work[:, pivots] = 0
+        work[..., pivots] = 0
         work.baddbmm_(rows.mT, rows)
-    return work.view_as(matrix), -2 * join([*map(diagonal, factors)]).log().sum(-1).view(matrix.shape[:-2])
+    log_det = -2 * join(factor_diagonals).log().sum(-1).view(matrix.shape[:-2])
+    return work.view_as(matrix), log_det
 
 
 def symmetrised(matrix: Tensor) -> Tensor:
-    """The symmetric part."""
+    """Return the symmetric part of `matrix`, which is its mean with its transpose."""
     return (matrix + matrix.mT).mul_(0.5)

@@ -10,48 +10,61 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Record:
-    """A frozen dataclass of tensors, records, dicts of those and constants, which acts on all its tensors at once."""
+    """A frozen dataclass whose methods act on all of its tensors at once.
+
+    Its fields may be tensors, other records, dicts of those, and constants.
+    """
 
     @classmethod
     def combine(cls, function: Callable[[list[Tensor]], Tensor], records: Sequence[Self]) -> Self:
-        """Merge `records` field by field, for example with `torch.stack`."""
+        """Merge `records` field by field, for example with `torch.stack`.
+
+        Constants are taken from the first record.
+        """
 
         def merge(values: list) -> object:
-            if isinstance(values[0], Record):
-                return values[0].combine(function, values)
-            if isinstance(values[0], dict):
-                return {key: merge([value[key] for value in values]) for key in values[0]}
-            return function(values) if isinstance(values[0], Tensor) else values[0]
+            first = values[0]
+            if isinstance(first, Record):
+                return first.combine(function, values)
+            if isinstance(first, dict):
+                return {key: merge([value[key] for value in values]) for key in first}
+            if isinstance(first, Tensor):
+                return function(values)
+            return first
 
-        columns = zip(*(vars(record).values() for record in records), strict=True)
-        return type(records[0])(*(merge(list(column)) for column in columns))
+        values_by_record = [vars(record).values() for record in records]
+        merged = [merge(list(values)) for values in zip(*values_by_record, strict=True)]
+        return type(records[0])(*merged)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        """Apply `function` to every tensor."""
+        """Return the record with `function` applied to every tensor."""
         return self.combine(lambda tensors: function(tensors[0]), [self])
 
     def unbind(self, count: int) -> list[Self]:
-        """The `count` records along the first axis of every tensor."""
+        """Return the `count` records that lie along the first axis of every tensor."""
         return self._divide(Tensor.unbind, count)
 
     def split(self, lengths: list[int]) -> list[Self]:
-        """Pieces of these `lengths` along the first axis of every tensor."""
+        """Return pieces of these `lengths`, cut along the first axis of every tensor."""
         return self._divide(lambda tensor: tensor.split(lengths), len(lengths))
 
     def _divide(self, function: Callable[[Tensor], Sequence[Tensor]], count: int) -> list[Self]:
+        """Return the `count` records that result when `function` cuts every tensor in pieces."""
+
         def divide(value: object) -> Sequence[object]:
             if isinstance(value, Record):
                 return value._divide(function, count)
             return function(value) if isinstance(value, Tensor) else [value] * count
 
-        return [type(self)(*row) for row in zip(*map(divide, vars(self).values()), strict=True)]
+        pieces_by_field = [divide(value) for value in vars(self).values()]
+        return [type(self)(*values) for values in zip(*pieces_by_field, strict=True)]
 
     def tensors(self) -> list[Tensor]:
-        """Every tensor, in the order in which `map` visits them."""
+        """Return every tensor, in the order in which `map` visits them."""
         return list(self.named_tensors().values())
 
     def named_tensors(self) -> dict[str, Tensor]:
-        """Return every tensor under its dotted path, such as `belief.mean`, in the order of `tensors`."""
+        """Return every tensor, in the order of `tensors`, under a path such as `belief.mean`."""
 
         def walk(path: str, value: object) -> Iterator[tuple[str, Tensor]]:
             if isinstance(value, Tensor):
@@ -64,14 +77,14 @@ class Record:
         return dict(walk("", self))
 
     def single(self) -> Self:
-        """With its real tensors in float32."""
+        """Return the record with its real floating-point tensors in float32."""
         return self.map(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
 
     def to(self, device: torch.device | str) -> Self:
-        """Move to `device`."""
+        """Return the record with its tensors on `device`."""
         return self.map(lambda tensor: tensor.to(device))
 
     @property
     def nbytes(self) -> int:
-        """The memory that the tensors take."""
+        """The memory that the tensors take, in bytes."""
         return sum(tensor.nbytes for tensor in self.tensors())

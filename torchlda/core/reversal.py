@@ -7,17 +7,21 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 
-def in_reverse(first: Item, following: Callable[[Item, int], Item], count: int, slots: int) -> Iterator[Item]:
-    """Yield items `count - 1` down to 0, where item `i` is `following(item i - 1, i)`, storing `slots` at most.
+def in_reverse(
+    first: Item, following: Callable[[Item, int], Item], count: int, slots: int
+) -> Iterator[Item]:
+    """Yield items `count - 1` down to 0, while storing no more than `slots` of them.
 
-    This is binomial checkpointing (Griewank 1992). Each item is computed once if all fit, and at most
-    twice up to about `slots² / 2` items.
+    Item 0 is `first`, and item `i` is `following(item i - 1, i)`.
+
+    This is binomial checkpointing (Griewank 1992). Each item is computed once if all fit, and at
+    most twice up to about `slots² / 2` items.
 
     >>> list(in_reverse(1, lambda item, index: 2 * item, count=6, slots=3))
     [32, 16, 8, 4, 2, 1]
     """
     stack = [(0, first)]
-    del first
+    del first  # so that the item is freed when it leaves the stack
     for target in reversed(range(count)):
         while stack[-1][0] < target:
             start, item = stack[-1]
@@ -29,15 +33,20 @@ def in_reverse(first: Item, following: Callable[[Item, int], Item], count: int, 
 
 
 def _stride(remaining: int, free: int) -> int:
-    """How far to go before storing an item, with `free` slots left for the `remaining` items."""
+    """Return how far to go before storing an item, with `free` slots for `remaining` items."""
     if free <= 1:
         return remaining
 
-    def reach(slots: int, passes: int) -> int:
-        return math.comb(slots + passes, passes) - 1
-
     passes = 1
-    while reach(free, passes) < remaining:
+    while _reach(free, passes) < remaining:
         passes += 1
-    # As short as leaves the rest within reach of the other slots, but no shorter than costs nothing extra.
-    return max(remaining - reach(free - 1, passes), reach(free, passes - 2) + 1 if passes > 1 else 1)
+    # The stride must leave the rest within reach of the other slots.
+    needed = remaining - _reach(free - 1, passes)
+    # A stride of this length costs nothing extra, so there is no reason to take a shorter one.
+    costless = _reach(free, passes - 2) + 1 if passes > 1 else 1
+    return max(needed, costless)
+
+
+def _reach(slots: int, passes: int) -> int:
+    """Return how many items `slots` can reverse, if none is computed more than `passes` times."""
+    return math.comb(slots + passes, passes) - 1
