@@ -14,17 +14,21 @@ LONGITUDES = np.array([150.0, 179.0, -160.0])
 
 @LATITUDES
 def test_planes_know_east_and_north(lat):
-    lon, lat = LONGITUDES, np.full(3, lat)
+    lon = LONGITUDES
+    lat = np.full(3, lat)
     plane = Plane.around(lon, lat)
     assert (plane.crs is not None) == (abs(lat[0]) > 80)
     for bearing, turn in (90, 1), (0, 1j):
-        moved = plane.project(*EARTH.fwd(lon, lat, np.full(3, bearing), np.ones(3))[:2]) - plane.project(lon, lat)
+        next_lon, next_lat, _ = EARTH.fwd(lon, lat, np.full(3, bearing), np.ones(3))  # a metre on
+        moved = plane.project(next_lon, next_lat) - plane.project(lon, lat)
         assert_allclose(moved @ [1, 1j], turn * plane.east(lon), atol=1e-4)
 
 
 @LATITUDES
 def test_a_frame_gives_places_and_dates_back_and_survives_a_file(lat):
-    frame = lda.Frame.around(LONGITUDES, [lat] * 3, "2024-05-01T02:00+02:00", length_unit=1e3, time_unit=3600)
+    frame = lda.Frame.around(
+        LONGITUDES, [lat] * 3, "2024-05-01T02:00+02:00", length_unit=1e3, time_unit=3600
+    )
     lon, found = frame.locate(frame.project(LONGITUDES, lat))
     assert_allclose([lon % 360, found], [LONGITUDES % 360, [lat] * 3], atol=1e-7)
     assert frame.time_of(["2024-05-01", "2024-05-02T00:30"]).tolist() == [0, 24.5]

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchlda.geo.frame import Frame
 
-NUDGE = 1e3  # metres, for the gradient of a projection's stretch
+# The gradient of a projection's stretch is a central difference over this step, in metres.
+DIFFERENCE_STEP = 1e3
 
 
 def compass_matrix(frame: Frame, position: Tensor) -> Tensor:
@@ -17,10 +18,9 @@ def compass_matrix(frame: Frame, position: Tensor) -> Tensor:
     """
     east = frame.east(position)
     stretch = frame.stretch(position)
-    nudges = torch.eye(2).to(position) * NUDGE / frame.length_unit
-    slope_x, slope_y = (
-        (frame.stretch(position + nudge) - frame.stretch(position - nudge)) / (2 * nudge.norm()) for nudge in nudges
-    )
+    step_x, step_y = torch.eye(2).to(position) * DIFFERENCE_STEP / frame.length_unit
+    slope_x = _stretch_slope(frame, position, step_x)
+    slope_y = _stretch_slope(frame, position, step_y)
     zero = torch.zeros_like(stretch)
     rows = [
         torch.stack([east.real, east.imag, zero, zero], -1) * frame.speed_unit,
@@ -29,3 +29,9 @@ def compass_matrix(frame: Frame, position: Tensor) -> Tensor:
         torch.stack([slope_y, -slope_x, zero, stretch], -1) / frame.time_unit,
     ]
     return torch.stack(rows, -2)
+
+
+def _stretch_slope(frame: Frame, position: Tensor, step: Tensor) -> Tensor:
+    """Return the derivative of the projection's stretch in the direction of `step`."""
+    difference = frame.stretch(position + step) - frame.stretch(position - step)
+    return difference / (2 * step.norm())

@@ -20,16 +20,19 @@ class Frame:
     Flows, observations and posteriors of the real ocean carry a frame. Two of them line up when
     their frames are equal, and a filter refuses those that do not. Idealised ones have none.
 
-    Attributes:
+    Args:
         plane: The map projection.
         epoch: The date, in UTC, of time zero.
         length_unit: The unit of length, in metres.
         time_unit: The unit of time, in seconds.
         origin: Where position zero is on the projection, in metres.
 
-    >>> frame = Frame.around([10.0], [60.0], "2024-05-01", length_unit=1e3, time_unit=3600)
-    >>> frame.project(10.1, 60.0).round(decimals=2).tolist(), frame.time_of("2024-05-02").item()
-    ([5.58, 0.0], 24.0)
+    Examples:
+        >>> frame = Frame.around([10.0], [60.0], "2024-05-01", length_unit=1e3, time_unit=3600)
+        >>> frame.project(10.1, 60.0).round(decimals=2).tolist()
+        [5.58, 0.0]
+        >>> frame.time_of("2024-05-02").item()
+        24.0
     """
 
     plane: Plane
@@ -46,12 +49,25 @@ class Frame:
         length_unit: float = 1.0,
         time_unit: float = 1.0,
     ) -> "Frame":
-        """Return a frame whose projection suits these places, with its origin in their middle."""
-        lon, lat = np.ravel(lon), np.ravel(lat)
+        """Return a frame whose projection suits some places, with its origin in their middle.
+
+        Args:
+            lon: The places' longitudes, in degrees east.
+            lat: Their latitudes, in degrees north.
+            epoch: The date of time zero. Without a zone, it is in UTC.
+            length_unit: The unit of length, in metres.
+            time_unit: The unit of time, in seconds.
+
+        Raises:
+            InputError: If `epoch` is not a date.
+        """
+        lon = np.ravel(lon)
+        lat = np.ravel(lat)
         plane = Plane.around(lon, lat)
         places = plane.project(lon, lat)
         x, y = ((places.min(0) + places.max(0)) / 2).tolist()
-        return Frame(plane, pd.Timestamp(as_dates(epoch)[()]), length_unit, time_unit, (x, y))
+        date = pd.Timestamp(as_dates(epoch)[()])
+        return Frame(plane, date, length_unit, time_unit, origin=(x, y))
 
     @property
     def speed_unit(self) -> float:
@@ -82,10 +98,15 @@ class Frame:
         """Return the `x`, `y` and time, `[N, 3]`, of places and dates that broadcast together."""
         time = self.time_of(dates).numpy()
         try:
-            lon, lat, time = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float), time)
+            lon, lat, time = np.broadcast_arrays(
+                np.asarray(lon, float), np.asarray(lat, float), time
+            )
         except (ValueError, TypeError):
-            raise InputError("lon, lat and time must each be one value, or lists of equally many.") from None
-        events = torch.cat([self.project(lon.ravel(), lat.ravel()), torch.tensor(time.reshape(-1, 1))], -1)
+            raise InputError(
+                "lon, lat and time must each be one value, or lists of equally many."
+            ) from None
+        position = self.project(lon.ravel(), lat.ravel())
+        events = torch.cat([position, torch.tensor(time.reshape(-1, 1))], -1)
         if not (len(events) and events.isfinite().all()):
             raise InputError("Each place must be a longitude and then a latitude from -90 to 90.")
         return events
@@ -130,25 +151,32 @@ class Frame:
     def from_dict(values: Mapping) -> "Frame":
         """Return the frame that `to_dict` described."""
         plane = PLANES[values["projection"]](*values["centre"])
-        units = values["length_unit"], values["time_unit"]
-        return Frame(plane, pd.Timestamp(values["epoch"]), *units, tuple(values["origin"]))
-
-
-def require_same_frame(model: Frame | None, data: Frame | None) -> None:
-    """Refuse data that is counted otherwise than the model. What has no frame suits any."""
-    if model is not None and data is not None and model != data:
-        ours, theirs = model.to_dict(), data.to_dict()
-        differing = next(name for name in ours if ours[name] != theirs[name])
-        raise InputError(
-            f"The model's frame has the {differing} {ours[differing]}, but that of the "
-            f"observations has {theirs[differing]}. Convert the tracks with the model's `frame`."
+        return Frame(
+            plane,
+            epoch=pd.Timestamp(values["epoch"]),
+            length_unit=values["length_unit"],
+            time_unit=values["time_unit"],
+            origin=tuple(values["origin"]),
         )
 
 
+def require_same_frame(model: Frame | None, data: Frame | None) -> None:
+    """Refuse data whose frame differs from the model's. Whatever has no frame suits any frame."""
+    if model is None or data is None or model == data:
+        return
+    of_model = model.to_dict()
+    of_data = data.to_dict()
+    differing = next(name for name in of_model if of_model[name] != of_data[name])
+    raise InputError(
+        f"The model's frame has the {differing} {of_model[differing]}, but that of the "
+        f"observations has {of_data[differing]}. Convert the tracks with the model's `frame`."
+    )
+
+
 def as_dates(dates: ArrayLike) -> np.ndarray:
-    """Return dates of any usual type, or ISO 8601 text, as an array of UTC times without a zone."""
+    """Return dates of any usual type, or ISO 8601 text, as UTC times without a zone."""
     given = np.asarray(dates)
-    if given.dtype.kind in "biufcm":
+    if given.dtype.kind in "biufcm":  # NumPy's codes for booleans, numbers and durations
         raise InputError("Times must be dates, like 2020-09-11T12:00, and not plain numbers.")
     parsed = pd.to_datetime(given.ravel(), utc=True, format="ISO8601", errors="coerce")
     if parsed.hasnans:

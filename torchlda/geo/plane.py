@@ -14,7 +14,8 @@ import pyproj
 
 from torchlda.geo.earth import EARTH, EARTH_ROTATION
 
-POLAR_LATITUDE = 80.0
+POLAR_LATITUDE = 80.0  # degrees. Nearer to a pole, Mercator's projection stretches too much.
+NEAREST_TO_POLE = 1e3  # metres. The stretch at the pole is taken to be that at this distance.
 
 
 class Plane(ABC):
@@ -23,6 +24,8 @@ class Plane(ABC):
     @staticmethod
     def around(lon: np.ndarray, lat: np.ndarray) -> "Plane":
         """Choose Mercator's projection for these places, or a polar one if any is near a pole."""
+        # The central meridian is opposite the widest gap in longitude, so that the projection's
+        # cut falls in that gap.
         ordered = np.sort(lon % 360)
         gaps = np.diff(ordered, append=ordered[0] + 360)
         widest_gap = ordered[gaps.argmax()] + gaps.max() / 2
@@ -35,7 +38,7 @@ class Plane(ABC):
     @property
     @abstractmethod
     def centre(self) -> tuple[float, float]:
-        """The two numbers that make this plane again."""
+        """The two arguments from which the plane's class makes this plane again."""
 
     @property
     def crs(self) -> pyproj.CRS | None:
@@ -63,8 +66,10 @@ class Plane(ABC):
         return 2 * EARTH_ROTATION * np.sin(np.radians(self.locate(x, y)[1]))
 
     def axes(self, box: np.ndarray, counts: list[int]) -> list[np.ndarray]:
-        """Return the `x` and `y` of a grid between two corners. It is even in `coordinates`."""
-        return [np.linspace(low, high, count) for low, high, count in zip(*box, counts, strict=True)]
+        """Return the `x` and `y` of a grid between two corners, evenly spaced in `coordinates`."""
+        return [
+            np.linspace(low, high, count) for low, high, count in zip(*box, counts, strict=True)
+        ]
 
     @abstractmethod
     def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
@@ -73,7 +78,7 @@ class Plane(ABC):
 
 @dataclass(frozen=True)
 class Conformal(Plane):
-    """A projection of the Earth that is centred on the meridian `lon` and true to scale at `lat`."""
+    """A projection that is centred on the meridian `lon` and is true to scale at `lat`."""
 
     lon: float
     lat: float
@@ -85,7 +90,7 @@ class Conformal(Plane):
     @cached_property
     @abstractmethod
     def projection(self) -> pyproj.Proj:
-        """The projection itself."""
+        """The function from degrees to metres, which can also be run backward."""
 
     def project(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         return np.stack(self.projection(lon, lat), -1)
@@ -115,7 +120,8 @@ class Mercator(Conformal):
         south, north = self.locate(np.zeros(2), box[:, 1])[1]
         lat = np.linspace(south, north, counts[1])
         y = self.project(np.full_like(lat, self.lon), lat)[:, 1]
-        return [super().axes(box, counts)[0], y]
+        x, _ = super().axes(box, counts)
+        return [x, y]
 
     def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:
         lon = self.lon + np.degrees(x / parallel_radius(self.lat))
@@ -142,7 +148,7 @@ class Polar(Conformal):
 
     def stretch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         # A parallel is a circle about the pole, both on the plane and on the Earth.
-        radius = np.hypot(x, y).clip(min=1e3)  # at the pole itself, both radii vanish
+        radius = np.hypot(x, y).clip(min=NEAREST_TO_POLE)  # at the pole itself, both radii vanish
         return radius / parallel_radius(self.locate(radius, 0 * radius)[1])
 
     def coordinates(self, x: np.ndarray, y: np.ndarray) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""Places as the direction of the Earth's vertical, which has no trouble at a pole or the date line."""
+"""Places as unit vectors along the vertical, which have no trouble at a pole or the date line."""
 
 import numpy as np
 
@@ -7,7 +7,8 @@ from torchlda.geo.earth import EARTH
 
 def normal(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Return the unit vectors `[..., 3]` of places in degrees."""
-    lon, lat = np.radians(lon), np.radians(lat)
+    lon = np.radians(lon)
+    lat = np.radians(lat)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
 
 
@@ -25,11 +26,17 @@ def directions(vertical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def turning(vertical: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Return how fast the vertical changes, for something that moves at `u + iv` over the ellipsoid."""
+    """Return how much the vertical changes in a second, for a body that moves at `u + iv` m/s.
+
+    Each component of the velocity is divided by the ellipsoid's radius of curvature in its own
+    direction. That is `a / sqrt(w)` toward the east and `a (1 - e²) / w^(3/2)` toward the north,
+    where `w = 1 - e² sin²(latitude)`.
+    """
     east, north = directions(vertical)
-    squash = 1 - EARTH.es * vertical[..., 2:] ** 2
-    along = velocity.real[..., None] * east + velocity.imag[..., None] * north * squash / (1 - EARTH.es)
-    return along * np.sqrt(squash) / EARTH.a
+    w = 1 - EARTH.es * vertical[..., 2:] ** 2
+    eastward = velocity.real[..., None] * east
+    northward = velocity.imag[..., None] * north * w / (1 - EARTH.es)
+    return (eastward + northward) * np.sqrt(w) / EARTH.a
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
