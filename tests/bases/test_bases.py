@@ -14,8 +14,12 @@ FAMILIES = {
     "incompressible": lambda: lda.IncompressibleBasis((2, 3), SIZE),
     "divergent": lambda: lda.DivergentBasis(2, SIZE),
     "shear": lambda: lda.ShearBasis(3, SIZE),
-    "shallow water": lambda: lda.BalancedBasis(1, SIZE) + lda.GravityBasis(2, SIZE, rossby=0.3, burger=2.0),
-    "with background": lambda: lda.IncompressibleBasis(torch.tensor([[4, -1], [0, 2]]), SIZE) + lda.UniformBasis(SIZE),
+    "shallow water": lambda: (
+        lda.BalancedBasis(1, SIZE) + lda.GravityBasis(2, SIZE, rossby=0.3, burger=2.0)
+    ),
+    "with background": lambda: (
+        lda.IncompressibleBasis(torch.tensor([[4, -1], [0, 2]]), SIZE) + lda.UniformBasis(SIZE)
+    ),
 }
 
 
@@ -34,7 +38,8 @@ def gradient(field, points):
 
 
 def test_velocity_is_the_sum_over_both_conjugates(basis):
-    c, points = random(basis), 20 * torch.randn(6, 2)
+    c = random(basis)
+    points = 20 * torch.randn(6, 2)
     k = basis.wavenumbers * math.tau / torch.tensor(SIZE)
     half = (torch.exp(1j * (points @ k.T)) * c) @ basis.polarisation
     expected = (half + half.conj()).real
@@ -43,15 +48,19 @@ def test_velocity_is_the_sum_over_both_conjugates(basis):
     assert_close(basis.velocity_series(c[None])[0](points), expected)
 
 
-@pytest.mark.parametrize("field", ["velocity", "vorticity", "divergence", "streamfunction", "height"])
+@pytest.mark.parametrize(
+    "field", ["velocity", "vorticity", "divergence", "streamfunction", "height"]
+)
 def test_grids_agree_with_points(basis, field):
-    c, grid = random(basis, 2, 3), lda.Grid(torch.randn(4), torch.randn(5))
+    c = random(basis, 2, 3)
+    grid = lda.Grid(torch.randn(4), torch.randn(5))
     evaluate = getattr(basis, field)
     assert_close(evaluate(c, grid).flatten(2, 3), evaluate(c, grid.points))
 
 
 def test_vorticity_and_divergence_are_derivatives(basis):
-    c, points = random(basis), torch.randn(6, 2)
+    c = random(basis)
+    points = torch.randn(6, 2)
     du, dv = (gradient(lambda x, i=i: basis.velocity(c, x)[:, i], points) for i in range(2))
     assert_close(basis.vorticity(c, points), dv[:, 0] - du[:, 1])
     assert_close(basis.divergence(c, points), du[:, 0] + dv[:, 1])
@@ -59,7 +68,8 @@ def test_vorticity_and_divergence_are_derivatives(basis):
 
 @pytest.mark.parametrize("family", [lda.IncompressibleBasis, lda.BalancedBasis, lda.ShearBasis])
 def test_the_streamfunction_gives_an_incompressible_flow(family):
-    basis, points = family(2, SIZE), torch.randn(6, 2)
+    basis = family(2, SIZE)
+    points = torch.randn(6, 2)
     c = random(basis)
     slope = gradient(lambda x: basis.streamfunction(c, x), points)
     assert_close(basis.velocity(c, points), torch.stack([-slope[:, 1], slope[:, 0]], -1))
@@ -72,9 +82,13 @@ def test_divergent_modes_have_no_vorticity():
 
 
 def test_free_modes_solve_the_shallow_water_equations():
-    basis, rossby, burger = FAMILIES["shallow water"](), 0.3, 2.0
-    c, points = random(basis), torch.randn(6, 2)
-    rate, u = 1j * basis.frequency * c, basis.velocity(c, points)
+    basis = FAMILIES["shallow water"]()
+    rossby = 0.3
+    burger = 2.0
+    c = random(basis)
+    points = torch.randn(6, 2)
+    rate = 1j * basis.frequency * c
+    u = basis.velocity(c, points)
     forces = torch.stack([-u[:, 1], u[:, 0]], -1) + gradient(lambda x: basis.height(c, x), points)
     assert_close(basis.velocity(rate, points), -forces / rossby)
     assert_close(basis.height(rate, points), -burger * basis.divergence(c, points) / rossby)
@@ -89,11 +103,15 @@ def test_gravity_modes_have_unit_norm():
 def test_energy_follows_parseval():
     basis = lda.IncompressibleBasis(3, SIZE)
     c = random(basis)
-    assert_close(basis.velocity(c, basis.grid(8)).square().sum(-1).mean() / 2, c.abs().square().sum())
+    assert_close(
+        basis.velocity(c, basis.grid(8)).square().sum(-1).mean() / 2, c.abs().square().sum()
+    )
 
 
 def test_normal_equations_equal_the_dense_products(basis):
-    points, weight, velocity = 9 * torch.randn(2, 7, 2), torch.rand(2, 7), torch.randn(2, 7, 2)
+    points = 9 * torch.randn(2, 7, 2)
+    weight = torch.rand(2, 7)
+    velocity = torch.randn(2, 7, 2)
     matrix, vector = normal_equations(basis, points, weight, velocity)
     rows = basis.matrix(points)
     assert_close(matrix, torch.einsum("bn,bnci,bncj->bij", weight, rows, rows))
@@ -101,8 +119,10 @@ def test_normal_equations_equal_the_dense_products(basis):
 
 
 def test_velocity_covariance_equals_that_of_the_columns_of_a_root(basis):
-    columns, grid = random(basis, 2, 9), lda.Grid(torch.randn(4), torch.randn(3))
-    covariance, fields = to_real(columns).mT @ to_real(columns), basis.velocity(columns, grid)
+    columns = random(basis, 2, 9)
+    grid = lda.Grid(torch.randn(4), torch.randn(3))
+    covariance = to_real(columns).mT @ to_real(columns)
+    fields = basis.velocity(columns, grid)
     expected = torch.einsum("bsyxi,bsyxj->byxij", fields, fields)
     assert_close(velocity_covariance(basis, covariance, grid), expected)
     assert_close(velocity_covariance(basis, covariance, grid.points), expected.flatten(1, 2))

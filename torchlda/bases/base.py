@@ -23,18 +23,23 @@ class FieldBasis(nn.Module, ABC):
 
     Args:
         modes: How many complex weights there are, M.
-        size: The domain's side, or its width and height. A simulated tracer that leaves it comes back
-            on the other side.
+        size: The domain's side, or its width and height. A simulated tracer that leaves the domain
+            comes back on the other side.
         frame: What its positions and times mean, if it is a real place.
 
-    >>> class SolidBody(FieldBasis):
-    ...     def evaluate(self, points, quantity="velocity"):
-    ...         x, y = points.unbind(-1)
-    ...         spin = {"velocity": [-y, x], "vorticity": [2 + 0 * x], "divergence": [0 * x]}
-    ...         of_real_part = torch.stack(spin[quantity], -1)
-    ...         return torch.stack([of_real_part, 0 * of_real_part], -1)
-    >>> SolidBody(1, size=10.0).velocity(torch.tensor([0.5 + 0j]), torch.tensor([[2.0, 4.0]]))
-    tensor([[-2.,  1.]])
+    Raises:
+        InputError: If `size` is not positive and finite.
+
+    Examples:
+        >>> class SolidBody(FieldBasis):
+        ...     def evaluate(self, points, quantity="velocity"):
+        ...         x, y = points.unbind(-1)
+        ...         spin = {"velocity": [-y, x], "vorticity": [2 + 0 * x], "divergence": [0 * x]}
+        ...         of_real_part = torch.stack(spin[quantity], -1)
+        ...         return torch.stack([of_real_part, 0 * of_real_part], -1)
+        >>> basis = SolidBody(1, size=10.0)
+        >>> basis.velocity(torch.tensor([0.5 + 0j]), torch.tensor([[2.0, 4.0]]))
+        tensor([[-2.,  1.]])
     """
 
     size: Tensor
@@ -43,7 +48,8 @@ class FieldBasis(nn.Module, ABC):
         super().__init__()
         self.modes = modes
         self.frame = frame
-        self.register_buffer("size", side_lengths(size).to(torch.get_default_dtype()), persistent=False)
+        sides = side_lengths(size).to(torch.get_default_dtype())
+        self.register_buffer("size", sides, persistent=False)
 
     @abstractmethod
     def evaluate(self, points: Tensor, quantity: Quantity = "velocity") -> Tensor:
@@ -66,11 +72,15 @@ class FieldBasis(nn.Module, ABC):
 
     def on_grid(self, coefficients: Tensor, grid: Grid) -> Tensor:
         """Return `u`, `v`, the divergence and the vorticity on a grid, as `[..., 4, ny, nx]`."""
-        rows = self.probe_matrix(Probes.on(grid, grid.x.new_zeros(()))).transpose(0, 1).flatten(0, 1)
+        probes = Probes.on(grid, grid.x.new_zeros(()))
+        rows = self.probe_matrix(probes).transpose(0, 1).flatten(0, 1)
         return (to_real(coefficients) @ rows.mT).unflatten(-1, (4, len(grid.y), -1))
 
     def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
-        """For a series `[T, ..., M]`, return each time's velocity as a function of unwrapped points."""
+        """Return a velocity function for each time of a series of coefficients `[T, ..., M]`.
+
+        Each takes points `[..., N, 2]`, which may lie outside the periodic domain.
+        """
 
         def velocity(weights: Tensor, points: Tensor) -> Tensor:
             return self.velocity(weights, points % self.size)

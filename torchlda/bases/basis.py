@@ -1,7 +1,8 @@
 """A set of Fourier modes, and the fields that their coefficients describe."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Self
 
@@ -17,23 +18,38 @@ from torchlda.data.points import Quantity
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
+ORTHOGONALITY_TOLERANCE = 1e-5  # eigenvectors with a smaller inner product are orthogonal
+MATCHING_DECIMALS = 9  # eigenvectors that agree to this many decimals are the same
+
 
 class Basis(FieldBasis):
     """Fourier modes on a rectangular periodic domain: `u(x) = Σ û r exp(i k·x) + conjugate`.
 
-    This is equation (2) of Chen and Fu (2023). Only one mode of each conjugate pair is stored, so every
-    field is real. `a + b` has the modes of both bases.
+    This is equation (2) of Chen and Fu (2023). Only one mode of each conjugate pair is stored, so
+    every field is real. The sum `a + b` of two bases has the modes of both.
 
-    Fields take complex `coefficients` `[..., M]`, and either points `[..., N, 2]` or a `Grid`. A scalar
-    field is then `[..., N]` or `[..., ny, nx]`; velocity has a last axis for `(u, v)`.
+    The methods that give a field take complex `coefficients` `[..., M]`, and either points
+    `[..., N, 2]` or a `Grid`. Lengths and times are in the model's own units.
 
     Args:
-        wavenumbers: Whole waves across the domain in x and y, `[M, 2]`.
+        wavenumbers: How many whole waves cross the domain in x and in y, as integers `[M, 2]`.
         polarisation: Each mode's velocity eigenvector `r`, complex `[M, 2]`.
         size: The domain's side, or its width and height.
-        frequency: The angular frequency at which each mode oscillates when free, `[M]`.
-        elevation: The surface height of each mode, complex `[M]`.
+        frequency: The angular frequency at which each mode oscillates when free, `[M]`, in radians
+            per unit of time. By default it is zero.
+        elevation: The surface height of each mode, complex `[M]`. By default it is zero.
         frame: What its positions and times mean, if it is a real place.
+
+    Raises:
+        InputError: If `wavenumbers` or `polarisation` is not as described, or if `size` is not
+            positive and finite.
+
+    Examples:
+        This one mode is the flow `v = 2 cos x`:
+
+        >>> basis = Basis(wavenumbers=torch.tensor([[1, 0]]), polarisation=torch.tensor([[0, 1.0]]))
+        >>> basis.velocity(torch.tensor([1 + 0j]), torch.zeros(1, 2))
+        tensor([[0., 2.]])
     """
 
     wavenumbers: Tensor
@@ -51,86 +67,131 @@ class Basis(FieldBasis):
         frame: Frame | None = None,
     ) -> None:
         if wavenumbers.is_floating_point() or wavenumbers.shape[1:] != (2,) or not len(wavenumbers):
-            raise InputError("wavenumbers must be integers of shape [modes, 2], with at least one mode.")
+            raise InputError(
+                "wavenumbers must be integers of shape [modes, 2], with at least one mode."
+            )
         if polarisation.shape != wavenumbers.shape:
-            raise InputError(f"polarisation must have the wavenumbers' shape, {list(wavenumbers.shape)}.")
-        zero = torch.zeros(len(wavenumbers))
+            raise InputError(
+                f"polarisation must have the wavenumbers' shape, {list(wavenumbers.shape)}."
+            )
         super().__init__(len(wavenumbers), size, frame)
-        self.reach: lattice.Reach = (int(wavenumbers[:, 0].abs().max()), int(wavenumbers[:, 1].abs().max()))
-        self.lowest = (int(wavenumbers[:, 0].min()), int(wavenumbers[:, 1].min()))
+        kx, ky = wavenumbers.unbind(-1)
+        self.reach: lattice.Reach = (int(kx.abs().max()), int(ky.abs().max()))
+        self.lowest = (int(kx.min()), int(ky.min()))
         self.oscillates = frequency is not None and bool(frequency.any())
+
+        if frequency is None:
+            frequency = torch.zeros(self.modes)
+        if elevation is None:
+            elevation = torch.zeros(self.modes)
+        # These are the float64 originals of the buffers that have the same names.
         self._exact = {
             "size": side_lengths(size),
-            "frequency": (zero if frequency is None else frequency).double(),
+            "frequency": frequency.double(),
             "_polarisation": to_real(polarisation.to(torch.complex128)),
-            "_elevation": to_real((zero if elevation is None else elevation).to(torch.complex128)),
+            "_elevation": to_real(elevation.to(torch.complex128)),
         }
         self.register_buffer("wavenumbers", wavenumbers.long(), persistent=False)
         for name, exact in self._exact.items():
             self.register_buffer(name, exact.to(torch.get_default_dtype()), persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Convert from the float64 originals, so that `.double()` gives 2π in full and not a widened float32.
+        """Convert the buffers from their float64 originals, whenever the module is converted.
+
+        So `.double()` gives 2π in full, and not a float32 that has been widened.
+        """
         super()._apply(fn, recurse)
         for name, exact in self._exact.items():
             setattr(self, name, exact.to(getattr(self, name)))
         return self
 
     def __add__(self, other: "Basis") -> "Basis":
-        size = self._exact["size"]
-        if not torch.allclose(size, other._exact["size"]):
-            sizes = f"{size.tolist()} and {other._exact['size'].tolist()}"
+        """Return the basis that has these modes and then those of `other`."""
+        if not self._shares_domain_with(other):
+            sizes = f"{self._exact['size'].tolist()} and {other._exact['size'].tolist()}"
             raise InputError(f"Bases must share one domain to be added; their sizes are {sizes}.")
-        both = {name: torch.cat([self._exact[name], other._exact[name]]) for name in self._exact}
-        return self._with(torch.cat([self.wavenumbers, other.wavenumbers]), both)
+        wavenumbers = torch.cat([self.wavenumbers, other.wavenumbers])
+        other_tables = other._mode_tables()
+        tables = {
+            name: torch.cat([table, other_tables[name]])
+            for name, table in self._mode_tables().items()
+        }
+        return self._with_modes(wavenumbers, tables)
+
+    def _shares_domain_with(self, other: "Basis") -> bool:
+        """Return whether the two bases have domains of the same size."""
+        return torch.allclose(self._exact["size"], other._exact["size"])
+
+    def _mode_tables(self) -> dict[str, Tensor]:
+        """Return the constructor's arguments that have a row for each mode, in full precision."""
+        return {
+            "polarisation": to_complex(self._exact["_polarisation"]),
+            "frequency": self._exact["frequency"],
+            "elevation": to_complex(self._exact["_elevation"]),
+        }
+
+    def _with_modes(self, wavenumbers: Tensor, tables: dict[str, Tensor]) -> "Basis":
+        """Return a basis of other modes, with this one's domain, frame, precision and device."""
+        size = self._exact["size"].tolist()
+        return Basis(wavenumbers.cpu(), size=size, frame=self.frame, **tables).to(self.size)
 
     def arguments(self) -> dict[str, object]:
-        """What makes these modes again, exactly, as `Basis(**arguments)`."""
-        exact = self._exact
+        """Return the arguments with which `Basis(**arguments)` makes exactly these modes again."""
+        tables = self._mode_tables()
         return {
             "wavenumbers": self.wavenumbers.cpu(),
-            "polarisation": to_complex(exact["_polarisation"]),
-            "size": exact["size"].tolist(),
-            "frequency": exact["frequency"],
-            "elevation": to_complex(exact["_elevation"]),
+            "polarisation": tables["polarisation"],
+            "size": self._exact["size"].tolist(),
+            "frequency": tables["frequency"],
+            "elevation": tables["elevation"],
         }
 
     def take(self, index: Tensor) -> "Basis":
-        """The basis of the modes at `index`."""
-        tables = {
-            name: exact.view(self.modes, -1)[index.cpu()] for name, exact in self._exact.items() if name != "size"
-        }
-        return self._with(self.wavenumbers[index], {name: table.squeeze(-1) for name, table in tables.items()})
-
-    def _with(self, wavenumbers: Tensor, tables: dict[str, Tensor]) -> "Basis":
-        polarisation, elevation = to_complex(tables["_polarisation"]), to_complex(tables["_elevation"].flatten())
-        size = self._exact["size"].tolist()
-        return Basis(wavenumbers.cpu(), polarisation, size, tables["frequency"], elevation, self.frame).to(self.size)
+        """Return the basis of the modes at `index`."""
+        tables = {name: table[index.cpu()] for name, table in self._mode_tables().items()}
+        return self._with_modes(self.wavenumbers[index], tables)
 
     def joined(self, other: "Basis") -> "Basis":
-        """These modes, then those of `other` whose velocity is orthogonal to them all."""
-        known: dict[tuple[int, ...], list[list[complex]]] = {}
-        for k, r in zip(self.wavenumbers.tolist(), self.polarisation.tolist(), strict=True):
-            known.setdefault(tuple(k), []).append([part.conjugate() for part in r])
-            known.setdefault((-k[0], -k[1]), []).append(r)
-        modes = enumerate(zip(other.wavenumbers.tolist(), other.polarisation.tolist(), strict=True))
-        new = [i for i, (k, (u, v)) in modes if all(abs(a * u + b * v) < 1e-5 for a, b in known.get(tuple(k), []))]
+        """Return these modes, then those of `other` whose velocity is orthogonal to them all."""
+        # Modes at different wavenumbers are always orthogonal. For each wavenumber, this lists the
+        # conjugates of the eigenvectors there. A mode's conjugate partner is at `-k`.
+        conjugates: dict[tuple[int, int], list[tuple[complex, complex]]] = defaultdict(list)
+        for (kx, ky), (u, v) in self._listed_modes():
+            conjugates[kx, ky].append((u.conjugate(), v.conjugate()))
+            conjugates[-kx, -ky].append((u, v))
+
+        new = []
+        for index, ((kx, ky), (u, v)) in enumerate(other._listed_modes()):
+            inner_products = [a * u + b * v for a, b in conjugates[kx, ky]]
+            if all(abs(product) < ORTHOGONALITY_TOLERANCE for product in inner_products):
+                new.append(index)
         return self + other.take(torch.tensor(new)) if new else self
 
+    def _listed_modes(self) -> Iterator[tuple[list[int], list[complex]]]:
+        """Return each mode's wavenumber and eigenvector, as Python's own numbers."""
+        return zip(self.wavenumbers.tolist(), self.polarisation.tolist(), strict=True)
+
     def within(self, other: "Basis") -> Tensor:
-        """Where each of these modes is among those of `other`, `[M]`."""
-
-        def keys(basis: Basis) -> list[tuple[float, ...]]:
-            rows = torch.cat([basis.wavenumbers.cpu(), basis._exact["_polarisation"].round(decimals=9)], -1)
-            return list(map(tuple, rows.tolist()))
-
-        places: dict[tuple[float, ...], list[int]] = {}
-        for place, key in enumerate(keys(other)):
-            places.setdefault(key, []).append(place)
-        found = [places[key].pop(0) for key in keys(self) if places.get(key)]
-        if len(found) < self.modes or not torch.allclose(self._exact["size"], other._exact["size"]):
-            raise InputError("The model differs from the true flow in its domain, or in the modes at a wavenumber.")
+        """Return the index of each of these modes among those of `other`, `[M]`."""
+        unmatched: dict[tuple[float, ...], list[int]] = defaultdict(list)
+        for index, key in enumerate(other._mode_keys()):
+            unmatched[key].append(index)
+        found = []
+        for key in self._mode_keys():
+            if unmatched[key]:
+                found.append(unmatched[key].pop(0))
+        if len(found) < self.modes or not self._shares_domain_with(other):
+            raise InputError(
+                "The model differs from the true flow in its domain, "
+                "or in the modes at a wavenumber."
+            )
         return torch.tensor(found, device=self.wavenumbers.device)
+
+    def _mode_keys(self) -> list[tuple[float, ...]]:
+        """Return what identifies each mode: its wavenumber and its rounded eigenvector."""
+        eigenvectors = self._exact["_polarisation"].round(decimals=MATCHING_DECIMALS)
+        rows = torch.cat([self.wavenumbers.cpu(), eigenvectors], -1)
+        return [tuple(row) for row in rows.tolist()]
 
     def extra_repr(self) -> str:
         return f"modes={self.modes}, reach={self.reach}"
@@ -142,95 +203,170 @@ class Basis(FieldBasis):
 
     @property
     def wavevectors(self) -> Tensor:
-        """`k` in radians per unit length, `[M, 2]`."""
+        """The wavevectors `k`, in radians per unit of length, `[M, 2]`."""
         return self.wavenumbers * (math.tau / self.size)
 
     @property
     def gain(self) -> Tensor:
-        """`|r|²`, or twice that for a `real` mode, `[M]`: a mode's mean kinetic energy is `gain |û|²`."""
-        return squared(self.polarisation).sum(-1) * (1 + self.real)
+        """The factor from each mode's `|û|²` to its mean kinetic energy, `[M]`.
+
+        It is `|r|²`, or twice that for a `real` mode.
+        """
+        norm_squared = squared(self.polarisation).sum(-1)
+        return torch.where(self.real, 2 * norm_squared, norm_squared)
 
     @property
     def real(self) -> Tensor:
-        """Which modes show only the real part of their coefficient, `[M]`."""
+        """Whether each mode's field depends only on the real part of its coefficient, `[M]`."""
         return ~(self.wavenumbers.any(-1) | self.polarisation.imag.any(-1))
 
     @property
     def visible(self) -> Tensor:
-        """Which values of the real form make a field, `[2M]`."""
+        """Whether each value of the coefficients' real form has any effect on the field, `[2M]`."""
         return torch.stack([torch.ones_like(self.real), ~self.real], -1).flatten()
 
     def grid(self, count: int | tuple[int, int]) -> Grid:
-        """A regular grid over the domain, with `count` points a side or `(nx, ny)`."""
-        counts = (count, count) if isinstance(count, int) else count
-        steps = [torch.arange(n, device=self.size.device, dtype=self.size.dtype) / n for n in counts]
-        return Grid(steps[0] * self.size[0], steps[1] * self.size[1])
+        """Return a regular grid over the domain, with `count` points a side, or `(nx, ny)`."""
+        nx, ny = (count, count) if isinstance(count, int) else count
+
+        def axis(points: int, side: Tensor) -> Tensor:
+            return torch.arange(points, device=side.device, dtype=side.dtype) / points * side
+
+        return Grid(axis(nx, self.size[0]), axis(ny, self.size[1]))
 
     def angles(self, points: Tensor) -> Tensor:
-        """`2π x / size` for `points` `[..., 2]`, wrapped in their own precision before it is lowered."""
+        """Return `points` `[..., 2]` as the angles `2π x / size`, from -π to π.
+
+        They are wrapped in the points' own precision, which is only then lowered to the basis's.
+        """
         if points.shape[-1:] != (2,):
-            raise InputError(f"Points need a last axis of length 2, for x and y, not {list(points.shape)}.")
+            raise InputError(
+                f"Points need a last axis of length 2, for x and y, not {list(points.shape)}."
+            )
         turns = points / self.size
         return (math.tau * (turns - turns.round())).to(self.size.dtype)
 
     def grid_angles(self, grid: Grid) -> Grid:
-        """As `angles`, for the axes of a grid."""
-        x, y = (self.angles(axis[:, None].expand(-1, 2)) for axis in (grid.x, grid.y))
+        """Return the grid whose axes are the `angles` of this one's."""
+        x = self.angles(grid.x[:, None].expand(-1, 2))
+        y = self.angles(grid.y[:, None].expand(-1, 2))
         return Grid(x[:, 0], y[:, 1])
 
     def matrix(self, points: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The paper's `A(x)` in real form, `[..., N, 2, 2M]`: velocity is this times `to_real(û)`.
+        """Return the paper's `A(x)` in real form, which turns coefficients into velocities.
 
-        With `weights` `[M, C]`, such as `curl`, it gives those C fields instead.
+        Args:
+            points: The places, `[..., N, 2]`.
+            weights: Each mode's part in C other fields, complex `[M, C]`, such as `curl`. The
+                matrix then gives those fields instead of the two components of the velocity.
+
+        Returns:
+            The matrix `[..., N, 2, 2M]`, or `[..., N, C, 2M]`. It multiplies the real and the
+            imaginary part of each coefficient in turn.
         """
         weights = self.polarisation if weights is None else weights
-        return to_real(cis(-self._phase(points))[..., None, :] * (2 * weights.mT.conj()))
+        # `2 Re(û w)` is the dot product of the real forms of `û` and of `2 conj(w)`.
+        conjugate_waves = cis(-self._phase(points))[..., None, :]
+        return to_real(conjugate_waves * (2 * weights.mT.conj()))
 
     def evaluate(self, points: Tensor, quantity: Quantity = "velocity") -> Tensor:
-        weights = {"velocity": "polarisation", "divergence": "outflow", "vorticity": "curl"}
-        if quantity not in weights:
-            raise unknown("There is no quantity", quantity, weights)
-        return self.matrix(points, getattr(self, weights[quantity]))
+        """Return the `matrix` for the `"velocity"`, the `"divergence"` or the `"vorticity"`."""
+        weight_names = {"velocity": "polarisation", "divergence": "outflow", "vorticity": "curl"}
+        if quantity not in weight_names:
+            raise unknown("There is no quantity", quantity, weight_names)
+        return self.matrix(points, getattr(self, weight_names[quantity]))
 
     def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
-        """The velocity `(u, v)`."""
+        """Return the velocity `(u, v)`.
+
+        Args:
+            coefficients: The modes' coefficients, complex `[..., M]`.
+            where: Points `[..., N, 2]`, or a `Grid`.
+
+        Returns:
+            The velocity at the points, `[..., N, 2]`, or on the grid, `[..., ny, nx, 2]`.
+        """
         return self._field(coefficients, self.polarisation, where)
 
     def on_grid(self, coefficients: Tensor, grid: Grid) -> Tensor:
+        """Return `u`, `v`, the divergence and the vorticity on a grid, as `[..., 4, ny, nx]`."""
         weights = torch.cat([self.polarisation, self.outflow, self.curl], -1)
         return self._field(coefficients, weights, grid).movedim(-1, -3)
 
     def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
-        """For a series `[T, ..., M]`, each time's velocity as a function of points.
+        """Return a velocity function for each time of a series of coefficients `[T, ..., M]`.
 
-        All that does not depend on the points is done at once, which leaves a loop over time little to do.
+        All that does not depend on the points is done here, for every time at once, which leaves
+        a loop over time little to do.
         """
         amplitudes = coefficients[..., None, :] * (2 * self.polarisation.mT)
-        tables = lattice.separated(amplitudes, self.wavenumbers, self.reach)
-        k, shift = zip(*(lattice.as_sines(most, self.size) for most in self.reach), strict=True)
-        wavevectors, phases = torch.block_diag(*k) * (math.tau / self.size[:, None]), torch.cat(shift)
+        tables = lattice.separable_weights(amplitudes, self.wavenumbers, self.reach)
+        tables = tables.movedim(-1, -3).flatten(-2)  # a row for each wave in x
+
+        # With these, one product and one sine give every cosine and sine in x and in y.
+        kx, shift_x = lattice.as_sines(self.reach[0], self.size)
+        ky, shift_y = lattice.as_sines(self.reach[1], self.size)
+        wavevectors = torch.block_diag(kx, ky) * (math.tau / self.size[:, None])
+        shifts = torch.cat([shift_x, shift_y])
 
         def velocity(table: Tensor, points: Tensor) -> Tensor:
-            across, up = (points @ wavevectors).add_(phases).sin_().tensor_split([len(k[0])], -1)
-            return ((across @ table).unflatten(-1, (2, -1)) * up.unsqueeze(-2)).sum(-1)
+            waves = (points @ wavevectors).add_(shifts).sin_()
+            waves_x, waves_y = waves.tensor_split([len(kx)], -1)
+            summed_over_x = (waves_x @ table).unflatten(-1, (2, -1))
+            return (summed_over_x * waves_y.unsqueeze(-2)).sum(-1)
 
-        return [partial(velocity, table) for table in tables.movedim(-1, -3).flatten(-2)]
+        return [partial(velocity, table) for table in tables]
 
     def vorticity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
-        """`∂v/∂x - ∂u/∂y`."""
+        """Return the vorticity `∂v/∂x - ∂u/∂y`.
+
+        Args:
+            coefficients: The modes' coefficients, complex `[..., M]`.
+            where: Points `[..., N, 2]`, or a `Grid`.
+
+        Returns:
+            The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
+        """
         return self._field(coefficients, self.curl, where)[..., 0]
 
     def divergence(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
-        """`∂u/∂x + ∂v/∂y`."""
+        """Return the divergence `∂u/∂x + ∂v/∂y`.
+
+        Args:
+            coefficients: The modes' coefficients, complex `[..., M]`.
+            where: Points `[..., N, 2]`, or a `Grid`.
+
+        Returns:
+            The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
+        """
         return self._field(coefficients, self.outflow, where)[..., 0]
 
     def streamfunction(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
-        """`ψ` of the rotational flow `(-∂ψ/∂y, ∂ψ/∂x)`. A uniform flow has no periodic `ψ` and is left out."""
-        k2 = self.wavevectors.square().sum(-1, keepdim=True)
-        return self._field(coefficients, -self.curl / k2.where(k2 > 0, 1), where)[..., 0]
+        """Return the streamfunction `ψ` of the flow's rotational part, `(-∂ψ/∂y, ∂ψ/∂x)`.
+
+        A uniform flow has no periodic `ψ`, and is left out.
+
+        Args:
+            coefficients: The modes' coefficients, complex `[..., M]`.
+            where: Points `[..., N, 2]`, or a `Grid`.
+
+        Returns:
+            The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
+        """
+        k_squared = self.wavevectors.square().sum(-1, keepdim=True)
+        weights = -self.curl / k_squared.where(k_squared > 0, 1)  # the vorticity is ∇²ψ
+        return self._field(coefficients, weights, where)[..., 0]
 
     def height(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
-        """The surface height `η` of shallow-water modes; zero for other modes."""
+        """Return the surface height `η` of shallow-water modes. Other modes add nothing to it.
+
+        Args:
+            coefficients: The modes' coefficients, complex `[..., M]`.
+            where: Points `[..., N, 2]`, or a `Grid`.
+
+        Returns:
+            The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
+        """
         return self._field(coefficients, to_complex(self._elevation)[:, None], where)[..., 0]
 
     @property
@@ -241,17 +377,21 @@ class Basis(FieldBasis):
     @property
     def curl(self) -> Tensor:
         """Each mode's vorticity, complex `[M, 1]`."""
-        k, r = self.wavevectors, self.polarisation
+        k = self.wavevectors
+        r = self.polarisation
         return 1j * (k[:, :1] * r[:, 1:] - k[:, 1:] * r[:, :1])
 
     def _phase(self, points: Tensor) -> Tensor:
+        """Return `k·x` for each point and mode, `[..., N, M]`."""
         return self.angles(points) @ self.wavenumbers.mT.to(self.size.dtype)
 
     def _field(self, coefficients: Tensor, weights: Tensor, where: Tensor | Grid) -> Tensor:
-        """`Σ û weights exp(i k·x) + conjugate` for `weights` `[M, C]`, with the C components last."""
+        """Return `Σ û weights exp(i k·x) + conjugate` for `weights` `[M, C]`, with C last."""
         if coefficients.shape[-1:] != (self.modes,):
             shape = list(coefficients.shape)
-            raise InputError(f"The basis has {self.modes} modes, but the coefficients have shape {shape}.")
+            raise InputError(
+                f"The basis has {self.modes} modes, but the coefficients have shape {shape}."
+            )
         amplitudes = coefficients.to(weights.dtype)[..., None] * (2 * weights)
         if isinstance(where, Grid):
             index = lattice.flat_index(self.wavenumbers, self.reach)

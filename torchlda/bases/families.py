@@ -12,99 +12,158 @@ from torchlda.core.periodic import Size, side_lengths
 
 
 def _wavevectors(wavenumbers: Tensor, size: Size) -> tuple[Tensor, Tensor, Tensor]:
-    """`k`, `k⊥ = (-ky, kx)` and `|k|`, in float64."""
+    """Return the wavevectors `k`, their normals `k⊥ = (-ky, kx)` and `|k|`, in float64."""
     k = wavenumbers * (math.tau / side_lengths(size))
     return k, torch.stack([-k[:, 1], k[:, 0]], -1), k.norm(dim=-1, keepdim=True)
 
 
-def _select(kmax: int | Reach | Tensor) -> Tensor:
+def _wavenumbers_for(kmax: int | Reach | Tensor) -> Tensor:
+    """Return the wavenumbers `[M, 2]` that the argument `kmax` stands for."""
     if not isinstance(kmax, Tensor):
         return half_plane(kmax)
     if kmax.ndim != 2 or not kmax.any(-1).all():
-        raise InputError("Wavenumbers must have shape [modes, 2] and exclude zero, which is UniformBasis.")
+        raise InputError(
+            "Wavenumbers must have shape [modes, 2] and exclude zero, which is UniformBasis."
+        )
     return kmax
 
 
 class IncompressibleBasis(Basis):
-    """Divergence-free modes, `r = i k⊥ / |k|`.
+    """Divergence-free modes, whose eigenvectors are `r = i k⊥ / |k|` with `k⊥ = (-ky, kx)`.
 
     Args:
-        kmax: The largest `|kx|` and `|ky|`, in waves across the domain; or the wavenumbers `[M, 2]`.
+        kmax: The largest `|kx|` and `|ky|`, in waves across the domain, as one number or a pair.
+            Or else the wavenumbers themselves, as integers `[M, 2]`.
         size: The domain's side, or its width and height.
 
-    >>> basis = IncompressibleBasis(kmax=5)  # the papers' 11 × 11 = 121 modes: 60 pairs, and k = 0 left out
-    >>> basis.velocity(torch.ones(basis.modes), basis.grid(32)).shape
-    torch.Size([32, 32, 2])
+    Raises:
+        InputError: If `kmax` gives no modes or includes `k = 0`, or if `size` is not positive.
+
+    Examples:
+        The papers' 11 × 11 = 121 modes are 60 conjugate pairs and `k = 0`, which is left out:
+
+        >>> basis = IncompressibleBasis(kmax=5)
+        >>> basis.modes
+        60
+        >>> basis.velocity(torch.ones(basis.modes), basis.grid(32)).shape
+        torch.Size([32, 32, 2])
     """
 
     def __init__(self, kmax: int | Reach | Tensor, size: Size = math.tau) -> None:
-        wavenumbers = _select(kmax)
+        wavenumbers = _wavenumbers_for(kmax)
         _, across, norm = _wavevectors(wavenumbers, size)
         super().__init__(wavenumbers, 1j * across / norm, size)
 
 
 class DivergentBasis(Basis):
-    """Curl-free modes, `r = i k / |k|`. The arguments are those of `IncompressibleBasis`.
+    """Curl-free modes, whose eigenvectors are `r = i k / |k|`.
 
-    >>> (IncompressibleBasis(2) + DivergentBasis(2)).modes  # any compressible flow
-    24
+    Args:
+        kmax: The largest `|kx|` and `|ky|`, in waves across the domain, as one number or a pair.
+            Or else the wavenumbers themselves, as integers `[M, 2]`.
+        size: The domain's side, or its width and height.
+
+    Raises:
+        InputError: If `kmax` gives no modes or includes `k = 0`, or if `size` is not positive.
+
+    Examples:
+        >>> (IncompressibleBasis(2) + DivergentBasis(2)).modes  # any compressible flow
+        24
     """
 
     def __init__(self, kmax: int | Reach | Tensor, size: Size = math.tau) -> None:
-        wavenumbers = _select(kmax)
+        wavenumbers = _wavenumbers_for(kmax)
         along, _, norm = _wavevectors(wavenumbers, size)
         super().__init__(wavenumbers, 1j * along / norm, size)
 
 
 class ShearBasis(Basis):
-    """The aligned shear of Mohamad and Majda (2018): a flow along y that varies with x only, `r = (0, 1)`.
+    """The aligned shear of Mohamad and Majda (2018): a flow along y that varies with x only.
 
-    >>> ShearBasis(kmax=2).wavenumbers.tolist()
-    [[1, 0], [2, 0]]
+    Every eigenvector is `r = (0, 1)`.
+
+    Args:
+        kmax: The largest `kx`, in waves across the domain.
+        size: The domain's side, or its width and height.
+
+    Raises:
+        InputError: If `kmax` is not a positive whole number, or if `size` is not positive.
+
+    Examples:
+        >>> ShearBasis(kmax=2).wavenumbers.tolist()
+        [[1, 0], [2, 0]]
     """
 
     def __init__(self, kmax: int, size: Size = math.tau) -> None:
         wavenumbers = half_plane((kmax, 0))
-        super().__init__(wavenumbers, torch.tensor([0.0, 1.0]).expand(len(wavenumbers), 2), size)
+        along_y = torch.tensor([0.0, 1.0]).expand(len(wavenumbers), 2)
+        super().__init__(wavenumbers, along_y, size)
 
 
 class UniformBasis(Basis):
     """The background flow: one mode at `k = 0`, whose coefficient is `u + iv`.
 
-    >>> UniformBasis().velocity(torch.tensor([1 + 2j]), torch.zeros(1, 2))
-    tensor([[1., 2.]])
+    Args:
+        size: The domain's side, or its width and height.
+
+    Raises:
+        InputError: If `size` is not positive.
+
+    Examples:
+        >>> UniformBasis().velocity(torch.tensor([1 + 2j]), torch.zeros(1, 2))
+        tensor([[1., 2.]])
     """
 
     def __init__(self, size: Size = math.tau) -> None:
-        super().__init__(torch.zeros(1, 2, dtype=torch.long), torch.tensor([[0.5, -0.5j]]), size)
+        # With the conjugate added, `û r` gives `(Re û, Im û)`.
+        polarisation = torch.tensor([[0.5, -0.5j]])
+        super().__init__(torch.zeros(1, 2, dtype=torch.long), polarisation, size)
 
 
 class SweepBasis(Basis):
-    """A background flow along one `axis`, 0 for x or 1 for y. Its speed is the real part of the one coefficient.
+    """A background flow along one axis, whose speed is the real part of the one coefficient.
 
     Two of these, unlike a `UniformBasis`, can have a different damping and noise in each direction.
 
-    >>> SweepBasis(axis=0).velocity(torch.tensor([1 + 2j]), torch.zeros(1, 2))
-    tensor([[1., 0.]])
+    Args:
+        axis: The direction of the flow: 0 for x, or 1 for y.
+        size: The domain's side, or its width and height.
+
+    Raises:
+        InputError: If `axis` is neither 0 nor 1, or if `size` is not positive.
+
+    Examples:
+        >>> SweepBasis(axis=0).velocity(torch.tensor([1 + 2j]), torch.zeros(1, 2))
+        tensor([[1., 0.]])
     """
 
     def __init__(self, axis: int, size: Size = math.tau) -> None:
         if axis not in (0, 1):
             raise InputError(f"axis must be 0, for x, or 1, for y, not {axis}.")
-        super().__init__(torch.zeros(1, 2, dtype=torch.long), torch.eye(2)[[axis]] / 2, size)
+        polarisation = torch.eye(2)[[axis]] / 2  # the conjugate adds the other half
+        super().__init__(torch.zeros(1, 2, dtype=torch.long), polarisation, size)
 
 
 class BalancedBasis(Basis):
     """The geostrophic modes of rotating shallow water: `(u, v, η) = (i k⊥, 1) / sqrt(|k|² + 1)`.
 
-    They are steady, and incompressible. Lengths are in units of the deformation radius.
+    They are steady and incompressible. Lengths are in units of the deformation radius.
 
-    >>> (BalancedBasis(3) + GravityBasis(3, rossby=0.1)).modes  # rotating shallow water
-    72
+    Args:
+        kmax: The largest `|kx|` and `|ky|`, in waves across the domain, as one number or a pair.
+            Or else the wavenumbers themselves, as integers `[M, 2]`.
+        size: The domain's side, or its width and height.
+
+    Raises:
+        InputError: If `kmax` gives no modes or includes `k = 0`, or if `size` is not positive.
+
+    Examples:
+        >>> (BalancedBasis(3) + GravityBasis(3, rossby=0.1)).modes  # rotating shallow water
+        72
     """
 
     def __init__(self, kmax: int | Reach | Tensor, size: Size = math.tau) -> None:
-        wavenumbers = _select(kmax)
+        wavenumbers = _wavenumbers_for(kmax)
         _, across, norm = _wavevectors(wavenumbers, size)
         scale = (norm**2 + 1).rsqrt()
         super().__init__(wavenumbers, 1j * across * scale, size, elevation=scale[:, 0])
@@ -113,28 +172,43 @@ class BalancedBasis(Basis):
 class GravityBasis(Basis):
     """The inertia-gravity waves of rotating shallow water, two for each wavenumber.
 
-    They solve equation (28) of Chen and Fu (2023), `∂u/∂t + (u⊥ + ∇η) / Ro = 0`, `∂η/∂t + δ ∇·u / Ro = 0`.
-    Their (32) gives the eigenvectors `r±`, which evolve as `exp(∓ i sqrt(δ |k|² + 1) t / Ro)`. All the `+`
-    modes come first. The conjugate of `(k, +)` is `(-k, -)`, so half the plane still holds every wave.
+    They solve equation (28) of Chen and Fu (2023), which is `∂u/∂t + (u⊥ + ∇η) / Ro = 0` and
+    `∂η/∂t + δ ∇·u / Ro = 0`. That paper's (32) gives the eigenvectors `r±`, which evolve as
+    `exp(∓ i sqrt(δ |k|² + 1) t / Ro)`. All the `+` modes come first. The conjugate of `(k, +)` is
+    `(-k, -)`, so half the plane of wavenumbers still holds every wave.
 
     Args:
+        kmax: The largest `|kx|` and `|ky|`, in waves across the domain, as one number or a pair.
+            Or else the wavenumbers themselves, as integers `[M, 2]`.
+        size: The domain's side, or its width and height.
         rossby: The Rossby number `Ro`.
-        burger: `δ`, the squared ratio of the Rossby to the Froude number.
+        burger: The Burger number `δ`, the squared ratio of the Rossby to the Froude number.
 
-    >>> GravityBasis((1, 0), rossby=0.5).frequency
-    tensor([-2.8284,  2.8284])
+    Raises:
+        InputError: If `kmax` gives no modes or includes `k = 0`, or if `size`, `rossby` or `burger`
+            is not positive.
+
+    Examples:
+        >>> GravityBasis((1, 0), rossby=0.5).frequency
+        tensor([-2.8284,  2.8284])
     """
 
     def __init__(
-        self, kmax: int | Reach | Tensor, size: Size = math.tau, rossby: float = 1.0, burger: float = 1.0
+        self,
+        kmax: int | Reach | Tensor,
+        size: Size = math.tau,
+        rossby: float = 1.0,
+        burger: float = 1.0,
     ) -> None:
         if not (rossby > 0 and burger > 0):
             raise InputError(f"rossby and burger must be positive, not {rossby} and {burger}.")
-        half = _select(kmax)
+        half = _wavenumbers_for(kmax)
         wavenumbers = half.repeat(2, 1)
         sign = torch.tensor([1, -1]).repeat_interleave(len(half))[:, None]
         along, across, norm = _wavevectors(wavenumbers, size)
         root = sign * (burger * norm**2 + 1).sqrt()
         scale = 1 / (norm * ((burger + burger**2) * norm**2 + 2).sqrt())
-        polarisation, elevation = (root * along - 1j * across) * scale, burger * norm**2 * scale
-        super().__init__(wavenumbers, polarisation, size, -root[:, 0] / rossby, elevation[:, 0])
+        polarisation = (root * along - 1j * across) * scale
+        elevation = burger * norm**2 * scale
+        frequency = -root[:, 0] / rossby
+        super().__init__(wavenumbers, polarisation, size, frequency, elevation[:, 0])
