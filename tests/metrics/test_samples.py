@@ -18,7 +18,9 @@ from torchlda.metrics.patterns import as_pattern
 
 
 def autoregressive(memory, shape):
-    return torch.tensor(scipy.signal.lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=shape)))
+    return torch.tensor(
+        scipy.signal.lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=shape))
+    )
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.9])
@@ -29,17 +31,27 @@ def test_the_effective_size_of_an_autoregression(memory):
 
 @pytest.mark.parametrize(
     "change",
-    [lambda x: x, torch.round, lambda x: x * torch.arange(1, 5)[:, None], lambda x: x + torch.arange(4)[:, None]],
+    [
+        lambda x: x,
+        torch.round,
+        lambda x: x * torch.arange(1, 5)[:, None],
+        lambda x: x + torch.arange(4)[:, None],
+    ],
 )
 def test_diagnostics_are_those_of_arviz(change):
-    arviz, draws = pytest.importorskip("arviz"), change(autoregressive(0.7, (4, 1001)))
+    arviz = pytest.importorskip("arviz")
+    draws = change(autoregressive(0.7, (4, 1001)))
     assert chains.r_hat(draws) == pytest.approx(arviz.rhat(draws.numpy()), abs=1e-6)
     assert chains.effective_size(draws) == pytest.approx(arviz.ess(draws.numpy()), rel=0.02)
 
 
 def test_marginal_distances_are_those_of_scipy():
-    first, second = torch.randn(50, 3).round(decimals=1), torch.rand(70, 3).round(decimals=1)
-    expected = [scipy.stats.wasserstein_distance(a, b) / float(a.std()) for a, b in zip(first.T, second.T, strict=True)]
+    first = torch.randn(50, 3).round(decimals=1)
+    second = torch.rand(70, 3).round(decimals=1)
+    expected = [
+        scipy.stats.wasserstein_distance(a, b) / float(a.std())
+        for a, b in zip(first.T, second.T, strict=True)
+    ]
     assert lda.marginal_distance(first, second).tolist() == pytest.approx(expected, rel=1e-5)
     even = np.linspace(0, 1, 10_001)[1:-1]
     expected = scipy.stats.wasserstein_distance((even - 0.5) * 12**0.5, scipy.stats.norm.ppf(even))
@@ -51,7 +63,11 @@ def test_marginal_distances_are_those_of_scipy():
 @given(st.lists(st.tuples(st.integers(-3, 3), st.integers(-3, 3)), min_size=2, max_size=5))
 def test_flipping_an_eigenvector_changes_no_distance(pairs):
     one, other = torch.tensor(pairs).float().T
-    distances = {float(lda.hellinger(as_pattern(a), as_pattern(b))) for a in (one, -one) for b in (other, -other)}
+    distances = {
+        float(lda.hellinger(as_pattern(a), as_pattern(b)))
+        for a in (one, -one)
+        for b in (other, -other)
+    }
     assert len(distances) == 1
     assert 0 <= distances.pop() <= 1 + 1e-6
 
@@ -68,8 +84,10 @@ def test_a_pattern_is_the_first_principal_component():
 def test_patterns_survive_gaps_and_mark_failures():
     time = torch.arange(200.0)[:, None]
     tracks = (time.sin() * torch.tensor([2.0, 2.0, 1.0, 0.0]))[:, None].repeat(1, 4, 1)
-    tracks[:, 0][torch.rand(200, 4) < 0.05], tracks[7, 1, 0], tracks[:, 2] = math.nan, math.inf, 3.0
-    tracks[:, 3] = time.cos()
+    tracks[:, 0][torch.rand(200, 4) < 0.05] = math.nan  # the first experiment has gaps
+    tracks[7, 1, 0] = math.inf  # the second has diverged
+    tracks[:, 2] = 3.0  # the third stands still
+    tracks[:, 3] = time.cos()  # and in the fourth, all move alike
     patterns = lda.coherent_pattern(tracks)
     assert patterns[0].tolist() == pytest.approx([0.4, 0.4, 0.2, 0], abs=0.02)
     assert patterns[1:3].isnan().all()

@@ -10,110 +10,189 @@ from torchlda.core.layout import squared, to_real, twice
 from torchlda.metrics import gaussian
 from torchlda.metrics.spectra import relative_error, shell_spectrum
 
-GRID = 16
-# Sums over time in float64, by name. The sums of two periods add.
+# Sums over time in float64, by name. The sums of two periods add up to those of both together.
 Sums = dict[str, Tensor]
-MEANS = ["normalised_error", "coverage", "crps", "signal", "dispersion", "xc", "xc_resolved"]
+
+GRID = 16  # scores at points are taken on a grid with this many points a side
+# A velocity is constant if its variance is below this share of the grid's largest mean square.
+LEAST_VARIANCE = 1e-10
+# These scores are plain means over time. `xc` is the pattern correlation at one time.
+TIME_MEANS = ["normalised_error", "coverage", "crps", "signal", "dispersion", "xc", "xc_resolved"]
 
 
 class Skill:
-    """Scores estimates of the modes `resolved` of a flow with the modes `basis`. The others count as zero.
+    """Scores the estimates of some of a flow's modes against the truth.
 
-    `parts` names ranges of modes that also get an RMSE and a correlation of their own.
+    `sums` reduces a stretch of time to a few sums, and `scores` turns any total of those into
+    scores. So a long run is scored without being kept.
+
+    Args:
+        basis: The modes of the true flow.
+        resolved: The indices of the modes that are estimated. The others are estimated as zero.
+        parts: Named ranges of modes, each of which also gets an RMSE and a correlation of its own.
     """
 
     def __init__(self, basis: Basis, resolved: Tensor, parts: Mapping[str, slice]) -> None:
-        self.basis, self.resolved = basis, resolved
+        self.basis = basis
+        self.resolved = resolved
+        # A part's key is the suffix of its scores' names. The whole flow has none.
         self.parts = {"": slice(None)} | {f"_{name}": part for name, part in parts.items()}
-        self.shells, self.resolved_shells = max(basis.reach) + 1, int(basis.wavenumbers[resolved].abs().max()) + 1
+        self.shells = max(basis.reach) + 1
+        self.resolved_shells = int(basis.wavenumbers[resolved].abs().max()) + 1
 
     @property
     def names(self) -> list[str]:
-        """The keys of `scores`."""
-        rmse, correlation, *parts = (name + part for part in self.parts for name in ("rmse", "correlation"))
-        return [
-            rmse,
-            correlation,
-            "nrmse",
-            "nrmsse",
-            *MEANS,
-            "nrmse_resolved",
-            "nrmsse_resolved",
-            "nrmsse_mean",
-            *parts,
-        ]
+        """The keys of `scores`, in order."""
+        names = ["rmse", "correlation", "nrmse", "nrmsse", *TIME_MEANS]
+        names += ["nrmse_resolved", "nrmsse_resolved", "nrmsse_mean"]
+        for suffix in self.parts:
+            if suffix:
+                names += [f"rmse{suffix}", f"correlation{suffix}"]
+        return names
 
-    def widened(self, values: Tensor) -> Tensor:
-        """Values of the resolved modes, among zeros for the rest."""
-        return values.new_zeros(*values.shape[:-1], self.basis.modes).index_copy(-1, self.resolved, values)
+    def among_all_modes(self, values: Tensor) -> Tensor:
+        """Return the resolved modes' `values` among zeros for the other modes."""
+        zeros = values.new_zeros(*values.shape[:-1], self.basis.modes)
+        return zeros.index_copy(-1, self.resolved, values)
 
     def of_belief(
-        self, truth: Tensor, mean: Tensor, covariance: Tensor, prior_mean: Tensor, prior_variance: Tensor
+        self,
+        truth: Tensor,
+        mean: Tensor,
+        covariance: Tensor,
+        prior_mean: Tensor,
+        prior_variance: Tensor,
     ) -> Tensor:
-        """The scores that need a whole `covariance` or the prior, `[..., 3]`, so that neither has to be kept.
+        """Return the signal, the normalised error and the dispersion, as `[..., 3]`.
 
-        `covariance` and `prior_variance` are in real form.
+        These need the whole `covariance` or the prior. They are computed apart from `sums` so that
+        neither has to be kept. `covariance` and `prior_variance` are in real form.
         """
-        error, signal = (
-            to_real(mean - truth[..., self.resolved]),
-            gaussian.signal(to_real(mean - prior_mean), prior_variance),
-        )
-        return torch.stack([signal, *gaussian.spread_scores(error, covariance, prior_variance)], -1)
+        error = to_real(mean - truth[..., self.resolved])
+        signal = gaussian.signal(to_real(mean - prior_mean), prior_variance)
+        normalised_error, dispersion = gaussian.spread_scores(error, covariance, prior_variance)
+        return torch.stack([signal, normalised_error, dispersion], -1)
 
     def sums(self, truth: Tensor, mean: Tensor, variance: Tensor, information: Tensor) -> Sums:
-        """Sum over the first axis, which is time. `information` is from `of_belief`."""
-        estimate, gain = self.widened(mean), self.basis.gain
-        real, visible = self.basis.real[self.resolved], self.basis.visible.view(-1, 2)[self.resolved].flatten()
-        error, spread = to_real(mean - truth[..., self.resolved]), twice(variance.where(real, variance / 2))
-        series = dict(zip(["signal", "normalised_error", "dispersion"], information.unbind(-1), strict=True))
-        series["count"] = torch.ones_like(series["signal"])
-        for name, score in ("coverage", gaussian.coverage), ("crps", gaussian.crps):
-            series[name] = (score(error[..., None], spread[..., None]) * visible).sum(-1) / visible.sum()
-
-        for suffix, weight in ("", gain), ("_resolved", self.widened(gain[self.resolved])):
-            true, found, wrong = ((squared(x) @ weight).sqrt() for x in (truth, estimate, estimate - truth))
-            series[f"norm{suffix}"], series[f"error{suffix}"] = true, wrong
-            series[f"xc{suffix}"] = ((estimate * truth.conj()).real @ weight / (true * found)).nan_to_num()
-        for name, power in ("true", squared(truth)), ("mean", squared(estimate)), ("variance", self.widened(variance)):
-            series[f"spectrum_{name}"] = shell_spectrum(self.basis, power, self.shells)
-
-        grid, modes = self.basis.grid(GRID), torch.stack([truth, estimate])
+        """Return the sums over the first axis, which is time. `information` is from `of_belief`."""
+        estimate = self.among_all_modes(mean)
+        signal, normalised_error, dispersion = information.unbind(-1)
+        series = {
+            "signal": signal,
+            "normalised_error": normalised_error,
+            "dispersion": dispersion,
+            "count": torch.ones_like(signal),
+            **self._interval_series(truth, mean, variance),
+            **self._norm_series(truth, estimate),
+            **self._spectrum_series(truth, estimate, variance),
+        }
         sums = {name: values.double().sum(0) for name, values in series.items()}
+        return sums | self._moment_sums(truth, estimate)
+
+    def _interval_series(self, truth: Tensor, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
+        """Return each time's coverage and CRPS, as means over the values that affect the field."""
+        is_real = self.basis.real[self.resolved]
+        visible = self.basis.visible.view(-1, 2)[self.resolved].flatten()
+        error = to_real(mean - truth[..., self.resolved])
+        # A complex mode's variance is shared between its two parts.
+        part_variance = twice(variance.where(is_real, variance / 2))
+        series = {}
+        for name, score in ("coverage", gaussian.coverage), ("crps", gaussian.crps):
+            of_each_value = score(error[..., None], part_variance[..., None])
+            series[name] = (of_each_value * visible).sum(-1) / visible.sum()
+        return series
+
+    def _norm_series(self, truth: Tensor, estimate: Tensor) -> dict[str, Tensor]:
+        """Return each time's energy norm of the truth and of the error, and their fields' `xc`.
+
+        Each is given for all modes, and for the resolved modes alone.
+        """
+        gain = self.basis.gain
+        weights = {"": gain, "_resolved": self.among_all_modes(gain[self.resolved])}
+        series = {}
+        for suffix, weight in weights.items():
+            true_norm = (squared(truth) @ weight).sqrt()
+            estimate_norm = (squared(estimate) @ weight).sqrt()
+            inner_product = (estimate * truth.conj()).real @ weight
+            series[f"norm{suffix}"] = true_norm
+            series[f"error{suffix}"] = (squared(estimate - truth) @ weight).sqrt()
+            series[f"xc{suffix}"] = (inner_product / (true_norm * estimate_norm)).nan_to_num()
+        return series
+
+    def _spectrum_series(
+        self, truth: Tensor, estimate: Tensor, variance: Tensor
+    ) -> dict[str, Tensor]:
+        """Return each time's energy spectra of the truth, the estimate and its variance."""
+        powers = {
+            "spectrum_true": squared(truth),
+            "spectrum_mean": squared(estimate),
+            "spectrum_variance": self.among_all_modes(variance),
+        }
+        return {
+            name: shell_spectrum(self.basis, power, self.shells) for name, power in powers.items()
+        }
+
+    def _moment_sums(self, truth: Tensor, estimate: Tensor) -> Sums:
+        """Return, for each part, the sums over time that `_pointwise_scores` needs."""
+        grid = self.basis.grid(GRID)
+        modes = torch.stack([truth, estimate])
+        sums = {}
         for suffix, part in self.parts.items():
-            chosen = torch.zeros_like(gain)
-            chosen[part] = 1
-            true, found = self.basis.velocity(modes * chosen, grid).flatten(-3).double()
-            moments = [x.sum(0) for x in (true, found, true**2, found**2, true * found)]
-            sums[f"moments{suffix}"] = torch.stack(moments, -1)
+            in_part = self.basis.size.new_zeros(self.basis.modes)
+            in_part[part] = 1
+            true, found = self.basis.velocity(modes * in_part, grid).flatten(-3).double()
+            terms = [true, found, true**2, found**2, true * found]
+            sums[f"moments{suffix}"] = torch.stack([term.sum(0) for term in terms], -1)
         return sums
 
     def spectra(self, sums: Sums) -> dict[str, Tensor]:
-        """The mean spectra by shell: of the truth, of the posterior mean, and of mean plus variance."""
-        true, mean, variance = (sums[f"spectrum_{x}"] / sums["count"][..., None] for x in ("true", "mean", "variance"))
+        """Return the mean spectra of the truth, the posterior mean, and mean plus variance."""
+        count = sums["count"][..., None]
+        true = sums["spectrum_true"] / count
+        mean = sums["spectrum_mean"] / count
+        variance = sums["spectrum_variance"] / count
         shell = torch.arange(self.shells, dtype=true.dtype, device=true.device).expand_as(true)
-        return {"wavenumber": shell, "spectrum_true": true, "spectrum_mean": mean, "spectrum_total": mean + variance}
+        return {
+            "wavenumber": shell,
+            "spectrum_true": true,
+            "spectrum_mean": mean,
+            "spectrum_total": mean + variance,
+        }
 
     def scores(self, sums: Sums) -> dict[str, Tensor]:
-        """Every score, for each experiment of the batch."""
-        scores = {name: sums[name] / sums["count"] for name in MEANS}
+        """Return every score, for each experiment of the batch."""
+        scores = {name: sums[name] / sums["count"] for name in TIME_MEANS}
         for suffix in self.parts:
             moments = sums[f"moments{suffix}"] / sums["count"][..., None, None]
-            scores[f"rmse{suffix}"], scores[f"correlation{suffix}"] = _pointwise(moments)
+            scores[f"rmse{suffix}"], scores[f"correlation{suffix}"] = _pointwise_scores(moments)
+
         spectra = self.spectra(sums)
+        true = spectra["spectrum_true"]
+        total = spectra["spectrum_total"]
         for suffix, shells in ("", self.shells), ("_resolved", self.resolved_shells):
             scores[f"nrmse{suffix}"] = sums[f"error{suffix}"] / sums[f"norm{suffix}"]
-            scores[f"nrmsse{suffix}"] = relative_error(
-                spectra["spectrum_total"][..., :shells], spectra["spectrum_true"][..., :shells]
-            )
-        scores["nrmsse_mean"] = relative_error(spectra["spectrum_mean"], spectra["spectrum_true"])
+            scores[f"nrmsse{suffix}"] = relative_error(total[..., :shells], true[..., :shells])
+        scores["nrmsse_mean"] = relative_error(spectra["spectrum_mean"], true)
         return {name: scores[name] for name in self.names}
 
 
-def _pointwise(moments: Tensor) -> tuple[Tensor, Tensor]:
-    """Equation (7) of Chen and Fu (2023) over time, averaged over the points and components that vary."""
+def _pointwise_scores(moments: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the normalised RMSE and the correlation in time: (7) of Chen and Fu (2023).
+
+    `moments` `[..., values, 5]` are means over time, for each component at each point. The scores
+    are averaged over those values whose truth varies.
+    """
     true, found, true_square, found_square, product = moments.unbind(-1)
-    true_variance, found_variance = true_square - true**2, found_square - found**2
-    varies = true_variance > 1e-10 * true_square.amax(-1, keepdim=True)
-    rmse = ((true_square + found_square - 2 * product).clamp(min=0) / true_variance).sqrt()
-    correlation = ((product - true * found) / (true_variance * found_variance).sqrt()).nan_to_num(0, 0, 0)
-    return rmse.where(varies, torch.nan).nanmean(-1), correlation.where(varies, torch.nan).nanmean(-1)
+    true_variance = true_square - true**2
+    found_variance = found_square - found**2
+    varies = true_variance > LEAST_VARIANCE * true_square.amax(-1, keepdim=True)
+
+    mean_square_error = (true_square + found_square - 2 * product).clamp(min=0)
+    rmse = (mean_square_error / true_variance).sqrt()
+    correlation = (product - true * found) / (true_variance * found_variance).sqrt()
+    correlation = correlation.nan_to_num(0, 0, 0)  # a constant estimate counts as uncorrelated
+
+    def average(score: Tensor) -> Tensor:
+        return score.where(varies, torch.nan).nanmean(-1)
+
+    return average(rmse), average(correlation)
