@@ -1,1 +1,1 @@
-"""Figures."""
+"""Figures of maps, twin experiments, samples and sweeps."""

@@ -1,4 +1,6 @@
-"""Drawing on a map's own axes."""
+"""Drawing fields and tracks on the axes of a current map."""
+
+import math
 
 import numpy as np
 import pandas as pd
@@ -12,119 +14,197 @@ from matplotlib.colors import ListedColormap, Normalize
 from torchlda.stored.maps import dimensions, eastward, locate
 
 ARROWS = 42  # along the longer side
+ARROW_LENGTH = 1.7  # of an arrow at the top of the colour scale, in gaps between arrows
+ARROW_WIDTH = 0.09  # in gaps between arrows
+ARROW_OPACITY = 0.85
 TICK_WIDTH = 0.9  # inches for each longitude's label
-TAIL = 12  # time steps of track drawn behind each drifter
-MOST_POINTS, MOST_LEGS = 260, 100_000  # a side, and of tracks
-# A field fades in as the share of the current's variance that the drifters remove goes from one to the other.
-FADE = (0.45, 0.75)
+TAIL_STEPS = 12  # a drifter's tail shows this many time steps of its track
+LONG_GAP = 12  # a leg is not drawn if it lasts more than this many times the median leg
+MOST_LEGS = 100_000  # tracks with more fixes than this are thinned
+PIXELS = 260  # a field is thinned to about the points of a square with this side
+
+# A panel is this high, in inches, unless that would take its width outside these limits.
+PANEL_HEIGHT = 4.5
+NARROWEST_PANEL = 2.8
+WIDEST_PANEL = 7.0
+LOWEST_PANEL = 1.5
+
+# A field fades in as its `explained_variance`, relative to the largest, rises between these two.
+FADE_START = 0.45
+FADE_END = 0.75
+# Colour scales end at this quantile of the speed, so that a few fast points do not set them.
+SPEED_QUANTILE = 0.99
+TINY = 1e-6  # this stands in for zero where a scale must be positive
 
 
 def thinned(currents: xr.Dataset, times: int) -> xr.Dataset:
-    """At most this many `times` of a map, at no more points than a picture shows. Nothing is read yet."""
+    """Return at most this many `times` of a map, at no more points than a picture can show.
+
+    Nothing is read from the map's file yet.
+    """
     _, rows, columns = dimensions(currents)
-    stride = -(-max(currents.sizes[rows], currents.sizes[columns]) // (2 * MOST_POINTS))
-    stride = max(stride, round((currents.sizes[rows] * currents.sizes[columns]) ** 0.5 / MOST_POINTS), 1)
-    return currents.thin({"time": -(-currents.sizes["time"] // times), rows: stride, columns: stride})
+    height = currents.sizes[rows]
+    width = currents.sizes[columns]
+    stride_for_area = round((height * width) ** 0.5 / PIXELS)
+    stride_for_longer_side = math.ceil(max(height, width) / (2 * PIXELS))
+    stride = max(stride_for_area, stride_for_longer_side, 1)
+    time_stride = math.ceil(currents.sizes["time"] / times)
+    return currents.thin({"time": time_stride, rows: stride, columns: stride})
 
 
-def known(currents: xr.Dataset) -> np.ndarray:
-    """The share of the current's variance that the drifters remove."""
+def explained_variance(currents: xr.Dataset) -> np.ndarray:
+    """Return the share of the current's prior variance that the drifters remove, at each point."""
     variance = (currents.u_std.values**2 + currents.v_std.values**2) / 2
-    prior, share = float(currents.prior_std) ** 2, float(currents.speed_share)
     energy = (currents.u.values**2 + currents.v.values**2) / 2 + variance
     # In a map of format 1, a share of the variance grows with the speed.
-    return np.clip(1 - variance / ((1 - share) * prior + share * energy), 1e-6, 1)
+    share = float(currents.speed_share)
+    prior_variance = (1 - share) * float(currents.prior_std) ** 2 + share * energy
+    return np.clip(1 - variance / prior_variance, TINY, 1)
 
 
-def opacity(share: np.ndarray) -> np.ndarray:
-    """Of a field where this share is `known`."""
-    return np.clip((share / share.max() - FADE[0]) / (FADE[1] - FADE[0]), 0, 1)
+def opacity_for(explained: np.ndarray) -> np.ndarray:
+    """Return the opacity, from 0 to 1, of a field that has this `explained_variance`."""
+    return np.clip((explained / explained.max() - FADE_START) / (FADE_END - FADE_START), 0, 1)
 
 
-def speed_scale(speed: np.ndarray, solid: np.ndarray) -> ScalarMappable:
-    """Colours that are light enough for arrows."""
-    top = max(float(np.quantile(speed[solid >= 0.5 * solid.max()], 0.99)), 1e-6)
-    return ScalarMappable(Normalize(0, top), ListedColormap(colormaps["YlGnBu"](np.linspace(0.02, 0.7, 256))))
+def clearly_shown(opacity: np.ndarray) -> np.ndarray:
+    """Return which points are at least half as opaque as any. Those set the colour scales."""
+    return opacity >= 0.5 * opacity.max()
 
 
-def label(axes: Axes, title: str, scale: ScalarMappable, quantity: str) -> None:
-    """A title and a colour bar."""
+def speed_scale(speed: np.ndarray, opacity: np.ndarray) -> ScalarMappable:
+    """Return a colour scale for these speeds that is light enough for black arrows to show."""
+    top = float(np.quantile(speed[clearly_shown(opacity)], SPEED_QUANTILE))
+    light_colours = colormaps["YlGnBu"](np.linspace(0.02, 0.7, 256))
+    return ScalarMappable(Normalize(0, max(top, TINY)), ListedColormap(light_colours))
+
+
+def label_panel(axes: Axes, title: str, scale: ScalarMappable, quantity: str) -> None:
+    """Give a panel its title, and a colour bar that is labelled with the `quantity`."""
     axes.set_title(title, loc="left")
     axes.figure.colorbar(scale, ax=axes, label=quantity, pad=0.02)
 
 
 class Canvas:
-    """Its axes are degrees, or kilometres for a map on x and y."""
+    """Draws on panels whose axes are those of a map: degrees, or kilometres for a map on x and y.
+
+    Attributes:
+        unit: How many of the map's own units make one unit of the axes.
+        aspect: How much longer a unit of y is on the ground than a unit of x.
+        east: The direction of east on the axes, as a unit complex number.
+    """
 
     def __init__(self, currents: xr.Dataset) -> None:
-        self.currents, self.planar = currents, "lon" not in currents.dims
+        self.currents = currents
+        self.planar = "lon" not in currents.dims
         self.unit = 1e3 if self.planar else 1.0
-        self.y, self.x = (currents[name].values / self.unit for name in dimensions(currents)[1:])
+        _, rows, columns = dimensions(currents)
+        self.x = currents[columns].values / self.unit
+        self.y = currents[rows].values / self.unit
         self.aspect = 1.0 if self.planar else 1 / np.cos(np.radians(self.y.mean()))
-        self.shape = np.ptp(self.x) / np.ptp(self.y) / self.aspect
-        self.east = eastward(currents, currents.lon.values, currents.lat.values) if "crs" in currents else 1.0
+        self.east: np.ndarray | complex = 1.0
+        if "crs" in currents:
+            self.east = eastward(currents, currents.lon.values, currents.lat.values)
 
     @property
     def size(self) -> tuple[float, float]:
-        """Of one panel, in inches."""
-        width = min(7.0, max(2.8, 4.5 * self.shape))
-        return width, max(1.5, min(4.5, width / self.shape))
+        """The width and the height of one panel, in inches."""
+        width_over_height = np.ptp(self.x) / np.ptp(self.y) / self.aspect
+        width = min(WIDEST_PANEL, max(NARROWEST_PANEL, PANEL_HEIGHT * width_over_height))
+        height = max(LOWEST_PANEL, min(PANEL_HEIGHT, width / width_over_height))
+        return width, height
 
-    def image(self, axes: Axes, values: np.ndarray, scale: ScalarMappable, solid: np.ndarray | float = 1.0) -> None:
-        """`values`, which fade to white where they are not `solid`."""
-        faded = 1 - (1 - scale.to_rgba(values)[..., :3]) * np.expand_dims(solid, -1)
-        extent = self.x[0], self.x[-1], self.y[0], self.y[-1]
-        axes.imshow(faded, origin="lower", extent=extent, interpolation="bilinear", aspect=self.aspect)
+    def draw_field(
+        self,
+        axes: Axes,
+        values: np.ndarray,
+        scale: ScalarMappable,
+        opacity: np.ndarray | float = 1.0,
+    ) -> None:
+        """Draw `values` in colours, which fade to white as the `opacity` falls to zero."""
+        colours = scale.to_rgba(values)[..., :3]
+        faded = 1 - (1 - colours) * np.expand_dims(opacity, -1)
+        extent = (self.x[0], self.x[-1], self.y[0], self.y[-1])
+        axes.imshow(
+            faded, origin="lower", extent=extent, interpolation="bilinear", aspect=self.aspect
+        )
 
-    def current(self, axes: Axes, velocity: np.ndarray, solid: np.ndarray, scale: ScalarMappable) -> None:
-        """The speed in colour, with arrows."""
-        self.image(axes, np.abs(velocity), scale, solid)
+    def draw_current(
+        self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, scale: ScalarMappable
+    ) -> None:
+        """Draw a `velocity` `u + iv` as its speed in colour, with arrows on top."""
+        self.draw_field(axes, np.abs(velocity), scale, opacity)
         stride = max(1, round(max(velocity.shape) / ARROWS))
-        some = (slice(stride // 2, None, stride),) * 2
-        arrows, colours = (velocity * self.east)[some], np.zeros((solid[some].size, 4))
-        colours[:, 3] = 0.85 * solid[some].ravel()
-        across = len(self.x) / stride
-        sizes: dict = {"scale": scale.get_clim()[1] * across / 1.7, "width": 0.09 / across, "headwidth": 3.5}
-        axes.quiver(self.x[some[1]], self.y[some[0]], arrows.real, arrows.imag, color=colours, pivot="mid", **sizes)
+        some = slice(stride // 2, None, stride)
+        arrows = (velocity * self.east)[some, some]
+        colours = np.zeros((arrows.size, 4))  # black, with the opacity last
+        colours[:, 3] = ARROW_OPACITY * opacity[some, some].ravel()
+        arrows_across = len(self.x) / stride
+        top_speed = scale.get_clim()[1]
+        axes.quiver(
+            self.x[some],
+            self.y[some],
+            arrows.real,
+            arrows.imag,
+            color=colours,
+            pivot="mid",
+            scale=top_speed * arrows_across / ARROW_LENGTH,
+            width=ARROW_WIDTH / arrows_across,
+            headwidth=3.5,
+        )
 
-    def tails(self, axes: Axes, fixes: pd.DataFrame, time: pd.Timestamp, colour: str) -> None:
-        """The drifters at `time`, and the way that they came."""
+    def draw_tails(self, axes: Axes, fixes: pd.DataFrame, time: pd.Timestamp, colour: str) -> None:
+        """Draw the drifters that report at `time`, each with a tail along the way that it came."""
         step = pd.Timedelta(seconds=self.currents.attrs["time_step_seconds"])
-        recent = fixes[fixes.time.between(time - TAIL * step, time + step)]
-        if len(recent := recent[recent.groupby("id").time.transform("max") >= time - step]):
-            axes.add_collection(LineCollection(list(self._legs(recent)[0]), colors=colour, linewidths=0.7))
-            x, y = self.places(recent.groupby("id").tail(1)).T
-            axes.scatter(x, y, s=6, color=colour, linewidths=0)
+        recent = fixes[fixes.time.between(time - TAIL_STEPS * step, time + step)]
+        last_report = recent.groupby("id").time.transform("max")
+        recent = recent[last_report >= time - step]
+        if recent.empty:
+            return
+        legs, _ = self._legs(recent)
+        axes.add_collection(LineCollection(list(legs), colors=colour, linewidths=0.7))
+        x, y = self.places(recent.groupby("id").tail(1)).T
+        axes.scatter(x, y, s=6, color=colour, linewidths=0)
 
-    def tracks(self, axes: Axes, fixes: pd.DataFrame) -> None:
-        """Coloured by time."""
-        legs, days = self._legs(fixes.groupby("id").nth(slice(None, None, -(-len(fixes) // MOST_LEGS))))
+    def draw_tracks(self, axes: Axes, fixes: pd.DataFrame) -> None:
+        """Draw whole tracks, coloured by time, and label the panel."""
+        stride = math.ceil(len(fixes) / MOST_LEGS)
+        legs, days = self._legs(fixes.groupby("id").nth(slice(None, None, stride)))
         lines = LineCollection(list(legs), array=days, cmap="plasma", linewidths=0.6)
         axes.add_collection(lines)
-        label(axes, "Tracks", lines, "days since the first fix")
+        label_panel(axes, "Tracks", lines, "days since the first fix")
 
     def places(self, fixes: pd.DataFrame) -> np.ndarray:
-        """On the axes, `[N, 2]`."""
+        """Return where the fixes are on the axes, `[N, 2]`."""
         where = locate(self.currents, fixes.lon.to_numpy(), fixes.lat.to_numpy())
         return np.stack(list(where.values()), -1) / self.unit
 
-    def frame(self, axes: Axes) -> None:
-        """The limits and labels, and near a pole some parallels."""
-        labels = ("x (km)", "y (km)") if self.planar else ("longitude (°E)", "latitude (°N)")
+    def finish(self, axes: Axes) -> None:
+        """Set a panel's limits, labels and ticks. On a polar map, also draw some parallels."""
         if "crs" in self.currents:
-            parallels = axes.contour(self.x, self.y, self.currents.lat, 4, colors="grey", linewidths=0.4)
+            parallels = axes.contour(
+                self.x, self.y, self.currents.lat, 4, colors="grey", linewidths=0.4
+            )
             axes.clabel(parallels, fmt="%g°", fontsize=7)
-        axes.set(xlim=self.x[[0, -1]], ylim=self.y[[0, -1]], aspect=self.aspect, xlabel=labels[0], ylabel=labels[1])
+        axes.set(
+            xlim=self.x[[0, -1]],
+            ylim=self.y[[0, -1]],
+            aspect=self.aspect,
+            xlabel="x (km)" if self.planar else "longitude (°E)",
+            ylabel="y (km)" if self.planar else "latitude (°N)",
+        )
         axes.ticklabel_format(useOffset=False)
-        axes.locator_params(axis="x", nbins=max(2, int(self.size[0] / TICK_WIDTH)))
+        width, _ = self.size
+        axes.locator_params(axis="x", nbins=max(2, int(width / TICK_WIDTH)))
         axes.label_outer()
 
     def _legs(self, fixes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The ends of each leg that is not a long gap, `[N, 2, 2]`, and its time in days."""
-        places, gaps = self.places(fixes), fixes.groupby(["id", "segment"]).time.diff()
-        ends = np.flatnonzero(gaps <= TAIL * gaps.median())
-        ends = ends[
-            np.abs(places[ends, 0] - places[ends - 1, 0]) < np.ptp(self.x) / 2
-        ]  # not round the back of the world
+        """Return the two ends of each leg to be drawn, `[N, 2, 2]`, and its time in days."""
+        places = self.places(fixes)
+        gaps = fixes.groupby(["id", "segment"]).time.diff()
+        ends = np.flatnonzero(gaps <= LONG_GAP * gaps.median())
+        # A leg that seems to cross half the map goes round the back of the world.
+        widths = np.abs(places[ends, 0] - places[ends - 1, 0])
+        ends = ends[widths < np.ptp(self.x) / 2]
         days = ((fixes.time - fixes.time.min()) / pd.Timedelta(days=1)).to_numpy()
         return np.stack([places[ends - 1], places[ends]], 1), days[ends]

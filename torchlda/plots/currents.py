@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
@@ -15,109 +16,240 @@ from matplotlib.patches import Ellipse
 from torchlda.core.errors import InputError
 from torchlda.core.files import replacing
 from torchlda.data.tracks import Tracks
-from torchlda.plots.canvas import Canvas, known, label, opacity, speed_scale, thinned
+from torchlda.plots.canvas import (
+    TINY,
+    Canvas,
+    clearly_shown,
+    explained_variance,
+    label_panel,
+    opacity_for,
+    speed_scale,
+    thinned,
+)
 
-MOST_TIMES, MOST_FRAMES, FRAMES_A_SECOND = 100, 120, 8
+MOST_TIMES = 100  # a still picture is made from at most this many of the map's times
+MOST_FRAMES = 120
+FRAMES_PER_SECOND = 8
 MOST_PATHS = 200
-REGION_90 = 2 * np.sqrt(-2 * np.log(0.1))  # the width of a Gaussian's 90 % ellipse, in standard deviations
+SECONDS_PER_DAY = 86400
+# The colours of the vorticity and the divergence end at this quantile of their sizes.
+GRADIENT_QUANTILE = 0.995
+# The mean current is shown in full where it is observed for this share of the times.
+WELL_OBSERVED = 0.05
+# A drift's picture reaches this share of the paths' span to each side of their middle.
+ZOOM_REACH = 0.7
+# The width of a Gaussian's 90 % ellipse, in standard deviations.
+ELLIPSE_WIDTH = 2 * np.sqrt(-2 * np.log(0.1))
 
 
 def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
-    """The current at the best observed time, its uncertainty, vorticity and divergence, its mean, and the tracks.
+    """Return a figure that sums up a current map in six panels.
 
-    Fields fade out where the drifters say little. The mean weights each time by what is known then.
+    Four panels show the best observed time: the current, its uncertainty, its vorticity and its
+    divergence. The fifth shows the mean current, in which each time is weighted by how well it is
+    known, and the sixth shows the tracks. Fields fade out where the drifters say little.
+
+    Args:
+        currents: The map, from `map_currents` or `open_map`.
+        tracks: The tracks that it was made from, from `read_tracks`.
+
+    Returns:
+        A matplotlib figure, whose `savefig` writes it to a file.
+
+    Raises:
+        InputError: If the arguments are not a map and then tracks.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> lon = [0.01 * hour for hour in range(12)]
+        >>> tracks = lda.read_tracks(pd.DataFrame({"time": time, "lon": lon, "lat": 0.5}))
+        >>> figure = lda.plot_currents(lda.map_currents(tracks), tracks)
+        >>> figure.axes[1].get_title(loc="left")
+        'Its uncertainty'
     """
     if not (isinstance(currents, xr.Dataset) and isinstance(tracks, Tracks)):
-        raise InputError("plot_currents takes a map and then its tracks, from map_currents and read_tracks.")
-    canvas, share = Canvas(shown := thinned(currents, MOST_TIMES)), known(shown)
-    solid, velocity = opacity(share), shown.u.values + 1j * shown.v.values
-    best, weight = int((solid * share).sum((1, 2)).argmax()), (solid * share) ** 2 + 1e-9
-    fixes, time = _during(currents, tracks), pd.Timestamp(shown.time.values[best])
+        raise InputError(
+            "plot_currents takes a map and then its tracks, from map_currents and read_tracks."
+        )
+    shown = thinned(currents, MOST_TIMES)
+    canvas = Canvas(shown)
+    fixes = _fixes_during(currents, tracks)
+    velocity = shown.u.values + 1j * shown.v.values
+    explained = explained_variance(shown)
+    opacity = opacity_for(explained)
+    knowledge = opacity * explained
+    best = int(knowledge.sum((1, 2)).argmax())
+    snapshot = shown.isel(time=best)
+    time = pd.Timestamp(shown.time.values[best])
 
-    figure = Figure((2 * canvas.size[0] + 3, 3 * canvas.size[1] + 2))
+    width, height = canvas.size
+    figure = Figure((2 * width + 3, 3 * height + 2))
     figure.set_layout_engine("compressed", wspace=0.06)
-    now, spread, curl, outflow, average, paths = panels = figure.subplots(3, 2, sharex=True, sharey=True).ravel()
-    days = " to ".join(dict.fromkeys(f"{day:%Y-%m-%d}" for day in (fixes.time.min(), fixes.time.max())))
-    many = (count := fixes.id.nunique()) > 1
-    source = f"{count} tracks, {days}; faded where they say" if many else f"one track, {days}; faded where it says"
-    heading = f"{currents.attrs['title']}\nfrom {source} little"
-    figure.suptitle(heading, parse_math=False)
-    canvas.current(now, velocity[best], solid[best], scale := speed_scale(np.abs(velocity[best]), solid[best]))
-    canvas.tails(now, fixes, time, "crimson")
-    label(now, f"At {time:%Y-%m-%d %H:%M} UTC", scale, "speed (m/s)")
+    panels = figure.subplots(3, 2, sharex=True, sharey=True).ravel()
+    current_axes, uncertainty_axes, vorticity_axes, divergence_axes, mean_axes, track_axes = panels
+    figure.suptitle(_heading(currents, fixes), parse_math=False)
+
+    scale = speed_scale(np.abs(velocity[best]), opacity[best])
+    canvas.draw_current(current_axes, velocity[best], opacity[best], scale)
+    canvas.draw_tails(current_axes, fixes, time, "crimson")
+    label_panel(current_axes, f"At {time:%Y-%m-%d %H:%M} UTC", scale, "speed (m/s)")
 
     scale = ScalarMappable(Normalize(0, float(currents.prior_std)), "viridis")
-    canvas.image(spread, np.hypot(shown.u_std[best].values, shown.v_std[best].values) / np.sqrt(2), scale)
-    canvas.tails(spread, fixes, time, "white")
-    label(spread, "Its uncertainty", scale, "standard deviation (m/s)")
+    std = np.hypot(snapshot.u_std.values, snapshot.v_std.values) / np.sqrt(2)
+    canvas.draw_field(uncertainty_axes, std, scale)
+    canvas.draw_tails(uncertainty_axes, fixes, time, "white")
+    label_panel(uncertainty_axes, "Its uncertainty", scale, "standard deviation (m/s)")
 
-    slopes = [86400 * shown[name][best].values for name in ("vorticity", "divergence")]
-    top = max(float(np.quantile(np.abs(slopes)[:, solid[best] >= 0.5 * solid[best].max()], 0.995)), 1e-9)
-    for axes, values, name in zip((curl, outflow), slopes, ("vorticity", "divergence"), strict=True):
-        canvas.image(axes, values, scale := ScalarMappable(Normalize(-top, top), "RdBu_r"), solid[best])
-        label(axes, f"Its {name}", scale, "per day")
-
-    mean = (weight * velocity).sum(0) / weight.sum(0)
-    observed = np.clip(solid.sum(0) / max(1, 0.05 * len(solid)), 0, 1) * solid.max(0)
-    canvas.current(average, mean, observed, scale := speed_scale(np.abs(mean), observed))
-    label(average, "Mean while observed", scale, "speed (m/s)")
-    canvas.tracks(paths, fixes)
+    gradient_panels = {"vorticity": vorticity_axes, "divergence": divergence_axes}
+    _draw_gradients(canvas, gradient_panels, snapshot, opacity[best])
+    _draw_mean(canvas, mean_axes, velocity, knowledge, opacity)
+    canvas.draw_tracks(track_axes, fixes)
     for axes in panels:
-        canvas.frame(axes)
+        canvas.finish(axes)
     return figure
+
+
+def _heading(currents: xr.Dataset, fixes: pd.DataFrame) -> str:
+    """Return the map's title, and under it a line that says which tracks it comes from."""
+    first_day = f"{fixes.time.min():%Y-%m-%d}"
+    last_day = f"{fixes.time.max():%Y-%m-%d}"
+    days = first_day if first_day == last_day else f"{first_day} to {last_day}"
+    count = fixes.id.nunique()
+    if count > 1:
+        source = f"from {count} tracks, {days}; faded where they say little"
+    else:
+        source = f"from one track, {days}; faded where it says little"
+    return f"{currents.attrs['title']}\n{source}"
+
+
+def _draw_gradients(
+    canvas: Canvas, panels: dict[str, Axes], snapshot: xr.Dataset, opacity: np.ndarray
+) -> None:
+    """Draw the variables that name the `panels`, per day, all on one colour scale."""
+    fields = [SECONDS_PER_DAY * snapshot[name].values for name in panels]
+    sizes = np.abs(fields)[:, clearly_shown(opacity)]
+    top = max(float(np.quantile(sizes, GRADIENT_QUANTILE)), 1e-9)  # a scale cannot be empty
+    for (name, axes), values in zip(panels.items(), fields, strict=True):
+        scale = ScalarMappable(Normalize(-top, top), "RdBu_r")
+        canvas.draw_field(axes, values, scale, opacity)
+        label_panel(axes, f"Its {name}", scale, "per day")
+
+
+def _draw_mean(
+    canvas: Canvas, axes: Axes, velocity: np.ndarray, knowledge: np.ndarray, opacity: np.ndarray
+) -> None:
+    """Draw the mean of `velocity` over time, weighted by the square of the `knowledge` of it."""
+    weight = knowledge**2 + 1e-9  # a place that is never observed still needs a mean
+    mean = (weight * velocity).sum(0) / weight.sum(0)
+    times_needed = max(1, WELL_OBSERVED * len(opacity))
+    mean_opacity = np.clip(opacity.sum(0) / times_needed, 0, 1) * opacity.max(0)
+    scale = speed_scale(np.abs(mean), mean_opacity)
+    canvas.draw_current(axes, mean, mean_opacity, scale)
+    label_panel(axes, "Mean while observed", scale, "speed (m/s)")
 
 
 def animate_currents(currents: xr.Dataset, tracks: Tracks, path: Path) -> None:
     """Write the current and the drifters over time as a GIF."""
-    canvas, solid = Canvas(shown := thinned(currents, MOST_FRAMES)), opacity(known(shown))
-    velocity, fixes = shown.u.values + 1j * shown.v.values, _during(currents, tracks)
-    figure = Figure((1.3 * canvas.size[0] + 1.8, 1.3 * canvas.size[1] + 1.2), layout="compressed")
+    shown = thinned(currents, MOST_FRAMES)
+    canvas = Canvas(shown)
+    fixes = _fixes_during(currents, tracks)
+    velocity = shown.u.values + 1j * shown.v.values
+    opacity = opacity_for(explained_variance(shown))
+    scale = speed_scale(np.abs(velocity), opacity)
+
+    width, height = canvas.size
+    figure = Figure((1.3 * width + 1.8, 1.3 * height + 1.2), layout="compressed")
     figure.suptitle(currents.attrs["title"], parse_math=False, fontsize="medium", wrap=True)
-    label(axes := figure.subplots(), "", scale := speed_scale(np.abs(velocity), solid), "speed (m/s)")
-    with replacing(path) as temporary, (writer := PillowWriter(FRAMES_A_SECOND)).saving(figure, temporary, dpi=80):
+    axes = figure.subplots()
+    label_panel(axes, "", scale, "speed (m/s)")
+    writer = PillowWriter(FRAMES_PER_SECOND)
+    with replacing(path) as temporary, writer.saving(figure, temporary, dpi=80):
         for row, time in enumerate(pd.DatetimeIndex(shown.time.values)):
             axes.clear()
-            canvas.current(axes, velocity[row], solid[row], scale)
-            canvas.tails(axes, fixes, time, "crimson")
-            canvas.frame(axes)
+            canvas.draw_current(axes, velocity[row], opacity[row], scale)
+            canvas.draw_tails(axes, fixes, time, "crimson")
+            canvas.finish(axes)
             axes.set_title(f"{time:%Y-%m-%d %H:%M} UTC", loc="left")
             writer.grab_frame()
             figure.set_layout_engine("none")  # so that the frames do not jitter
 
 
 def plot_drift(currents: xr.Dataset, paths: xr.Dataset) -> Figure:
-    """The paths from one place, where they end, and the ellipse that would hold 90 % if the ends were Gaussian."""
-    paths = paths.isel(time=np.argsort(np.abs(paths.hours.values)))
-    start, end = pd.DatetimeIndex(paths.time.values[[0, -1]])
-    canvas = Canvas(shown := thinned(currents, currents.sizes["time"]))
-    if "lon" in paths:
-        lines = canvas.places(pd.DataFrame({axis: paths[axis].values.ravel() for axis in ("lon", "lat")}))
-    else:
-        lines = np.stack([paths.x, paths.y], -1) / canvas.unit
-    lines, near = lines.reshape(-1, len(paths.time), 2), shown.sel(time=start, method="nearest")
+    """Return a figure of the paths from one place, over the speed of the current at their start.
 
-    axes = (figure := Figure((8, 6.5), layout="compressed")).subplots()
-    speed, solid = np.hypot(near.u.values, near.v.values), opacity(known(near))
-    canvas.image(axes, speed, scale := speed_scale(speed, solid), solid)
-    axes.add_collection(LineCollection(list(lines[:MOST_PATHS]), colors="black", linewidths=0.4, alpha=0.3))
-    x, y = lines[:, -1].T
-    axes.scatter(x, y, s=7, color="crimson", linewidths=0, zorder=3, label=f"{end:%Y-%m-%d %H:%M} UTC")
-    axes.plot(*lines[0, 0], "*", color="gold", mec="black", ms=14, zorder=4, label=f"{start:%Y-%m-%d %H:%M} UTC")
-    if len(lines) > 2:
-        variances, ways = np.linalg.eigh(np.cov(lines[:, -1].T))
-        sizes, angle = REGION_90 * np.sqrt(variances.clip(0)), np.degrees(np.arctan2(*ways[::-1, 0]))
-        axes.add_patch(Ellipse(lines[:, -1].mean(0), *sizes, angle=angle, fill=False, color="crimson", label="90 %"))
-    canvas.frame(axes)
-    low, high = lines.min((0, 1)), lines.max((0, 1))
-    reach = 0.7 * max(((high - low) * [1, canvas.aspect]).max(), 1e-6) / np.array([1, canvas.aspect])
-    axes.set(
-        **dict(zip(("xlim", "ylim"), np.stack([low + high - 2 * reach, low + high + 2 * reach], 1) / 2, strict=True))
+    It marks where they end, and the ellipse that would hold 90 % of the ends if they were Gaussian.
+    """
+    paths = paths.isel(time=np.argsort(np.abs(paths.hours.values)))  # the release comes first
+    start, end = pd.DatetimeIndex(paths.time.values[[0, -1]])
+    shown = thinned(currents, currents.sizes["time"])
+    canvas = Canvas(shown)
+    lines = _path_lines(canvas, paths)
+    ends = lines[:, -1]
+
+    figure = Figure((8, 6.5), layout="compressed")
+    axes = figure.subplots()
+    snapshot = shown.sel(time=start, method="nearest")
+    speed = np.hypot(snapshot.u.values, snapshot.v.values)
+    opacity = opacity_for(explained_variance(snapshot))
+    scale = speed_scale(speed, opacity)
+    canvas.draw_field(axes, speed, scale, opacity)
+
+    axes.add_collection(
+        LineCollection(list(lines[:MOST_PATHS]), colors="black", linewidths=0.4, alpha=0.3)
     )
+    x, y = ends.T
+    end_label = f"{end:%Y-%m-%d %H:%M} UTC"
+    axes.scatter(x, y, s=7, color="crimson", linewidths=0, zorder=3, label=end_label)
+    start_label = f"{start:%Y-%m-%d %H:%M} UTC"
+    axes.plot(*lines[0, 0], "*", color="gold", mec="black", ms=14, zorder=4, label=start_label)
+    if len(ends) > 2:
+        axes.add_patch(_ellipse_around(ends))
+
+    canvas.finish(axes)
+    _zoom_to(axes, lines, canvas.aspect)
     axes.legend(loc="best")
     title = "Where it goes" if end > start else "Where it came from"
-    label(axes, title, scale, f"speed at {pd.Timestamp(near.time.values):%Y-%m-%d %H:%M} (m/s)")
+    snapshot_time = pd.Timestamp(snapshot.time.values)
+    label_panel(axes, title, scale, f"speed at {snapshot_time:%Y-%m-%d %H:%M} (m/s)")
     return figure
 
 
-def _during(currents: xr.Dataset, tracks: Tracks) -> pd.DataFrame:
-    return tracks.fixes[tracks.fixes.time.between(*currents.time.values[[0, -1]])]
+def _path_lines(canvas: Canvas, paths: xr.Dataset) -> np.ndarray:
+    """Return where the paths are on the canvas's axes, `[paths, times, 2]`."""
+    if "lon" in paths:
+        degrees = pd.DataFrame({axis: paths[axis].values.ravel() for axis in ("lon", "lat")})
+        places = canvas.places(degrees)
+    else:
+        places = np.stack([paths.x, paths.y], -1) / canvas.unit
+    return places.reshape(-1, len(paths.time), 2)
+
+
+def _ellipse_around(points: np.ndarray) -> Ellipse:
+    """Return the ellipse that holds 90 % of the Gaussian with the moments of `points` `[N, 2]`."""
+    variances, directions = np.linalg.eigh(np.cov(points.T))
+    width, height = ELLIPSE_WIDTH * np.sqrt(variances.clip(0))
+    angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
+    return Ellipse(
+        points.mean(0), width, height, angle=angle, fill=False, color="crimson", label="90 %"
+    )
+
+
+def _zoom_to(axes: Axes, lines: np.ndarray, aspect: float) -> None:
+    """Limit the axes to a region around the `lines` that is square on the ground."""
+    low = lines.min((0, 1))
+    high = lines.max((0, 1))
+    unit_lengths = np.array([1, aspect])
+    span = max(((high - low) * unit_lengths).max(), TINY)
+    reach = ZOOM_REACH * span / unit_lengths
+    middle = (low + high) / 2
+    left, bottom = middle - reach
+    right, top = middle + reach
+    axes.set(xlim=(left, right), ylim=(bottom, top))
+
+
+def _fixes_during(currents: xr.Dataset, tracks: Tracks) -> pd.DataFrame:
+    """Return the fixes from the map's first time to its last."""
+    first, last = currents.time.values[[0, -1]]
+    return tracks.fixes[tracks.fixes.time.between(first, last)]

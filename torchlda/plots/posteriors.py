@@ -12,58 +12,95 @@ from torch import Tensor
 from torchlda.flows.base import Flow
 from torchlda.flows.toy.two_mode import TwoModeFlow
 from torchlda.geo.grid import Grid
+from torchlda.plots.legends import legend_above
 from torchlda.plots.saving import array
 
-BINS, MOST_PANELS, TAIL = 40, 12, 0.001
-COLOURS = "C0", "C1"
+MOST_PANELS = 12
+PANELS_PER_ROW = 3
+MOST_BINS = 40
+TAIL = 0.001  # a histogram leaves out this share at each end, so that outliers do not stretch it
+COLOURS = ("C0", "C1")
+
+# The flow behind a track is drawn on this many points a side, with an arrow at every fifth.
+PIXELS = 100
+ARROW_POINTS = slice(2, None, 5)
+TRACK_REACH = 0.8  # the picture reaches this share of the track's span to each side of its middle
 
 
-def plot_marginals(names: Sequence[str], groups: Mapping[str, Tensor], truth: Tensor, when: str) -> Figure:
-    """The density of each value, with a line for each set of samples in the two `groups`, `[sets, N, n]`."""
-    shown = range(min(len(names), MOST_PANELS))
-    rows, columns = math.ceil(len(shown) / 3), min(len(shown), 3)
+def plot_marginals(
+    names: Sequence[str], groups: Mapping[str, Tensor], truth: Tensor, when: str
+) -> Figure:
+    """Return a figure of the density of each named value, in a panel of its own.
+
+    Each of the two `groups` holds sets of samples, `[sets, N, n]`. Each set gets a line.
+    """
+    count = min(len(names), MOST_PANELS)
+    rows = math.ceil(count / PANELS_PER_ROW)
+    columns = min(count, PANELS_PER_ROW)
     figure = Figure((3.4 * columns, 2.4 * rows + 0.6), layout="constrained")
-    for index in shown:
-        axes, sets = figure.add_subplot(rows, columns, index + 1), [array(x[..., index]) for x in groups.values()]
-        for label, colour, lines in zip(groups, COLOURS, sets, strict=True):
-            for number, line in enumerate(lines.astype(float)):
-                counts, edges = np.histogram(
-                    line, min(BINS, math.ceil(2 * len(line) ** (1 / 3))), tuple(np.quantile(line, [TAIL, 1 - TAIL]))
-                )
-                density = counts / (len(line) * np.diff(edges))
-                axes.plot((edges[1:] + edges[:-1]) / 2, density, colour, lw=1, label=None if number else label)
+    for index in range(count):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        for (label, sets), colour in zip(groups.items(), COLOURS, strict=True):
+            for number, samples in enumerate(array(sets[..., index]).astype(float)):
+                centres, density = _histogram(samples)
+                axes.plot(centres, density, colour, lw=1, label=label if number == 0 else None)
         axes.axvline(float(truth[index]), color="k", linestyle=":", label="truth")
-        axes.set(xlabel=names[index], ylabel=None if index % 3 else f"density at {when}", ylim=(0, None))
+        y_label = f"density at {when}" if index % PANELS_PER_ROW == 0 else None
+        axes.set(xlabel=names[index], ylabel=y_label, ylim=(0, None))
         axes.locator_params("x", nbins=5)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    legend_above(figure, figure.axes[0])
     return figure
 
 
+def _histogram(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centres of a histogram's bins, and the density of the `samples` in each."""
+    bins = min(MOST_BINS, math.ceil(2 * len(samples) ** (1 / 3)))  # Rice's rule
+    low, high = np.quantile(samples, [TAIL, 1 - TAIL])
+    counts, edges = np.histogram(samples, bins, (low, high))
+    centres = (edges[1:] + edges[:-1]) / 2
+    return centres, counts / (len(samples) * np.diff(edges))
+
+
 def plot_pairs(
-    names: Sequence[str], pairs: Sequence[tuple[str, str]], clouds: Mapping[str, Tensor], truth: Tensor, when: str
+    names: Sequence[str],
+    pairs: Sequence[tuple[str, str]],
+    clouds: Mapping[str, Tensor],
+    truth: Tensor,
+    when: str,
 ) -> Figure:
-    """The two `clouds` `[N, n]` in the plane of each of `pairs`. The first is on top."""
+    """Return a figure of two `clouds` of samples `[N, n]` in the plane of each of the `pairs`.
+
+    The first cloud is drawn on top of the second.
+    """
     figure = Figure((4.2 * len(pairs) + 0.4, 4.2), layout="constrained")
-    for axes, pair in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs, strict=True):
+    panels = figure.subplots(1, len(pairs), squeeze=False)[0]
+    for axes, pair in zip(panels, pairs, strict=True):
         index = [names.index(name) for name in pair]
         for order, (label, cloud) in enumerate(clouds.items()):
-            axes.scatter(*array(cloud[:, index]).T, 3, COLOURS[order], alpha=0.5, lw=0, label=label, zorder=2 - order)
+            x, y = array(cloud[:, index]).T
+            axes.scatter(x, y, 3, COLOURS[order], alpha=0.5, lw=0, label=label, zorder=2 - order)
         axes.plot(*array(truth[index]), "k*", markersize=10, label=f"truth at {when}")
         axes.set(xlabel=pair[0], ylabel=pair[1])
-    legend = figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    legend = legend_above(figure, panels[-1])
+    # The clouds' own dots would be too small and faint to be seen in the legend.
     for handle in legend.legend_handles[:-1]:
         handle.set(sizes=[30], alpha=1)  # type: ignore[union-attr]
     return figure
 
 
 def plot_analyses(positions: Tensor, fixes: Tensor) -> Figure:
-    """A particle's members before and after each of its first fixes, `[K, 2, N, 2]`."""
+    """Return a figure of where N members put a particle, before and after each of K `fixes`.
+
+    `positions` is `[K, 2, N, 2]`, with before and after on its second axis.
+    """
     figure = Figure((3.8 * len(positions), 7), layout="constrained")
     panels = figure.subplots(2, len(positions), squeeze=False)
     for (row, column), axes in np.ndenumerate(panels):
-        axes.scatter(*array(positions[column, row]).T, 3, "C1", alpha=0.5, lw=0)
+        x, y = array(positions[column, row]).T
+        axes.scatter(x, y, 3, "C1", alpha=0.5, lw=0)
         axes.plot(*array(fixes[column]), "k+", markersize=12, label="the fix")
-        axes.set(title=f"members {('before', 'after')[row]} fix {column + 1}", xlabel="x", ylabel="y")
+        stage = "before" if row == 0 else "after"
+        axes.set(title=f"members {stage} fix {column + 1}", xlabel="x", ylabel="y")
         axes.set_aspect("equal", "datalim")
         axes.locator_params(nbins=5)
     figure.axes[0].legend()
@@ -71,20 +108,37 @@ def plot_analyses(positions: Tensor, fixes: Tensor) -> Figure:
 
 
 def plot_track(flow: Flow, states: Tensor, run: int, track: Tensor, fixes: Tensor) -> Figure:
-    """The particles' `track` `[T, L, 2]` and `fixes` over the first state of the flow's `run`."""
-    low, high = track.flatten(0, 1).aminmax(dim=0)
-    reach = 0.8 * float((high - low).max()) or 1.0
-    grid = Grid(*(torch.linspace(-reach, reach, 100).to(track) + middle for middle in (low + high) / 2))
-    x, y, velocity = array(grid.x), array(grid.y), array(flow.velocity_on(states, grid)[run])
+    """Return a figure of the particles' `track` `[T, L, 2]` and `fixes`, over the flow at t = 0.
+
+    `states` holds the flow's first state in every run, and `run` chooses one of them.
+    """
+    grid = _grid_around(track)
+    x = array(grid.x)
+    y = array(grid.y)
     figure = Figure((6, 5), layout="constrained")
     axes = figure.subplots()
     if isinstance(flow, TwoModeFlow):
         height = array(flow.height(states, grid.points)[run]).reshape(len(y), len(x))
-        figure.colorbar(axes.pcolormesh(x, y, height, cmap="RdBu_r", norm=CenteredNorm(), alpha=0.7), label="height")
-    axes.quiver(x[2::5], y[2::5], *velocity[2::5, 2::5].transpose(2, 0, 1), color="0.4", pivot="mid")
+        mesh = axes.pcolormesh(x, y, height, cmap="RdBu_r", norm=CenteredNorm(), alpha=0.7)
+        figure.colorbar(mesh, label="height")
+    velocity = array(flow.velocity_on(states, grid)[run])
+    u, v = velocity[ARROW_POINTS, ARROW_POINTS].transpose(2, 0, 1)
+    axes.quiver(x[ARROW_POINTS], y[ARROW_POINTS], u, v, color="0.4", pivot="mid")
+
     axes.plot(*array(track).transpose(2, 0, 1), "k", lw=1)
     axes.plot(*array(track[0]).T, "ks", label="start")
-    axes.plot(*array(fixes.flatten(0, 1)).T, "o", color="gold", markeredgecolor="k", markersize=5, label="fixes")
+    fix_x, fix_y = array(fixes.flatten(0, 1)).T
+    axes.plot(fix_x, fix_y, "o", color="gold", markeredgecolor="k", markersize=5, label="fixes")
     axes.set(title="the true track over the flow at t = 0", xlabel="x", ylabel="y", aspect="equal")
     axes.legend()
     return figure
+
+
+def _grid_around(track: Tensor) -> Grid:
+    """Return a square grid that holds the whole of a `track` `[T, L, 2]`."""
+    low, high = track.flatten(0, 1).aminmax(dim=0)
+    span = float((high - low).max())
+    reach = TRACK_REACH * span or 1.0  # a particle that stands still needs some room too
+    offsets = torch.linspace(-reach, reach, PIXELS).to(track)
+    middle_x, middle_y = (low + high) / 2
+    return Grid(offsets + middle_x, offsets + middle_y)

@@ -6,22 +6,38 @@ from itertools import product
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from torch import Tensor
 
 from torchlda.bases.basis import Basis
 from torchlda.bases.pairs import velocity_covariance
 from torchlda.core.layout import diagonal
+from torchlda.plots.legends import legend_above
 from torchlda.plots.saving import array
 
-ARROWS, PIXELS = 16, 96
+PIXELS = 96  # along each side of a field
+ARROWS = 16  # along each side of a field
+ARROW_LENGTH = 1.4  # of the arrow for the fastest true speed, in gaps between arrows
+SPEED_HEADROOM = 1.25  # the colours go this far past that speed, which keeps them light for arrows
+VELOCITY_PANELS = 4  # `plot_velocities` has this many panels. Its other axes are colour bars.
+FAINTEST_ENERGY = 1e-5  # the colours of modes reach down to this share of the largest energy
 
 
 @dataclass(frozen=True)
 class Fields:
-    """The true modes, and the belief about the model's. `covariance` is in real form, or its diagonal `[2M, 1]`."""
+    """The true flow and a belief about it, at one time.
+
+    Attributes:
+        basis: The modes of the true flow.
+        truth: Their coefficients.
+        model: The M modes of the model.
+        mean: The estimate of their coefficients.
+        covariance: Its covariance in real form, `[2M, 2M]`, or the diagonal alone, `[2M, 1]`.
+    """
 
     basis: Basis
     truth: Tensor
@@ -31,91 +47,161 @@ class Fields:
 
 
 def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure:
-    """`plot_velocities` of modes."""
+    """Return the figure of `plot_velocities` for a truth and a belief that are given as modes."""
     grid = fields.basis.grid(PIXELS)
-    true, found = fields.basis.velocity(fields.truth, grid), fields.model.velocity(fields.mean, grid)
+    true = fields.basis.velocity(fields.truth, grid)
+    found = fields.model.velocity(fields.mean, grid)
     if fields.covariance.shape[-1] == 1:  # independent modes give the same spread everywhere
-        variance = (2 * fields.covariance.view(-1, 2).sum(-1) @ fields.model.gain).expand(PIXELS, PIXELS)
+        mode_variance = fields.covariance.view(-1, 2).sum(-1)
+        variance = (2 * mode_variance @ fields.model.gain).expand(PIXELS, PIXELS)
     else:
         variance = diagonal(velocity_covariance(fields.model, fields.covariance, grid)).sum(-1)
-    return plot_velocities(fields.basis.size, true, found, variance.clamp(min=0).sqrt(), particles, time)
+    std = variance.clamp(min=0).sqrt()
+    return plot_velocities(fields.basis.size, true, found, std, particles, time)
 
 
 def plot_velocities(
     size: Tensor, true: Tensor, found: Tensor, std: Tensor, particles: Tensor | None, time: float
 ) -> Figure:
-    """The true and estimated velocity `[n, n, 2]` over a domain of `size`, the error, and its expected length `std`.
+    """Return a figure of the true and the estimated velocity, the error, and its expected length.
 
-    NaN is land.
+    Args:
+        size: The domain's width and height.
+        true: The true velocity, `[n, n, 2]`. NaN marks land.
+        found: The estimated velocity, `[n, n, 2]`.
+        std: The length that the error is expected to have, `[n, n]`.
+        particles: The positions to mark, `[L, 2]`, if there are any.
+        time: The time, for the title.
     """
-    (width, height), error, count = size.tolist(), (found - true).norm(dim=-1), len(true)
-    fastest, worst = (float(x.nan_to_num().max()) for x in (true.norm(dim=-1), torch.maximum(error, std)))
-    xs, ys = (side * (np.arange(count) + 0.5) / count for side in (width, height))
+    width, height = size.tolist()
+    true_speed = true.norm(dim=-1)
+    error = (found - true).norm(dim=-1)
+    fastest = float(true_speed.nan_to_num().max())
+    worst = float(torch.maximum(error, std).nan_to_num().max())
 
     figure = Figure((13, 0.7 + min(6.0, 2.75 * height / width)), layout="compressed")
-    panels, some = figure.subplots(1, 4, sharey=True), slice(count // ARROWS // 2, None, count // ARROWS)
-    titles = f"truth at t = {time:.4g}", "estimate", "error", "standard deviation"
-    for i, values in enumerate([true.norm(dim=-1), found.norm(dim=-1), error, std]):
-        colours, top = ("YlGnBu", 1.25 * fastest) if i < 2 else ("OrRd", worst)
-        image = panels[i].imshow(array(values), colours, vmin=0, vmax=top, origin="lower", extent=(0, width, 0, height))
-        if i < 2:
-            u, v = array((true, found)[i][some, some]).transpose(2, 0, 1)
-            panels[i].quiver(xs[some], ys[some], u, v, scale=ARROWS * fastest / 1.4, pivot="mid")
-        if particles is not None:
-            (x, y), colour = array(particles).T, "magenta" if i < 2 else "blue"
-            panels[i].scatter(x, y, s=min(14, 1500 / len(x)), color=colour, edgecolors="white", linewidths=0.3)
-        panels[i].set(title=titles[i], xlim=(0, width), ylim=(0, height), facecolor="0.8")
-        if i % 2:
-            figure.colorbar(image, ax=panels[i], label="speed" if i < 2 else "length of the vector")
+    panels = figure.subplots(1, VELOCITY_PANELS, sharey=True)
+
+    def draw(axes: Axes, values: Tensor, colours: str, top: float) -> AxesImage:
+        extent = (0, width, 0, height)
+        return axes.imshow(array(values), colours, vmin=0, vmax=top, origin="lower", extent=extent)
+
+    for axes, velocity in zip(panels[:2], (true, found), strict=True):
+        image = draw(axes, velocity.norm(dim=-1), "YlGnBu", SPEED_HEADROOM * fastest)
+        _draw_arrows(axes, velocity, width, height, fastest)
+        _draw_particles(axes, particles, "magenta")
+    figure.colorbar(image, ax=panels[1], label="speed")
+
+    for axes, length in zip(panels[2:], (error, std), strict=True):
+        image = draw(axes, length, "OrRd", worst)
+        _draw_particles(axes, particles, "blue")
+    figure.colorbar(image, ax=panels[3], label="length of the vector")
+
+    titles = [f"truth at t = {time:.4g}", "estimate", "error", "standard deviation"]
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(title=title, xlim=(0, width), ylim=(0, height), facecolor="0.8")
     return figure
 
 
-def plot_floes(fields: Fields, outlines: Sequence[np.ndarray], hidden: Sequence[bool], day: float) -> Figure:
-    """`plot_fields` in km and days, under the floes' `outlines`. Those that are `hidden` are dashed."""
-    figure, size = plot_fields(fields, None, day), array(fields.basis.size)
-    shifts = size * np.array(list(product([-1, 0, 1], repeat=2)))  # a floe on an edge shows on both sides
-    shapes = [outline - outline[0] // size * size + shift for outline in outlines for shift in shifts]
-    styles = ["--" if unseen else "-" for unseen in hidden for _ in shifts]
-    for axes in figure.axes[:4]:
-        axes.add_collection(PolyCollection(shapes, facecolors="none", edgecolors="m", linestyles=styles, lw=0.8))
+def _draw_arrows(axes: Axes, velocity: Tensor, width: float, height: float, fastest: float) -> None:
+    """Draw arrows for some of the points of a `velocity` `[n, n, 2]` that covers the domain."""
+    count = len(velocity)
+    stride = count // ARROWS
+    some = slice(stride // 2, None, stride)
+    centres = (np.arange(count) + 0.5)[some]
+    x = width * centres / count
+    y = height * centres / count
+    u, v = array(velocity[some, some]).transpose(2, 0, 1)
+    axes.quiver(x, y, u, v, scale=ARROWS * fastest / ARROW_LENGTH, pivot="mid")
+
+
+def _draw_particles(axes: Axes, particles: Tensor | None, colour: str) -> None:
+    """Mark the `particles` `[L, 2]`, if there are any. Where there are many, the dots shrink."""
+    if particles is None:
+        return
+    x, y = array(particles).T
+    area = min(14, 1500 / len(x))
+    axes.scatter(x, y, s=area, color=colour, edgecolors="white", linewidths=0.3)
+
+
+def plot_floes(
+    fields: Fields, outlines: Sequence[np.ndarray], hidden: Sequence[bool], day: float
+) -> Figure:
+    """Return the figure of `plot_fields` in km and days, with the floes' `outlines` on top.
+
+    The outlines of floes that are `hidden` are dashed.
+    """
+    figure = plot_fields(fields, None, day)
+    size = array(fields.basis.size)
+    # A floe on an edge shows on both sides, so each is drawn in the neighbouring domains too.
+    shifts = size * np.array(list(product([-1, 0, 1], repeat=2)))
+    shapes = []
+    styles = []
+    for outline, is_hidden in zip(outlines, hidden, strict=True):
+        in_domain = outline - outline[0] // size * size
+        for shift in shifts:
+            shapes.append(in_domain + shift)
+            styles.append("--" if is_hidden else "-")
+
+    for axes in figure.axes[:VELOCITY_PANELS]:
+        floes = PolyCollection(shapes, facecolors="none", edgecolors="m", linestyles=styles, lw=0.8)
+        axes.add_collection(floes)
         axes.set_xlabel("km")
     figure.axes[0].set(title=f"truth on day {day:g}", ylabel="km")
-    for bar in figure.axes[4:]:
+    for bar in figure.axes[VELOCITY_PANELS:]:
         bar.set_ylabel(f"{bar.get_ylabel()} (km/day)")
     return figure
 
 
-def plot_series(names: Sequence[str], time: Tensor, truth: Tensor, mean: Tensor, variance: Tensor) -> Figure:
-    """Some real values over time, `[T, n]`, with two standard deviations around the estimate."""
+def plot_series(
+    names: Sequence[str], time: Tensor, truth: Tensor, mean: Tensor, variance: Tensor
+) -> Figure:
+    """Return a figure of real values `[T, n]` over time, with a band around each estimate."""
     figure = Figure((10, 0.8 + 1.6 * len(names)), layout="constrained")
-    panels, t = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0], array(time)
-    for i, axes in enumerate(panels):
-        centre, band = array(mean[:, i]), array(2 * variance[:, i].sqrt())
-        axes.fill_between(t, centre - band, centre + band, alpha=0.25, linewidth=0, label="± 2 standard deviations")
-        axes.plot(t, centre, linewidth=1, label="estimate")
-        axes.plot(t, array(truth[:, i]), "k", linewidth=0.8, label="truth")
-        axes.set_ylabel(names[i])
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    times = array(time)
+    for index, axes in enumerate(panels):
+        centre = array(mean[:, index])
+        band = array(2 * variance[:, index].sqrt())
+        axes.fill_between(
+            times,
+            centre - band,
+            centre + band,
+            alpha=0.25,
+            linewidth=0,
+            label="± 2 standard deviations",
+        )
+        axes.plot(times, centre, linewidth=1, label="estimate")
+        axes.plot(times, array(truth[:, index]), "k", linewidth=0.8, label="truth")
+        axes.set_ylabel(names[index])
     panels[-1].set_xlabel("time")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    legend_above(figure, panels[0])
     return figure
 
 
 def plot_spectra(wavenumber: Tensor, true: Tensor, mean: Tensor, total: Tensor) -> Figure:
-    """The energy in each shell: of the truth, of the posterior mean, and of mean plus variance."""
+    """Return a figure of the spectra of the truth, the posterior mean, and mean plus variance."""
     figure = Figure((5, 3.8), layout="constrained")
     axes = figure.subplots()
-    for values, style, label in (true, "k-o", "truth"), (mean, "C0--.", "mean"), (total, "C1-.", "mean plus variance"):
+    curves = [
+        (true, "k-o", "truth"),
+        (mean, "C0--.", "mean"),
+        (total, "C1-.", "mean plus variance"),
+    ]
+    for values, style, label in curves:
         shown = (values > 0) & (wavenumber > 0)
         axes.plot(array(wavenumber[shown]), array(values[shown]), style, markersize=3, label=label)
-    axes.set(xlabel="wavenumber", ylabel="energy in the shell", yscale="log" if true[1:].any() else "linear")
+    scale = "log" if true[1:].any() else "linear"
+    axes.set(xlabel="wavenumber", ylabel="energy in the shell", yscale=scale)
     axes.legend(frameon=False)
     return figure
 
 
 def plot_parameters(wavenumber: Tensor, pairs: Mapping[str, tuple[Tensor, Tensor]]) -> Figure:
-    """Each mode's true and estimated parameters against `|k|`."""
+    """Return a figure of each mode's parameters against `|k|`. A pair is the truth and estimate."""
     figure = Figure((3.1 * len(pairs), 3.1), layout="constrained")
-    for axes, (name, (true, found)) in zip(figure.subplots(1, len(pairs)), pairs.items(), strict=True):
+    panels = figure.subplots(1, len(pairs))
+    for axes, (name, (true, found)) in zip(panels, pairs.items(), strict=True):
         axes.plot(array(wavenumber), array(found), "C0.", label="estimate")
         axes.plot(array(wavenumber), array(true), "k_", label="truth")
         axes.set(xlabel="|k|", title=name)
@@ -124,14 +210,28 @@ def plot_parameters(wavenumber: Tensor, pairs: Mapping[str, tuple[Tensor, Tensor
 
 
 def plot_lattice(wavenumbers: Tensor, energies: Mapping[str, Tensor]) -> Figure:
-    """Each mode's energy over the plane of wavenumbers, in a panel for each of `energies`."""
-    figure, reach = Figure((3.6 * len(energies) + 1, 3.6), layout="compressed"), int(wavenumbers.abs().max())
-    (kx, ky), top = array(wavenumbers).T, max(float(energy.max()) for energy in energies.values())
-    least, extent = 1e-5 * top, (-reach - 0.5, reach + 0.5) * 2
-    for axes, (name, energy) in zip(figure.subplots(1, len(energies), sharey=True), energies.items(), strict=True):
-        lattice = np.full((2 * reach + 1,) * 2, least)
-        lattice[reach + ky, reach + kx] = lattice[reach - ky, reach - kx] = array(energy).clip(least)
-        image = axes.imshow(lattice, "YlGnBu", LogNorm(least, top), origin="lower", extent=extent)
+    """Return a figure with a panel for each of the `energies`, over the plane of wavenumbers."""
+    kx, ky = array(wavenumbers).T
+    reach = int(wavenumbers.abs().max())
+    side = 2 * reach + 1
+    edge = reach + 0.5
+    top = max(float(energy.max()) for energy in energies.values())
+    least = FAINTEST_ENERGY * top
+
+    figure = Figure((3.6 * len(energies) + 1, 3.6), layout="compressed")
+    panels = figure.subplots(1, len(energies), sharey=True)
+    for axes, (name, energy) in zip(panels, energies.items(), strict=True):
+        values = array(energy).clip(least)
+        lattice = np.full((side, side), least)
+        lattice[reach + ky, reach + kx] = values
+        lattice[reach - ky, reach - kx] = values  # a mode's conjugate has the same energy
+        image = axes.imshow(
+            lattice,
+            "YlGnBu",
+            LogNorm(least, top),
+            origin="lower",
+            extent=(-edge, edge, -edge, edge),
+        )
         axes.set(title=name, xlabel="kx")
     figure.axes[0].set_ylabel("ky")
     figure.colorbar(image, label="energy of the mode")
