@@ -28,7 +28,7 @@ def _seeded():
 
 @pytest.fixture
 def shared_data():
-    """Public drifter files that are not part of the project, where a checkout has them beside it."""
+    """Return the folder of public drifter files, which some checkouts have beside them."""
     folder = Path(__file__).parents[2] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the public drifter files are not here")

@@ -13,16 +13,17 @@ def seeded(seed=0):
 
 
 def turbulent_twin(kmax=2, count=8, noise=0.25, steps=60, dt=0.002, **options):
-    flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax)), lda.Tracers(count, noise)
+    flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax))
+    tracers = lda.Tracers(count, noise)
     options.setdefault("generator", seeded())
     return flow, tracers, lda.simulate(flow, tracers, steps=steps, dt=dt, **options)
 
 
 class Tiny:
-    """Three oscillating, forced modes and a background on a rectangle; three tracers that come and go.
+    """Three oscillating, forced modes and a background, seen by three tracers that come and go.
 
-    The dense solution shares no code with the filters: it builds the joint Gaussian of all states and all
-    observations from matrix exponentials, and conditions once.
+    The dense solution shares no code with the filters. It builds the joint Gaussian of all states
+    and all observations from matrix exponentials, and conditions once.
     """
 
     SIZE = (3.0, 5.0)
@@ -32,7 +33,8 @@ class Tiny:
 
     def __init__(self, slip=False):
         rng = np.random.default_rng(1)
-        self.slip, self.modes = slip, 7 if slip else 4
+        self.slip = slip
+        self.modes = 7 if slip else 4  # the flow's four, and then the slip of each tracer
         self.damping, self.sigma = rng.uniform(0.3, 1.5, (2, 7))
         self.frequency = rng.uniform(-3, 3, 7)
         self.forcing = rng.normal(size=7) + 1j * rng.normal(size=7)
@@ -40,35 +42,52 @@ class Tiny:
         self.r[3] = [0.5, -0.5j]
         self.position = rng.uniform(-4, 9, (6, 3, 2))
         self.displacement = rng.normal(size=(6, 3, 2)) * 0.4
-        self.mask = np.array([[1, 1, 0], [1, 0, 0], [0, 0, 0], [1, 1, 1], [0, 1, 1], [0, 1, 1]], bool)
+        self.mask = np.array(
+            [[1, 1, 0], [1, 0, 0], [0, 0, 0], [1, 1, 1], [0, 1, 1], [0, 1, 1]], bool
+        )
 
     def model(self):
         def process(part):
-            values = (torch.tensor(x[part]) for x in (self.damping, self.sigma, self.frequency, self.forcing))
+            values = (
+                torch.tensor(x[part])
+                for x in (self.damping, self.sigma, self.frequency, self.forcing)
+            )
             return lda.OrnsteinUhlenbeck(len(self.damping[part]), *values)
 
         basis = lda.Basis(torch.tensor(self.WAVENUMBERS), torch.tensor(self.r), self.SIZE).double()
-        tracers = lda.Tracers(3, torch.tensor(self.NOISE), process(slice(4, 7)) if self.slip else None)
+        tracers = lda.Tracers(
+            3, torch.tensor(self.NOISE), process(slice(4, 7)) if self.slip else None
+        )
         return lda.LinearFlow(basis, process(slice(4))), tracers
 
     def observations(self):
-        position, displacement = (np.where(self.mask[..., None], x, np.nan) for x in (self.position, self.displacement))
-        values = 7 + np.cumsum(self.DT) - self.DT, self.DT, position, displacement, self.mask
+        seen = self.mask[..., None]
+        position = np.where(seen, self.position, np.nan)
+        displacement = np.where(seen, self.displacement, np.nan)
+        starts = 7 + np.cumsum(self.DT) - self.DT
+        values = (starts, self.DT, position, displacement, self.mask)
         return lda.Observations(*map(torch.tensor, values))
 
     def dense(self, steps=6):
-        """Mean `[7, K]`, covariance `[7, K, 7, K]` and log-likelihood given the first `steps` steps."""
-        K, edges = 2 * self.modes, np.r_[0, np.cumsum(self.DT)]
+        """Return the mean `[7, K]`, the covariance `[7, K, 7, K]` and the log-likelihood.
+
+        They are of the K real values at all seven times, given the first `steps` steps.
+        """
+        K = 2 * self.modes
+        edges = np.r_[0, np.cumsum(self.DT)]
         blocks = [[[-d, -w], [w, -d]] for d, w in zip(self.damping, self.frequency, strict=True)]
         drift = scipy.linalg.block_diag(*blocks)[:K, :K]
-        stationary = scipy.linalg.solve_continuous_lyapunov(drift, -np.diag(np.repeat(self.sigma**2 / 2, 2)[:K]))
+        diffusion = np.diag(np.repeat(self.sigma**2 / 2, 2)[:K])
+        stationary = scipy.linalg.solve_continuous_lyapunov(drift, -diffusion)
         mean = np.tile(-np.linalg.solve(drift, self.forcing.view(float)[:K]), 7)
 
         def lagged(lag):
             return scipy.linalg.expm(drift * lag) @ stationary if lag >= 0 else lagged(-lag).T
 
         covariance = np.block([[lagged(s - t) for t in edges] for s in edges])
-        rows, data, variance = [], [], []
+        rows = []
+        data = []
+        variance = []
         for step, tracer in np.argwhere(self.mask[:steps]):
             wave = np.exp(2j * np.pi * self.WAVENUMBERS @ (self.position[step, tracer] / self.SIZE))
             for axis in range(2):
@@ -84,5 +103,6 @@ class Tiny:
         S = H @ covariance @ H.T + np.diag(variance)
         gain = covariance @ H.T @ np.linalg.inv(S)
         log_likelihood = scipy.stats.multivariate_normal(H @ mean, S).logpdf(data)
-        mean, covariance = mean + gain @ (data - H @ mean), covariance - gain @ H @ covariance
+        mean = mean + gain @ (data - H @ mean)
+        covariance = covariance - gain @ H @ covariance
         return mean.reshape(7, K), covariance.reshape(7, K, 7, K), log_likelihood

@@ -1,7 +1,8 @@
-"""Each flow under each way of seeing it with each method, through public names, against `docs/methods.md`.
+"""Each flow, seen in each way, under each method, checked against `docs/methods.md`.
 
-A combination must work if its cell has the method's letter, and must otherwise be refused in the words of one of the
-page's reasons. `TORCHLDA_EVERY_COMBINATION=1` runs all that work; otherwise it is a subset that has every pair.
+A combination must work if its cell has the method's letter. Otherwise it must be refused in the
+words of one of the page's reasons. Only public names are used. `TORCHLDA_EVERY_COMBINATION=1` runs
+all the combinations that work; without it, a subset runs that has every pair of them.
 """
 
 import math
@@ -20,7 +21,10 @@ from tests.problems import seeded
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchlda.ConvergenceWarning", "ignore:.*(has noise|held fixed):torchlda.InputWarning"
 )
-STEPS, DT, COUNT, MEMBERS = 3, 0.02, 3, 60
+STEPS = 3
+DT = 0.02
+COUNT = 3  # of tracers
+MEMBERS = 60
 TIMES = [DT * (step + 1) for step in range(STEPS)]
 POINTS = torch.tensor([[1.1, 2.1], [2.6, 1.4], [4.4, 2.85]])
 
@@ -33,14 +37,18 @@ class Vortex(lda.DifferentialEquation):
     """A user's flow: a smooth vortex whose centre circles the origin."""
 
     def __init__(self):
-        super().__init__(torch.tensor([2.5, 2.0]), 0.5, dt=0.05, noise=0.1, places=torch.tensor([[2.5, 2.0]]))
+        super().__init__(
+            torch.tensor([2.5, 2.0]), 0.5, dt=0.05, noise=0.1, places=torch.tensor([[2.5, 2.0]])
+        )
 
     def tendency(self, state, time):
         return state.flip(-1) * torch.tensor([-0.1, 0.1])
 
     def velocity(self, state, where):
         arm = where - state[..., None, :]
-        return 8 * arm.flip(-1) * torch.tensor([-1.0, 1.0]) / (4 + arm.square().sum(-1, keepdim=True))
+        return (
+            8 * arm.flip(-1) * torch.tensor([-1.0, 1.0]) / (4 + arm.square().sum(-1, keepdim=True))
+        )
 
 
 def eddies():
@@ -101,7 +109,9 @@ def carried(flow, slip=None):
 
 def icy(flow):
     floes = lda.Floes.random(1, radii=(0.5, 0.5))
-    return lda.SeaIce(flow, None, floes, substeps=1), lda.Fixes(0.3 * float(flow.domain[0]), angle_error=2.0)
+    return lda.SeaIce(flow, None, floes, substeps=1), lda.Fixes(
+        0.3 * float(flow.domain[0]), angle_error=2.0
+    )
 
 
 def sensed(flow):
@@ -129,17 +139,22 @@ class Case:
         self.system, self.sensor = SIGHTS[sight](flow)
         truth = SIGHTS[sight](flow.linear)[0] if name == "AdaptiveFlow" else self.system
         if isinstance(self.sensor, lda.Tracers):
-            twin = lda.simulate(truth, self.sensor, steps=STEPS, dt=DT, positions=POINTS, generator=seeded())
+            twin = lda.simulate(
+                truth, self.sensor, steps=STEPS, dt=DT, positions=POINTS, generator=seeded()
+            )
             self.seen = twin.observations
         else:
             twin = lda.measure(truth, self.sensor, TIMES, generator=seeded())
             self.seen = twin.measurements
-        self.states, self.unseen = twin.states, self.seen.masked(torch.tensor(False))
+        self.states = twin.states
+        self.unseen = self.seen.masked(torch.tensor(False))
 
     def unknown(self, system=None):
         """Up to two of the first state's random values, and a prior that fits them."""
         system = system or self.system
-        draws = real(system.sample(torch.randn(200, system.width, generator=seeded()), torch.tensor(0.0)))
+        draws = real(
+            system.sample(torch.randn(200, system.width, generator=seeded()), torch.tensor(0.0))
+        )
         if isinstance(system, lda.MeanderingJet):
             return ["epsilon"], lda.NormalPrior(0.3, 1.0)
         random = [index for index, values in enumerate(draws.T) if (values != values[0]).any()]
@@ -148,7 +163,9 @@ class Case:
         random = sorted({*random[:2]})
         if not random:
             return None, None
-        return [system.names[i] for i in random], lda.NormalPrior(draws.mean(0)[random], draws.std(0)[random])
+        return [system.names[i] for i in random], lda.NormalPrior(
+            draws.mean(0)[random], draws.std(0)[random]
+        )
 
 
 case_of = cache(Case)
@@ -157,7 +174,9 @@ case_of = cache(Case)
 def assert_informed(case, informed, blind):
     """Finite beliefs about the twin's states, which the observations have moved and narrowed."""
     assert informed.mean.shape == informed.variance.shape == case.states[informed.steps].shape
-    assert all(x.isfinite().all() for x in (informed.mean, informed.variance, informed.log_likelihood))
+    assert all(
+        x.isfinite().all() for x in (informed.mean, informed.variance, informed.log_likelihood)
+    )
     if getattr(case.sensor, "slip", None) is not None:
         assert informed.slip.shape == (len(informed.steps), COUNT)
         assert not torch.allclose(informed.slip, blind.slip)
@@ -170,7 +189,9 @@ def filtering(make, narrows=True):
 
     def check(case):
         method = make(case.system, case.sensor)
-        informed, blind = (lda.run(method, seen, every=1, generator=seeded(1)) for seen in (case.seen, case.unseen))
+        informed, blind = (
+            lda.run(method, seen, every=1, generator=seeded(1)) for seen in (case.seen, case.unseen)
+        )
         if narrows:
             assert_informed(case, informed, blind)
         else:
@@ -186,7 +207,11 @@ def filtering(make, narrows=True):
 
 
 def exact(case):
-    kind = lda.AdaptiveFilter if isinstance(case.system, lda.AdaptiveFlow) else lda.ConditionalGaussianFilter
+    kind = (
+        lda.AdaptiveFilter
+        if isinstance(case.system, lda.AdaptiveFlow)
+        else lda.ConditionalGaussianFilter
+    )
     return kind(case.system, case.sensor)
 
 
@@ -198,7 +223,8 @@ def smoothing(case):
 
 
 def sampling(case):
-    method, count = exact(case), 400
+    method = exact(case)
+    count = 400
     paths = lda.sample_paths(method, case.seen, count, every=1, generator=seeded())
     smoothed = lda.smooth(method, case.seen, every=1)
     assert paths.shape == (STEPS + 1, count, case.states.shape[-1])
@@ -207,7 +233,9 @@ def sampling(case):
 
 def posterior_of(case):
     unknown, prior = case.unknown()
-    posterior = lda.InitialPosterior(case.system, case.sensor, case.seen, unknown=unknown, prior=prior)
+    posterior = lda.InitialPosterior(
+        case.system, case.sensor, case.seen, unknown=unknown, prior=prior
+    )
     return posterior, prior.sample(torch.randn(16, prior.width, generator=seeded()))
 
 
@@ -217,7 +245,8 @@ def assert_drawn(posterior, samples):
     assert draws.shape[1:] == (len(posterior.names),)
     assert draws.isfinite().all()
     assert samples.acceptance.mean() > 0
-    torch.testing.assert_close(samples.log_density.flatten(), density := posterior(draws), rtol=1e-3, atol=1e-3)
+    density = posterior(draws)
+    torch.testing.assert_close(samples.log_density.flatten(), density, rtol=1e-3, atol=1e-3)
     assert (density - posterior.prior(draws)).std() > 1e-3
 
 
@@ -229,24 +258,31 @@ def chains(case):
 
 def tempering(case):
     posterior, _ = posterior_of(case)
-    samples = lda.tempered_smc(posterior, particles=32, runs=1, moves=1, share=0.1, generator=seeded())
+    samples = lda.tempered_smc(
+        posterior, particles=32, runs=1, moves=1, share=0.1, generator=seeded()
+    )
     assert_drawn(posterior, samples)
 
 
 def approximating(case):
-    system, sensor = case.system, case.sensor
+    system = case.system
+    sensor = case.sensor
     if isinstance(sensor, lda.Tracers):  # the tracks are simulated with the flow
-        flow, system = system, lda.Carried(system, sensor, dt=DT, positions=POINTS, scheme="euler")
+        flow = system
+        system = lda.Carried(system, sensor, dt=DT, positions=POINTS, scheme="euler")
         unknown, prior = case.unknown(flow)
         observed = (POINTS + case.seen.displacement.cumsum(0)).flatten()
         sensor = lda.Fixes(1e-6)
     else:
-        (unknown, prior), observed = case.unknown(), case.seen.values.flatten()
+        (unknown, prior) = case.unknown()
+        observed = case.seen.values.flatten()
     paths = lda.Trajectories(system, TIMES, unknown)
 
     def simulate(values, generator):
         clean = sensor(system, paths(values, generator))
-        noisy = clean + sensor.errors(clean.shape[-1]) * torch.randn(clean.shape, generator=generator)
+        noisy = clean + sensor.errors(clean.shape[-1]) * torch.randn(
+            clean.shape, generator=generator
+        )
         return noisy.movedim(0, 1).flatten(1)
 
     prior = prior or paths.gaussian_prior()
@@ -276,8 +312,12 @@ METHODS = {
     "ETKF": filtering(ensemble(lda.ETKF)),
     "EnKBF": filtering(ensemble(lda.EnKBF)),
     "LETKF": filtering(ensemble(lda.LETKF, 12, radius=2.0)),
-    "EnsembleSmoother": filtering(lambda *given: lda.EnsembleSmoother(lda.ETKF(*given, MEMBERS), lag=2)),
-    "ParticleFilter": filtering(ensemble(lda.ParticleFilter, 200, resampling=lda.RegularisedResampling(0.1))),
+    "EnsembleSmoother": filtering(
+        lambda *given: lda.EnsembleSmoother(lda.ETKF(*given, MEMBERS), lag=2)
+    ),
+    "ParticleFilter": filtering(
+        ensemble(lda.ParticleFilter, 200, resampling=lda.RegularisedResampling(0.1))
+    ),
     "run_chains": chains,
     "tempered_smc": tempering,
     "smc_abc": approximating,
@@ -287,7 +327,9 @@ METHODS = {
 def table(heading):
     """The rows of the table under `heading`, its own headings first."""
     page = (Path(__file__).parents[1] / "docs" / "methods.md").read_text(encoding="utf-8")
-    lines = re.findall(r"^\|(.*)\|$", page.split(f"## {heading}\n")[1].split("\n## ")[0], re.MULTILINE)
+    lines = re.findall(
+        r"^\|(.*)\|$", page.split(f"## {heading}\n")[1].split("\n## ")[0], re.MULTILINE
+    )
     return [[cell.strip() for cell in line.split("|")] for line in (lines[0], *lines[2:])]
 
 
@@ -295,7 +337,12 @@ def names(cell):
     return re.findall(r"`(\w+)`", cell)
 
 
-LETTERS = {name: letter for letter, cell, *_ in table("Methods")[1:] for name in names(cell) if name in METHODS}
+LETTERS = {
+    name: letter
+    for letter, cell, *_ in table("Methods")[1:]
+    for name in names(cell)
+    if name in METHODS
+}
 (_, *COLUMNS), *ROWS = table("Combinations")
 CELLS = {
     (flow, sight): cell.split()
@@ -305,15 +352,19 @@ CELLS = {
 }
 REASONS = [words.strip('"') for words, *_ in table("What cannot work")[1:]]
 EVERY = [*product(FLOWS, SIGHTS, METHODS)]
-WORKING = [(flow, sight, method) for flow, sight, method in EVERY if LETTERS[method] in CELLS[flow, sight]]
+WORKING = [
+    (flow, sight, method) for flow, sight, method in EVERY if LETTERS[method] in CELLS[flow, sight]
+]
 
 
 def covering(triples):
     """A few of `triples`, chosen greedily, that have every pair that they all have."""
     pairs = {triple: {*combinations(triple, 2)} for triple in triples}
-    missing, chosen = set().union(*pairs.values()), []
+    missing = set().union(*pairs.values())
+    chosen = []
     while missing:
-        chosen.append(best := max(triples, key=lambda triple: len(pairs[triple] & missing)))
+        best = max(triples, key=lambda triple: len(pairs[triple] & missing))
+        chosen.append(best)
         missing -= pairs[best]
     return sorted(chosen)
 
@@ -321,12 +372,14 @@ def covering(triples):
 def test_the_page_has_every_flow_and_filter():
     assert CELLS.keys() == {*product(FLOWS, SIGHTS)}
     assert LETTERS.keys() == METHODS.keys()
-    public = {name: kind for name in lda.__all__ if name.endswith(("Flow", "Filter")) and (kind := getattr(lda, name))}
-    assert {name for name, kind in public.items() if not kind.__abstractmethods__} <= {*FLOWS, *METHODS}
+    public = [name for name in lda.__all__ if name.endswith(("Flow", "Filter"))]
+    concrete = {name for name in public if not getattr(lda, name).__abstractmethods__}
+    assert concrete <= {*FLOWS, *METHODS}
 
 
 @pytest.mark.parametrize(
-    ("flow", "sight", "method"), WORKING if os.environ.get("TORCHLDA_EVERY_COMBINATION") else covering(WORKING)
+    ("flow", "sight", "method"),
+    WORKING if os.environ.get("TORCHLDA_EVERY_COMBINATION") else covering(WORKING),
 )
 def test_what_the_page_allows_works(flow, sight, method):
     METHODS[method](case_of(flow, sight))
@@ -348,8 +401,13 @@ def test_all_else_is_refused_for_one_of_the_pages_reasons():
 
 @pytest.mark.usefixtures("float64")
 def test_tracks_with_slip_as_sharp_fixes_give_the_closed_form():
-    flow, drifters, members, points = eddies(), lda.Tracers(COUNT, 0.1, slip()), 20_000, POINTS.double()
-    seen = lda.simulate(flow, drifters, steps=STEPS, dt=DT, positions=points, generator=seeded()).observations
+    flow = eddies()
+    drifters = lda.Tracers(COUNT, 0.1, slip())
+    members = 20_000
+    points = POINTS.double()
+    seen = lda.simulate(
+        flow, drifters, steps=STEPS, dt=DT, positions=points, generator=seeded()
+    ).observations
     closed = lda.run(lda.ConditionalGaussianFilter(flow, drifters, window=1), seen)
 
     system = lda.Carried(flow, drifters, dt=DT, positions=points, scheme="euler")
@@ -359,7 +417,8 @@ def test_tracks_with_slip_as_sharp_fixes_give_the_closed_form():
     modes, _, slips = found.mean.split(system.widths, -1)
     error = 4 * math.sqrt(STEPS * 2 * COUNT / members)  # each value seen adds a sampling error
     assert ((modes - real(closed.mean)).abs() < error * closed.variance.max().sqrt()).all()
-    torch.testing.assert_close(slips, real(closed.slip), rtol=0, atol=error * 0.5)  # the slip's own spread
+    slip_spread = 0.5
+    torch.testing.assert_close(slips, real(closed.slip), rtol=0, atol=error * slip_spread)
     variance = found.variance[:, : flow.width].unflatten(-1, (-1, 2)).sum(-1)
     torch.testing.assert_close(variance, closed.variance, rtol=error, atol=0)
 
@@ -369,6 +428,9 @@ def test_a_filter_infers_the_jet_from_members_that_differ():
     members = case.system.sample(torch.zeros(MEMBERS, case.system.width), torch.tensor(0.0))
     members[:, 0] += torch.randn(MEMBERS, generator=seeded())
     found = lda.run(
-        lda.ETKF(case.system, case.sensor, MEMBERS), case.seen, state=lda.Ensemble(members), generator=seeded()
+        lda.ETKF(case.system, case.sensor, MEMBERS),
+        case.seen,
+        state=lda.Ensemble(members),
+        generator=seeded(),
     )
     assert found.variance[-1, 0] < found.variance[0, 0] / 2

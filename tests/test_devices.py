@@ -21,7 +21,10 @@ from torchlda.particles.simulator import Truth
 
 
 def model(slip, scale=1.0):
-    waves = lda.LinearFlow.turbulent(lda.GravityBasis(1), energy=scale, forcing=[0.1j * scale, torch.sin])
+    """Return a flow and its tracers. Another `scale` gives them other parameters."""
+    waves = lda.LinearFlow.turbulent(
+        lda.GravityBasis(1), energy=scale, forcing=[0.1j * scale, torch.sin]
+    )
     flow = waves.with_background(scale, 0.2, 1.0, lda.HarmonicForcing(scale + 1j, 2 * scale))
     return flow, lda.Tracers(3, 0.3 * scale, lda.OrnsteinUhlenbeck(3, scale, 0.1) if slip else None)
 
@@ -37,8 +40,10 @@ def noise_for(module, *shape):
 
 
 def simulating(module):
-    width, slips = module.flow.width, module.tracers.slip_width
-    noise, dt = noise_for(module, 4, 2, width + slips + 6), module.flow.domain.new_full((4,), 0.01)
+    width = module.flow.width
+    slips = module.tracers.slip_width
+    noise = noise_for(module, 4, 2, width + slips + 6)
+    dt = module.flow.domain.new_full((4,), 0.01)
     modes, slip, _ = map(to_complex, noise[0].split([width, slips, 6], -1))
     state = Truth(dt[0].double(), modes, noise_for(module, 2, 3, 2), slip if slips else None)
     return lambda: module(state, dt, noise)[0].position
@@ -57,7 +62,9 @@ def condensing(module):
 
     def work():
         legs = Legs.gather(observations, module.tracers, [0, 3], None)
-        analysis, report = Condensed.of(legs, module.flow.basis, 2).unbind(1)[0].condition(module.init(2))
+        analysis, report = (
+            Condensed.of(legs, module.flow.basis, 2).unbind(1)[0].condition(module.init(2))
+        )
         return analysis.mean + report.misfit[:, None] / 1e3
 
     return work
@@ -65,7 +72,8 @@ def condensing(module):
 
 def backward(step):
     def bind(module):
-        observations, noise = observed(module)[0], noise_for(module, 2, 5, 4 * module.process.modes)
+        observations = observed(module)[0]
+        noise = noise_for(module, 2, 5, 4 * module.process.modes)
 
         def work():
             window = module.prepare(observations, [0, 1], None)[0]
@@ -99,37 +107,52 @@ def without_slip(method, kmax=1, **options):
 
 def ensemble(module):
     """Its noise is drawn beforehand: on a GPU, the generator would be there too."""
-    sensor, like = getattr(module, "filter", module).sensor, module.flow.domain
-    values, pool = noise_for(module, 2, 2, 6).abs(), noise_for(module, 20_000)
-    seen = observed(module) if hasattr(sensor, "tracers") else lda.Measurements([0.02, 0.03], values)
+    sensor = getattr(module, "filter", module).sensor
+    like = module.flow.domain
+    values = noise_for(module, 2, 2, 6).abs()
+    pool = noise_for(module, 20_000)
+    seen = (
+        observed(module) if hasattr(sensor, "tracers") else lda.Measurements([0.02, 0.03], values)
+    )
     if isinstance(module.flow, lda.SeaIce):
         seen.restarts = values[..., :2] > 1
 
+    def from_pool(generator, batch, shape, like):
+        return pool[: batch.numel() * prod(shape)].view(*batch, *shape)
+
     def work():
-        with patch.object(
-            draws, "normal", lambda _, batch, shape, like: pool[: batch.numel() * prod(shape)].view(*batch, *shape)
-        ):
+        with patch.object(draws, "normal", from_pool):
             return module(module.init(2, like.new_zeros(()), seeded()), seen, seeded())[0].mean
 
     return work
 
 
 def with_fixes(method, members=5, **options):
-    return lambda *parts: method(lda.Carried(*parts, dt=0.01, spread=0.1), lda.Fixes(2.0), members, **options)
+    return lambda *parts: method(
+        lda.Carried(*parts, dt=0.01, spread=0.1), lda.Fixes(2.0), members, **options
+    )
 
 
 def on_tracks(method, **options):
-    return lambda _, tracers: method(lda.TopographicFlow(kmax=3, noise=tracers.noise), lda.Tracers(3), 9, **options)
+    return lambda _, tracers: method(
+        lda.TopographicFlow(kmax=3, noise=tracers.noise), lda.Tracers(3), 9, **options
+    )
 
 
 def on_a_ring(_, tracers):
-    return lda.LETKF(lda.Lorenz96(6, tracers.noise), lda.Sensor(1.0), 4, radius=1.0, inflation=1.1, rotate=True)
+    return lda.LETKF(
+        lda.Lorenz96(6, tracers.noise), lda.Sensor(1.0), 4, radius=1.0, inflation=1.1, rotate=True
+    )
 
 
 def under_ice(_, tracers):
     scale = float(tracers.noise) / 0.3
     ocean = lda.LinearFlow.turbulent(lda.IncompressibleBasis(2, 50.0), energy=scale)
-    ice = lda.SeaIce(ocean, lda.StochasticWind(50.0, wave_kurtosis=4 + scale), lda.Floes.random(2, (4 * scale, 9.0)))
+    ice = lda.SeaIce(
+        ocean,
+        lda.StochasticWind(50.0, wave_kurtosis=4 + scale),
+        lda.Floes.random(2, (4 * scale, 9.0)),
+    )
     return lda.LETKF(ice, lda.Fixes(20.0, 3.0), 5, radius=20.0)
 
 
@@ -146,24 +169,34 @@ def two_layers(_, tracers):
 
 
 def colliding(_, tracers):
-    gusts = lda.RecordedFlow(lda.UniformBasis(20.0), 1e3 * tracers.noise * torch.tensor([[1], [1j]]), 1.0)
+    gusts = lda.RecordedFlow(
+        lda.UniformBasis(20.0), 1e3 * tracers.noise * torch.tensor([[1], [1j]]), 1.0
+    )
     ocean = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1, 20.0))
     ice = lda.SeaIce(ocean, gusts, lda.Floes.random(3, (4.0, 6.0)), collisions=True)
     return Free(ice, torch.randn(2, ice.width, generator=seeded()))
 
 
 def stepping(module):
-    flow, noise = module.flow, noise_for(module, 2, module.flow.noises)
+    flow = module.flow
+    noise = noise_for(module, 2, module.flow.noises)
     state = module.state if isinstance(flow, lda.SeaIce | lda.Carried) else to_complex(module.state)
-    return lambda: flow(state, noise.new_zeros((), dtype=torch.float64), noise.new_full((), 0.01), noise)
+    return lambda: flow(
+        state, noise.new_zeros((), dtype=torch.float64), noise.new_full((), 0.01), noise
+    )
 
 
 def sampler_of(kind):
     def build(_, tracers):
         flow = lda.Carried(
-            lda.TwoModeFlow(spread=tracers.noise), lda.Tracers(1, 0), dt=0.01, positions=torch.ones(1, 2)
+            lda.TwoModeFlow(spread=tracers.noise),
+            lda.Tracers(1, 0),
+            dt=0.01,
+            positions=torch.ones(1, 2),
         )
-        return kind(lda.InitialPosterior(flow, lda.Fixes(1.0), lda.Measurements([0.02], torch.ones(1, 2))))
+        return kind(
+            lda.InitialPosterior(flow, lda.Fixes(1.0), lda.Measurements([0.02], torch.ones(1, 2)))
+        )
 
     return build
 
@@ -182,7 +215,12 @@ def walking(module):
 
 def in_a_jet(_, tracers):
     flow = lda.Carried(
-        lda.MeanderingJet(), tracers, dt=0.01, positions=torch.ones(3, 2), scheme="euler", noise_along="x"
+        lda.MeanderingJet(),
+        tracers,
+        dt=0.01,
+        positions=torch.ones(3, 2),
+        scheme="euler",
+        noise_along="x",
     )
     return Free(flow, torch.randn(2, flow.width, generator=seeded()))
 
@@ -199,7 +237,9 @@ def eddies(tracers):
 def hybrid(network):
     def build(_, tracers):
         linear = eddies(tracers)
-        return lda.ETKF(opened(lda.HybridFlow(linear, network(linear.basis), dt=0.01)), lda.Tracers(3), 5)
+        return lda.ETKF(
+            opened(lda.HybridFlow(linear, network(linear.basis), dt=0.01)), lda.Tracers(3), 5
+        )
 
     return build
 
@@ -215,6 +255,8 @@ def gridded(_, tracers):
 
 
 SPREAD = {"decorrelate": True, "inflation": 1.1, "relaxation": 0.2, "rotate": True, "rescue": True}
+# Each stepper has two functions. `build` makes its module from a flow and tracers. `bind` prepares
+# that module's inputs, and returns a function that takes a step and gives one tensor.
 STEPPERS = {
     "EnKF": (with_fixes(lda.EnKF, **SPREAD), ensemble),
     "ETKF": (with_fixes(lda.ETKF, 9, **SPREAD), ensemble),
@@ -222,13 +264,25 @@ STEPPERS = {
     "LETKF, fixes": (with_fixes(lda.LETKF, radius=2.0, memory=1e5, **SPREAD), ensemble),
     "LETKF, tracks": (on_tracks(lda.LETKF, radius=2.0), ensemble),
     "LETKF, ring": (on_a_ring, ensemble),
-    "ensemble smoother": (lambda *parts: lda.EnsembleSmoother(with_fixes(lda.LETKF, radius=2.0)(*parts), 2), ensemble),
+    "ensemble smoother": (
+        lambda *parts: lda.EnsembleSmoother(with_fixes(lda.LETKF, radius=2.0)(*parts), 2),
+        ensemble,
+    ),
     "systematic": (with_fixes(lda.ParticleFilter, threshold=1, rescue=True), ensemble),
-    "regularised": (with_fixes(lda.ParticleFilter, 40, resampling=lda.RegularisedResampling()), ensemble),
-    "merging": (with_fixes(lda.ParticleFilter, threshold=1, resampling=lda.MergingResampling()), ensemble),
+    "regularised": (
+        with_fixes(lda.ParticleFilter, 40, resampling=lda.RegularisedResampling()),
+        ensemble,
+    ),
+    "merging": (
+        with_fixes(lda.ParticleFilter, threshold=1, resampling=lda.MergingResampling()),
+        ensemble,
+    ),
     "sea ice": (under_ice, ensemble),
     "hybrid": (hybrid(lda.AdvectionNetwork), ensemble),
-    "hybrid on a grid": (hybrid(lambda basis: lda.OnGrid(basis, torch.nn.Conv2d(2, 2, 1))), ensemble),
+    "hybrid on a grid": (
+        hybrid(lambda basis: lda.OnGrid(basis, torch.nn.Conv2d(2, 2, 1))),
+        ensemble,
+    ),
     "adaptive": (adaptive, filtering(1)),
     "gridded": (gridded, stepping),
     "collisions": (colliding, stepping),
@@ -236,7 +290,10 @@ STEPPERS = {
     "jet": (in_a_jet, stepping),
     "Langevin": (sampler_of(lda.Langevin), walking),
     "adaptive MALA": (sampler_of(lambda density: lda.AdaptiveSampler(lda.MALA(density))), walking),
-    "random walk": (sampler_of(lambda density: lda.RandomWalk(density, 0.1, torch.ones(4))), walking),
+    "random walk": (
+        sampler_of(lambda density: lda.RandomWalk(density, 0.1, torch.ones(4))),
+        walking,
+    ),
     "simulator": (lda.Simulator, simulating),
     "observation": (kalman("observation"), filtering(1)),
     "observation window": (kalman("observation"), filtering(3)),
@@ -266,7 +323,8 @@ def test_ready_for_cuda(build, bind, slip, dtype):
 
 
 @pytest.mark.parametrize(
-    "fault", [lambda x: x @ torch.eye(2), lambda x: x.sum().item(), lambda x: torch.linalg.cholesky(x)]
+    "fault",
+    [lambda x: x @ torch.eye(2), lambda x: x.sum().item(), lambda x: torch.linalg.cholesky(x)],
 )
 def test_the_check_catches_faults(fault):
     matrix = torch.eye(2, device="meta")
@@ -287,7 +345,9 @@ def test_survives_a_change_of_precision(build, bind, slip):
 
 @every_stepper
 def test_survives_a_state_dict(build, bind):
-    saved, other, file = build(*model(True)), build(*model(True, scale=2.0)), io.BytesIO()
+    saved = build(*model(True))
+    other = build(*model(True, scale=2.0))
+    file = io.BytesIO()
     assert not torch.allclose(bind(other)(), bind(saved)())
     torch.save(saved.state_dict(), file)
     file.seek(0)

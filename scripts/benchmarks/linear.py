@@ -1,7 +1,8 @@
 """The closed-form filters beside the printed one.
 
-The printed filter is equation (6) of Chen and Fu (2023) in NumPy: complex128, both modes of each conjugate
-pair, dense Λ and ΣΣ*, explicit Euler, A rebuilt at each step, and the last term as (R A*)(R A*)*.
+The printed filter is equation (6) of Chen and Fu (2023) in NumPy. It has complex128 numbers, both
+modes of each conjugate pair, dense Λ and ΣΣ*, and explicit Euler steps. It rebuilds A at each step,
+and computes the last term as (R A*)(R A*)*.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,12 +16,20 @@ import torch
 import torchlda as lda
 from benchmarks.timing import Row, best, matmul_peak, seconds
 
-DT, NOISE, ROUNDS = 0.002, 0.25, 15
+DT = 0.002
+NOISE = 0.25  # of the tracers
+ROUNDS = 15
+GROWTH_ROUNDS = 5
+SPIN_UP = 1  # the RMSE leaves out this much time at the start
 
 
 @dataclass(frozen=True)
 class Case:
-    """RMSE is scored over `steps`. A round of timing takes the first `timed_steps`, or `printed_steps`."""
+    """One row of the table: a problem, a filter, and the ratio of speeds that it should reach.
+
+    The RMSE is scored over all the `steps`. A round of timing takes only the first `timed_steps`
+    for torchlda, and the first `printed_steps` for the printed filter.
+    """
 
     name: str
     kmax: int
@@ -33,26 +42,67 @@ class Case:
     method: Callable[[lda.LinearFlow, lda.Tracers], lda.Filter] = lda.ConditionalGaussianFilter
 
 
-LARGE = Case("filter-1089", kmax=16, tracers=64, batch=1, steps=1_200, timed_steps=144, printed_steps=2, target=100)
+LARGE = Case(
+    "filter-1089",
+    kmax=16,
+    tracers=64,
+    batch=1,
+    steps=1_200,
+    timed_steps=144,
+    printed_steps=2,
+    target=100,
+)
 CASES = [
-    Case("filter-121", kmax=5, tracers=60, batch=1, steps=20_000, timed_steps=2_700, printed_steps=200, target=20),
-    Case("filter-121-batch", kmax=5, tracers=60, batch=16, steps=2_000, timed_steps=360, printed_steps=200, target=40),
+    Case(
+        "filter-121",
+        kmax=5,
+        tracers=60,
+        batch=1,
+        steps=20_000,
+        timed_steps=2_700,
+        printed_steps=200,
+        target=20,
+    ),
+    Case(
+        "filter-121-batch",
+        kmax=5,
+        tracers=60,
+        batch=16,
+        steps=2_000,
+        timed_steps=360,
+        printed_steps=200,
+        target=40,
+    ),
     LARGE,
-    replace(LARGE, name="diagonal-1089", timed_steps=1_200, target=1000, method=lda.ConstantDiagonalFilter),
+    replace(
+        LARGE,
+        name="diagonal-1089",
+        timed_steps=1_200,
+        target=1000,
+        method=lda.ConstantDiagonalFilter,
+    ),
 ]
 
 
 def printed_filter(flow: lda.LinearFlow, observations: lda.Observations) -> Iterator[np.ndarray]:
-    """Yield the mean after each step of one experiment, over all modes and then their conjugates."""
-    basis, tendency = flow.basis, flow.process.tendency(torch.tensor(0.0))
-    k, r = basis.wavevectors.double().numpy(), basis.polarisation.cdouble().numpy()
-    k, r = np.concatenate([k, -k]), np.concatenate([r, r.conj()])
-    damping, diffusion = (np.tile(x.double().numpy(), 2) for x in (-tendency.rate, tendency.diffusion))
-    positions, displacements = (observations.position.double().numpy(), observations.displacement.double().numpy())
+    """Yield the mean after each step of one experiment, for all modes and then their conjugates."""
+    k = flow.basis.wavevectors.double().numpy()
+    k = np.concatenate([k, -k])
+    r = flow.basis.polarisation.cdouble().numpy()
+    r = np.concatenate([r, r.conj()])
+    tendency = flow.process.tendency(torch.tensor(0.0))
+    damping = np.tile(-tendency.rate.double().numpy(), 2)
+    diffusion = np.tile(tendency.diffusion.double().numpy(), 2)
+    positions = observations.position.double().numpy()
+    displacements = observations.displacement.double().numpy()
 
-    Lambda, SigmaSigma = np.diag(-damping).astype(complex), np.diag(diffusion).astype(complex)
-    settled = diffusion / (damping + np.sqrt(damping**2 + positions.shape[1] * diffusion / NOISE**2))
-    mu, R = np.zeros(len(k), complex), np.diag(settled).astype(complex)
+    Lambda = np.diag(-damping).astype(complex)
+    SigmaSigma = np.diag(diffusion).astype(complex)
+    # The covariance starts where it would settle if the modes stayed independent.
+    from_tracers = positions.shape[1] * diffusion / NOISE**2
+    settled = diffusion / (damping + np.sqrt(damping**2 + from_tracers))
+    mu = np.zeros(len(k), complex)
+    R = np.diag(settled).astype(complex)
     for x, dx in zip(positions, displacements, strict=True):
         A = (np.exp(1j * (x @ k.T))[:, None, :] * r.T).reshape(-1, len(k))
         RA = R @ A.conj().T
@@ -62,8 +112,9 @@ def printed_filter(flow: lda.LinearFlow, observations: lda.Observations) -> Iter
 
 
 def operations(method: lda.Filter, window: int, terms: int | None) -> float:
-    """Of one step, in matrix products and inversions alone."""
-    width, legs = method.flow.width, method.tracers.count
+    """Return the floating-point operations of one step, in matrix products and inversions alone."""
+    width = method.flow.width
+    legs = method.tracers.count
     if not isinstance(method, lda.ConditionalGaussianFilter):
         return 8 * width * legs
     if terms:
@@ -73,28 +124,39 @@ def operations(method: lda.Filter, window: int, terms: int | None) -> float:
 
 
 def growth(name: str, values: list[int], device: torch.device) -> Row:
-    """Microseconds for a step of one experiment, as one of the sizes of `filter-121` takes `values`."""
+    """Return the microseconds for a step of one experiment, as the size `name` takes `values`.
+
+    The other sizes are those of `filter-121`.
+    """
 
     def cost(kmax: int = 5, tracers: int = 60, batch: int = 1) -> float:
-        flow, steps = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax)), 100 + 10**5 // (batch * kmax**3)
+        flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax))
+        steps = 100 + 10**5 // (batch * kmax**3)  # a cheap step needs more repeats to be timed
         kalman = lda.ConditionalGaussianFilter(flow, lda.Tracers(tracers, NOISE)).to(device)
-        seen = lda.simulate(flow, kalman.tracers, steps=steps, dt=DT, batch=batch, generator=torch.Generator())
-        return 1e6 * best(5, lambda: seconds(lambda: lda.run(kalman, seen.observations)))[0] / steps / batch
+        twin = lda.simulate(
+            flow, kalman.tracers, steps=steps, dt=DT, batch=batch, generator=torch.Generator()
+        )
+        (taken,) = best(GROWTH_ROUNDS, lambda: seconds(lambda: lda.run(kalman, twin.observations)))
+        return 1e6 * taken / steps / batch
 
-    return {"values": str(values), "microseconds": str([round(cost(**{name: value})) for value in values])}
+    costs = [round(cost(**{name: value})) for value in values]
+    return {"values": str(values), "microseconds": str(costs)}
 
 
 def measure(case: Case, device: torch.device) -> Row:
-    flow, tracers = (lda.LinearFlow.turbulent(lda.IncompressibleBasis(case.kmax)), lda.Tracers(case.tracers, NOISE))
+    """Return a filter's speed beside the printed one's, and its error beside the exact one's."""
+    flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(case.kmax))
+    tracers = lda.Tracers(case.tracers, NOISE)
     generators = [torch.Generator().manual_seed(seed) for seed in range(case.batch)]
     twin = lda.simulate(flow, tracers, steps=case.steps, dt=DT, generator=generators)
+    # The printed filter gets the start of the batch's first experiment, and stays on the CPU.
     first = twin.observations[: case.printed_steps + 1].map(lambda x: x[:, 0] if x.ndim > 1 else x)
-    parts, twin = (deepcopy(flow).to(device), tracers.to(device)), twin.to(device)
-    kalman, exact, observations = (
-        case.method(*parts),
-        lda.ConditionalGaussianFilter(*parts, window=1),
-        twin.observations,
-    )
+
+    parts = (deepcopy(flow).to(device), tracers.to(device))
+    twin = twin.to(device)
+    observations = twin.observations
+    kalman = case.method(*parts)
+    exact = lda.ConditionalGaussianFilter(*parts, window=1)
 
     def time_printed() -> float:
         steps = printed_filter(flow, first)
@@ -102,16 +164,19 @@ def measure(case: Case, device: torch.device) -> Row:
         return seconds(lambda: list(steps)) / case.printed_steps
 
     def time_tuned() -> float:
-        return seconds(lambda: lda.run(kalman, observations[: case.timed_steps])) / case.timed_steps / case.batch
+        taken = seconds(lambda: lda.run(kalman, observations[: case.timed_steps]))
+        return taken / case.timed_steps / case.batch
 
     printed, tuned = best(ROUNDS, time_printed, time_tuned)
 
-    window, terms = kalman.longest_window(observations.edges), kalman.terms(observations.edges)
+    window = kalman.longest_window(observations.edges)
+    terms = kalman.terms(observations.edges)
+    share_of_peak = operations(kalman, window, terms) / tuned / matmul_peak(device)
 
     def rmse(method: lda.Filter) -> float:
         posterior = lda.run(method, observations, every=window)
         error = posterior.mean - twin.states[posterior.steps]
-        return float(error[posterior.time > 1].abs().square().mean().sqrt())
+        return float(error[posterior.time > SPIN_UP].abs().square().mean().sqrt())
 
     return {
         "ratio": round(printed / tuned, 1),
@@ -121,7 +186,7 @@ def measure(case: Case, device: torch.device) -> Row:
         "window": window,
         "sums": terms or "",
         "peak_gflops": round(matmul_peak(device) / 1e9),
-        "percent_of_peak": round(100 * operations(kalman, window, terms) / tuned / matmul_peak(device), 1),
+        "percent_of_peak": round(100 * share_of_peak, 1),
         "rmse_excess_percent": round(100 * (rmse(kalman) / rmse(exact) - 1), 2),
     }
 

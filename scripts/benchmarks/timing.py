@@ -8,29 +8,43 @@ import torch
 
 Row = dict[str, str | float]
 
+# The other library's threads spin for a while after their last job, so timing waits this long.
+SETTLING_SECONDS = 0.3
+PEAK_ROUNDS = 5
+
 
 def seconds(work: Callable[[], object]) -> float:
-    """How long `work` takes."""
-    time.sleep(0.3)  # the other library's threads spin for a while after their last job
-    _wait()
+    """Return how many seconds `work` takes."""
+    time.sleep(SETTLING_SECONDS)
+    _wait_for_device()
     start = time.perf_counter()
     work()
-    _wait()
+    _wait_for_device()
     return time.perf_counter() - start
 
 
-def _wait() -> None:
+def _wait_for_device() -> None:
+    """Wait until a GPU, if there is one, has done all that it was given."""
     if torch.accelerator.is_available():
         torch.accelerator.synchronize()
 
 
 @cache
 def matmul_peak(device: torch.device, size: int = 2048, repeats: int = 4) -> float:
-    """Operations a second, in large float32 matrix products."""
+    """Return the device's floating-point operations a second, in large float32 matrix products."""
     matrix = torch.randn(size, size, device=device)
-    return repeats * 2 * size**3 / best(5, lambda: seconds(lambda: [matrix @ matrix for _ in range(repeats)]))[0]
+
+    def multiply() -> list[torch.Tensor]:
+        return [matrix @ matrix for _ in range(repeats)]
+
+    (taken,) = best(PEAK_ROUNDS, lambda: seconds(multiply))
+    return repeats * 2 * size**3 / taken
 
 
 def best(rounds: int, *timers: Callable[[], float]) -> list[float]:
-    """The timers alternate, and each keeps its best round: other load on the machine can only add time."""
-    return [min(times) for times in zip(*([timer() for timer in timers] for _ in range(rounds)), strict=True)]
+    """Run the timers in turn for some `rounds`, and return the shortest time of each.
+
+    The shortest is the fairest, because other load on the machine can only add time.
+    """
+    by_round = [[timer() for timer in timers] for _ in range(rounds)]
+    return [min(times) for times in zip(*by_round, strict=True)]
