@@ -337,23 +337,25 @@ def names(cell):
     return re.findall(r"`(\w+)`", cell)
 
 
-LETTERS = {
-    name: letter
-    for letter, cell, *_ in table("Methods")[1:]
+FAMILY_OF = {
+    name: family
+    for family, cell, *_ in table("Methods")[1:]
     for name in names(cell)
     if name in METHODS
 }
-(_, *COLUMNS), *ROWS = table("Combinations")
+(_, _, *FAMILIES), *ROWS = table("Combinations")
 CELLS = {
-    (flow, sight): cell.split()
-    for flows, *cells in ROWS
+    (flow, sight): [family for family, tick in zip(FAMILIES, ticks, strict=True) if tick]
+    for flows, sights, *ticks in ROWS
     for flow in names(flows)
-    for sight, cell in zip(COLUMNS, cells, strict=True)
+    for sight in sights.split(", ")
 }
 REASONS = [words.strip('"') for words, *_ in table("What cannot work")[1:]]
 EVERY = [*product(FLOWS, SIGHTS, METHODS)]
 WORKING = [
-    (flow, sight, method) for flow, sight, method in EVERY if LETTERS[method] in CELLS[flow, sight]
+    (flow, sight, method)
+    for flow, sight, method in EVERY
+    if FAMILY_OF[method] in CELLS[flow, sight]
 ]
 
 
@@ -371,7 +373,7 @@ def covering(triples):
 
 def test_the_page_has_every_flow_and_filter():
     assert CELLS.keys() == {*product(FLOWS, SIGHTS)}
-    assert LETTERS.keys() == METHODS.keys()
+    assert FAMILY_OF.keys() == METHODS.keys()
     public = [name for name in lda.__all__ if name.endswith(("Flow", "Filter"))]
     concrete = {name for name in public if not getattr(lda, name).__abstractmethods__}
     assert concrete <= {*FLOWS, *METHODS}

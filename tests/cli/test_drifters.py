@@ -186,3 +186,14 @@ def test_a_saved_prior_serves_another_run_and_the_filter(tracks, capsys):
     assert 0 < float(((filtered.u - fitted.u) / filtered.u_std).std()) < 0.5
     assert main(["assimilate", "tracks.csv", "--out", "map.nc", "--prior", "tracks.csv"]) == 2
     assert "not a prior" in capsys.readouterr().err
+
+
+def test_a_map_says_what_it_will_cover_before_it_is_made(tracks, capsys):
+    assert main(["assimilate", "tracks.csv", "--out", "map.nc"]) == 0
+    times, rows, columns = lda.open_map("map.nc").u.shape
+    *_, announced, last = capsys.readouterr().err.splitlines()
+    assert announced.startswith(
+        "Mapping 20 drifters from 2024-05-01 00:00 to 2024-05-01 12:00 UTC, "
+        f"at {times} times on {rows} × {columns} points. Expect roughly"
+    )
+    assert last.startswith("solving and mapping: 100 % after")

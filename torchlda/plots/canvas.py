@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 
-from torchlda.stored.maps import dimensions, eastward, locate
+from torchlda.stored.lookup import dimensions, eastward, locate
 
 ARROWS = 42  # along the longer side
 ARROW_LENGTH = 1.7  # of an arrow at the top of the colour scale, in gaps between arrows

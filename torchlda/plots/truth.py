@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from torchlda.plots.canvas import Canvas, label, speed_scale
+from torchlda.plots.canvas import Canvas, label_panel, speed_scale
 
 MARGINS = (2.5, 1.8)  # inches across and down, for the colour bars and the titles
 
@@ -43,9 +43,9 @@ def plot_beside_truth(
         "The map, from the tracks alone": mapped_velocity,
     }
     for axes, (title, velocity) in zip(top, velocities.items(), strict=True):
-        canvas.current(axes, velocity, opaque, speeds)
-        canvas.tails(axes, fixes, time, "crimson")
-        label(axes, title, speeds, "speed (m/s)")
+        canvas.draw_current(axes, velocity, opaque, speeds)
+        canvas.draw_tails(axes, fixes, time, "crimson")
+        label_panel(axes, title, speeds, "speed (m/s)")
 
     stated = np.hypot(shown.u_std.values, shown.v_std.values)
     sizes = ScalarMappable(Normalize(0, stated.max()), "viridis")
@@ -54,9 +54,9 @@ def plot_beside_truth(
         "The error that it expects": stated,
     }
     for axes, (title, error) in zip(bottom, errors.items(), strict=True):
-        canvas.image(axes, error, sizes)
-        canvas.tails(axes, fixes, time, "white")
-        label(axes, title, sizes, "error (m/s)")
+        canvas.draw_field(axes, error, sizes)
+        canvas.draw_tails(axes, fixes, time, "white")
+        label_panel(axes, title, sizes, "error (m/s)")
     for axes in (*top, *bottom):
-        canvas.frame(axes)
+        canvas.finish(axes)
     return figure
