@@ -1,0 +1,88 @@
+# scripts/docs.sh builds this site. scripts/site_hooks.py adds the generated pages and the equations.
+site_name: torchlda
+site_description: Lagrangian data assimilation in PyTorch
+site_dir: build/site
+use_directory_urls: false  # so that the site also opens from files
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+watch: [torchlda]
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - tutorials/map.md
+      - tutorials/sweep.md
+      - tutorials/network.md
+  - How-to guides:
+      - mapping.md
+      - tracks.md
+      - methods.md
+      - filters.md
+      - ensembles.md
+      - surrogates.md
+      - sea-ice.md
+      - sampling.md
+      - experiments.md
+      - scaling.md
+      - contributing.md
+  - Method:
+      - method/flows.md
+      - method/filters.md
+      - method/map.md
+      - method/glossary.md
+      - architecture.md
+      - papers.md
+      - performance.md
+      - limits.md
+  - Reference:  # The generated pages are added to this part.
+      - Overview: reference.md
+
+theme:
+  name: material
+  font: false  # The theme would fetch its fonts from another host.
+  icon:
+    logo: material/waves
+  palette:
+    primary: teal
+    accent: teal
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.prune
+    - navigation.tabs
+extra_css: [site.css]
+
+hooks: [scripts/site_hooks.py]
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      # Headings get the anchors that they have in the repository's own view.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
+            heading_level: 1
+            inherited_members: true
+            line_length: 80
+            merge_init_into_class: true
+            separate_signature: true
+            show_attribute_values: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
