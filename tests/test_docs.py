@@ -1,67 +1,180 @@
+"""The manual's examples run, and its links lead somewhere."""
+
 import re
+import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 
 import torchlda as lda
+from site_examples import FENCE, TUTORIALS, blocks_of, commands_of, run_tutorial, tensorboard_data
+from site_interface import command_parsers
 from torchlda.cli import main
 from torchlda.cli.parser import parse
 from torchlda.products.synthetic import SyntheticSea
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALL = ["steps=150", "figures=[]", "pictures=0"]
-SMALL_OCEAN = [
-    "flow={class: QuasiGeostrophicFlow, points: 16, size: 40, spin_up: 0}",
-    *(f"models.{name}.data={{flow: truth, duration: 60, interval: 0.5, kmax: 2}}" for name in ("linear", "hybrid")),
-    *["models.hybrid.epochs=1", "models.hybrid.batches=1", "models.hybrid.horizon=2", "filter.members=8"],
-    *["steps=8", "burn_in=2", "every=2", "leads=1", "pictures=0"],
-]
+DOCS = ROOT / "docs"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.rglob("*.md"))]
+GUIDES = [page for page in PAGES if page not in TUTORIALS]
+LARGEST_PICTURE = 150_000  # bytes
+
+# Overrides that make a guide's config quick, for each class of experiment.
+SMALL = {
+    "TwinExperiment": ["steps=150", "figures=[]", "pictures=0"],
+    "ForecastExperiment": [
+        "flow={class: QuasiGeostrophicFlow, points: 16, size: 40, spin_up: 0}",
+        "models.linear.data={flow: truth, duration: 60, interval: 0.5, kmax: 2}",
+        "models.hybrid.data={flow: truth, duration: 60, interval: 0.5, kmax: 2}",
+        "models.hybrid.epochs=1",
+        "models.hybrid.batches=1",
+        "models.hybrid.horizon=2",
+        "filter.members=8",
+        "steps=8",
+        "burn_in=2",
+        "every=2",
+        "leads=1",
+        "pictures=0",
+    ],
+}
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
-def blocks(language, pages=PAGES):
-    return re.findall(rf"```{language}\n(.*?)```", "".join(x.read_text(encoding="utf-8") for x in pages), re.DOTALL)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def blocks_in(language, pages):
+    return [block for page in pages for block in blocks_of(page) if block.language == language]
+
+
+def prose_of(page):
+    """Return the text of `page` outside its fenced blocks."""
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.fixture(autouse=True)
-def _inside(tmp_path, monkeypatch):
+def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks("python", [x])], ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order(page):
+def assert_tensorboard_has_the_sweep(address):
+    """Wait until TensorBoard has read the logs, which it does in the background."""
+    deadline = time.monotonic() + 60
+    while True:
+        tags_by_run = tensorboard_data(address, "plugin/scalars/tags")
+        if sum("so_far/rmse" in tags for tags in tags_by_run.values()) == 6:
+            return
+        assert time.monotonic() < deadline, f"TensorBoard shows only {tags_by_run}."
+        time.sleep(0.2)
+
+
+def assert_same_output(printed, shown):
+    """The words must be the same. The numbers may differ a little, as they do between computers."""
+    advice = f"scripts/site_tutorials.py updates the page. What was printed:\n{printed}"
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split(), advice
+    printed_numbers = [float(number) for number in NUMBER.findall(printed)]
+    shown_numbers = [float(number) for number in NUMBER.findall(shown)]
+    assert printed_numbers == pytest.approx(shown_numbers, rel=0.1, abs=0.015), advice
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=name_of)
+def test_a_tutorial_runs_as_written_and_gives_what_it_shows(page):
+    outputs = run_tutorial(page, assert_tensorboard_has_the_sweep)
+    assert outputs
+    for block, printed in outputs.items():
+        assert_same_output(printed, block.code)
+    for picture in re.findall(r"\]\(pictures/([^)]+)\)", prose_of(page)):
+        assert (page.parent / "pictures" / picture).stat().st_size < LARGEST_PICTURE
+        is_screenshot = picture == "tensorboard.png"
+        assert is_screenshot or list(Path().rglob(picture)), f"{picture} was not drawn."
+
+
+def test_the_network_tutorial_shows_a_better_filter():
+    """The test above ties these numbers to a real run."""
+    page = (DOCS / "tutorials" / "network.md").read_text(encoding="utf-8")
+    rmse = dict(re.findall(r"^(\w[\w ]*?) +RMSE ([\d.]+)", page, re.MULTILINE))
+    assert float(rmse["with your network"]) < 0.75 * float(rmse["linear model"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_every_block_is_in_a_language_that_is_tested(page):
+    assert {block.language for block in blocks_of(page)} <= {"python", "sh", "yaml", "text"}
+    assert "```" not in prose_of(page)
+
+
+@pytest.mark.parametrize("page", [x for x in GUIDES if blocks_in("python", [x])], ids=name_of)
+def test_a_guides_python_runs_in_order(page):
     SyntheticSea.make(5, 12).fixes.to_csv("tracks.csv", index=False)
-    exec("\n".join(blocks("python", [page])), names := {"__name__": "example"})
-    assert "lda" in names
+    variables = {"__name__": "example"}
+    for block in blocks_in("python", [page]):
+        exec(block.code, variables)
 
 
 @pytest.mark.filterwarnings("ignore::torchlda.FilterWarning")
-def test_the_manuals_configs_run():
-    rows = []
-    for block, overrides in zip(blocks("yaml"), [SMALL, SMALL, SMALL_OCEAN], strict=True):
-        Path("mine.yaml").write_text(block)
-        rows.append(len(lda.run_experiment("mine.yaml", overrides).rows))
-    assert rows == [20, 4, 2]
+def test_the_guides_configs_run():
+    setting_counts = []
+    for block in blocks_in("yaml", GUIDES):
+        Path("mine.yaml").write_text(block.code, encoding="utf-8")
+        content = yaml.safe_load(block.code)
+        if "format_version" in content:  # It is a map's prior, and not a config.
+            lda.load_prior("mine.yaml")
+            continue
+        overrides = SMALL[content.get("class", "TwinExperiment")]
+        setting_counts.append(len(lda.run_experiment("mine.yaml", overrides).rows))
+    assert setting_counts == [20, 4, 2]
 
 
-def test_the_manuals_commands_run():
+def torchlda_commands():
+    """Return the arguments of each different `torchlda` command in the guides, in order."""
+    commands = []
+    for block in blocks_in("sh", GUIDES):
+        for words in commands_of(block):
+            if "torchlda" in words:  # A launcher such as srun may come first.
+                commands.append(tuple(words[words.index("torchlda") + 1 :]))
+            elif words[0] not in ("pip", "tensorboard"):
+                assert (ROOT / words[0]).is_file(), f"Nothing tests the command {words}."
+    return list(dict.fromkeys(commands))
+
+
+def test_the_guides_commands_run(capsys):
     """Those that `run` an experiment are only parsed, since they are long or need a cluster."""
     fixes = SyntheticSea.make(10, 12, lon=-68.5, lat=48.7).fixes
     fixes.time += pd.Timestamp("2020-09-12") - fixes.time.min()
     Path("tracks").mkdir()
     for path in "tracks.csv", "tracks/all.csv":
         fixes.to_csv(path, index=False)
-    lines = re.findall(r"(?:^| )torchlda ([^#\n]+)", "".join(blocks("sh")), re.MULTILINE)
-    for words in map(str.split, dict.fromkeys(map(str.strip, lines))):
-        assert parse(words).config if words[0] == "run" else main(words) == 0
+    main(["list"])
+    shipped = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
+
+    for arguments in torchlda_commands():
+        if arguments[0] == "run":
+            config = parse(arguments).config
+            assert config in shipped or config.endswith(".yaml")
+        else:
+            assert main(arguments) == 0, arguments
     assert Path("paths.png").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose_of(page)):
+        file, _, anchor = link.partition("#")
         target = page.parent / (file or page.name)
-        assert target.exists()
-        headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
-        assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+        assert target.exists(), link
+        if anchor:
+            assert anchor in anchors_of(target), link
+
+
+def test_the_reference_lists_every_public_name_and_command():
+    first_cells = re.findall(r"^\|([^|]+)", prose_of(DOCS / "reference.md"), re.MULTILINE)
+    listed = re.findall(r"`([^`]+)`", "".join(first_cells))
+    commands = [f"torchlda {name}" for name in command_parsers()]
+    assert sorted(listed) == sorted([*lda.__all__, *commands])
