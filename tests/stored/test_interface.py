@@ -1,80 +1,139 @@
-"""The public interface, against `docs/reference.md` and against its pin. Run this file to rewrite the pin.
+"""The public interface, against its list in `docs/public.yaml` and against its pin.
 
-After a release, a line of the pin may only gain arguments that have defaults, at its end.
+After a release, a line of the pin may only gain arguments that have defaults, at its end. To
+rewrite the pin, run this from the root of the repository:
+
+    PYTHONPATH=scripts python tests/stored/test_interface.py
 """
 
-import argparse
+import ast
+import doctest
 import inspect
 import re
 import typing
+from collections import defaultdict
 from dataclasses import fields
 from pathlib import Path
 
 import torchlda as lda
-from torchlda.cli.parser import make_parser
+from site_interface import arguments_of, command_parsers, public_groups
 from torchlda.experiments.config.checks import Check
 from torchlda.experiments.config.figures import FigureSpec
 from torchlda.experiments.config.schema import Config
 
-PIN, PAGE = Path(__file__).with_name("interface.txt"), Path(__file__).parents[2] / "docs" / "reference.md"
-ROWS = re.findall(r"^\| (`.*?) \|.*\|(.*)\|$", PAGE.read_text(encoding="utf-8").split("## Commands")[0], re.MULTILINE)
-MEMBERS = {name: re.findall(r"`(\w+)`", members) for names, members in ROWS for name in re.findall(r"`(\w+)`", names)}
+PIN = Path(__file__).with_name("interface.txt")
+PACKAGE = Path(lda.__file__).parent
+# These are a string and a type alias, which cannot have docstrings of their own.
+WITHOUT_DOCSTRING = {"__version__", "Values"}
 
 
-def shown(value):
-    return value.__name__ if inspect.isclass(value) or inspect.isfunction(value) else repr(value)
+def listed_members():
+    """Return each public name with its public members, in alphabetical order."""
+    return sorted(entry for group in public_groups().values() for entry in group.items())
 
 
-def arguments(function):
-    if inspect.isclass(function) and issubclass(function, Exception):
-        return f" is a {function.__base__.__name__}"
-    if not (inspect.isclass(function) or inspect.isfunction(function)):
+def shown(default):
+    has_name = inspect.isclass(default) or inspect.isfunction(default)
+    return default.__name__ if has_name else repr(default)
+
+
+def arguments(member):
+    """Return the signature of `member` without annotations, or nothing if it is an attribute."""
+    if inspect.isclass(member) and issubclass(member, Exception):
+        return f" is a {member.__base__.__name__}"
+    if not (inspect.isclass(member) or inspect.isfunction(member) or inspect.ismethod(member)):
         return ""
-    bare = [
-        p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else shown(p.default))
-        for p in inspect.signature(function).parameters.values()
-        if p.name != "self"
-    ]
+    bare = []
+    for parameter in inspect.signature(member).parameters.values():
+        if parameter.name == "self":
+            continue
+        if parameter.default is not parameter.empty:
+            parameter = parameter.replace(default=shown(parameter.default))
+        bare.append(parameter.replace(annotation=parameter.empty))
     return re.sub(r"[\"']", "", str(inspect.Signature(bare)))
 
 
-def has(kind, member):
-    sources = (inspect.getsource(base) for base in kind.__mro__ if base.__module__.startswith("torchlda"))
-    return hasattr(kind, member) or any(re.search(rf"self\.{member}\b|^    {member}:", x, re.M) for x in sources)
+def members_of(kind):
+    """Return the members of the class `kind`, including those that only its instances have."""
+    members = set(dir(kind))
+    for base in kind.__mro__:
+        if not base.__module__.startswith("torchlda"):
+            continue
+        members.update(inspect.get_annotations(base))
+        for node in ast.walk(ast.parse(inspect.getsource(base))):
+            is_assigned = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+            if is_assigned and ast.unparse(node.value) == "self":
+                members.add(node.attr)
+    return members
+
+
+def result_class(function):
+    """Return the class that `function` returns. Of `Class | None`, that is `Class`."""
+    annotation = inspect.signature(function).return_annotation
+    alternatives = typing.get_args(annotation)
+    return alternatives[0] if alternatives else annotation
 
 
 def python_lines():
-    for name, members in sorted(MEMBERS.items()):
-        yield name + arguments(kind := getattr(lda, name))
-        if members and inspect.isfunction(kind):
-            result = inspect.signature(kind).return_annotation
-            kind = (*typing.get_args(result), result)[0]
+    for name, members in listed_members():
+        public = getattr(lda, name)
+        yield name + arguments(public)
+        if not members:
+            continue
+        owner = result_class(public) if inspect.isfunction(public) else public
+        missing = set(members) - members_of(owner)
+        assert not missing, f"{name} does not have {missing}."
         for member in members:
-            assert has(kind, member), f"{name} has no {member}"
-            yield f"{name}.{member}{arguments(getattr(kind, member, None))}"
+            yield f"{name}.{member}{arguments(getattr(owner, member, None))}"
 
 
 def command_lines():
-    (commands,) = (x for x in make_parser()._actions if isinstance(x, argparse._SubParsersAction))
-    for name, parser in commands.choices.items():
-        flags = (
-            "/".join(x.option_strings or [x.metavar]) + ("" if x.default is None else f"={x.default}")
-            for x in parser._actions[1:]
-        )
-        yield " ".join(["torchlda", name, *flags])
+    for name, parser in command_parsers().items():
+        words = ["torchlda", name]
+        for argument in arguments_of(parser):
+            spelling = "/".join(argument.option_strings or [argument.metavar])
+            words.append(spelling if argument.default is None else f"{spelling}={argument.default}")
+        yield " ".join(words)
+
+
+def config_lines():
+    for kind in Config, Check, FigureSpec:
+        keys = " ".join(field.name for field in fields(kind))
+        yield f"{kind.__name__} keys: {keys}"
 
 
 def described():
-    keys = (f"{kind.__name__} keys: {' '.join(x.name for x in fields(kind))}" for kind in (Config, Check, FigureSpec))
-    return [*python_lines(), *command_lines(), *keys]
+    return [*python_lines(), *command_lines(), *config_lines()]
 
 
-def test_the_reference_lists_every_public_name():
-    assert sorted(MEMBERS) == sorted(lda.__all__)
+def has_runnable_example(public):
+    examples = doctest.DocTestParser().get_examples(public.__doc__ or "")
+    return any(not example.options.get(doctest.SKIP) for example in examples)
+
+
+def test_the_list_has_every_public_name_once():
+    assert [name for name, _ in listed_members()] == sorted(lda.__all__)
 
 
 def test_the_interface_is_as_pinned():
     assert described() == PIN.read_text(encoding="utf-8").splitlines()
+
+
+def test_every_public_name_has_a_docstring_with_an_example():
+    """The examples themselves run as the package's doctests."""
+    names = sorted(set(lda.__all__) - WITHOUT_DOCSTRING)
+    lacking = [name for name in names if not has_runnable_example(getattr(lda, name))]
+    assert not lacking, f"These have no example: {', '.join(lacking)}."
+
+
+def test_no_two_classes_share_a_name():
+    files_by_class = defaultdict(list)
+    for file in sorted(PACKAGE.rglob("*.py")):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                files_by_class[node.name].append(file.relative_to(PACKAGE).as_posix())
+    shared = {name: files for name, files in files_by_class.items() if len(files) > 1}
+    assert not shared, f"These names are shared: {shared}."
 
 
 if __name__ == "__main__":
