@@ -25,7 +25,8 @@ def defining_paths() -> dict[str, str]:
 def name_page(name: str, path: str, members: list[str]) -> str:
     """Return the page of `name`, which mkdocstrings fills from the docstrings at `path`."""
     is_class = name[0].isupper()
-    options = {"members": members if is_class else []}
+    # Unlike a list of members, a filter gives no empty section to one that has no docstring.
+    options = {"filters": [f"^({'|'.join(members)})$"]}
     if name == "__version__":
         options["show_if_no_docstring"] = True
     lines = [f"::: {path}", f"    options: {json.dumps(options)}", "", "---", ""]
@@ -34,6 +35,8 @@ def name_page(name: str, path: str, members: list[str]) -> str:
         owner = "its members" if is_class else "the members of its result"
         listed = ", ".join(f"`{member}`" for member in members)
         lines.append(f"Of {owner}, later releases keep {listed}.")
+    if members and is_class:
+        lines.append("They also keep any that are listed for a class from which it inherits.")
     return "\n".join(lines)
 
 
