@@ -1,1 +1,1 @@
-"""Flow models."""
+"""Flow models: dynamical systems that can be simulated, and whose state a filter estimates."""

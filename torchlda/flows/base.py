@@ -1,4 +1,6 @@
-"""What every flow is."""
+"""The base class of every flow model."""
+
+from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
@@ -18,16 +20,19 @@ from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 Lengths = float | Sequence[float] | Tensor
-ROUNDING = 0.01  # the share of a step by which rounded times may overrun it
+
+STEP_TOLERANCE = 0.01  # the share of a step by which rounded times may overrun it
+DOMAIN_TOLERANCE = 1e-5  # sides this close, relatively, are equal but for single-precision rounding
 
 
 @dataclass(frozen=True)
 class Sites(Record):
-    """Part of a state, laid out in space for a local analysis.
+    """Part of a state, laid out in space for a local analysis such as the `LETKF`'s.
 
     Attributes:
         values: `C` values at each of `G` sites, `[..., G, C]`.
-        particles: Where the sites are, `[..., G, d]`, if they are particles. Otherwise they are the flow's `places`.
+        particles: Where the sites are, `[..., G, d]`, if they are particles. Otherwise the sites
+            are the flow's `places`.
         everywhere: Whether this is one site that every measurement reaches in full.
     """
 
@@ -39,33 +44,50 @@ class Sites(Record):
 class Flow(nn.Module, ABC):
     """A dynamical system whose state is a vector `[..., n]`, real or complex.
 
-    A subclass gives `sample` and `forward`, and `velocity` if it is to carry particles. `DifferentialEquation`
-    needs only a tendency. Leading axes are ensemble members and then the batch; set `batch_shape` if
-    parameters differ across the batch.
+    A subclass defines `sample` and `forward`, and also `velocity` if it is to carry particles. A
+    subclass of `DifferentialEquation` needs only a tendency.
+
+    The leading axes of a state are the ensemble's members and then the batch of experiments. A
+    subclass whose parameters differ across the batch must set `batch_shape`. Lengths and times are
+    in units of the subclass's own choosing.
 
     Args:
-        width: How many real numbers a state has.
-        dt: The longest step that `forward` may be given. It gets shorter ones where the times call for them.
+        width: How many real numbers a state has. A complex value counts as two.
+        dt: The longest step that `forward` may be given. It is given shorter ones where the times
+            call for them.
         noises: How many unit normal numbers a step takes.
-        places: Where the state's values are, `[G, d]` or `[G]`, for the `LETKF`. With `width = G C`, each
-            place has `C` consecutive values.
-        domain: The period of each of the `d` axes of space: infinity, the default, if it has none.
-        periods: The same for each of the state's values, if some are angles.
-        names: Of the state's real values, for pictures and saved samples.
-        frame: What its positions and times mean, if it models a real place.
+        places: Where the state's values are, `[G, d]` or `[G]`, for the `LETKF`. With
+            `width = G C`, each place has `C` consecutive values.
+        domain: The period of each of the `d` axes of space. The default, infinity, means that an
+            axis is not periodic.
+        periods: The period of each of the state's values, `[width]`, if some are angles. Those
+            that are not have a period of infinity.
+        names: The names of the state's real values, for pictures and saved samples.
+        frame: What the flow's positions and times mean, if it models a real place.
 
-    >>> class Walk(Flow):
-    ...     def sample(self, noise, time):
-    ...         return noise
-    ...     def forward(self, state, time, dt, noise):
-    ...         return state + dt.sqrt() * noise
-    >>> Walk(3, noises=3)(torch.zeros(3), torch.tensor(0.0), torch.tensor(4.0), torch.ones(3))
-    tensor([2., 2., 2.])
+    Raises:
+        InputError: If `width`, `dt` or a period is not positive, if `noises` is negative, or if
+            `names`, `places` or `periods` do not fit the width.
+
+    Examples:
+        A random walk in three dimensions takes one step of length 4:
+
+        >>> class Walk(Flow):
+        ...     def sample(self, noise, time):
+        ...         return noise
+        ...
+        ...     def forward(self, state, time, dt, noise):
+        ...         return state + dt.sqrt() * noise
+        >>> Walk(3, noises=3)(torch.zeros(3), torch.tensor(0.0), torch.tensor(4.0), torch.ones(3))
+        tensor([2., 2., 2.])
     """
 
     batch_shape = torch.Size()
-    state_is_at_places = True  # false if `to_sites` is more than a change of shape
-    key: Mapping[str, object] | None = None  # plain values that fix all that it does, if its runs are worth caching
+    # This is false if `to_sites` is more than a change of shape.
+    state_is_at_places = True
+    # A flow whose runs are worth caching sets this to plain values that fix all that it does.
+    key: Mapping[str, object] | None = None
+
     _periods: Tensor | None
     _places: Tensor | None
     _domain: Tensor
@@ -84,40 +106,88 @@ class Flow(nn.Module, ABC):
     ) -> None:
         super().__init__()
         if names is not None and not len(names) == len(set(names)) == width:
-            raise InputError(f"names must be {width} different ones, one for each of the state's values.")
+            raise InputError(
+                f"names must be {width} different ones, one for each of the state's values."
+            )
         if not (width > 0 and dt > 0 and noises >= 0):
-            raise InputError(f"width and dt must be positive, and noises not negative: not {width}, {dt}, {noises}.")
-        self.width, self.dt, self.noises, self._names = width, dt, noises, names
+            raise InputError(
+                "width and dt must be positive, and noises not negative, "
+                f"but they are {width}, {dt} and {noises}."
+            )
+        self.width = width
+        self.dt = dt
+        self.noises = noises
+        self._names = names
         self.frame = frame
-        places = None if places is None else as_places(places)
-        if places is not None and width % len(places):
-            raise InputError(f"The state's {width} values cannot be shared equally by {len(places)} places.")
-        sides = as_periods("domain", domain, None if places is None else places.shape[-1])
-        self.register_buffer("_places", places if places is None else places.to(sides), persistent=False)
+
+        if places is None:
+            sides = as_periods("domain", domain, None)
+        else:
+            places = as_places(places)
+            if width % len(places):
+                raise InputError(
+                    f"The state's {width} values cannot be shared equally by {len(places)} places."
+                )
+            sides = as_periods("domain", domain, places.shape[-1])
+            places = places.to(sides)
+        value_periods = None if periods is None else as_periods("periods", periods, width)
+        self.register_buffer("_places", places, persistent=False)
         self.register_buffer("_domain", sides, persistent=False)
-        cycles = None if periods is None else as_periods("periods", periods, width)
-        self.register_buffer("_periods", cycles, persistent=False)
+        self.register_buffer("_periods", value_periods, persistent=False)
 
     @abstractmethod
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
-        """States at `time`, before anything is observed, made from unit normal `noise` `[..., width]`."""
+        """Draw states from the prior, which is what is known before anything is observed.
+
+        Args:
+            noise: Unit normal numbers, `[..., width]`. They are the only source of randomness.
+            time: The time of the states, a scalar.
+
+        Returns:
+            The states, `[..., n]`.
+        """
 
     @abstractmethod
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        """The state at `time + dt`, driven by unit normal `noise` `[..., noises]`. `time` and `dt` are scalars."""
+        """Take one step.
+
+        Args:
+            state: The states at the start of the step, `[..., n]`.
+            time: The time at which the step starts, a scalar.
+            dt: The length of the step, a scalar.
+            noise: The unit normal numbers that drive the step, `[..., noises]`.
+
+        Returns:
+            The states at `time + dt`, `[..., n]`.
+        """
 
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
-        """`(u, v)` at points `[..., N, 2]`, as `[..., N, 2]`. Flows that ship with torchlda also take a `Grid`."""
+        """Return the velocity `(u, v)` of a state.
+
+        Args:
+            state: The states, `[..., n]`.
+            where: Points, `[..., N, 2]`. The flows that ship with torchlda also take a `Grid`.
+
+        Returns:
+            The velocity, `[..., N, 2]` at points or `[..., ny, nx, 2]` on a grid.
+
+        Raises:
+            InputError: If the subclass does not define a velocity.
+        """
         raise InputError(
-            f"{type(self).__name__} has no velocity to carry particles: give it a method `velocity`, or use a Sensor."
+            f"{type(self).__name__} has no velocity to carry particles: "
+            "give it a method `velocity`, or use a Sensor."
         )
 
     def velocity_on(self, state: Tensor, where: Tensor | Grid) -> Tensor:
-        """`velocity` at points or on a grid, even if it takes only points."""
-        return at_points(partial(self.velocity, state), where)
+        """Return the velocity at points or on a grid, even if `velocity` takes only points."""
+        return evaluate_at(partial(self.velocity, state), where)
 
     def probe(self, state: Tensor, probes: Probes) -> Tensor:
-        """Return the probes' components in states `[..., n]`, as `[..., N, Q]`. Their times are not read."""
+        """Return the probes' components in states `[..., n]`, as `[..., N, Q]`.
+
+        The probes' times are not read.
+        """
         points = probes.position.to(self.domain)
         if not probes.has_slopes:
             return self.velocity(state, points)
@@ -125,22 +195,27 @@ class Flow(nn.Module, ABC):
         with torch.enable_grad():
             points = points.expand(*state.shape[:-1], -1, -1).clone().requires_grad_()
             u, v = self.velocity(state, points).unbind(-1)
-            of_u, of_v = (torch.autograd.grad(x.sum(), points, retain_graph=True)[0] for x in (u, v))
-        slopes = of_u[..., 0] + of_v[..., 1], of_v[..., 0] - of_u[..., 1]
-        return torch.stack([u, v, *slopes], -1).detach()[..., probes.columns]
+            (u_gradient,) = torch.autograd.grad(u.sum(), points, retain_graph=True)
+            (v_gradient,) = torch.autograd.grad(v.sum(), points, retain_graph=True)
+        divergence = u_gradient[..., 0] + v_gradient[..., 1]
+        vorticity = v_gradient[..., 0] - u_gradient[..., 1]
+        components = torch.stack([u, v, divergence, vorticity], -1).detach()
+        return components[..., probes.columns]
 
     def afloat(self, points: Tensor) -> Tensor:
-        """Which of `points` `[..., 2]` are in water: all, unless the flow has land."""
+        """Return which of `points` `[..., 2]` are in water. All are, unless the flow has land."""
         return torch.ones_like(points[..., 0], dtype=torch.bool)
 
     @property
     def names(self) -> list[str]:
-        """Of the state's real values."""
-        return [f"z{index}" for index in range(self.width)] if self._names is None else list(self._names)
+        """The names of the state's real values. By default they are `z0`, `z1` and so on."""
+        if self._names is None:
+            return [f"z{index}" for index in range(self.width)]
+        return list(self._names)
 
     @property
     def domain(self) -> Tensor:
-        """The period of each axis of space. It has the flow's device and precision."""
+        """The period of each axis of space. The tensor has the flow's device and precision."""
         return self._domain
 
     @property
@@ -154,86 +229,119 @@ class Flow(nn.Module, ABC):
         return self._places
 
     def path(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        """`state` and the states after each of T steps, `[T + 1, ..., n]`. The other arguments have time first."""
+        """Take `T` steps, and keep every state on the way.
+
+        Args:
+            state: The first states, `[..., n]`.
+            time: The time at which each step starts, `[T]`.
+            dt: The length of each step, `[T]`.
+            noise: The unit normal numbers that drive the steps, `[T, ..., noises]`.
+
+        Returns:
+            The first states and those after each step, `[T + 1, ..., n]`.
+        """
         states = [state]
-        for step in zip(time, dt.to(noise.dtype), noise, strict=True):
-            states.append(self._checked_step(states[-1], *step))
+        for start, length, step_noise in zip(time, dt.to(noise.dtype), noise, strict=True):
+            states.append(self._checked_step(states[-1], start, length, step_noise))
         return torch.stack(states)
 
     def forecast(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        """The end of `path`."""
-        for step in zip(time.unbind(), dt.to(noise.dtype).unbind(), noise.unbind(), strict=True):
-            state = self._checked_step(state, *step)
+        """Take the same steps as `path`, and return only the last state."""
+        steps = zip(time.unbind(), dt.to(noise.dtype).unbind(), noise.unbind(), strict=True)
+        for start, length, step_noise in steps:
+            state = self._checked_step(state, start, length, step_noise)
         return state
 
     def _checked_step(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        """`forward`, with the two commonest mistakes of a subclass named."""
+        """Call `forward`, and explain the two commonest mistakes of a subclass if they occur."""
         try:
             after = self(state, time, dt, noise)
         except RuntimeError as error:
             if not self.noises:
-                error.add_note(f"{type(self).__name__} gets empty noise. If it needs some, give Flow `noises=`.")
+                error.add_note(
+                    f"{type(self).__name__} gets empty noise. "
+                    "If it needs some, give Flow `noises=`."
+                )
             raise
         if after.shape[-1:] != state.shape[-1:]:
-            shapes = f"{list(state.shape)} and noise {list(noise.shape)} into {list(after.shape)}"
-            raise InputError(f"{type(self).__name__}.forward must keep the state's length, but turned {shapes}.")
+            raise InputError(
+                f"{type(self).__name__}.forward must keep the state's length, but turned "
+                f"{list(state.shape)} and noise {list(noise.shape)} into {list(after.shape)}."
+            )
         return after
 
     def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
-        """For states `[T, ..., n]`, each time's velocity as a function of points."""
+        """Return the velocity of each of the states `[T, ..., n]`, as a function of points."""
         return [partial(self.velocity, state) for state in states]
 
     def aligned(self, members: Tensor, weights: Tensor | None = None) -> Tensor:
-        """`members` `[N, ..., n]`, with their periodic values brought together so that they can be averaged."""
-        return members if self.periods is None else aligned(members, self.periods, weights)
+        """Return `members` `[N, ..., n]`, moved by whole periods so that they can be averaged."""
+        if self.periods is None:
+            return members
+        return aligned(members, self.periods, weights)
 
     def to_sites(self, state: Tensor) -> list[Sites]:
-        """The state in physical space. The values must be linear in the state."""
-        return [Sites(as_real(state).unflatten(-1, (1 if self.places is None else len(self.places), -1)))]
+        """Return the state laid out in physical space. The values must be linear in the state."""
+        site_count = 1 if self.places is None else len(self.places)
+        return [Sites(as_real(state).unflatten(-1, (site_count, -1)))]
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
-        """The inverse of `to_sites`, as real numbers `[..., width]`."""
+        """Undo `to_sites`, and return the state as real numbers `[..., width]`."""
         return values[0].flatten(-2)
 
     def steps(self, duration: float) -> int:
-        """The fewest equal steps in which `duration` may be taken."""
-        return max(math.ceil(duration / self.dt - ROUNDING), int(duration > 0))
+        """Return the fewest equal steps in which `duration` may be taken."""
+        at_least = 1 if duration > 0 else 0
+        return max(math.ceil(duration / self.dt - STEP_TOLERANCE), at_least)
 
     def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:
-        """Refuse to simulate the steps that start at `time` `[T]` from `state`. This may wait for the device."""
+        """Raise `InputError` if the steps at `time` `[T]` cannot be simulated from `state`.
+
+        By default any can. Unlike a step, this check may wait for the device.
+        """
 
     def check_steps(self, dt: Tensor) -> None:
-        """Refuse steps that are too long to be taken whole."""
-        message = f"Steps must be no longer than {type(self).__name__}'s dt, {self.dt:g}: shorten them, or raise it."
-        require(dt <= self.dt * (1 + ROUNDING), message)
+        """Raise `InputError` if any of the steps `dt` is too long to be taken whole."""
+        require(
+            dt <= self.dt * (1 + STEP_TOLERANCE),
+            f"Steps must be no longer than {type(self).__name__}'s dt, {self.dt:g}: "
+            "shorten them, or raise it.",
+        )
 
 
 def require_same_domain(truth: Flow, model: Flow) -> None:
-    """Refuse a `model` of some other place than the `truth`."""
-    sizes = truth.domain.tolist(), model.domain.tolist()
-    if len(sizes[0]) != len(sizes[1]) or not all(
-        math.isclose(*pair, rel_tol=1e-5) for pair in zip(*sizes, strict=True)
-    ):
-        raise InputError(f"The true flow's domain is {sizes[0]}, but the model's is {sizes[1]}.")
+    """Raise `InputError` unless the `model` has the same domain as the `truth`."""
+    true_sides = truth.domain.tolist()
+    model_sides = model.domain.tolist()
+    same = len(true_sides) == len(model_sides) and all(
+        math.isclose(true_side, model_side, rel_tol=DOMAIN_TOLERANCE)
+        for true_side, model_side in zip(true_sides, model_sides, strict=True)
+    )
+    if not same:
+        raise InputError(
+            f"The true flow's domain is {true_sides}, but the model's is {model_sides}."
+        )
 
 
-def at_points(velocity: Callable[[Tensor], Tensor], where: Tensor | Grid) -> Tensor:
-    """A `velocity` that takes points, at points or on a grid."""
+def evaluate_at(velocity: Callable[[Tensor], Tensor], where: Tensor | Grid) -> Tensor:
+    """Evaluate a `velocity` that takes only points, either at points or on a grid."""
     if isinstance(where, Grid):
         return velocity(where.points).unflatten(-2, (len(where.y), len(where.x)))
     return velocity(where)
 
 
 def as_places(places: Tensor) -> Tensor:
-    """`places` as a finite floating-point tensor `[G, d]`."""
+    """Return `places` as a finite floating-point tensor `[G, d]`."""
     places = as_reals("places", places)
     if places.ndim not in (1, 2) or not places.numel():
-        raise InputError(f"places must have shape [places] or [places, dimensions], not {list(places.shape)}.")
+        raise InputError(
+            f"places must have shape [places] or [places, dimensions], not {list(places.shape)}."
+        )
     return places.reshape(len(places), -1)
 
 
 def as_periods(name: str, periods: Lengths, count: int | None) -> Tensor:
-    """`periods` as positive numbers: one, or `count`."""
+    """Return `periods` as a vector of positive numbers, of which there must be one or `count`."""
     values = torch.as_tensor(periods).to(torch.get_default_dtype()).flatten()
     if count is not None and len(values) not in (1, count):
         raise InputError(f"{name} must be one number or {count}, not {len(values)}.")

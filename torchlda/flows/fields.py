@@ -21,11 +21,12 @@ class Field(ABC):
     def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         """Yield `u`, `v`, the divergence and the vorticity at each time, as `[4, ny, nx]`."""
         for time in times:
-            yield self(Probes.on(grid, time)).mT.unflatten(-1, (len(grid.y), -1))
+            components = self(Probes.on(grid, time))
+            yield components.mT.unflatten(-1, (len(grid.y), -1))
 
 
 class RandomFields(Protocol):
-    """S currents that were drawn at random. They are the same at every call."""
+    """`S` currents that were drawn at random. They are the same at every call."""
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
         """Return the probes' components in every draw, `[S, N, Q]`.
@@ -35,5 +36,11 @@ class RandomFields(Protocol):
 
 
 def of_members(values: Tensor, member: Tensor | None) -> Tensor:
-    """Return `values` `[S, N, Q]`, or with `member` `[N]` only that draw's at each probe."""
-    return values if member is None else values[member, torch.arange(len(member), device=member.device)]
+    """Pick from `values` `[S, N, Q]` the draw that `member` `[N]` names for each probe.
+
+    The result is `[N, Q]`. Without `member`, all the values are returned.
+    """
+    if member is None:
+        return values
+    probe_index = torch.arange(len(member), device=member.device)
+    return values[member, probe_index]

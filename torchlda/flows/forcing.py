@@ -1,5 +1,7 @@
 """Known forcing of a linear process."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -9,69 +11,94 @@ from torch import Tensor, nn
 from torchlda.core.layout import Values, as_reals, as_values, cis, register
 
 
-def _integral(rate: Tensor, dt: Tensor) -> Tensor:
-    """`∫ exp(rate s) ds` from 0 to `dt`, accurate for short steps."""
+def _integral_of_exp(rate: Tensor, dt: Tensor) -> Tensor:
+    """Return `∫ exp(rate s) ds` from 0 to `dt`, in a form that is accurate for short steps."""
     return torch.expm1(rate * dt) / rate
 
 
 class Forcing(nn.Module, ABC):
-    """A term `f(t)` in `dû/dt = rate û + f`. Times have a last axis of length 1, to meet the modes."""
+    """A term `f(t)` in `dû/dt = rate û + f`.
+
+    Times have a last axis of length 1, so that they broadcast against the modes.
+    """
 
     @abstractmethod
     def forward(self, time: Tensor) -> Tensor:
-        """`f(time)`."""
+        """Return `f(time)`."""
 
     @abstractmethod
     def response(self, rate: Tensor, time: Tensor, dt: Tensor) -> Tensor:
-        """What the forcing adds to `û` between `time` and `time + dt`."""
+        """Return what the forcing adds to `û` between `time` and `time + dt`."""
 
     @abstractmethod
     def equilibrium(self, rate: Tensor, time: Tensor) -> Tensor:
-        """`û(time)` after the forcing has acted for ever."""
+        """Return `û(time)` after the forcing has acted for ever."""
 
 
 class HarmonicForcing(Forcing):
-    """`amplitude exp(i frequency t)`, integrated exactly. Both broadcast against the modes, `[..., M]`.
+    """The forcing `amplitude exp(i frequency t)`, whose effect on a mode is integrated exactly.
 
-    >>> cosine = [HarmonicForcing(0.5, 3.0), HarmonicForcing(0.5, -3.0)]  # cos 3t
-    >>> sum(term(torch.zeros(1)) for term in cosine)
-    tensor([1.+0.j])
+    Args:
+        amplitude: The real or complex amplitude, in the modes' unit per unit time. It broadcasts
+            to `[..., M]`.
+        frequency: The angular frequency, in radians per unit time. It broadcasts to `[..., M]`.
+        like: A tensor whose precision and device plain numbers take.
+
+    Raises:
+        InputError: If a value is not finite, or if the frequency is complex.
+
+    Examples:
+        Two terms add up to `cos 3t`:
+
+        >>> cosine = [HarmonicForcing(0.5, 3.0), HarmonicForcing(0.5, -3.0)]
+        >>> sum(term(torch.zeros(1)) for term in cosine)
+        tensor([1.+0.j])
     """
 
     amplitude: Tensor
     frequency: Tensor
 
-    def __init__(self, amplitude: Values, frequency: Values = 0.0, *, like: Tensor | None = None) -> None:
+    def __init__(
+        self, amplitude: Values, frequency: Values = 0.0, *, like: Tensor | None = None
+    ) -> None:
         super().__init__()
-        values = as_values("The forcing", amplitude, like)
-        self._is_complex = values.is_complex()
-        register(self, "amplitude", values)
-        register(self, "frequency", as_reals("The forcing's frequency", frequency, values))
+        amplitude = as_values("The forcing", amplitude, like)
+        self._is_complex = amplitude.is_complex()
+        register(self, "amplitude", amplitude)
+        register(self, "frequency", as_reals("The forcing's frequency", frequency, amplitude))
 
     def forward(self, time: Tensor) -> Tensor:
+        """Return the forcing at `time` `[..., 1]`."""
         amplitude = torch.view_as_complex(self.amplitude) if self._is_complex else self.amplitude
         return amplitude * cis(self.frequency * time).to(amplitude.dtype.to_complex())
 
     def response(self, rate: Tensor, time: Tensor, dt: Tensor) -> Tensor:
-        return self(time + dt) * _integral(rate - 1j * self.frequency, dt)
+        """Return exactly what the forcing adds to a mode between `time` and `time + dt`."""
+        return self(time + dt) * _integral_of_exp(rate - 1j * self.frequency, dt)
 
     def equilibrium(self, rate: Tensor, time: Tensor) -> Tensor:
+        """Return the value at `time` of a mode on which the forcing has acted for ever."""
         return self(time) / (1j * self.frequency - rate)
 
 
 class FunctionForcing(Forcing):
-    """Any function or module of time, held at its midpoint value over a step: second-order accurate."""
+    """A forcing that is any function or module of time.
+
+    Over a step it is held at its value in the middle of the step, which is second-order accurate.
+    """
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.function = function
 
     def forward(self, time: Tensor) -> Tensor:
+        """Return the function's value at `time`."""
         return self.function(time)
 
     def response(self, rate: Tensor, time: Tensor, dt: Tensor) -> Tensor:
-        return self(time + dt / 2) * _integral(rate, dt)
+        """Return what the midpoint value adds to a mode between `time` and `time + dt`."""
+        return self(time + dt / 2) * _integral_of_exp(rate, dt)
 
     def equilibrium(self, rate: Tensor, time: Tensor) -> Tensor:
-        """The function's past is unknown, so it counts as constant until `time`."""
+        """Return the balance with the forcing at `time`. Its unknown past counts as constant."""
         return -self(time) / rate

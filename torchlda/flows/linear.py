@@ -1,5 +1,7 @@
 """Flows whose Fourier modes are independent Ornstein-Uhlenbeck processes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
@@ -14,13 +16,24 @@ from torchlda.core.draws import complex_noise
 from torchlda.core.errors import InputError
 from torchlda.core.layout import Values, as_reals, as_values, require
 from torchlda.core.periodic import Size
-from torchlda.flows.process import ForcingTerm, JointProcess, LinearProcess, Moments, OrnsteinUhlenbeck, PartialProcess
+from torchlda.flows.process import (
+    ForcingTerm,
+    JointProcess,
+    LinearProcess,
+    Moments,
+    OrnsteinUhlenbeck,
+    PartialProcess,
+)
 from torchlda.flows.spectral import SpectralFlow
 
+# A forcing counts as steady if it is the same at all of these times. They span eight orders of
+# magnitude, and their ratios are irrational, so that no one period fits them all.
 PROBED_TIMES = [0.0, *(math.pi**power for power in range(-4, 12))]
 
 
 class _Positive(nn.Module):
+    """A parametrisation that keeps a value positive by learning its logarithm."""
+
     def forward(self, log: Tensor) -> Tensor:
         return log.exp()
 
@@ -29,22 +42,34 @@ class _Positive(nn.Module):
 
 
 class LinearFlow(SpectralFlow):
-    """A linear stochastic flow: a `basis` of modes, and the `process` that their coefficients follow.
+    """A linear stochastic flow: a basis of modes, and the process that their coefficients follow.
 
-    `a + b` is the sum of two independent flows on one domain.
+    It is stepped exactly, so a step may have any length. `a + b` is the sum of two independent
+    flows on one domain.
 
-    >>> from torchlda import IncompressibleBasis
-    >>> basis = IncompressibleBasis(kmax=2)
-    >>> flow = LinearFlow(basis, OrnsteinUhlenbeck(basis.modes, damping=0.5, noise=0.3))
-    >>> flow.with_background(damping=1.0, noise=0.1, forcing=0.5).basis.modes
-    13
+    Args:
+        basis: The `M` modes, which turn coefficients `[..., M]` into a velocity.
+        process: What the coefficients do in time, usually an `OrnsteinUhlenbeck` of `M` modes.
+
+    Raises:
+        InputError: If the basis and the process have different numbers of modes.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> basis = lda.IncompressibleBasis(kmax=2)
+        >>> flow = LinearFlow(basis, lda.OrnsteinUhlenbeck(basis.modes, damping=0.5, noise=0.3))
+        >>> flow.with_background(damping=1.0, noise=0.1, forcing=0.5).basis.modes
+        13
     """
 
     def __init__(self, basis: FieldBasis, process: LinearProcess) -> None:
         super().__init__(basis)
         if basis.modes != process.modes:
-            raise InputError(f"The basis has {basis.modes} modes, but the process has {process.modes}.")
-        self.process, self.batch_shape = process, process.batch_shape
+            raise InputError(
+                f"The basis has {basis.modes} modes, but the process has {process.modes}."
+            )
+        self.process = process
+        self.batch_shape = process.batch_shape
 
     @staticmethod
     def turbulent(
@@ -58,37 +83,60 @@ class LinearFlow(SpectralFlow):
         forcing: ForcingTerm | list[ForcingTerm] | None = None,
         forced: Sequence[tuple[int, int]] | None = None,
         per_shell: bool = False,
-    ) -> "LinearFlow":
-        """The test flow of Chen and Fu (2023), equations (16) and (17), with their values as defaults.
+    ) -> LinearFlow:
+        """Make the test flow of Chen and Fu (2023), equations (16) and (17).
 
-        Each mode has the energy `E = energy |k|` up to `|k| = peak`, falling as `|k|^-slope` beyond, and
-        the variance `2E`. It is damped at `damping + viscosity |k|²` and oscillates at the basis's frequency.
-        Values of shape `[batch, 1]` make a batch of flows.
+        The defaults are their values. Each mode has the energy `E = energy |k|` up to
+        `|k| = peak`, falling as `|k|^-slope` beyond, and the variance `2E`. It is damped at the
+        rate `damping + viscosity |k|²`, and oscillates at the basis's frequency. Values of shape
+        `[batch, 1]` make a batch of flows.
 
         Args:
-            forcing: As for `OrnsteinUhlenbeck`.
-            forced: The wavenumbers that a constant `forcing` acts on. By default, all.
-            per_shell: Take `E` as the energy of all the modes at `|k|`, about `2π |k|` of them, and not of each.
+            basis: The modes.
+            energy: The level of the spectrum: `E / |k|` below the peak.
+            peak: The `|k|` with the most energy, in radians per unit length.
+            slope: The power of `|k|` with which the energy falls beyond the peak.
+            damping: The part of the damping that all modes share, per unit time.
+            viscosity: The viscosity, in length squared per unit time.
+            forcing: The forcing of the modes, as for `OrnsteinUhlenbeck`.
+            forced: The wavenumbers `(kx, ky)` that a constant `forcing` acts on. By default it
+                acts on all.
+            per_shell: Whether `E` is the energy of all the modes at `|k|` together, about `2π |k|`
+                of them, and not of each.
 
-        >>> import torch
-        >>> from torchlda import IncompressibleBasis
-        >>> slopes = torch.tensor([[5 / 3], [3.0]])
-        >>> LinearFlow.turbulent(IncompressibleBasis(5), slope=slopes).process.batch_shape
-        torch.Size([2])
+        Returns:
+            The flow.
+
+        Raises:
+            InputError: If the energy is negative, the peak or a mode's damping is not positive, or
+                `forced` is given without a constant forcing or names a mode that the basis lacks.
+
+        Examples:
+            >>> import torchlda as lda
+            >>> slopes = torch.tensor([[5 / 3], [3.0]])
+            >>> LinearFlow.turbulent(lda.IncompressibleBasis(5), slope=slopes).batch_shape
+            torch.Size([2])
         """
         k = basis.wavevectors.norm(dim=-1)
-        level, top = as_reals("energy", energy, k), as_reals("peak", peak, k)
-        require((level >= 0) & (top > 0), "energy must not be negative, and peak must be positive.")
-        spectrum = level * k.minimum(top) * (k / top).clamp(min=1) ** -as_reals("slope", slope, k)
+        energy = as_reals("energy", energy, k)
+        peak = as_reals("peak", peak, k)
+        require(
+            (energy >= 0) & (peak > 0), "energy must not be negative, and peak must be positive."
+        )
+        decay = (k / peak).clamp(min=1) ** -as_reals("slope", slope, k)
+        spectrum = energy * k.minimum(peak) * decay
         if per_shell:
+            # A shell of unit width holds `area |k| / 2π` modes.
             spectrum = spectrum * basis.size.prod().reciprocal() * math.tau / k.where(k > 0, 1)
         if forced is not None:
             forcing = _forcing_on(basis, forced, forcing)
-        rate = as_reals("damping", damping, k) + as_reals("viscosity", viscosity, k) * k**2
-        require(rate > 0, "damping + viscosity |k|² must be positive.")
+
+        total_damping = as_reals("damping", damping, k) + as_reals("viscosity", viscosity, k) * k**2
+        require(total_damping > 0, "damping + viscosity |k|² must be positive.")
         frequency = basis.frequency if basis.oscillates else None
-        noise = (4 * rate * spectrum).sqrt()
-        return LinearFlow(basis, OrnsteinUhlenbeck(basis.modes, rate, noise, frequency, forcing))
+        noise = (4 * total_damping * spectrum).sqrt()  # so that the variance σ² / 2d is 2E
+        process = OrnsteinUhlenbeck(basis.modes, total_damping, noise, frequency, forcing)
+        return LinearFlow(basis, process)
 
     @staticmethod
     def uniform(
@@ -97,13 +145,24 @@ class LinearFlow(SpectralFlow):
         rotation: Values | None = None,
         forcing: ForcingTerm | list[ForcingTerm] | None = None,
         size: Size = math.tau,
-    ) -> "LinearFlow":
-        """A background flow `w = u + iv`, the same everywhere on a domain of `size`.
+    ) -> LinearFlow:
+        """Make a background flow `w = u + iv` that is the same everywhere.
 
-        `dw = ((-damping + i rotation) w + forcing) dt + noise (dW₁ + i dW₂)`: equation (4) of Mohamad and
-        Majda (2018). `noise` is per component, and positive `rotation` is anticlockwise.
+        It follows `dw = ((-damping + i rotation) w + forcing) dt + noise (dW₁ + i dW₂)`, which is
+        equation (4) of Mohamad and Majda (2018).
+
+        Args:
+            damping: The rate at which the velocity decays, per unit time.
+            noise: The noise of each component, in velocity per square root of time.
+            rotation: The rate at which the velocity turns anticlockwise, in radians per unit time.
+            forcing: An acceleration, in any of the forms that `OrnsteinUhlenbeck` takes.
+            size: The domain's side, or its width and height.
+
+        Returns:
+            A flow of one mode.
         """
-        process = OrnsteinUhlenbeck(1, damping, math.sqrt(2) * as_reals("noise", noise), rotation, forcing)
+        both_components = math.sqrt(2) * as_reals("noise", noise)
+        process = OrnsteinUhlenbeck(1, damping, both_components, rotation, forcing)
         return LinearFlow(UniformBasis(size).to(process.damping), process)
 
     def with_background(
@@ -112,61 +171,98 @@ class LinearFlow(SpectralFlow):
         noise: Values,
         rotation: Values | None = None,
         forcing: ForcingTerm | list[ForcingTerm] | None = None,
-    ) -> "LinearFlow":
-        """This flow plus a `uniform` one, which becomes the last mode."""
+    ) -> LinearFlow:
+        """Return this flow plus a `uniform` one with these parameters, which is the last mode."""
         size = self.basis.size
-        damping, noise = as_reals("damping", damping, size), as_reals("noise", noise, size)
+        damping = as_reals("damping", damping, size)
+        noise = as_reals("noise", noise, size)
         return self + LinearFlow.uniform(damping, noise, rotation, forcing, size.tolist())
 
-    def truncated(self, kmax: int) -> "LinearFlow":
-        """The modes with `|kx|, |ky| ≤ kmax`: a coarser model of this flow."""
-        index = (self.basis.wavenumbers.abs() <= kmax).all(-1).nonzero()[:, 0]
+    def truncated(self, kmax: int) -> LinearFlow:
+        """Return a coarser model of this flow, with only the modes that have `|kx|, |ky| ≤ kmax`.
+
+        Raises:
+            InputError: If no mode is left.
+        """
+        is_kept = (self.basis.wavenumbers.abs() <= kmax).all(-1)
+        index = is_kept.nonzero()[:, 0]
         if not len(index):
             raise InputError(f"No mode is left at kmax {kmax}.")
         return LinearFlow(self.basis.take(index), PartialProcess(self.process, index))
 
-    def learnable(self) -> "LinearFlow":
-        """A copy whose damping, frequency, forcing and noise are parameters. Damping and noise stay positive.
+    def learnable(self) -> LinearFlow:
+        """Return a copy whose damping, frequency, forcing and noise are parameters.
 
-        >>> len([*LinearFlow.uniform(damping=1.0, noise=0.5).learnable().parameters()])
-        4
+        The damping and the noise stay positive as they are trained.
+
+        Raises:
+            InputError: If the flow is a batch, its forcing changes with time, or a mode has no
+                noise.
+
+        Examples:
+            >>> len(list(LinearFlow.uniform(damping=1.0, noise=0.5).learnable().parameters()))
+            4
         """
+
+        def parameter(values: Tensor) -> nn.Parameter:
+            return nn.Parameter(values.contiguous().clone())
+
         self.require_steady("A learnable flow")
-        law = self.process.tendency(self.domain.new_zeros(())).map(Tensor.detach)
-        require(law.diffusion > 0, "Every mode of a learnable flow needs noise.")
-        values = -law.rate.real, law.diffusion.sqrt(), law.rate.to(law.forcing.dtype).imag, law.forcing
-        process = OrnsteinUhlenbeck(self.basis.modes, *(nn.Parameter(x.contiguous().clone()) for x in values))
+        tendency = self.process.tendency(self.domain.new_zeros(())).map(Tensor.detach)
+        require(tendency.diffusion > 0, "Every mode of a learnable flow needs noise.")
+        complex_rate = tendency.rate.to(tendency.forcing.dtype)
+        process = OrnsteinUhlenbeck(
+            self.basis.modes,
+            damping=parameter(-tendency.rate.real),
+            noise=parameter(tendency.diffusion.sqrt()),
+            frequency=parameter(complex_rate.imag),
+            forcing=parameter(tendency.forcing),
+        )
         for name in "damping", "noise":
             register_parametrization(process, name, _Positive())
         return LinearFlow(self.basis, process)
 
     def require_steady(self, what: str) -> None:
-        """Refuse, as `what`, a flow whose law differs across a batch or changes with time."""
+        """Raise `InputError` if the flow's law differs across a batch or changes with time.
+
+        The message calls the flow `what`.
+        """
         if self.batch_shape:
             raise InputError(f"{what} cannot have a batch of parameters.")
-        for series in self.process.tendency(self.domain.new_tensor(PROBED_TIMES, dtype=torch.float64)).tensors():
+        times = self.domain.new_tensor(PROBED_TIMES, dtype=torch.float64)
+        for series in self.process.tendency(times).tensors():
             require(series == series[0], f"{what} cannot have a forcing that changes with time.")
 
-    def __add__(self, other: "LinearFlow") -> "LinearFlow":
+    def __add__(self, other: LinearFlow) -> LinearFlow:
+        """Return the sum of two independent flows, with this one's modes first."""
         return LinearFlow(self.basis + other.basis, JointProcess(self.process, other.process))
 
     def prior(self, time: Tensor) -> Moments:
-        """The equilibrium."""
+        """Return the mean and the variance of the modes in equilibrium."""
         return self.process.equilibrium(time)
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """Return the state after one step, of any length."""
         return self.forecast(state, time[None], dt[None], noise[None])
 
     def path(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """Return `state` and the states after each of `T` steps, `[T + 1, ..., M]`."""
         return self.process.path(state, time, dt, complex_noise(noise))
 
     def forecast(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+        """Return the last state of `path`."""
         return self.path(state, time, dt, noise)[-1]
 
 
 def _forcing_on(basis: Basis, forced: Sequence[tuple[int, int]], forcing: object) -> Tensor:
+    """Return a constant `forcing` at the `forced` wavenumbers and zero elsewhere, `[..., M]`."""
     if not isinstance(forcing, int | float | complex | Tensor):
         raise InputError("forced needs a constant forcing.")
-    chosen = (basis.wavenumbers[:, None] == basis.wavenumbers.new_tensor(forced).view(-1, 2)).all(-1)
-    require(chosen.any(0), f"Not all of {forced} are in the basis, which stores kx > 0, or kx = 0 and ky > 0.")
-    return as_values("forcing", forcing, basis.size) * chosen.any(-1)
+    wanted = basis.wavenumbers.new_tensor(forced).view(-1, 2)
+    matches = (basis.wavenumbers[:, None] == wanted).all(-1)  # [modes, wanted]
+    require(
+        matches.any(0),
+        f"Not all of {forced} are in the basis, which stores kx > 0, or kx = 0 and ky > 0.",
+    )
+    is_forced = matches.any(-1)
+    return as_values("forcing", forcing, basis.size) * is_forced

@@ -1,5 +1,7 @@
 """Independent complex Ornstein-Uhlenbeck processes, stepped exactly."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,56 +16,74 @@ from torchlda.core.layout import Values, as_reals, join, register, require, squa
 from torchlda.core.records import Record
 from torchlda.flows.forcing import Forcing, FunctionForcing, HarmonicForcing
 
-R = TypeVar("R", bound=Record)
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 ForcingTerm = Values | Forcing | Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Tendency(Record):
-    """`dû = (rate û + forcing) dt + sqrt(diffusion) dW`. Every field is `[..., M]`."""
+    """The coefficients of `dû = (rate û + forcing) dt + sqrt(diffusion) dW`, each `[..., M]`."""
 
     rate: Tensor
     forcing: Tensor
     diffusion: Tensor
 
-    def held(self, dt: Tensor) -> "Transition":
-        """The exact law of a step of `dt` in which these do not change."""
-        change, damping = torch.expm1(self.rate * dt), -self.rate.real
+    def held(self, dt: Tensor) -> Transition:
+        """Return the exact law of a step of `dt` in which the coefficients do not change."""
+        growth = torch.expm1(self.rate * dt)
+        damping = -self.rate.real
         variance = self.diffusion * -torch.expm1(-2 * damping * dt) / (2 * damping)
-        return Transition(1 + change, self.forcing * change / self.rate, variance)
+        return Transition(1 + growth, self.forcing * growth / self.rate, variance)
 
 
 @dataclass(frozen=True)
 class Transition(Record):
-    """`û ← factor û + offset + noise`, with `E|noise|² = variance`. Every field is `[..., M]`.
+    """The law of one step, `û ← factor û + offset + noise`, with `E|noise|² = variance`.
 
-    `factor` is real when no mode oscillates, which makes the forecast of a covariance one multiplication.
+    Every field is `[..., M]`. `factor` is real when no mode oscillates, which makes the forecast
+    of a covariance one multiplication.
     """
 
     factor: Tensor
     offset: Tensor
     variance: Tensor
 
-    def then(self, later: "Transition") -> "Transition":
-        """This step and a `later` one, as one."""
-        offset, variance = later.factor * self.offset, squared(later.factor) * self.variance
-        return Transition(later.factor * self.factor, offset + later.offset, variance + later.variance)
+    def then(self, later: Transition) -> Transition:
+        """Return the law of this step followed by a `later` one."""
+        return Transition(
+            factor=later.factor * self.factor,
+            offset=later.factor * self.offset + later.offset,
+            variance=squared(later.factor) * self.variance + later.variance,
+        )
 
 
 @dataclass(frozen=True)
 class Moments(Record):
-    """The complex `mean` of each mode and its `variance`, `E|û - mean|²`. Both are `[..., M]`.
+    """The mean and the variance of independent complex modes.
 
-    >>> Moments(torch.tensor([1j]), torch.tensor([4.0])).sample(torch.tensor([1 + 0j]))
-    tensor([2.+1.j])
+    Args:
+        mean: The complex mean of each mode, `[..., M]`.
+        variance: `E|û - mean|²` for each mode, `[..., M]`. Half of it is in the real part, and half
+            in the imaginary part.
+
+    Examples:
+        >>> Moments(torch.tensor([1j]), torch.tensor([4.0])).sample(torch.tensor([1 + 0j]))
+        tensor([2.+1.j])
     """
 
     mean: Tensor
     variance: Tensor
 
     def sample(self, noise: Tensor) -> Tensor:
-        """Gaussian modes with these moments, given unit complex `noise`."""
+        """Return Gaussian modes with these moments, given unit complex `noise` `[..., M]`."""
         return self.mean + standard_deviation(self.variance) * noise
+
+
+def standard_deviation(variance: Tensor) -> Tensor:
+    """Return the square root, with a gradient of zero and not NaN for modes that have no noise."""
+    is_positive = variance > 0
+    safe_root = variance.where(is_positive, 1).sqrt()
+    return safe_root * is_positive  # the mask puts the zeros back
 
 
 class LinearProcess(nn.Module, ABC):
@@ -74,52 +94,59 @@ class LinearProcess(nn.Module, ABC):
 
     @abstractmethod
     def tendency(self, time: Tensor) -> Tendency:
-        """The coefficients of the differential equation at `time`."""
+        """Return the coefficients of the differential equation at `time`."""
 
     @abstractmethod
     def transition(self, time: Tensor, dt: Tensor) -> Transition:
-        """The law of the step from `time` to `time + dt`."""
+        """Return the law of the step from `time` to `time + dt`."""
 
     @abstractmethod
     def equilibrium(self, time: Tensor) -> Moments:
-        """The statistics at `time` of a process that has run for ever."""
+        """Return the mean and the variance at `time` of a process that has run for ever."""
 
     def transitions(self, time: Tensor, dt: Tensor) -> Transition:
-        """`transition` for a series of steps `[T]`, with fields `[T, *batch_shape, M]`."""
-        return self.transition(widen(time, len(self.batch_shape)), widen(dt, len(self.batch_shape)))
+        """Return the laws of a series of steps `[T]`, with fields `[T, *batch_shape, M]`."""
+        batch_rank = len(self.batch_shape)
+        return self.transition(widen(time, batch_rank), widen(dt, batch_rank))
 
     def path(self, start: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        """`start` and the states after T steps, `[T + 1, ..., M]`, driven by unit complex `noise`."""
+        """Return `start` and the states after each of `T` steps, `[T + 1, ..., M]`.
+
+        The steps are driven by unit complex `noise` `[T, ..., M]`.
+        """
         steps = self.transitions(time, dt).map(lambda series: widen(series, start.ndim))
-        kicks = steps.offset + standard_deviation(steps.variance) * noise
+        increments = steps.offset + standard_deviation(steps.variance) * noise
         states = [start]
-        for factor, kick in zip(steps.factor.to(kicks.dtype), kicks, strict=True):
-            states.append(torch.addcmul(kick, factor, states[-1]))
+        for factor, increment in zip(steps.factor.to(increments.dtype), increments, strict=True):
+            states.append(torch.addcmul(increment, factor, states[-1]))
         return torch.stack(states)
 
 
-def standard_deviation(variance: Tensor) -> Tensor:
-    """The square root, with a gradient of zero instead of NaN for modes that have no noise."""
-    return variance.where(variance > 0, 1).sqrt() * (variance > 0)
-
-
 class OrnsteinUhlenbeck(LinearProcess):
-    """`dû = ((-damping + i frequency) û + forcing) dt + noise dW`: equation (4b) of Chen and Fu (2023).
+    """The processes `dû = ((-damping + i frequency) û + forcing) dt + noise dW`, one for each mode.
 
-    `W` is a complex Wiener process with `E|dW|² = dt`. Each argument is a number or a tensor that broadcasts
-    to `[..., modes]`; leading axes are a batch of experiments. An `nn.Parameter` is learnable.
+    This is equation (4b) of Chen and Fu (2023). `W` is a complex Wiener process with
+    `E|dW|² = dt`. Each parameter is a number, or a tensor that broadcasts to `[..., modes]` and
+    whose leading axes are a batch of experiments. One that is an `nn.Parameter` is learnable.
 
     Args:
         modes: How many processes there are.
-        damping: `d`, positive, per unit time.
-        noise: `σ`. The stationary variance is `σ² / 2d`.
-        frequency: `ω`, in radians per unit time.
-        forcing: `f`: a constant, a `HarmonicForcing`, a function of time, or a list of terms to add. A
-            function gets times of shape `[..., 1]` and returns values that broadcast to `[..., modes]`.
+        damping: `d`, per unit time. It must be positive.
+        noise: `σ`, in the modes' unit per square root of time. The stationary variance is
+            `σ² / 2d`.
+        frequency: `ω`, in radians per unit time. By default the modes do not oscillate.
+        forcing: `f`, in the modes' unit per unit time. It is a constant, a `HarmonicForcing`, a
+            function of time, or a list of such terms to add. A function gets times of shape
+            `[..., 1]`, and returns values that broadcast to `[..., modes]`.
 
-    >>> process = OrnsteinUhlenbeck(2, damping=0.5, noise=torch.tensor([1.0, 2.0]))
-    >>> process.equilibrium(torch.tensor(0.0)).variance
-    tensor([1., 4.])
+    Raises:
+        InputError: If the damping is not positive, the noise is negative, a value is not finite,
+            or the shapes do not broadcast.
+
+    Examples:
+        >>> process = OrnsteinUhlenbeck(2, damping=0.5, noise=torch.tensor([1.0, 2.0]))
+        >>> process.equilibrium(torch.tensor(0.0)).variance
+        tensor([1., 4.])
     """
 
     damping: Tensor
@@ -136,106 +163,142 @@ class OrnsteinUhlenbeck(LinearProcess):
     ) -> None:
         super().__init__()
         given = {"damping": damping, "noise": noise, "frequency": frequency}
-        like = next((values for values in given.values() if isinstance(values, Tensor)), None)
-        like = like if like is not None and like.is_floating_point() else None
+        # Plain numbers take the precision and the device of the first tensor that is given.
+        tensors = [values for values in given.values() if isinstance(values, Tensor)]
+        like = tensors[0] if tensors and tensors[0].is_floating_point() else None
+        shapes = {}
         for name, values in given.items():
             if values is None:
                 self.register_buffer(name, None)
             else:
                 register(self, name, as_reals(name, values, like))
+                shapes[name] = getattr(self, name).shape
         require(self.damping > 0, "damping must be positive, or the process has no equilibrium.")
         require(self.noise >= 0, "noise must not be negative.")
-        self._terms = _terms(forcing, self.damping)
+
+        # The plain list keeps the terms' type, and the `ModuleList` makes them submodules.
+        self._terms = _as_forcing_terms(forcing, self.damping)
         self.forcing = nn.ModuleList(self._terms)
-        self.modes = modes
-        shapes = {name: getattr(self, name).shape for name in given if given[name] is not None}
-        shapes |= {f"forcing {i}": f(self.damping.new_zeros(1)).shape for i, f in enumerate(self.forcing)}
+        for number, term in enumerate(self._terms):
+            shapes[f"forcing {number}"] = term(self.damping.new_zeros(1)).shape
+
         for name, shape in shapes.items():
             if shape[-1:] not in ((), (1,), (modes,)):
                 raise InputError(
-                    f"{name} has shape {list(shape)}, but its last axis must be 1 or the {modes} modes. "
-                    "A value for each experiment of a batch has shape [batch, 1]."
+                    f"{name} has shape {list(shape)}, but its last axis must be 1 or the {modes} "
+                    "modes. A value for each experiment of a batch has shape [batch, 1]."
                 )
+        self.modes = modes
         self.batch_shape = batch_shape(*(shape[:-1] for shape in shapes.values()))
 
     def tendency(self, time: Tensor) -> Tendency:
-        forcing = [term(time[..., None]) for term in self._terms]
-        return self._expand(Tendency(self._rate, self._total(forcing), self.noise**2), time)
+        """Return the coefficients of the differential equation at `time`."""
+        forcing = self._complex_sum([term(time[..., None]) for term in self._terms])
+        return self._expand(Tendency(self._rate, forcing, self.noise**2), time)
 
     def transition(self, time: Tensor, dt: Tensor) -> Transition:
-        start, step = time[..., None], dt[..., None].to(self.damping.dtype)
-        offset = self._total([term.response(self._rate, start, step) for term in self._terms])
-        variance = self._variance * -torch.expm1(-2 * self.damping * step)
-        return self._expand(Transition(torch.exp(self._rate * step), offset, variance), time)
+        """Return the law of the step from `time` to `time + dt`."""
+        start = time[..., None]
+        length = dt[..., None].to(self.damping.dtype)
+        responses = [term.response(self._rate, start, length) for term in self._terms]
+        offset = self._complex_sum(responses)
+        variance = self._stationary_variance * -torch.expm1(-2 * self.damping * length)
+        factor = torch.exp(self._rate * length)
+        return self._expand(Transition(factor, offset, variance), time)
 
     def equilibrium(self, time: Tensor) -> Moments:
-        mean = self._total([term.equilibrium(self._rate, time[..., None]) for term in self._terms])
-        return self._expand(Moments(mean, self._variance), time)
+        """Return the mean and the variance at `time` of a process that has run for ever."""
+        means = [term.equilibrium(self._rate, time[..., None]) for term in self._terms]
+        return self._expand(Moments(self._complex_sum(means), self._stationary_variance), time)
 
     @property
     def _rate(self) -> Tensor:
-        return -self.damping if self.frequency is None else 1j * self.frequency - self.damping
+        """The rate `-d + iω`, which is real if no frequency was given."""
+        if self.frequency is None:
+            return -self.damping
+        return 1j * self.frequency - self.damping
 
     @property
-    def _variance(self) -> Tensor:
+    def _stationary_variance(self) -> Tensor:
+        """The variance in equilibrium, `σ² / 2d`."""
         return self.noise**2 / (2 * self.damping)
 
-    def _total(self, terms: Sequence[Tensor]) -> Tensor:
+    def _complex_sum(self, terms: Sequence[Tensor]) -> Tensor:
+        """Return the sum of `terms`, if any, as a complex tensor of the process's precision."""
         zero = self.damping.new_zeros((), dtype=self.damping.dtype.to_complex())
         return sum(terms, zero).to(zero.dtype)
 
-    def _expand(self, record: R, time: Tensor) -> R:
+    def _expand(self, record: AnyRecord, time: Tensor) -> AnyRecord:
+        """Broadcast every field of `record` over the times, the batch and the modes."""
         shape = (*torch.broadcast_shapes(time.shape, self.batch_shape), self.modes)
         return record.map(lambda tensor: tensor.expand(shape))
 
 
-def _terms(forcing: ForcingTerm | list[ForcingTerm] | None, like: Tensor) -> list[Forcing]:
+def _as_forcing_terms(
+    forcing: ForcingTerm | list[ForcingTerm] | None, like: Tensor
+) -> list[Forcing]:
+    """Return any accepted form of a forcing as a flat list of terms to add."""
     if forcing is None:
         return []
-    if isinstance(forcing, list) and not all(isinstance(term, int | float | complex) for term in forcing):
-        return [part for term in forcing for part in _terms(term, like)]
+    # A list of plain numbers is not a list of terms: it is one constant, with a value a mode.
+    if isinstance(forcing, list) and not all(isinstance(x, int | float | complex) for x in forcing):
+        terms = []
+        for entry in forcing:
+            terms += _as_forcing_terms(entry, like)
+        return terms
     if isinstance(forcing, Forcing):
         return [forcing.to(like)]
-    return [FunctionForcing(forcing) if callable(forcing) else HarmonicForcing(cast(Values, forcing), like=like)]
+    if callable(forcing):
+        return [FunctionForcing(forcing)]
+    return [HarmonicForcing(cast(Values, forcing), like=like)]
 
 
 class JointProcess(LinearProcess):
-    """Several processes side by side, as one."""
+    """Several independent processes as one, whose modes are those of each part in turn."""
 
     def __init__(self, *parts: LinearProcess) -> None:
         super().__init__()
+        # The tuple keeps the parts' type, and the `ModuleList` makes them submodules.
         self._parts = parts
         self.parts = nn.ModuleList(parts)
         self.modes = sum(part.modes for part in parts)
         self.batch_shape = batch_shape(*(part.batch_shape for part in parts))
 
     def tendency(self, time: Tensor) -> Tendency:
+        """Return the parts' coefficients, joined along the modes."""
         return Tendency.combine(join, [part.tendency(time) for part in self._parts])
 
     def transition(self, time: Tensor, dt: Tensor) -> Transition:
+        """Return the parts' laws of a step, joined along the modes."""
         return Transition.combine(join, [part.transition(time, dt) for part in self._parts])
 
     def equilibrium(self, time: Tensor) -> Moments:
+        """Return the parts' equilibria, joined along the modes."""
         return Moments.combine(join, [part.equilibrium(time) for part in self._parts])
 
 
 class PartialProcess(LinearProcess):
-    """The modes of `whole` at `index`."""
+    """The process that those modes of `whole` follow which are at `index`."""
 
     index: Tensor
 
     def __init__(self, whole: LinearProcess, index: Tensor) -> None:
         super().__init__()
-        self.whole, self.modes, self.batch_shape = whole, len(index), whole.batch_shape
+        self.whole = whole
+        self.modes = len(index)
+        self.batch_shape = whole.batch_shape
         self.register_buffer("index", index, persistent=False)
 
     def tendency(self, time: Tensor) -> Tendency:
+        """Return the coefficients of the chosen modes."""
         return self.whole.tendency(time).map(self._take)
 
     def transition(self, time: Tensor, dt: Tensor) -> Transition:
+        """Return the law of a step of the chosen modes."""
         return self.whole.transition(time, dt).map(self._take)
 
     def equilibrium(self, time: Tensor) -> Moments:
+        """Return the equilibrium of the chosen modes."""
         return self.whole.equilibrium(time).map(self._take)
 
     def _take(self, values: Tensor) -> Tensor:

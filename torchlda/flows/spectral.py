@@ -1,5 +1,7 @@
 """Flows whose state is the coefficients of Fourier modes."""
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -19,13 +21,30 @@ from torchlda.geo.grid import Grid
 
 
 class SpectralFlow(Flow):
-    """A flow whose state is the complex coefficients `[..., M]` of `basis`. A subclass gives `prior` and `forward`.
+    """A flow whose state is the complex coefficients `[..., M]` of a basis.
 
-    A local analysis sees it as velocities on a grid, and its changes are projected back on the modes.
+    A subclass defines `prior` and `forward`. A step takes `2M` unit normal numbers. A local
+    analysis sees the flow as velocities on a grid, and its changes are projected back on the modes.
 
-    >>> import torchlda as lda
-    >>> isinstance(lda.TopographicFlow(), SpectralFlow)
-    True
+    Args:
+        basis: The `M` modes. They give the flow its domain, its velocity and its frame.
+        dt: The longest step that `forward` may be given, in the flow's unit of time.
+
+    Examples:
+        A current that never changes, with a variance of one in each mode:
+
+        >>> import torch
+        >>> import torchlda as lda
+        >>> class Frozen(SpectralFlow):
+        ...     def prior(self, time):
+        ...         return lda.Moments(torch.zeros(self.basis.modes), torch.ones(self.basis.modes))
+        ...
+        ...     def forward(self, state, time, dt, noise):
+        ...         return state
+        >>> flow = Frozen(lda.IncompressibleBasis(kmax=2))
+        >>> state = flow.sample(torch.randn(flow.width), torch.tensor(0.0))
+        >>> flow.velocity(state, torch.rand(5, 2)).shape
+        torch.Size([5, 2])
     """
 
     state_is_at_places = False
@@ -40,9 +59,10 @@ class SpectralFlow(Flow):
 
     @abstractmethod
     def prior(self, time: Tensor) -> Moments:
-        """The mean and variance of the independent Gaussian modes that a run starts from at `time`."""
+        """Return the moments of the independent Gaussian modes that a run starts from at `time`."""
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
+        """Draw coefficients `[..., M]` from the `prior`, given unit normal `noise` `[..., 2M]`."""
         return self.prior(time).sample(complex_noise(noise))
 
     @property
@@ -52,32 +72,41 @@ class SpectralFlow(Flow):
 
     @property
     def domain(self) -> Tensor:
+        """The width and the height of the basis's domain."""
         return self.basis.size
 
     @property
     def places(self) -> Tensor | None:
-        return self.basis.grid(self.physical.counts).points if self.is_fourier else None
+        """The points of the grid on which a local analysis sees Fourier modes, `[G, 2]`."""
+        if not self.is_fourier:
+            return None
+        return self.basis.grid(self.physical.counts).points
 
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
-        """The velocity at points or on a grid; `basis` has the other fields."""
+        """Return the velocity at points or on a grid. The `basis` gives the other fields."""
         return self.basis.velocity(state, where)
 
     def velocity_on(self, state: Tensor, where: Tensor | Grid) -> Tensor:
-        return self.velocity(state, where)  # on a grid, far faster than at its points
+        """Return `velocity`, which is far faster on a grid than at the grid's points."""
+        return self.velocity(state, where)
 
     def probe(self, state: Tensor, probes: Probes) -> Tensor:
-        rows = self.basis.probe_matrix(probes)
-        return (to_real(state) @ rows.flatten(0, 1).mT).unflatten(-1, (len(probes), -1))
+        """Return the probes' components in states `[..., M]`, as `[..., N, Q]`."""
+        matrix = self.basis.probe_matrix(probes).flatten(0, 1)
+        return (to_real(state) @ matrix.mT).unflatten(-1, (len(probes), -1))
 
     def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """Return the velocity of each of the states `[T, ..., M]`, as a function of points."""
         return self.basis.velocity_series(states)
 
     def to_sites(self, state: Tensor) -> list[Sites]:
+        """Return the fields that Fourier modes make at the `places`."""
         if not self.is_fourier:
             return super().to_sites(state)
         return [Sites(self.physical.fields(self.basis, state))]
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
+        """Project the fields at the `places` back on the modes, in real form `[..., 2M]`."""
         if not self.is_fourier:
             return super().from_sites(values)
         return to_real(self.physical.coefficients(self.basis, values[0]))

@@ -1,5 +1,7 @@
 """A linear stochastic flow with a learned correction."""
 
+from __future__ import annotations
+
 from torch import Tensor, nn
 
 from torchlda.core.draws import complex_noise
@@ -11,46 +13,67 @@ from torchlda.flows.process import standard_deviation
 
 
 class HybridFlow(NeuralFlow):
-    """`dû = ((-d + iω) û + f + network(û)) dt + level σ dW`, for the ensemble filters.
+    """A linear flow whose tendency a network corrects, for the ensemble filters.
 
-    The `linear` flow's part of a step is exact, and the network's is the midpoint rule. Untrained, it is the linear
-    flow. The noise's `level` is learned for each mode.
+    Each mode follows `dû = ((-d + iω) û + f + network(û)) dt + level σ dW`. The linear flow's part
+    of a step is exact, and the network's part is taken by the midpoint rule. The noise's `level` is
+    learned for each mode. Untrained, the flow is the linear one.
 
     Args:
-        network: Any module from modes in real form, `[B, 2M]`, to their tendency, of that shape. Both are scaled to
-            order one. By default, an `AdvectionNetwork`; `OnGrid` adapts one that works on images.
-        dt: The longest step. Train with the step that the filter will take.
+        linear: The flow of `M` modes to correct. It must be steady, and not a batch.
+        network: Any module from modes in real form, `[B, 2M]`, to their tendency, of the same
+            shape. Both are scaled to order one. By default it is an `AdvectionNetwork`. `OnGrid`
+            adapts a network that works on images.
+        dt: The longest step, in the linear flow's unit of time. Train with the step that the filter
+            will take.
 
-    >>> import torch, torchlda as lda
-    >>> linear = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
-    >>> step = torch.ones(12) * 1j, torch.tensor(0.0), torch.tensor(0.1), torch.randn(24)
-    >>> torch.allclose(HybridFlow(linear, dt=0.1)(*step), linear(*step))
-    True
+    Raises:
+        InputError: If `linear` is not one steady `LinearFlow` or is at rest, the network has the
+            wrong shape, or `dt` is not positive and finite.
+
+    Examples:
+        Untrained, it takes the same step as its linear flow:
+
+        >>> import torch
+        >>> import torchlda as lda
+        >>> linear = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> step = (torch.ones(12) * 1j, torch.tensor(0.0), torch.tensor(0.1), torch.randn(24))
+        >>> torch.allclose(HybridFlow(linear, dt=0.1)(*step), linear(*step))
+        True
     """
 
     visible: Tensor
 
     def __init__(self, linear: LinearFlow, network: nn.Module | None = None, *, dt: float) -> None:
         require_linear(linear)
-        network = AdvectionNetwork(linear.basis) if network is None else network
+        if network is None:
+            network = AdvectionNetwork(linear.basis)
         super().__init__(linear, network, dt, linear.width, linear.width)
-        # The imaginary part of a real mode makes no velocity, so no data can train what the network does with it.
+        # The imaginary part of a real mode makes no velocity, so no data can train what the network
+        # does with it. This mask hides it from the network.
         self.register_buffer("visible", self.basis.visible.to(self.domain), persistent=False)
+        # The noise has one learned factor that all modes share, and one for each mode.
         self.log_level = nn.Parameter(self.domain.new_zeros(()))
         self.log_levels = nn.Parameter(self.domain.new_zeros(self.basis.modes))
 
     @property
     def level(self) -> Tensor:
-        """Each mode's noise over the linear flow's, `[M]`."""
+        """The ratio of each mode's noise to the linear flow's, `[M]`."""
         return (self.log_level + self.log_levels).exp()
 
     def correction(self, state: Tensor) -> Tensor:
-        """What the network adds to the tendency of `state`."""
-        change = self.learned(to_real(state) * (self.visible / self.speed), state)
-        return to_complex(change * (self.visible * self.speed / self.dt))
+        """Return what the network adds to the tendency of `state`, complex `[..., M]`."""
+        # The network works in units of the usual speed and of the longest step.
+        scaled_state = to_real(state) * (self.visible / self.speed)
+        scaled_tendency = self.gated_output(scaled_state, state)
+        return to_complex(scaled_tendency * (self.visible * self.speed / self.dt))
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        half, whole = (self.linear.process.transition(time, span) for span in (dt / 2, dt))
-        middle = half.factor * (state + dt / 2 * self.correction(state)) + half.offset
-        kick = self.level * standard_deviation(whole.variance) * complex_noise(noise)
-        return whole.factor * state + whole.offset + half.factor * dt * self.correction(middle) + kick
+        """Return the state after one step."""
+        half = self.linear.process.transition(time, dt / 2)
+        whole = self.linear.process.transition(time, dt)
+        midpoint = half.factor * (state + dt / 2 * self.correction(state)) + half.offset
+        random_part = self.level * standard_deviation(whole.variance) * complex_noise(noise)
+        linear_part = whole.factor * state + whole.offset
+        learned_part = half.factor * dt * self.correction(midpoint)
+        return linear_part + learned_part + random_part

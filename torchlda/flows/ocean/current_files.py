@@ -1,7 +1,10 @@
-"""A model run or altimetry, as a flow on a plane."""
+"""Reading a model run or altimetry as a flow on a plane."""
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
 from os import PathLike
@@ -22,9 +25,38 @@ from torchlda.geo.plane import Flat, Plane
 from torchlda.io.grids import Dates, Region, read_fields
 from torchlda.io.parsing.times import parse_date
 
-WIDEST = 8000e3  # metres: more does not fit one plane
-MOST_POINTS = 2_000_000
-LONG_GAP = 3.0  # usual intervals
+METRES_PER_KM = 1000.0
+SECONDS_PER_DAY = 86400.0
+
+MAX_SPAN = 8000e3  # metres: a wider region does not fit one plane
+MAX_POINTS = 2_000_000  # in a file's grid
+MAX_EVEN_POINTS = 4 * MAX_POINTS  # in the even grid, which also fills a curved grid's corners
+LONG_GAP = 3.0  # a gap of more than this many usual intervals is warned of
+DEGREE_DECIMALS = 3  # places that agree to this many decimals of a degree are the same
+NEIGHBOURS = 3  # a place stands for the area out to its third nearest neighbour
+# These two are shares of a cell. The first keeps the last row when rounding makes a span short. The
+# second moves the grid's edges inwards, where rounding would put them outside the triangles.
+COUNT_TOLERANCE = 1e-6
+EDGE_INSET = 1e-5
+
+
+@dataclass(frozen=True)
+class EvenCurrents:
+    """Currents on an evenly spaced grid on a plane.
+
+    Attributes:
+        velocity: `u + iv` in m/s, `[T, ny, nx]`. It is NaN on land.
+        days: The times in days since the first, `[T]`.
+        spacing: The distance between neighbouring points, in metres.
+        frame: The projection and the first date, with the first point as the origin.
+        notes: What the user should be warned of.
+    """
+
+    velocity: np.ndarray
+    days: np.ndarray
+    spacing: float
+    frame: Frame
+    notes: list[str]
 
 
 def read_currents(
@@ -35,83 +67,202 @@ def read_currents(
     start: str | date | None = None,
     end: str | date | None = None,
 ) -> GriddedFlow:
-    """The currents in NetCDF `files`, or in a folder of them, in km and days, with day 0 at the first time.
+    """Read gridded currents from NetCDF, such as a model run or altimetry.
 
-    The grid may be regular or curved, in longitude and latitude or in x and y. It is projected on a plane and
-    interpolated to an even grid as fine as its own. Land is where a value is missing, or always zero. Of several
-    depths, that nearest to zero is read. The flow's `frame` keeps the projection and the first date, so
-    `tracks.to_points(flow.frame)` lines real tracks up with it.
+    The grid may be regular or curved, in longitude and latitude or in x and y. It is projected on a
+    plane, and interpolated to an even grid as fine as its own. Land is where a value is missing, or
+    is always zero. Of several depths, that nearest to zero is read.
 
     Args:
-        variables: The names of the eastward and the northward velocity, where they are not the usual ones.
-        region: West, east, south and north, in degrees; or in km for a grid of x and y.
-        start: Leave out what is before this date; `end` likewise.
+        files: A NetCDF file, a folder of them, or a list of either.
+        variables: The names of the eastward and the northward velocity, where they are not the
+            usual ones.
+        region: The west, east, south and north edges of the part to read. They are in degrees, or
+            in km for a grid of x and y.
+        start: Leave out what is before this date.
+        end: Leave out what is after this date.
+
+    Returns:
+        The flow, in km and days, with day 0 at the first time. Its `frame` keeps the projection and
+            the first date, so `tracks.to_points(flow.frame)` lines real tracks up with it.
+
+    Raises:
+        InputError: If the files cannot be read as currents on one grid at two or more times, or if
+            the region is too large for one plane.
+
+    Examples:
+        A current of 0.5 m/s is 43.2 km/day:
+
+        >>> import tempfile
+        >>> import xarray as xr
+        >>> axes = {
+        ...     "time": pd.date_range("2024-05-01", periods=3),
+        ...     "lat": np.linspace(-0.4, 0.4, 9),
+        ...     "lon": np.linspace(10.0, 10.8, 9),
+        ... }
+        >>> u = (list(axes), np.full((3, 9, 9), 0.5), {"units": "m/s"})
+        >>> v = (list(axes), np.zeros((3, 9, 9)), {"units": "m/s"})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     xr.Dataset({"uo": u, "vo": v}, axes).to_netcdf(f"{folder}/currents.nc")
+        ...     flow = read_currents(folder)
+        >>> flow.duration
+        2.0
+        >>> round(flow.velocity(torch.zeros(1), flow.wet_points)[:, 0].mean().item(), 1)
+        43.2
     """
-    paths = [Path(file) for file in ([files] if isinstance(files, str | PathLike) else files)]
-    paths = [each for path in paths for each in (sorted(path.glob("[!.]*.[nN][cC]*")) if path.is_dir() else [path])]
+    paths = _netcdf_paths(files)
     if not paths:
         raise InputError(f"There are no NetCDF files in {files}.")
     if not (region is None or len(region) == 4) or not (variables is None or len(variables) == 2):
         raise InputError("region must be west, east, south and north, and variables two names.")
-    stamps = tuple((path.absolute(), path.exists() and path.stat().st_mtime_ns) for path in paths)
-    options = variables and tuple(variables), region and tuple(region), (parse_date(start), parse_date(end))
-    velocity, days, spacing, frame, notes = _prepared(tuple(paths), stamps, *options)
-    for note in notes:
+
+    # The arguments are the key of a cache, so lists become tuples.
+    currents = _read_even_currents(
+        tuple(paths),
+        tuple(_file_stamp(path) for path in paths),
+        None if variables is None else tuple(variables),
+        None if region is None else tuple(region),
+        (parse_date(start), parse_date(end)),
+    )
+    for note in currents.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
-    values = torch.view_as_real(torch.from_numpy(METRES_PER_SECOND * velocity))
-    return GriddedFlow(values, torch.tensor(days), spacing / 1000, frame)
+    velocities = torch.view_as_real(torch.from_numpy(METRES_PER_SECOND * currents.velocity))
+    spacing = currents.spacing / METRES_PER_KM
+    return GriddedFlow(velocities, torch.tensor(currents.days), spacing, currents.frame)
+
+
+def _netcdf_paths(files: str | PathLike[str] | Sequence[str | PathLike[str]]) -> list[Path]:
+    """Return the files that are named, with each folder replaced by its visible NetCDF files."""
+    named = [files] if isinstance(files, str | PathLike) else files
+    paths = []
+    for path in map(Path, named):
+        if path.is_dir():
+            paths += sorted(path.glob("[!.]*.[nN][cC]*"))
+        else:
+            paths.append(path)
+    return paths
+
+
+def _file_stamp(path: Path) -> tuple[Path, int | None]:
+    """Return a value that changes when `path` names another file, or the file is written again."""
+    modified = path.stat().st_mtime_ns if path.exists() else None
+    return path.absolute(), modified
 
 
 @lru_cache(maxsize=1)  # a sweep reads its files for each setting
-def _prepared(
-    paths: tuple[Path, ...], stamps: object, variables: tuple[str, str] | None, region: Region | None, dates: Dates
-) -> tuple[np.ndarray, np.ndarray, float, Frame, list[str]]:
-    """The velocity on an even grid, its days, its spacing, its frame, and what the user should know."""
-    found = read_fields(paths, variables, region, dates)
-    time, places, velocity, notes = found.time, found.places, found.velocity, found.notes
-    if (blank := np.isnan(velocity).all(1)).any():
-        if (~blank).sum() < 2:
-            raise InputError("The currents have values at fewer than two times. Is the region all land?")
-        notes.append(f"{blank.sum()} fields have no value, and are left out.")
-        time, velocity = time[~blank], velocity[~blank]
+def _read_even_currents(
+    paths: tuple[Path, ...],
+    stamps: object,
+    variables: tuple[str, str] | None,
+    region: Region | None,
+    dates: Dates,
+) -> EvenCurrents:
+    """Read the currents, and put them on an even grid. `stamps` only keeps the cache fresh."""
+    fields = read_fields(paths, variables, region, dates)
+    notes = fields.notes
+    time, velocity = _drop_blank_times(fields.time, fields.velocity, notes)
     days = ((time - time[0]) / pd.Timedelta(days=1)).to_numpy()
-    if (gaps := np.diff(days)).max() > LONG_GAP * np.median(gaps):
-        notes.append(
-            f"There are no currents for {gaps.max():g} days after {time[gaps.argmax()]}: they are interpolated."
-        )
-    if patchy := (np.isnan(velocity).any(0) & ~np.isnan(velocity).all(0)).sum():
-        notes.append(f"{patchy} of {len(places)} places lack a current at some times, and are taken as land.")
-    velocity = np.where((velocity == 0).all(0), np.nan, velocity)
+    notes += _describe_gaps(time, days, velocity)
+    always_zero = (velocity == 0).all(0)
+    velocity = np.where(always_zero, np.nan, velocity)
+
     plane: Plane = Flat(0.0, 0.0)
-    if not found.planar:
-        once = np.sort(np.unique((places % 360).round(3) % 360, axis=0, return_index=True)[1])  # a grid may lap itself
-        places, velocity = places[once], velocity[:, once]
-        plane = Plane.around(*places.T)
-        places, velocity = plane.project(*places.T), velocity * plane.east(places[:, 0])
-    with threadpool_limits(1):  # threads make the solve for each triangle many times slower on a busy machine
-        spacing, even = _regridded(places, velocity)
+    places = fields.places
+    if not fields.planar:
+        plane, places, velocity = _project(places, velocity)
+    # Threads make the solve for each triangle many times slower on a busy machine.
+    with threadpool_limits(1):
+        spacing, even_velocity = _regrid(places, velocity)
     x, y = places.min(0).tolist()
-    frame = Frame(plane, time[0], length_unit=1e3, time_unit=86400.0, origin=(x, y))
-    return even.astype(np.complex64), days, spacing, frame, notes
-
-
-def _regridded(places: np.ndarray, velocity: np.ndarray) -> tuple[float, np.ndarray]:
-    """The spacing of an even grid over `places`, and `velocity` on it, `[T, ny, nx]`."""
-    if not np.isfinite(places).all() or np.ptp(places, axis=0).max() > WIDEST or len(places) > MOST_POINTS:
-        raise InputError(f"The currents span over {WIDEST / 1000:g} km or {MOST_POINTS:,} points: choose a region.")
-    tree = KDTree(places)
-    near = tree.query(places, k=4)[0]
-    spacing = float(np.median(near[:, 1][near[:, 1] > 0]))
-    counts = (np.ptp(places, axis=0) / spacing + 1e-6).astype(int) + 1
-    if counts.prod() > 4 * MOST_POINTS:
-        raise InputError("The grid is too uneven to make an even one of: choose a region.")
-    # Slightly inside the edges, which rounding would otherwise put outside the triangles.
-    axes = [low + spacing * np.linspace(1e-5, n - 1 - 1e-5, n) for low, n in zip(places.min(0), counts, strict=True)]
-    points = np.stack(np.meshgrid(*axes), -1)
-    water = np.isfinite(velocity).all(0)
-    *values, share = np.moveaxis(
-        LinearNDInterpolator(places, np.vstack([np.where(water, velocity, 0), water]).T)(points), -1, 0
+    frame = Frame(
+        plane, time[0], length_unit=METRES_PER_KM, time_unit=SECONDS_PER_DAY, origin=(x, y)
     )
+    return EvenCurrents(even_velocity.astype(np.complex64), days, spacing, frame, notes)
+
+
+def _drop_blank_times(
+    time: pd.DatetimeIndex, velocity: np.ndarray, notes: list[str]
+) -> tuple[pd.DatetimeIndex, np.ndarray]:
+    """Return the times and the `velocity` `[T, P]` without blank fields, and note any such."""
+    is_blank = np.isnan(velocity).all(1)
+    if not is_blank.any():
+        return time, velocity
+    if (~is_blank).sum() < 2:
+        raise InputError(
+            "The currents have values at fewer than two times. Is the region all land?"
+        )
+    notes.append(f"{is_blank.sum()} fields have no value, and are left out.")
+    return time[~is_blank], velocity[~is_blank]
+
+
+def _describe_gaps(time: pd.DatetimeIndex, days: np.ndarray, velocity: np.ndarray) -> list[str]:
+    """Return warnings of a long gap in time, and of places that only sometimes have a current."""
+    notes = []
+    gaps = np.diff(days)
+    if gaps.max() > LONG_GAP * np.median(gaps):
+        notes.append(
+            f"There are no currents for {gaps.max():g} days after {time[gaps.argmax()]}: "
+            "they are interpolated."
+        )
+    is_missing = np.isnan(velocity)
+    is_patchy = is_missing.any(0) & ~is_missing.all(0)
+    if is_patchy.any():
+        notes.append(
+            f"{is_patchy.sum()} of {len(is_patchy)} places lack a current at some times, "
+            "and are taken as land."
+        )
+    return notes
+
+
+def _project(places: np.ndarray, velocity: np.ndarray) -> tuple[Plane, np.ndarray, np.ndarray]:
+    """Return a plane around `places` `[P, 2]` in degrees, and them and the `velocity` on it."""
+    # A global grid may overlap itself, so each place is taken only once.
+    rounded = (places % 360).round(DEGREE_DECIMALS) % 360
+    _, first_occurrences = np.unique(rounded, axis=0, return_index=True)
+    kept = np.sort(first_occurrences)
+    lon, lat = places[kept].T
+    plane = Plane.around(lon, lat)
+    return plane, plane.project(lon, lat), velocity[:, kept] * plane.east(lon)
+
+
+def _regrid(places: np.ndarray, velocity: np.ndarray) -> tuple[float, np.ndarray]:
+    """Interpolate `velocity` `[T, P]` from `places` `[P, 2]` in metres to an even grid.
+
+    The grid's spacing is returned, and then the velocity on it, `[T, ny, nx]`, with NaN on land.
+    """
+    is_too_wide = not np.isfinite(places).all() or np.ptp(places, axis=0).max() > MAX_SPAN
+    if is_too_wide or len(places) > MAX_POINTS:
+        raise InputError(
+            f"The currents span over {MAX_SPAN / METRES_PER_KM:g} km or {MAX_POINTS:,} points: "
+            "choose a region."
+        )
+    tree = KDTree(places)
+    neighbour_distances, _ = tree.query(places, k=1 + NEIGHBOURS)  # the first is the place itself
+    to_nearest = neighbour_distances[:, 1]
+    spacing = float(np.median(to_nearest[to_nearest > 0]))
+    points = _even_grid(places, spacing)
+
+    # Land counts as zero. Dividing by the interpolated share of water then leaves only the water.
+    is_water = np.isfinite(velocity).all(0)
+    layers = np.vstack([np.where(is_water, velocity, 0), is_water])
+    interpolated = LinearNDInterpolator(places, layers.T)(points)
+    *fields, water_share = np.moveaxis(interpolated, -1, 0)
+
+    # A curved grid leaves hollows, which its triangles cover although no place is near.
     distance, nearest = tree.query(points)
-    wet = water[nearest] & (distance <= near[nearest, 3]) & (share.real > 0)  # a curved grid leaves hollows
-    return spacing, np.where(wet, np.stack(values) / np.where(wet, share, 1), np.nan)
+    is_covered = distance <= neighbour_distances[nearest, NEIGHBOURS]
+    is_wet = is_water[nearest] & is_covered & (water_share.real > 0)
+    even_velocity = np.stack(fields) / np.where(is_wet, water_share, 1)
+    return spacing, np.where(is_wet, even_velocity, np.nan)
+
+
+def _even_grid(places: np.ndarray, spacing: float) -> np.ndarray:
+    """Return the points `[ny, nx, 2]` of a grid with this `spacing` over the box of `places`."""
+    counts = (np.ptp(places, axis=0) / spacing + COUNT_TOLERANCE).astype(int) + 1
+    if counts.prod() > MAX_EVEN_POINTS:
+        raise InputError("The grid is too uneven to make an even one of: choose a region.")
+    axes = [
+        low + spacing * np.linspace(EDGE_INSET, count - 1 - EDGE_INSET, count)
+        for low, count in zip(places.min(0), counts, strict=True)
+    ]
+    return np.stack(np.meshgrid(*axes), -1)

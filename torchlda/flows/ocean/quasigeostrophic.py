@@ -1,4 +1,11 @@
-"""A two-layer quasi-geostrophic ocean."""
+"""A two-layer quasi-geostrophic ocean, solved by the pseudo-spectral method.
+
+Equation numbers are those of Chen, Fu and Manucharyan (2021). `ψ` is the stream function and `q`
+the potential vorticity. A spectrum is laid out as a real FFT gives it, `[..., 2, ny, nx / 2 + 1]`,
+with the upper layer first.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
@@ -21,44 +28,69 @@ from torchlda.flows.process import Moments
 from torchlda.flows.running import require_finite
 from torchlda.flows.spectral import SpectralFlow
 
-# The filter damps waves with k Δx over CUT-OFF, at this rate per day times the excess to the fourth power.
-CUT_OFF, FILTER_RATE = 0.65 * math.pi, 23.6 * 64
-COURANT = 2 * math.sqrt(2) / CUT_OFF  # Runge-Kutta's limit, for the shortest waves that the filter spares
-FIRST_SPEED = 4.0  # km/day, of the noise that the spin-up starts from; weaker noise takes thousands of days
-SNAPSHOTS, JITTER = 32, 0.01
+MIN_POINTS = 8
+
+# The paper gives no small-scale dissipation. Here a filter damps the waves whose `k Δx` exceeds the
+# cut-off, at the filter's rate times the fourth power of the excess.
+FILTER_CUT_OFF = 0.65 * math.pi
+FILTER_RATE = 23.6 * 64  # per day: an exponent of 23.6 in each 1/64 day
+
+# This is Runge-Kutta's limit of stability, for the shortest waves that the filter spares.
+MAX_COURANT_NUMBER = 2 * math.sqrt(2) / FILTER_CUT_OFF
+SPEED_MARGIN = 1.5  # a suggested step stays stable for currents this many times faster
+
+# The spin-up starts from noise of this speed in km/day. Weaker noise takes thousands of days.
+FIRST_SPEED = 4.0
+FIRST_WAVENUMBER = 8  # in waves per domain: that noise falls off as a Gaussian of this width
+SNAPSHOTS = 32
+GAPS_PER_SPIN_UP = 48  # so the snapshots span two thirds as long again as the spin-up
+JITTER = 0.01  # the share by which each mode of a drawn snapshot is changed at random
 
 
 class QuasiGeostrophicFlow(SpectralFlow):
-    """The ocean of Chen, Fu and Manucharyan (2021), equations (8) to (12), with their Table 1 as defaults.
+    """The two-layer ocean of Chen, Fu and Manucharyan (2021), equations (8) to (12).
 
-    Units are km and days. The state is `|k| ψ̂` of the upper layer's modes, which are `layer`, and then of the
-    lower layer's. Velocity is the upper layer's anomaly from its mean current. A first state is one of 32 snapshots
-    of the spun-up ocean, shifted at random and changed by 1 %. The spin-up runs when first needed, and is cached.
+    Units are km and days, and the defaults are the paper's Table 1. The state is `|k| ψ̂` for the
+    upper layer's modes, and then for the lower layer's. The attribute `layer` is the basis of one
+    layer. The velocity is the upper layer's anomaly from its mean current.
+
+    A first state is one of 32 snapshots of the spun-up ocean, shifted at random and changed by 1 %.
+    The spin-up runs when it is first needed, and is cached on disk.
 
     Args:
-        points: The grid's points a side.
-        size: The side of the periodic domain.
-        currents: The mean eastward velocity of the upper and the lower layer.
-        radius: The deformation radius.
-        depth_ratio: `δ`, the upper layer's depth over the lower's.
-        surface_drag: `R₁`, quadratic, per km.
-        bottom_drag: `R₂`, linear, per day.
-        dissipation: Multiplies the damping of the shortest waves.
-        spin_up: The days from noise to the first snapshot. The rest span two thirds as long again.
-        seed: Of that noise.
+        points: The number of grid points along a side. It must be even, and 8 or more.
+        size: The side of the periodic domain, in km.
+        currents: The mean eastward velocity of the upper and the lower layer, in km/day.
+        radius: The deformation radius, in km.
+        depth_ratio: `δ`, the upper layer's depth over the lower layer's.
+        surface_drag: `R₁`, the quadratic drag on the upper layer, per km.
+        bottom_drag: `R₂`, the linear drag on the lower layer, per day.
+        dissipation: A factor on the damping of the shortest waves.
+        dt: The longest step, in days.
+        spin_up: The days from noise to the first snapshot. The other snapshots span two thirds as
+            long again. With 0, a first state is made from the noise itself.
+        seed: The seed of that noise.
 
-    >>> ocean = QuasiGeostrophicFlow(points=32, spin_up=0)
-    >>> state = ocean.sample(torch.randn(3, ocean.width), torch.tensor(0.0))
-    >>> ocean.layers(state).shape, ocean.velocity(state, ocean.basis.grid(8)).shape
-    (torch.Size([3, 2, 480]), torch.Size([3, 8, 8, 2]))
+    Raises:
+        InputError: If `points` is odd or under 8, `radius` or `depth_ratio` is not positive, or a
+            drag, `dissipation` or `spin_up` is negative.
+
+    Examples:
+        >>> ocean = QuasiGeostrophicFlow(points=32, spin_up=0)
+        >>> state = ocean.sample(torch.randn(3, ocean.width), torch.tensor(0.0))
+        >>> ocean.layers(state).shape
+        torch.Size([3, 2, 480])
+        >>> ocean.velocity(state, ocean.basis.grid(8)).shape
+        torch.Size([3, 8, 8, 2])
     """
 
-    index: Tensor
-    stretching: Tensor
-    to_stream: Tensor
-    linear: Tensor
-    gradient: Tensor
-    smoothing: Tensor
+    index: Tensor  # where each mode of `layer` is in a flattened spectrum
+    # The rest are operators, with an entry for each wavenumber of a spectrum.
+    stretching: Tensor  # the 2 × 2 matrix from `ψ` to `q`
+    to_stream: Tensor  # its inverse
+    linear: Tensor  # the factors of `q` and of `ψ` in the linear part of `dq/dt`
+    gradient: Tensor  # `i kx` and `i ky`
+    smoothing: Tensor  # the filter's rate of damping
 
     def __init__(
         self,
@@ -75,137 +107,221 @@ class QuasiGeostrophicFlow(SpectralFlow):
         spin_up: int = 1200,
         seed: int = 0,
     ) -> None:
-        if not (isinstance(points, int) and points >= 8 and points % 2 == 0):
-            raise InputError(f"points must be an even number, 8 or more, not {points}.")
-        if not (
-            radius > 0 and depth_ratio > 0 and all(x >= 0 for x in (surface_drag, bottom_drag, dissipation, spin_up))
-        ):
+        if not (isinstance(points, int) and points >= MIN_POINTS and points % 2 == 0):
+            raise InputError(f"points must be an even number, {MIN_POINTS} or more, not {points}.")
+        none_negative = all(x >= 0 for x in (surface_drag, bottom_drag, dissipation, spin_up))
+        if not (radius > 0 and depth_ratio > 0 and none_negative):
             raise InputError(
-                "radius and depth_ratio must be positive; the drags, dissipation and spin_up not negative."
+                "radius and depth_ratio must be positive; "
+                "the drags, dissipation and spin_up not negative."
             )
         layer = IncompressibleBasis(points // 2 - 1, size)
-        super().__init__(layer + Basis(layer.wavenumbers, torch.zeros(layer.modes, 2), size), dt=dt)
-        self.layer, self.physical, self.noises = layer, PhysicalSpace(layer), 0
-        self.points, self.spacing, self.currents = points, size / points, currents
-        self.surface_drag, self.spin_up, self.seed = surface_drag, spin_up, seed
-        physics = [size, *currents, radius, depth_ratio, surface_drag, bottom_drag, dissipation, dt]
+        # The lower layer's modes have no polarisation, so they add nothing to the velocity.
+        lower_layer = Basis(layer.wavenumbers, torch.zeros(layer.modes, 2), size)
+        super().__init__(layer + lower_layer, dt=dt)
+        self.layer = layer
+        self.physical = PhysicalSpace(layer)
+        self.noises = 0
+        self.points = points
+        self.spacing = size / points
+        self.currents = currents
+        self.surface_drag = surface_drag
+        self.spin_up = spin_up
+        self.seed = seed
         if type(self) is QuasiGeostrophicFlow:  # a subclass may behave otherwise
+            losses = [surface_drag, bottom_drag, dissipation]
+            physics = [size, *currents, radius, depth_ratio, *losses, dt]
             self.key = {"ocean": [points, *map(float, physics)], "spin_up": [spin_up, seed]}
 
-        waves = math.tau / size * torch.fft.fftfreq(points, 1 / points, dtype=torch.float64)
-        kx, ky = torch.meshgrid(waves[: points // 2 + 1].abs(), waves, indexing="xy")
-        k2, eye = kx**2 + ky**2, torch.eye(2, dtype=torch.float64)[..., None, None]
-        kept = (k2 > 0) & (torch.maximum(kx, ky.abs()) < waves.abs().max())
-        coupling = eye.new_tensor([[-1, 1], [depth_ratio, -depth_ratio]]) / ((1 + depth_ratio) * radius**2)
-        stretching = coupling[..., None, None] - k2 * eye  # equation (10)
-        inverse = stretching.where(kept, eye).permute(2, 3, 0, 1).inverse().permute(2, 3, 0, 1) * kept
-        mean = eye.new_tensor(currents)
-        slope, drag = -(coupling @ mean)[:, None, None], eye.new_tensor([0, bottom_drag])[:, None, None]  # (12)
-        tables = {
-            "stretching": stretching,
-            "to_stream": inverse,
-            "linear": torch.stack([-1j * kx * mean[:, None, None], drag * k2 - 1j * kx * slope]),
-            "gradient": 1j * torch.stack([kx, ky]) * kept,
-            "smoothing": dissipation * FILTER_RATE * (k2.sqrt() * self.spacing - CUT_OFF).clamp(min=0) ** 4,
-        }
-        for name, table in tables.items():
-            register(self, name, table)
+        self._register_operators(size, radius, depth_ratio, bottom_drag, dissipation)
         self.to(layer.size)
         columns, rows = layer.wavenumbers.unbind(-1)
-        self.register_buffer("index", rows % points * (points // 2 + 1) + columns, persistent=False)
+        row_length = points // 2 + 1
+        self.register_buffer("index", (rows % points) * row_length + columns, persistent=False)
+
+    def _register_operators(
+        self, size: float, radius: float, depth_ratio: float, bottom_drag: float, dissipation: float
+    ) -> None:
+        """Compute the linear operators of the equations in float64, and store them as buffers."""
+        points = self.points
+        k_axis = math.tau / size * torch.fft.fftfreq(points, 1 / points, dtype=torch.float64)
+        kx, ky = torch.meshgrid(k_axis[: points // 2 + 1].abs(), k_axis, indexing="xy")
+        k_squared = kx**2 + ky**2
+        # The mean and the waves at the Nyquist wavenumber are not part of the state.
+        is_kept = (k_squared > 0) & (torch.maximum(kx, ky.abs()) < k_axis.abs().max())
+
+        # Equation (10): q = ∇²ψ + coupling ψ.
+        identity = torch.eye(2, dtype=torch.float64)[..., None, None]
+        coupling = k_axis.new_tensor([[-1, 1], [depth_ratio, -depth_ratio]])
+        coupling = coupling / ((1 + depth_ratio) * radius**2)
+        stretching = coupling[..., None, None] - k_squared * identity
+        matrices_last = stretching.where(is_kept, identity).permute(2, 3, 0, 1)
+        to_stream = matrices_last.inverse().permute(2, 3, 0, 1) * is_kept
+
+        # Equation (12): the shear between the mean currents gives the mean q a northward gradient.
+        mean_currents = k_axis.new_tensor(self.currents)
+        mean_q_gradient = -(coupling @ mean_currents)[:, None, None]
+        linear_drag = k_axis.new_tensor([0, bottom_drag])[:, None, None]
+        factor_of_q = -1j * kx * mean_currents[:, None, None]
+        factor_of_stream = linear_drag * k_squared - 1j * kx * mean_q_gradient
+
+        excess = (k_squared.sqrt() * self.spacing - FILTER_CUT_OFF).clamp(min=0)
+        register(self, "stretching", stretching)
+        register(self, "to_stream", to_stream)
+        register(self, "linear", torch.stack([factor_of_q, factor_of_stream]))
+        register(self, "gradient", 1j * torch.stack([kx, ky]) * is_kept)
+        register(self, "smoothing", dissipation * FILTER_RATE * excess**4)
 
     def layers(self, state: Tensor) -> Tensor:
-        """The upper and the lower layer's coefficients of `layer`, `[..., 2, M]`."""
+        """Return the upper and the lower layer's coefficients of `layer`, `[..., 2, M]`."""
         return state.unflatten(-1, (2, -1))
 
     def prior(self, time: Tensor) -> Moments:
+        """Return a mean of zero, and each mode's mean square over the snapshots."""
         variance = squared(self._snapshots).mean(0).to(self.domain).expand(*time.shape, -1)
         return Moments(torch.zeros_like(variance, dtype=variance.dtype.to_complex()), variance)
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
-        snapshots, uniform = self._snapshots.to(noise.device, noise.dtype.to_complex()), torch.special.ndtr(noise)
+        """Draw snapshots, each shifted and slightly changed, given unit normal `noise`."""
+        snapshots = self._snapshots.to(noise.device, noise.dtype.to_complex())
+        # The first number chooses the snapshot, and the next two shift it along x and y.
+        uniform = torch.special.ndtr(noise)
         index = (uniform[..., 0] * len(snapshots)).long().clamp(max=len(snapshots) - 1)
         chosen = snapshots.index_select(0, index.flatten()).view(*index.shape, -1)
-        shift = torch.exp(1j * math.tau * (uniform[..., 1:3] @ self.basis.wavenumbers.mT.to(noise)))
+        turns = uniform[..., 1:3] @ self.basis.wavenumbers.mT.to(noise)
+        shift = torch.exp(1j * math.tau * turns)
         return chosen * shift * (1 + JITTER * complex_noise(noise))
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        linear, gradient = torch.view_as_complex(self.linear), torch.view_as_complex(self.gradient)
+        """Return the state after one Runge-Kutta step of equation (8), and the filter."""
+        linear = torch.view_as_complex(self.linear)
+        gradient = torch.view_as_complex(self.gradient)
         to_stream = self.to_stream.to(gradient.dtype)
 
-        def tendency(vorticity: Tensor, _: int) -> Tensor:
-            stream = _product(to_stream, vorticity)
-            q, (u, v) = torch.fft.irfft2(vorticity, norm="forward"), self._velocities(stream)
-            east, north = u * q, v * q
-            # The quadratic drag is the divergence of a flux as well: R₁ |∇ψ| ∇ψ, with ∇ψ = (v, -u).
-            u, v = u[..., 0, :, :], v[..., 0, :, :]
-            drag = self.surface_drag * (u * u + v * v + torch.finfo(u.dtype).tiny).sqrt()
-            east[..., 0, :, :] += drag * v
-            north[..., 0, :, :] -= drag * u
-            change = (linear[0] * vorticity).addcmul_(linear[1], stream)
-            for slope, flux in zip(gradient, (east, north), strict=True):
-                change.addcmul_(slope, torch.fft.rfft2(flux, norm="forward"), value=-1)
+        def tendency(q: Tensor, half_steps: int) -> Tensor:
+            stream = _mix_layers(to_stream, q)
+            fluxes = self._fluxes(q, stream)
+            change = (linear[0] * q).addcmul_(linear[1], stream)
+            for derivative, flux in zip(gradient, fluxes, strict=True):
+                change.addcmul_(derivative, torch.fft.rfft2(flux, norm="forward"), value=-1)
             return change
 
-        vorticity = runge_kutta(tendency, _product(self.stretching, self._stream(state)), dt)
-        stream = _product(to_stream, vorticity * torch.exp(-self.smoothing * dt))
-        return (stream.flatten(-2).index_select(-1, self.index) * self.layer.wavevectors.norm(dim=-1)).flatten(-2)
+        q = _mix_layers(self.stretching, self._stream_of(state))
+        q = runge_kutta(tendency, q, dt)
+        filtered = q * torch.exp(-self.smoothing * dt)
+        return self._state_of(_mix_layers(to_stream, filtered))
+
+    def _fluxes(self, q: Tensor, stream: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the eastward and the northward flux of `q` on the grid, given two spectra."""
+        q_on_grid = torch.fft.irfft2(q, norm="forward")
+        u, v = self._velocities(stream)
+        eastward = u * q_on_grid
+        northward = v * q_on_grid
+        # The quadratic drag is the divergence of a flux as well: R₁ |∇ψ| ∇ψ, with ∇ψ = (v, -u).
+        upper_u = u[..., 0, :, :]
+        upper_v = v[..., 0, :, :]
+        tiny = torch.finfo(u.dtype).tiny  # this keeps the root's gradient finite at rest
+        drag = self.surface_drag * (upper_u * upper_u + upper_v * upper_v + tiny).sqrt()
+        eastward[..., 0, :, :] += drag * upper_v
+        northward[..., 0, :, :] -= drag * upper_u
+        return eastward, northward
 
     def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:
-        """Refuse steps in which the current would cross too many cells."""
-        u, v = self._velocities(self._stream(state.detach()))
-        speed = torch.hypot(u + u.new_tensor(self.currents)[:, None, None], v).max()
-        if not speed.is_meta and speed.isfinite() and speed * dt.max() > COURANT * self.spacing:
-            steps = 2 ** math.ceil(math.log2(1.5 * speed / (COURANT * self.spacing)))
+        """Raise `InputError` if the current would cross too many cells in a step."""
+        u, v = self._velocities(self._stream_of(state.detach()))
+        mean_currents = u.new_tensor(self.currents)[:, None, None]
+        speed = torch.hypot(u + mean_currents, v).max()
+        if speed.is_meta or not speed.isfinite():
+            return
+        max_distance = MAX_COURANT_NUMBER * self.spacing
+        if speed * dt.max() > max_distance:
+            steps_per_day = 2 ** math.ceil(math.log2(SPEED_MARGIN * speed / max_distance))
             raise InputError(
-                f"A step of {dt.max():g} days is unstable for currents of {speed:.3g} km/day on this grid "
-                f"(the CFL condition). Use dt={1 / steps}."
+                f"A step of {dt.max():g} days is unstable for currents of {speed:.3g} km/day on "
+                f"this grid (the CFL condition). Use dt={1 / steps_per_day}."
             )
 
     def to_sites(self, state: Tensor) -> list[Sites]:
-        return [Sites(torch.cat(self.physical.fields(self.layer, self.layers(state)).unbind(-3), -1))]
+        """Return the upper and then the lower layer's `(u, v)` at the `places`, `[..., G, 4]`."""
+        velocities = self.physical.fields(self.layer, self.layers(state))
+        return [Sites(torch.cat(velocities.unbind(-3), -1))]
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
-        return to_real(self.physical.coefficients(self.layer, torch.stack(values[0].split(2, -1), -3)).flatten(-2))
+        """Project both layers' velocities back on their modes, in real form `[..., width]`."""
+        velocities = torch.stack(values[0].split(2, -1), -3)
+        return to_real(self.physical.coefficients(self.layer, velocities).flatten(-2))
 
-    def _stream(self, state: Tensor) -> Tensor:
-        """`ψ̂` of both layers as a real FFT lays it out, `[..., 2, ny, nx / 2 + 1]`."""
-        modes, n = self.layers(state) / self.layer.wavevectors.norm(dim=-1), self.points
-        half = modes.new_zeros(*modes.shape[:-1], n * (n // 2 + 1)).index_copy(-1, self.index, modes)
-        half = half.unflatten(-1, (n, -1))
-        half[..., n // 2 + 1 :, 0] = half[..., 1 : n // 2, 0].flip(-1).conj()
-        return half
+    def _stream_of(self, state: Tensor) -> Tensor:
+        """Return the spectrum of the stream function in `state`."""
+        n = self.points
+        modes = self.layers(state) / self.layer.wavevectors.norm(dim=-1)
+        spectrum = modes.new_zeros(*modes.shape[:-1], n * (n // 2 + 1))
+        spectrum = spectrum.index_copy(-1, self.index, modes).unflatten(-1, (n, -1))
+        # At kx = 0 the basis stores only ky > 0, but the FFT needs their conjugates too.
+        spectrum[..., n // 2 + 1 :, 0] = spectrum[..., 1 : n // 2, 0].flip(-1).conj()
+        return spectrum
+
+    def _state_of(self, stream: Tensor) -> Tensor:
+        """Return the state that has this spectrum of the stream function."""
+        modes = stream.flatten(-2).index_select(-1, self.index)
+        return (modes * self.layer.wavevectors.norm(dim=-1)).flatten(-2)
 
     def _velocities(self, stream: Tensor) -> tuple[Tensor, Tensor]:
-        x, y = torch.view_as_complex(self.gradient)
-        return torch.fft.irfft2(-y * stream, norm="forward"), torch.fft.irfft2(x * stream, norm="forward")
+        """Return `u = -∂ψ/∂y` and `v = ∂ψ/∂x` on the grid, each `[..., 2, ny, nx]`."""
+        d_dx, d_dy = torch.view_as_complex(self.gradient)
+        u = torch.fft.irfft2(-d_dy * stream, norm="forward")
+        v = torch.fft.irfft2(d_dx * stream, norm="forward")
+        return u, v
 
     @cached_property
     def _snapshots(self) -> Tensor:
+        """The states that first states are drawn from, `[S, 2M]`."""
         if not self.spin_up:
             return self._first_noise()[None]
+        if self.key is None:
+            return self._run_spin_up()
         key = {"flow": self.key, "precision": str(self.domain.dtype)}
-        return self._spun_up() if self.key is None else cached("spin-up", key, self._spun_up)
+        return cached("spin-up", key, self._run_spin_up)
 
     def _first_noise(self) -> Tensor:
-        """Noise that is strongest at the deformation scale and larger, in float32 on the CPU."""
-        k = IncompressibleBasis(self.points // 2 - 1).wavenumbers.float().norm(dim=-1).repeat(2)
-        noise = torch.randn(self.width, generator=torch.Generator().manual_seed(self.seed), dtype=torch.float32)
-        state = complex_noise(noise) * torch.exp(-((k / 8) ** 2) / 2)
+        """Return a random state that is strongest at the deformation scale and larger.
+
+        It is drawn in float32 on the CPU, so it is the same for every precision and device.
+        """
+        wavenumbers = IncompressibleBasis(self.points // 2 - 1).wavenumbers
+        k = wavenumbers.float().norm(dim=-1).repeat(2)
+        generator = torch.Generator().manual_seed(self.seed)
+        noise = torch.randn(self.width, generator=generator, dtype=torch.float32)
+        state = complex_noise(noise) * torch.exp(-((k / FIRST_WAVENUMBER) ** 2) / 2)
         return state * FIRST_SPEED / squared(state).sum().sqrt()
 
-    def _spun_up(self) -> Tensor:
-        like, steps, gap = self.domain, self.steps(1.0), math.ceil(self.spin_up / 48)
-        state, kept = self._first_noise().to(like.device, like.dtype.to_complex()), []
-        dt, days = like.new_full((steps,), 1 / steps), range(self.spin_up, self.spin_up + SNAPSHOTS * gap, gap)
-        for day in trange(1, days[-1] + 1, desc="Spinning up", unit="day", leave=False, disable=None):
-            self.check_run(state, dt, dt)
-            state = self.forecast(state, dt, dt, like.new_empty(steps, 0))
-            kept += [state] * (day in days)
-        require_finite(self, torch.stack(kept), days)
-        return torch.stack(kept)
+    def _run_spin_up(self) -> Tensor:
+        """Run the ocean from noise, a day at a time, and return its snapshots."""
+        like = self.domain
+        steps_per_day = self.steps(1.0)
+        dt = like.new_full((steps_per_day,), 1 / steps_per_day)
+        time = dt  # the equations do not depend on time, so any values serve
+        no_noise = like.new_empty(steps_per_day, 0)
+        gap = math.ceil(self.spin_up / GAPS_PER_SPIN_UP)
+        snapshot_days = range(self.spin_up, self.spin_up + SNAPSHOTS * gap, gap)
+        last_day = snapshot_days[-1]
+
+        state = self._first_noise().to(like.device, like.dtype.to_complex())
+        kept = []
+        for day in trange(
+            1, last_day + 1, desc="Spinning up", unit="day", leave=False, disable=None
+        ):
+            self.check_run(state, time, dt)
+            state = self.forecast(state, time, dt, no_noise)
+            if day in snapshot_days:
+                kept.append(state)
+        snapshots = torch.stack(kept)
+        require_finite(self, snapshots, snapshot_days)
+        return snapshots
 
 
-def _product(matrices: Tensor, layers: Tensor) -> Tensor:
-    """Each wavenumber's 2 × 2 matrix, `[2, 2, ny, nx]`, times its two `layers`, `[..., 2, ny, nx]`."""
-    return (matrices[:, 0] * layers[..., :1, :, :]).addcmul_(matrices[:, 1], layers[..., 1:, :, :])
+def _mix_layers(matrices: Tensor, spectrum: Tensor) -> Tensor:
+    """Multiply the two layers of a `spectrum` by each wavenumber's 2 × 2 matrix, `[2, 2, ...]`."""
+    upper = spectrum[..., :1, :, :]
+    lower = spectrum[..., 1:, :, :]
+    return (matrices[:, 0] * upper).addcmul_(matrices[:, 1], lower)

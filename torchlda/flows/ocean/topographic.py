@@ -1,6 +1,9 @@
 """Barotropic flow over layered topography."""
 
+from __future__ import annotations
+
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,29 +16,61 @@ from torchlda.flows.equation import runge_kutta
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
 
-# The noise on v₁ and v₂, that on the other vₖ times k², and that on u, each times √2.
-REGIMES = {1: (1.0, 0.5, 1.0, 0.5), 2: (0.25, 0.25, 0.5, 1.0)}
+GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))  # its multiples spread evenly around the circle
+
+
+class RegimeNoise(NamedTuple):
+    """The noises of one regime of Chen and Fu (2023), each multiplied by `√2`."""
+
+    first_wave: float
+    second_wave: float
+    shorter_waves: float  # wave `k` gets this over `k²`
+    zonal_flow: float
+
+    def per_mode(self, k: Tensor) -> Tensor:
+        """Return the noise of the waves `k` and then of the zonal flow, `[kmax + 1]`."""
+        longest = torch.tensor([self.first_wave, self.second_wave])[: len(k)]
+        shorter = self.shorter_waves / k[2:] ** 2
+        return join([longest, shorter, torch.tensor([self.zonal_flow])]) / math.sqrt(2)
+
+
+REGIMES = {
+    1: RegimeNoise(first_wave=1.0, second_wave=0.5, shorter_waves=1.0, zonal_flow=0.5),
+    2: RegimeNoise(first_wave=0.25, second_wave=0.25, shorter_waves=0.5, zonal_flow=1.0),
+}
 
 
 class TopographicFlow(SpectralFlow):
-    """The layered topographic model, equation (27) of Chen and Fu (2023), with their parameters as defaults.
+    """The layered topographic model: equation (27) of Chen and Fu (2023).
 
-    A zonal flow `u(t)` trades energy with waves `v(x, t)` through ridges that vary with x only. The state is
-    `k ψₖ = -i vₖ` for `k = 1, ..., kmax`, and then `u`. The reduced model is `kmax=2`. Values of shape
-    `[batch, 1]` make a batch of flows.
+    A zonal flow `u(t)` trades energy with waves `v(x, t)`, through ridges that vary with x only.
+    The state is `k ψₖ = -i vₖ` for `k = 1, ..., kmax`, and then `u`. All is dimensionless, and the
+    domain's side is `2π`. The defaults are the paper's parameters. Values of shape `[batch, 1]`
+    make a batch of flows.
 
     Args:
-        regime: 1 is nearly Gaussian, with the waves driven hard. 2 is intermittent, with the zonal flow driven hard.
-        damping: The same for every mode.
-        noise: Multiplies the regime's noises.
-        heights: `H₁` and `H₂`, the two largest ridges.
-        roughness: `p`. The smaller ridges have the height `1 / 4kᵖ`.
-        phases: `θₖ` for `k = 3, ..., kmax`. The paper's are random; by default they are a golden angle apart.
-        spread: The standard deviation of each mode at the start. By default, what its own noise would sustain.
+        regime: 1 is nearly Gaussian, with the waves driven hard. 2 is intermittent, with the zonal
+            flow driven hard.
+        kmax: The number of waves. The paper's reduced model has 2.
+        beta: `β`, the northward gradient of the Coriolis parameter.
+        damping: The rate at which the modes decay, per unit time.
+        noise: A factor on the regime's noises.
+        heights: `H₁` and `H₂`, the heights of the two largest ridges.
+        roughness: `p`. The smaller ridges have the height `1 / (4 kᵖ)`.
+        phases: `θₖ` for `k = 3, ..., kmax`, in radians. The paper's are random. By default they
+            are a golden angle apart.
+        spread: The standard deviation of each mode at the start. By default it is what the mode's
+            own noise would sustain.
+        dt: The longest step.
 
-    >>> flow = TopographicFlow(regime=2)
-    >>> flow.basis.wavenumbers[:, 0].tolist()
-    [1, 2, 3, 4, 5, 6, 0]
+    Raises:
+        InputError: If the regime is not 1 or 2, the damping or the noise is negative, a shape does
+            not fit the modes, or there is neither damping nor a `spread`.
+
+    Examples:
+        >>> flow = TopographicFlow(regime=2)
+        >>> flow.basis.wavenumbers[:, 0].tolist()
+        [1, 2, 3, 4, 5, 6, 0]
     """
 
     beta: Tensor
@@ -43,7 +78,7 @@ class TopographicFlow(SpectralFlow):
     noise: Tensor
     regime_noise: Tensor
     spread: Tensor
-    topography: Tensor
+    topography: Tensor  # the ridges' coefficients `hₖ`, as real pairs
 
     def __init__(
         self,
@@ -61,62 +96,97 @@ class TopographicFlow(SpectralFlow):
     ) -> None:
         super().__init__(IncompressibleBasis((kmax, 0)) + SweepBasis(axis=0), dt=dt)
         k = torch.arange(1.0, kmax + 1)
-        theta = math.pi * (3 - math.sqrt(5)) * k[2:] if phases is None else as_reals("phases", phases)
-        if theta.shape != k[2:].shape:
-            raise InputError(f"phases needs one angle for each k from 3 to {kmax}, not shape {list(theta.shape)}.")
-        small = torch.complex(theta.sin(), -theta.cos()) / (4 * k[2:] ** roughness)
-        register(self, "topography", torch.cat([torch.tensor(heights)[:kmax] * (1 - 1j) / 2, small, torch.zeros(1)]))
+        register(self, "topography", _topography(k, heights, roughness, phases))
 
-        given = {"regime": regime, "beta": beta, "damping": damping, "noise": noise, "spread": spread}
-        values = {name: as_reals(name, value) for name, value in given.items() if value is not None}
+        given = {"regime": regime, "beta": beta, "damping": damping, "noise": noise}
+        if spread is not None:
+            given["spread"] = spread
+        values = {name: as_reals(name, value) for name, value in given.items()}
         for name, value in values.items():
             if value.shape[-1:] not in ((), (1,), (kmax + 1,)):
-                raise InputError(f"{name} must be a number, [batch, 1], or one for each of the {kmax + 1} modes.")
-        require((values["regime"] == 1) | (values["regime"] == 2), "regime must be 1 or 2.")
-        require((values["damping"] >= 0).all() & (values["noise"] >= 0).all(), "damping and noise cannot be negative.")
+                raise InputError(
+                    f"{name} must be a number, [batch, 1], or one for each of the {kmax + 1} modes."
+                )
+        is_first_regime = values["regime"] == 1
+        require(is_first_regime | (values["regime"] == 2), "regime must be 1 or 2.")
+        require(
+            (values["damping"] >= 0).all() & (values["noise"] >= 0).all(),
+            "damping and noise cannot be negative.",
+        )
         self.batch_shape = batch_shape(*(value.shape[:-1] for value in values.values()))
 
-        first, second = (
-            join([torch.tensor([one, two])[:kmax], rest / k[2:] ** 2, torch.tensor([zonal])]) / math.sqrt(2)
-            for one, two, rest, zonal in REGIMES.values()
-        )
-        register(self, "regime_noise", torch.where(values["regime"] == 1, first, second))
+        regime_noise = torch.where(is_first_regime, REGIMES[1].per_mode(k), REGIMES[2].per_mode(k))
+        register(self, "regime_noise", regime_noise)
         for name in "beta", "damping", "noise":
             register(self, name, values[name])
         if spread is None:
-            require(self.damping > 0, "Without damping there is no equilibrium to start from: give spread.")
+            require(
+                self.damping > 0,
+                "Without damping there is no equilibrium to start from: give spread.",
+            )
             values["spread"] = (self._sigma / (2 * self.damping).sqrt()).detach()
         register(self, "spread", values["spread"])
 
     @property
     def parts(self) -> dict[str, slice]:
-        names = [*(f"v{k}" for k in range(1, self.basis.modes)), "u"]
-        return {name: slice(i, i + 1) for i, name in enumerate(names)}
+        """The modes one by one, under the names `v1`, `v2` and so on, and `u`."""
+        names = [f"v{k}" for k in range(1, self.basis.modes)] + ["u"]
+        return {name: slice(index, index + 1) for index, name in enumerate(names)}
 
     @property
     def _sigma(self) -> Tensor:
+        """The noise `σ` of each mode."""
         return self.noise * self.regime_noise
 
     def prior(self, time: Tensor) -> Moments:
-        variance = self.spread.square() * (1 + self.basis.real)  # half of a mode's variance is in its real part
-        variance = variance.expand(*torch.broadcast_shapes(time.shape, self.batch_shape), self.basis.modes)
+        """Return a mean of zero, and the variances that `spread` gives."""
+        # Half of a mode's variance is in its real part, so `u`, which is real, needs twice as much.
+        doubled_if_real = 1 + self.basis.real
+        variance = self.spread.square() * doubled_if_real
+        shape = (*torch.broadcast_shapes(time.shape, self.batch_shape), self.basis.modes)
+        variance = variance.expand(shape)
         return Moments(torch.zeros_like(variance, dtype=variance.dtype.to_complex()), variance)
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
-        return self.spread * self._shocks(noise)
+        """Draw Gaussian modes with a real `u`, given unit normal `noise` `[..., 2M]`."""
+        return self.spread * self._unit_noise(noise)
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        k, h = self.basis.wavevectors[:, 0], torch.view_as_complex(self.topography)
+        """Return the state after one Runge-Kutta step and its noise."""
+        k = self.basis.wavevectors[:, 0]
+        h = torch.view_as_complex(self.topography)
+        # A wave `a` follows `da/dt = (iβ / k - d) a + u (i h - i k a)`.
         rate = 1j * self.beta * k.reciprocal().where(k > 0, 0) - self.damping
-        doppler, forcing, drag = -1j * k, 1j * h, 2j * h.conj()
+        doppler_shift = -1j * k
+        ridge_forcing = 1j * h
+        # The zonal flow follows `du/dt = -d u + Re Σ 2i h* a`.
+        form_drag = 2j * h.conj()
 
-        def tendency(modes: Tensor, _: int) -> Tensor:
-            change = (rate * modes).addcmul_(modes[..., -1:], forcing.addcmul(doppler, modes))
-            change.real[..., -1] += (modes @ drag).real
+        def tendency(modes: Tensor, half_steps: int) -> Tensor:
+            u = modes[..., -1:]
+            change = (rate * modes).addcmul_(u, ridge_forcing.addcmul(doppler_shift, modes))
+            change.real[..., -1] += (modes @ form_drag).real
             return change
 
-        return runge_kutta(tendency, state, dt).addcmul(self._sigma * dt.sqrt(), self._shocks(noise))
+        state = runge_kutta(tendency, state, dt)
+        return state.addcmul(self._sigma * dt.sqrt(), self._unit_noise(noise))
 
-    def _shocks(self, noise: Tensor) -> Tensor:
-        """Unit noise: complex for the waves, and real for `u`."""
+    def _unit_noise(self, noise: Tensor) -> Tensor:
+        """Turn unit normal numbers `[..., 2M]` into complex noise for waves, and real for `u`."""
         return torch.cat([complex_noise(noise[..., :-2]), noise[..., -2:-1]], -1)
+
+
+def _topography(
+    k: Tensor, heights: tuple[float, float], roughness: float, phases: Tensor | None
+) -> Tensor:
+    """Return the ridges' coefficients `hₖ` for the waves `k`, then a zero for the zonal flow."""
+    kmax = len(k)
+    short_k = k[2:]
+    theta = GOLDEN_ANGLE * short_k if phases is None else as_reals("phases", phases)
+    if theta.shape != short_k.shape:
+        raise InputError(
+            f"phases needs one angle for each k from 3 to {kmax}, not shape {list(theta.shape)}."
+        )
+    large_ridges = torch.tensor(heights)[:kmax] * (1 - 1j) / 2  # H (cos kx + sin kx)
+    small_ridges = torch.complex(theta.sin(), -theta.cos()) / (4 * short_k**roughness)
+    return torch.cat([large_ridges, small_ridges, torch.zeros(1)])

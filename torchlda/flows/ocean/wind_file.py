@@ -1,4 +1,6 @@
-"""The wind, from ERA5 NetCDF or a table."""
+"""Reading the wind from ERA5 NetCDF or from a table."""
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
@@ -13,7 +15,7 @@ import xarray as xr
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
-from torchlda.flows.ocean.wind import METRES_PER_SECOND, wind_basis
+from torchlda.flows.ocean.wind import METRES_PER_SECOND, WAVE_MODES, wind_basis
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.io.netcdf import is_netcdf, opened
 from torchlda.io.parsing import names, units
@@ -25,103 +27,205 @@ from torchlda.io.tracks.columns import Column
 from torchlda.io.tracks.tables import column
 
 COMPONENTS = ["u_wind", "v_wind"]
-FASTEST = 150.0  # m/s: more is a fill value
-LONGEST_GAP = 1.0  # days
+MAX_SPEED = 150.0  # m/s: more is a fill value
+MIN_WAVE_POINTS = 4  # fewer points across the box cannot resolve a wave
+
+# A gap is interpolated if it is no longer than the larger of these two.
+MAX_GAP_DAYS = 1.0
+MAX_GAP_INTERVALS = 1.5
+# These allow for rounding: in days for the length of a gap, and in intervals for the last time.
+GAP_TOLERANCE = 1e-9
+COUNT_TOLERANCE = 1e-6
 
 
 def read_wind(
-    path: str | PathLike[str], *, size: float = 200.0, start: str | date | None = None, end: str | date | None = None
+    path: str | PathLike[str],
+    *,
+    size: float = 200.0,
+    start: str | date | None = None,
+    end: str | date | None = None,
 ) -> RecordedFlow:
-    """The wind in a file, as five Fourier modes a component, in km/day, with day 0 at its first usable time.
+    """Read the wind in a file, as five Fourier modes for each of `u` and `v`.
 
-    A NetCDF file holds `u10` and `v10` over time, latitude and longitude, as ERA5 does. Its whole box becomes the
-    domain, and the linear trends across it are removed to make it periodic. A text table holds a time, `u_wind`
-    and `v_wind`, and gives a uniform wind. Speeds are in m/s unless the file gives a unit. Gaps of up to a
-    day are interpolated, with a warning where a time has no usable value.
+    A NetCDF file holds `u10` and `v10` over time, latitude and longitude, as ERA5 does. Its whole
+    box becomes the domain, and the linear trends across it are removed to make it periodic. A text
+    table holds a time, `u_wind` and `v_wind`, and gives a uniform wind.
+
+    Speeds are in m/s unless the file gives a unit. Gaps of up to a day are interpolated, with a
+    warning where a time has no usable value.
 
     Args:
+        path: The NetCDF file or the text table.
         size: The side of the domain, in km.
-        start: Leave out what is before this date; `end` likewise.
+        start: Leave out what is before this date.
+        end: Leave out what is after this date.
+
+    Returns:
+        The wind at even intervals, in km/day, with day 0 at the first usable time.
+
+    Raises:
+        InputError: If the file cannot be read, lacks a component, has the wind at fewer than two
+            times, or has too long a gap.
+
+    Examples:
+        A wind of 5 m/s is 432 km/day:
+
+        >>> import tempfile
+        >>> table = pd.DataFrame({"time": pd.date_range("2024-05-01", periods=3)})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table.assign(u_wind=5.0, v_wind=0.0).to_csv(f"{folder}/wind.csv", index=False)
+        ...     wind = read_wind(f"{folder}/wind.csv")
+        >>> wind.velocity(wind.series[0], torch.zeros(1, 2))
+        tensor([[432.,   0.]])
     """
-    with reading(path := Path(path)):
-        modes = _from_netcdf(path) if is_netcdf(path) else _from_table(path)
-        listed = modes[modes.index.notna()].sort_index().loc[parse_date(start) : parse_date(end)]
-        modes, unusable = listed.dropna().groupby(level=0).mean(), modes.index.isna().sum()
-        if len(modes) < 2:
-            raise InputError("it has the wind at fewer than two times.")
-        days = ((modes.index - modes.index[0]) / pd.Timedelta(days=1)).to_numpy()
-        interval, gaps = float(np.median(np.diff(days))), np.diff(days)
-        if gaps.max() > max(LONGEST_GAP, 1.5 * interval) + 1e-9:
-            gap = f"{gaps.max():.3g} days after {modes.index[gaps.argmax()]}"
-            raise InputError(f"it has no wind for {gap}. Choose a part with start and end.")
-    if unusable := unusable + len(listed) - len(listed.dropna()):
-        warnings.warn(f"{path}: {unusable} rows or fields lack a date or a wind, and are left out.", InputWarning, 2)
-    even = interval * np.arange(int(days[-1] / interval + 1e-6) + 1)
-    series = np.stack([np.interp(even, days, modes[mode].to_numpy()) for mode in modes], -1)
+    path = Path(path)
+    with reading(path):
+        rows = _from_netcdf(path) if is_netcdf(path) else _from_table(path)
+        dated = rows[rows.index.notna()].sort_index()
+        chosen = dated.loc[parse_date(start) : parse_date(end)]
+        usable = chosen.dropna()
+        modes = usable.groupby(level=0).mean()  # a time that is given twice gets the mean
+        series, interval = _at_even_intervals(modes)
+    unusable = (len(rows) - len(dated)) + (len(chosen) - len(usable))
+    if unusable:
+        message = f"{path}: {unusable} rows or fields lack a date or a wind, and are left out."
+        warnings.warn(message, InputWarning, stacklevel=2)
     return RecordedFlow(wind_basis(size), torch.from_numpy(METRES_PER_SECOND * series), interval)
 
 
-def _require_pair(given: Iterable[object]) -> None:
-    """A bare `v` beside `u_wind` is something else, such as a buoy's velocity."""
-    found = {role: names.matches(role, given) for role in COMPONENTS}
-    if len(lacking := [role for role in COMPONENTS if not found[role].keys() - {"u", "v"}]) == 1:
+def _at_even_intervals(modes: pd.DataFrame) -> tuple[np.ndarray, float]:
+    """Interpolate `modes` to their usual interval, and return them and that interval in days."""
+    if len(modes) < 2:
+        raise InputError("it has the wind at fewer than two times.")
+    days = ((modes.index - modes.index[0]) / pd.Timedelta(days=1)).to_numpy()
+    gaps = np.diff(days)
+    interval = float(np.median(gaps))
+    if gaps.max() > max(MAX_GAP_DAYS, MAX_GAP_INTERVALS * interval) + GAP_TOLERANCE:
+        raise InputError(
+            f"it has no wind for {gaps.max():.3g} days after {modes.index[gaps.argmax()]}. "
+            "Choose a part with start and end."
+        )
+    count = int(days[-1] / interval + COUNT_TOLERANCE) + 1
+    even_days = interval * np.arange(count)
+    columns = [np.interp(even_days, days, modes[mode].to_numpy()) for mode in modes]
+    return np.stack(columns, -1), interval
+
+
+def _require_both_components(given: Iterable[object]) -> None:
+    """Raise `InputError` if the names in a file clearly give only one component of the wind.
+
+    A bare `v` beside `u_wind` is something else, such as a buoy's velocity.
+    """
+    lacking = []
+    for role in COMPONENTS:
+        clear_names = names.matches(role, given).keys() - {"u", "v"}
+        if not clear_names:
+            lacking.append(role)
+    if len(lacking) == 1:
         raise InputError(f"it has only one component of the wind: nothing is named {lacking[0]}.")
 
 
 def _from_table(path: Path) -> pd.DataFrame:
+    """Return the six modes in m/s at each time of a text table. Its waves are zero."""
     cells = read_cells(path, ["time", *COMPONENTS])
-    columns = [column(cells, role) for role in COMPONENTS]
-    _require_pair(cells.columns)
-    uniform = [_speeds(as_numbers(x, small=True), names.unit(str(x.name))) for x in columns]
-    parts = {
-        role: column(cells, role) for role in ("time", "date", "clock") if role == "time" or names.find(role, cells)
-    }
-    times = times_of({role: Column(str(x.name), x, names.unit(str(x.name))) for role, x in parts.items()})
-    return pd.DataFrame(np.pad(np.stack(uniform, -1), [(0, 0), (0, 4)]).astype(complex), times)
+    components = [column(cells, role) for role in COMPONENTS]
+    _require_both_components(cells.columns)
+    speeds = []
+    for component in components:
+        unit = names.unit(str(component.name))
+        speeds.append(_in_metres_per_second(as_numbers(component, small=True), unit))
+
+    time_columns = {}
+    for role in "time", "date", "clock":
+        if role == "time" or names.find(role, cells):
+            found = column(cells, role)
+            name = str(found.name)
+            time_columns[role] = Column(name, found, names.unit(name))
+    times = times_of(time_columns)
+
+    modes = np.pad(np.stack(speeds, -1), [(0, 0), (0, WAVE_MODES)])
+    return pd.DataFrame(modes.astype(complex), times)
 
 
 def _from_netcdf(path: Path) -> pd.DataFrame:
+    """Return the six modes in m/s at each time of a NetCDF file."""
     with opened(path) as dataset:
-        found = [names.find(role, dataset.data_vars) for role in COMPONENTS]
-        if None in found:
-            raise InputError(f"it has no u10 and v10. Its variables are: {', '.join(map(str, dataset.data_vars))}.")
-        _require_pair(dataset.data_vars)
-        time, (u, v) = _times(dataset[found[0]]), (_modes(dataset[name]) for name in found)
-    return pd.DataFrame(np.stack([u[0], v[0], *u[1:], *v[1:]], -1), time)
+        u_name, v_name = (names.find(role, dataset.data_vars) for role in COMPONENTS)
+        if u_name is None or v_name is None:
+            listed = ", ".join(map(str, dataset.data_vars))
+            raise InputError(f"it has no u10 and v10. Its variables are: {listed}.")
+        _require_both_components(dataset.data_vars)
+        times = _time_axis(dataset[u_name])
+        u_mean, *u_waves = _modes_of(dataset[u_name])
+        v_mean, *v_waves = _modes_of(dataset[v_name])
+    return pd.DataFrame(np.stack([u_mean, v_mean, *u_waves, *v_waves], -1), times)
 
 
-def _times(field: xr.DataArray) -> pd.Index:
-    if not (axes := [axis for axis in field.dims if field[axis].dtype.kind == "M"]):
-        raise InputError(f"{field.name} has no axis of dates.")
-    return field.indexes[axes[0]]
+def _time_axis(field: xr.DataArray) -> pd.Index:
+    """Return the first axis of `field` that holds dates."""
+    for axis in field.dims:
+        if field[axis].dtype.kind == "M":  # NumPy's code for `datetime64`
+            return field.indexes[axis]
+    raise InputError(f"{field.name} has no axis of dates.")
 
 
-def _modes(field: xr.DataArray) -> list[np.ndarray]:
-    """The mean, and the coefficients of the waves (1, 0) and (0, 1), each `[T]`."""
-    unit, time = units.attribute(field.attrs) or "", _times(field).name
-    if "expver" in field.dims:  # ERA5 keeps its final and its early releases apart, each with gaps for the other
+def _modes_of(field: xr.DataArray) -> list[np.ndarray]:
+    """Return a component's mean and the coefficients of its waves (1, 0) and (0, 1), each `[T]`."""
+    unit = units.attribute(field.attrs) or ""
+    values = _in_metres_per_second(_ordered_values(field), unit)
+    along_x = values.mean(1)
+    along_y = values.mean(2)
+    return [values.mean((1, 2)), _first_wave(along_x), _first_wave(along_y)]
+
+
+def _ordered_values(field: xr.DataArray) -> np.ndarray:
+    """Return the values of `field` as `[T, ny, nx]`, from south to north and from west to east."""
+    time = _time_axis(field).name
+    if "expver" in field.dims:
+        # ERA5 keeps its final and its early releases apart, each with gaps for the other.
         field = field.mean("expver")
-    lat, lon = (names.find(role, field.dims) for role in ("lat", "lon"))
-    field = field.squeeze([axis for axis in field.dims if axis not in (time, lat, lon) and field.sizes[axis] == 1])
-    field = field.expand_dims([name for name, axis in [("lat", lat), ("lon", lon)] if axis is None])
+    lat = names.find("lat", field.dims)
+    lon = names.find("lon", field.dims)
+    other_axes = [axis for axis in field.dims if axis not in (time, lat, lon)]
+    field = field.squeeze([axis for axis in other_axes if field.sizes[axis] == 1])
+    # A file of one point, or of a line of points, gets an axis of length 1 for each that it lacks.
+    missing_axes = [name for name, axis in [("lat", lat), ("lon", lon)] if axis is None]
+    field = field.expand_dims(missing_axes)
     if field.ndim != 3:
-        raise InputError(f"{field.name} must be over time, latitude and longitude only, not {field.dims}.")
-    lat, lon = lat or "lat", lon or "lon"
-    east = field[lon].to_numpy() % 360.0
-    west = np.sort(east)[np.diff(np.sort(east), prepend=east.max() - 360).argmax()]  # the box may cross any meridian
-    field = field.isel({lat: field[lat].to_numpy().argsort(), lon: ((east - west) % 360).argsort()})
-    values = _speeds(field.transpose(time, lat, lon).to_numpy().astype(float), unit)
-    return [values.mean((1, 2)), _first_wave(values.mean(1)), _first_wave(values.mean(2))]
+        raise InputError(
+            f"{field.name} must be over time, latitude and longitude only, not {field.dims}."
+        )
+    lat = lat or "lat"
+    lon = lon or "lon"
+    northwards = field[lat].to_numpy().argsort()
+    eastwards = _west_to_east(field[lon].to_numpy())
+    field = field.isel({lat: northwards, lon: eastwards})
+    return field.transpose(time, lat, lon).to_numpy().astype(float)
+
+
+def _west_to_east(longitudes: np.ndarray) -> np.ndarray:
+    """Return the order that sorts the `longitudes` of a box, which may cross any meridian."""
+    longitudes = longitudes % 360.0
+    ascending = np.sort(longitudes)
+    gaps = np.diff(ascending, prepend=longitudes.max() - 360)
+    western_edge = ascending[gaps.argmax()]  # the box starts after the widest gap
+    return ((longitudes - western_edge) % 360).argsort()
 
 
 def _first_wave(profiles: np.ndarray) -> np.ndarray:
-    """Of `profiles` `[T, n]`, less the line from their first value to their last."""
-    if (count := profiles.shape[-1]) < 4:
+    """Return the coefficient of the longest wave in each of the `profiles` `[T, n]`.
+
+    The line from a profile's first value to its last is removed first, which makes it periodic.
+    """
+    count = profiles.shape[-1]
+    if count < MIN_WAVE_POINTS:
         return np.zeros(len(profiles), complex)
-    periodic = profiles - (profiles[:, -1:] - profiles[:, :1]) * np.linspace(0, 1, count)
+    trend = (profiles[:, -1:] - profiles[:, :1]) * np.linspace(0, 1, count)
+    periodic = profiles - trend
     return np.fft.rfft(periodic[:, :-1], norm="forward")[:, 1]
 
 
-def _speeds(values: np.ndarray, unit: str) -> np.ndarray:
+def _in_metres_per_second(values: np.ndarray, unit: str) -> np.ndarray:
+    """Convert speeds from `unit`, which is m/s if it is empty, and turn fill values into NaN."""
     speeds = values * units.speed(unit or "m/s")
-    return np.where(np.abs(speeds) < FASTEST, speeds, np.nan)
+    return np.where(np.abs(speeds) < MAX_SPEED, speeds, np.nan)

@@ -1,5 +1,7 @@
 """A meandering jet between two gyres."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
 from typing import Self
@@ -9,28 +11,40 @@ from torch import Tensor
 
 from torchlda.core.errors import InputError
 from torchlda.core.layout import Values, as_reals, join, register
-from torchlda.flows.base import Flow, at_points
+from torchlda.flows.base import Flow, evaluate_at
 from torchlda.geo.grid import Grid
 
 
 class MeanderingJet(Flow):
-    """A travelling wave and its disturbance: equations (7.1) and (7.2) of Maclean et al. (2017), made divergence-free.
+    """A travelling wave and its disturbance, in a channel from `y = 0` to `π`.
 
-    The stream function is `A sin(K x) sin y - c y + ε sin(k1 (x - c1 t)) sin(l1 y)`, in a channel from `y = 0` to `π`.
-    The state is the disturbance's parameters and a clock, `(epsilon, k1, l1, c1, t)`, so that they can be estimated
-    like any state. `x` is not wrapped, because most values of `k1` do not fit the period.
+    These are equations (7.1) and (7.2) of Maclean et al. (2017), made divergence-free. The stream
+    function is `A sin(K x) sin y - c y + ε sin(k1 (x - c1 t)) sin(l1 y)`, and all is dimensionless.
+
+    The state is the disturbance's parameters and a clock, `(epsilon, k1, l1, c1, t)`, so that the
+    parameters can be estimated like any state. Each of the four may be `[batch, 1]`, to make a
+    batch of jets. `x` is not wrapped, because most values of `k1` do not fit the period.
 
     Args:
-        amplitude: `A`.
-        wavenumber: `K`.
-        speed: `c`.
+        epsilon: `ε`, the amplitude of the disturbance.
+        k1: The disturbance's wavenumber along the channel.
+        l1: The disturbance's wavenumber across the channel.
+        c1: The disturbance's phase speed. The default is `π`.
+        amplitude: `A`, the amplitude of the wave.
+        wavenumber: `K`, the wave's wavenumber along the channel.
+        speed: `c`, the speed of the uniform current along the channel.
 
-    >>> jet = MeanderingJet(epsilon=0.0)
-    >>> jet.velocity(jet.sample(torch.zeros(5), torch.tensor(0.0)), torch.tensor([[0.0, 0.0]]))
-    tensor([[0.5000, 0.0000]])
+    Raises:
+        InputError: If a parameter of the disturbance is neither a real number nor `[batch, 1]`.
+
+    Examples:
+        >>> jet = MeanderingJet(epsilon=0.0)
+        >>> state = jet.sample(torch.zeros(5), torch.tensor(0.0))
+        >>> jet.velocity(state, torch.tensor([[0.0, 0.0]]))
+        tensor([[0.5000, 0.0000]])
     """
 
-    disturbance: Tensor
+    disturbance: Tensor  # `(epsilon, k1, l1, c1)`, as `[..., 4]`
 
     def __init__(
         self,
@@ -44,34 +58,60 @@ class MeanderingJet(Flow):
         speed: float = 0.5,
     ) -> None:
         given = {"epsilon": epsilon, "k1": k1, "l1": l1, "c1": c1}
-        super().__init__(5, names=[*given, "t"])
-        values = [torch.atleast_1d(as_reals(name, value, self.domain)) for name, value in given.items()]
-        if any(value.shape[-1] != 1 or value.is_complex() for value in values):
-            raise InputError("epsilon, k1, l1 and c1 must be real numbers, or one for each experiment as [batch, 1].")
-        register(self, "disturbance", join(values))
+        names = [*given, "t"]
+        super().__init__(len(names), names=names)
+        columns = [
+            torch.atleast_1d(as_reals(name, value, self.domain)) for name, value in given.items()
+        ]
+        if any(column.shape[-1] != 1 for column in columns):
+            raise InputError(
+                "epsilon, k1, l1 and c1 must be real numbers, "
+                "or one for each experiment as [batch, 1]."
+            )
+        register(self, "disturbance", join(columns))
         self.batch_shape = self.disturbance.shape[:-1]
-        self.amplitude, self.wavenumber, self.speed = amplitude, wavenumber, speed
+        self.amplitude = amplitude
+        self.wavenumber = wavenumber
+        self.speed = speed
 
     def of(self, experiment: int) -> Self:
-        """The jet of one experiment of a batch."""
+        """Return the jet of one experiment of a batch."""
         if not self.batch_shape:
             return self
-        wave = {"amplitude": self.amplitude, "wavenumber": self.wavenumber, "speed": self.speed}
-        return type(self)(*self.disturbance[experiment].unbind(), **wave).to(self.domain)
+        jet = type(self)(
+            *self.disturbance[experiment].unbind(),
+            amplitude=self.amplitude,
+            wavenumber=self.wavenumber,
+            speed=self.speed,
+        )
+        return jet.to(self.domain)
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
-        return join([self.disturbance, time.to(noise).expand_as(noise[..., :1])])
+        """Return the jet's own parameters and `time`. The values of `noise` are not used."""
+        clock = time.to(noise).expand_as(noise[..., :1])
+        return join([self.disturbance, clock])
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        return join([state[..., :4], (time + dt).to(state)[None]])
+        """Return the state with the same parameters, and its clock at `time + dt`."""
+        clock = (time + dt).to(state)[None]
+        return join([state[..., :4], clock])
 
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
-        return at_points(partial(self._velocity, state), where)
+        """Return the velocity `(-∂ψ/∂y, ∂ψ/∂x)` at points or on a grid."""
+        return evaluate_at(partial(self._velocity_at_points, state), where)
 
-    def _velocity(self, state: Tensor, points: Tensor) -> Tensor:
-        (epsilon, k1, l1, c1, t), (x, y) = state[..., None, :].unbind(-1), points.unbind(-1)
-        along, y = self.wavenumber * x, y.contiguous()
-        phase, across = k1 * (x - c1 * t), l1 * y
-        u = self.speed - self.amplitude * along.sin() * y.cos() - epsilon * l1 * phase.sin() * across.cos()
-        v = self.amplitude * self.wavenumber * along.cos() * y.sin() + epsilon * k1 * phase.cos() * across.sin()
-        return torch.view_as_real(torch.complex(u, v))
+    def _velocity_at_points(self, state: Tensor, points: Tensor) -> Tensor:
+        """Return the velocity at `points` `[..., N, 2]`."""
+        epsilon, k1, l1, c1, t = state[..., None, :].unbind(-1)
+        x, y = points.unbind(-1)
+        y = y.contiguous()
+
+        wave_phase = self.wavenumber * x
+        wave_u = self.speed - self.amplitude * wave_phase.sin() * y.cos()
+        wave_v = self.amplitude * self.wavenumber * wave_phase.cos() * y.sin()
+
+        phase_x = k1 * (x - c1 * t)
+        phase_y = l1 * y
+        u = wave_u - epsilon * l1 * phase_x.sin() * phase_y.cos()
+        v = wave_v + epsilon * k1 * phase_x.cos() * phase_y.sin()
+        return torch.view_as_real(torch.complex(u, v))  # several times faster than `stack`

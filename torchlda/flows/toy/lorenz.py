@@ -1,4 +1,6 @@
-"""The two standard yardsticks of ensemble filters."""
+"""The two Lorenz models, which are the standard tests of ensemble filters."""
+
+from __future__ import annotations
 
 import torch
 from torch import Tensor
@@ -7,12 +9,30 @@ from torchlda.core.errors import InputError
 from torchlda.core.layout import Values
 from torchlda.flows.equation import DifferentialEquation
 
+POINT_ON_ATTRACTOR = (1.509, -1.531, 25.46)  # of `Lorenz63` with its default parameters
+MIN_VARIABLES = 4  # an equation of `Lorenz96` couples this many neighbours
+
 
 class Lorenz63(DifferentialEquation):
     """The convection model of Lorenz (1963), started near a point on its attractor.
 
-    >>> Lorenz63().tendency(torch.tensor([1.0, 2.0, 3.0]), torch.tensor(0.0))
-    tensor([10., 23., -6.])
+    The state is `(x, y, z)`, with `dx/dt = σ (y - x)`, `dy/dt = x (ρ - z) - y` and
+    `dz/dt = x y - β z`. All is dimensionless. Values of shape `[batch, 1]` make a batch of models.
+
+    Args:
+        sigma: `σ`, the Prandtl number.
+        rho: `ρ`, the Rayleigh number over its critical value.
+        beta: `β`, which depends on the shape of the convection rolls. The default is 8/3.
+        spread: The standard deviation of each value of the first state. The default is `√2`.
+        noise: The noise of each value, per square root of time. By default there is none.
+        dt: The longest step.
+
+    Raises:
+        InputError: If a value is not real and finite, or if `spread` or `noise` is negative.
+
+    Examples:
+        >>> Lorenz63().tendency(torch.tensor([1.0, 2.0, 3.0]), torch.tensor(0.0))
+        tensor([10., 23., -6.])
     """
 
     sigma: Tensor
@@ -29,21 +49,39 @@ class Lorenz63(DifferentialEquation):
         noise: Values | None = None,
         dt: float = 0.01,
     ) -> None:
-        super().__init__(torch.tensor([1.509, -1.531, 25.46]), spread, dt=dt, noise=noise, names=[*"xyz"])
+        start = torch.tensor(POINT_ON_ATTRACTOR)
+        super().__init__(start, spread, dt=dt, noise=noise, names=["x", "y", "z"])
         self.add_values(sigma=sigma, rho=rho, beta=beta)
 
     def tendency(self, state: Tensor, time: Tensor) -> Tensor:
+        """Return the rate of change of states `[..., 3]`."""
         x, y, z = state.split(1, -1)
-        return torch.cat([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], -1)
+        dx = self.sigma * (y - x)
+        dy = x * (self.rho - z) - y
+        dz = x * y - self.beta * z
+        return torch.cat([dx, dy, dz], -1)
 
 
 class Lorenz96(DifferentialEquation):
-    """`dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + forcing` on a ring (Lorenz 1996), started near `(1, 0, 0, ...)`.
+    """The model of Lorenz (1996): `dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + forcing` on a ring.
 
-    The `variables` are one unit of length apart.
+    It starts near `(1, 0, 0, ...)`. All is dimensionless. For a local analysis, the variables are
+    one unit of length apart.
 
-    >>> Lorenz96(4).tendency(torch.tensor([1.0, 2.0, 3.0, 4.0]), torch.tensor(0.0))
-    tensor([ 3.,  5., 11.,  1.])
+    Args:
+        variables: How many variables the ring has, `n`.
+        forcing: The constant forcing. It broadcasts to `[..., n]`.
+        spread: The standard deviation of each value of the first state. The default is `√0.001`.
+        noise: The noise of each value, per square root of time. By default there is none.
+        dt: The longest step.
+
+    Raises:
+        InputError: If there are fewer than four variables, a value is not real and finite, or
+            `spread` or `noise` is negative.
+
+    Examples:
+        >>> Lorenz96(4).tendency(torch.tensor([1.0, 2.0, 3.0, 4.0]), torch.tensor(0.0))
+        tensor([ 3.,  5., 11.,  1.])
     """
 
     forcing: Tensor
@@ -57,14 +95,20 @@ class Lorenz96(DifferentialEquation):
         noise: Values | None = None,
         dt: float = 0.05,
     ) -> None:
-        if variables < 4:
-            raise InputError(f"Lorenz96 needs at least 4 variables, not {variables}.")
-        ring = torch.arange(variables)
-        super().__init__(1.0 * (ring == 0), spread, dt=dt, noise=noise, places=ring, domain=variables)
+        if variables < MIN_VARIABLES:
+            raise InputError(f"Lorenz96 needs at least {MIN_VARIABLES} variables, not {variables}.")
+        places = torch.arange(variables)
+        start = torch.zeros(len(places))
+        start[0] = 1.0
+        super().__init__(start, spread, dt=dt, noise=noise, places=places, domain=variables)
         self.add_values(forcing=forcing)
 
     def tendency(self, state: Tensor, time: Tensor) -> Tensor:
-        ring, n = torch.cat([state, state], -1), self.width  # a third of the cost of three rolls
-        return (self.forcing - state).addcmul_(
-            ring.narrow(-1, 1, n) - ring.narrow(-1, n - 2, n), ring.narrow(-1, n - 1, n)
-        )
+        """Return the rate of change of states `[..., n]`."""
+        n = self.width
+        # Windows on two laps of the ring have a third of the cost of three rolls.
+        two_laps = torch.cat([state, state], -1)
+        one_ahead = two_laps.narrow(-1, 1, n)
+        two_behind = two_laps.narrow(-1, n - 2, n)
+        one_behind = two_laps.narrow(-1, n - 1, n)
+        return (self.forcing - state).addcmul_(one_ahead - two_behind, one_behind)
