@@ -1,1 +1,1 @@
-"""What the flow carries, and what is seen of it."""
+"""The tracers and ice floes that a flow carries, and the simulation of their tracks."""

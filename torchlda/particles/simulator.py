@@ -23,13 +23,25 @@ NOISE_CHUNK = 250
 
 
 def hidden_process(flow: LinearFlow, tracers: Tracers) -> LinearProcess:
-    """All that tracks do not show directly: the flow's modes, then the tracers' slip if they have any."""
-    return flow.process if tracers.slip is None else JointProcess(flow.process, tracers.slip)
+    """Return the process of all that tracks do not show directly.
+
+    That is the flow's modes, and then the tracers' slip if they have any.
+    """
+    if tracers.slip is None:
+        return flow.process
+    return JointProcess(flow.process, tracers.slip)
 
 
 @dataclass(frozen=True)
 class Truth(Record):
-    """A simulation at `time`: the `flow`'s state, the tracers' `position` `[..., L, 2]`, and their `slip` if any."""
+    """The state of a simulation at one time.
+
+    Attributes:
+        time: That time, a scalar in float64.
+        flow: The flow's state, `[..., n]`.
+        position: The tracers' positions, `[..., L, 2]`.
+        slip: The tracers' slip `u + iv`, `[..., L]`, if they have any.
+    """
 
     time: Tensor
     flow: Tensor
@@ -39,75 +51,171 @@ class Truth(Record):
 
 @dataclass(frozen=True)
 class Twin(Record):
-    """T steps of `observations`, and the flow's true `states` at their edges, `[T + 1, ..., n]`."""
+    """The result of a simulation of `T` steps.
+
+    Attributes:
+        observations: What a filter may see: the tracers' positions and displacements.
+        states: The flow's true states at the edges of the steps, `[T + 1, ..., n]`.
+    """
 
     observations: Observations
     states: Tensor
 
 
 class Simulator(nn.Module):
-    """Steps a flow, and its tracers by Euler-Maruyama. Gradients flow through both."""
+    """A stepper for a flow and its tracers, for runs that are made a piece at a time.
+
+    The tracers are stepped by Euler-Maruyama. Gradients pass through both the flow and the tracers.
+    For a whole run in one call, use `simulate`.
+
+    Args:
+        flow: Any flow that has a velocity.
+        tracers: The `L` tracers, with their noise and any slip.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> simulator = Simulator(flow, lda.Tracers(6))
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> state = simulator.init(generator)
+        >>> state, twin = simulator.run(state, torch.full((4,), 0.25), generator)
+        >>> state.time.item(), twin.observations.position.shape
+        (1.0, torch.Size([4, 6, 2]))
+    """
 
     def __init__(self, flow: Flow, tracers: Tracers) -> None:
         super().__init__()
-        self.flow, self.tracers = flow, tracers
+        self.flow = flow
+        self.tracers = tracers
 
-    def init(self, generator: Generators, batch: Batch = (), positions: Tensor | None = None) -> Truth:
-        """Draw the flow's state at time 0. Tracers start at `positions`, or uniformly."""
-        flow, slip, size = self.flow, self.tracers.slip, self.flow.domain
-        batch = draws.batch_shape(batch, flow.batch_shape, self.tracers.batch_shape)
-        time = size.new_zeros((), dtype=torch.float64)
-        noise = draws.normal(generator, batch, [flow.width + self.tracers.slip_width], size)
-        start = size * draws.uniform(draws.fork(generator), batch, [self.tracers.count, 2], size)
+    def init(
+        self, generator: Generators, batch: Batch = (), positions: Tensor | None = None
+    ) -> Truth:
+        """Draw the state at time 0.
+
+        Args:
+            generator: The source of randomness, or a list with one for each experiment.
+            batch: How many experiments to run, or the batch's shape.
+            positions: Where the tracers start, `[..., L, 2]`. By default they are drawn uniformly
+                over the domain.
+
+        Returns:
+            The flow's state, the tracers' positions, and their slip if they have any.
+
+        Raises:
+            InputError: If `positions` have the wrong shape, or are not given for a domain that is
+                not periodic.
+        """
+        flow = self.flow
+        tracers = self.tracers
+        domain = flow.domain
+        batch = draws.batch_shape(batch, flow.batch_shape, tracers.batch_shape)
+        time = domain.new_zeros((), dtype=torch.float64)
+        noise = draws.normal(generator, batch, [flow.width + tracers.slip_width], domain)
+
+        # These are drawn even if positions are given, so that the later draws are the same.
+        start = domain * draws.uniform(draws.fork(generator), batch, [tracers.count, 2], domain)
         if positions is None:
-            require(size.isfinite(), "The flow's domain is not periodic, so tracers cannot fill it: give positions.")
+            require(
+                domain.isfinite(),
+                "The flow's domain is not periodic, so tracers cannot fill it: give positions.",
+            )
         elif positions.shape[-2:] != start.shape[-2:]:
-            raise InputError(f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}.")
+            raise InputError(
+                f"positions must end in {list(start.shape[-2:])}, not {list(positions.shape)}."
+            )
         else:
             start = positions.to(start).expand_as(start)
-        slips = None if slip is None else slip.equilibrium(time).sample(complex_noise(noise[..., flow.width :]))
-        return Truth(time, flow.sample(noise[..., : flow.width], time), start, slips)
+
+        slip = None
+        if tracers.slip is not None:
+            slip = tracers.slip.equilibrium(time).sample(complex_noise(noise[..., flow.width :]))
+        return Truth(time, flow.sample(noise[..., : flow.width], time), start, slip)
 
     def draw(self, state: Truth, steps: int, generator: Generators) -> Tensor:
-        """Unit normal noise `[steps, ..., n]` for the flow, the slip and the tracers. The flow's ignores L."""
-        batch, like = state.position.shape[:-2], state.position
-        counts = self.flow.noises + self.tracers.slip_width, 2 * self.tracers.count
-        sources = zip((generator, draws.fork(generator)), counts, strict=True)
-        return torch.cat([draws.normal(one, batch, [steps, count], like) for one, count in sources], -1).movedim(-2, 0)
+        """Draw unit normal noise `[steps, ..., n]` for the flow, the slip and the positions.
+
+        The positions' noise has a generator of its own, so its size does not change the flow's.
+        """
+        batch = state.position.shape[:-2]
+        like = state.position
+        position_generator = draws.fork(generator)
+        hidden_width = self.flow.noises + self.tracers.slip_width
+        position_width = 2 * self.tracers.count
+        hidden_noise = draws.normal(generator, batch, [steps, hidden_width], like)
+        position_noise = draws.normal(position_generator, batch, [steps, position_width], like)
+        return torch.cat([hidden_noise, position_noise], -1).movedim(-2, 0)
 
     def forward(self, state: Truth, dt: Tensor, noise: Tensor) -> tuple[Truth, Twin]:
-        """Take the steps `dt` `[T]`, driven by `noise` from `draw`."""
-        flow, tracers, slip = self.flow, self.tracers, state.slip
-        edges = torch.cat([state.time[None], state.time + dt.cumsum(0)])
-        for_flow, for_slip, for_tracers = noise.split([flow.noises, tracers.slip_width, 2 * tracers.count], -1)
-        states = flow.path(state.flow, edges[:-1], dt, for_flow)
+        """Take `T` steps that are driven by given noise.
 
+        Args:
+            state: The state to start from.
+            dt: The length of each step, `[T]`.
+            noise: The noise that `draw` gives for `T` steps.
+
+        Returns:
+            The state after the last step.
+            The observations of the steps, with the flow's true states.
+        """
+        flow = self.flow
+        tracers = self.tracers
+        edges = torch.cat([state.time[None], state.time + dt.cumsum(0)])
+        noise_widths = [flow.noises, tracers.slip_width, 2 * tracers.count]
+        flow_noise, slip_noise, position_noise = noise.split(noise_widths, -1)
+        flow_states = flow.path(state.flow, edges[:-1], dt, flow_noise)
+
+        # What a tracer moves apart from the flow does not depend on where it is, so it comes first.
         lengths = widen(dt.to(noise.dtype), state.position.ndim)
-        wander = tracers.noise[..., None] * lengths.sqrt() * for_tracers.unflatten(-1, (-1, 2))
+        position_noise = position_noise.unflatten(-1, (-1, 2))
+        own_moves = tracers.noise[..., None] * lengths.sqrt() * position_noise
+        slip = state.slip
         if tracers.slip is not None and slip is not None:
-            slips = tracers.slip.path(slip, edges[:-1], dt, complex_noise(for_slip))
-            wander, slip = wander + torch.view_as_real(slips[:-1]) * lengths, slips[-1]
-        positions, moves = [state.position], []
-        for velocity, length, kick in zip(flow.velocity_series(states[:-1]), lengths, wander, strict=True):
-            moves.append(torch.addcmul(kick, velocity(positions[-1]), length))
-            positions.append(positions[-1] + moves[-1])
+            slips = tracers.slip.path(slip, edges[:-1], dt, complex_noise(slip_noise))
+            own_moves = own_moves + torch.view_as_real(slips[:-1]) * lengths
+            slip = slips[-1]
+
+        velocities = flow.velocity_series(flow_states[:-1])
+        positions = [state.position]
+        displacements = []
+        for velocity, length, own_move in zip(velocities, lengths, own_moves, strict=True):
+            displacement = torch.addcmul(own_move, velocity(positions[-1]), length)
+            displacements.append(displacement)
+            positions.append(positions[-1] + displacement)
 
         track = inside(torch.stack(positions), flow.domain)
         seen = torch.ones_like(track[:-1, ..., 0], dtype=torch.bool)
-        observations = Observations(edges[:-1], dt, track[:-1], torch.stack(moves), seen)
-        return Truth(edges[-1], states[-1], track[-1], slip), Twin(observations, states)
+        observations = Observations(edges[:-1], dt, track[:-1], torch.stack(displacements), seen)
+        return Truth(edges[-1], flow_states[-1], track[-1], slip), Twin(observations, flow_states)
 
     def run(self, state: Truth, dt: Tensor, generator: Generators) -> tuple[Truth, Twin]:
-        """Take the steps `dt` `[T]`, drawing their noise."""
+        """Take `T` steps, and draw their noise.
+
+        Args:
+            state: The state to start from.
+            dt: The length of each step, `[T]`.
+            generator: The source of randomness, or a list with one for each experiment.
+
+        Returns:
+            The state after the last step.
+            The observations of the steps, with the flow's true states.
+
+        Raises:
+            InputError: If the flow cannot take these steps.
+            DivergenceError: If the flow's state stops being finite.
+        """
         self.flow.check_steps(dt)
-        states, observations = [state.flow[None]], []
-        for chunk in dt.split(NOISE_CHUNK):
-            self.flow.check_run(state.flow, state.time + chunk.cumsum(0) - chunk, chunk)
-            state, part = self(state, chunk, self.draw(state, NOISE_CHUNK, generator)[: len(chunk)])
-            require_finite(self.flow, part.states[1:], part.observations.edges[1:])
-            states.append(part.states[1:])
-            observations.append(part.observations)
-        return state, Twin(Observations.combine(torch.cat, observations), torch.cat(states))
+        flow_states = [state.flow[None]]
+        observations = []
+        for chunk_dt in dt.split(NOISE_CHUNK):
+            start_times = state.time + chunk_dt.cumsum(0) - chunk_dt
+            self.flow.check_run(state.flow, start_times, chunk_dt)
+            noise = self.draw(state, NOISE_CHUNK, generator)[: len(chunk_dt)]
+            state, chunk = self(state, chunk_dt, noise)
+            require_finite(self.flow, chunk.states[1:], chunk.observations.edges[1:])
+            flow_states.append(chunk.states[1:])
+            observations.append(chunk.observations)
+        return state, Twin(Observations.combine(torch.cat, observations), torch.cat(flow_states))
 
 
 def simulate(
@@ -120,26 +228,45 @@ def simulate(
     batch: Batch = (),
     positions: Tensor | None = None,
 ) -> Twin:
-    """Run a twin experiment from a state that the flow draws: a `LinearFlow`'s equilibrium.
+    """Simulate a flow and the tracks of its tracers, as the truth of a twin experiment.
+
+    The run starts from a state that the flow draws. For a `LinearFlow` that is its equilibrium.
 
     Args:
-        steps: The number of steps, T.
-        dt: Their length: one number, or `[T]`.
-        generator: The source of randomness. Given a list, the batch has one experiment for each, and each
-            is the same as when run alone.
+        flow: Any flow that has a velocity.
+        tracers: The `L` tracers, with their noise and any slip.
+        steps: The number of steps, `T`.
+        dt: Their length, in the flow's unit of time. It is one number, or `[T]`.
+        generator: The source of randomness. Given a list, the batch has one experiment for each,
+            and each is the same as when it is run alone.
         batch: How many experiments to run, or the batch's shape.
-        positions: Where the tracers start, `[..., L, 2]`. By default, uniformly over the domain.
+        positions: Where the tracers start, `[..., L, 2]`. By default they are drawn uniformly over
+            the domain.
 
-    >>> import torchlda as lda
-    >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
-    >>> seed = torch.Generator().manual_seed(0)
-    >>> twin = lda.simulate(flow, lda.Tracers(6), steps=100, dt=0.002, batch=4, generator=seed)
-    >>> twin.states.shape, twin.observations.position.shape
-    (torch.Size([101, 4, 12]), torch.Size([100, 4, 6, 2]))
+    Returns:
+        A record of the tracers' `observations` in each step, and of the flow's true `states` at the
+            edges of the steps, `[T + 1, ..., n]`.
+
+    Raises:
+        InputError: If there are no steps, a step is not positive or is too long for the flow, or
+            `positions` have the wrong shape or are not given for a domain that is not periodic.
+        DivergenceError: If the flow's state stops being finite.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> seed = torch.Generator().manual_seed(0)
+        >>> twin = lda.simulate(flow, lda.Tracers(6), steps=100, dt=0.002, batch=4, generator=seed)
+        >>> twin.states.shape, twin.observations.position.shape
+        (torch.Size([101, 4, 12]), torch.Size([100, 4, 6, 2]))
     """
     lengths = torch.as_tensor(dt, dtype=torch.float64, device=flow.domain.device)
     if steps < 1 or lengths.shape not in ((), (steps,)):
-        raise InputError(f"Expected at least one step, and one dt or one for each of the {steps} steps.")
+        raise InputError(
+            f"Expected at least one step, and one dt or one for each of the {steps} steps."
+        )
     require((lengths > 0) & lengths.isfinite(), "dt must be positive.")
-    simulator, batch = Simulator(flow, tracers), draws.batch_for(generator, batch)
-    return simulator.run(simulator.init(generator, batch, positions), lengths.expand(steps), generator)[1]
+    simulator = Simulator(flow, tracers)
+    start = simulator.init(generator, draws.batch_for(generator, batch), positions)
+    _, twin = simulator.run(start, lengths.expand(steps), generator)
+    return twin

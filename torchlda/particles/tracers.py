@@ -1,5 +1,7 @@
 """Massless particles that follow the flow."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor, nn
 
@@ -10,18 +12,27 @@ from torchlda.flows.process import LinearProcess
 
 
 class Tracers(nn.Module):
-    """`dx = (u(x, t) + slip) dt + noise dW`: equation (1) of Chen and Fu (2023), with an optional slip.
+    """Particles that follow the flow: `dx = (u(x, t) + slip) dt + noise dW`.
+
+    This is equation (1) of Chen and Fu (2023), with an optional slip.
 
     Args:
         count: The number of tracers, `L`.
-        noise: `σx`, in length per square root of time. It broadcasts to `[..., L]`, so it may differ between
-            tracers, or between experiments as `[batch, 1]`. Filters of whole tracks need it positive.
-        slip: Each tracer's own velocity through the water, `u + iv`: a process with `L` modes. Filters
-            estimate it along with the flow.
+        noise: `σx`, in length per square root of time. It broadcasts to `[..., L]`, so it may
+            differ between tracers, or between experiments as `[batch, 1]`. Filters of whole tracks
+            need it to be positive.
+        slip: Each tracer's own velocity through the water, `u + iv`, as a process with `L` modes.
+            Filters estimate it along with the flow. By default there is none.
 
-    >>> from torchlda import OrnsteinUhlenbeck
-    >>> Tracers(24, noise=0.25, slip=OrnsteinUhlenbeck(24, damping=1.0, noise=0.1)).count
-    24
+    Raises:
+        InputError: If the count is not a positive whole number, the noise is negative, or the noise
+            or the slip does not fit the count.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> slip = lda.OrnsteinUhlenbeck(24, damping=1.0, noise=0.1)
+        >>> Tracers(24, noise=0.25, slip=slip).count
+        24
     """
 
     noise: Tensor
@@ -31,21 +42,25 @@ class Tracers(nn.Module):
         if not isinstance(count, int) or count < 1:
             raise InputError(f"count must be a positive whole number, not {count}.")
         if slip is not None and slip.modes != count:
-            raise InputError(f"slip needs one mode for each of the {count} tracers, but has {slip.modes}.")
+            raise InputError(
+                f"slip needs one mode for each of the {count} tracers, but has {slip.modes}."
+            )
         register(self, "noise", as_reals("The tracers' noise", noise))
         require(self.noise >= 0, "The tracers' noise must not be negative.")
         if self.noise.shape[-1:] not in ((), (1,), (count,)):
             raise InputError(
-                f"noise has shape {list(self.noise.shape)}, but its last axis must be 1 or the {count} "
-                "tracers. A value for each experiment of a batch has shape [batch, 1]."
+                f"noise has shape {list(self.noise.shape)}, but its last axis must be 1 or the "
+                f"{count} tracers. A value for each experiment of a batch has shape [batch, 1]."
             )
-        self.count, self.slip = count, slip
+        self.count = count
+        self.slip = slip
 
     def extra_repr(self) -> str:
+        """Return the count, for the module's printed form."""
         return f"count={self.count}"
 
     def require_noise(self) -> None:
-        """Refuse tracers whose tracks would give the velocity exactly."""
+        """Raise `InputError` if any track has no noise, and so would give the velocity exactly."""
         require(self.noise > 0, "To filter whole tracks, the tracers' noise must be positive.")
 
     @property
@@ -55,5 +70,6 @@ class Tracers(nn.Module):
 
     @property
     def batch_shape(self) -> torch.Size:
-        """The batch over which the parameters differ."""
-        return batch_shape(self.noise.shape[:-1], () if self.slip is None else self.slip.batch_shape)
+        """The shape of the batch over which the parameters differ."""
+        slip_batch = () if self.slip is None else self.slip.batch_shape
+        return batch_shape(self.noise.shape[:-1], slip_batch)

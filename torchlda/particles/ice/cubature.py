@@ -1,4 +1,4 @@
-"""Rules for the mean of a function over a polygon: points `[Q, 2]`, and weights `[Q]` that sum to 1."""
+"""Cubature rules, which give the mean of a function over a polygon as a weighted sum at points."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,23 +12,37 @@ from shapely import Polygon
 from torchlda.core.errors import InputError
 from torchlda.particles.ice.outlines import second_moments
 
-Rule = tuple[np.ndarray, np.ndarray]
+Rule = tuple[np.ndarray, np.ndarray]  # points `[Q, 2]`, and weights `[Q]` that sum to 1
+
+MIN_POINTS_INSIDE = 3  # fewer points lie on a line, and cannot stand for an area
+BOXES_PER_CLUSTER_SIDE = 10  # so each cluster is found from up to a hundred samples
+K_MEANS_ITERATIONS = 30
 
 
 class Cubature(ABC):
-    """Makes the rule for each floe."""
+    """A way to choose the points and the weights at which forces are summed over a floe."""
 
     @abstractmethod
     def __call__(self, polygon: Polygon) -> Rule:
-        """That of `polygon`, whose centre of mass is at the origin."""
+        """Return the points and the weights for `polygon`, whose centre of mass is the origin."""
 
 
 @dataclass(frozen=True)
 class Boxes(Cubature):
-    """The centres of those of `count` × `count` boxes that are inside the floe: §4.2 of Chen et al. (2021).
+    """Equal weights at the centres of a grid of boxes, as in §4.2 of Chen et al. (2021).
 
-    >>> Boxes(2)(shapely.box(-1, -1, 1, 1))[1]
-    array([0.25, 0.25, 0.25, 0.25])
+    The grid covers the floe's bounding box, and only the centres inside the floe are kept.
+
+    Args:
+        count: The number of boxes along each side of the grid.
+
+    Raises:
+        InputError: If `count` is not a whole number, 2 or more.
+
+    Examples:
+        >>> points, weights = Boxes(2)(shapely.box(-1, -1, 1, 1))
+        >>> weights
+        array([0.25, 0.25, 0.25, 0.25])
     """
 
     count: int = 15
@@ -38,21 +52,40 @@ class Boxes(Cubature):
             raise InputError(f"count must be a whole number, 2 or more, not {self.count}.")
 
     def __call__(self, polygon: Polygon) -> Rule:
-        (low, high), steps = np.reshape(polygon.bounds, (2, 2)), (np.arange(self.count) + 0.5) / self.count
-        points = low + (high - low) * np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
-        points = points[shapely.contains_xy(polygon, *points.T)]
-        if len(points) < 3:
+        """Return the points `[Q, 2]` and the weights `[Q]` for `polygon`.
+
+        Raises:
+            InputError: If fewer than three of the boxes' centres are inside it.
+        """
+        low, high = np.reshape(polygon.bounds, (2, 2))
+        fractions = (np.arange(self.count) + 0.5) / self.count
+        in_unit_square = np.stack(np.meshgrid(fractions, fractions), -1).reshape(-1, 2)
+        centres = low + (high - low) * in_unit_square
+        points = centres[shapely.contains_xy(polygon, *centres.T)]
+        if len(points) < MIN_POINTS_INSIDE:
             raise InputError(f"A floe is too thin for {self.count} boxes a side: use more.")
         return points, np.full(len(points), 1 / len(points))
 
 
 @dataclass(frozen=True)
 class Clusters(Cubature):
-    """The centres of `count` compact parts of the floe, spread so that every quadratic has its exact mean.
+    """The centres of a few compact parts of the floe, each weighted by its share of the area.
 
-    >>> points, weights = Clusters(7)(shapely.box(-1, -1, 1, 1))
-    >>> (weights @ points**2).round(6)
-    array([0.333333, 0.333333])
+    The parts are found by k-means. Their centres are then spread so that every quadratic function
+    has its exact mean.
+
+    Args:
+        count: The number of points on each floe.
+
+    Raises:
+        InputError: If `count` is not a whole number, 4 or more.
+
+    Examples:
+        The mean of `x²` and of `y²` over this square is a third:
+
+        >>> points, weights = Clusters(7)(shapely.box(-1, -1, 1, 1))
+        >>> (weights @ points**2).round(6)
+        array([0.333333, 0.333333])
     """
 
     count: int = 12
@@ -62,15 +95,30 @@ class Clusters(Cubature):
             raise InputError(f"count must be a whole number, 4 or more, not {self.count}.")
 
     def __call__(self, polygon: Polygon) -> Rule:
-        root = sqrtm(second_moments(polygon)).real
+        """Return the points `[count, 2]` and the weights `[count]` for a centred `polygon`."""
         # The polygon is first made round, so that a sliver is sampled as well as any other.
-        rounded = shapely.transform(polygon, lambda vertices: vertices @ np.linalg.inv(root))
-        cloud = Boxes(int(10 * self.count**0.5))(rounded)[0]
-        starts, gaps = [], np.full(len(cloud), np.inf)
-        for _ in range(self.count):  # each start is as far as can be from those before
-            starts.append(cloud[gaps.argmax()])
-            gaps = np.minimum(gaps, np.linalg.norm(cloud - starts[-1], axis=-1))
-        points, labels = kmeans2(cloud, np.array(starts), iter=30, minit="matrix")
+        polygon_root = sqrtm(second_moments(polygon)).real
+        to_round = np.linalg.inv(polygon_root)
+        round_polygon = shapely.transform(polygon, lambda vertices: vertices @ to_round)
+        samples, _ = Boxes(int(BOXES_PER_CLUSTER_SIDE * self.count**0.5))(round_polygon)
+
+        starts = _farthest_points(samples, self.count)
+        points, labels = kmeans2(samples, starts, iter=K_MEANS_ITERATIONS, minit="matrix")
         weights = np.bincount(labels, minlength=self.count) / len(labels)
+
+        # The points are given the polygon's own mean, which is zero, and its second moments.
         points = points - weights @ points
-        return points @ np.linalg.inv(sqrtm((weights * points.T) @ points).real) @ root, weights
+        points_root = sqrtm((weights * points.T) @ points).real
+        return points @ np.linalg.inv(points_root) @ polygon_root, weights
+
+
+def _farthest_points(samples: np.ndarray, count: int) -> np.ndarray:
+    """Choose `count` of the `samples` `[S, 2]`, each as far as can be from those before it."""
+    chosen = []
+    distance_to_chosen = np.full(len(samples), np.inf)
+    for _ in range(count):
+        farthest = samples[distance_to_chosen.argmax()]
+        chosen.append(farthest)
+        distance = np.linalg.norm(samples - farthest, axis=-1)
+        distance_to_chosen = np.minimum(distance_to_chosen, distance)
+    return np.array(chosen)

@@ -1,8 +1,11 @@
 """Ocean, wind and floes as one flow."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,32 +24,60 @@ from torchlda.particles.ice.collisions import Collisions
 from torchlda.particles.ice.cubature import Clusters, Cubature
 from torchlda.particles.ice.floes import Bodies, Floes
 
+DEGREES_OF_FREEDOM = 3  # a floe moves along x, moves along y, and turns
+
+
+class StateParts(NamedTuple):
+    """The five parts of a `SeaIce`'s real state, in their order along its last axis."""
+
+    ocean: Tensor
+    poses: Tensor  # each floe's x, y and angle
+    motions: Tensor  # each floe's u, v and spin
+    wind: Tensor  # this is empty if there is no wind
+    touches: Tensor  # in how many substeps each floe has touched another; empty without collisions
+
 
 class SeaIce(Carrier):
-    """`floes` that drift and spin on an `ocean`, under a `wind` or none. Units are km and days.
+    """Floes that drift and spin on an ocean, under a wind or none. Units are km and days.
 
-    In each step the ocean moves once, and is held at its mean while the wind and the floes take `substeps`.
-    Floes start at rest, anywhere and at any angle. The defaults suit a forecast. Chen, Fu and Manucharyan (2021)
-    forecast with `Boxes(15)` and floe steps of 1/384 day.
+    In each step the ocean moves once. It is then held at its mean over the step, while the wind and
+    the floes take `substeps`. Floes start at rest, anywhere and at any angle. The state is real,
+    and `flow_of`, `poses_of`, `motions_of` and `wind_of` return its parts.
+
+    The defaults suit a forecast. Chen, Fu and Manucharyan (2021) forecast with `Boxes(15)` and floe
+    steps of 1/384 day.
 
     Args:
-        dt: The longest step. The limits of the ocean and the wind also apply.
-        draws: The wind's noise in a step comes in this many parts, by default one for each substep. Systems with the
-            same `draws` get the same wind from a seed, so that their numerics can be compared.
+        ocean: The current, in km/day, such as a `QuasiGeostrophicFlow`.
+        wind: The wind on the same domain, in km/day, such as a `StochasticWind`. It may be `None`.
+        floes: The `L` floes.
+        dt: The longest step, in days. The limits of the ocean and the wind also apply.
+        substeps: How many steps the wind and the floes take in each step of the ocean.
+        draws: In how many parts the wind's noise in a step is drawn. It must be a multiple of
+            `substeps`, and by default equals it. Systems with the same `draws` get the same wind
+            from a seed, so that their numerics can be compared.
         cubature: The points at which forces are summed over each floe: `Clusters` or `Boxes`.
-        collisions: Let floes bounce off each other, in floe steps of a few minutes at most. It is for a truth:
-            `Fixes` then start a new track after each touch, and a filter's model needs none.
+        collisions: Whether floes bounce off each other, which needs floe steps of a few minutes at
+            most. It is meant for a truth. `Fixes` then start a new track after each touch, so a
+            filter's model needs no collisions.
 
-    >>> import torchlda as lda
-    >>> eddies = lda.LinearFlow.turbulent(lda.IncompressibleBasis(3, size=200))
-    >>> ice = SeaIce(eddies, lda.StochasticWind(), lda.Floes.random(5))
-    >>> twin = lda.measure(ice, lda.Fixes(0.3, angle_error=0.35), [0, 1, 2], generator=torch.Generator())
-    >>> twin.measurements.values.shape, ice.motions_of(twin.states).shape
-    (torch.Size([3, 15]), torch.Size([4, 5, 3]))
+    Raises:
+        InputError: If the ocean or the wind is not a `SpectralFlow`, their domains differ, `dt` or
+            `substeps` is not positive, or `draws` is not a multiple of `substeps`.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> eddies = lda.LinearFlow.turbulent(lda.IncompressibleBasis(3, size=200))
+        >>> ice = SeaIce(eddies, lda.StochasticWind(), lda.Floes.random(5))
+        >>> fixes = lda.Fixes(0.3, angle_error=0.35)
+        >>> twin = lda.measure(ice, fixes, [0, 1, 2], generator=torch.Generator())
+        >>> twin.measurements.values.shape, ice.motions_of(twin.states).shape
+        (torch.Size([3, 15]), torch.Size([4, 5, 3]))
     """
 
     flow: SpectralFlow
-    arms: Tensor
+    # These are the cubature rules, `[Q, L]`. A floe with fewer points is padded with zero weights.
+    arms: Tensor  # from the centre of a floe that has not turned to each point, as real pairs
     weights: Tensor
 
     def __init__(
@@ -61,118 +92,215 @@ class SeaIce(Carrier):
         cubature: Cubature = Clusters(),
         collisions: bool = False,
     ) -> None:
-        if not (isinstance(ocean, SpectralFlow) and isinstance(wind, SpectralFlow | None) and isinstance(floes, Floes)):
-            raise InputError(
-                "Expected an ocean that is a SpectralFlow, a wind that is one or None, and Floes. "
-                "Floes feel Fourier modes, which `record` makes from a GriddedFlow."
-            )
-        if not (isinstance(substeps, int) and substeps >= 1 and 0 < dt < math.inf):
-            raise InputError(f"substeps must be a positive whole number, and dt positive: not {substeps} and {dt}.")
-        if (draws := substeps if draws is None else draws) < 1 or draws % substeps:
-            raise InputError(f"draws must be a multiple of substeps ({substeps}), not {draws}.")
-        if wind is not None and not torch.allclose(wind.domain.double(), ocean.domain.double()):
-            raise InputError(f"The wind's domain is {wind.domain.tolist()}, but the ocean's {ocean.domain.tolist()}.")
-        collisions, count = collisions and floes.count > 1, floes.count
-        self._rest = [3 * count, 0 if wind is None else wind.width, count * collisions]  # motions, wind, touches
-        dt = min(dt, ocean.dt, math.inf if wind is None else substeps * wind.dt)
-        noises = ocean.noises + (0 if wind is None else draws * wind.noises)
-        super().__init__(ocean, count, pose=3, rest=sum(self._rest), dt=dt, noises=noises)
-        self.wind, self.floes, self.substeps, self.parts = wind, floes, substeps, draws // substeps
-        self.batch_shape = batch_shape(ocean.batch_shape, floes.batch_shape, () if wind is None else wind.batch_shape)
-        self.currents, self.winds = Interpolator(ocean.basis), None if wind is None else Interpolator(wind.basis)
-        self.patches, self.collisions = Patches(ocean.physical.counts), Collisions(floes) if collisions else None
-        points, weights = zip(*map(cubature, floes.polygons), strict=True)
-        register(self, "arms", pad_sequence([torch.from_numpy(x @ np.array([1, 1j])) for x in points]))
-        register(self, "weights", pad_sequence([torch.from_numpy(x) for x in weights]))
+        if draws is None:
+            draws = substeps
+        _check_arguments(ocean, wind, floes, dt, substeps, draws)
+        count = floes.count
+        collisions = collisions and count > 1
+
+        dt = min(dt, ocean.dt)
+        noises = ocean.noises
+        wind_width = 0
+        wind_batch = torch.Size()
+        if wind is not None:
+            dt = min(dt, substeps * wind.dt)
+            noises += draws * wind.noises
+            wind_width = wind.width
+            wind_batch = wind.batch_shape
+        motion_width = DEGREES_OF_FREEDOM * count
+        self._touch_width = count if collisions else 0
+        rest_widths = [motion_width, wind_width, self._touch_width]
+        super().__init__(
+            ocean, count, pose=DEGREES_OF_FREEDOM, rest=sum(rest_widths), dt=dt, noises=noises
+        )
+        self._part_widths = [*self.widths[:2], *rest_widths]
+
+        self.wind = wind
+        self.floes = floes
+        self.substeps = substeps
+        self.draws_per_substep = draws // substeps
+        self.batch_shape = batch_shape(ocean.batch_shape, floes.batch_shape, wind_batch)
+        # These two interpolate the ocean's and the wind's velocity to the cubature points.
+        self.currents = Interpolator(ocean.basis)
+        self.winds = None if wind is None else Interpolator(wind.basis)
+        self.patches = Patches(ocean.physical.counts)
+        self.collisions = Collisions(floes) if collisions else None
+
+        rules = [cubature(polygon) for polygon in floes.polygons]
+        arms = [torch.from_numpy(points @ np.array([1, 1j])) for points, _ in rules]
+        weights = [torch.from_numpy(point_weights) for _, point_weights in rules]
+        register(self, "arms", pad_sequence(arms))
+        register(self, "weights", pad_sequence(weights))
         self.to(ocean.domain)
 
     @property
     def places(self) -> Tensor:
+        """The centres of the patches in which a local analysis sees the ocean, `[G, 2]`."""
         assert self.flow.places is not None
         return self.patches.centres(self.flow.places)
 
     def motions_of(self, state: Tensor) -> Tensor:
-        """Each floe's `u`, `v` and spin, `[..., L, 3]`."""
-        return self._parts(state)[2].unflatten(-1, (-1, 3))
+        """Return each floe's `u` and `v` in km/day and spin in radians a day, `[..., L, 3]`."""
+        return self._split(state).motions.unflatten(-1, (-1, DEGREES_OF_FREEDOM))
 
     def wind_of(self, state: Tensor) -> Tensor:
-        """The wind's part of `state`."""
+        """Return the wind's complex coefficients in `state`, `[..., M]`.
+
+        Raises:
+            InputError: If there is no wind.
+        """
         if self.wind is None:
             raise InputError("There is no wind.")
-        return to_complex(self._parts(state)[3])
+        return to_complex(self._split(state).wind)
 
     def disturbed(self, before: Tensor, after: Tensor) -> Tensor:
+        """Return which floes touched another between two states, `[..., L]`."""
         if self.collisions is None:
             return super().disturbed(before, after)
-        return self._parts(after)[4] > self._parts(before)[4]
+        return self._split(after).touches > self._split(before).touches
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
-        ocean, poses, motions, wind, touches = self._parts(noise)
-        poses = torch.special.ndtr(poses) * self.pose_periods.repeat(self.count)
-        bodies = _bodies(poses, torch.zeros_like(motions))
-        bodies = bodies if self.collisions is None else self.collisions.separated(bodies, self.domain)
-        wind = wind if self.wind is None else to_real(self.wind.sample(wind, time))
-        return join([to_real(self.flow.sample(ocean, time)), *_values(bodies), wind, torch.zeros_like(touches)])
+        """Draw the ocean and the wind from their priors, and scatter the floes at rest."""
+        noises = self._split(noise)
+        poses = torch.special.ndtr(noises.poses) * self.pose_periods.repeat(self.count)
+        bodies = _to_bodies(poses, torch.zeros_like(noises.motions))
+        if self.collisions is not None:
+            bodies = self.collisions.separated(bodies, self.domain)
+        wind = noises.wind  # it is empty if there is no wind
+        if self.wind is not None:
+            wind = to_real(self.wind.sample(noises.wind, time))
+        ocean = to_real(self.flow.sample(noises.ocean, time))
+        return join([ocean, *_from_bodies(bodies), wind, torch.zeros_like(noises.touches)])
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
-        (_, poses, motions, wind, touches), split = self._parts(state), self.flow.noises
-        before, bodies, step = self.flow_of(state), _bodies(poses, motions), dt / self.substeps
-        ocean = self.flow(before, time, dt, noise[..., :split])
-        currents, winds = self.currents.field((before + ocean) / 2), None
-        if self.wind is not None and self.winds is not None:
-            times = time + step * torch.arange(self.substeps, device=time.device)
-            shocks = torch.stack(noise[..., split:].tensor_split(self.substeps, -1))
-            if self.parts > 1:
-                shocks = shocks.unflatten(-1, (self.parts, -1)).sum(-2) / math.sqrt(self.parts)
-            path = self.wind.path(to_complex(wind), times, step.expand_as(times), shocks)
-            wind, winds = to_real(path[-1]), self.winds.field((path[:-1] + path[1:]) / 2)
+        """Return the state after one step of the ocean, and the substeps of the wind and floes."""
+        parts = self._split(state)
+        ocean_before = self.flow_of(state)
+        bodies = _to_bodies(parts.poses, parts.motions)
+        substep = dt / self.substeps
 
-        for i in range(self.substeps):
-            moving = self._forced(bodies, currents, None if winds is None else winds[i], step)
+        ocean = self.flow(ocean_before, time, dt, noise[..., : self.flow.noises])
+        current_field = self.currents.field((ocean_before + ocean) / 2)
+
+        wind = parts.wind
+        wind_fields = None
+        if self.wind is not None and self.winds is not None:
+            times = time + substep * torch.arange(self.substeps, device=time.device)
+            wind_noise = self._noise_of_substeps(noise[..., self.flow.noises :])
+            path = self.wind.path(to_complex(wind), times, substep.expand_as(times), wind_noise)
+            wind = to_real(path[-1])
+            wind_fields = self.winds.field((path[:-1] + path[1:]) / 2)
+
+        touches = parts.touches
+        for index in range(self.substeps):
+            wind_field = None if wind_fields is None else wind_fields[index]
+            bodies = self._accelerate(bodies, current_field, wind_field, substep)
             if self.collisions is not None:
-                moving, touching = self.collisions(self.floes, moving, self.domain)
-                touches = touches + touching
+                bodies, is_touching = self.collisions(self.floes, bodies, self.domain)
+                touches = touches + is_touching
             bodies = replace(
-                moving, position=bodies.position + step * moving.velocity, angle=bodies.angle + step * moving.spin
+                bodies,
+                position=bodies.position + substep * bodies.velocity,
+                angle=bodies.angle + substep * bodies.spin,
             )
-        return torch.cat([to_real(ocean), *_values(bodies), wind, touches], -1)
+        return torch.cat([to_real(ocean), *_from_bodies(bodies), wind, touches], -1)
 
     def check_run(self, state: Tensor, time: Tensor, dt: Tensor) -> None:
+        """Raise `InputError` if the ocean or the wind cannot take these steps."""
         self.flow.check_run(self.flow_of(state), time, dt)
         if self.wind is not None:
             self.wind.check_run(self.wind_of(state), time, dt)
 
     def to_sites(self, state: Tensor) -> list[Sites]:
-        """The ocean in patches, the floes, and the wind, which is so smooth that every fix tells of all of it."""
-        (ocean,), wind = self.flow.to_sites(self.flow_of(state)), self._parts(state)[3]
-        floes = Sites(torch.cat([self.poses_of(state), self.motions_of(state)], -1), self.positions_of(state))
-        winds = [] if self.wind is None else [Sites(wind.unsqueeze(-2), everywhere=True)]
-        return [Sites(self.patches.cut(ocean.values)), floes, *winds]
+        """Return the ocean in patches, a site at each floe, and one site for any wind.
+
+        The wind is so smooth that every fix tells of all of it.
+        """
+        (ocean,) = self.flow.to_sites(self.flow_of(state))
+        floe_values = torch.cat([self.poses_of(state), self.motions_of(state)], -1)
+        sites = [
+            Sites(self.patches.cut(ocean.values)),
+            Sites(floe_values, particles=self.positions_of(state)),
+        ]
+        if self.wind is not None:
+            sites.append(Sites(self._split(state).wind.unsqueeze(-2), everywhere=True))
+        return sites
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
-        ocean, floes, *wind = values
-        parts = [x.flatten(-2) for x in (*floes.split(3, -1), *wind)]
-        touches = floes.new_zeros(*floes.shape[:-2], self._rest[2])
-        return torch.cat([self.flow.from_sites([self.patches.blend(ocean)]), *parts, touches], -1)
+        """Undo `to_sites`, and return the state `[..., width]`. Counts of touches start again."""
+        ocean_patches, floe_values, *wind_if_any = values
+        ocean = self.flow.from_sites([self.patches.blend(ocean_patches)])
+        poses, motions = floe_values.split(DEGREES_OF_FREEDOM, -1)
+        flattened = [part.flatten(-2) for part in (poses, motions, *wind_if_any)]
+        touches = floe_values.new_zeros(*floe_values.shape[:-2], self._touch_width)
+        return torch.cat([ocean, *flattened, touches], -1)
 
-    def _forced(self, bodies: Bodies, currents: Tensor, winds: Tensor | None, dt: Tensor) -> Bodies:
-        """The floes with their new motions, from the forces where they will be half way through the step."""
-        arms = torch.view_as_complex(self.arms) * cis(bodies.angle + dt / 2 * bodies.spin).unsqueeze(-2)
-        places = Interpolator.places((bodies.position + dt / 2 * bodies.velocity).unsqueeze(-2) + arms, self.domain)
-        current, wind = Interpolator.at(currents, places), None if winds is None else Interpolator.at(winds, places)
-        return Bodies(
-            bodies.position, bodies.angle, *self.floes.accelerated(bodies, arms, self.weights, current, wind, dt)
+    def _noise_of_substeps(self, noise: Tensor) -> Tensor:
+        """Turn the wind's noise for a step, `[..., draws n]`, into `[substeps, ..., n]`."""
+        noise = torch.stack(noise.tensor_split(self.substeps, -1))
+        count = self.draws_per_substep
+        if count == 1:
+            return noise
+        return noise.unflatten(-1, (count, -1)).sum(-2) / math.sqrt(count)
+
+    def _accelerate(
+        self, bodies: Bodies, current_field: Tensor, wind_field: Tensor | None, dt: Tensor
+    ) -> Bodies:
+        """Return the floes in the same poses, but with their motions after `dt`.
+
+        The forces are those at the poses that the floes will have half way through the step.
+        """
+        midway_angle = bodies.angle + dt / 2 * bodies.spin
+        arms = torch.view_as_complex(self.arms) * cis(midway_angle).unsqueeze(-2)
+        midway_position = bodies.position + dt / 2 * bodies.velocity
+        places = Interpolator.places(midway_position.unsqueeze(-2) + arms, self.domain)
+        current = Interpolator.at(current_field, places)
+        wind = None if wind_field is None else Interpolator.at(wind_field, places)
+        velocity, spin = self.floes.accelerated(bodies, arms, self.weights, current, wind, dt)
+        return Bodies(bodies.position, bodies.angle, velocity, spin)
+
+    def _split(self, state: Tensor) -> StateParts:
+        """Return views of the parts of `state`."""
+        return StateParts(*state.split(self._part_widths, -1))
+
+
+def _check_arguments(
+    ocean: SpectralFlow,
+    wind: SpectralFlow | None,
+    floes: Floes,
+    dt: float,
+    substeps: int,
+    draws: int,
+) -> None:
+    """Raise `InputError` unless these can make a `SeaIce`."""
+    are_spectral = isinstance(ocean, SpectralFlow) and isinstance(wind, SpectralFlow | None)
+    if not (are_spectral and isinstance(floes, Floes)):
+        raise InputError(
+            "Expected an ocean that is a SpectralFlow, a wind that is one or None, and Floes. "
+            "Floes feel Fourier modes, which `record` makes from a GriddedFlow."
+        )
+    if not (isinstance(substeps, int) and substeps >= 1 and 0 < dt < math.inf):
+        raise InputError(
+            "substeps must be a positive whole number, and dt positive, "
+            f"but they are {substeps} and {dt}."
+        )
+    if draws < 1 or draws % substeps:
+        raise InputError(f"draws must be a multiple of substeps ({substeps}), not {draws}.")
+    if wind is not None and not torch.allclose(wind.domain.double(), ocean.domain.double()):
+        raise InputError(
+            f"The wind's domain is {wind.domain.tolist()}, but the ocean's {ocean.domain.tolist()}."
         )
 
-    def _parts(self, state: Tensor) -> Sequence[Tensor]:
-        return state.split([*self.widths[:2], *self._rest], -1)
 
-
-def _bodies(poses: Tensor, motions: Tensor) -> Bodies:
-    (x, y, angle), (u, v, spin) = (values.unflatten(-1, (-1, 3)).unbind(-1) for values in (poses, motions))
+def _to_bodies(poses: Tensor, motions: Tensor) -> Bodies:
+    """Return the floes that a state's `poses` and `motions` describe, each `[..., 3L]`."""
+    x, y, angle = poses.unflatten(-1, (-1, DEGREES_OF_FREEDOM)).unbind(-1)
+    u, v, spin = motions.unflatten(-1, (-1, DEGREES_OF_FREEDOM)).unbind(-1)
     return Bodies(torch.complex(x, y), angle, torch.complex(u, v), spin)
 
 
-def _values(bodies: Bodies) -> list[Tensor]:
-    pairs = (bodies.position, bodies.angle), (bodies.velocity, bodies.spin)
-    return [torch.stack([vector.real, vector.imag, turn], -1).flatten(-2) for vector, turn in pairs]
+def _from_bodies(bodies: Bodies) -> tuple[Tensor, Tensor]:
+    """Return the floes' poses and motions as a state holds them, each `[..., 3L]`."""
+    poses = torch.stack([bodies.position.real, bodies.position.imag, bodies.angle], -1)
+    motions = torch.stack([bodies.velocity.real, bodies.velocity.imag, bodies.spin], -1)
+    return poses.flatten(-2), motions.flatten(-2)
