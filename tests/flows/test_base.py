@@ -26,7 +26,8 @@ def measured(flow):
 
 
 def test_a_posterior_gives_its_velocity_on_a_grid():
-    flow, grid = Stretch(2, noises=2), lda.Grid(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([4.0, 5.0]))
+    flow = Stretch(2, noises=2)
+    grid = lda.Grid(torch.tensor([1.0, 2.0, 3.0]), torch.tensor([4.0, 5.0]))
     enkf = lda.EnKF(flow, lda.Sensor(0.1), members=20)
     posterior = lda.run(enkf, measured(flow).measurements, keep="members", generator=seeded(1))
     places = torch.stack(torch.meshgrid(grid.x, grid.y, indexing="xy"), -1)

@@ -1,3 +1,5 @@
+"""Simulated tracks: their statistics, their seeds and their gradients."""
+
 import math
 
 import pytest
@@ -22,10 +24,14 @@ def test_displacements_are_the_flow_plus_white_noise():
 
 
 def test_a_steady_flow_conserves_the_streamfunction_to_first_order():
-    flow = lda.LinearFlow(lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, 1.0, 0.0, forcing=[0.3, 0.1j, 0.2, 0]))
+    flow = lda.LinearFlow(
+        lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, 1.0, 0.0, forcing=[0.3, 0.1j, 0.2, 0])
+    )
 
     def change(steps):
-        twin = lda.simulate(flow, lda.Tracers(5, 1e-12), steps=steps, dt=1 / steps, generator=seeded())
+        twin = lda.simulate(
+            flow, lda.Tracers(5, 1e-12), steps=steps, dt=1 / steps, generator=seeded()
+        )
         psi = flow.basis.streamfunction(twin.states[:-1], twin.observations.position)
         return (psi[-1] - psi[0]).norm()
 
@@ -61,9 +67,12 @@ def test_a_seed_gives_one_flow_for_any_number_of_tracers():
 def test_gradients_pass_through_the_simulator():
     def final(damping, noise):
         flow = lda.LinearFlow(lda.IncompressibleBasis(1), lda.OrnsteinUhlenbeck(4, damping, noise))
-        return lda.simulate(flow, lda.Tracers(2), steps=5, dt=0.1, generator=seeded()).observations.position[-1]
+        twin = lda.simulate(flow, lda.Tracers(2), steps=5, dt=0.1, generator=seeded())
+        return twin.observations.position[-1]
 
-    assert torch.autograd.gradcheck(final, [torch.tensor(x, requires_grad=True) for x in (0.5, 1.0)])
+    assert torch.autograd.gradcheck(
+        final, [torch.tensor(x, requires_grad=True) for x in (0.5, 1.0)]
+    )
 
 
 def test_positions_give_back_the_observations():
@@ -73,11 +82,15 @@ def test_positions_give_back_the_observations():
 
 
 def test_large_origins_are_subtracted_in_float64():
-    time, x = 1.7e9 + torch.arange(3.0), 5e6 + 0.01 * torch.arange(3.0)
+    time = 1.7e9 + torch.arange(3.0)
+    x = 5e6 + 0.01 * torch.arange(3.0)
     seen = lda.Observations.from_positions(time, x[:, None, None].expand(3, 1, 2))
     assert_close(seen.displacement / seen.dt[:, None, None], torch.full((2, 1, 2), 0.01))
     basis = lda.ShearBasis(1, size=8.0).float()
-    assert_close(basis.velocity(torch.ones(1), seen.position), basis.velocity(torch.ones(1), seen.position - 5e6))
+    assert_close(
+        basis.velocity(torch.ones(1), seen.position),
+        basis.velocity(torch.ones(1), seen.position - 5e6),
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,7 +105,10 @@ def test_large_origins_are_subtracted_in_float64():
         (lambda: turbulent_twin(steps=0), "at least one step"),
         (lambda: turbulent_twin(batch=3, generator=[seeded()]), "as many generators"),
         (lambda: turbulent_twin(positions=torch.zeros(2, 2)), "positions must end in"),
-        (lambda: lda.Observations.from_positions(torch.zeros(2), torch.zeros(2, 1, 2)), "must increase"),
+        (
+            lambda: lda.Observations.from_positions(torch.zeros(2), torch.zeros(2, 1, 2)),
+            "must increase",
+        ),
     ],
 )
 def test_bad_arguments_are_refused(call, message):
