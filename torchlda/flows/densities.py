@@ -21,7 +21,7 @@ def pearson(values: Tensor, skewness: Tensor, kurtosis: Tensor) -> Tensor:
     the stationary density of a linearly damped process whose noise has a variance `q(x)` that is
     quadratic in the state: `p(x) = exp(-∫ x / q(x) dx) / q(x)`.
     """
-    # A uniform density has the kurtosis 1.8, and at the bound the peak has become as flat as that.
+    # Without skewness the bound is 1.8, the kurtosis of a uniform density, which has no peak.
     require(
         kurtosis > 1.8 + 1.5 * skewness**2,
         "kurtosis must exceed 1.8 + 1.5 skewness², to give a single peak.",

@@ -26,7 +26,7 @@ from torchlda.flows.process import (
 )
 from torchlda.flows.spectral import SpectralFlow
 
-# A forcing counts as steady if it is the same at all of these times. They span eight orders of
+# A forcing counts as steady if it is the same at all of these times. They span seven orders of
 # magnitude, and their ratios are irrational, so that no one period fits them all.
 PROBED_TIMES = [0.0, *(math.pi**power for power in range(-4, 12))]
 
