@@ -1,4 +1,4 @@
-"""What every filter is."""
+"""The interface that every filter shares, and the diagnostics that its steps report."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,23 +17,35 @@ from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
 from torchlda.geo.frame import require_same_frame
 
-State = TypeVar("State", bound=Record)
-Prepared = TypeVar("Prepared", bound=Record)
-Kept = TypeVar("Kept", covariant=True)
-Belief = TypeVar("Belief", bound=Record, contravariant=True)
-Seen = Observations | Measurements
+State = TypeVar("State", bound=Record)  # a filter's belief at one time
+Prepared = TypeVar("Prepared", bound=Record)  # what `plan` gives to `step` for one window
+Kept = TypeVar("Kept", covariant=True)  # the result of a whole run
+Collected = TypeVar("Collected", bound=Record, contravariant=True)  # a state that is collected
+Seen = Observations | Measurements  # either kind of record that a filter can read
+
+LOG_TWO_PI = math.log(math.tau)
 
 
 @dataclass(frozen=True)
 class Diagnostics(Record):
-    """What a step reports, for each experiment of the batch. Steps add up.
+    """How well a filter predicted what it saw, in each experiment of the batch.
 
-    Attributes:
-        log_likelihood: The log density of the values seen, given all before. For tracks, the values are
-            velocities: displacement over `dt`.
-        misfit: The squared innovation, in units of its expected covariance.
-        count: How many values were seen. `misfit / count` averages 1 when the model is right.
-        sample_size: A particle filter's effective sample size, before it resamples.
+    Each step reports its own diagnostics, and `+` adds them up. The innovation is the difference
+    between the values that were seen and those that the filter predicted.
+
+    Args:
+        log_likelihood: The log density of the values seen, given all earlier ones, `[...]`. For
+            tracks, the values are velocities: displacement over `dt`.
+        misfit: The squared innovation, in units of its expected covariance, `[...]`.
+        count: How many values were seen, `[...]`. `misfit / count` averages 1 when the model is
+            right.
+        sample_size: A particle filter's effective sample size before it resamples, `[...]`.
+
+    Examples:
+        >>> step = Diagnostics(torch.tensor(-3.0), torch.tensor(2.5), torch.tensor(2.0))
+        >>> total = step + step
+        >>> total.misfit / total.count
+        tensor(1.2500)
     """
 
     log_likelihood: Tensor
@@ -42,35 +54,58 @@ class Diagnostics(Record):
     sample_size: Tensor | None = None
 
     @staticmethod
-    def gaussian(misfit: Tensor, volume: Tensor | float, count: Tensor, log_scale: Tensor) -> "Diagnostics":
-        """For innovations that were divided by their noises, and whose covariance then has log determinant
-        `volume`. `log_scale` is the log of the product of those noises."""
-        log_likelihood = (misfit + volume).add(count, alpha=math.log(math.tau)).mul_(-0.5) - log_scale
+    def gaussian(
+        misfit: Tensor, volume: Tensor | float, count: Tensor, log_scale: Tensor
+    ) -> "Diagnostics":
+        """Return the diagnostics of Gaussian innovations that were divided by their noises.
+
+        Args:
+            misfit: The squared innovation, in units of its covariance, `[...]`.
+            volume: The log determinant of the covariance of the divided innovations, `[...]`.
+            count: How many values were seen, `[...]`.
+            log_scale: The log of the product of the noises, which undoes the division, `[...]`.
+        """
+        deviance = (misfit + volume).add(count, alpha=LOG_TWO_PI)
+        log_likelihood = deviance.mul_(-0.5) - log_scale
         return Diagnostics(log_likelihood, misfit, count.expand_as(misfit))
 
     def __add__(self, other: Self) -> Self:
         return self.combine(lambda pair: pair[0] + pair[1], [self, other])
 
 
-class Collector(Protocol[Belief, Kept]):
-    """Gathers a run's beliefs into its result."""
+def summed(reports: Sequence[Diagnostics]) -> Diagnostics:
+    """Return the sum of the diagnostics of one or more steps."""
+    return sum(reports[1:], start=reports[0])
 
-    def add(self, step: int, state: Belief) -> None:
+
+class Collector(Protocol[Collected, Kept]):
+    """Gathers the beliefs of a run into its result."""
+
+    def add(self, step: int, state: Collected) -> None:
         """Keep `state` as the belief after `step` steps."""
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> Kept:
-        """All that was kept. `edges` are the times of the steps."""
+        """Return all that was kept. `edges` are the times between which the steps run."""
 
 
 class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
-    """A stepper that follows `flow` through a record of observations: `init`, then `forward` again and again.
+    """The base class of filters, which follow a flow through a record of observations.
 
-    A step has two halves. The first does what does not depend on the state, and the driver has `plan` do it for
-    many steps at once. `step` does the rest. `forward` does both, and never waits for the device.
+    A filter holds only parameters. Its belief about the flow is a separate, immutable state.
+    `init` returns the first state, and `forward(state, observations)` returns the next state and
+    its `Diagnostics`, without ever waiting for the device. `run` does this for a whole record.
 
-    >>> import torchlda as lda
-    >>> isinstance(lda.ETKF(lda.Lorenz63(), lda.Sensor(1.0), members=10), Filter)
-    True
+    A window is one or more consecutive steps that the filter takes in one call. The work on it has
+    two halves. `plan` does what does not depend on the state, so `run` can call it for many windows
+    at once. `step` does the rest. `forward` does both.
+
+    Attributes:
+        flow: The model that the filter forecasts with.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> isinstance(lda.ETKF(lda.Lorenz63(), lda.Sensor(1.0), members=10), lda.Filter)
+        True
     """
 
     flow: Flow
@@ -78,74 +113,103 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
     @property
     @abstractmethod
     def batch_shape(self) -> torch.Size:
-        """The batch over which the parameters differ."""
+        """The shape of the batch over which the parameters differ."""
 
     @abstractmethod
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> State:
-        """The belief at `time`, before any observation."""
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> State:
+        """Return the belief before any observation.
+
+        Args:
+            batch: The number of experiments, or the shape of their batch.
+            time: The time of the belief, in the flow's units.
+            generator: The source of randomness, for a filter that needs one.
+        """
 
     @abstractmethod
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> Sequence[Prepared]:
-        """The input to `step` for each window between `edges`. This may wait for the device."""
+        """Return the input to `step` for each window between the step numbers `edges`.
+
+        This may wait for the device.
+        """
 
     @abstractmethod
     def step(self, state: State, prepared: Prepared) -> tuple[State, Diagnostics]:
-        """Take one window."""
+        """Take in one window, and return the belief at its end with its diagnostics."""
 
     @abstractmethod
     def footprint(self, observations: Seen, steps: int) -> int:
-        """About how many numbers `plan` handles for one window of one experiment."""
+        """Return about how many numbers `plan` handles for one window of one experiment."""
 
     @abstractmethod
     def collector(self, keep: str) -> Collector[State, Kept]:
-        """What gathers the result of a run."""
+        """Return the object that gathers the result of a run."""
 
     @property
     def model(self) -> Flow:
         """The flow that this filter was given."""
         return self.flow
 
-    def predict(self, state: State, start: float, end: float, generator: Generators | None) -> State:
-        """The belief at time `end`, from `state` at `start`, with nothing observed."""
+    def predict(
+        self, state: State, start: float, end: float, generator: Generators | None
+    ) -> State:
+        """Return the belief at time `end`, from `state` at time `start`, with nothing observed."""
         raise InputError(f"{type(self).__name__} cannot forecast.")
 
     def select(self, observations: Seen, generator: Generators | None) -> Seen:
-        """The part of `observations` that this filter looks at: by default, all."""
+        """Return the part of `observations` that this filter looks at, which by default is all."""
         return observations
 
     def longest_window(self, edges: Tensor) -> int:
-        """How many of the steps between the times `edges` the driver may give to one call of `step`."""
+        """Return how many of the steps between the times `edges` one call of `step` may take."""
         return 1
 
     def terms(self, edges: Tensor) -> int | None:
-        """To how many sums `plan` condenses a track's steps in a window, if it does."""
+        """Return to how many sums `plan` condenses a track in a window, or None if it does not."""
         return None
 
     def adopt(self, state: State, fresh: State) -> State:
-        """A user's `state`, with the batch and the fields of a `fresh` one."""
+        """Return a user's `state`, expanded to the batch and the fields of a `fresh` one."""
         return fresh.combine(lambda pair: pair[0].expand_as(pair[1]), [state, fresh])
 
     def check_start(self, state: State) -> None:
-        """Refuse to run from a belief that no observation could change. This may wait for the device."""
+        """Refuse a first belief that no observation could change. This may wait for the device."""
 
     def beliefs(self, step: int, state: State, last: bool) -> Iterator[tuple[int, State]]:
-        """The beliefs that are final once `step` steps have led to `state`, each with its own step."""
+        """Yield the beliefs that are final once `step` steps have led to `state`.
+
+        Each comes with the number of its own step, because a smoother finishes beliefs about
+        earlier times. `last` says whether the record ends here.
+        """
         yield step, state
 
     def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
-        """Which of a series of `steps` show that the filter has lost track, and what to say about it."""
+        """Look for signs that the filter has lost track, in the diagnostics of a series of steps.
+
+        Return a mask of the steps that show it and a sentence of advice, or None if none does.
+        """
         return None
 
     def check(self, observations: Seen) -> None:
-        """Refuse observations whose shape or device does not fit. No value is read."""
+        """Refuse observations whose shape, frame or device does not fit. No value is read."""
         if not isinstance(observations, Seen):
-            raise InputError(f"Expected Observations or Measurements, not {type(observations).__name__}.")
-        here = self.flow.domain.device
-        there = (observations.values if isinstance(observations, Measurements) else observations.mask).device
+            raise InputError(
+                f"Expected Observations or Measurements, not {type(observations).__name__}."
+            )
         if not len(observations):
             raise InputError("The observations have no steps.")
         require_same_frame(self.flow.frame, observations.frame)
-        if here != there:
-            raise InputError(f"The filter is on {here} and the observations on {there}: move them with .to(device).")
+
+        own_device = self.flow.domain.device
+        if isinstance(observations, Measurements):
+            data_device = observations.values.device
+        else:
+            data_device = observations.mask.device
+        if own_device != data_device:
+            raise InputError(
+                f"The filter is on {own_device} and the observations on {data_device}: "
+                "move them with .to(device)."
+            )

@@ -1,11 +1,11 @@
-"""The forward loop over time, for every filter."""
+"""The forward loop over time, which drives every filter."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
 from torchlda.core.draws import Generators
-from torchlda.filters.base import Diagnostics, Filter, Kept, Prepared, Seen, State
+from torchlda.filters.base import Diagnostics, Filter, Kept, Prepared, Seen, State, summed
 from torchlda.filters.schedule import Schedule
 
 # Looking for a failure waits for the device, so it is done once in this many windows.
@@ -15,16 +15,23 @@ CHECK_EVERY = 256
 def advance(
     schedule: Schedule[State, Prepared], state: State, visit: Callable[[int, State], None]
 ) -> tuple[State, Diagnostics]:
-    """Take every window from `state`, calling `visit(steps so far, state)` after each."""
-    sums = []
+    """Take every window of `schedule` from `state`. Return the last state and the diagnostics' sum.
+
+    After each window, `visit` is called with the number of steps so far and the state reached.
+    """
+    totals = []
     for first in range(0, len(schedule), CHECK_EVERY):
-        block = []
+        unchecked = []
         for index in range(first, min(first + CHECK_EVERY, len(schedule))):
             state, diagnostics = schedule.method.step(state, schedule[index])
-            block.append(diagnostics)
+            unchecked.append(diagnostics)
             visit(schedule.edges[index + 1], state)
-        sums.append(schedule.total(first, block))
-    return state, sum(sums[1:], sums[0])
+        totals.append(schedule.total(first, unchecked))
+    return state, summed(totals)
+
+
+def keep_nothing(step: int, state: object) -> None:
+    """Do nothing. This is the `visit` for `advance` when only the last state is wanted."""
 
 
 def run(
@@ -36,35 +43,56 @@ def run(
     state: State | None = None,
     generator: Generators | None = None,
 ) -> Kept:
-    """Filter: the belief at each kept time, given what was observed up to that time.
-
-    The result is a `Posterior`, or for an ensemble filter an `EnsemblePosterior`.
+    """Filter a record: find the belief at each kept time, given what was observed up to then.
 
     Args:
-        every: Keep the start, every multiple of this many steps, and the end. By default, every window's
-            end. No window reaches across a kept time, so a small `every` costs speed.
-        keep: `"covariance"` also keeps the whole covariance, at `4 M²` numbers a time. For an ensemble
-            filter, `"members"` also keeps those.
+        method: The filter.
+        observations: The `Observations` of tracks or the `Measurements` of a sensor, in the units
+            of the filter's flow.
+        every: Keep the start, every multiple of this many steps, and the end. By default, the end
+            of every window is kept. No window reaches across a kept time, so a small `every` costs
+            speed.
+        keep: `"variance"` keeps the mean and the variance. `"covariance"` also keeps the whole
+            covariance, which for M modes is `4 M²` numbers at each time. For an ensemble filter,
+            `"members"` also keeps the members.
         state: The belief to start from, instead of `method.init()`.
         generator: The source of randomness, for a filter that needs one.
 
-    >>> import torch, torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(12)
-    >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.002, generator=torch.Generator())
-    >>> posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, every=100)
-    >>> posterior.steps.tolist(), posterior.velocity(flow.basis.grid(8)).shape
-    ([0, 100, 200, 300, 400, 500], torch.Size([6, 8, 8, 2]))
+    Returns:
+        A `Posterior`, or for an ensemble filter an `EnsemblePosterior`.
+
+    Raises:
+        InputError: If the observations do not fit the filter, or `every` or `keep` is not valid.
+        DivergenceError: If the filter breaks down. The message names the step.
+
+    Examples:
+        >>> import torch, torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> tracers = lda.Tracers(12)
+        >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.002, generator=torch.Generator())
+        >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
+        >>> posterior = lda.run(kalman, twin.observations, every=100)
+        >>> posterior.steps.tolist()
+        [0, 100, 200, 300, 400, 500]
+        >>> posterior.velocity(flow.basis.grid(8)).shape
+        torch.Size([6, 8, 8, 2])
     """
-    schedule = Schedule(method, method.select(observations, generator), every, generator=generator)
-    start, collector = schedule.init(), method.collector(keep)
+    selected = method.select(observations, generator)
+    schedule = Schedule(method, selected, every, generator=generator)
+    start = schedule.init()
+    collector = method.collector(keep)
+    if state is not None:
+        start = method.adopt(state, start)
+    method.check_start(start)
 
-    def visit(step: int, reached: State) -> None:
-        for kept, belief in method.beliefs(step, reached, step == len(observations)):
-            if kept in schedule.kept:
-                collector.add(kept, belief)
+    def collect(step: int, reached: State) -> None:
+        is_last = step == len(observations)
+        for belief_step, belief in method.beliefs(step, reached, is_last):
+            if belief_step in schedule.kept:
+                collector.add(belief_step, belief)
 
-    method.check_start(start := start if state is None else method.adopt(state, start))
-    visit(0, start)
-    last, diagnostics = advance(schedule, start, visit)
+    collect(0, start)
+    last, diagnostics = advance(schedule, start, collect)
     posterior = collector.posterior(observations.edges, diagnostics)
-    return replace(posterior, last=last, frame=method.flow.frame or observations.frame)  # type: ignore[type-var]
+    frame = method.flow.frame or observations.frame
+    return replace(posterior, last=last, frame=frame)  # type: ignore[type-var]

@@ -3,9 +3,11 @@
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from torchlda.filters.base import Diagnostics, Filter, Prepared, Seen, State
-from torchlda.filters.driver import advance
+from torchlda.filters.base import Diagnostics, Filter, Prepared, Seen, State, summed
+from torchlda.filters.driver import advance, keep_nothing
 from torchlda.filters.schedule import Schedule
+
+SEED_LIMIT = 2**62  # seeds are drawn below this, which fits a signed 64-bit integer
 
 
 def recomputed(
@@ -15,20 +17,30 @@ def recomputed(
     block: int | None,
     generator: torch.Generator,
 ) -> tuple[State, Diagnostics]:
-    """Filter `observations` from `state`, or from the start. For the gradient, only the belief before each `block` of
-    steps is stored, and the steps between are taken again; with no `block`, all is stored."""
+    """Filter `observations` with gradient checkpointing. Return the last state and the diagnostics.
 
-    def take(before: State | None, first: int, seed: int) -> tuple[State, Diagnostics]:
-        own = torch.Generator().manual_seed(seed)  # made here, so that a block draws the same noise both times
-        seen = method.select(observations[first : first + length], own)
-        schedule = Schedule(method, seen, None, earlier=first, generator=own)
-        return advance(schedule, schedule.init() if before is None else before, lambda step, belief: None)
+    For the gradient, only the belief before each `block` of steps is stored, and the steps between
+    are taken again. With no `block`, everything is stored. With no `state`, the filter starts from
+    its own first belief.
+    """
+    length = block or len(observations)
+    is_checkpointed = block is not None and torch.is_grad_enabled()
 
-    length, reports = block or len(observations), []
+    def take_block(before: State | None, first: int, seed: int) -> tuple[State, Diagnostics]:
+        # The generator is made here, so that a block draws the same noise when it is taken again.
+        own_generator = torch.Generator().manual_seed(seed)
+        selected = method.select(observations[first : first + length], own_generator)
+        schedule = Schedule(method, selected, None, earlier=first, generator=own_generator)
+        start = schedule.init() if before is None else before
+        return advance(schedule, start, keep_nothing)
+
+    reports = []
     for first in range(0, len(observations), length):
-        arguments = state, first, int(torch.randint(2**62, (), generator=generator))
-        saving = block is not None and torch.is_grad_enabled()
-        state, diagnostics = checkpoint(take, *arguments, use_reentrant=False) if saving else take(*arguments)
+        seed = int(torch.randint(SEED_LIMIT, (), generator=generator))
+        if is_checkpointed:
+            state, diagnostics = checkpoint(take_block, state, first, seed, use_reentrant=False)
+        else:
+            state, diagnostics = take_block(state, first, seed)
         reports.append(diagnostics)
     assert state is not None
-    return state, sum(reports[1:], reports[0])
+    return state, summed(reports)

@@ -1,4 +1,4 @@
-"""Finding any time among those that a run has kept."""
+"""Interpolation in time between the beliefs that a run has kept."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,17 +8,22 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.data.points import Probes
 
-ROUNDING = 1e-6  # the share of a run by which a time may lie outside it
+ROUNDING = 1e-6  # a time may lie outside a run by this share of the run's length
 
 
-def between_kept_times(kept: Tensor, probes: Probes, value: Callable[[int, Probes], Tensor], axis: int) -> Tensor:
-    """Return `value(index of a kept time, probes)`, interpolated linearly to each probe's time.
+def between_kept_times(
+    kept: Tensor, probes: Probes, value: Callable[[int, Probes], Tensor], axis: int
+) -> Tensor:
+    """Return a value that is known at the kept times, interpolated linearly to each probe's time.
 
-    Probes before or after the `kept` times get the value of the nearest. The probes are the `axis`
-    of the value, counted from the end.
+    Args:
+        kept: The kept times, `[T]`. A probe before or after them gets the value at the nearest.
+        probes: The places and times at which the value is wanted.
+        value: A function of the index of a kept time and of some of the probes.
+        axis: The axis of the value that runs over the probes, counted from the end.
     """
     total = None
-    for index, rows, weight in _weights(kept, probes.time):
+    for index, rows, weight in _interpolation_weights(kept, probes.time):
         found = value(index, probes[rows]).movedim(axis, -1)
         if total is None:
             total = found.new_zeros(*found.shape[:-1], len(probes))
@@ -27,17 +32,22 @@ def between_kept_times(kept: Tensor, probes: Probes, value: Callable[[int, Probe
     return total.movedim(-1, axis)
 
 
-def _weights(kept: Tensor, time: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Yield each kept time's index, the rows of `time` that it bears on, and its weight there."""
+def _interpolation_weights(kept: Tensor, time: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """Yield each kept time's index, the rows of `time` that it bears on, and its weights there."""
     time = time.clamp(kept[0], kept[-1])
     before = torch.searchsorted(kept, time, right=True) - 1
     after = (before + 1).clamp(max=len(kept) - 1)
+    # At the last kept time, `before` and `after` are the same, and this is zero over zero.
     share = ((time - kept[before]) / (kept[after] - kept[before])).nan_to_num(0)
-    index, weight = torch.cat([before, after]), torch.cat([1 - share, share])
+
+    # Each row is listed twice: with the kept time before it, and with the one after it.
     rows = torch.arange(len(time), device=time.device).repeat(2)
-    for each in index[weight > 0].unique().tolist():
-        chosen = (index == each) & (weight > 0)
-        yield each, rows[chosen], weight[chosen]
+    neighbour = torch.cat([before, after])
+    weight = torch.cat([1 - share, share])
+    has_weight = weight > 0
+    for index in neighbour[has_weight].unique().tolist():
+        chosen = (neighbour == index) & has_weight
+        yield index, rows[chosen], weight[chosen]
 
 
 def require_within(kept: Tensor, time: Tensor) -> None:
@@ -45,5 +55,6 @@ def require_within(kept: Tensor, time: Tensor) -> None:
     slack = ROUNDING * (kept[-1] - kept[0])
     if time.min() < kept[0] - slack or time.max() > kept[-1] + slack:
         raise InputError(
-            f"This posterior runs from time {kept[0]:g} to {kept[-1]:g} only. For later times, use `forecast`."
+            f"This posterior runs from time {kept[0]:g} to {kept[-1]:g} only. "
+            "For later times, use `forecast`."
         )

@@ -12,7 +12,7 @@ from torchlda.core.layout import join
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, Seen
-from torchlda.filters.gaussian.evidence import Information, Rows
+from torchlda.filters.gaussian.evidence import Evidence
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter
 from torchlda.filters.gaussian.state import Gaussian, predict
@@ -24,91 +24,141 @@ from torchlda.particles.tracers import Tracers
 
 @dataclass(frozen=True)
 class Informed(Gaussian):
-    """A Gaussian belief, what `recent` observations added to the modes' mean, and the latest `inputs`."""
+    """A Gaussian belief, together with what else the network reads.
+
+    Attributes:
+        recent: What recent updates have added to the mean of the flow's modes, complex `[..., M]`.
+            It fades over the flow's `memory`.
+        inputs: The latest outside inputs, such as a wind, `[..., I]`.
+    """
 
     recent: Tensor
     inputs: Tensor
 
 
 @dataclass(frozen=True)
-class Step(Record):
-    """One step's evidence, and the inputs that come with it."""
+class AdaptiveStep(Record):
+    """One step's start and duration, its evidence, and the outside inputs that come with it."""
 
     time: Tensor
     dt: Tensor
-    evidence: Rows | Information
+    evidence: Evidence
     inputs: Tensor | None
 
 
-class AdaptiveFilter(LinearFilter[Informed, Step]):
-    """The exact posterior of an `AdaptiveFlow`: a Kalman filter that asks the network for the law of each step.
+class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
+    """The exact filter of an `AdaptiveFlow`.
 
-    >>> import torchlda as lda
-    >>> linear, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1)), lda.Tracers(4)
-    >>> twin = lda.simulate(linear, tracers, steps=5, dt=0.01, generator=torch.Generator())
-    >>> lda.run(AdaptiveFilter(lda.AdaptiveFlow(linear, dt=0.01), tracers), twin.observations).mean.shape
-    torch.Size([6, 4])
+    It is a Kalman filter that asks the flow's network for the linear law of each step. The network
+    reads only what is known by then, so the posterior stays Gaussian. Steps are taken one at a
+    time.
+
+    Args:
+        flow: The flow, which holds a linear model and the network that steers it.
+        tracers: The tracers whose tracks are read.
+
+    Raises:
+        InputError: If the flow is not an `AdaptiveFlow`, or the tracers are not `Tracers`.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> linear = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1))
+        >>> tracers = lda.Tracers(4)
+        >>> twin = lda.simulate(linear, tracers, steps=5, dt=0.01, generator=torch.Generator())
+        >>> method = lda.AdaptiveFilter(lda.AdaptiveFlow(linear, dt=0.01), tracers)
+        >>> lda.run(method, twin.observations).mean.shape
+        torch.Size([6, 4])
     """
 
     def __init__(self, flow: AdaptiveFlow, tracers: Tracers) -> None:
         if not isinstance(flow, AdaptiveFlow):
             raise InputError(
                 f"AdaptiveFilter needs an AdaptiveFlow, not {type(flow).__name__}. "
-                "Use ConditionalGaussianFilter for the tracks of a LinearFlow, and otherwise an ensemble filter."
+                "Use ConditionalGaussianFilter for the tracks of a LinearFlow, "
+                "and otherwise an ensemble filter."
             )
         super().__init__(flow.linear, tracers)
         self.adaptive = flow
 
     @property
     def model(self) -> AdaptiveFlow:
+        """The adaptive flow that this filter was given. `flow` is only its linear part."""
         return self.adaptive
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Informed:
-        """The linear flow's equilibrium."""
-        rest = Gaussian.independent(self.process.equilibrium(self._start(batch, time)))
-        recent = torch.zeros_like(rest.mean[..., : self.flow.basis.modes])
-        inputs = rest.covariance.new_zeros(*recent.shape[:-1], self.adaptive.inputs)
-        return Informed(rest.mean, rest.covariance, recent, inputs)
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> Informed:
+        """Return the linear flow's equilibrium, with no recent updates and inputs of zero."""
+        prior = Gaussian.independent(self.process.equilibrium(self._start_times(batch, time)))
+        recent = torch.zeros_like(prior.mean[..., : self.flow.basis.modes])
+        inputs = prior.covariance.new_zeros(*recent.shape[:-1], self.adaptive.inputs)
+        return Informed(prior.mean, prior.covariance, recent, inputs)
+
+    def step(self, state: Informed, prepared: AdaptiveStep) -> tuple[Informed, Diagnostics]:
+        """Update by the step's evidence, and then predict to the step's end."""
+        analysis, diagnostics = prepared.evidence.condition(state)
+        increment = analysis.mean - state.mean
+        recent = state.recent + increment[..., : self.flow.basis.modes]
+        inputs = state.inputs
+        if prepared.inputs is not None:
+            inputs = prepared.inputs.to(inputs).expand_as(inputs)
+        updated = Informed(analysis.mean, analysis.covariance, recent, inputs)
+        return self._predict_step(updated, prepared.time, prepared.dt), diagnostics
+
+    def predict(
+        self, state: Informed, start: float, end: float, generator: Generators | None
+    ) -> Informed:
+        """Return the belief at `end`, in the flow's own steps, with the latest inputs held."""
+        step_count = self.adaptive.steps(end - start)
+        starts, durations = subdivided(start, end, step_count, self.flow.domain)
+        for time, dt in zip(starts, durations, strict=True):
+            state = self._predict_step(state, time, dt)
+        return state
+
+    def _predict_step(self, state: Informed, time: Tensor, dt: Tensor) -> Informed:
+        """Return the belief one step later, under the law that the network gives for that step."""
+        modes = self.flow.basis.modes
+        dt = dt.to(state.covariance.dtype)
+        belief = Moments(state.mean[..., :modes], state.variance[..., :modes])
+        transition = self.adaptive.tendency(belief, state.recent, state.inputs).held(dt)
+        if self.tracers.slip is not None:
+            slip_transition = self.tracers.slip.transition(time, dt)
+            transition = Transition.combine(join, [transition, slip_transition])
+        forecast = predict(state, transition)
+        recent = state.recent * torch.exp(-dt / self.adaptive.memory)
+        return replace(state, mean=forecast.mean, covariance=forecast.covariance, recent=recent)
 
     def check(self, observations: Seen) -> None:
+        """Refuse observations that do not fit, or that lack the inputs which the network reads."""
         super().check(observations)
         assert isinstance(observations, Observations)
-        given, needed = 0 if observations.inputs is None else observations.inputs.shape[-1], self.adaptive.inputs
+        needed = self.adaptive.inputs
+        given = 0 if observations.inputs is None else observations.inputs.shape[-1]
         if needed and given != needed:
-            raise InputError(f"The flow reads {needed} inputs at each step, but the observations have {given}.")
+            raise InputError(
+                f"The flow reads {needed} inputs at each step, but the observations have {given}."
+            )
 
-    def plan(self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None) -> list[Step]:
+    def plan(
+        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+    ) -> list[AdaptiveStep]:
+        """Prepare the steps between `edges`, once the flow has checked their durations."""
         assert isinstance(observations, Observations)
         self.adaptive.check_steps(observations.dt[edges[0] : edges[-1]])
         return list(super().plan(observations, edges, batch, generator))
 
-    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Step]:
+    def prepare(
+        self, observations: Observations, edges: list[int], chosen: Tensor | None
+    ) -> list[AdaptiveStep]:
+        """Return each step's evidence, in the form that has the smaller matrix to factorise."""
         if any(end - start > 1 for start, end in pairwise(edges)):
             raise InputError("AdaptiveFilter takes one step at a time: use run for more.")
         legs = Legs.gather(observations, self.tracers, edges, chosen)
-        build = legs.information if len(legs.tracer) > self.process.modes else legs.rows
+        evidence: Evidence
+        if len(legs.tracer) > self.process.modes:
+            evidence = legs.information(self.flow.basis, self.tracers)
+        else:
+            evidence = legs.rows(self.flow.basis, self.tracers)
         inputs = observations[edges[0] : edges[-1]].inputs if self.adaptive.inputs else None
-        steps = Step(legs.start, legs.end - legs.start, build(self.flow.basis, self.tracers), inputs)
+        steps = AdaptiveStep(legs.start, legs.end - legs.start, evidence, inputs)
         return steps.unbind(len(edges) - 1)
-
-    def step(self, state: Informed, prepared: Step) -> tuple[Informed, Diagnostics]:
-        analysis, diagnostics = prepared.evidence.condition(state)
-        recent = state.recent + (analysis.mean - state.mean)[..., : self.flow.basis.modes]
-        inputs = state.inputs if prepared.inputs is None else prepared.inputs.to(state.inputs).expand_as(state.inputs)
-        known = Informed(analysis.mean, analysis.covariance, recent, inputs)
-        return self._advanced(known, prepared.time, prepared.dt), diagnostics
-
-    def predict(self, state: Informed, start: float, end: float, generator: Generators | None) -> Informed:
-        """The inputs stay as they last were."""
-        for step in zip(*subdivided(start, end, self.adaptive.steps(end - start), self.flow.domain), strict=True):
-            state = self._advanced(state, *step)
-        return state
-
-    def _advanced(self, state: Informed, time: Tensor, dt: Tensor) -> Informed:
-        flow, modes, dt = self.adaptive, self.flow.basis.modes, dt.to(state.covariance.dtype)
-        belief = Moments(state.mean[..., :modes], state.variance[..., :modes])
-        law = flow.tendency(belief, state.recent, state.inputs).held(dt)
-        if self.tracers.slip is not None:
-            law = Transition.combine(join, [law, self.tracers.slip.transition(time, dt)])
-        later = predict(state, law)
-        return replace(state, **vars(later), recent=state.recent * torch.exp(-dt / flow.memory))

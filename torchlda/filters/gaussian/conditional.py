@@ -1,4 +1,4 @@
-"""The conditional-Gaussian filter."""
+"""The conditional-Gaussian filter: the Kalman filter of a linear flow, given tracks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.filters.base import Diagnostics, Seen, summed
 from torchlda.filters.gaussian.condensed import Condensed
-from torchlda.filters.gaussian.evidence import Information, Rows, sensor_rows
+from torchlda.filters.gaussian.evidence import Evidence, sensor_rows
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter, tracers_seen
 from torchlda.filters.gaussian.mean_field import safe_terms, safe_window
@@ -25,43 +25,61 @@ from torchlda.sensors.linear import LinearSensor
 
 Form = Literal["auto", "observation", "information"]
 
+# Information is summed from each leg's waves along the two axes. That takes about this many real
+# numbers for each leg and wavenumber.
+NUMBERS_PER_AXIS_WAVE = 8
+
 
 @dataclass(frozen=True)
 class Window(Record):
-    """A forecast to the time of the evidence, the evidence, and a forecast to the window's end.
+    """All that the filter needs for one window: a forecast, the evidence and another forecast.
 
-    A forecast is None where no time passes.
+    Attributes:
+        lead: The transition from the window's start to the time of the evidence, or None if no
+            time passes.
+        evidence: What was observed in the window.
+        trail: The transition from there to the window's end, or None if no time passes.
     """
 
     lead: Transition | None
-    evidence: Rows | Information
+    evidence: Evidence
     trail: Transition | None
 
 
 class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
-    """The exact posterior of a linear flow given its tracers' tracks: Proposition 1 of Chen and Fu (2023).
+    """The exact filter of a linear flow, given tracks: Proposition 1 of Chen and Fu (2023).
 
-    Given the tracks, displacements are linear in the modes, so this is a Kalman filter. It conditions on a
-    step's displacements and forecasts exactly to the step's end, which is stable at any step size and
-    tends to the paper's (6) as `dt → 0`. `EulerFilter` is (6) as printed.
+    Given the tracks, displacements are linear in the modes, so this is a Kalman filter. It
+    conditions on a step's displacements, and then forecasts exactly to the step's end. That is
+    stable at any step size, and tends to the paper's equation (6) as `dt → 0`. `EulerFilter` is (6)
+    as printed. The filter's state is a `Gaussian`.
 
     Args:
         flow: A `LinearFlow`, of any basis.
-        tracers: `Tracers`, to read `Observations` of whole tracks. Or a `LinearSensor`, to read
-            `Measurements`, which are taken one time at a time.
-        window: How many steps the driver takes as one update, at their middle. `1` is exact. `"auto"`
-            takes as many as cost under 1 % of RMSE; the most demanding experiment of a batch decides.
+        tracers: Either `Tracers`, to read `Observations` of whole tracks, or a `LinearSensor`, to
+            read `Measurements`, which are taken one time at a time.
+        window: How many steps `run` takes as one update, at their middle. `1` is exact. `"auto"`
+            takes as many as add under 1 % to the RMSE; in a batch, the most demanding experiment
+            decides.
         form: Whether to update in `"observation"` space or by adding `"information"`. They agree to
-            rounding, and `"auto"` takes the one with the smaller matrix to factorise. If both are `"auto"`
-            and modes far outnumber tracers, each tracer's steps in a window are condensed, within that 1 %.
+            rounding, and `"auto"` takes the one with the smaller matrix to factorise. If `window`
+            and `form` are both `"auto"` and modes far outnumber tracers, each tracer's steps in a
+            window are condensed to a few sums, within that 1 %.
 
-    >>> import torch, torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(12)
-    >>> twin = lda.simulate(flow, tracers, steps=5, dt=0.01, batch=3, generator=torch.Generator())
-    >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
-    >>> state, info = kalman(kalman.init(batch=3), twin.observations[0])
-    >>> state.covariance.shape, info.log_likelihood.shape
-    (torch.Size([3, 24, 24]), torch.Size([3]))
+    Raises:
+        InputError: If the flow is not linear, if `window` or `form` is not valid, or if a window of
+            several steps is asked of a sensor or of a basis that is not of Fourier modes.
+
+    Examples:
+        >>> import torch, torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> tracers = lda.Tracers(12)
+        >>> generator = torch.Generator()
+        >>> twin = lda.simulate(flow, tracers, steps=5, dt=0.01, batch=3, generator=generator)
+        >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
+        >>> state, diagnostics = kalman(kalman.init(batch=3), twin.observations[0])
+        >>> state.covariance.shape, diagnostics.log_likelihood.shape
+        (torch.Size([3, 24, 24]), torch.Size([3]))
     """
 
     takes_sensors = True
@@ -76,85 +94,132 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     ) -> None:
         super().__init__(flow, tracers)
         if window != "auto" and not (isinstance(window, int) and window >= 1):
-            raise InputError(f"window must be 'auto' or a positive whole number of steps, not {window!r}.")
+            raise InputError(
+                f"window must be 'auto' or a positive whole number of steps, not {window!r}."
+            )
         if form not in get_args(Form):
             raise InputError(f"form must be one of {get_args(Form)}, not {form!r}.")
         if self.sensor is not None and window not in ("auto", 1):
-            raise InputError("Only the tracks of Tracers in Fourier modes can be taken in windows: window must be 1.")
+            raise InputError(
+                "Only the tracks of Tracers in Fourier modes can be taken in windows: "
+                "window must be 1."
+            )
         self.window = window if self.sensor is None else 1
         self.form = form
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Gaussian:
-        """The flow's equilibrium at `time`."""
-        return Gaussian.independent(self.process.equilibrium(self._start(batch, time)))
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> Gaussian:
+        """Return the flow's equilibrium at `time`, as the belief before any observation."""
+        equilibrium = self.process.equilibrium(self._start_times(batch, time))
+        return Gaussian.independent(equilibrium)
+
+    def step(self, state: Gaussian, prepared: Window) -> tuple[Gaussian, Diagnostics]:
+        """Predict to the time of the evidence, update, and predict to the window's end."""
+        if prepared.lead is not None:
+            state = predict(state, prepared.lead)
+        state, diagnostics = self.condition(state, prepared.evidence)
+        if prepared.trail is not None:
+            state = predict(state, prepared.trail)
+        return state, diagnostics
+
+    def condition(self, state: Gaussian, evidence: Evidence) -> tuple[Gaussian, Diagnostics]:
+        """Take in `evidence` by the Kalman update, with no time passing."""
+        return evidence.condition(state)
+
+    def forward(self, state: Gaussian, observations: Seen) -> tuple[Gaussian, Diagnostics]:
+        """Take in some observations.
+
+        Args:
+            state: The belief at the start of the observations.
+            observations: One step or more. Tracks in Fourier modes are taken as one window, and
+                anything else is taken a step at a time.
+
+        Returns:
+            The belief at the end of the observations, and their `Diagnostics`.
+        """
+        if self.sensor is None:
+            return super().forward(state, cast(Observations, observations))
+        self.check(observations)
+        reports = []
+        for window in self._sensor_windows(self.sensor, observations):
+            state, diagnostics = self.step(state, window)
+            reports.append(diagnostics)
+        return state, summed(reports)
 
     def longest_window(self, edges: Tensor) -> int:
-        return safe_window(self.flow, self.tracers, edges) if self.window == "auto" else self.window
+        """Return the window that was asked for, or else the longest that costs little accuracy."""
+        if self.window == "auto":
+            return safe_window(self.flow, self.tracers, edges)
+        return self.window
 
     def terms(self, edges: Tensor) -> int | None:
-        return safe_terms(self.flow, self.tracers, edges) if self.window == self.form == "auto" else None
+        """Return to how many sums a track is condensed in a window, or None if it is not."""
+        if self.window == "auto" and self.form == "auto":
+            return safe_terms(self.flow, self.tracers, edges)
+        return None
 
     def footprint(self, observations: Seen, steps: int) -> int:
+        """Return about how many numbers one window's evidence takes, in the form that is used."""
+        width = 2 * self.process.modes
         if self.sensor is not None:
-            return 4 * self.process.modes * observations.mask.shape[-1]
-        legs = self.tracers.count * steps
+            return 2 * width * observations.mask.shape[-1]
+        leg_count = self.tracers.count * steps
         if self.terms(observations.edges):
-            return 2 * self.process.modes * legs
-        if self._sums(legs) and self.tracers.slip is None:
-            return 4 * self.process.modes**2 + 8 * legs * (1 + sum(self.flow.basis.reach))
+            return width * leg_count  # the waves at each leg
+        if self._uses_information(leg_count) and self.tracers.slip is None:
+            wavenumbers_along_axes = 1 + sum(self.flow.basis.reach)
+            return width**2 + NUMBERS_PER_AXIS_WAVE * leg_count * wavenumbers_along_axes
         return super().footprint(observations, steps)
 
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> Sequence[Window]:
+        """Return the windows between `edges`, with their tracks condensed if that pays."""
         if self.sensor is not None:
-            return self._sensed(self.sensor, observations[edges[0] : edges[-1]])
-        if not (terms := self.terms(observations.edges)):
+            return self._sensor_windows(self.sensor, observations[edges[0] : edges[-1]])
+        terms = self.terms(observations.edges)
+        if not terms:
             return super().plan(observations, edges, batch, generator)
-        legs = Legs.gather(cast(Observations, observations), self.tracers, edges, tracers_seen(observations, edges))
-        return self._windows(legs, Condensed.of(legs, self.flow.basis, terms))
+        chosen = tracers_seen(observations, edges)
+        legs = Legs.gather(cast(Observations, observations), self.tracers, edges, chosen)
+        return self._track_windows(legs, Condensed.of(legs, self.flow.basis, terms))
 
-    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Window]:
+    def prepare(
+        self, observations: Observations, edges: list[int], chosen: Tensor | None
+    ) -> list[Window]:
+        """Return the windows of tracks between `edges`, with nothing condensed."""
         legs = Legs.gather(observations, self.tracers, edges, chosen)
-        build = legs.information if self._sums(len(legs.tracer)) else legs.rows
-        return self._windows(legs, build(self.flow.basis, self.tracers))
+        if self._uses_information(len(legs.tracer)):
+            return self._track_windows(legs, legs.information(self.flow.basis, self.tracers))
+        return self._track_windows(legs, legs.rows(self.flow.basis, self.tracers))
 
-    def step(self, state: Gaussian, prepared: Window) -> tuple[Gaussian, Diagnostics]:
-        forecast = state if prepared.lead is None else predict(state, prepared.lead)
-        analysis, diagnostics = self.condition(forecast, prepared.evidence)
-        return analysis if prepared.trail is None else predict(analysis, prepared.trail), diagnostics
+    def _track_windows(self, legs: Legs, evidence: Evidence) -> list[Window]:
+        """Return the windows of `legs`, each of which takes its evidence at its middle."""
+        process = self.process
+        lead = None
+        if legs.steps > 1:
+            lead = process.transitions(legs.start, legs.middle - legs.start)
+        trail = process.transitions(legs.middle, legs.end - legs.middle)
+        return Window(lead, evidence, trail).unbind(len(legs.end))
 
-    def forward(self, state: Gaussian, observations: Seen) -> tuple[Gaussian, Diagnostics]:
-        """Take in `observations`, and return the belief at their end. Tracks are taken as one window."""
-        if self.sensor is None:
-            return super().forward(state, cast(Observations, observations))
-        self.check(observations)
-        reports = []
-        for window in self._sensed(self.sensor, observations):
-            state, diagnostics = self.step(state, window)
-            reports.append(diagnostics)
-        return state, sum(reports[1:], reports[0])
-
-    def _sensed(self, sensor: LinearSensor, observations: Seen) -> list[Window]:
+    def _sensor_windows(self, sensor: LinearSensor, observations: Seen) -> list[Window]:
         """Return a window for each step that a sensor reads."""
         rank = len(batch_shape(observations.batch_shape, self.batch_shape))
         rows = sensor_rows(sensor, self.flow.basis, sensor.read(observations, rank))
-        evidence = rows.summed() if self._sums(rows.data.shape[-1] // 2) else rows
+        pair_count = rows.data.shape[-1] // 2
+        evidence = rows.summed() if self._uses_information(pair_count) else rows
         edges = observations.edges
-        forecasts = self.process.transitions(edges[:-1], edges.diff())
-        # A measurement is made at the end of its step, and a track's velocity is that at the start.
+        transitions = self.process.transitions(edges[:-1], edges.diff())
+        # A track's velocity is that at the start of its step, and a measurement is made at the end.
         if isinstance(observations, Observations):
-            return Window(None, evidence, forecasts).unbind(len(observations))
-        return Window(forecasts, evidence, None).unbind(len(observations))
+            windows = Window(lead=None, evidence=evidence, trail=transitions)
+        else:
+            windows = Window(lead=transitions, evidence=evidence, trail=None)
+        return windows.unbind(len(observations))
 
-    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics]:
-        """Take in `evidence`, with no time passing."""
-        return evidence.condition(state)
-
-    def _windows(self, legs: Legs, evidence: Rows | Information) -> list[Window]:
-        process = self.process
-        lead = process.transitions(legs.start, legs.middle - legs.start) if legs.steps > 1 else None
-        return Window(lead, evidence, process.transitions(legs.middle, legs.end - legs.middle)).unbind(len(legs.end))
-
-    def _sums(self, legs: int) -> bool:
-        return legs > self.process.modes if self.form == "auto" else self.form == "information"
+    def _uses_information(self, pair_count: int) -> bool:
+        """Return whether an update by this many pairs of values is in information form."""
+        if self.form == "auto":
+            return pair_count > self.process.modes
+        return self.form == "information"

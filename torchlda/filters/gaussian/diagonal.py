@@ -1,4 +1,4 @@
-"""Filters that treat the modes' errors as independent, at a cost linear in the number of modes."""
+"""Filters that treat the modes' errors as independent, at a cost linear in their number."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,17 +15,31 @@ from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter
-from torchlda.filters.gaussian.mean_field import settled
+from torchlda.filters.gaussian.mean_field import settled_belief
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, Transition
 from torchlda.particles.tracers import Tracers
 
-STEPS_PER_CALL = 25
+STEPS_PER_CALL = 25  # one call of `step` loops over this many steps, which share its overhead
 
 
 @dataclass(frozen=True)
-class Steps(Record):
-    """Consecutive steps, time first. Over one, the variance `r` changes by `growth - (decay + information r) r`."""
+class DiagonalSteps(Record):
+    """Consecutive steps, with time on the first axis.
+
+    Over one step, a mode's variance `r` changes by `growth - (decay + information r) r`. That is
+    equation (19) of Chen and Fu (2023), with the sign of its damping corrected.
+
+    Attributes:
+        sampling: The observation operator `H`, which is applied without forming a matrix.
+        data: The observed velocities `y`, divided by their noise.
+        transition: The exact law of the modes over each step.
+        growth: The variance that the flow's noise adds, `σ² dt`.
+        decay: The share of the variance that damping removes, `2 d dt`.
+        information: The diagonal of `A* A dt / σx²`.
+        count: How many values were seen.
+        log_scale: The log of the product of their noises.
+    """
 
     sampling: Sampling
     data: Tensor
@@ -37,89 +51,174 @@ class Steps(Record):
     log_scale: Tensor
 
 
-class DiagonalFilter(LinearFilter[Moments, Steps]):
+class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
     """Approximate filter I of Chen and Fu (2023): the mean (6a), with the diagonal covariance (19).
 
-    The state is the modes' `mean` and `variance`, and no M × M array is formed. Steps are taken one by one.
-    The mean's update is explicit, as printed, but is shortened where it would overshoot the observations,
-    so long steps and clustered tracers do not make it diverge. Error bars are too narrow with few tracers.
+    The state is the `Moments` of the M modes, and no M × M array is formed. Steps are taken one by
+    one. The mean's update is explicit, as printed, but it is shortened where it would overshoot the
+    observations. So long steps and clustered tracers do not make it diverge. With few tracers, its
+    error bars are too narrow.
 
-    >>> import torchlda as lda
-    >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=64))
-    >>> lda.DiagonalFilter(flow, lda.Tracers(1000)).init().variance.shape
-    torch.Size([8320])
+    Args:
+        flow: A `LinearFlow` of Fourier modes.
+        tracers: The tracers whose tracks are read. They must have no slip.
+
+    Raises:
+        InputError: If the flow or the tracers are not of that kind.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=64))
+        >>> lda.DiagonalFilter(flow, lda.Tracers(1000)).init().variance.shape
+        torch.Size([8320])
     """
 
     def __init__(self, flow: LinearFlow, tracers: Tracers) -> None:
         super().__init__(flow, tracers)
         if tracers.slip is not None:
-            raise InputError("A diagonal filter cannot tell slip from flow: use ConditionalGaussianFilter.")
+            raise InputError(
+                "A diagonal filter cannot tell slip from flow: use ConditionalGaussianFilter."
+            )
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Moments:
-        """The flow's equilibrium at `time`."""
-        return self.process.equilibrium(self._start(batch, time))
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> Moments:
+        """Return the flow's equilibrium at `time`, as the belief before any observation."""
+        return self.process.equilibrium(self._start_times(batch, time))
+
+    def step(self, state: Moments, prepared: DiagonalSteps) -> tuple[Moments, Diagnostics]:
+        """Take a window's steps in turn, by an update and a prediction of the mean.
+
+        With the variances `r`, which do not depend on the mean, each step is
+
+            μ ← μ + (r / 2) Hᵀ (y - H μ)
+            μ ← F μ + offset
+        """
+        mean = state.mean[..., None, :]  # a row, as `Sampling` takes it
+        variances = self.variances(state.variance, prepared)
+        variance_before_step = _stacked(variances)[:-1, ..., None, :]
+        gains = (variance_before_step / 2).to(mean.dtype)  # each part of a mode has half of r
+        samplings = prepared.sampling.unbind(len(gains))
+        factors = prepared.transition.factor.to(mean.dtype)
+        offsets = prepared.transition.offset
+
+        innovations = []
+        steps = zip(samplings, prepared.data, gains, factors, offsets, strict=True)
+        for sampling, data, gain, factor, offset in steps:
+            innovation = data - sampling.apply(mean)
+            projected_innovation = sampling.transpose(innovation)
+            increment = gain * projected_innovation
+            share = _share_without_overshoot(sampling, increment, projected_innovation)
+            mean = torch.addcmul(mean, increment, share)
+            mean = torch.addcmul(offset, factor, mean)
+            innovations.append(innovation)
+
+        mean = mean[..., 0, :]
+        misfit = _stacked(innovations).square().sum((0, -2, -1))
+        diagnostics = Diagnostics.gaussian(
+            misfit, volume=0.0, count=prepared.count.sum(0), log_scale=prepared.log_scale.sum(0)
+        )
+        return Moments(mean, variances[-1].expand_as(mean)), diagnostics
+
+    def variances(self, start: Tensor, steps: DiagonalSteps) -> list[Tensor]:
+        """Return the variance before each of `steps`, and after the last.
+
+        The losses in (19) are taken implicitly, so the variance stays positive and settles to (21):
+
+            r ← (r + growth) / (1 + decay + information r)
+        """
+        variance = start
+        variances = [start]
+        coefficients = zip(steps.growth, 1 + steps.decay, steps.information, strict=True)
+        for growth, one_plus_decay, information in coefficients:
+            variance = (variance + growth) / torch.addcmul(one_plus_decay, information, variance)
+            variances.append(variance)
+        return variances
 
     def longest_window(self, edges: Tensor) -> int:
+        """Return a fixed length, because the length of a window does not change the result."""
         return STEPS_PER_CALL
 
     def footprint(self, observations: Seen, steps: int) -> int:
-        return steps * (self.tracers.count * Sampling.footprint(self.flow.basis) + 4 * self.flow.basis.modes)
+        """Return about how many numbers the `DiagonalSteps` of one window hold."""
+        for_sampling = self.tracers.count * Sampling.footprint(self.flow.basis)
+        for_coefficients = 4 * self.flow.basis.modes
+        return steps * (for_sampling + for_coefficients)
 
-    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> list[Steps]:
-        legs = Legs.gather(observations, self.tracers, list(range(edges[0], edges[-1] + 1)), chosen)
-        basis, process, dt = self.flow.basis, self.process, legs.end - legs.start
+    def prepare(
+        self, observations: Observations, edges: list[int], chosen: Tensor | None
+    ) -> list[DiagonalSteps]:
+        """Return the steps of each window between `edges`."""
+        basis = self.flow.basis
+        process = self.process
+        every_step = list(range(edges[0], edges[-1] + 1))
+        legs = Legs.gather(observations, self.tracers, every_step, chosen)
+        weight = legs.weight
+        duration = legs.end - legs.start
         tendency = process.tendency(widen(legs.start, len(process.batch_shape)))
-        length = widen(dt.to(basis.size.dtype), tendency.rate.ndim - 1)
-        steps = Steps(
-            Sampling.at(basis, legs.position, legs.scale),
-            (legs.velocity * legs.scale[..., None]).mT.flatten(-2)[..., None, :],
-            process.transitions(legs.start, dt).map(lambda series: series[..., None, :]),
-            tendency.diffusion * length,
-            -2 * tendency.rate.real * length,
-            legs.precision.sum(-1, keepdim=True) * basis.gain,
-            *legs.size,
+        dt = widen(duration.to(basis.size.dtype), tendency.rate.ndim - 1)
+        transition = process.transitions(legs.start, duration)
+        steps = DiagonalSteps(
+            sampling=Sampling.at(basis, legs.position, weight),
+            data=(legs.velocity * weight[..., None]).mT.flatten(-2)[..., None, :],
+            transition=transition.map(lambda series: series[..., None, :]),
+            growth=tendency.diffusion * dt,
+            decay=-2 * tendency.rate.real * dt,
+            information=legs.precision.sum(-1, keepdim=True) * basis.gain,
+            count=legs.count,
+            log_scale=legs.log_scale,
         )
         return steps.split([end - start for start, end in pairwise(edges)])
-
-    def step(self, state: Moments, prepared: Steps) -> tuple[Moments, Diagnostics]:
-        mean, variances, innovations = state.mean[..., None, :], self.variances(state.variance, prepared), []
-        gains = (torch.stack(torch.broadcast_tensors(*variances))[:-1, ..., None, :] / 2).to(mean.dtype)
-        factors, offsets = prepared.transition.factor.to(mean.dtype), prepared.transition.offset
-        series = prepared.sampling.unbind(len(gains)), prepared.data, gains, factors, offsets
-        for sampling, data, gain, factor, offset in zip(*series, strict=True):
-            innovations.append(data - sampling.apply(mean))
-            slope = sampling.transpose(innovations[-1])
-            shift = gain * slope
-            # The misfit along `shift` is least at `asked / fitted`. Going twice as far would be unstable.
-            fitted = sampling.apply(shift).square().sum(-1, keepdim=True)
-            asked = to_real(shift).mul(to_real(slope)).sum(-1, keepdim=True) + torch.finfo(data.dtype).tiny
-            mean = torch.addcmul(offset, factor, torch.addcmul(mean, shift, asked / fitted.maximum(asked)))
-        misfit = torch.stack(torch.broadcast_tensors(*innovations)).square().sum((0, -2, -1))
-        diagnostics = Diagnostics.gaussian(misfit, 0.0, prepared.count.sum(0), prepared.log_scale.sum(0))
-        return Moments(mean[..., 0, :], variances[-1].expand_as(mean[..., 0, :])), diagnostics
-
-    def variances(self, start: Tensor, steps: Steps) -> list[Tensor]:
-        """The variance at each edge of `steps`. Losses are implicit, which keeps it positive and settling to (21)."""
-        variances = [start]
-        for growth, loss, information in zip(steps.growth, 1 + steps.decay, steps.information, strict=True):
-            variances.append((variances[-1] + growth) / torch.addcmul(loss, information, variances[-1]))
-        return variances
 
 
 class ConstantDiagonalFilter(DiagonalFilter):
     """Approximate filter II of Chen and Fu (2023), and Algorithm 2 of Mohamad and Majda (2018).
 
-    It is `DiagonalFilter` with the variance fixed at what that settles to when every tracer is seen.
+    It is `DiagonalFilter` with a fixed variance: the one that it settles to when every tracer is
+    seen.
 
-    >>> import torchlda as lda
-    >>> flow = lda.LinearFlow(lda.ShearBasis(1), lda.OrnsteinUhlenbeck(1, damping=3.0, noise=1.0))
-    >>> lda.ConstantDiagonalFilter(flow, lda.Tracers(4, noise=0.5)).init().variance  # 1 / (3 + sqrt(9 + 16))
-    tensor([0.1250])
+    Args:
+        flow: A `LinearFlow` of Fourier modes.
+        tracers: The tracers whose tracks are read. They must have no slip.
+
+    Raises:
+        InputError: If the flow or the tracers are not of that kind.
+
+    Examples:
+        Here the variance is `1 / (3 + sqrt(9 + 16))`.
+
+        >>> import torchlda as lda
+        >>> process = lda.OrnsteinUhlenbeck(1, damping=3.0, noise=1.0)
+        >>> flow = lda.LinearFlow(lda.ShearBasis(1), process)
+        >>> lda.ConstantDiagonalFilter(flow, lda.Tracers(4, noise=0.5)).init().variance
+        tensor([0.1250])
     """
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Moments:
-        """The equilibrium mean at `time`, with the variance (21)."""
-        return settled(self.flow, self.tracers, self._start(batch, time))
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> Moments:
+        """Return the equilibrium mean at `time`, with the variance of equation (21)."""
+        return settled_belief(self.flow, self.tracers, self._start_times(batch, time))
 
-    def variances(self, start: Tensor, steps: Steps) -> list[Tensor]:
+    def variances(self, start: Tensor, steps: DiagonalSteps) -> list[Tensor]:
+        """Return the same variance before each of `steps`, and after the last."""
         return [start] * (len(steps.data) + 1)
+
+
+def _share_without_overshoot(
+    sampling: Sampling, increment: Tensor, projected_innovation: Tensor
+) -> Tensor:
+    """Return the share of the mean's `increment` to take, which is at most 1.
+
+    Along the increment, the misfit `|y - H μ|²` is a parabola whose least value is at the share
+    `descent / curvature`. Going twice as far would be unstable.
+    """
+    curvature = sampling.apply(increment).square().sum(-1, keepdim=True)
+    descent = to_real(increment).mul(to_real(projected_innovation)).sum(-1, keepdim=True)
+    descent = descent + torch.finfo(descent.dtype).tiny  # with nothing seen, both would be zero
+    return descent / curvature.maximum(descent)
+
+
+def _stacked(series: list[Tensor]) -> Tensor:
+    """Stack tensors along a new first axis, once they are broadcast to one shape."""
+    return torch.stack(torch.broadcast_tensors(*series))

@@ -1,8 +1,8 @@
-"""What observations say about the modes, and conditioning on it.
+"""What observations say about the modes, and the Kalman filter's update.
 
-Dividing each displacement by its noise, `σx sqrt(dt)`, gives `y = H z + unit noise`, where `z` is the modes
-in real form. That can be kept as its rows, or summed into information. Neither depends on the filter's
-state, so both are built for many steps at once.
+Dividing each displacement by its noise, `σx sqrt(dt)`, gives `y = H z + unit noise`, where `z` is
+the modes in real form. This evidence can be kept as the rows of `H`, or summed into information.
+Neither depends on the filter's state, so both are built for many steps at once.
 """
 
 from dataclasses import dataclass
@@ -20,12 +20,23 @@ from torchlda.filters.gaussian.state import Gaussian
 from torchlda.sensors.base import Reading
 from torchlda.sensors.linear import LinearSensor
 
+# The information form inverts two matrices in turn, so it allows for this many times the rounding
+# error of forming one.
+INVERSION_MARGINS = 16
+# A covariance is widened in full once its conditioning is within this factor of the most that the
+# precision can resolve, and in proportion before that.
+SINGULARITY_HEADROOM = 8
+
 
 @dataclass(frozen=True)
-class Rows(Record):
-    """`H` `[..., N, 2M]` and `y` `[..., N]`, both zero where masked. The update costs O(N M² + N³).
+class ObservationRows(Record):
+    """Evidence as N observed values, each with its row of `H`. The update costs O(N M² + N³).
 
-    `count` is the number of values seen, and `log_scale` the log of the product of their noises.
+    Attributes:
+        matrix: The observation matrix `H`, `[..., N, 2M]`, which is zero in masked rows.
+        data: The values `y`, `[..., N]`, which are zero where masked.
+        count: How many values were seen, `[...]`.
+        log_scale: The log of the product of their noises, `[...]`.
     """
 
     matrix: Tensor
@@ -34,81 +45,151 @@ class Rows(Record):
     log_scale: Tensor
 
     def summed(self) -> "Information":
-        """The same evidence as information."""
-        rows, data = self.matrix, self.data
-        return Information(rows.mT @ rows, times(rows.mT, data), data.square().sum(-1), self.count, self.log_scale)
+        """Return the same evidence as information."""
+        return Information(
+            matrix=self.matrix.mT @ self.matrix,
+            vector=times(self.matrix.mT, self.data),
+            sum_of_squares=self.data.square().sum(-1),
+            count=self.count,
+            log_scale=self.log_scale,
+        )
 
     def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
-        """The Kalman update, `R ← R - (U⁻ᵀ H R)ᵀ (U⁻ᵀ H R)`."""
-        cross = self.matrix @ state.covariance
-        spread = cross @ self.matrix.mT
-        # A row so sharp that rounding error would outweigh its noise is given that error as its noise.
-        sharpness = times(self.matrix.square(), diagonal(state.covariance)).detach()
-        margin = linalg.margin(state.covariance) + linalg.margin(spread)
-        diagonal(spread).add_((margin * sharpness).clamp(min=1))
-        root = linalg.cholesky(spread)
-        gain = linalg.whiten(root, cross)
-        residual = self.data - times(self.matrix, to_real(state.mean))
-        innovation = linalg.whiten(root, residual[..., None])[..., 0]
+        """Return the belief given this evidence, and the diagnostics, by the Kalman update.
 
-        covariance = (gain.mT @ -gain).add_(state.covariance)
-        # Where the subtraction cancels most of a variance, its rounding error could exceed what is left.
-        removed = diagonal(state.covariance) - diagonal(covariance)
-        diagonal(covariance).add_(margin * removed)
-        analysis = Gaussian(state.mean + to_complex(times(gain.mT, innovation)), covariance)
-        misfit, volume = innovation.square().sum(-1), linalg.log_determinant(root)
-        diagnostics = Diagnostics.gaussian(misfit, volume, self.count, self.log_scale)
-        return analysis, diagnostics
+        The textbook's equations are
+
+            S = H R Hᵀ + I          the covariance of the innovation
+            K = R Hᵀ S⁻¹            the gain
+            μ ← μ + K (y - H μ)
+            R ← R - K H R
+
+        With the Cholesky factor `S = Uᵀ U` and `W = U⁻ᵀ H R`, the gain is `K = Wᵀ U⁻ᵀ`, and
+        `K H R = Wᵀ W`. So no inverse is formed.
+        """
+        H = self.matrix
+        R = state.covariance
+
+        cross_covariance = H @ R
+        S = cross_covariance @ H.mT
+        # The noise is 1, but a row so sharp that rounding error would outweigh that is given the
+        # rounding error as its noise.
+        margin = linalg.margin(R) + linalg.margin(S)
+        sharpness = times(H.square(), diagonal(R)).detach()
+        diagonal(S).add_((margin * sharpness).clamp(min=1))
+
+        U = linalg.cholesky(S)
+        W = linalg.whiten(U, cross_covariance)
+        innovation = self.data - times(H, to_real(state.mean))
+        whitened_innovation = linalg.whiten(U, innovation[..., None])[..., 0]
+
+        mean = state.mean + to_complex(times(W.mT, whitened_innovation))
+        covariance = (W.mT @ -W).add_(R)  # R - Wᵀ W, in place
+        # Where the subtraction cancels most of a variance, its rounding error could exceed what is
+        # left, so that error is added back.
+        removed_variance = diagonal(R) - diagonal(covariance)
+        diagonal(covariance).add_(margin * removed_variance)
+
+        misfit = whitened_innovation.square().sum(-1)
+        log_det_S = linalg.log_determinant(U)
+        diagnostics = Diagnostics.gaussian(misfit, log_det_S, self.count, self.log_scale)
+        return Gaussian(mean, covariance), diagnostics
 
 
 @dataclass(frozen=True)
 class Information(Record):
-    """`Hᵀ H` `[..., 2M, 2M]`, `Hᵀ y` `[..., 2M]` and `yᵀ y`. The update costs O(M³) for any number of rows."""
+    """Evidence that is summed over its rows. The update costs O(M³), however many rows there were.
+
+    Attributes:
+        matrix: The information matrix `Hᵀ H`, `[..., 2M, 2M]`.
+        vector: The information vector `Hᵀ y`, `[..., 2M]`.
+        sum_of_squares: The number `yᵀ y`, `[...]`, which only the diagnostics need.
+        count: How many values were seen, `[...]`.
+        log_scale: The log of the product of their noises, `[...]`.
+    """
 
     matrix: Tensor
     vector: Tensor
-    energy: Tensor
+    sum_of_squares: Tensor
     count: Tensor
     log_scale: Tensor
 
     def condition(self, state: Gaussian) -> tuple[Gaussian, Diagnostics]:
-        """The Kalman update, `R ← (R⁻¹ + Hᵀ H)⁻¹`."""
-        # Evidence so sharp that its rounding error would outweigh the prior is given just enough more noise.
-        sharpness = (diagonal(self.matrix) * diagonal(state.covariance)).detach().amax(-1)
-        limit = 16 * linalg.margin(self.matrix)
-        weight = (limit * sharpness).clamp(min=1).reciprocal()
+        """Return the belief given this evidence, and the diagnostics, by the Kalman update.
 
-        precision, before = linalg.invert(linalg.padded(state.covariance))
-        precision = precision.addcmul(weight[..., None, None], self.matrix)
-        (covariance, after), mean = linalg.invert(precision), to_real(state.mean)
-        residual = self.vector - times(self.matrix, mean)
-        shift = times(covariance, weight[..., None] * residual)
+        In information form, the textbook's equations are
 
-        # The next update inverts this covariance. As it nears singular, it is widened to stay within reach.
-        conditioning = (diagonal(precision) * diagonal(covariance)).detach().amax(-1, keepdim=True)
-        widening = limit * (8 * limit * conditioning).clamp(max=1) * diagonal(covariance).detach()
-        covariance = linalg.raised(covariance, widening)
+            R ← (R⁻¹ + Hᵀ H)⁻¹
+            μ ← μ + R Hᵀ (y - H μ)      with the new R
+        """
+        rounding = INVERSION_MARGINS * linalg.margin(self.matrix)
+        weight = self._weight(state.covariance, rounding)
 
-        misfit = weight * (self.energy - (mean * (self.vector + residual) + shift * residual).sum(-1))
-        volume = before + after - self.count * weight.log()
-        diagnostics = Diagnostics.gaussian(misfit, volume, self.count, self.log_scale)
-        return Gaussian(state.mean + to_complex(shift), covariance), diagnostics
+        prior_precision, log_det_prior = linalg.invert(linalg.padded(state.covariance))
+        precision = prior_precision.addcmul(weight[..., None, None], self.matrix)
+        covariance, log_det_precision = linalg.invert(precision)
+
+        prior_mean = to_real(state.mean)
+        projected_innovation = self.vector - times(self.matrix, prior_mean)  # Hᵀ (y - H μ)
+        increment = times(covariance, weight[..., None] * projected_innovation)
+        mean = state.mean + to_complex(increment)
+        covariance = _kept_invertible(covariance, precision, rounding)
+
+        # By Woodbury's identity, the misfit is |y - H μ|² less the part that the increment
+        # explains. By the determinant lemma, det S is det R times the new precision's determinant.
+        explained_by_prior = prior_mean * (self.vector + projected_innovation)
+        explained_by_increment = increment * projected_innovation
+        explained = (explained_by_prior + explained_by_increment).sum(-1)
+        misfit = weight * (self.sum_of_squares - explained)
+        log_det_S = log_det_prior + log_det_precision - self.count * weight.log()
+        diagnostics = Diagnostics.gaussian(misfit, log_det_S, self.count, self.log_scale)
+        return Gaussian(mean, covariance), diagnostics
+
+    def _weight(self, prior_covariance: Tensor, rounding: float) -> Tensor:
+        """Return the factor on this evidence, `[...]`, which is ordinarily 1.
+
+        Evidence so sharp that its rounding error would outweigh the prior is given just enough more
+        noise to prevent that.
+        """
+        sharpness = (diagonal(self.matrix) * diagonal(prior_covariance)).detach().amax(-1)
+        return (rounding * sharpness).clamp(min=1).reciprocal()
 
 
-def sensor_rows(sensor: LinearSensor, basis: FieldBasis, reading: Reading) -> Rows:
+Evidence = ObservationRows | Information  # either form has the method `condition`
+
+
+def _kept_invertible(covariance: Tensor, precision: Tensor, rounding: float) -> Tensor:
+    """Return a covariance that is widened as it nears singular, for the next update to invert."""
+    # This is 1 for independent values, and grows as some of them determine another.
+    conditioning = (diagonal(precision) * diagonal(covariance)).detach().amax(-1, keepdim=True)
+    nearness = (SINGULARITY_HEADROOM * rounding * conditioning).clamp(max=1)
+    return linalg.raised(covariance, rounding * nearness * diagonal(covariance).detach())
+
+
+def sensor_rows(sensor: LinearSensor, basis: FieldBasis, reading: Reading) -> ObservationRows:
     """Return the evidence of a `reading` about the flow's modes, and then the sensor's nuisance."""
     matrix = sensor.rows(basis, sensor.located(reading.places))
-    values = reading.values.shape[-1]
-    if matrix.shape[-2:] != (values, 2 * basis.modes):
+    value_count = reading.values.shape[-1]
+    if matrix.shape[-2:] != (value_count, 2 * basis.modes):
         raise InputError(
             f"{type(sensor).__name__} gives rows {list(matrix.shape[-2:])}, but each time has "
-            f"{values} values, and the flow has {2 * basis.modes}."
+            f"{value_count} values, and the flow has {2 * basis.modes}."
         )
-    if (nuisance := sensor.nuisance()) is not None:
-        if 2 * nuisance.modes != values:
+
+    nuisance = sensor.nuisance()
+    if nuisance is not None:
+        if 2 * nuisance.modes != value_count:
             raise InputError(
-                f"The sensor's nuisance has {nuisance.modes} modes, but {values} values need half as many."
+                f"The sensor's nuisance has {nuisance.modes} modes, "
+                f"but {value_count} values need half as many."
             )
-        matrix = join([matrix, torch.eye(values, dtype=matrix.dtype, device=matrix.device)])
-    weight = reading.weight
-    return Rows(matrix * weight[..., None], reading.values * weight, reading.count, reading.log_scale)
+        # Each real part of the nuisance is added to one value.
+        identity = torch.eye(value_count, dtype=matrix.dtype, device=matrix.device)
+        matrix = join([matrix, identity])
+
+    return ObservationRows(
+        matrix=matrix * reading.weight[..., None],
+        data=reading.values * reading.weight,
+        count=reading.count,
+        log_scale=reading.log_scale,
+    )

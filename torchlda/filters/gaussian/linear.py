@@ -21,28 +21,38 @@ from torchlda.sensors.linear import Displacements, LinearSensor
 
 
 def tracers_seen(observations: Seen, edges: list[int]) -> Tensor | None:
-    """The indices of those seen between the first and last of `edges`, and at least one; or None for all."""
-    seen = observations.mask[edges[0] : edges[-1]].flatten(0, -2).any(0)
-    return None if seen.all() else seen.nonzero()[:, 0] if seen.any() else seen.new_zeros(1).long()
+    """Return the indices of the tracers seen between the first and last of `edges`.
+
+    If all were seen, return None. If none was, return the first, so that no tensor is empty.
+    """
+    is_seen = observations.mask[edges[0] : edges[-1]].flatten(0, -2).any(0)
+    if is_seen.all():
+        return None
+    if not is_seen.any():
+        return is_seen.new_zeros(1, dtype=torch.long)
+    return is_seen.nonzero()[:, 0]
 
 
 def require_tracks(method: Filter, flow: object, tracers: object) -> None:
     """Refuse all but the tracks of `Tracers` in a linear flow of Fourier modes."""
+    name = type(method).__name__
     if not isinstance(flow, LinearFlow) or not isinstance(tracers, Tracers):
         raise InputError(
-            f"{type(method).__name__} needs a LinearFlow and Tracers, not {type(flow).__name__} and "
-            f"{type(tracers).__name__}. Give it a linear model of the flow, or use an ensemble filter; "
-            "an AdaptiveFlow takes an AdaptiveFilter. ConditionalGaussianFilter also takes a LinearSensor."
+            f"{name} needs a LinearFlow and Tracers, not {type(flow).__name__} and "
+            f"{type(tracers).__name__}. Give it a linear model of the flow, or use an ensemble "
+            "filter; an AdaptiveFlow takes an AdaptiveFilter. "
+            "ConditionalGaussianFilter also takes a LinearSensor."
         )
     if not flow.is_fourier:
-        raise InputError(f"{type(method).__name__} needs Fourier modes. ConditionalGaussianFilter takes any basis.")
+        raise InputError(f"{name} needs Fourier modes. ConditionalGaussianFilter takes any basis.")
 
 
 class LinearFilter(Filter[State, Prepared, Posterior]):
-    """Follows a linear `flow` through the tracks of `tracers`, in closed form.
+    """The base class of the filters that follow a linear flow in closed form.
 
-    A subclass that `takes_sensors` may be given a `LinearSensor` in their place, and a flow of any
-    basis. It then reads through `sensor`, which is otherwise None.
+    Ordinarily it reads the tracks of `tracers` in a flow of Fourier modes, and `sensor` is None. A
+    subclass that `takes_sensors` may be given a `LinearSensor` in their place, or a flow of any
+    basis. It then reads through `sensor`, and has no `tracers`.
     """
 
     flow: LinearFlow
@@ -51,11 +61,11 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
     def __init__(self, flow: LinearFlow, tracers: Tracers | LinearSensor) -> None:
         super().__init__()
         self.sensor: LinearSensor | None = None
-        is_general = self.takes_sensors and isinstance(flow, LinearFlow)
-        if is_general and isinstance(tracers, LinearSensor):
+        may_use_sensor = self.takes_sensors and isinstance(flow, LinearFlow)
+        if may_use_sensor and isinstance(tracers, LinearSensor):
             self.flow = flow
             self.sensor = tracers.to(flow.domain)
-        elif is_general and isinstance(tracers, Tracers) and not flow.is_fourier:
+        elif may_use_sensor and isinstance(tracers, Tracers) and not flow.is_fourier:
             self.flow = flow
             self.sensor = Displacements(tracers).to(flow.domain)
         else:
@@ -66,54 +76,83 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
 
     @property
     def process(self) -> LinearProcess:
-        """What is estimated: the flow's modes, then the tracers' slip or the sensor's nuisance."""
-        own = self.tracers.slip if self.sensor is None else self.sensor.nuisance()
-        return self.flow.process if own is None else JointProcess(self.flow.process, own)
+        """The law of all that is estimated: the flow's modes, then any slip or nuisance."""
+        nuisance = self.tracers.slip if self.sensor is None else self.sensor.nuisance()
+        if nuisance is None:
+            return self.flow.process
+        return JointProcess(self.flow.process, nuisance)
 
     @property
     def batch_shape(self) -> torch.Size:
-        return batch_shape(self.flow.batch_shape, (self.sensor or self.tracers).batch_shape)
+        """The shape of the batch over which the flow or the instruments differ."""
+        instruments = self.sensor or self.tracers
+        return batch_shape(self.flow.batch_shape, instruments.batch_shape)
 
     @abstractmethod
-    def prepare(self, observations: Observations, edges: list[int], chosen: Tensor | None) -> Sequence[Prepared]:
-        """The input to `step` for each window between `edges`. Tracers not `chosen` are masked throughout."""
+    def prepare(
+        self, observations: Observations, edges: list[int], chosen: Tensor | None
+    ) -> Sequence[Prepared]:
+        """Return the input to `step` for each window between `edges`.
+
+        Only the tracers with the `chosen` indices are read: the others must be masked throughout.
+        Unlike `plan`, this does not look at the mask to find them, which would wait for the device.
+        """
 
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> Sequence[Prepared]:
-        return self.prepare(cast(Observations, observations), edges, tracers_seen(observations, edges))
+        """Prepare the windows between `edges`, leaving out the tracers that none of them sees."""
+        chosen = tracers_seen(observations, edges)
+        return self.prepare(cast(Observations, observations), edges, chosen)
 
     def footprint(self, observations: Seen, steps: int) -> int:
+        """Return the size of a window's observation matrix: two rows a leg, two columns a mode."""
         return 4 * self.process.modes * self.tracers.count * steps
 
     def collector(self, keep: str) -> Collector[State, Posterior]:
+        """Return the object that gathers the beliefs into a `Posterior`."""
         return cast(Collector[State, Posterior], History(self.flow, keep))
 
     def forward(self, state: State, observations: Observations) -> tuple[State, Diagnostics]:
-        """Assimilate `observations` as one window, and return the belief at their end."""
+        """Take in `observations` as one window. Return the belief at their end, and diagnostics."""
         self.check(observations)
-        return self.step(state, self.prepare(observations, [0, len(observations)], None)[0])
+        (window,) = self.prepare(observations, [0, len(observations)], None)
+        return self.step(state, window)
 
-    def predict(self, state: State, start: float, end: float, generator: Generators | None) -> State:
-        law = self.process.transition(*self.flow.domain.new_tensor([start, end - start], dtype=torch.float64))
+    def predict(
+        self, state: State, start: float, end: float, generator: Generators | None
+    ) -> State:
+        """Return the belief at time `end`, by one exact transition from `state` at `start`."""
+        time, duration = self.flow.domain.new_tensor([start, end - start], dtype=torch.float64)
+        transition = self.process.transition(time, duration)
         if isinstance(state, Moments):
-            variance = squared(law.factor) * state.variance + law.variance
-            return cast(State, Moments(law.factor * state.mean + law.offset, variance))
-        return cast(State, predict(cast(Gaussian, state), law))
+            mean = transition.factor * state.mean + transition.offset
+            variance = squared(transition.factor) * state.variance + transition.variance
+            return cast(State, Moments(mean, variance))
+        return cast(State, predict(cast(Gaussian, state), transition))
 
     def check(self, observations: Seen) -> None:
+        """Refuse observations that are not of this filter's tracers. A sensor checks its own."""
         if self.sensor is not None:
             super().check(observations)
             return
         if not isinstance(observations, Observations):
-            raise InputError(f"{type(self).__name__} reads Observations of tracks, not {type(observations).__name__}.")
+            raise InputError(
+                f"{type(self).__name__} reads Observations of tracks, "
+                f"not {type(observations).__name__}."
+            )
         super().check(observations)
-        if (count := observations.mask.shape[-1]) != self.tracers.count:
-            raise InputError(f"The filter is for {self.tracers.count} tracers, but {count} were observed.")
+        observed = observations.mask.shape[-1]
+        if observed != self.tracers.count:
+            raise InputError(
+                f"The filter is for {self.tracers.count} tracers, but {observed} were observed."
+            )
         if self.tracers.noise.dtype != self.flow.domain.dtype:
-            raise InputError("The flow and the tracers differ in precision: call .float() or .double().")
+            raise InputError(
+                "The flow and the tracers differ in precision: call .float() or .double()."
+            )
 
-    def _start(self, batch: Batch, time: float | Tensor) -> Tensor:
-        """`time`, once for each experiment."""
+    def _start_times(self, batch: Batch, time: float | Tensor) -> Tensor:
+        """Return `time`, once for each experiment."""
         shape = batch_shape(batch, self.batch_shape)
         return time + torch.zeros(shape, dtype=torch.float64, device=self.flow.domain.device)

@@ -1,4 +1,4 @@
-"""What a run of a filter or smoother keeps."""
+"""The result of a closed-form filter or smoother, and the collector that builds it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from torchlda.core.records import Record
 from torchlda.data.points import Probes
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.paths import ModePaths, relaxation
-from torchlda.filters.gaussian.state import Gaussian, covariance_of, multiply
+from torchlda.filters.gaussian.state import Gaussian, covariance_of, multiply_modes
 from torchlda.filters.posterior import FieldPosterior
 from torchlda.filters.timeline import between_kept_times, require_within
 from torchlda.flows.fields import RandomFields
@@ -31,32 +31,50 @@ class Belief(Protocol):
     """Any filter's state: it has a mean and a variance for each mode."""
 
     @property
-    def mean(self) -> Tensor: ...
+    def mean(self) -> Tensor:
+        """The mean of each mode, complex `[..., M]`."""
 
     @property
-    def variance(self) -> Tensor: ...
+    def variance(self) -> Tensor:
+        """The variance of each mode, `[..., M]`."""
 
 
 @dataclass(frozen=True)
 class Posterior(FieldPosterior):
-    """The belief about a flow at T kept times.
+    """The Gaussian belief about the M modes of a flow, at T kept times.
 
-    `moments` and `sample` are linear in time between the kept times. Before and after them, the
-    belief relaxes to the flow's equilibrium by its own law.
+    `run`, `smooth` and `forecast` return it. `moments` and `sample` are linear in time between the
+    kept times. Before and after them, the belief relaxes to the flow's equilibrium by its own law.
+    Everything is in the units of the flow.
 
-    Attributes:
+    Args:
         basis: The flow's modes.
         steps: How many steps had passed at each kept time, `[T]`. It indexes a twin's `states`.
-        time: Those times, `[T]`.
+        time: The kept times, `[T]`.
         mean: The modes' mean, complex `[T, ..., M]`.
-        variance: `E|û - mean|²`, `[T, ..., M]`.
-        covariance: In real form, `[T, ..., 2M, 2M]`, if it was kept.
-        slip: Each tracer's mean slip as `u + iv`, `[T, ..., L]`; empty for tracers without slip.
-        diagnostics: The sum over all steps.
+        variance: The modes' variance `E|û - mean|²`, `[T, ..., M]`.
+        covariance: Their covariance in real form, `[T, ..., 2M, 2M]`, or None if it was not kept.
+        slip: Each tracer's mean slip as `u + iv`, `[T, ..., L]`. It is empty for tracers without
+            slip.
+        diagnostics: The sum of the diagnostics of all steps.
         last: The filter's whole state at the end, which `forecast` or another `run` can start from.
         frame: What the positions and times mean, for a real place.
         process: The law of the modes.
-        paths: For a smoother's result, the function that draws paths of the modes at the kept times.
+        paths: For a smoother's result, the function that draws paths of the modes at the kept
+            times.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> tracers = lda.Tracers(12)
+        >>> twin = lda.simulate(flow, tracers, steps=50, dt=0.01, generator=torch.Generator())
+        >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
+        >>> posterior = lda.run(kalman, twin.observations, every=25, keep="covariance")
+        >>> error = posterior.mean - twin.states[posterior.steps]
+        >>> error.shape
+        torch.Size([3, 12])
+        >>> posterior.velocity_std(flow.basis.grid(8)).shape
+        torch.Size([3, 8, 8, 2])
     """
 
     basis: Basis
@@ -78,64 +96,113 @@ class Posterior(FieldPosterior):
         return self.diagnostics.log_likelihood
 
     def velocity(self, where: Tensor | Grid) -> Tensor:
-        """The mean velocity at points, `[T, ..., N, 2]`, or on a grid, `[T, ..., ny, nx, 2]`."""
+        """Return the mean velocity at each kept time.
+
+        Args:
+            where: Points `[N, 2]`, or a grid.
+
+        Returns:
+            The velocity at the points, `[T, ..., N, 2]`, or on the grid, `[T, ..., ny, nx, 2]`.
+        """
         return self.basis.velocity(self.mean, where)
 
     def velocity_std(self, where: Tensor | Grid) -> Tensor:
-        """The standard deviation of `velocity`."""
-        return diagonal(velocity_covariance(self.basis, self._covariance(), where)).clamp(min=0).sqrt()
+        """Return the standard deviation of the velocity at each kept time.
 
-    def _covariance(self) -> Tensor:
-        if self.covariance is None:
-            raise InputError("The spread of the velocity needs the covariance: pass keep='covariance'.")
-        return self.covariance
+        Args:
+            where: Points `[N, 2]`, or a grid.
+
+        Returns:
+            The standard deviation of each component, in the shape that `velocity` returns.
+
+        Raises:
+            InputError: If the covariance was not kept.
+        """
+        covariance = velocity_covariance(self.basis, self._kept_covariance(), where)
+        return diagonal(covariance).clamp(min=0).sqrt()
+
+    def spectrum(self) -> Tensor:
+        """Return each mode's expected energy, `[..., M]`.
+
+        It is `(|mean|² + variance) / 2`, averaged over the kept times.
+        """
+        return (squared(self.mean) + self.variance).mean(0) / 2
 
     def mean_at(self, probes: Probes) -> Tensor:
+        """Return the mean of the probes' components, `[..., N, Q]`."""
         probes = probes.to(self.time.device)
-        modes = between_kept_times(self.time, probes, self._modes, axis=-2)
+        modes = between_kept_times(self.time, probes, self._modes_from, axis=-2)
         return times(self.basis.probe_matrix(probes), to_real(modes))
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        """Yield the mean `u`, `v`, divergence and vorticity at each time, as `[4, ny, nx]`."""
         grid = grid.to(self.time.device)
+        anywhere = grid.x.new_zeros(1, 2)  # the modes depend on the time alone
         for time in times.to(self.time.device):
-            modes = between_kept_times(self.time, Probes(grid.x.new_zeros(1, 2), time[None]), self._modes, axis=-2)
+            probe = Probes(anywhere, time[None])
+            modes = between_kept_times(self.time, probe, self._modes_from, axis=-2)
             yield self.basis.on_grid(modes[..., 0, :], grid)
 
-    def _modes(self, index: int, probes: Probes) -> Tensor:
-        """Return the mean at a kept time, relaxed to any probes that are outside the run: `[..., N, M]`."""
-        mean = self.mean[index, ..., None, :].expand(*self.mean.shape[1:-1], len(probes), -1)
+    def covariance_at(self, probes: Probes) -> Tensor:
+        """Return the covariance of each probe's components with each other, `[..., N, Q, Q]`."""
+        probes = probes.to(self.time.device)
+        return between_kept_times(self.time, probes, self._covariance_from, axis=-3)
+
+    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        """Draw `count` whole currents. Only the result of `smooth` can do this."""
+        if self.paths is None or self.process is None:
+            raise InputError(
+                "A filter's beliefs at different times are not one joint law: "
+                "draw from the result of `smooth`."
+            )
+        paths = self.paths(count, generator=generator)
+        return ModePaths(self.basis, self.process, self.time, paths, generator)
+
+    def _kept_covariance(self) -> Tensor:
+        """Return the covariance, or say how to keep it."""
+        if self.covariance is None:
+            raise InputError(
+                "The spread of the velocity needs the covariance: pass keep='covariance'."
+            )
+        return self.covariance
+
+    def _modes_from(self, index: int, probes: Probes) -> Tensor:
+        """Return the mean at one kept time, once for each probe, `[..., N, M]`.
+
+        For a probe outside the run, the mean is relaxed to the probe's time.
+        """
+        batch = self.mean.shape[1:-1]
+        mean = self.mean[index, ..., None, :].expand(*batch, len(probes), -1)
         law = self._relaxation(probes.time)
         return mean if law is None else law.factor * mean + law.offset
 
-    def covariance_at(self, probes: Probes) -> Tensor:
-        def at_kept_time(index: int, some: Probes) -> Tensor:
-            rows, renewed = self.basis.probe_matrix(some), self.variance.new_zeros(())
-            if (law := self._relaxation(some.time)) is not None:
-                renewed = (rows * twice(law.variance / 2)[..., None, :]) @ rows.mT
-                rows = multiply(rows, law.factor.conj())
-            cross = rows.flatten(-3, -2) @ self._covariance()[index]
-            return cross.unflatten(-2, (len(some), -1)) @ rows.mT + renewed
+    def _covariance_from(self, index: int, probes: Probes) -> Tensor:
+        """Return the probes' covariance `H R Hᵀ` at one kept time, `[..., N, Q, Q]`.
 
-        return between_kept_times(self.time, probes.to(self.time.device), at_kept_time, axis=-3)
+        For a probe outside the run, `R` is relaxed to `F R Fᵀ + Q`. So that no such matrix is
+        formed for each probe, this computes `(H F) R (H F)ᵀ + H Q Hᵀ`.
+        """
+        rows = self.basis.probe_matrix(probes)
+        from_noise = self.variance.new_zeros(())
+        law = self._relaxation(probes.time)
+        if law is not None:
+            from_noise = (rows * twice(law.variance / 2)[..., None, :]) @ rows.mT
+            rows = multiply_modes(rows, law.factor.conj())
+        cross_covariance = rows.flatten(-3, -2) @ self._kept_covariance()[index]
+        return cross_covariance.unflatten(-2, (len(probes), -1)) @ rows.mT + from_noise
 
     def _relaxation(self, time: Tensor) -> Transition | None:
-        """Return the law `[..., N, M]` from the nearer end of the run to each time, if any is outside it."""
+        """Return the law `[..., N, M]` from the nearest time in the run to each of `time` `[N]`.
+
+        If every time is within the run, return None.
+        """
         if self.process is None:
             require_within(self.time, time)
             return None
-        inside = time.clamp(self.time[0], self.time[-1])
-        return None if inside.equal(time) else relaxation(self.process, inside, time).map(lambda x: x.movedim(0, -2))
-
-    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        if self.paths is None or self.process is None:
-            raise InputError(
-                "A filter's beliefs at different times are not one joint law: draw from the result of `smooth`."
-            )
-        return ModePaths(self.basis, self.process, self.time, self.paths(count, generator=generator), generator)
-
-    def spectrum(self) -> Tensor:
-        """Each mode's expected energy, `(|mean|² + variance) / 2`, averaged over the kept times: `[..., M]`."""
-        return (squared(self.mean) + self.variance).mean(0) / 2
+        nearest = time.clamp(self.time[0], self.time[-1])
+        if nearest.equal(time):
+            return None
+        return relaxation(self.process, nearest, time).map(lambda values: values.movedim(0, -2))
 
 
 class History:
@@ -147,20 +214,37 @@ class History:
         self.basis = flow.basis
         self.process = flow.process
         self.keep = keep
-        self.entries: dict[int, list[Tensor]] = {}
+        self.means: dict[int, Tensor] = {}
+        self.variances: dict[int, Tensor] = {}
+        self.covariances: dict[int, Tensor] = {}
 
     def add(self, step: int, state: Belief) -> None:
         """Keep `state` as the belief after `step` steps."""
-        self.entries[step] = [state.mean, state.variance]
+        self.means[step] = state.mean
+        self.variances[step] = state.variance
         if self.keep == "covariance":
             if not isinstance(state, Gaussian):
                 raise InputError("This filter has no covariance to keep: pass keep='variance'.")
-            self.entries[step].append(covariance_of(state, self.basis.modes))
+            self.covariances[step] = covariance_of(state, self.basis.modes)
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> Posterior:
-        """All that was kept. `edges` are the times of the steps."""
-        order, modes = sorted(self.entries), self.basis.modes
-        mean, variance, *rest = map(torch.stack, zip(*(self.entries[step] for step in order), strict=True))
-        steps, covariance = torch.tensor(order, device=edges.device), rest[0] if rest else None
-        moments = mean[..., :modes], variance[..., :modes], covariance, mean[..., modes:]
-        return Posterior(self.basis, steps, edges[steps], *moments, diagnostics, process=self.process)
+        """Return all that was kept. `edges` are the times between which the steps run."""
+        order = sorted(self.means)
+
+        def stacked(by_step: dict[int, Tensor]) -> Tensor:
+            return torch.stack([by_step[step] for step in order])
+
+        steps = torch.tensor(order, device=edges.device)
+        mean = stacked(self.means)
+        modes = self.basis.modes  # in a state, the modes of any slip follow those of the flow
+        return Posterior(
+            basis=self.basis,
+            steps=steps,
+            time=edges[steps],
+            mean=mean[..., :modes],
+            variance=stacked(self.variances)[..., :modes],
+            covariance=stacked(self.covariances) if self.covariances else None,
+            slip=mean[..., modes:],
+            diagnostics=diagnostics,
+            process=self.process,
+        )

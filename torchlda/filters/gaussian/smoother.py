@@ -1,4 +1,4 @@
-"""Backward steppers: the belief given all the tracks, and whole paths drawn from it."""
+"""The smoother and the backward sampler, which use all the tracks, later ones included."""
 
 import math
 from dataclasses import replace
@@ -14,64 +14,95 @@ from torchlda.core.layout import diagonal, times, to_complex, to_real, twice
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.posterior import History, Keep, Posterior
-from torchlda.filters.gaussian.state import Gaussian, multiply, predict
+from torchlda.filters.gaussian.state import Gaussian, multiply_modes, predict
 from torchlda.filters.gaussian.tape import Link, Tape
 from torchlda.flows.process import standard_deviation
 
-MEMORY = 1e9
+MEMORY = 1e9  # by default, this many bytes are spent on the filter's past covariances
 
 
-def _gain(link: Link) -> tuple[Gaussian, Tensor]:
-    """The forecast from `link`, and `G = R Fᵀ forecast⁻¹`, which regresses this time on the next."""
+def _forecast_and_gain(link: Link) -> tuple[Gaussian, Tensor]:
+    """Return the forecast from `link` to the next one, and the smoother's gain.
+
+    The gain `G = R Fᵀ (F R Fᵀ + Q)⁻¹` regresses the state at this time on that at the next.
+    """
     forecast = predict(link.belief, link.transition)
-    cross = multiply(link.belief.covariance, link.transition.factor)
-    return forecast, linalg.solve(linalg.root(forecast.covariance), cross.mT).mT
+    cross_covariance = multiply_modes(link.belief.covariance, link.transition.factor)  # R Fᵀ
+    gain = linalg.solve(linalg.root(forecast.covariance), cross_covariance.mT).mT
+    return forecast, gain
 
 
 class Smoother(nn.Module):
-    """The Rauch-Tung-Striebel smoother, the exact discrete form of equation (13) of Chen and Fu (2023).
+    """The Rauch-Tung-Striebel smoother, which `smooth` drives.
 
-    The covariance is written as a sum of positive terms, so it stays definite. `smooth` drives it.
+    It is the exact discrete form of equation (13) of Chen and Fu (2023).
     """
 
     def init(self, last: Link) -> Gaussian:
-        """The belief at the end of the record, where smoother and filter agree."""
+        """Return the belief at the end of the record, where smoother and filter agree."""
         return predict(last.belief, last.transition)
 
     def forward(self, later: Gaussian, link: Link) -> tuple[Gaussian, Diagnostics]:
-        """Step back from the smoothed belief at the next link to that at `link`."""
-        forecast, gain = _gain(link)
-        mean = link.belief.mean + to_complex(times(gain, to_real(later.mean - forecast.mean)))
-        rest = -multiply(gain, link.transition.factor.conj())
-        diagonal(rest).add_(1)
-        noisy = linalg.raised(later.covariance, twice(link.transition.variance / 2))
-        covariance = linalg.symmetrised(rest @ link.belief.covariance @ rest.mT + gain @ noisy @ gain.mT)
-        diagonal(covariance).add_(linalg.margin(covariance) * diagonal(covariance).detach())
+        """Step back from the smoothed belief `(μs, Rs)` at the next link to that at `link`.
+
+        With the filter's belief `(μ, R)` at `link` and the gain `G`, the step is
+
+            μs ← μ + G (μs - forecast mean)
+            Rs ← (I - G F) R (I - G F)ᵀ + G (Rs + Q) Gᵀ
+
+        The second line equals the textbook's `R + G (Rs - forecast covariance) Gᵀ`. As a sum of
+        positive terms, it stays positive definite under rounding.
+        """
+        filtered = link.belief
+        forecast, gain = _forecast_and_gain(link)
+        mean = filtered.mean + to_complex(times(gain, to_real(later.mean - forecast.mean)))
+
+        remainder = -multiply_modes(gain, link.transition.factor.conj())
+        diagonal(remainder).add_(1)  # I - G F
+        later_with_noise = linalg.raised(later.covariance, twice(link.transition.variance / 2))
+        from_filter = remainder @ filtered.covariance @ remainder.mT
+        from_later = gain @ later_with_noise @ gain.mT
+        covariance = linalg.symmetrised(from_filter + from_later)
+        rounding = linalg.margin(covariance) * diagonal(covariance).detach()
+        diagonal(covariance).add_(rounding)
         return Gaussian(mean, covariance), link.diagnostics
 
 
 class BackwardSampler(nn.Module):
-    """Draws paths from the joint posterior: the exact discrete form of equation (14) of Chen and Fu (2023).
+    """Draws paths from the joint posterior, from the last time to the first.
 
-    The state is S samples, complex `[..., S, M]`. Each call takes unit normal `noise` `[..., S, 4M]`, and
-    is affine in it. `sample_paths` drives it.
+    It is the exact discrete form of equation (14) of Chen and Fu (2023), and `sample_paths` drives
+    it. The state is S samples, complex `[..., S, M]`. Each call takes unit normal `noise`
+    `[..., S, 4M]`, and is affine in it.
     """
 
     def init(self, last: Link, noise: Tensor) -> Tensor:
-        """Samples at the end of the record."""
-        return self._draw(last, noise)[1]
+        """Return samples at the end of the record."""
+        _, at_end = self._draw_pair(last, noise)
+        return at_end
 
     def forward(self, later: Tensor, link: Link, noise: Tensor) -> tuple[Tensor, Diagnostics]:
-        """Draw a pair of states from the filter, then correct the first for how the second misses `later`."""
-        now, following = self._draw(link, noise)
-        return now + to_complex(to_real(later - following) @ _gain(link)[1].mT), link.diagnostics
+        """Step back from the samples `later` at the next link to samples at `link`.
 
-    def _draw(self, link: Link, noise: Tensor) -> tuple[Tensor, Tensor]:
-        own, shock = noise.chunk(2, -1)
-        step = link.transition.map(lambda values: values[..., None, :])
-        now = link.belief.mean[..., None, :] + to_complex(own @ linalg.root(link.belief.covariance))
-        kick = standard_deviation(step.variance) * math.sqrt(0.5) * to_complex(shock)
-        return now, step.factor * now + step.offset + kick
+        A pair of states is drawn from the filter. The first is then corrected, through the
+        smoother's gain, for how far the second misses `later`.
+        """
+        current, following = self._draw_pair(link, noise)
+        _, gain = _forecast_and_gain(link)
+        correction = to_complex(to_real(later - following) @ gain.mT)
+        return current + correction, link.diagnostics
+
+    def _draw_pair(self, link: Link, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw states from the filter's belief at `link`, and carry each on to the next link."""
+        for_belief, for_transition = noise.chunk(2, -1)
+        deviation = to_complex(for_belief @ linalg.root(link.belief.covariance))
+        current = link.belief.mean[..., None, :] + deviation
+
+        transition = link.transition.map(lambda values: values[..., None, :])
+        std_of_each_part = standard_deviation(transition.variance) * math.sqrt(0.5)
+        process_noise = std_of_each_part * to_complex(for_transition)
+        following = transition.factor * current + transition.offset + process_noise
+        return current, following
 
 
 def smooth(
@@ -83,21 +114,37 @@ def smooth(
     memory: float = MEMORY,
     state: Gaussian | None = None,
 ) -> Posterior:
-    """Smooth: the belief at each kept time, given all the tracks. `every`, `keep` and `state` are as in `run`.
-
-    The result can draw whole currents with `sample`, and `forecast` can start from it.
+    """Smooth a record: find the belief at each kept time, given all the observations.
 
     Args:
-        memory: The bytes to spend on the filter's past covariances. The rest are recomputed, with the same
-            result. Gradients need them all, whatever this is.
+        method: The filter, which is run forward before the smoother runs backward.
+        observations: The `Observations` of tracks or the `Measurements` of a sensor, in the units
+            of the filter's flow.
+        every: Keep the start, every multiple of this many steps, and the end, as for `run`.
+        keep: `"variance"` keeps the mean and the variance. `"covariance"` also keeps the whole
+            covariance.
+        memory: How many bytes to spend on the filter's past covariances. The rest are recomputed,
+            with the same result. Gradients need them all, whatever this is.
+        state: The belief to start from, instead of `method.init()`.
 
-    >>> import torch, torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(12)
-    >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.002, generator=torch.Generator())
-    >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
-    >>> filtered, smoothed = (f(kalman, twin.observations, every=100) for f in (lda.run, lda.smooth))
-    >>> bool((smoothed.variance[2] < filtered.variance[2]).all())
-    True
+    Returns:
+        The posterior. It can draw whole currents with `sample`, and `forecast` can start from it.
+
+    Raises:
+        InputError: If the filter is not a `ConditionalGaussianFilter`, if the observations do not
+            fit it, or if `every` or `keep` is not valid.
+        DivergenceError: If the filter or the smoother breaks down. The message names the step.
+
+    Examples:
+        >>> import torch, torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> tracers = lda.Tracers(12)
+        >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.002, generator=torch.Generator())
+        >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
+        >>> filtered = lda.run(kalman, twin.observations, every=100)
+        >>> smoothed = lda.smooth(kalman, twin.observations, every=100)
+        >>> bool((smoothed.variance[2] < filtered.variance[2]).all())
+        True
     """
     tape = Tape(method, observations, every, memory, state)
     history = History(method.flow, keep)
@@ -107,12 +154,16 @@ def smooth(
         if step == len(observations):
             last = belief
     posterior = history.posterior(observations.edges, tape.diagnostics)
+
     failed = ~posterior.variance.isfinite().all(-1)
     if failed.any():
+        # A failure spreads backward in time, so it began at the latest time that shows it.
         latest, *experiment = failed.nonzero()[-1].tolist()
         raise tape.schedule.failure(int(posterior.steps[latest]), experiment)
+
     paths = partial(sample_paths, method, observations, every=every, memory=memory, state=state)
-    return replace(posterior, last=last, frame=method.flow.frame or observations.frame, paths=paths)
+    frame = method.flow.frame or observations.frame
+    return replace(posterior, last=last, frame=frame, paths=paths)
 
 
 def sample_paths(
@@ -125,26 +176,52 @@ def sample_paths(
     memory: float = MEMORY,
     state: Gaussian | None = None,
 ) -> Tensor:
-    """`count` paths of the flow's modes given all the tracks, at the times that `smooth` keeps.
+    """Draw paths of the flow's modes in time, given all the observations.
 
-    `state` is the belief to start from, as in `run`.
+    Args:
+        method: The filter, which is run forward before the paths are drawn backward.
+        observations: The `Observations` of tracks or the `Measurements` of a sensor, in the units
+            of the filter's flow.
+        count: How many paths to draw.
+        generator: The source of randomness, or one for each experiment of a batch.
+        every: Keep the start, every multiple of this many steps, and the end, as for `run`.
+        memory: How many bytes to spend on the filter's past covariances, as for `smooth`.
+        state: The belief to start from, instead of `method.init()`.
 
-    Returns complex `[T, count, ..., M]`.
+    Returns:
+        The M modes at the T times that `smooth` keeps, complex `[T, count, ..., M]`.
 
-    >>> import torch, torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(12)
-    >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.002, generator=torch.Generator())
-    >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
-    >>> lda.sample_paths(kalman, twin.observations, 8, every=100, generator=torch.Generator()).shape
-    torch.Size([6, 8, 12])
+    Raises:
+        InputError: If `count` is under 1, if the filter is not a `ConditionalGaussianFilter`, or if
+            the observations do not fit it.
+        DivergenceError: If the filter breaks down. The message names the step.
+
+    Examples:
+        >>> import torch, torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> tracers = lda.Tracers(12)
+        >>> generator = torch.Generator()
+        >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.002, generator=generator)
+        >>> kalman = lda.ConditionalGaussianFilter(flow, tracers)
+        >>> lda.sample_paths(kalman, twin.observations, 8, every=100, generator=generator).shape
+        torch.Size([6, 8, 12])
     """
     if count < 1:
         raise InputError(f"count must be at least 1, not {count}.")
-    tape, sampler = Tape(method, observations, every, memory, state), BackwardSampler()
-    shape = (count, 4 * method.process.modes)
+    tape = Tape(method, observations, every, memory, state)
+    sampler = BackwardSampler()
+    # Each mode has two real parts, and each is drawn once for the belief and once for the step.
+    noise_shape = (count, 4 * method.process.modes)
 
     def noise() -> Tensor:
-        return draws.normal(generator, tape.schedule.batch, shape, method.flow.basis.size)
+        return draws.normal(generator, tape.schedule.batch, noise_shape, method.flow.basis.size)
 
-    path = tape.rewind(lambda last: sampler.init(last, noise()), lambda later, link: sampler(later, link, noise()))
-    return torch.stack([samples for _, samples in path][::-1]).movedim(-2, 1)[..., : method.flow.basis.modes]
+    def start(last: Link) -> Tensor:
+        return sampler.init(last, noise())
+
+    def step_back(later: Tensor, link: Link) -> tuple[Tensor, Diagnostics]:
+        return sampler(later, link, noise())
+
+    last_to_first = [samples for _, samples in tape.rewind(start, step_back)]
+    paths = torch.stack(last_to_first[::-1]).movedim(-2, 1)
+    return paths[..., : method.flow.basis.modes]

@@ -1,4 +1,4 @@
-"""A Gaussian belief about complex modes, and its forecast."""
+"""A Gaussian belief about complex modes, and the Kalman filter's predict step."""
 
 from dataclasses import dataclass
 
@@ -13,11 +13,17 @@ from torchlda.flows.process import Moments, Transition
 
 @dataclass(frozen=True)
 class Gaussian(Record):
-    """The state of the conditional-Gaussian filter.
+    """A Gaussian belief about M complex modes: the state of the conditional-Gaussian filter.
 
-    Attributes:
-        mean: `μ`, complex `[..., M]`.
-        covariance: `R` in real form, `[..., 2M, 2M]`, over `(Re û₁, Im û₁, Re û₂, ...)`.
+    Args:
+        mean: The mean `μ`, complex `[..., M]`, in the units of the modes.
+        covariance: The covariance `R` in real form, `[..., 2M, 2M]`. Its rows and columns are in
+            the order `(Re û₁, Im û₁, Re û₂, ...)`.
+
+    Examples:
+        >>> belief = Gaussian(torch.tensor([1 + 2j]), torch.tensor([[0.5, 0.1], [0.1, 1.5]]))
+        >>> belief.variance
+        tensor([2.])
     """
 
     mean: Tensor
@@ -25,41 +31,62 @@ class Gaussian(Record):
 
     @staticmethod
     def independent(moments: Moments) -> "Gaussian":
-        """Independent modes, each with its variance shared equally by its two parts."""
+        """Return a belief about independent modes, whose two parts share each variance equally."""
         return Gaussian(moments.mean, torch.diag_embed(twice(moments.variance / 2)))
 
     @property
     def variance(self) -> Tensor:
-        """`E|û - μ|²` for each mode, `[..., M]`."""
+        """The variance `E|û - μ|²` of each mode, `[..., M]`."""
         return diagonal(self.covariance).unflatten(-1, (-1, 2)).sum(-1)
 
 
-def covariance_of(belief: Gaussian | Moments, modes: int) -> Tensor:
-    """The covariance of the first `modes` modes in real form; of independent ones, its diagonal as `[..., 2M, 1]`."""
-    if isinstance(belief, Gaussian):
-        return belief.covariance[..., : 2 * modes, : 2 * modes]
-    return twice(belief.variance[..., :modes] / 2)[..., None]
+def predict(state: Gaussian, transition: Transition) -> Gaussian:
+    """Return the belief after `transition`, by the Kalman filter's predict step.
+
+    With the transition's factor `F` and the covariance `Q` of its noise, that is
+
+        μ ← F μ + offset
+        R ← F R Fᵀ + Q
+    """
+    mean = transition.offset.addcmul(transition.factor, state.mean)
+    covariance = transformed_covariance(state.covariance, transition.factor)
+
+    # The modes' noises are independent, so Q is diagonal. It is never less than the rounding error
+    # of F R Fᵀ, which keeps the covariance positive definite.
+    variance = diagonal(covariance)
+    process_noise = twice(transition.variance).mul_(0.5)
+    rounding = margin(covariance) * variance.detach()
+    variance.add_(process_noise.maximum(rounding))
+    return Gaussian(mean, covariance)
 
 
-def multiply(rows: Tensor, factor: Tensor) -> Tensor:
-    """`rows Fᵀ`, where `F` is the real form of multiplying each mode by `factor` `[..., M]`."""
+def multiply_modes(rows: Tensor, factor: Tensor) -> Tensor:
+    """Return `rows Fᵀ`, where `F` multiplies each mode by its `factor` `[..., M]`, in real form.
+
+    `F` is block diagonal, so it is never formed. The conjugate factor gives `rows F`.
+    """
     if factor.is_complex():
         return to_real(to_complex(rows) * factor[..., None, :])
     return rows * twice(factor)[..., None, :]
 
 
-def sandwich(matrix: Tensor, factor: Tensor) -> Tensor:
-    """`F matrix Fᵀ`, exactly symmetric."""
+def transformed_covariance(covariance: Tensor, factor: Tensor) -> Tensor:
+    """Return `F R Fᵀ`, exactly symmetric, where `F` multiplies each mode by its `factor`."""
     if factor.is_complex():
-        return symmetrised(multiply(multiply(matrix, factor).mT, factor))
+        one_sided = multiply_modes(covariance, factor)
+        return symmetrised(multiply_modes(one_sided.mT, factor))
     scale = twice(factor)
-    square = scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    return square.mul_(matrix) if square.shape == matrix.shape else square * matrix
+    scale_of_pairs = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    if scale_of_pairs.shape == covariance.shape:
+        return scale_of_pairs.mul_(covariance)  # in place, to save allocating a matrix
+    return scale_of_pairs * covariance
 
 
-def predict(state: Gaussian, transition: Transition) -> Gaussian:
-    """The belief after `transition`."""
-    covariance = sandwich(state.covariance, transition.factor)
-    variance = diagonal(covariance)
-    variance.add_(twice(transition.variance).mul_(0.5).maximum(margin(covariance) * variance.detach()))
-    return Gaussian(transition.offset.addcmul(transition.factor, state.mean), covariance)
+def covariance_of(belief: Gaussian | Moments, modes: int) -> Tensor:
+    """Return the covariance of the first `modes` modes in real form, `[..., 2M, 2M]`.
+
+    `Moments` describe independent modes, so for them only the diagonal is returned, `[..., 2M, 1]`.
+    """
+    if isinstance(belief, Gaussian):
+        return belief.covariance[..., : 2 * modes, : 2 * modes]
+    return twice(belief.variance[..., :modes] / 2)[..., None]

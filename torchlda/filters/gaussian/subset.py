@@ -12,28 +12,44 @@ from torchlda.core.errors import InputError
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
-from torchlda.filters.gaussian.evidence import Information, Rows
+from torchlda.filters.gaussian.evidence import Evidence
 from torchlda.filters.gaussian.linear import require_tracks
 from torchlda.filters.gaussian.state import Gaussian
 from torchlda.flows.linear import LinearFlow
 from torchlda.particles.tracers import Tracers
 
+# With a prefactor, the mean forgets sooner, so an automatic window is divided by the prefactor. To
+# be safe it is divided by it a second time, but then by no more than this.
+MOST_EXTRA_SHORTENING = 2
+
 
 class SubsetFilter(ConditionalGaussianFilter):
-    """Approximate filter III of Chen and Fu (2023): at each step, `size` tracers drawn at random.
+    """Approximate filter III of Chen and Fu (2023), which reads a few random tracers at each step.
 
-    `run` draws them, given a generator. To step by hand, pass the observations through `select` first.
+    `run` draws them, given a generator. To step by hand, pass the observations through `select`
+    first.
 
     Args:
-        prefactor: Multiply the mean's update by `sqrt(L / size)`, as in their (23). Without it this is the
-            exact filter of the tracers drawn; with it, the covariance no longer describes the error.
+        flow: A `LinearFlow` of Fourier modes.
+        tracers: All L tracers. They must be alike, with one noise and no slip.
+        size: How many tracers to draw at each step, from 1 to L.
+        prefactor: Whether to multiply the mean's update by `sqrt(L / size)`, as in the paper's
+            equation (23). Without it, this is the exact filter of the tracers drawn. With it, the
+            covariance does not describe the error.
+        window: How many steps `run` takes as one update, as for `ConditionalGaussianFilter`.
 
-    >>> import torch, torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2)), lda.Tracers(48)
-    >>> twin = lda.simulate(flow, tracers, steps=100, dt=0.002, generator=torch.Generator())
-    >>> posterior = lda.run(lda.SubsetFilter(flow, tracers, 3), twin.observations, generator=torch.Generator())
-    >>> int(posterior.diagnostics.count)  # 100 steps of 3 tracers, in x and y
-    600
+    Raises:
+        InputError: If the flow or the tracers are not of that kind, or `size` is out of range.
+
+    Examples:
+        >>> import torch, torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=2))
+        >>> tracers = lda.Tracers(48)
+        >>> twin = lda.simulate(flow, tracers, steps=100, dt=0.002, generator=torch.Generator())
+        >>> method = lda.SubsetFilter(flow, tracers, size=3)
+        >>> posterior = lda.run(method, twin.observations, generator=torch.Generator())
+        >>> int(posterior.diagnostics.count)  # 100 steps of 3 tracers, in x and y
+        600
     """
 
     def __init__(
@@ -49,37 +65,53 @@ class SubsetFilter(ConditionalGaussianFilter):
         super().__init__(flow, tracers, window=window)
         if not 1 <= size <= tracers.count:
             raise InputError(f"size must be from 1 to the {tracers.count} tracers, not {size}.")
-        if tracers.slip is not None or tracers.noise.shape[-1:] not in ((), (1,)):
+        has_one_noise = tracers.noise.shape[-1:] in ((), (1,))
+        if tracers.slip is not None or not has_one_noise:
             raise InputError(
-                "Random subsets need tracers that are all alike: one noise, and no slip. Use ConditionalGaussianFilter."
+                "Random subsets need tracers that are all alike: one noise, and no slip. "
+                "Use ConditionalGaussianFilter."
             )
         self.tracers = Tracers(size, tracers.noise)
-        self.boost = math.sqrt(tracers.count / size) if prefactor else 1.0
+        self.gain_factor = math.sqrt(tracers.count / size) if prefactor else 1.0
 
     def select(self, observations: Seen, generator: Generators | None) -> Observations:
-        """At each step, `size` of the tracers that were seen, or as many as were."""
+        """Return the observations of `size` random tracers at each step.
+
+        They are drawn from those that were seen. If fewer were, the rest are masked.
+        """
         if not isinstance(observations, Observations):
-            raise InputError(f"SubsetFilter reads Observations of tracks, not {type(observations).__name__}.")
+            raise InputError(
+                f"SubsetFilter reads Observations of tracks, not {type(observations).__name__}."
+            )
         if generator is None:
             raise InputError("SubsetFilter draws its tracers at random: pass a generator.")
         steps, *_, count = observations.mask.shape
-        keys = draws.uniform(generator, observations.batch_shape, [steps, count], self.tracers.noise).movedim(-2, 0)
-        index = (keys + observations.mask).topk(self.tracers.count).indices
-        position, displacement = (
-            x.take_along_dim(index[..., None], -2) for x in (observations.position, observations.displacement)
-        )
+        batch = observations.batch_shape
+        lots = draws.uniform(generator, batch, [steps, count], self.tracers.noise).movedim(-2, 0)
+        # The lots are under 1, so adding 1 puts the tracers that were seen ahead of all others.
+        priority = lots + observations.mask
+        drawn = priority.topk(self.tracers.count).indices
         return replace(
-            observations, position=position, displacement=displacement, mask=observations.mask.gather(-1, index)
+            observations,
+            position=observations.position.take_along_dim(drawn[..., None], -2),
+            displacement=observations.displacement.take_along_dim(drawn[..., None], -2),
+            mask=observations.mask.gather(-1, drawn),
         )
+
+    def condition(self, state: Gaussian, evidence: Evidence) -> tuple[Gaussian, Diagnostics]:
+        """Take in `evidence` by the Kalman update, with any prefactor on the mean's increment."""
+        analysis, diagnostics = evidence.condition(state)
+        increment = analysis.mean - state.mean
+        return replace(analysis, mean=state.mean + self.gain_factor * increment), diagnostics
 
     def longest_window(self, edges: Tensor) -> int:
-        # The boosted mean forgets that much sooner.
+        """Return the exact filter's window. A prefactor shortens one that is automatic."""
         window = super().longest_window(edges)
-        return max(1, int(window / self.boost / min(self.boost, 2))) if self.window == "auto" else window
+        if self.window != "auto":
+            return window
+        extra_shortening = min(self.gain_factor, MOST_EXTRA_SHORTENING)
+        return max(1, int(window / self.gain_factor / extra_shortening))
 
     def terms(self, edges: Tensor) -> int | None:
-        return None  # the steps of a window are of different tracers
-
-    def condition(self, state: Gaussian, evidence: Rows | Information) -> tuple[Gaussian, Diagnostics]:
-        analysis, diagnostics = evidence.condition(state)
-        return replace(analysis, mean=state.mean + self.boost * (analysis.mean - state.mean)), diagnostics
+        """Return None: the steps of a window are of different tracers, so none are condensed."""
+        return None

@@ -1,4 +1,8 @@
-"""A filter's run, played backward."""
+"""A filter's run, played backward for the smoother and the sampler.
+
+The run is a chain of links. A window gives a link at the time of its evidence. If time passes
+before that evidence, the window also gives a link at its start.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -16,15 +20,18 @@ from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.filters.schedule import Schedule
 from torchlda.flows.process import Transition
 
-FEWEST_SLOTS = 8
-Later = TypeVar("Later")
+FEWEST_SLOTS = 8  # this many windows are stored whatever the memory, to limit the recomputing
+Later = TypeVar("Later")  # the state of a backward stepper
 
 
 @dataclass(frozen=True)
 class Link(Record):
-    """One link of the filter's chain: its `belief` at some time, and the `transition` to the next link.
+    """One link of the filter's chain.
 
-    `diagnostics` are those of the evidence taken in at that time.
+    Attributes:
+        belief: The filter's belief at some time, once any evidence of that time is taken in.
+        transition: The law from that time to the next link.
+        diagnostics: The diagnostics of that evidence.
     """
 
     belief: Gaussian
@@ -33,11 +40,19 @@ class Link(Record):
 
 
 class Tape:
-    """Runs `kalman` and hands back its links last to first, recomputing those that do not fit in `memory`.
+    """Runs a filter, and hands back its links from last to first.
+
+    Links that do not fit in memory are recomputed from earlier ones.
 
     Args:
-        memory: The bytes to spend on stored links. At least eight windows are stored.
+        kalman: The filter.
+        observations: The record that it reads.
+        every: Results are wanted once in this many steps, or if None after every window.
+        memory: How many bytes to spend on stored links.
         state: The belief to start from, instead of the filter's `init`.
+
+    Attributes:
+        diagnostics: The sum over the whole record, which is set once the filter reaches its end.
     """
 
     def __init__(
@@ -51,67 +66,128 @@ class Tape:
         if not isinstance(kalman, ConditionalGaussianFilter):
             raise InputError(
                 f"Smoothing needs a ConditionalGaussianFilter, not {type(kalman).__name__}. "
-                "It replays a law that is fixed in advance: for an AdaptiveFlow, smooth with its `linear` flow. "
-                "For an ensemble filter, run an EnsembleSmoother."
+                "It replays a law that is fixed in advance: for an AdaptiveFlow, smooth with its "
+                "`linear` flow. For an ensemble filter, run an EnsembleSmoother."
             )
-        self.schedule = Schedule(kalman, observations, every)
-        self.memory = memory
-        self.start = self.schedule.init() if state is None else kalman.adopt(state, self.schedule.init())
         self.kalman = kalman
-        self._steps: list[Diagnostics] = []
+        self.memory = memory
+        self.schedule = Schedule(kalman, observations, every)
+        fresh = self.schedule.init()
+        self.start = fresh if state is None else kalman.adopt(state, fresh)
+        self._reports: list[Diagnostics] = []
 
     def __iter__(self) -> Iterator[tuple[int | None, Link]]:
-        """Each link, with the number of steps before it if that time is kept."""
-        schedule = self.schedule
-        first = self._links(self.start, 0)
-        slots = max(FEWEST_SLOTS, int(self.memory // sum(link.nbytes for link in first)))
+        """Yield the links from last to first.
 
-        def following(links: list[Link], index: int) -> list[Link]:
-            return self._links(predict(links[-1].belief, links[-1].transition), index)
-
-        windows = in_reverse(first, following, len(schedule), slots)
-        skipped = None  # the forecast from a window's start that is not kept, which joins the link before it
-        ends_with_evidence = isinstance(schedule.observations, Measurements)
-        for edge, (*start, last) in zip(schedule.edges[-2::-1], windows, strict=True):
-            kept = edge if edge in schedule.kept else None
-            last = last if skipped is None else replace(last, transition=last.transition.then(skipped))
-            if ends_with_evidence:  # a window's last link is then also the start of the next window
-                yield (edge + 1 if skipped is not None and edge + 1 in schedule.kept else None), last
-                skipped = start[0].transition
-                if edge == 0:
-                    yield 0, start[0]
-                continue
-            yield None if start else kept, last
-            skipped = start[0].transition if start and kept is None else None
-            if start and kept is not None:
-                yield kept, start[0]
+        Each comes with the number of steps before it if its time is kept, and otherwise with None.
+        """
+        if isinstance(self.schedule.observations, Measurements):
+            return self._links_of_measurements()
+        return self._links_of_tracks()
 
     def rewind(
-        self, init: Callable[[Link], Later], step: Callable[[Later, Link], tuple[Later, Diagnostics]]
+        self,
+        init: Callable[[Link], Later],
+        step: Callable[[Later, Link], tuple[Later, Diagnostics]],
     ) -> Iterator[tuple[int, Later]]:
-        """Drive a backward stepper. Gives its state at each kept time, last to first, with the steps before it."""
-        state = None
-        for kept, link in self:
-            if state is None:
-                yield self.schedule.edges[-1], (state := init(link))
-            state, _ = step(state, link)
-            if kept is not None:
-                yield kept, state
+        """Drive a backward stepper, which is given as its `init` and its `step`.
 
-    def _links(self, state: Gaussian, index: int) -> list[Link]:
+        For each kept time, from last to first, yield the number of steps before it and the state.
+        """
+        state = None
+        for kept_step, link in self:
+            if state is None:
+                state = init(link)
+                yield self.schedule.edges[-1], state
+            state, _ = step(state, link)
+            if kept_step is not None:
+                yield kept_step, state
+
+    def _links_of_tracks(self) -> Iterator[tuple[int | None, Link]]:
+        """Yield the links of windows whose evidence is at their start or in their middle.
+
+        A link at a window's start has no evidence. Unless its time is kept, it is skipped, and its
+        transition is joined to that of the link before it.
+        """
+        skipped = None
+        for edge, at_start, at_evidence in self._windows_in_reverse():
+            kept_step = edge if edge in self.schedule.kept else None
+            at_evidence = _followed_by(at_evidence, skipped)
+            skipped = None
+            if at_start is None:
+                yield kept_step, at_evidence
+                continue
+            yield None, at_evidence
+            if kept_step is None:
+                skipped = at_start.transition
+            else:
+                yield kept_step, at_start
+
+    def _links_of_measurements(self) -> Iterator[tuple[int | None, Link]]:
+        """Yield the links of windows of one step, whose evidence is at their end.
+
+        A window's evidence is at the same time as the next window's start. So the link at a start
+        is skipped, unless it is the very first.
+        """
+        skipped = None
+        for edge, at_start, at_evidence in self._windows_in_reverse():
+            assert at_start is not None
+            end = edge + 1
+            # `rewind` yields the end of the record itself.
+            is_kept = end in self.schedule.kept and end != self.schedule.edges[-1]
+            yield (end if is_kept else None), _followed_by(at_evidence, skipped)
+            skipped = at_start.transition
+            if edge == 0:
+                yield 0, at_start
+
+    def _windows_in_reverse(self) -> Iterator[tuple[int, Link | None, Link]]:
+        """Yield each window's first step, any link at its start, and the link at its evidence."""
+        first = self._filter_window(self.start, 0)
+        bytes_per_window = sum(link.nbytes for link in first)
+        slots = max(FEWEST_SLOTS, int(self.memory // bytes_per_window))
+
+        def following(links: list[Link], index: int) -> list[Link]:
+            at_window_end = predict(links[-1].belief, links[-1].transition)
+            return self._filter_window(at_window_end, index)
+
+        windows = in_reverse(first, following, len(self.schedule), slots)
+        for edge, links in zip(reversed(self.schedule.edges[:-1]), windows, strict=True):
+            at_start = links[0] if len(links) > 1 else None
+            yield edge, at_start, links[-1]
+
+    def _filter_window(self, state: Gaussian, index: int) -> list[Link]:
+        """Filter window number `index` from `state`, and return its one or two links in order."""
         window = self.schedule[index]
         forecast = state if window.lead is None else predict(state, window.lead)
         analysis, diagnostics = self.kalman.condition(forecast, window.evidence)
-        if index == len(self._steps):
-            self._steps.append(diagnostics)
-            if index == len(self.schedule) - 1:
-                self.diagnostics = self.schedule.total(0, self._steps)
+        self._note(index, diagnostics)
+
         trail = window.trail
         if trail is None:  # the evidence is at the window's end, so nothing more happens in it
             assert window.lead is not None
-            nothing = window.lead.map(torch.zeros_like)
-            trail = replace(nothing, factor=nothing.factor + 1)
-        middle = Link(analysis, trail, diagnostics)
+            trail = _identity_like(window.lead)
+        at_evidence = Link(analysis, trail, diagnostics)
         if window.lead is None:
-            return [middle]
-        return [Link(state, window.lead, diagnostics.map(torch.zeros_like)), middle]
+            return [at_evidence]
+        at_start = Link(state, window.lead, diagnostics.map(torch.zeros_like))
+        return [at_start, at_evidence]
+
+    def _note(self, index: int, diagnostics: Diagnostics) -> None:
+        """Keep a window's diagnostics the first time that it is filtered. Sum them at the end."""
+        if index == len(self._reports):
+            self._reports.append(diagnostics)
+            if index == len(self.schedule) - 1:
+                self.diagnostics = self.schedule.total(0, self._reports)
+
+
+def _followed_by(link: Link, transition: Transition | None) -> Link:
+    """Return `link`, with any further `transition` joined to its own."""
+    if transition is None:
+        return link
+    return replace(link, transition=link.transition.then(transition))
+
+
+def _identity_like(transition: Transition) -> Transition:
+    """Return a transition of the same shapes that changes nothing."""
+    zero = transition.map(torch.zeros_like)
+    return replace(zero, factor=zero.factor + 1)
