@@ -1,4 +1,4 @@
-"""Measuring where particles are."""
+"""The sensor that measures where particles are."""
 
 from dataclasses import replace
 
@@ -17,82 +17,134 @@ from torchlda.flows.base import Flow
 from torchlda.particles.carrier import Carrier
 from torchlda.sensors.base import Reading, Sensor
 
+POSITION_WIDTH = 2  # a particle's pose is its x and y, and then for a floe its angle
+
 
 class Fixes(Sensor):
-    """Measures where the particles of a `Carried` flow or of `SeaIce` are: `x` and `y` of each in turn.
+    """A sensor that measures where the particles of a `Carried` flow or of `SeaIce` are.
+
+    Its values are the `x` and `y` of each particle in turn.
 
     Args:
-        error: Of each coordinate.
-        angle_error: If given, each floe's angle follows its `y`, with this error in radians.
+        error: The standard deviation of the error in each coordinate, in the flow's units of
+            length. It broadcasts to the values, `[..., P]`.
+        angle_error: If this is given, each floe's angle follows its `y`, with an error of this
+            standard deviation in radians. Each of the two errors must then be one number, or one
+            for each experiment as `[batch, 1]`.
 
-    >>> Fixes(0.3, angle_error=0.1).errors(6)
-    tensor([0.3000, 0.3000, 0.1000, 0.3000, 0.3000, 0.1000])
+    Attributes:
+        each: How many values one fix has: 2, or 3 with the angle.
+
+    Raises:
+        InputError: If an error is not positive or has the wrong shape, or if `angle_error` is not
+            under π.
+
+    Examples:
+        >>> Fixes(0.3, angle_error=0.1).errors(6)
+        tensor([0.3000, 0.3000, 0.1000, 0.3000, 0.3000, 0.1000])
     """
 
     angle_error: Tensor | None
 
     def __init__(self, error: Values, angle_error: Values | None = None) -> None:
         super().__init__(error)
-        self.each = 2 if angle_error is None else 3
         if angle_error is None:
+            self.each = POSITION_WIDTH
             self.register_buffer("angle_error", None)
             return
-        register(self, "angle_error", angles := as_reals("angle_error", angle_error))
-        require((angles > 0) & (angles < torch.pi), "angle_error must be positive, and in radians.")
-        if {angles.shape[-1:], self.error.shape[-1:]} - {(), (1,)}:
-            raise InputError("With angles, each error must be one number, or one for each experiment as [batch, 1].")
+        self.each = POSITION_WIDTH + 1
+        radians = as_reals("angle_error", angle_error)
+        register(self, "angle_error", radians)
+        is_plausible = (radians > 0) & (radians < torch.pi)
+        require(is_plausible, "angle_error must be positive, and in radians.")
+        if any(given.shape[-1:] not in ((), (1,)) for given in (radians, self.error)):
+            raise InputError(
+                "With angles, each error must be one number, "
+                "or one for each experiment as [batch, 1]."
+            )
 
     @property
     def batch_shape(self) -> torch.Size:
-        return batch_shape(super().batch_shape, () if self.angle_error is None else self.angle_error.shape[:-1])
+        """The shape of the batch over which either error differs."""
+        of_angles = () if self.angle_error is None else self.angle_error.shape[:-1]
+        return batch_shape(super().batch_shape, of_angles)
 
     def forward(self, flow: Flow, state: Tensor, places: Tensor | None = None) -> Tensor:
-        return inside(self._carrier(flow).poses_of(state)[..., : self.each].flatten(-2), self.periods_in(flow))
+        """Return the exact fixes of a state `[..., n]`, wrapped into their periods, `[..., P]`."""
+        poses = _as_carrier(flow).poses_of(state)
+        return inside(poses[..., : self.each].flatten(-2), self.periods_in(flow))
 
     def check(self, flow: Flow) -> None:
-        if self._carrier(flow).pose < self.each:
+        """Refuse a flow that has no particles, or whose particles lack an angle to measure."""
+        if _as_carrier(flow).pose < self.each:
             raise InputError("Only floes have an angle: give Fixes no angle_error.")
 
     def errors(self, values: int) -> Tensor:
+        """Return the errors of this many `values`, in a shape that broadcasts to `[..., P]`."""
         if values % self.each:
             raise InputError(f"These fixes have {self.each} values each, but there are {values}.")
         if self.angle_error is None:
             return super().errors(values)
-        return self.angle_error.where(torch.arange(values, device=self.error.device) % 3 == 2, self.error)
+        is_angle = torch.arange(values, device=self.error.device) % self.each == POSITION_WIDTH
+        return torch.where(is_angle, self.angle_error, self.error)
 
     def read(self, record: Measurements | Observations, rank: int) -> Reading:
+        """Return `record` as a filter needs it. Each fix's place is the position that it gives."""
         if not isinstance(record, Measurements):
             return super().read(record, rank)
-        errors, values = self.total_errors(record, rank), widen(record.values, rank + 1)
+        errors = self.total_errors(record, rank)
+        values = widen(record.values, rank + 1)
         poses = values.unflatten(-1, (-1, self.each))
-        seen = ~(poses.isnan() | poses[..., :2].isnan().any(-1, keepdim=True))  # half a fix has no place
-        reading = Reading.of(values, seen.flatten(-2), errors, poses[..., :2].detach())
+        positions = poses[..., :POSITION_WIDTH]
+        # A fix that lacks either coordinate has no place, so none of it is used.
+        has_no_place = positions.isnan().any(-1, keepdim=True)
+        is_seen = ~(poses.isnan() | has_no_place)
+        reading = Reading.of(values, is_seen.flatten(-2), errors, positions.detach())
         if record.restarts is None:
             return reading
+
         if record.restarts.shape[-1] != poses.shape[-2]:
-            raise InputError(f"restarts are for {record.restarts.shape[-1]} particles, not {poses.shape[-2]}.")
-        fresh = widen(record.restarts, rank + 1).unsqueeze(-1)
-        weighed = Reading.of(values, (seen & ~fresh).flatten(-2), errors, reading.places)
-        return replace(weighed, values=reading.values, restarts=(seen & fresh).flatten(-2))
+            raise InputError(
+                f"restarts are for {record.restarts.shape[-1]} particles, not {poses.shape[-2]}."
+            )
+        # A fix that restarts a track keeps its value, but has no weight in the update.
+        is_restart = widen(record.restarts, rank + 1).unsqueeze(-1)
+        weighted = Reading.of(values, (is_seen & ~is_restart).flatten(-2), errors, reading.places)
+        return replace(weighted, values=reading.values, restarts=(is_seen & is_restart).flatten(-2))
 
     def restarts(self, flow: Flow, states: Tensor, times: np.ndarray) -> Tensor:
-        """After a collision; and at a fix made at the very start, before which nothing is known of a position."""
-        disturbed = self._carrier(flow).disturbed(states[:-1], states[1:])
-        return torch.cat([disturbed[:1] | bool(times[1] == times[0]), disturbed[1:]])
+        """Return which fixes of a twin experiment restart a particle's track.
+
+        Those after a collision do. So do those made at the very start, before which nothing is
+        known of a position.
+        """
+        disturbed = _as_carrier(flow).disturbed(states[:-1], states[1:])
+        first_is_at_start = bool(times[1] == times[0])
+        return torch.cat([disturbed[:1] | first_is_at_start, disturbed[1:]])
 
     def restarted(self, flow: Flow, members: Tensor, reading: Reading, noise: Tensor) -> Tensor:
-        carrier, drawn = self._carrier(flow), reading.values + self.errors(noise.shape[-1]) * noise
+        """Return `members`, with each particle that restarts put at its fix, plus an error."""
         assert reading.restarts is not None
-        drawn, chosen = (
-            pad(x.unflatten(-1, (carrier.count, -1)), (0, carrier.pose - self.each)) for x in (drawn, reading.restarts)
-        )
-        return carrier.with_poses(members, drawn.where(chosen, carrier.poses_of(members)))
+        carrier = _as_carrier(flow)
+
+        def as_poses(values: Tensor) -> Tensor:
+            """Return `[..., P]` as a pose for each particle, padded where it is not measured."""
+            return pad(values.unflatten(-1, (carrier.count, -1)), (0, carrier.pose - self.each))
+
+        drawn = reading.values + self.errors(noise.shape[-1]) * noise
+        poses = torch.where(as_poses(reading.restarts), as_poses(drawn), carrier.poses_of(members))
+        return carrier.with_poses(members, poses)
 
     def periods_in(self, flow: Flow) -> Tensor:
-        return self._carrier(flow).pose_periods[: self.each].repeat(self._carrier(flow).count)
+        """Return the period of each value, `[P]`."""
+        carrier = _as_carrier(flow)
+        return carrier.pose_periods[: self.each].repeat(carrier.count)
 
-    @staticmethod
-    def _carrier(flow: Flow) -> Carrier:
-        if not isinstance(flow, Carrier):
-            raise InputError("Fixes need particles in the state: use Carried(flow, tracers, dt=...), or SeaIce.")
-        return flow
+
+def _as_carrier(flow: Flow) -> Carrier:
+    """Return `flow` if its state holds particles, and otherwise refuse it."""
+    if not isinstance(flow, Carrier):
+        raise InputError(
+            "Fixes need particles in the state: use Carried(flow, tracers, dt=...), or SeaIce."
+        )
+    return flow

@@ -19,22 +19,30 @@ from torchlda.sensors.base import Reading, Sensor
 
 
 class LinearSensor(Sensor, ABC):
-    """A sensor whose values are a matrix times the modes of a flow.
+    """The base class of sensors whose P values are a matrix times the modes of a flow.
 
     Write `rows`, and both `ConditionalGaussianFilter` and the ensemble filters take the sensor.
 
     Args:
-        error: The standard deviation of each value's error. It broadcasts to `[..., P]`.
-        places: Where the sensor is, `[L, 2]`, unless that comes with the measurements.
+        error: The standard deviation of each value's error, in the units of the values. It
+            broadcasts to `[..., P]`.
+        places: Where the sensor is, `[L, 2]`, in the flow's units of length, unless that comes with
+            the measurements.
 
-    >>> import torchlda as lda
-    >>> class Spin(LinearSensor):
-    ...     def rows(self, basis, places):
-    ...         return basis.evaluate(places, "vorticity").flatten(-3, -2)
-    >>> flow, sensor = lda.LinearFlow.turbulent(lda.IncompressibleBasis(2)), Spin(0.1, torch.rand(5, 2))
-    >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=torch.Generator())
-    >>> int(lda.run(lda.ConditionalGaussianFilter(flow, sensor), twin.measurements).diagnostics.count)
-    10
+    Raises:
+        InputError: If an error is not positive.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> class Vorticities(lda.LinearSensor):
+        ...     def rows(self, basis, places):
+        ...         return basis.evaluate(places, "vorticity").flatten(-3, -2)
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(2))
+        >>> sensor = Vorticities(0.1, places=torch.rand(5, 2))
+        >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=torch.Generator())
+        >>> posterior = lda.run(lda.ConditionalGaussianFilter(flow, sensor), twin.measurements)
+        >>> int(posterior.diagnostics.count)
+        10
     """
 
     def __init__(self, error: Values, places: Tensor | None = None) -> None:
@@ -57,51 +65,76 @@ class LinearSensor(Sensor, ABC):
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The shape of the batch over which the error or the nuisance differs."""
         nuisance = self.nuisance()
         return batch_shape(super().batch_shape, () if nuisance is None else nuisance.batch_shape)
 
     def located(self, places: Tensor | None) -> Tensor:
         """Return the `places` that came with the measurements, or else the sensor's own."""
-        if places is None and self.places is None:
-            raise InputError(f"{type(self).__name__} need places: give them to the sensor, or with the measurements.")
-        return self.places if places is None else places  # type: ignore[return-value]
+        if places is not None:
+            return places
+        if self.places is None:
+            raise InputError(
+                f"{type(self).__name__} need places: give them to the sensor, "
+                "or with the measurements."
+            )
+        return self.places
 
     def forward(self, flow: Flow, state: Tensor, places: Tensor | None = None) -> Tensor:
+        """Return the exact values `[..., P]`, which are the rows times the modes `state`."""
         if not isinstance(flow, SpectralFlow):
-            raise InputError(f"{type(self).__name__} measures the modes of a SpectralFlow, not {type(flow).__name__}.")
+            raise InputError(
+                f"{type(self).__name__} measures the modes of a SpectralFlow, "
+                f"not {type(flow).__name__}."
+            )
         return times(self.rows(flow.basis, self.located(places)), to_real(state))
 
-    def periods_in(self, flow: Flow) -> None:
+    def periods_in(self, flow: Flow) -> Tensor | None:
+        """Return None, because a value that is linear in the modes has no period."""
         return None
 
     def places_in(self, flow: Flow) -> Tensor | None:
+        """Return the sensor's own places, or None if they come with the measurements."""
         return self.places
 
 
 class Velocities(LinearSensor):
-    """Measures `u` and `v` at each of `places` `[L, 2]`, or at those that come with the measurements.
+    """A sensor that measures `u` and `v` at each of L places in turn.
 
     Args:
-        error: The standard deviation of each value's error. It broadcasts to `[..., 2 L]`.
-        slip: For drifters, each one's own velocity through the water: a process with L modes.
+        error: The standard deviation of each value's error, in the flow's units of velocity. It
+            broadcasts to `[..., 2 L]`.
+        places: Where the sensor is, `[L, 2]`, in the flow's units of length, unless that comes with
+            the measurements.
+        slip: For drifters, the law of each one's own velocity through the water: a process with L
+            modes.
 
-    >>> import torchlda as lda
-    >>> mooring = Velocities(0.1, torch.zeros(1, 2))
-    >>> mooring(lda.LinearFlow.uniform(1.0, 1.0), torch.tensor([1 + 2j]))
-    tensor([1., 2.])
+    Raises:
+        InputError: If an error is not positive.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> mooring = lda.Velocities(0.1, places=torch.zeros(1, 2))
+        >>> mooring(lda.LinearFlow.uniform(1.0, 1.0), torch.tensor([1 + 2j]))
+        tensor([1., 2.])
     """
 
-    def __init__(self, error: Values, places: Tensor | None = None, slip: LinearProcess | None = None) -> None:
+    def __init__(
+        self, error: Values, places: Tensor | None = None, slip: LinearProcess | None = None
+    ) -> None:
         super().__init__(error, places)
         self.slip = slip
 
     def rows(self, basis: FieldBasis, places: Tensor) -> Tensor:
+        """Return the matrix `[..., 2 L, 2M]` that gives the velocities at `places`."""
         return basis.evaluate(places).flatten(-3, -2)
 
     def nuisance(self) -> LinearProcess | None:
+        """Return the law of the slip, if there is one."""
         return self.slip
 
     def forward(self, flow: Flow, state: Tensor, places: Tensor | None = None) -> Tensor:
+        """Return the flow's exact velocities, `[..., 2 L]`. The flow need not be spectral."""
         return flow.velocity(state, self.located(places)).flatten(-2)
 
 
@@ -109,23 +142,35 @@ class Displacements(Velocities):
     """Reads a step of a track as the velocity at its start, with the error `noise / sqrt(dt)`."""
 
     def __init__(self, tracers: Tracers) -> None:
-        super().__init__(1.0)
+        super().__init__(error=1.0)  # a placeholder: `read` finds each step's own error
         tracers.require_noise()
         self.tracers = tracers
 
     def nuisance(self) -> LinearProcess | None:
+        """Return the law of the tracers' slip, if they have one."""
         return self.tracers.slip
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The shape of the batch over which the tracers differ."""
         return self.tracers.batch_shape
 
     def read(self, record: Measurements | Observations, rank: int) -> Reading:
+        """Return the tracks in `record` as velocities, with `rank` batch axes after time."""
         if not isinstance(record, Observations):
-            raise InputError("With Tracers, a filter reads Observations of whole tracks. Measurements need a sensor.")
-        if (count := record.mask.shape[-1]) != self.tracers.count:
-            raise InputError(f"The filter is for {self.tracers.count} tracers, but {count} were observed.")
-        record, noise = record.widened(rank), self.tracers.noise
-        dt, mask = widen(record.dt.to(noise.dtype), rank + 1), twice(record.mask)
+            raise InputError(
+                "With Tracers, a filter reads Observations of whole tracks. "
+                "Measurements need a sensor."
+            )
+        count = record.mask.shape[-1]
+        if count != self.tracers.count:
+            raise InputError(
+                f"The filter is for {self.tracers.count} tracers, but {count} were observed."
+            )
+        record = record.widened(rank)
+        noise = self.tracers.noise
+        dt = widen(record.dt.to(noise.dtype), rank + 1)
+        mask = twice(record.mask)
         velocity = record.displacement.flatten(-2).where(mask, 0) / dt
-        return Reading.of(velocity, mask, twice(noise.expand(*noise.shape[:-1], count)) / dt.sqrt(), record.position)
+        noise_of_each_value = twice(noise.expand(*noise.shape[:-1], count))
+        return Reading.of(velocity, mask, noise_of_each_value / dt.sqrt(), record.position)

@@ -21,41 +21,60 @@ from torchlda.sensors.linear import LinearSensor
 
 @dataclass(frozen=True)
 class MeasuredTwin:
-    """T `measurements`, and the true `states` at their start and at each of their times, `[T + 1, ..., n]`."""
+    """The measurements of a twin experiment, with the truth that they were made of.
+
+    Attributes:
+        measurements: What was measured at T times.
+        states: The true states at the start and at each of those times, `[T + 1, ..., n]`.
+    """
 
     measurements: Measurements
     states: Tensor
 
 
 def observe(
-    flow: Flow, sensor: Sensor, states: Tensor, times: np.ndarray, generator: Generators, places: Tensor | None = None
+    flow: Flow,
+    sensor: Sensor,
+    states: Tensor,
+    times: np.ndarray,
+    generator: Generators,
+    places: Tensor | None = None,
 ) -> Measurements:
-    """Measure all but the first of a `trajectory`."""
+    """Return noisy measurements of all but the first of `states`, which are at `times`."""
     batch = states.shape[1:-1]
     if places is not None:
         if places.ndim < 3 or len(places) != len(times) - 1:
             raise InputError(
-                f"places must be [{len(times) - 1} times, ..., places, dimensions], not {list(places.shape)}. "
-                "Give fixed places to the sensor."
+                f"places must be [{len(times) - 1} times, ..., places, dimensions], "
+                f"not {list(places.shape)}. Give fixed places to the sensor."
             )
         places = widen(places, len(batch) + 2).expand(-1, *batch, -1, -1)
+
     exact = sensor(flow, states[1:], places)
-    errors, restarts = sensor.errors(exact.shape[-1]).to(exact), sensor.restarts(flow, states, times)
+    errors = sensor.errors(exact.shape[-1]).to(exact)
+    restarts = sensor.restarts(flow, states, times)
     noise = torch.stack([draws.normal(generator, batch, exact.shape[-1:], exact) for _ in exact])
     values = exact + errors * noise
-    if isinstance(sensor, LinearSensor) and (nuisance := sensor.nuisance()) is not None:
+    nuisance = sensor.nuisance() if isinstance(sensor, LinearSensor) else None
+    if nuisance is not None:
         values = values + _lasting_errors(nuisance, times, generator, batch, exact)
     return Measurements(times[1:], values, places, times[0], restarts, frame=flow.frame)
 
 
 def _lasting_errors(
-    nuisance: LinearProcess, times: np.ndarray, generator: Generators, batch: torch.Size, like: Tensor
+    nuisance: LinearProcess,
+    times: np.ndarray,
+    generator: Generators,
+    batch: torch.Size,
+    like: Tensor,
 ) -> Tensor:
     """Draw a sensor's `nuisance` at all but the first of `times`, in real form."""
     time = torch.tensor(times, device=like.device)
-    noise = draws.complex_noise(draws.normal_around(generator, batch, [len(time)], 2 * nuisance.modes, like))
+    normal = draws.normal_around(generator, batch, [len(time)], 2 * nuisance.modes, like)
+    noise = draws.complex_noise(normal)
     start = nuisance.equilibrium(time[0]).sample(noise[0])
-    return to_real(nuisance.path(start, time[:-1], time.diff(), noise[1:])[1:])
+    path = nuisance.path(start, time[:-1], time.diff(), noise[1:])
+    return to_real(path[1:])
 
 
 def measure(
@@ -69,25 +88,51 @@ def measure(
     state: Tensor | None = None,
     places: Tensor | None = None,
 ) -> MeasuredTwin:
-    """Run `flow` from `start`, and measure it with `sensor` at each `time`.
+    """Make a twin experiment: run a flow, and measure it with a sensor at T times.
 
     Args:
-        generator: As for `simulate`; `batch` likewise. A seed's states do not depend on the sensor.
-        state: The first state. By default the flow draws it.
-        places: Where a moving sensor is, `[T, ..., Q, d]`.
+        flow: The true flow.
+        sensor: What is measured, and with what errors.
+        time: The times of the measurements, `[T]`, in the flow's units.
+        generator: The source of randomness. Given a list, the batch has one experiment for each. A
+            seed's states do not depend on the sensor.
+        batch: How many experiments to run, or the batch's shape.
+        start: The time at which the flow starts.
+        state: The first state, `[..., n]`. By default the flow draws it.
+        places: Where a moving sensor is at each time, `[T, ..., Q, d]`.
 
-    >>> import torchlda as lda
-    >>> twin = lda.measure(lda.Lorenz63(), lda.Sensor(1.0, [0]), [0.25, 0.5], batch=4, generator=torch.Generator())
-    >>> twin.states.shape, twin.measurements.values.shape
-    (torch.Size([3, 4, 3]), torch.Size([2, 4, 1]))
+    Returns:
+        The `measurements`, and the true `states` at the start and at each time, `[T + 1, ..., n]`.
+
+    Raises:
+        InputError: If there is no time, if the sensor cannot measure the flow, or if `places` has
+            the wrong shape.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.Lorenz63()
+        >>> sensor = lda.Sensor(1.0, [0])
+        >>> twin = lda.measure(flow, sensor, [0.25, 0.5], batch=4, generator=torch.Generator())
+        >>> twin.states.shape, twin.measurements.values.shape
+        (torch.Size([3, 4, 3]), torch.Size([2, 4, 1]))
     """
     if not isinstance(sensor, Sensor) or not len(time):
-        raise InputError("measure needs a Sensor and at least one time. For whole tracks of Tracers, use simulate.")
+        raise InputError(
+            "measure needs a Sensor and at least one time. "
+            "For whole tracks of Tracers, use simulate."
+        )
     sensor.check(flow)
+    # Measurements with no values are made here only to check the times and put `start` first.
     times = Measurements(time, torch.empty(len(time), 0), start=start).times
-    shapes = flow.batch_shape, sensor.batch_shape, () if state is None else state.shape[:-1]
-    batch = draws.batch_for(generator, batch, *shapes)
-    state = first_state(flow, start, batch, generator) if state is None else state.expand(*batch, -1)
-    errors = draws.fork(generator)
+
+    state_batch = () if state is None else state.shape[:-1]
+    batch = draws.batch_for(generator, batch, flow.batch_shape, sensor.batch_shape, state_batch)
+    if state is None:
+        state = first_state(flow, start, batch, generator)
+    else:
+        state = state.expand(*batch, -1)
+
+    error_generator = draws.fork(generator)
     states = trajectory(flow, state, times, generator)
-    return MeasuredTwin(observe(flow, sensor, states, times, errors, places), states)
+    measurements = observe(flow, sensor, states, times, error_generator, places)
+    return MeasuredTwin(measurements, states)
