@@ -1,6 +1,7 @@
 """Cheap stochastic models of any spectral flow, from a time series of its modes."""
 
 import math
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -23,8 +24,10 @@ from torchlda.inference.projection import fit_modes
 from torchlda.inference.series import match_statistics
 
 Noise = Literal["additive", "multiplicative"]
-RECORDED_REACH = 16  # a record holds at least these wavenumbers, so that smaller models share one cached run
-BLOCK = 20  # the states of a run that are in memory whole
+
+# A cached run holds at least these wavenumbers, so that smaller models share one run.
+RECORDED_REACH = 16
+STATES_AT_ONCE = 20  # only this many states of a run are in memory with all their modes
 
 
 def record(
@@ -37,88 +40,152 @@ def record(
     runs: int = 1,
     seed: int = 0,
 ) -> RecordedFlow:
-    """Run `flow` freely, and keep its modes with `|k| ≤ kmax` every `interval`. An ocean's run is cached.
+    """Run a flow freely, and keep a time series of its modes.
 
-    Gridded currents are fitted by incompressible modes and a uniform one. Their `kmax` counts waves along the
-    domain's longer side.
+    An ocean's run is cached. Gridded currents have no modes of their own, so they are fitted by
+    incompressible modes and a uniform one.
 
     Args:
-        skip: Leave out this much at the start of each run.
-        runs: Share the `duration` between this many runs, as a batch, and put them end to end.
+        flow: A spectral or a gridded flow, with no batch of parameters.
+        duration: The total time of all the runs, in the flow's units.
+        interval: The time between two states that are kept.
+        kmax: Keep the modes with `|k| ≤ kmax`. For gridded currents, it counts waves along the
+            domain's longer side.
+        skip: The time to leave out at the start of each run.
+        runs: Share the `duration` between this many runs, which are made as a batch and put end to
+            end. Gridded currents are one run.
+        seed: The seed of the runs.
 
-    >>> import torchlda as lda
-    >>> lda.record(lda.TopographicFlow(), duration=2.0, interval=0.1, kmax=2).series.shape
-    torch.Size([20, 3])
+    Returns:
+        The record. Its `series` holds the M modes at T times, complex `[T, M]`.
+
+    Raises:
+        InputError: If the flow is not of that kind, if a run would have under two intervals, or if
+            `kmax` or `runs` does not suit gridded currents.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> lda.record(lda.TopographicFlow(), duration=2.0, interval=0.1, kmax=2).series.shape
+        torch.Size([20, 3])
     """
     if not isinstance(flow, SpectralFlow | GriddedFlow) or flow.batch_shape:
         raise InputError("record needs a spectral or a gridded flow, with no batch of parameters.")
     count, skipped = recorded_times(duration, interval, skip, runs)
+
     if isinstance(flow, GriddedFlow):
         if runs > 1:
             raise InputError("Gridded currents are one run: runs must be 1.")
-        flow.check_run(flow.times, times := interval * torch.arange(skipped, count).double(), torch.zeros(()))
-        return RecordedFlow(*fit_modes(flow, times, kmax), interval)
+        times = interval * torch.arange(skipped, count).double()
+        flow.check_run(flow.times, times, torch.zeros(()))
+        basis, series = fit_modes(flow, times, kmax)
+        return RecordedFlow(basis, series, interval)
+
     reach = float(max(kmax, RECORDED_REACH))
-    stored = within_radius(flow.basis.wavenumbers, reach)
+    kept_modes = within_radius(flow.basis.wavenumbers, reach)
+    compute = partial(_run_freely, flow, kept_modes, count, interval, runs, seed)
+    if flow.key is None:
+        series = compute()
+    else:
+        settings = [count, float(interval), reach, int(runs), int(seed), str(flow.domain.dtype)]
+        key = {"flow": flow.key, "run": settings}
+        series = cached("record", key, compute).to(kept_modes.device)
+    by_run = series.unflatten(0, (runs, -1))
+    series = by_run[:, skipped:].flatten(0, 1)
+    return RecordedFlow(flow.basis.take(kept_modes), series, interval, runs).truncated(kmax)
 
-    def compute() -> Tensor:
-        generator, kept = torch.Generator().manual_seed(seed), []
-        state = first_state(flow, 0.0, torch.Size([runs]), generator)
-        for first in trange(0, count, BLOCK, desc="Recording", leave=False, disable=None):
-            states = trajectory(flow, state, interval * np.arange(first, min(first + BLOCK, count) + 1), generator)
-            state = states[-1]
-            kept.append(states[:-1, :, stored])
-        return torch.cat(kept).transpose(0, 1).flatten(0, 1)
 
-    key = {"flow": flow.key, "run": [count, float(interval), reach, int(runs), int(seed), str(flow.domain.dtype)]}
-    series = compute() if flow.key is None else cached("record", key, compute).to(stored.device)
-    series = series.unflatten(0, (runs, -1))[:, skipped:].flatten(0, 1)
-    return RecordedFlow(flow.basis.take(stored), series, interval, runs).truncated(kmax)
+def _run_freely(
+    flow: SpectralFlow, kept_modes: Tensor, count: int, interval: float, runs: int, seed: int
+) -> Tensor:
+    """Return the `kept_modes` at `count` times of each run, with the runs end to end."""
+    generator = torch.Generator().manual_seed(seed)
+    state = first_state(flow, 0.0, torch.Size([runs]), generator)
+    blocks = []
+    for first in trange(0, count, STATES_AT_ONCE, desc="Recording", leave=False, disable=None):
+        last = min(first + STATES_AT_ONCE, count)
+        states = trajectory(flow, state, interval * np.arange(first, last + 1), generator)
+        state = states[-1]
+        blocks.append(states[:-1, :, kept_modes])
+    return torch.cat(blocks).transpose(0, 1).flatten(0, 1)
 
 
 def recorded_times(duration: float, interval: float, skip: float, runs: int) -> tuple[int, int]:
-    """How many times each run of a record has, and how many of those are skipped."""
-    if not (interval > 0 and skip >= 0 and as_count("runs", runs) * (2 * interval + skip) <= duration < math.inf):
+    """Return how many times each run of a record has, and how many of those are skipped."""
+    shortest_duration = as_count("runs", runs) * (2 * interval + skip)
+    if not (interval > 0 and skip >= 0 and shortest_duration <= duration < math.inf):
         raise InputError("record needs two intervals or more in each run, after what it skips.")
     return round(duration / interval / runs), round(skip / interval)
 
 
 def calibrate(recorded: RecordedFlow, noise: Noise = "additive") -> LinearFlow | MultiplicativeFlow:
-    """Independent modes with the mean, variance and memory of those `recorded`, and if multiplicative their densities.
+    """Return a model of independent modes with the mean, variance and memory of those recorded.
 
-    These are Propositions 1, 3 and 4 of Chen, Fu and Manucharyan (2021), with the memory fitted as in
-    `match_statistics`. Modes with no velocity are left out.
+    These are Propositions 1, 3 and 4 of Chen, Fu and Manucharyan (2021), with the memory fitted as
+    in `match_statistics`. Modes that have no velocity are left out.
 
-    >>> import torchlda as lda
-    >>> wind = lda.record(lda.StochasticWind(), duration=100, interval=0.1, runs=4)
-    >>> type(lda.calibrate(wind, "multiplicative")).__name__
-    'MultiplicativeFlow'
+    Args:
+        recorded: A time series of the modes, which `record` makes.
+        noise: With `"additive"` noise the modes are Gaussian. With `"multiplicative"` noise they
+            have the recorded densities too.
+
+    Returns:
+        A `LinearFlow`, or for multiplicative noise a `MultiplicativeFlow`.
+
+    Raises:
+        InputError: If `recorded` is not a `RecordedFlow` or is too short, or `noise` is not valid.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> wind = lda.record(lda.StochasticWind(), duration=100, interval=0.1, runs=4)
+        >>> type(lda.calibrate(wind, "multiplicative")).__name__
+        'MultiplicativeFlow'
     """
     if not isinstance(recorded, RecordedFlow) or noise not in get_args(Noise):
-        raise InputError(f"calibrate needs a RecordedFlow, which record makes, and a noise from {get_args(Noise)}.")
-    seen = recorded.basis.gain.nonzero()[:, 0]
-    basis, series = recorded.basis.take(seen), recorded.series[:, seen]
-    series = (series.real * (1 + 1j)).where(basis.real, series)  # a real mode's unseen part is like its seen one
+        raise InputError(
+            "calibrate needs a RecordedFlow, which record makes, "
+            f"and a noise from {get_args(Noise)}."
+        )
+    with_velocity = recorded.basis.gain.nonzero()[:, 0]
+    basis = recorded.basis.take(with_velocity)
+    series = recorded.series[:, with_velocity]
+    # Only the real part of a real mode is seen. Its imaginary part is given the same statistics.
+    series = torch.where(basis.real, series.real * (1 + 1j), series)
     linear = LinearFlow(basis, match_statistics(series, recorded.interval).process())
     if noise == "additive":
         return linear
+
     samples = to_real(series).cpu().double()
-    standard = ((samples - samples.mean(0)) / samples.std(0)).nan_to_num(0, 0, 0)
-    return MultiplicativeFlow(linear, standard_values(), fitted(standard_values(), standard))
+    standardised = (samples - samples.mean(0)) / samples.std(0)
+    standardised = standardised.nan_to_num(nan=0, posinf=0, neginf=0)  # for a part that is constant
+    return MultiplicativeFlow(linear, standard_values(), fitted(standard_values(), standardised))
 
 
 def lower_layer_factors(recorded: RecordedFlow) -> Tensor:
-    """What to multiply each mode of the upper layer by, `[M]`, for the best linear guess of the lower layer's.
+    """Regress each mode of an ocean's lower layer on the same mode of its upper layer.
 
-    `recorded` is from a `QuasiGeostrophicFlow`. This is the regression in §6.5 of Chen, Fu and Manucharyan (2021).
+    This is the regression in §6.5 of Chen, Fu and Manucharyan (2021).
 
-    >>> import torchlda as lda
-    >>> ocean = lda.record(lda.QuasiGeostrophicFlow(points=16, spin_up=0), duration=2, interval=0.5, kmax=1)
-    >>> lda.lower_layer_factors(ocean).shape
-    torch.Size([2])
+    Args:
+        recorded: The result of `record` for a `QuasiGeostrophicFlow`.
+
+    Returns:
+        What to multiply each mode of the upper layer by, for the best linear guess of the lower
+            layer's, complex `[M]`.
+
+    Raises:
+        InputError: If the record has no lower layer.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> ocean = lda.QuasiGeostrophicFlow(points=16, spin_up=0)
+        >>> recorded = lda.record(ocean, duration=2, interval=0.5, kmax=1)
+        >>> lda.lower_layer_factors(recorded).shape
+        torch.Size([2])
     """
-    seen = recorded.basis.gain > 0
-    if not torch.equal(recorded.basis.wavenumbers[seen], recorded.basis.wavenumbers[~seen]):
+    is_upper = recorded.basis.gain > 0  # the lower layer's modes have no velocity at the surface
+    wavenumbers = recorded.basis.wavenumbers
+    if not torch.equal(wavenumbers[is_upper], wavenumbers[~is_upper]):
         raise InputError("The record has no lower layer: make it from a QuasiGeostrophicFlow.")
-    upper, lower = recorded.series[:, seen], recorded.series[:, ~seen]
+    upper = recorded.series[:, is_upper]
+    lower = recorded.series[:, ~is_upper]
     return (lower * upper.conj()).sum(0) / squared(upper).sum(0)

@@ -10,13 +10,32 @@ from torchlda.core.layout import require, squared, widen
 from torchlda.core.records import Record
 from torchlda.flows.process import OrnsteinUhlenbeck
 
-SHORTEST_SERIES, NEWTON_STEPS = 16, 12
-FITTED_MEMORIES = 1.5  # the autocorrelation is fitted up to this many decorrelation times; beyond, it is noise
+SHORTEST_SERIES = 16  # in times: a shorter series leaves too few lags to fit
+# The autocorrelation is fitted up to this many decorrelation times. Beyond them, it is noise.
+FITTED_MEMORIES = 1.5
+NEWTON_STEPS = 12  # the number is fixed, so that a whole batch is fitted together
+FASTEST_DECAY = 5  # the most that `d dt` may be, which is a memory of a fifth of a step
+REGRESSION_LAG = 0.5  # in decorrelation times or radians, whichever pass sooner
+# A lag is at most the length of the series over these, because longer lags have too few samples.
+AUTOCORRELATION_LAG_DIVISOR = 4
+REGRESSION_LAG_DIVISOR = 8
 
 
 @dataclass(frozen=True)
 class Parameters(Record):
-    """`d`, `σ`, `ω` and the complex `f` of each mode, `[..., M]`."""
+    """The parameters of M modes, each of which follows `dû = ((-d + iω) û + f) dt + σ dW`.
+
+    Args:
+        damping: The damping `d`, per unit time, `[..., M]`.
+        noise: The noise `σ`, in the units of the modes over the root of time, `[..., M]`.
+        frequency: The frequency `ω`, in radians per unit time, `[..., M]`.
+        forcing: The forcing `f`, in the units of the modes per unit time, complex `[..., M]`.
+
+    Examples:
+        >>> one = torch.ones(1)
+        >>> Parameters(damping=one, noise=2 * one, frequency=0 * one, forcing=0j * one).energy
+        tensor([1.])
+    """
 
     damping: Tensor
     noise: Tensor
@@ -25,74 +44,138 @@ class Parameters(Record):
 
     @staticmethod
     def matching(rate: Tensor, mean: Tensor, variance: Tensor) -> "Parameters":
-        """Those with this `rate`, `-d + iω`, and this stationary mean and variance."""
-        return Parameters(-rate.real, (-2 * rate.real * variance).sqrt(), rate.imag, -rate * mean)
+        """Return the parameters with the `rate` `-d + iω`, and a stationary mean and variance."""
+        damping = -rate.real
+        noise = (2 * damping * variance).sqrt()
+        return Parameters(damping, noise, frequency=rate.imag, forcing=-rate * mean)
 
     @property
     def energy(self) -> Tensor:
-        """`E|û|² / 2`: equation (17) of Chen and Fu (2023), with oscillation."""
-        return (squared(self.forcing) / (self.damping**2 + self.frequency**2) + self.noise**2 / (2 * self.damping)) / 2
+        """Each mode's energy `E|û|² / 2`: equation (17) of Chen and Fu (2023), with oscillation."""
+        squared_mean = squared(self.forcing) / (self.damping**2 + self.frequency**2)
+        variance = self.noise**2 / (2 * self.damping)
+        return (squared_mean + variance) / 2
 
     def process(self) -> OrnsteinUhlenbeck:
-        """The process with these parameters."""
-        return OrnsteinUhlenbeck(self.damping.shape[-1], self.damping, self.noise, self.frequency, self.forcing)
+        """Return the process that has these parameters."""
+        modes = self.damping.shape[-1]
+        return OrnsteinUhlenbeck(modes, self.damping, self.noise, self.frequency, self.forcing)
 
 
 def match_statistics(series: Tensor, dt: float) -> Parameters:
-    """Proposition 3 of Chen and Fu (2023): match the mean, variance and memory of complex `series` `[T, ..., M]`.
+    """Return the parameters of the processes that have the mean, variance and memory of a series.
 
-    The memory comes from a least-squares fit of `exp((-d + iω) t)` to the autocorrelation (their Remark 1),
-    so it suits series that are not Ornstein-Uhlenbeck at short lags.
+    This is Proposition 3 of Chen and Fu (2023). The memory comes from a least-squares fit of
+    `exp((-d + iω) t)` to the autocorrelation (their Remark 1), so it suits series that are not
+    Ornstein-Uhlenbeck at short lags.
 
-    >>> spiral = torch.exp(2j * 0.1 * torch.arange(400.0))[:, None]
-    >>> match_statistics(spiral, dt=0.1).frequency.round(decimals=2)
-    tensor([2.])
+    Args:
+        series: M modes at T evenly spaced times, complex `[T, ..., M]`. T must be 16 or more.
+        dt: The time between them.
+
+    Returns:
+        The parameters of each mode, `[..., M]`, in the units of `series` and `dt`.
+
+    Raises:
+        InputError: If the series is too short or is not finite, or `dt` is not positive.
+
+    Examples:
+        >>> time = 0.1 * torch.arange(400.0)
+        >>> circling = torch.exp(2j * time)[:, None]
+        >>> match_statistics(circling, dt=0.1).frequency.round(decimals=2)
+        tensor([2.])
     """
-    anomaly = _checked(series, dt) - series.mean(0)
-    lagged = torch.fft.ifft(squared(torch.fft.fft(anomaly, 2 * len(series), dim=0)), dim=0)[: len(series) // 4]
-    variance = lagged[0].real / len(series)
-    correlation = (lagged[1:] / lagged[0].real).nan_to_num().movedim(0, -1)
-    lag = torch.arange(1, len(lagged), dtype=variance.dtype, device=variance.device)
-    faded = (correlation.abs().log() < -FITTED_MEMORIES).cumsum(-1)
-    fitted = (faded == 0) | (lag == 1)
-    step = _decaying(correlation[..., 0].log(), len(series))
+    complex_series = _as_complex_series(series, dt)
+    length = len(series)
+    mean = series.mean(0)
+
+    # The sums of lagged products are the inverse transform of the power spectrum. Padding to twice
+    # the length keeps the end of the series from wrapping round to its start.
+    power = squared(torch.fft.fft(complex_series - mean, 2 * length, dim=0))
+    lagged_sums = torch.fft.ifft(power, dim=0)[: length // AUTOCORRELATION_LAG_DIVISOR]
+    sum_of_squares = lagged_sums[0].real
+    autocorrelation = (lagged_sums[1:] / sum_of_squares).nan_to_num().movedim(0, -1)
+
+    rate_per_step = _fit_exponential(autocorrelation, length)
+    return Parameters.matching(rate_per_step / dt, mean, variance=sum_of_squares / length)
+
+
+def _fit_exponential(autocorrelation: Tensor, length: int) -> Tensor:
+    """Fit `exp(rate lag)` by the Gauss-Newton method, and return the complex rate per step.
+
+    The last axis of `autocorrelation` holds the lags 1, 2, ... of a series of this `length`.
+    """
+    magnitude = autocorrelation.abs()
+    lag = torch.arange(1, magnitude.shape[-1] + 1, dtype=magnitude.dtype, device=magnitude.device)
+    is_faint = magnitude.log() < -FITTED_MEMORIES
+    is_before_first_faint = is_faint.cumsum(-1) == 0
+    is_fitted = is_before_first_faint | (lag == 1)
+
+    rate = _with_bounded_memory(autocorrelation[..., 0].log(), length)
     for _ in range(NEWTON_STEPS):
-        curve = torch.exp(step[..., None] * lag)
-        slope = fitted * lag * curve
-        step = _decaying(step + (slope.conj() * (correlation - curve)).sum(-1) / squared(slope).sum(-1), len(series))
-    return Parameters.matching(step / dt, series.mean(0), variance)
+        curve = torch.exp(rate[..., None] * lag)
+        derivative = is_fitted * lag * curve
+        residual = autocorrelation - curve
+        correction = (derivative.conj() * residual).sum(-1) / squared(derivative).sum(-1)
+        rate = _with_bounded_memory(rate + correction, length)
+    return rate
 
 
 def regress(series: Tensor, dt: float) -> Parameters:
-    """Regress `series` on its own past, about half a decorrelation time or half a radian earlier.
+    """Return the parameters that come from regressing `series` `[T, ..., M]` on its own past.
 
-    Over a shorter lag, a sampled path mostly repeats the guess that it was drawn with.
+    The lag is about half a decorrelation time or half a radian. Over a shorter lag, a sampled path
+    mostly repeats the guess that it was drawn with.
 
-    >>> relaxing = 3 + torch.exp(-0.5 * 0.1 * torch.arange(50.0))[:, None]
-    >>> regress(relaxing, dt=0.1).forcing.real.round(decimals=2)
-    tensor([1.5000])
+    Examples:
+        >>> relaxing = 3 + torch.exp(-0.5 * 0.1 * torch.arange(50.0))[:, None]
+        >>> regress(relaxing, dt=0.1).forcing.real.round(decimals=2)
+        tensor([1.5000])
     """
-    series = _checked(series, dt)
-    index, length = widen(torch.arange(len(series), device=series.device), series.ndim - 1), len(series)
-    lag = torch.ones_like(series[0].real)
-    for _ in range(2):  # the first pass finds the lag for the second
-        used = (index + lag < length) / (length - lag)
-        before, after = series, series.take_along_dim((index + lag.long()).clamp(max=length - 1), 0)
-        start, end = (used * before).sum(0), (used * after).sum(0)
-        slope = (used * (after - end) * (before - start).conj()).sum(0) / (used * squared(before - start)).sum(0)
-        step = _decaying(slope.nan_to_num().log() / lag, length)
-        factor, lag = torch.exp(step * lag), (0.5 / step.abs()).round().clamp(1, length // 8)
-    variance = (used * squared(after - end - factor * (before - start))).sum(0) / (1 - squared(factor))
-    return Parameters.matching(step / dt, (end - factor * start) / (1 - factor), variance)
+    series = _as_complex_series(series, dt)
+    first_rate, _, _ = _regress_at_lag(series, torch.ones_like(series[0].real))
+    longest_lag = len(series) // REGRESSION_LAG_DIVISOR
+    lag = (REGRESSION_LAG / first_rate.abs()).round().clamp(1, longest_lag)
+    rate_per_step, mean, variance = _regress_at_lag(series, lag)
+    return Parameters.matching(rate_per_step / dt, mean, variance)
 
 
-def _decaying(step: Tensor, length: int) -> Tensor:
-    """`rate dt`, with a memory of between a fifth of a step and the whole series."""
-    return torch.complex(step.real.clamp(-5, -1 / length), step.imag)
+def _regress_at_lag(series: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit `later = factor earlier + offset + noise`, with each mode's own `lag` in steps.
+
+    Return the rate per step, and the stationary mean and variance, that the fit implies.
+    """
+    length = len(series)
+    index = widen(torch.arange(length, device=series.device), series.ndim - 1)
+    later = series.take_along_dim((index + lag.long()).clamp(max=length - 1), 0)
+    has_later = index + lag < length
+    weight = has_later / (length - lag)  # this averages over the times that have a later one
+
+    earlier_mean = (weight * series).sum(0)
+    later_mean = (weight * later).sum(0)
+    earlier_anomaly = series - earlier_mean
+    later_anomaly = later - later_mean
+    covariance = (weight * later_anomaly * earlier_anomaly.conj()).sum(0)
+    slope = covariance / (weight * squared(earlier_anomaly)).sum(0)
+    rate = _with_bounded_memory(slope.nan_to_num().log() / lag, length)
+
+    factor = torch.exp(rate * lag)
+    offset = later_mean - factor * earlier_mean
+    noise_variance = (weight * squared(later_anomaly - factor * earlier_anomaly)).sum(0)
+    return rate, offset / (1 - factor), noise_variance / (1 - squared(factor))
 
 
-def _checked(series: Tensor, dt: float) -> Tensor:
+def _with_bounded_memory(rate: Tensor, length: int) -> Tensor:
+    """Return a rate per step whose memory is between a fifth of a step and the whole series."""
+    return torch.complex(rate.real.clamp(-FASTEST_DECAY, -1 / length), rate.imag)
+
+
+def _as_complex_series(series: Tensor, dt: float) -> Tensor:
+    """Return `series` as complex numbers, if it can be fitted at the interval `dt`."""
     if series.ndim < 2 or len(series) < SHORTEST_SERIES or not dt > 0:
-        raise InputError(f"Expected a series [T, ..., modes] of {SHORTEST_SERIES} times or more, and a positive dt.")
+        raise InputError(
+            f"Expected a series [T, ..., modes] of {SHORTEST_SERIES} times or more, "
+            "and a positive dt."
+        )
     require(series.isfinite(), "The series must be finite.")
     return series.to(series.dtype.to_complex())

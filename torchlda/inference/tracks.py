@@ -9,7 +9,7 @@ from torchlda.bases.basis import Basis
 from torchlda.core.draws import Generators, batch_shape
 from torchlda.core.layout import require, squared
 from torchlda.data.observations import Observations
-from torchlda.filters.driver import advance
+from torchlda.filters.driver import advance, keep_nothing
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.mean_field import information_rate
 from torchlda.filters.gaussian.smoother import sample_paths
@@ -18,96 +18,213 @@ from torchlda.flows.linear import LinearFlow
 from torchlda.inference.series import Parameters, match_statistics, regress
 from torchlda.particles.tracers import Tracers
 
-SEGMENT = 200  # windows whose gradient is held in memory at once
+SEGMENT = 200  # the gradient of this many windows is held in memory at once
+STEP_ROUNDING = 1e-6  # steps count as equal if they differ by no more than this share
+LARGEST_LOG_STEP = 0.7  # one iteration can about double or halve a damping or a noise, at most
+LOG_DAMPING, LOG_NOISE, FREQUENCY = range(3)  # the first rows of a mode's coordinates
 
 
 def parameters_of(flow: LinearFlow) -> Parameters:
-    """The parameters of `flow`, with its forcing at time 0."""
+    """Return the parameters of a linear flow.
+
+    Args:
+        flow: The flow. A forcing that changes is taken at time 0.
+
+    Returns:
+        The damping, noise, frequency and forcing of each of its M modes, `[..., M]`.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> process = lda.OrnsteinUhlenbeck(1, damping=3.0, noise=1.0)
+        >>> lda.parameters_of(lda.LinearFlow(lda.ShearBasis(1), process)).damping
+        tensor([3.])
+    """
     tendency = flow.process.tendency(flow.basis.size.new_zeros(()))
     rate = tendency.rate.to(tendency.forcing.dtype)
-    return Parameters(-rate.real, tendency.diffusion.sqrt(), rate.imag, tendency.forcing)
+    return Parameters(
+        damping=-rate.real,
+        noise=tendency.diffusion.sqrt(),
+        frequency=rate.imag,
+        forcing=tendency.forcing,
+    )
 
 
 def resample_parameters(
-    basis: Basis, guess: Parameters, tracers: Tracers, observations: Observations, *, every: int, generator: Generators
+    basis: Basis,
+    guess: Parameters,
+    tracers: Tracers,
+    observations: Observations,
+    *,
+    every: int,
+    generator: Generators,
 ) -> Parameters:
-    """One iteration of Algorithm 1 of Chen and Fu (2023). A handful, from a rough guess, converge.
+    """Improve a guess of a flow's parameters by one iteration of Chen and Fu's (2023) Algorithm 1.
 
-    It samples a path of the modes given the tracks and `guess`, and matches its statistics; the background
-    flow's come from a regression. The path is kept, and the filter updated, once in `every` steps, which should
-    be well under the shortest memory.
+    It samples a path of the modes given the tracks and the guess, and matches that path's
+    statistics. The parameters of the background flow come from a regression instead. From a rough
+    guess, a handful of iterations converge.
 
-    >>> import torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1)), lda.Tracers(8)
-    >>> seed = torch.Generator()
-    >>> seen = lda.simulate(flow, tracers, steps=400, dt=0.01, generator=seed).observations
-    >>> guess = lda.parameters_of(flow)
-    >>> lda.resample_parameters(flow.basis, guess, tracers, seen, every=10, generator=seed).damping.shape
-    torch.Size([4])
+    Args:
+        basis: The flow's M Fourier modes.
+        guess: The parameters so far, `[..., M]`.
+        tracers: The tracers that made the tracks.
+        observations: The tracks, in steps of equal length.
+        every: The path is kept, and the filter is updated, once in this many steps. That should be
+            well under the shortest memory of a mode.
+        generator: The source of randomness, or one for each experiment of a batch.
+
+    Returns:
+        The next guess, `[..., M]`.
+
+    Raises:
+        InputError: If the steps are not equal, or the path has too few times to be fitted.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1))
+        >>> tracers = lda.Tracers(8)
+        >>> generator = torch.Generator()
+        >>> twin = lda.simulate(flow, tracers, steps=400, dt=0.01, generator=generator)
+        >>> guess = lda.parameters_of(flow)
+        >>> guess = lda.resample_parameters(
+        ...     flow.basis, guess, tracers, twin.observations, every=10, generator=generator
+        ... )
+        >>> guess.damping.shape
+        torch.Size([4])
     """
     dt = observations.dt
-    require((dt - dt[0]).abs() <= 1e-6 * dt[0], "Algorithm 1 needs equal steps: use maximise_likelihood.")
+    are_equal = (dt - dt[0]).abs() <= STEP_ROUNDING * dt[0]
+    require(are_equal, "Algorithm 1 needs equal steps: use maximise_likelihood.")
+
     kalman = ConditionalGaussianFilter(LinearFlow(basis, guess.process()), tracers, window=every)
-    whole = observations[: len(observations) // every * every]
-    path, interval = sample_paths(kalman, whole, 1, generator=generator, every=every)[:, 0], every * float(dt[0])
-    # The tracks say nothing of a real mode's other half, which would only repeat the guess.
-    path = torch.complex(path.real, path.real - path.real.mean(0)).where(basis.real, path)
-    background = ~basis.wavenumbers.any(-1)
-    both = [regress(path, interval), match_statistics(path, interval)]
-    return Parameters.combine(lambda pair: pair[0].where(background, pair[1]), both)
+    whole_windows = observations[: len(observations) // every * every]
+    path = sample_paths(kalman, whole_windows, 1, generator=generator, every=every)[:, 0]
+    # The tracks say nothing of a real mode's imaginary part, which would only repeat the guess. So
+    # that part is replaced by the real part's departure from its mean.
+    from_real_part = torch.complex(path.real, path.real - path.real.mean(0))
+    path = torch.where(basis.real, from_real_part, path)
+
+    interval = every * float(dt[0])
+    regressed = regress(path, interval)
+    matched = match_statistics(path, interval)
+    is_background = ~basis.wavenumbers.any(-1)
+    return Parameters.combine(lambda pair: torch.where(is_background, *pair), [regressed, matched])
 
 
 def maximise_likelihood(
     basis: Basis, guess: Parameters, tracers: Tracers, observations: Observations, *, every: int
 ) -> Parameters:
-    """One step up the likelihood of the tracks, by autograd through the filter. About ten converge.
+    """Improve a guess of a flow's parameters by one step up the likelihood of the tracks.
 
-    The step is the gradient over the information that the modes themselves would carry, so there is no
-    learning rate, and the experiments of a batch do not affect each other. The filter is updated once in
-    `every` steps; a window much longer than the filter's own biases the noise. Memory does not grow with the
-    record.
+    The gradient comes from autograd through the filter. The step is that gradient over the Fisher
+    information that the modes themselves would carry. So there is no learning rate, and the
+    experiments of a batch do not affect each other. About ten steps converge. The memory that is
+    needed does not grow with the record.
 
-    >>> import torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1)), lda.Tracers(8)
-    >>> seen = lda.simulate(flow, tracers, steps=400, dt=0.01, generator=torch.Generator()).observations
-    >>> lda.maximise_likelihood(flow.basis, lda.parameters_of(flow), tracers, seen, every=10).noise.shape
-    torch.Size([4])
+    Args:
+        basis: The flow's M Fourier modes.
+        guess: The parameters so far, `[..., M]`.
+        tracers: The tracers that made the tracks.
+        observations: The tracks.
+        every: The filter is updated once in this many steps. A window that is much longer than the
+            filter's own biases the noise.
+
+    Returns:
+        The next guess, `[..., M]`.
+
+    Raises:
+        InputError: If the guess has a noise that is not positive.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(kmax=1))
+        >>> tracers = lda.Tracers(8)
+        >>> twin = lda.simulate(flow, tracers, steps=400, dt=0.01, generator=torch.Generator())
+        >>> guess = lda.parameters_of(flow)
+        >>> guess = lda.maximise_likelihood(flow.basis, guess, tracers, twin.observations, every=10)
+        >>> guess.noise.shape
+        torch.Size([4])
     """
     require(guess.noise > 0, "The guess needs a positive noise for every mode.")
-    shape = (*batch_shape(observations.batch_shape, guess.damping.shape[:-1], tracers.batch_shape), basis.modes)
-    rate = torch.complex(-guess.damping, guess.frequency)
-    mean = -guess.forcing / rate
-    start = [guess.damping.log(), guess.noise.log(), guess.frequency, mean.real, mean.imag]
+    batch = batch_shape(observations.batch_shape, guess.damping.shape[:-1], tracers.batch_shape)
+    shape = (*batch, basis.modes)
     with torch.enable_grad():
-        free = torch.stack([values.detach().expand(shape) for values in start]).requires_grad_()
-        gradient = sum(_gradients(basis, free, tracers, observations, every))
+        coordinates = _to_coordinates(guess, shape).detach().requires_grad_()
+        gradient = sum(_segment_gradients(basis, coordinates, tracers, observations, every))
 
-    # The Fisher information of a process seen directly for this long, at the filter's own time resolution.
-    duration, tendency = float(observations.dt.sum()), guess.process().tendency(observations.time[0])
-    information = information_rate(LinearFlow(basis, guess.process()), Tracers(tracers.count, tracers.noise))
-    bandwidth = (guess.damping**2 + information * tendency.diffusion).sqrt()
-    per_mean = 2 * squared(rate) / guess.noise**2
-    fisher = [guess.damping, bandwidth, 1 / guess.damping, per_mean, per_mean]
-    step = gradient / (duration * torch.stack([values.expand(shape) for values in fisher]))
-    step[:2].clamp_(-0.7, 0.7)
-    step[2].clamp_(-guess.damping, guess.damping)
-    return _parameters(free.detach() + step)
+    step = gradient / _fisher_information(basis, guess, tracers, observations, shape)
+    # Far from the maximum that step can be too long, so it is bounded.
+    step[LOG_DAMPING].clamp_(-LARGEST_LOG_STEP, LARGEST_LOG_STEP)
+    step[LOG_NOISE].clamp_(-LARGEST_LOG_STEP, LARGEST_LOG_STEP)
+    step[FREQUENCY].clamp_(-guess.damping, guess.damping)
+    return _from_coordinates(coordinates.detach() + step)
 
 
-def _parameters(free: Tensor) -> Parameters:
-    log_damping, log_noise, frequency, *mean = free
-    forcing = torch.complex(log_damping.exp(), -frequency) * torch.complex(*mean)
+def _to_coordinates(parameters: Parameters, shape: tuple[int, ...]) -> Tensor:
+    """Return the five unconstrained coordinates of each mode, `[5, *shape]`.
+
+    They are `log d`, `log σ`, `ω`, and the real and imaginary parts of the stationary mean.
+    """
+    rate = torch.complex(-parameters.damping, parameters.frequency)
+    mean = -parameters.forcing / rate
+    log_damping = parameters.damping.log()
+    log_noise = parameters.noise.log()
+    rows = [log_damping, log_noise, parameters.frequency, mean.real, mean.imag]
+    return torch.stack([row.expand(shape) for row in rows])
+
+
+def _from_coordinates(coordinates: Tensor) -> Parameters:
+    """Return the parameters that have these coordinates. This undoes `_to_coordinates`."""
+    log_damping, log_noise, frequency, mean_real, mean_imag = coordinates
+    mean = torch.complex(mean_real, mean_imag)
+    forcing = torch.complex(log_damping.exp(), -frequency) * mean
     return Parameters(log_damping.exp(), log_noise.exp(), frequency, forcing)
 
 
-def _gradients(
-    basis: Basis, free: Tensor, tracers: Tracers, observations: Observations, every: int
+def _fisher_information(
+    basis: Basis,
+    guess: Parameters,
+    tracers: Tracers,
+    observations: Observations,
+    shape: tuple[int, ...],
+) -> Tensor:
+    """Return the Fisher information about each of the five coordinates, `[5, *shape]`.
+
+    It is that of a process which is seen directly for as long as the tracks last, at the filter's
+    own resolution in time.
+    """
+    process = guess.process()
+    tendency = process.tendency(observations.time[0])
+    without_slip = Tracers(tracers.count, tracers.noise)
+    information = information_rate(LinearFlow(basis, process), without_slip)
+    rate = torch.complex(-guess.damping, guess.frequency)
+
+    about_log_damping = guess.damping
+    about_log_noise = (guess.damping**2 + information * tendency.diffusion).sqrt()  # the bandwidth
+    about_frequency = 1 / guess.damping
+    about_mean = 2 * squared(rate) / guess.noise**2
+    per_unit_time = [about_log_damping, about_log_noise, about_frequency, about_mean, about_mean]
+    duration = float(observations.dt.sum())
+    return duration * torch.stack([row.expand(shape) for row in per_unit_time])
+
+
+def _segment_gradients(
+    basis: Basis, coordinates: Tensor, tracers: Tracers, observations: Observations, every: int
 ) -> Iterator[Tensor]:
-    """Of each segment's log-likelihood. The belief carries over between segments, and its gradient does not."""
+    """Yield the gradient of the log-likelihood of each segment of the tracks.
+
+    The belief carries over from one segment to the next, but its gradient does not.
+    """
+    segment_steps = SEGMENT * every
     state = None
-    for first in range(0, len(observations), SEGMENT * every):
-        kalman = ConditionalGaussianFilter(LinearFlow(basis, _parameters(free).process()), tracers, window=every)
-        schedule = Schedule(kalman, observations[first : first + SEGMENT * every], None, earlier=first)
-        state, diagnostics = advance(schedule, state or schedule.init(), lambda step, belief: None)
+    for first in range(0, len(observations), segment_steps):
+        # Taking a gradient frees the graph, so each segment builds the flow again.
+        flow = LinearFlow(basis, _from_coordinates(coordinates).process())
+        kalman = ConditionalGaussianFilter(flow, tracers, window=every)
+        segment = observations[first : first + segment_steps]
+        schedule = Schedule(kalman, segment, None, earlier=first)
+        start = schedule.init() if state is None else state
+        state, diagnostics = advance(schedule, start, keep_nothing)
         state = state.map(Tensor.detach)
-        yield torch.autograd.grad(diagnostics.log_likelihood.sum(), free)[0]
+        (gradient,) = torch.autograd.grad(diagnostics.log_likelihood.sum(), coordinates)
+        yield gradient
