@@ -108,7 +108,9 @@ def resample_parameters(
     regressed = regress(path, interval)
     matched = match_statistics(path, interval)
     is_background = ~basis.wavenumbers.any(-1)
-    return Parameters.combine(lambda pair: torch.where(is_background, *pair), [regressed, matched])
+    return Parameters.combine(
+        lambda pair: torch.where(is_background, pair[0], pair[1]), [regressed, matched]
+    )
 
 
 def maximise_likelihood(

@@ -83,12 +83,12 @@ class ObservationRows(Record):
         innovation = self.data - times(H, to_real(state.mean))
         whitened_innovation = linalg.whiten(U, innovation[..., None])[..., 0]
 
-        mean = state.mean + to_complex(times(W.mT, whitened_innovation))
         covariance = (W.mT @ -W).add_(R)  # R - Wᵀ W, in place
         # Where the subtraction cancels most of a variance, its rounding error could exceed what is
         # left, so that error is added back.
         removed_variance = diagonal(R) - diagonal(covariance)
         diagonal(covariance).add_(margin * removed_variance)
+        mean = state.mean + to_complex(times(W.mT, whitened_innovation))
 
         misfit = whitened_innovation.square().sum(-1)
         log_det_S = linalg.log_determinant(U)
@@ -132,7 +132,6 @@ class Information(Record):
         prior_mean = to_real(state.mean)
         projected_innovation = self.vector - times(self.matrix, prior_mean)  # Hᵀ (y - H μ)
         increment = times(covariance, weight[..., None] * projected_innovation)
-        mean = state.mean + to_complex(increment)
         covariance = _kept_invertible(covariance, precision, rounding)
 
         # By Woodbury's identity, the misfit is |y - H μ|² less the part that the increment
@@ -143,7 +142,7 @@ class Information(Record):
         misfit = weight * (self.sum_of_squares - explained)
         log_det_S = log_det_prior + log_det_precision - self.count * weight.log()
         diagnostics = Diagnostics.gaussian(misfit, log_det_S, self.count, self.log_scale)
-        return Gaussian(mean, covariance), diagnostics
+        return Gaussian(state.mean + to_complex(increment), covariance), diagnostics
 
     def _weight(self, prior_covariance: Tensor, rounding: float) -> Tensor:
         """Return the factor on this evidence, `[...]`, which is ordinarily 1.

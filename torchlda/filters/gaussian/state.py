@@ -48,7 +48,6 @@ def predict(state: Gaussian, transition: Transition) -> Gaussian:
         μ ← F μ + offset
         R ← F R Fᵀ + Q
     """
-    mean = transition.offset.addcmul(transition.factor, state.mean)
     covariance = transformed_covariance(state.covariance, transition.factor)
 
     # The modes' noises are independent, so Q is diagonal. It is never less than the rounding error
@@ -57,6 +56,8 @@ def predict(state: Gaussian, transition: Transition) -> Gaussian:
     process_noise = twice(transition.variance).mul_(0.5)
     rounding = margin(covariance) * variance.detach()
     variance.add_(process_noise.maximum(rounding))
+
+    mean = transition.offset.addcmul(transition.factor, state.mean)
     return Gaussian(mean, covariance)
 
 
