@@ -1,5 +1,8 @@
 """Published scores, and methods that must agree."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 import torch
@@ -11,44 +14,144 @@ from tests.problems import seeded, turbulent_twin
 from torchlda.core.layout import to_real
 from torchlda.filters.gaussian.mean_field import information_rate, settled_variance
 
+# Chen and Fu (2023) score one run of 400 time units in steps of 0.002, and so do these tests.
+PAPER_STEPS = 200_000
+EVERY = 250  # a score is taken from every 0.5 time units
+SPIN_UP = 10  # this many kept times are not scored
+BLOCKS = 20  # a block of 20 time units is six times the longest memory, so blocks are independent
+READING_ERROR = 0.01 / math.sqrt(12)  # published scores are read from figures, to the nearest 0.01
+STANDARD_ERRORS = 3
+
+
+@dataclass
+class Scored:
+    """A filter's posterior and the true modes at its kept times."""
+
+    posterior: lda.Posterior
+    truth: torch.Tensor
+
+    @staticmethod
+    def of(method, twin, keep="variance"):
+        posterior = lda.run(method, twin.observations, every=EVERY, keep=keep)
+        return Scored(posterior, twin.states[posterior.steps])
+
+    def velocities(self):
+        """Return the estimated and the true velocity on a grid, after the spin-up."""
+        basis = self.posterior.basis
+        grid = basis.grid(16)
+        return self.posterior.velocity(grid)[SPIN_UP:], basis.velocity(self.truth, grid)[SPIN_UP:]
+
+
+def normalised_rmse(estimate, true):
+    """The paper's RMSE over time, in units of the truth's spread, averaged over the grid."""
+    return ((estimate - true).square().mean(0).sqrt() / true.std(0)).mean()
+
+
+def correlation(estimate, true):
+    return torch.cosine_similarity(estimate - estimate.mean(0), true - true.mean(0), dim=0).mean()
+
+
+def with_standard_error(score, *series):
+    """Return a score of some time series, and its standard error by a jackknife over blocks."""
+    length = len(series[0])
+    block = torch.arange(length) * BLOCKS // length
+    without_each = [score(*(x[block != left_out] for x in series)) for left_out in range(BLOCKS)]
+    variance = (BLOCKS - 1) * torch.stack(without_each).var(correction=0)
+    return float(score(*series)), math.sqrt(variance)
+
+
+def excess_over(published, score, estimate, true):
+    """Return by how many standard errors of their difference a score exceeds the published one.
+
+    The paper's run is as long as ours, so it is taken to have the same standard error.
+    """
+    ours, error_of_one_run = with_standard_error(score, estimate, true)
+    return (ours - published) / math.sqrt(2 * error_of_one_run**2 + READING_ERROR**2)
+
 
 @pytest.fixture(scope="module")
-def published():
-    """The case of Chen and Fu (2023, section 3.2) with 24 tracers: 200,000 steps in float32."""
-    flow, tracers, twin = turbulent_twin(kmax=5, count=24, steps=200_000)
-    posterior = lda.run(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, every=250, keep="covariance")
-    return posterior, twin.states[posterior.steps]
+def figure_3():
+    """The case of the paper's Figure 3 with 24 tracers, whose RMSE is 0.40 and correlation 0.92."""
+    flow, tracers, twin = turbulent_twin(kmax=5, count=24, steps=PAPER_STEPS)
+    return Scored.of(lda.ConditionalGaussianFilter(flow, tracers), twin, keep="covariance")
 
 
-def test_published_rmse_and_correlation(published):
-    posterior, truth = published
-    grid = posterior.basis.grid(16)
-    estimate, true = posterior.velocity(grid)[10:], posterior.basis.velocity(truth, grid)[10:]
-    assert ((estimate - true).square().mean(0).sqrt() / true.std(0)).mean() == pytest.approx(0.38, abs=0.015)
-    estimate, true = estimate - estimate.mean(0), true - true.mean(0)
-    assert torch.cosine_similarity(estimate, true, dim=0).mean() == pytest.approx(0.92, abs=0.015)
+@pytest.fixture(scope="module")
+def figure_4():
+    """The case of Figure 4a with 12 tracers, whose full filter has 0.40 and 0.91."""
+    flow = lda.LinearFlow.turbulent(lda.BalancedBasis(3))
+    tracers = lda.Tracers(12, 0.25)
+    twin = lda.simulate(flow, tracers, steps=PAPER_STEPS, dt=0.002, generator=seeded())
+    return flow, tracers, twin
 
 
-def test_error_bars_are_honest(published):
-    posterior, truth = published
-    error = to_real(posterior.mean - truth)
-    assert (error * torch.linalg.solve(posterior.covariance, error)).mean() == pytest.approx(1, abs=0.05)
+def test_figure_4_has_the_published_rmse_and_no_worse_a_correlation(figure_4):
+    flow, tracers, twin = figure_4
+    velocities = Scored.of(lda.ConditionalGaussianFilter(flow, tracers), twin).velocities()
+    assert abs(excess_over(0.40, normalised_rmse, *velocities)) < STANDARD_ERRORS
+    # Our correlation of 0.92 is above the published one by about three standard errors.
+    assert excess_over(0.91, correlation, *velocities) > -STANDARD_ERRORS
+
+
+def test_a_diagonal_filter_or_none_misses_the_published_rmse_of_figure_4(figure_4):
+    flow, tracers, twin = figure_4
+    diagonal, true = Scored.of(lda.ConstantDiagonalFilter(flow, tracers), twin).velocities()
+    assert excess_over(0.40, normalised_rmse, diagonal, true) > STANDARD_ERRORS
+    assert excess_over(0.40, normalised_rmse, torch.zeros_like(true), true) > STANDARD_ERRORS
+
+
+def test_the_scores_of_figure_3_are_no_worse_than_the_published_ones(figure_3):
+    velocities = figure_3.velocities()
+    assert excess_over(0.40, normalised_rmse, *velocities) < STANDARD_ERRORS
+    assert abs(excess_over(0.92, correlation, *velocities)) < STANDARD_ERRORS
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Our 0.37 is below the published 0.40 by more than chance, for an unknown reason.",
+)
+def test_the_rmse_of_figure_3_is_the_published_one(figure_3):
+    assert abs(excess_over(0.40, normalised_rmse, *figure_3.velocities())) < STANDARD_ERRORS
+
+
+def test_the_error_is_the_one_that_the_filter_predicts(figure_3):
+    """The covariance is never told the truth, so this checks our RMSE without the paper."""
+    posterior = figure_3.posterior
+    squared_error = (posterior.mean - figure_3.truth).abs().square()[SPIN_UP:]
+    ratio, standard_error = with_standard_error(
+        lambda found, predicted: (found.sum() / predicted.sum()).sqrt(),
+        squared_error,
+        posterior.variance[SPIN_UP:],
+    )
+    window_cost = 0.01  # automatic windows may add this share to the RMSE
+    assert -STANDARD_ERRORS * standard_error < ratio - 1
+    assert ratio - 1 < STANDARD_ERRORS * standard_error + window_cost
+
+
+def test_error_bars_are_honest(figure_3):
+    posterior = figure_3.posterior
+    error = to_real(posterior.mean - figure_3.truth)
+    mahalanobis = error * torch.linalg.solve(posterior.covariance, error)
+    assert mahalanobis.mean() == pytest.approx(1, abs=0.05)
+
     grid = posterior.basis.grid(8)
-    scaled = (posterior.velocity(grid) - posterior.basis.velocity(truth, grid)) / posterior.velocity_std(grid)
-    assert scaled.square().mean() == pytest.approx(1, abs=0.05)
+    velocity_error = posterior.velocity(grid) - posterior.basis.velocity(figure_3.truth, grid)
+    standardised = velocity_error / posterior.velocity_std(grid)
+    assert standardised.square().mean() == pytest.approx(1, abs=0.05)
     assert posterior.diagnostics.misfit / posterior.diagnostics.count == pytest.approx(1, abs=0.01)
 
 
-def test_a_long_float32_run_stays_positive_definite(published):
-    covariance = published[0].covariance
+def test_a_long_float32_run_stays_positive_definite(figure_3):
+    covariance = figure_3.posterior.covariance
     assert covariance.dtype == torch.float32
     assert_close(covariance, covariance.mT, rtol=0, atol=1e-7)
     assert torch.linalg.eigvalsh(covariance.double()).min() > 0
 
 
-def test_spectrum_of_mean_plus_variance_matches_the_truth(published):
-    posterior, truth = published
-    assert (posterior.spectrum() / (truth.abs().square().mean(0) / 2)).mean() == pytest.approx(1, abs=0.03)
+def test_spectrum_of_mean_plus_variance_matches_the_truth(figure_3):
+    true_spectrum = figure_3.truth.abs().square().mean(0) / 2
+    assert (figure_3.posterior.spectrum() / true_spectrum).mean() == pytest.approx(1, abs=0.03)
 
 
 def shallow_water():
@@ -74,7 +177,13 @@ def test_automatic_windows_cost_under_one_percent(flow, count):
     def rmse(setting):
         kalman = lda.ConditionalGaussianFilter(flow, tracers, window=setting)
         posterior = lda.run(kalman, twin.observations, every=window)
-        return (posterior.mean - twin.states[posterior.steps])[posterior.time > 1].abs().square().mean().sqrt()
+        return (
+            (posterior.mean - twin.states[posterior.steps])[posterior.time > 1]
+            .abs()
+            .square()
+            .mean()
+            .sqrt()
+        )
 
     assert rmse("auto") / rmse(1) < 1.01
 
@@ -88,17 +197,21 @@ def test_the_default_takes_long_windows_on_the_benchmark_case():
 def test_euler_filter_is_the_printed_one():
     flow, tracers, twin = turbulent_twin(steps=100)
     expected = np.array(list(printed_filter(flow, twin.observations)))[:, : flow.basis.modes]
-    assert_close(lda.run(lda.EulerFilter(flow, tracers), twin.observations).mean[1:], torch.tensor(expected))
+    assert_close(
+        lda.run(lda.EulerFilter(flow, tracers), twin.observations).mean[1:], torch.tensor(expected)
+    )
 
 
 @pytest.mark.usefixtures("float64")
 def test_euler_converges_to_the_default_at_first_order():
-    flow, tracers = shallow_water().with_background(1.0, 0.3, 2.0, 1 + 1j), lda.Tracers(4, 0.5)
+    flow = shallow_water().with_background(1.0, 0.3, 2.0, 1 + 1j)
+    tracers = lda.Tracers(4, 0.5)
 
     def gap(steps):
         time = torch.linspace(0, 0.05, steps + 1)
         tracks = torch.arange(8.0).view(4, 2) + torch.stack([time, time**2], -1)[:, None]
-        observations, euler = lda.Observations.from_positions(time, tracks), lda.EulerFilter(flow, tracers)
+        observations = lda.Observations.from_positions(time, tracks)
+        euler = lda.EulerFilter(flow, tracers)
         a, b = (
             lda.run(method, observations, keep="covariance", state=euler.init())
             for method in (euler, lda.ConditionalGaussianFilter(flow, tracers, window=1))
@@ -110,10 +223,17 @@ def test_euler_converges_to_the_default_at_first_order():
 
 @pytest.mark.usefixtures("float64")
 def test_tracers_on_a_fixed_lattice_give_the_mean_field_variance():
-    flow, tracers = lda.LinearFlow.turbulent(lda.BalancedBasis(1)), lda.Tracers(9)
+    flow = lda.LinearFlow.turbulent(lda.BalancedBasis(1))
+    tracers = lda.Tracers(9)
     time = torch.arange(1000) * 0.002
-    observations = lda.Observations.from_positions(time, flow.basis.grid(3).points.expand(1000, -1, -1))
+    observations = lda.Observations.from_positions(
+        time, flow.basis.grid(3).points.expand(1000, -1, -1)
+    )
     euler = lda.EulerFilter(flow, tracers)
     state = euler.init()
-    variance = lda.run(euler, observations, state=lda.Gaussian(state.mean, 2 * state.covariance)).variance[-1]
-    assert_close(variance, settled_variance(flow.process.tendency(time[0]), information_rate(flow, tracers)))
+    variance = lda.run(
+        euler, observations, state=lda.Gaussian(state.mean, 2 * state.covariance)
+    ).variance[-1]
+    assert_close(
+        variance, settled_variance(flow.process.tendency(time[0]), information_rate(flow, tracers))
+    )
