@@ -1,5 +1,6 @@
 import weakref
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 import torch
@@ -29,7 +30,9 @@ def test_a_batch_equals_its_members(method, window):
 
     def solve(parameters, generator, seen):
         flow, tracers = model(*parameters)
-        observations = lda.simulate(flow, tracers, steps=40, dt=0.01, generator=generator).observations
+        observations = lda.simulate(
+            flow, tracers, steps=40, dt=0.01, generator=generator
+        ).observations
         kalman = lda.ConditionalGaussianFilter(flow, tracers, window=window)
         return method(kalman, observations.masked(seen), keep="covariance")
 
@@ -44,15 +47,20 @@ def test_a_batch_equals_its_members(method, window):
 def test_a_batch_of_seeds_equals_its_members_on_the_default_path():
     def paths(generator):
         flow, tracers, twin = turbulent_twin(generator=generator)
-        return lda.sample_paths(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, 2, generator=generator)
+        return lda.sample_paths(
+            lda.ConditionalGaussianFilter(flow, tracers), twin.observations, 2, generator=generator
+        )
 
     assert_close(paths([seeded(4), seeded(5)])[:, :, 1], paths(seeded(5)), **TIGHT)
 
 
 @pytest.mark.parametrize("window", [1, 7])
 def test_one_record_under_a_grid_of_parameters(window):
-    observations = lda.simulate(*model(3.0, 0.25, 0.0), steps=20, dt=0.01, generator=seeded()).observations
-    slopes, noises = torch.tensor([2.0, 3.0, 4.0]), torch.tensor([0.2, 0.3])
+    observations = lda.simulate(
+        *model(3.0, 0.25, 0.0), steps=20, dt=0.01, generator=seeded()
+    ).observations
+    slopes = torch.tensor([2.0, 3.0, 4.0])
+    noises = torch.tensor([0.2, 0.3])
 
     def likelihood(slope, noise):
         kalman = lda.ConditionalGaussianFilter(*model(slope, noise, 0.0), window=window)
@@ -69,10 +77,8 @@ def test_the_driver_equals_stepping_by_hand(form, monkeypatch):
     observations = twin.observations.masked(torch.arange(47)[:, None] // 6 > torch.arange(8) + 1)
     kalman = lda.ConditionalGaussianFilter(flow, tracers, window=4, form=form)
     state = kalman.init()
-    for start, end in [(s + a, s + b) for s in range(0, 40, 10) for a, b in [(0, 3), (3, 6), (6, 10)]] + [
-        (40, 43),
-        (43, 47),
-    ]:
+    edges = [0, 3, 6, 10, 13, 16, 20, 23, 26, 30, 33, 36, 40, 43, 47]
+    for start, end in pairwise(edges):
         state, _ = kalman(state, observations[start:end])
     posterior = lda.run(kalman, observations, every=10)
     assert posterior.steps.tolist() == [0, 10, 20, 30, 40, 47]
@@ -83,7 +89,9 @@ def test_the_driver_equals_stepping_by_hand(form, monkeypatch):
 def test_recomputing_changes_nothing(window):
     flow, tracers, twin = turbulent_twin(steps=200)
     kalman = lda.ConditionalGaussianFilter(flow, tracers, window=window)
-    stored, recomputed = (lda.smooth(kalman, twin.observations, memory=memory) for memory in (1e9, 0))
+    stored, recomputed = (
+        lda.smooth(kalman, twin.observations, memory=memory) for memory in (1e9, 0)
+    )
     assert_close(recomputed.mean, stored.mean, rtol=0, atol=0)
     assert_close(recomputed.log_likelihood, stored.log_likelihood, rtol=0, atol=0)
 
@@ -96,15 +104,19 @@ class Item:
 @settings(deadline=None, derandomize=True)
 @given(count=st.integers(1, 400), slots=st.integers(2, 40))
 def test_reversal_keeps_to_its_slots(count, slots):
-    alive, sizes = weakref.WeakSet(), []
+    alive = weakref.WeakSet()
+    sizes = []
 
     def following(item, index):
         assert item.index == index - 1
-        alive.add(new := Item(index))
+        new = Item(index)
+        alive.add(new)
         sizes.append(len(alive))
         return new
 
-    assert [item.index for item in in_reverse(Item(0), following, count, slots)] == list(range(count))[::-1]
+    assert [item.index for item in in_reverse(Item(0), following, count, slots)] == list(
+        range(count)
+    )[::-1]
     assert max(sizes, default=0) <= slots + 1
     if count <= slots:
         assert len(sizes) == count - 1
@@ -118,7 +130,10 @@ def test_reversal_keeps_to_its_slots(count, slots):
         (lambda o: o[:0], "no steps"),
         (lambda o: o[::2], "must start where the one before ends"),
         (lambda o: replace(o, dt=-o.dt), "positive dt"),
-        (lambda o: replace(o, position=o.position / (torch.arange(8) != 5)[:, None]), "Tracer 5 is not finite"),
+        (
+            lambda o: replace(o, position=o.position / (torch.arange(8) != 5)[:, None]),
+            "Tracer 5 is not finite",
+        ),
         (lambda o: o.map(lambda x: x[:, :3] if x.ndim > 1 else x), "for 8 tracers, but 3"),
         (lambda o: o.to("meta"), "move them"),
     ],
@@ -131,13 +146,17 @@ def test_bad_observations_are_refused(spoil, message):
 
 def test_bad_settings_are_refused():
     flow, tracers, twin = turbulent_twin()
-    kalman, euler = lda.ConditionalGaussianFilter(flow, tracers), lda.EulerFilter(flow, tracers)
+    kalman = lda.ConditionalGaussianFilter(flow, tracers)
+    euler = lda.EulerFilter(flow, tracers)
     for call, message in [
         (lambda: lda.ConditionalGaussianFilter(flow, tracers, window=0), "window"),
         (lambda: lda.ConditionalGaussianFilter(flow, tracers, form="joseph"), "form"),
         (lambda: lda.run(kalman, twin.observations, every=0), "every"),
         (lambda: lda.run(kalman, twin.observations, keep="all"), "keep"),
-        (lambda: lda.run(kalman, twin.observations).velocity_std(torch.zeros(1, 2)), "keep='covariance'"),
+        (
+            lambda: lda.run(kalman, twin.observations).velocity_std(torch.zeros(1, 2)),
+            "keep='covariance'",
+        ),
         (lambda: lda.smooth(euler, twin.observations), "needs a ConditionalGaussianFilter"),
         (lambda: euler(euler.init(), twin.observations), "one step at a time"),
     ]:

@@ -24,18 +24,26 @@ def sampled(kalman, observations):
 
 
 @pytest.mark.parametrize("method", [filtered, smoothed, sampled])
-@pytest.mark.parametrize(("form", "window"), [("observation", 1), ("information", 1), ("information", 4)])
+@pytest.mark.parametrize(
+    ("form", "window"), [("observation", 1), ("information", 1), ("information", 4)]
+)
 def test_gradcheck(method, form, window):
     tiny = Tiny()
-    basis, observations = tiny.model()[0].basis, tiny.observations()
+    basis = tiny.model()[0].basis
+    observations = tiny.observations()
 
     def outputs(damping, sigma, frequency, forcing, noise, position, displacement):
         flow = lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(4, damping, sigma, frequency, forcing))
-        kalman = lda.ConditionalGaussianFilter(flow, lda.Tracers(3, noise), form=form, window=window)
+        kalman = lda.ConditionalGaussianFilter(
+            flow, lda.Tracers(3, noise), form=form, window=window
+        )
         return method(kalman, replace(observations, position=position, displacement=displacement))
 
     parameters = [x[:4] for x in (tiny.damping, tiny.sigma, tiny.frequency, tiny.forcing)]
-    inputs = [torch.tensor(x, requires_grad=True) for x in (*parameters, tiny.NOISE, tiny.position, tiny.displacement)]
+    inputs = [
+        torch.tensor(x, requires_grad=True)
+        for x in (*parameters, tiny.NOISE, tiny.position, tiny.displacement)
+    ]
     assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
 
 
@@ -46,8 +54,11 @@ def test_a_masked_tracer_equals_a_removed_one_gradients_included(form):
     flow.process.damping.requires_grad_()
 
     def score(count, observations):
-        kalman = lda.ConditionalGaussianFilter(flow, lda.Tracers(count, torch.tensor(0.3).double()), form=form)
-        state, total = kalman.init(), 0
+        kalman = lda.ConditionalGaussianFilter(
+            flow, lda.Tracers(count, torch.tensor(0.3).double()), form=form
+        )
+        state = kalman.init()
+        total = 0
         for observation in observations:
             state, info = kalman(state, observation)
             total = total + info.log_likelihood
@@ -60,7 +71,8 @@ def test_a_masked_tracer_equals_a_removed_one_gradients_included(form):
 
 
 def test_parameters_are_learned_through_the_likelihood():
-    basis, tracers = lda.IncompressibleBasis(1), lda.Tracers(10)
+    basis = lda.IncompressibleBasis(1)
+    tracers = lda.Tracers(10)
     truth = lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(4, 1.0, 0.8))
     twin = lda.simulate(truth, tracers, steps=200, dt=0.02, batch=32, generator=seeded())
     guess = lda.OrnsteinUhlenbeck(4, 1.0, torch.nn.Parameter(torch.tensor(0.4)))

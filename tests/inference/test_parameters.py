@@ -6,22 +6,30 @@ import torchlda as lda
 from tests.problems import seeded
 from torchlda.inference.series import regress
 
-TRUTH = lda.Parameters(*map(torch.tensor, ([0.5, 1.0, 0.7], [1.0, 0.6, 0.8], [2.0, -1.0, 0.0], [1j, 0.5 + 0j, 0j])))
+TRUTH = lda.Parameters(
+    *map(torch.tensor, ([0.5, 1.0, 0.7], [1.0, 0.6, 0.8], [2.0, -1.0, 0.0], [1j, 0.5 + 0j, 0j]))
+)
 BASIS = lda.IncompressibleBasis(torch.tensor([[1, 0], [1, 1]])) + lda.UniformBasis()
 
 
 def assert_recovered(found, bias):
     """The mean over the batch is within four standard errors, and `bias`, of the truth."""
     for estimates, true in zip(found.tensors(), TRUTH.tensors(), strict=True):
-        assert ((estimates.mean(0) - true).abs() < 4 * estimates.std(0) / len(estimates) ** 0.5 + bias).all()
+        assert (
+            (estimates.mean(0) - true).abs() < 4 * estimates.std(0) / len(estimates) ** 0.5 + bias
+        ).all()
 
 
 @pytest.mark.parametrize("estimate", [lda.match_statistics, regress])
 def test_a_series_gives_back_its_parameters(estimate):
     flow = lda.LinearFlow(BASIS, TRUTH.process())
-    series = lda.simulate(flow, lda.Tracers(1), steps=4000, dt=0.1, batch=32, generator=seeded()).states
+    series = lda.simulate(
+        flow, lda.Tracers(1), steps=4000, dt=0.1, batch=32, generator=seeded()
+    ).states
     found = estimate(series, 0.1)
-    assert_recovered(found, bias=4 / 400)  # a record of length T overstates damping by a few times 1 / T
+    assert_recovered(
+        found, bias=4 / 400
+    )  # a record of length T overstates damping by a few times 1 / T
     assert found.damping.std(0).max() < 0.1
 
 
@@ -34,8 +42,11 @@ def test_parameters_round_trip_through_a_flow():
 
 @pytest.fixture(scope="module")
 def tracks():
-    flow, tracers = lda.LinearFlow(BASIS, TRUTH.process()), lda.Tracers(8, 0.3)
-    observations = lda.simulate(flow, tracers, steps=500, dt=0.16, batch=16, generator=seeded()).observations
+    flow = lda.LinearFlow(BASIS, TRUTH.process())
+    tracers = lda.Tracers(8, 0.3)
+    observations = lda.simulate(
+        flow, tracers, steps=500, dt=0.16, batch=16, generator=seeded()
+    ).observations
     one = torch.ones(3)
     return lda.Parameters(one, 0.5 * one, 0 * one, 0j * one), tracers, observations
 
@@ -43,18 +54,29 @@ def tracks():
 def test_algorithm_1_recovers_them_from_tracks(tracks):
     guess, tracers, observations = tracks
     for _ in range(5):
-        guess = lda.resample_parameters(BASIS, guess, tracers, observations, every=1, generator=seeded())
+        guess = lda.resample_parameters(
+            BASIS, guess, tracers, observations, every=1, generator=seeded()
+        )
     assert_recovered(guess, bias=4 / 80)
 
 
 def test_algorithm_1_needs_one_iteration_for_a_real_mode_that_is_well_seen():
-    basis, tracers, one = lda.SweepBasis(0), lda.Tracers(8, 0.1), torch.ones(1)
+    basis = lda.SweepBasis(0)
+    tracers = lda.Tracers(8, 0.1)
+    one = torch.ones(1)
     flow = lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(1, damping=1.0, noise=2.0))
     seen = lda.simulate(flow, tracers, steps=400, dt=0.2, batch=32, generator=seeded()).observations
     found = lda.resample_parameters(
-        basis, lda.Parameters(one, one, 0 * one, 0j * one), tracers, seen, every=1, generator=seeded(1)
+        basis,
+        lda.Parameters(one, one, 0 * one, 0j * one),
+        tracers,
+        seen,
+        every=1,
+        generator=seeded(1),
     )
-    assert found.noise.mean() == pytest.approx(2, abs=4 * float(found.noise.std()) / 32**0.5 + 4 / 80)
+    assert found.noise.mean() == pytest.approx(
+        2, abs=4 * float(found.noise.std()) / 32**0.5 + 4 / 80
+    )
 
 
 def test_maximum_likelihood_recovers_them_and_beats_the_truths_likelihood(tracks):
@@ -64,15 +86,19 @@ def test_maximum_likelihood_recovers_them_and_beats_the_truths_likelihood(tracks
     assert_recovered(guess, bias=4 / 80)
     found, true = (
         lda.run(
-            lda.ConditionalGaussianFilter(lda.LinearFlow(BASIS, x.process()), tracers, window=1), observations
+            lda.ConditionalGaussianFilter(lda.LinearFlow(BASIS, x.process()), tracers, window=1),
+            observations,
         ).log_likelihood
         for x in (guess, TRUTH)
     )
-    # Wilks's theorem: twice the gain is chi-squared with 15 degrees of freedom, whose variance is 30.
+    # By Wilks's theorem, twice the gain is chi-squared, with the mean 15 and the variance 30.
     assert (2 * (found - true)).mean() == pytest.approx(15, abs=3 * (30 / 16) ** 0.5)
 
 
 def test_short_or_broken_series_are_refused():
-    for series, message in (torch.ones(3, 2), "16 times or more"), (torch.full((20, 2), torch.nan), "finite"):
+    for series, message in (
+        (torch.ones(3, 2), "16 times or more"),
+        (torch.full((20, 2), torch.nan), "finite"),
+    ):
         with pytest.raises(lda.InputError, match=message):
             lda.match_statistics(series, 0.1)

@@ -23,7 +23,8 @@ def tiny(request):
 @either_form
 def test_filter_and_likelihood(tiny, form):
     kalman = lda.ConditionalGaussianFilter(*tiny.model(), form=form)
-    state, total = kalman.init(), 0
+    state = kalman.init()
+    total = 0
     for step, observation in enumerate(tiny.observations(), 1):
         state, info = kalman(state, observation)
         total += info.log_likelihood
@@ -35,7 +36,9 @@ def test_filter_and_likelihood(tiny, form):
 
 @either_form
 def test_driver(tiny, form):
-    posterior = lda.run(lda.ConditionalGaussianFilter(*tiny.model(), form=form), tiny.observations())
+    posterior = lda.run(
+        lda.ConditionalGaussianFilter(*tiny.model(), form=form), tiny.observations()
+    )
     assert_allclose(posterior.time, 7 + np.r_[0, np.cumsum(tiny.DT)])
     for step in range(1, 7):
         assert_allclose(to_real(posterior.mean[step]), tiny.dense(step)[0][step, :8], **EXACT)
@@ -54,17 +57,22 @@ def test_smoother(tiny, form):
 
 
 def joint_law(kalman, observations):
-    """The sampler's exact mean and covariance, from one sample of zero noise and one for each unit vector."""
-    links, sampler = list(Tape(kalman, observations, None, 1e9)), BackwardSampler()
+    """Return the sampler's exact mean and covariance, from zero noise and each unit vector."""
+    links = list(Tape(kalman, observations, None, 1e9))
+    sampler = BackwardSampler()
     width = 4 * kalman.process.modes
     count = width * (len(links) + 1)
     noise = torch.cat([torch.zeros(1, count), torch.eye(count)]).double().split(width, -1)
-    path = [state := sampler.init(links[0][1], noise[0])]
+    state = sampler.init(links[0][1], noise[0])
+    path = [state]
     for (step, link), draw in zip(links, noise[1:], strict=True):
         state, _ = sampler(state, link, draw)
-        path += [state] if step is not None else []
+        if step is not None:
+            path.append(state)
     samples = to_real(torch.stack(path[::-1], 1))
-    return samples[0], torch.einsum("sai,sbj->aibj", samples[1:] - samples[0], samples[1:] - samples[0])
+    return samples[0], torch.einsum(
+        "sai,sbj->aibj", samples[1:] - samples[0], samples[1:] - samples[0]
+    )
 
 
 def test_sampler_has_the_joint_covariance(tiny):
@@ -84,7 +92,9 @@ def test_sampler_agrees_with_the_smoother_across_windows(tiny):
 
 def test_times_that_are_not_kept_are_stepped_over(tiny):
     kalman = lda.ConditionalGaussianFilter(*tiny.model(), window=2)
-    each, some = (lda.smooth(kalman, tiny.observations(), every=every, keep="covariance") for every in (2, 4))
+    each, some = (
+        lda.smooth(kalman, tiny.observations(), every=every, keep="covariance") for every in (2, 4)
+    )
     assert len([*Tape(kalman, tiny.observations(), 4, 1e9)]) == 5
     assert_allclose(some.mean, each.mean[[0, 2, 3]], **EXACT)
     assert_allclose(some.covariance, each.covariance[[0, 2, 3]], **EXACT)
@@ -93,16 +103,21 @@ def test_times_that_are_not_kept_are_stepped_over(tiny):
 def test_steps_that_are_joined_keep_their_order_under_a_changing_forcing():
     tiny = Tiny()
     flow, tracers = tiny.model()
-    process = lda.OrnsteinUhlenbeck(4, torch.tensor(tiny.damping[:4]), 1.0, forcing=lambda time: torch.exp(3j * time))
+    process = lda.OrnsteinUhlenbeck(
+        4, torch.tensor(tiny.damping[:4]), 1.0, forcing=lambda time: torch.exp(3j * time)
+    )
     kalman = lda.ConditionalGaussianFilter(lda.LinearFlow(flow.basis, process), tracers, window=2)
     each, some = (lda.smooth(kalman, tiny.observations(), every=every) for every in (2, 4))
     assert_allclose(some.mean, each.mean[[0, 2, 3]], **EXACT)
 
 
 def test_drawn_paths_have_the_right_moments():
-    tiny, count = Tiny(), 20_000
+    tiny = Tiny()
+    count = 20_000
     kalman = lda.ConditionalGaussianFilter(*tiny.model())
-    paths = to_real(lda.sample_paths(kalman, tiny.observations(), count, generator=seeded(), every=2))
+    paths = to_real(
+        lda.sample_paths(kalman, tiny.observations(), count, generator=seeded(), every=2)
+    )
     mean, covariance, _ = tiny.dense()
     std = np.sqrt(np.einsum("titi->ti", covariance))[::2]
     assert_allclose((paths.mean(1).numpy() - mean[::2]) / std, 0, atol=4 / count**0.5)

@@ -29,15 +29,22 @@ def velocity_rows(tiny):
 
 
 def test_moments_and_samples_across_times(tiny, kalman):
-    posterior, steps = lda.smooth(kalman, tiny.observations(), keep="covariance"), [1, 1, 3]
+    posterior = lda.smooth(kalman, tiny.observations(), keep="covariance")
+    steps = [1, 1, 3]
     mean, covariance, _ = tiny.dense()
     rows = velocity_rows(tiny)
     mean = np.einsum("pqk,pk->pq", rows, mean[steps, :8])
-    covariance = np.einsum("pqk,pkrl,rsl->qpsr", rows, covariance[steps, :8][:, :, steps, :8], rows).reshape(6, 6)
+    covariance = np.einsum(
+        "pqk,pkrl,rsl->qpsr", rows, covariance[steps, :8][:, :, steps, :8], rows
+    ).reshape(6, 6)
     found = posterior.moments(POINTS, posterior.time[steps])
     assert_allclose(found.mean, mean, atol=1e-9)
     assert_allclose(found.variance.T.flatten(), covariance.diagonal(), atol=1e-9)
-    assert_drawn_from(posterior.sample(10_000, generator=seeded()).at(POINTS, posterior.time[steps]), mean, covariance)
+    assert_drawn_from(
+        posterior.sample(10_000, generator=seeded()).at(POINTS, posterior.time[steps]),
+        mean,
+        covariance,
+    )
 
 
 def test_a_smoother_goes_on_from_a_state(tiny, kalman):
@@ -49,12 +56,18 @@ def test_a_smoother_goes_on_from_a_state(tiny, kalman):
 
 
 def test_a_forecast_starts_from_a_smoother_and_is_its_posterior_after_the_record(tiny, kalman):
-    filtered, smoothed = (drive(kalman, tiny.observations(), keep="covariance") for drive in (lda.run, lda.smooth))
-    expected, found = (lda.forecast(kalman, start, [0.7], keep="covariance") for start in (filtered, smoothed))
+    filtered, smoothed = (
+        drive(kalman, tiny.observations(), keep="covariance") for drive in (lda.run, lda.smooth)
+    )
+    expected, found = (
+        lda.forecast(kalman, start, [0.7], keep="covariance") for start in (filtered, smoothed)
+    )
     assert_allclose(found.mean, expected.mean, atol=1e-9)
     later = smoothed.moments(POINTS, found.time[-1])
     assert_allclose(later.mean, expected.velocity(torch.tensor(POINTS))[-1], atol=1e-9)
-    assert_allclose(later.variance.sqrt(), expected.velocity_std(torch.tensor(POINTS))[-1], atol=1e-9)
+    assert_allclose(
+        later.variance.sqrt(), expected.velocity_std(torch.tensor(POINTS))[-1], atol=1e-9
+    )
     draws = smoothed.sample(10_000, generator=seeded()).at(POINTS, found.time[-1])
     assert_allclose(draws.var(0), later.variance, rtol=4 * (2 / 10_000) ** 0.5)
 

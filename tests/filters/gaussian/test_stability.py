@@ -16,7 +16,9 @@ def assert_definite(covariance):
 @pytest.mark.parametrize("method", [lda.run, lda.smooth])
 def test_a_thousand_precise_tracers_in_float32(method):
     flow, tracers, twin = turbulent_twin(kmax=5, count=1000, noise=0.01, steps=300)
-    posterior = method(lda.ConditionalGaussianFilter(flow, tracers), twin.observations, keep="covariance")
+    posterior = method(
+        lda.ConditionalGaussianFilter(flow, tracers), twin.observations, keep="covariance"
+    )
     assert_definite(posterior.covariance)
     error = (posterior.mean - twin.states[posterior.steps]).abs().square() / posterior.variance
     assert error[20:].mean() == pytest.approx(1, abs=0.05)
@@ -40,10 +42,15 @@ def test_euler_fails_there_and_names_the_step():
     window=st.sampled_from(["auto", 3]),
     batch=st.sampled_from([1, 1, 1, 8]),
 )
-def test_definite_at_any_step_count_and_noise(count, noise, dt, spread, basis, slope, form, window, batch):
-    flow, tracers = lda.LinearFlow.turbulent(basis, slope=slope), lda.Tracers(count, noise)
+def test_definite_at_any_step_count_and_noise(
+    count, noise, dt, spread, basis, slope, form, window, batch
+):
+    flow = lda.LinearFlow.turbulent(basis, slope=slope)
+    tracers = lda.Tracers(count, noise)
     start = 1 + spread * torch.rand(count, 2, generator=seeded())
-    twin = lda.simulate(flow, tracers, steps=12, dt=dt, generator=seeded(), positions=start, batch=batch)
+    twin = lda.simulate(
+        flow, tracers, steps=12, dt=dt, generator=seeded(), positions=start, batch=batch
+    )
     kalman = lda.ConditionalGaussianFilter(flow, tracers, form=form, window=window)
     for method in (lda.run, lda.smooth):
         posterior = method(kalman, twin.observations, keep="covariance")
@@ -53,11 +60,15 @@ def test_definite_at_any_step_count_and_noise(count, noise, dt, spread, basis, s
 
 @pytest.mark.parametrize("form", ["observation", "information"])
 def test_a_mode_without_noise_is_known_exactly(form):
-    flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)).with_background(2.0, 0.0, forcing=3 + 1j)
+    flow = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)).with_background(
+        2.0, 0.0, forcing=3 + 1j
+    )
     tracers = lda.Tracers(6)
     twin = lda.simulate(flow, tracers, steps=200, dt=0.002, generator=seeded())
     for method in (lda.run, lda.smooth):
-        posterior = method(lda.ConditionalGaussianFilter(flow, tracers, form=form), twin.observations)
+        posterior = method(
+            lda.ConditionalGaussianFilter(flow, tracers, form=form), twin.observations
+        )
         assert_close(posterior.mean[:, -1], torch.full_like(posterior.mean[:, -1], 1.5 + 0.5j))
         assert posterior.variance[:, -1].max() < 1e-9
 
@@ -67,9 +78,15 @@ def test_a_mode_without_noise_is_known_exactly(form):
 def test_results_do_not_depend_on_the_unit_of_length(form, unit):
     def mean(unit):
         basis = lda.IncompressibleBasis(2, size=6 * unit)
-        flow, tracers = (lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(12, 0.5, unit)), lda.Tracers(8, 0.25 * unit))
+        flow = lda.LinearFlow(basis, lda.OrnsteinUhlenbeck(12, 0.5, unit))
+        tracers = lda.Tracers(8, 0.25 * unit)
         twin = lda.simulate(flow, tracers, steps=40, dt=0.002, generator=seeded())
-        return lda.smooth(lda.ConditionalGaussianFilter(flow, tracers, form=form), twin.observations).mean / unit
+        return (
+            lda.smooth(
+                lda.ConditionalGaussianFilter(flow, tracers, form=form), twin.observations
+            ).mean
+            / unit
+        )
 
     assert_close(mean(unit), mean(1.0), rtol=0, atol=2e-3)
 
