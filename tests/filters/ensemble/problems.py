@@ -11,7 +11,8 @@ class Ring(lda.Flow):
     """`x ← A x + noise w`, once in each unit of time."""
 
     def __init__(self, width=5, noise=0.0):
-        super().__init__(width, dt=1.0, noises=width * (noise > 0), places=torch.arange(width), domain=width)
+        noises = width if noise > 0 else 0
+        super().__init__(width, dt=1.0, noises=noises, places=torch.arange(width), domain=width)
         eye = torch.eye(width)
         self.register_buffer("matrix", 0.7 * eye + 0.3 * eye.roll(1, 0) - 0.2 * eye.roll(-1, 0))
         self.noise = noise
@@ -24,20 +25,35 @@ class Ring(lda.Flow):
 
 
 def exact(flow, H, error, values, mean=None, covariance=None):
-    """Every time's mean `[T + 1, n]` and covariance given all `values` `[T, P]`, and their log density.
+    """Return each time's mean and covariance given all `values` `[T, P]`, and their log density.
 
-    It conditions the joint Gaussian of all the states once, and has no recursion in common with a filter.
+    It conditions the joint Gaussian of all the states once, so it has no recursion in common with
+    a filter. `mean` and `covariance` are those of the first state.
     """
-    A, n, T = flow.matrix.numpy(), flow.width, len(values)
-    mean, covariance = np.ones(n) if mean is None else mean, np.eye(n) if covariance is None else covariance
+    A = flow.matrix.numpy()
+    n = flow.width
+    T = len(values)
+    mean = np.ones(n) if mean is None else mean
+    covariance = np.eye(n) if covariance is None else covariance
+
+    # All the states are a linear response to independent sources: the first state and the noises.
     power = [np.linalg.matrix_power(A, k) for k in range(T + 1)]
-    response = np.block([[power[t - s] if s <= t else 0 * A for s in range(T + 1)] for t in range(T + 1)])
+    response = np.block(
+        [[power[t - s] if s <= t else 0 * A for s in range(T + 1)] for t in range(T + 1)]
+    )
     sources = np.diag(np.r_[np.zeros(n), np.full(n * T, flow.noise**2)])
     sources[:n, :n] = covariance
-    mean, joint = response[:, :n] @ mean, response @ sources @ response.T
+    prior_mean = response[:, :n] @ mean
+    P = response @ sources @ response.T
+
     seen = ~np.isnan(values.ravel())
-    rows, data = np.kron(np.eye(T + 1)[1:], H)[seen], values.ravel()[seen]
-    S = rows @ joint @ rows.T + np.diag(np.broadcast_to(error, values.shape).ravel()[seen] ** 2)
-    gain, density = joint @ rows.T @ np.linalg.inv(S), scipy.stats.multivariate_normal(rows @ mean, S).logpdf(data)
-    mean, joint = mean + gain @ (data - rows @ mean), (joint - gain @ rows @ joint).reshape(T + 1, n, T + 1, n)
-    return mean.reshape(T + 1, n), np.einsum("titj->tij", joint), density
+    H_all = np.kron(np.eye(T + 1)[1:], H)[seen]
+    y = values.ravel()[seen]
+    R = np.diag(np.broadcast_to(error, values.shape).ravel()[seen] ** 2)
+    S = H_all @ P @ H_all.T + R
+    K = P @ H_all.T @ np.linalg.inv(S)
+
+    means = (prior_mean + K @ (y - H_all @ prior_mean)).reshape(T + 1, n)
+    joint = (P - K @ H_all @ P).reshape(T + 1, n, T + 1, n)
+    log_density = scipy.stats.multivariate_normal(H_all @ prior_mean, S).logpdf(y)
+    return means, np.einsum("titj->tij", joint), log_density

@@ -12,35 +12,54 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.filters.ensemble.problems import Ring
 from tests.problems import seeded
-from torchlda.filters.ensemble.spread import decorrelated, rotations
+from torchlda.filters.ensemble.spread import LARGEST_RESCUE, decorrelated, random_rotations
 
 pytestmark = pytest.mark.usefixtures("float64")
-KALMAN = {"EnKF": lda.EnKF, "ETKF": lda.ETKF, "EnKBF": lda.EnKBF, "LETKF": partial(lda.LETKF, radius=1.2)}
+KALMAN = {
+    "EnKF": lda.EnKF,
+    "ETKF": lda.ETKF,
+    "EnKBF": lda.EnKBF,
+    "LETKF": partial(lda.LETKF, radius=1.2),
+}
 ALL = KALMAN | {"particles": partial(lda.ParticleFilter, resampling=lda.RegularisedResampling())}
-kalman, every_filter = (pytest.mark.parametrize("method", some.values(), ids=some) for some in (KALMAN, ALL))
+kalman = pytest.mark.parametrize("method", KALMAN.values(), ids=KALMAN)
+every_filter = pytest.mark.parametrize("method", ALL.values(), ids=ALL)
 
 
 def now(*values):
+    """Return measurements at time zero, so that a filter takes an analysis with no forecast."""
     return lda.Measurements([0.0], torch.tensor([values]))
 
 
 @every_filter
 def test_a_seed_is_the_same_alone_in_a_batch_and_step_by_step(method):
-    flow, errors, times = lda.Lorenz96(6, noise=0.3), torch.tensor([[1.0], [2.0], [3.0]]), [0.05, 0.2, 0.22, 0.4]
-    seen = lda.measure(flow, lda.Sensor(errors), times, generator=[seeded(i) for i in range(3)]).measurements
-    together = lda.run(method(flow, lda.Sensor(errors), 9), seen, generator=[seeded(i) for i in (7, 8, 9)])
-    alone, generator = method(flow, lda.Sensor(2.0), 9), seeded(8)
+    flow = lda.Lorenz96(6, noise=0.3)
+    errors = torch.tensor([[1.0], [2.0], [3.0]])
+    times = [0.05, 0.2, 0.22, 0.4]
+    seen = lda.measure(
+        flow, lda.Sensor(errors), times, generator=[seeded(i) for i in range(3)]
+    ).measurements
+    together = lda.run(
+        method(flow, lda.Sensor(errors), 9), seen, generator=[seeded(i) for i in (7, 8, 9)]
+    )
+    alone = method(flow, lda.Sensor(2.0), 9)
+    generator = seeded(8)
     state = alone.init(generator=generator)
     for step in lda.measure(flow, lda.Sensor(2.0), times, generator=seeded(1)).measurements:
         state = alone(state, step, generator)[0]
     assert_close(state.mean, together.mean[-1, 1])
 
 
-@pytest.mark.parametrize("method", [lda.ETKF, lda.EnKBF, KALMAN["LETKF"], partial(lda.ParticleFilter, threshold=0)])
+@pytest.mark.parametrize(
+    "method", [lda.ETKF, lda.EnKBF, KALMAN["LETKF"], partial(lda.ParticleFilter, threshold=0)]
+)
 def test_a_masked_value_is_a_removed_one_gradients_included(method):
-    start, found = torch.randn(8, 5, requires_grad=True), []
+    start = torch.randn(8, 5, requires_grad=True)
+    found = []
     for seen, values in ([0, 2, 3], now(1.0, math.nan, 0.5)), ([0, 3], now(1.0, 0.5)):
-        end, diagnostics = method(Ring(), lda.Sensor(0.8, seen), 8)(lda.Ensemble(start), values, seeded())
+        end, diagnostics = method(Ring(), lda.Sensor(0.8, seen), 8)(
+            lda.Ensemble(start), values, seeded()
+        )
         total = end.mean.square().sum() + diagnostics.log_likelihood
         found.append((end.members, diagnostics.log_likelihood, torch.autograd.grad(total, start)))
     assert_close(*found)
@@ -48,7 +67,9 @@ def test_a_masked_value_is_a_removed_one_gradients_included(method):
 
 class Angles(lda.DifferentialEquation):
     def __init__(self, start):
-        super().__init__(torch.full((2,), start), 0.3, dt=0.1, places=torch.arange(2), periods=math.tau)
+        super().__init__(
+            torch.full((2,), start), 0.3, dt=0.1, places=torch.arange(2), periods=math.tau
+        )
 
     def tendency(self, state, time):
         return 1 + (state.flip(-1) - state).sin()
@@ -59,11 +80,14 @@ class Angles(lda.DifferentialEquation):
 
 @every_filter
 def test_the_seam_of_an_angle_changes_nothing(method):
-    values, found = torch.tensor([[0.0, 0.3], [0.4, 0.1], [0.2, 0.6]]), []
+    values = torch.tensor([[0.0, 0.3], [0.4, 0.1], [0.2, 0.6]])
+    found = []
     for turn in 3.0, -0.2:
         seen = lda.Measurements([0.1, 0.2, 0.3], (values + turn) % math.tau)
         posterior = lda.run(method(Angles(turn), lda.Sensor(0.3), 30), seen, generator=seeded())
-        found.append(((1j * (posterior.mean - turn)).exp(), posterior.variance, posterior.log_likelihood))
+        found.append(
+            ((1j * (posterior.mean - turn)).exp(), posterior.variance, posterior.log_likelihood)
+        )
     assert_close(*found)
 
 
@@ -72,12 +96,17 @@ def test_inflation_and_relaxation_scale_the_anomalies_and_rotation_only_mixes_th
     start = lda.Ensemble(torch.randn(8, 5))
 
     def analysis(**options):
-        return method(Ring(), lda.Sensor(1.0), 8, **options)(start, now(1.0, 0.0, 2.0, 0.5, -1.0), seeded())[0]
+        return method(Ring(), lda.Sensor(1.0), 8, **options)(
+            start, now(1.0, 0.0, 2.0, 0.5, -1.0), seeded()
+        )[0]
 
-    plain, inflated, relaxed = analysis(), analysis(inflation=1.1), analysis(relaxation=0.25)
+    plain = analysis()
+    inflated = analysis(inflation=1.1)
+    relaxed = analysis(relaxation=0.25)
     assert_close((inflated.mean, relaxed.mean), (plain.mean, plain.mean))
-    assert_close(inflated.covariance, 1.21 * plain.covariance)
-    assert_close(relaxed.variance.sqrt(), 0.25 * start.variance.sqrt() + 0.75 * plain.variance.sqrt())
+    assert_close(inflated.covariance, 1.1**2 * plain.covariance)
+    relaxed_spread = 0.25 * start.variance.sqrt() + 0.75 * plain.variance.sqrt()
+    assert_close(relaxed.variance.sqrt(), relaxed_spread)
     if method is not lda.EnKF:  # whose perturbations would differ
         turned = analysis(rotate=True)
         assert_close((turned.mean, turned.covariance), (plain.mean, plain.covariance))
@@ -87,20 +116,28 @@ def test_inflation_and_relaxation_scale_the_anomalies_and_rotation_only_mixes_th
 @kalman
 def test_rescue_acts_only_on_an_innovation_that_cannot_be_chance(method):
     start = lda.Ensemble(0.3 * torch.randn(8, 5))
-    plain, rescued = (method(Ring(), lda.Sensor(1.0), 8, rescue=rescue) for rescue in (False, True))
-    usual, wild = now(1.0, -1.0, 2.0, 0.0, 1.0), now(9.0, 9.0, 9.0, 9.0, 9.0)
-    assert_close(rescued(start, usual, seeded())[0].members, plain(start, usual, seeded())[0].members)
-    widest = lda.Ensemble(start.mean + 4 * (start.members - start.mean))
-    assert_close(rescued(start, wild, seeded())[0].members, plain(widest, wild, seeded())[0].members)
+
+    def analysis(ensemble, seen, rescue):
+        kalman_filter = method(Ring(), lda.Sensor(1.0), 8, rescue=rescue)
+        return kalman_filter(ensemble, seen, seeded())[0].members
+
+    usual = now(1.0, -1.0, 2.0, 0.0, 1.0)
+    wild = now(9.0, 9.0, 9.0, 9.0, 9.0)
+    assert_close(analysis(start, usual, rescue=True), analysis(start, usual, rescue=False))
+    widest = lda.Ensemble(start.mean + LARGEST_RESCUE * (start.members - start.mean))
+    assert_close(analysis(start, wild, rescue=True), analysis(widest, wild, rescue=False))
 
 
 @kalman
 def test_spread_stays_bounded_when_measurements_stop(method):
-    flow, values = Ring(noise=0.3), torch.full((300, 5), torch.nan)
+    flow = Ring(noise=0.3)
+    values = torch.full((300, 5), torch.nan)
     values[:5] = 0
     ensemble = method(flow, lda.Sensor(1.0), 20, inflation=1.5, relaxation=0.5)
-    variance = lda.run(ensemble, lda.Measurements(np.arange(1.0, 301), values), generator=seeded()).variance
-    climate = (0.09 / (1 - torch.linalg.eigvals(flow.matrix).abs() ** 2)).mean()
+    variance = lda.run(
+        ensemble, lda.Measurements(np.arange(1.0, 301), values), generator=seeded()
+    ).variance
+    climate = (flow.noise**2 / (1 - torch.linalg.eigvals(flow.matrix).abs() ** 2)).mean()
     assert_close(variance[50:].mean(), climate, rtol=0.1, atol=0)
 
 
@@ -126,18 +163,23 @@ def test_a_member_gone_nan_stops_the_run_with_its_step(method):
 
 @every_filter
 def test_only_a_lost_filter_warns(method):
-    flow, sensor = Ring(noise=0.3), lda.Sensor(1.0)
+    flow = Ring(noise=0.3)
+    sensor = lda.Sensor(1.0)
     seen = lda.measure(flow, sensor, np.arange(1.0, 101), batch=4, generator=seeded()).measurements
     with warnings.catch_warnings(action="error"):
         lda.run(method(flow, sensor, 300), seen, generator=seeded(1))
     seen.values[40:, 2] += 8
-    with pytest.warns(lda.FilterWarning, match=r"at step 4\d .* in experiment \[2\]. The (innovations|weights)"):
+    with pytest.warns(
+        lda.FilterWarning, match=r"at step 4\d .* in experiment \[2\]. The (innovations|weights)"
+    ):
         lda.run(method(flow, sensor, 300), seen, generator=seeded(1))
 
 
 def test_collapsed_weights_warn():
     with pytest.warns(lda.FilterWarning, match="at step 0 .* collapsed"):
-        lda.run(lda.ParticleFilter(Ring(), lda.Sensor(0.01), 50), now(*[1.0] * 5), generator=seeded())
+        lda.run(
+            lda.ParticleFilter(Ring(), lda.Sensor(0.01), 50), now(*[1.0] * 5), generator=seeded()
+        )
 
 
 @kalman
@@ -149,15 +191,19 @@ def test_single_precision_survives_measurements_sharper_than_it_can_hold(method)
 
 @kalman
 def test_one_such_measurement_does_not_blunt_the_others(method):
-    start, sensor = torch.randn(30, 5), lda.Sensor(torch.tensor([1e-5, 0.1]), [0, 3])
+    start = torch.randn(30, 5)
+    sensor = lda.Sensor(torch.tensor([1e-5, 0.1]), [0, 3])
     double = method(Ring(), sensor, 30)(lda.Ensemble(start), now(1.0, 2.0), seeded())[0]
-    single = method(Ring().float(), sensor, 30)(lda.Ensemble(start.float()), now(1.0, 2.0), seeded())[0]
+    single = method(Ring().float(), sensor, 30)(
+        lda.Ensemble(start.float()), now(1.0, 2.0), seeded()
+    )[0]
     assert_close(single.mean.double(), double.mean, rtol=0, atol=0.02)
 
 
 @kalman
 def test_one_record_under_a_batch_of_inflations(method):
-    start, seen = lda.Ensemble(torch.randn(8, 5)), now(*[1.0] * 5)
+    start = lda.Ensemble(torch.randn(8, 5))
+    seen = now(*[1.0] * 5)
     both = method(Ring(), lda.Sensor(1.0), 8, inflation=torch.tensor([[1.0], [2.0]]))
     variance = lda.run(both, seen, state=start, generator=[seeded(), seeded()]).variance[1]
     assert_close(variance[1], 4 * variance[0])
@@ -165,23 +211,27 @@ def test_one_record_under_a_batch_of_inflations(method):
 
 def test_a_tracer_without_a_fix_is_not_inflated():
     system = lda.Carried(lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(2), dt=0.1, spread=0.1)
-    seen, start = (
-        now(*system.start[0].tolist(), math.nan, math.nan),
-        lda.Ensemble(system.sample(torch.randn(9, 6), torch.zeros(()))),
-    )
+    seen = now(*system.start[0].tolist(), math.nan, math.nan)
+    start = lda.Ensemble(system.sample(torch.randn(9, 6), torch.zeros(())))
     plain, inflated = (
-        lda.LETKF(system, lda.Fixes(0.1), 9, radius=9.0, inflation=x)(start, seen)[0] for x in (1.0, 2.0)
+        lda.LETKF(system, lda.Fixes(0.1), 9, radius=9.0, inflation=x)(start, seen)[0]
+        for x in (1.0, 2.0)
     )
     assert_close(inflated.variance[2:], plain.variance[2:] * torch.tensor([4, 4, 1, 1]))
 
 
 def test_any_sensor_of_a_carried_position_knows_its_seam():
     system = lda.Carried(
-        lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(1), dt=0.1, positions=torch.zeros(1, 2), spread=0.1
+        lda.LinearFlow.uniform(1.0, 1.0),
+        lda.Tracers(1),
+        dt=0.1,
+        positions=torch.zeros(1, 2),
+        spread=0.1,
     )
     start = lda.Ensemble(system.aligned(system.sample(torch.randn(9, 4), torch.zeros(()))))
     ends = [
-        lda.ETKF(system, x, 9)(start, now(0.1, 6.2 + math.tau))[0] for x in (lda.Fixes(0.1), lda.Sensor(0.1, [2, 3]))
+        lda.ETKF(system, x, 9)(start, now(0.1, 6.2 + math.tau))[0]
+        for x in (lda.Fixes(0.1), lda.Sensor(0.1, [2, 3]))
     ]
     assert_close(ends[0].members, ends[1].members)
 
@@ -191,8 +241,11 @@ def test_rounded_times_take_no_extra_steps():
         def forward(self, state, time, dt, noise):
             return state + 1
 
-    (flow := Counting()).dt = 0.05
-    states = lda.measure(flow, lda.Sensor(1.0), 0.05 * torch.arange(1, 1001).float(), generator=seeded()).states
+    flow = Counting()
+    flow.dt = 0.05
+    states = lda.measure(
+        flow, lda.Sensor(1.0), 0.05 * torch.arange(1, 1001).float(), generator=seeded()
+    ).states
     assert_close(states[-1] - states[0], torch.full((5,), 1000.0))
 
 
@@ -221,18 +274,30 @@ MISTAKES = {
     "pass a generator": lambda: lda.run(etkf(), now(*[0.0] * 5)),
     "not finite at step 0": lambda: filtered(etkf(), now(*[math.inf] * 5)),
     "keep must be": lambda: filtered(etkf(), now(*[0.0] * 5), keep="covariance"),
-    "state has members": lambda: filtered(etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(4, 5))),
-    r"members \[1, 5\]": lambda: filtered(etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(1, 5))),
+    "state has members": lambda: filtered(
+        etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(4, 5))
+    ),
+    r"members \[1, 5\]": lambda: filtered(
+        etkf(), now(*[0.0] * 5), state=lda.Ensemble(torch.zeros(1, 5))
+    ),
     "must be an Ensemble": lambda: filtered(etkf(), now(*[0.0] * 5), state=torch.zeros(5, 5)),
     "not Tensor": lambda: filtered(etkf(), torch.zeros(1, 5)),
     "not slice": lambda: lda.Sensor(1.0, slice(2)),
-    "2 errors for 5": lambda: lda.measure(Ring(), lda.Sensor([1.0, 2.0]), [1.0], generator=seeded()),
-    "2 periods for 5": lambda: lda.measure(Ring(), lda.Sensor(1.0, periods=[1, 2]), [1.0], generator=seeded()),
+    "2 errors for 5": lambda: lda.measure(
+        Ring(), lda.Sensor([1.0, 2.0]), [1.0], generator=seeded()
+    ),
+    "2 periods for 5": lambda: lda.measure(
+        Ring(), lda.Sensor(1.0, periods=[1, 2]), [1.0], generator=seeded()
+    ),
     "use simulate": lambda: lda.measure(Ring(), lda.Tracers(2), [1.0], generator=seeded()),
-    "fixed places": lambda: lda.measure(Ring(), lda.Sensor(1.0), [1.0], places=torch.ones(1, 2), generator=seeded()),
+    "fixed places": lambda: lda.measure(
+        Ring(), lda.Sensor(1.0), [1.0], places=torch.ones(1, 2), generator=seeded()
+    ),
     "increase": lambda: lda.Measurements([1.0, 1.0], torch.zeros(2, 1)),
     "before start": lambda: lda.Measurements([-1.0], torch.zeros(1, 1)),
-    "not ParticleFilter": lambda: lda.EnsembleSmoother(lda.ParticleFilter(Ring(), lda.Sensor(1.0), 5), 2),
+    "not ParticleFilter": lambda: lda.EnsembleSmoother(
+        lda.ParticleFilter(Ring(), lda.Sensor(1.0), 5), 2
+    ),
 }
 
 
@@ -243,7 +308,8 @@ def test_a_mistake_is_named(message, mistake):
 
 
 def test_decorrelated_noise_has_unit_variance_and_avoids_the_members_patterns():
-    values, noise = 50 * torch.randn(40, 500, 3), torch.randn(2, 40, 500, 4)
+    values = 50 * torch.randn(40, 500, 3)
+    noise = torch.randn(2, 40, 500, 4)
     kept = decorrelated(noise, values)
 
     def chance(kicks):
@@ -252,11 +318,14 @@ def test_decorrelated_noise_has_unit_variance_and_avoids_the_members_patterns():
     assert kept.var(1).mean() == pytest.approx(1, abs=4 * (2 / 36 / 4000) ** 0.5)
     assert kept.mean(1).abs().max() < 1e-4
     assert chance(kept) < chance(noise) / 20
-    assert torch.allclose(decorrelated(noise, 0 * values), noise - noise.mean(1, keepdim=True), atol=1e-5)
+    assert torch.allclose(
+        decorrelated(noise, 0 * values), noise - noise.mean(1, keepdim=True), atol=1e-5
+    )
 
 
 def test_uniform_rotations_leave_no_member_nearer_to_where_it_was():
-    members, draws = 5, 4000
+    members = 5
+    draws = 4000
     error = math.sqrt((members - 1) / draws) / members  # of an entry's mean, under the Haar measure
-    mean = rotations(torch.randn(draws, members - 1, members - 1)).mean(0)
+    mean = random_rotations(torch.randn(draws, members - 1, members - 1)).mean(0)
     assert_close(mean, torch.full_like(mean, 1 / members), rtol=0, atol=4 * error)

@@ -1,5 +1,13 @@
-"""What the ensemble filters share: the forecast, the noise, and the watch for failure."""
+"""What the ensemble filters share: the forecast, the noise, and the watch for failure.
 
+An ensemble filter repeats a cycle of two parts. The *forecast* moves every member with the flow.
+The *analysis* then corrects the members, or their weights, with the measurements.
+
+Shapes use N for the members, n for the values of a state, P for the measured values and `...` for
+a batch of experiments.
+"""
+
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,17 +32,26 @@ from torchlda.particles.tracers import Tracers
 from torchlda.sensors.base import Reading, Sensor
 from torchlda.sensors.linear import Displacements, LinearSensor
 
-# A CPU makes normal numbers 16 at a time. With a multiple of that for each step, a seed's noise does not depend
-# on how many steps are drawn at once.
-BLOCK = 16
-# Innovations are far beyond the spread when they are twice the expected size, and chance is ruled out: for a right
-# model, a misfit over `4 count + 40` has a probability under 1e-9.
-MISFIT_RATIO, MISFIT_MARGIN = 4, 40
+# A CPU makes normal numbers 16 at a time. With a multiple of that for each cycle, a seed's noise
+# does not depend on how many cycles are drawn at once.
+NOISE_BLOCK = 16
+# Innovations are far beyond the spread when they are twice the expected size, and chance is ruled
+# out: for a right model, a misfit over `4 count + 40` has a probability under 1e-9.
+MISFIT_RATIO = 4
+MISFIT_MARGIN = 40
+# A plan holds about this many numbers for each measured value, apart from those of each member.
+NUMBERS_PER_VALUE = 4
 
 
 @dataclass(frozen=True)
-class Forecast(Record):
-    """The `time` and `dt` of S steps of the flow, and their `noise` `[S, N, ..., noises]`."""
+class ForecastSteps(Record):
+    """The S steps of the flow that make up one forecast.
+
+    Attributes:
+        time: When each step starts, `[S]`.
+        dt: How long each step is, `[S]`.
+        noise: Unit normal noise for the flow, `[S, N, ..., noises]`.
+    """
 
     time: Tensor
     dt: Tensor
@@ -42,74 +59,102 @@ class Forecast(Record):
 
 
 @dataclass(frozen=True)
-class Chance(Record):
-    """An analysis's unit normal `noise` `[..., noises]`, and the `rotation` `[..., N, N]` to follow it."""
+class AnalysisNoise(Record):
+    """The random input of one analysis.
 
-    noise: Tensor
+    Attributes:
+        normal: Unit normal numbers, `[..., size]`, to perturb observations or to resample.
+        rotation: A rotation that mixes the members after the analysis, `[..., N, N]`, if any.
+    """
+
+    normal: Tensor
     rotation: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Cycle(Record):
-    """One step. Measurements are made at its end, so the forecast `leads`; a track's velocity is that at its start."""
+    """All that one forecast and one analysis need, apart from the ensemble.
 
-    forecast: Forecast
-    leads: bool
+    Attributes:
+        forecast: The steps of the flow.
+        forecast_first: Whether the forecast comes before the analysis. It does for measurements,
+            which are made at the end of a cycle. A track's velocity is that at the start.
+        reading: The measured values and their errors.
+        analysis_noise: The random input of the analysis.
+        neighbours: Which measurements reach which sites, if a local filter found that in advance.
+        restart_noise: Unit normal noise `[N, ..., P]` for the reading's restarts, if it has any.
+    """
+
+    forecast: ForecastSteps
+    forecast_first: bool
     reading: Reading
-    chance: Chance
+    analysis_noise: AnalysisNoise
     neighbours: Neighbours | None
-    scatter: Tensor | None  # unit normal `[N, ..., P]`, for the reading's restarts
+    restart_noise: Tensor | None
 
 
 class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
-    """Follows any `flow` with `members` states of it.
+    """A filter that follows any `flow` with `members` states of it.
 
-    Given a `Sensor` it reads `Measurements`. Given `Tracers` it reads `Observations` of whole tracks, as the
-    closed-form filters do. A subclass gives `analyse`.
+    Given a `Sensor` it reads `Measurements`. Given `Tracers` it reads `Observations` of whole
+    tracks, as the closed-form filters do. A subclass gives `analyse` and `analysis_noise_size`.
     """
 
     def __init__(self, flow: Flow, sensor: Sensor | Tracers, members: int) -> None:
         super().__init__()
         if not isinstance(flow, Flow) or not isinstance(sensor, Sensor | Tracers):
-            given = f"{type(flow).__name__} and {type(sensor).__name__}"
-            raise InputError(f"Expected a subclass of torchlda.Flow, and a Sensor or Tracers, not {given}.")
+            raise InputError(
+                "Expected a subclass of torchlda.Flow, and a Sensor or Tracers, "
+                f"not {type(flow).__name__} and {type(sensor).__name__}."
+            )
         if not isinstance(members, int) or members < 2:
             raise InputError(f"members must be a whole number, 2 or more, not {members!r}.")
-        self.flow, self.members = flow, members
+        self.flow = flow
+        self.members = members
         self.sensor = Displacements(sensor) if isinstance(sensor, Tracers) else sensor
         if isinstance(self.sensor, LinearSensor) and self.sensor.nuisance() is not None:
             raise InputError(
-                "An ensemble filter estimates slip only from fixes, because the flow's state has no room for it: "
-                "use Carried(flow, tracers), and Fixes with a small error."
+                "An ensemble filter estimates slip only from fixes, because the flow's state has "
+                "no room for it: use Carried(flow, tracers), and Fixes with a small error."
             )
         self.sensor.to(flow.domain).check(flow)
 
     def extra_repr(self) -> str:
+        """Return the size of the ensemble, for the module's printed form."""
         return f"members={self.members}"
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The batch over which the parameters of the flow and the sensor differ."""
         return draws.batch_shape(self.flow.batch_shape, self.sensor.batch_shape)
 
     @abstractmethod
     def analyse(self, state: Ensemble, cycle: Cycle) -> tuple[Ensemble, Diagnostics]:
-        """Take in the cycle's reading, with no time passing."""
+        """Correct the ensemble with the cycle's reading. No time passes."""
 
     @abstractmethod
-    def noises(self, values: int) -> int:
-        """How many unit normal numbers the analysis of this many `values` takes."""
+    def analysis_noise_size(self, value_count: int) -> int:
+        """Return how many unit normal numbers the analysis of `value_count` values takes."""
 
-    def chance(self, noise: Tensor) -> Chance:
-        """What the analyses need of their `noise` `[T, ..., noises]`."""
-        return Chance(noise)
+    def prepare_analysis_noise(self, normal: Tensor) -> AnalysisNoise:
+        """Return the random input of T analyses, made from unit normal numbers `[T, ..., size]`."""
+        return AnalysisNoise(normal)
 
-    def neighbours(self, readings: Reading, batch: torch.Size, may_wait: bool) -> Sequence[Neighbours | None]:
-        """For a local analysis, what can be found ahead of each step's."""
+    def find_neighbours(
+        self, readings: Reading, batch: torch.Size, may_wait: bool
+    ) -> Sequence[Neighbours | None]:
+        """Return for each cycle which measurements reach which sites. A global filter needs none.
+
+        The search may wait for the device only if `may_wait` is true.
+        """
         return [None] * len(readings.values)
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Ensemble:
-        """Members that the flow draws for `time`."""
-        flow, shape = self.flow, draws.batch_shape(batch, self.batch_shape)
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> Ensemble:
+        """Return an ensemble whose members the flow draws for `time`."""
+        flow = self.flow
+        shape = draws.batch_shape(batch, self.batch_shape)
         noise = self._normal(generator, shape, [self.members, flow.width]).movedim(-2, 0)
         members = flow.sample(noise, time + noise.new_zeros((), dtype=torch.float64))
         return Ensemble(flow.aligned(members.expand(*noise.shape[:-1], -1)))
@@ -117,12 +162,17 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
     def forward(
         self, state: Ensemble, observations: Seen, generator: Generators | None = None
     ) -> tuple[Ensemble, Diagnostics]:
-        """Take each step of `observations`, and return the ensemble at their end."""
+        """Take each step of `observations`, and return the last ensemble and the diagnostics."""
         self.check(observations)
         batch = state.members.shape[1:-1]
-        if len(state.members) != self.members or draws.batch_shape(batch, observations.batch_shape) != batch:
-            shapes = f"{list(state.members.shape[:-1])}, not {[self.members, *observations.batch_shape]}"
-            raise InputError(f"The ensemble's members and batch are {shapes}: make it with init(batch).")
+        if (
+            len(state.members) != self.members
+            or draws.batch_shape(batch, observations.batch_shape) != batch
+        ):
+            raise InputError(
+                f"The ensemble's members and batch are {list(state.members.shape[:-1])}, not "
+                f"{[self.members, *observations.batch_shape]}: make it with init(batch)."
+            )
         reports = []
         for cycle in self._cycles(observations, batch, generator, may_wait=False):
             state, diagnostics = self.step(state, cycle)
@@ -132,120 +182,215 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> list[Cycle]:
+        """Return a cycle for each step of `observations` from the first edge to the last."""
         part = observations[edges[0] : edges[-1]]
         if not isinstance(part, Measurements):
             self.flow.check_steps(part.dt)
         return self._cycles(part, batch, generator, may_wait=True)
 
-    def _cycles(
-        self, observations: Seen, batch: torch.Size, generator: Generators | None, may_wait: bool
-    ) -> list[Cycle]:
-        flow, count, readings = self.flow, len(observations), self.sensor.read(observations, len(batch))
-        if leads := isinstance(observations, Measurements):
-            spans = pairwise(observations.times.tolist())
-            steps = [subdivided(start, end, flow.steps(end - start), flow.domain) for start, end in spans]
-        else:
-            steps = list(zip(observations.time.split(1), observations.dt.split(1), strict=True))
-
-        own, shapes = self.noises(readings.values.shape[-1]), [(len(dt), self.members, flow.noises) for _, dt in steps]
-        sizes = [torch.Size(shape).numel() for shape in shapes]
-        extra = 0 if readings.restarts is None else self.members * readings.values.shape[-1]
-        layout = [part for size in sizes for part in (own, size, extra, -(own + size + extra) % BLOCK)]
-        noise = self._normal(generator, batch, [sum(layout)]).split(layout, -1)
-        chances = self.chance(torch.stack(noise[::4])).unbind(count)
-        forecasts = [
-            Forecast(*step, kicks.view(*batch, *shape).movedim((-3, -2), (0, 1)))
-            for step, kicks, shape in zip(steps, noise[1::4], shapes, strict=True)
-        ]
-        near = self.neighbours(readings, batch, may_wait)
-        scatters = [x.view(*batch, self.members, -1).movedim(-2, 0) if extra else None for x in noise[2::4]]
-        return list(map(Cycle, forecasts, [leads] * count, readings.unbind(count), chances, near, scatters))
-
     def step(self, state: Ensemble, prepared: Cycle) -> tuple[Ensemble, Diagnostics]:
-        state = self._forecast(state, prepared.forecast) if prepared.leads else state
-        state, diagnostics = self.analyse(state, prepared)
-        if prepared.scatter is not None:
-            state = replace(
-                state, members=self.sensor.restarted(self.flow, state.members, prepared.reading, prepared.scatter)
+        """Take one cycle of forecast and analysis."""
+        cycle = prepared
+        if cycle.forecast_first:
+            state = self._forecast(state, cycle.forecast)
+        state, diagnostics = self.analyse(state, cycle)
+        if cycle.restart_noise is not None:
+            members = self.sensor.restarted(
+                self.flow, state.members, cycle.reading, cycle.restart_noise
             )
-        state = state if prepared.leads else self._forecast(state, prepared.forecast)
-        # A value that nothing observes must still fail its step if it is not finite.
-        poison = as_real(state.members.detach()).sum((0, -1))
-        return state, replace(diagnostics, log_likelihood=diagnostics.log_likelihood.add(poison, alpha=0))
+            state = replace(state, members=members)
+        if not cycle.forecast_first:
+            state = self._forecast(state, cycle.forecast)
 
-    def predict(self, state: Ensemble, start: float, end: float, generator: Generators | None) -> Ensemble:
-        flow, batch = self.flow, state.members.shape[1:-1]
-        for time, dt in zip(*subdivided(start, end, flow.steps(end - start), flow.domain), strict=True):
-            noise = self._normal(generator, batch, [self.members, flow.noises]).movedim(-2, 0)
-            state = self._forecast(state, Forecast(time[None], dt[None], noise[None]))
+        # A value that nothing observes must still fail its step if it is not finite. Zero times
+        # this sum is then NaN, which marks the log-likelihood without waiting for the device.
+        sum_of_values = as_real(state.members.detach()).sum((0, -1))
+        log_likelihood = diagnostics.log_likelihood.add(sum_of_values, alpha=0)
+        return state, replace(diagnostics, log_likelihood=log_likelihood)
+
+    def predict(
+        self, state: Ensemble, start: float, end: float, generator: Generators | None
+    ) -> Ensemble:
+        """Return the ensemble at time `end`, from `state` at `start`, with nothing observed."""
+        batch = state.members.shape[1:-1]
+        for time, dt in zip(*self._flow_steps(start, end), strict=True):
+            noise = self._normal(generator, batch, [self.members, self.flow.noises]).movedim(-2, 0)
+            state = self._forecast(state, ForecastSteps(time[None], dt[None], noise[None]))
         return state
 
-    def predicted(self, members: Tensor, reading: Reading) -> Tensor:
-        """What each member would measure, `[N, ..., P]`."""
-        values = self.sensor(self.flow, members, reading.places)
-        if values.shape != (*members.shape[:-1], reading.values.shape[-1]) or values.is_complex():
+    def predicted_values(self, members: Tensor, reading: Reading) -> Tensor:
+        """Return `H(x)`, the values that the sensor would measure in each member, `[N, ..., P]`."""
+        predicted = self.sensor(self.flow, members, reading.places)
+        value_count = reading.values.shape[-1]
+        if predicted.shape != (*members.shape[:-1], value_count) or predicted.is_complex():
             raise InputError(
-                f"For members {list(members.shape)} the sensor gives {list(values.shape)}, but each time has "
-                f"{reading.values.shape[-1]} real values."
+                f"For members {list(members.shape)} the sensor gives {list(predicted.shape)}, "
+                f"but each time has {value_count} real values."
             )
-        return values
+        return predicted
 
-    def innovation(self, members: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
-        """The predictions' anomalies `[N, ..., P]` and the measurements' gap from their mean, in units of error."""
-        predicted, periods = self.predicted(members, reading), self.sensor.periods_in(self.flow)
-        predicted = predicted if periods is None else aligned(predicted, periods)
+    def anomalies_and_innovation(self, members: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+        """Return `H(x) - mean H(x)`, `[N, ..., P]`, and the innovation `y - mean H(x)`, `[..., P]`.
+
+        Both are divided by the errors of the measurements `y`, and are zero where one is missing.
+        """
+        predicted = self.predicted_values(members, reading)
+        periods = self.sensor.periods_in(self.flow)
+        if periods is not None:
+            predicted = aligned(predicted, periods)
         mean = predicted.mean(0)
-        gap = reading.values - mean if periods is None else wrapped(reading.values - mean, periods)
-        return (predicted - mean) * reading.weight, gap * reading.weight
+        innovation = reading.values - mean
+        if periods is not None:
+            innovation = wrapped(innovation, periods)
+        return (predicted - mean) * reading.weight, innovation * reading.weight
 
     def footprint(self, observations: Seen, steps: int) -> int:
+        """Return about how many numbers `plan` handles for one cycle of one experiment."""
         if isinstance(observations, Measurements):
-            values, times = observations.values.shape[-1], observations.times
+            value_count = observations.values.shape[-1]
+            times = observations.times
             steps = self.flow.steps(float((times[1:] - times[:-1]).max()))
         else:
-            values = 2 * observations.mask.shape[-1]
-        return steps * self.members * self.flow.noises + self.noises(values) + (4 + self.members) * values
+            value_count = 2 * observations.mask.shape[-1]  # two components for each tracer
+        forecast_noise = steps * self.members * self.flow.noises
+        reading = (NUMBERS_PER_VALUE + self.members) * value_count
+        return forecast_noise + self.analysis_noise_size(value_count) + reading
 
     def collector(self, keep: str) -> EnsembleHistory:
+        """Return the object that gathers a run's ensembles into its posterior."""
         return EnsembleHistory(self.flow, keep)
 
     def adopt(self, state: Ensemble, fresh: Ensemble) -> Ensemble:
+        """Return a user's `state`, with the batch and the fields of a `fresh` ensemble."""
         if not isinstance(state, Ensemble):
             raise InputError(f"state must be an Ensemble(members), not {type(state).__name__}.")
-        members, shape = widen(state.members, fresh.members.ndim - 1), fresh.members.shape
-        fits = members.ndim == len(shape) and (len(members), members.shape[-1]) == (shape[0], shape[-1])
-        if not fits or draws.batch_shape(members.shape, shape) != shape:
+        shape = fresh.members.shape
+        members = widen(state.members, len(shape) - 1)
+        fits = (
+            members.ndim == len(shape)
+            and len(members) == shape[0]
+            and members.shape[-1] == shape[-1]
+            and draws.batch_shape(members.shape, shape) == shape
+        )
+        if not fits:
             raise InputError(f"state has members {list(state.members.shape)}, not {list(shape)}.")
         members = self.flow.aligned(members.expand(shape))
-        if fresh.log_weights is None or state.log_weights is None:
-            if state.log_weights is not None:
-                raise InputError(f"{type(self).__name__} cannot start from members that have weights.")
+
+        if state.log_weights is None:
             return Ensemble(members, fresh.log_weights)
-        return Ensemble(members, widen(state.log_weights, members.ndim - 2).expand_as(fresh.log_weights))
+        if fresh.log_weights is None:
+            raise InputError(f"{type(self).__name__} cannot start from members that have weights.")
+        log_weights = widen(state.log_weights, members.ndim - 2)
+        return Ensemble(members, log_weights.expand_as(fresh.log_weights))
 
     def check_start(self, state: Ensemble) -> None:
+        """Refuse to start from identical members that no noise will ever part."""
         if not self.flow.noises and (state.members == state.members[0]).all():
             raise InputError(
-                f"{type(self.flow).__name__} has no noise and its members are all alike, so there is nothing to infer: "
-                "give run a state whose members differ."
+                f"{type(self.flow).__name__} has no noise and its members are all alike, so there "
+                "is nothing to infer: give run a state whose members differ."
             )
 
     def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+        """Return which steps show that the filter has lost track, with advice, or else `None`."""
         excess = steps.misfit - MISFIT_RATIO * steps.count
         total = excess.cumsum(0)
-        failed = total - total.cummin(0).values.clamp(max=0) > MISFIT_MARGIN  # over any run of steps
-        advice = "The innovations are far beyond the spread. Use more members or inflation, or check the errors."
-        return (failed, advice) if failed.any() else None
+        # This is the largest sum of the excess over any run of steps that ends at each step.
+        worst_run = total - total.cummin(0).values.clamp(max=0)
+        failed = worst_run > MISFIT_MARGIN
+        if not failed.any():
+            return None
+        advice = (
+            "The innovations are far beyond the spread. "
+            "Use more members or inflation, or check the errors."
+        )
+        return failed, advice
 
-    def _forecast(self, state: Ensemble, forecast: Forecast) -> Ensemble:
+    def _cycles(
+        self, observations: Seen, batch: torch.Size, generator: Generators | None, may_wait: bool
+    ) -> list[Cycle]:
+        """Return a cycle for each step of `observations`, with all its noise drawn."""
+        count = len(observations)
+        readings = self.sensor.read(observations, len(batch))
+        if isinstance(observations, Measurements):
+            forecast_first = True
+            spans = pairwise(observations.times.tolist())
+            flow_steps = [self._flow_steps(start, end) for start, end in spans]
+        else:
+            forecast_first = False
+            times = observations.time.split(1)
+            flow_steps = list(zip(times, observations.dt.split(1), strict=True))
+
+        step_counts = [len(dt) for _, dt in flow_steps]
+        for_analyses, for_forecasts, for_restarts = self._draw_noise(
+            readings, step_counts, batch, generator
+        )
+        analysis_noises = self.prepare_analysis_noise(for_analyses).unbind(count)
+        neighbours = self.find_neighbours(readings, batch, may_wait)
+        return [
+            Cycle(
+                forecast=ForecastSteps(*flow_steps[index], for_forecasts[index]),
+                forecast_first=forecast_first,
+                reading=reading,
+                analysis_noise=analysis_noises[index],
+                neighbours=neighbours[index],
+                restart_noise=for_restarts[index],
+            )
+            for index, reading in enumerate(readings.unbind(count))
+        ]
+
+    def _draw_noise(
+        self,
+        readings: Reading,
+        step_counts: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
+    ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
+        """Return the noise for the analyses, the forecasts and the restarts of T cycles.
+
+        It is drawn in one call, cycle after cycle. `step_counts` says how many steps of the flow
+        each forecast takes. The analyses' noise is `[T, ..., size]`, and the rest is as in `Cycle`.
+        """
+        value_count = readings.values.shape[-1]
+        analysis_size = self.analysis_noise_size(value_count)
+        restart_size = 0 if readings.restarts is None else self.members * value_count
+        forecast_shapes = [(steps, self.members, self.flow.noises) for steps in step_counts]
+        sizes = []
+        for shape in forecast_shapes:
+            used = [analysis_size, math.prod(shape), restart_size]
+            padding = -sum(used) % NOISE_BLOCK
+            sizes += [*used, padding]
+        pieces = self._normal(generator, batch, [sum(sizes)]).split(sizes, -1)
+
+        # Each cycle has four pieces, of which the last is the padding.
+        for_analyses = torch.stack(pieces[0::4])
+        for_forecasts = [
+            piece.view(*batch, *shape).movedim((-3, -2), (0, 1))
+            for piece, shape in zip(pieces[1::4], forecast_shapes, strict=True)
+        ]
+        for_restarts = [
+            piece.view(*batch, self.members, -1).movedim(-2, 0) if restart_size else None
+            for piece in pieces[2::4]
+        ]
+        return for_analyses, for_forecasts, for_restarts
+
+    def _flow_steps(self, start: float, end: float) -> tuple[Tensor, Tensor]:
+        """Return the times and the lengths of the flow's steps from `start` to `end`."""
+        return subdivided(start, end, self.flow.steps(end - start), self.flow.domain)
+
+    def _forecast(self, state: Ensemble, steps: ForecastSteps) -> Ensemble:
+        """Move the members with the flow. A smoother's past gains the members as they were."""
         members = state.members
         past = None if state.past is None else torch.cat([members[None], state.past[:-1]])
-        if forecast.dt.numel():
-            members = self.flow.forecast(members, forecast.time, forecast.dt, forecast.noise)
+        if steps.dt.numel():
+            members = self.flow.forecast(members, steps.time, steps.dt, steps.noise)
         return Ensemble(self.flow.aligned(members, state.weights), state.log_weights, past)
 
-    def _normal(self, generator: Generators | None, batch: torch.Size, shape: Sequence[int]) -> Tensor:
-        if not all(shape):
+    def _normal(
+        self, generator: Generators | None, batch: torch.Size, shape: Sequence[int]
+    ) -> Tensor:
+        """Return unit normal noise `[*batch, *shape]`. If that is empty, it needs no generator."""
+        if 0 in shape:
             return self.flow.domain.new_empty(*batch, *shape)
         if generator is None:
             raise InputError(f"{type(self).__name__} draws random numbers here: pass a generator.")

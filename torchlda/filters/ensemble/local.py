@@ -1,4 +1,8 @@
-"""The local ensemble transform Kalman filter."""
+"""The local ensemble transform Kalman filter.
+
+`X`, `Y` and `d` are defined in the module `updates`. The state is laid out at G *sites*, and the
+P measured values belong in equal numbers to Q *places*.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +16,7 @@ from torchlda.core.layout import Values, as_real, diagonal
 from torchlda.filters.base import Diagnostics, Seen
 from torchlda.filters.ensemble.base import Cycle
 from torchlda.filters.ensemble.kalman import KalmanEnsemble, as_columns, as_stack
-from torchlda.filters.ensemble.localisation import Neighbours, Shape, Taper
+from torchlda.filters.ensemble.localisation import Neighbours, Taper, TaperShape
 from torchlda.filters.ensemble.updates import square_root_update
 from torchlda.flows.base import Flow, Sites
 from torchlda.particles.carrier import Carrier
@@ -20,31 +24,57 @@ from torchlda.particles.tracers import Tracers
 from torchlda.sensors.base import Reading, Sensor
 from torchlda.sensors.fixes import Fixes
 
-# The default memory for a chunk of sites, in bytes: what fits a CPU's cache, or keeps a GPU busy.
-MEMORY_ON_CPU, MEMORY_ON_GPU = 16e6, 1e9
+# The default memory for a chunk of sites, in bytes.
+MEMORY_ON_CPU = 16e6  # this fits a CPU's cache
+MEMORY_ON_GPU = 1e9  # this keeps a GPU busy
+# A site's analysis holds about this many arrays of the size of `Y`, of its Gram matrix, and of `X`.
+COPIES_OF_Y = 2
+COPIES_OF_GRAM = 6
+COPIES_OF_X = 6
 
 
 class LETKF(KalmanEnsemble):
     """The local ensemble transform Kalman filter (Hunt et al. 2007).
 
-    Each of the flow's `places`, and each tracer in its state, has an `ETKF` analysis of its own, in which a
-    measurement's precision is multiplied by a taper of its distance. A tracer's own fix always has full weight.
-    Inflation fades with the taper, and spares a tracer that has no fix. The log-likelihood treats the measurements
-    as independent, because an ensemble that needs localising cannot give their covariance.
+    Each of the flow's `places`, and each tracer in its state, has an `ETKF` analysis of its own, in
+    which a measurement's precision is multiplied by a taper of its distance. A tracer's own fix
+    always has full weight. Inflation fades with the taper, and spares a tracer that has no fix.
+    The log-likelihood treats the measurements as independent, because an ensemble that needs
+    localising cannot give their covariance.
 
     Args:
-        radius: The half-width of the Gaspari-Cohn taper, which reaches twice as far; or the cut-off distance.
-        memory: About how many bytes the analyses may take at once. By default 16 MB on a CPU, and 1 GB elsewhere.
-        flow: As for `EnKF`, like all the other arguments.
+        flow: Any flow that has `places`. `Carried` puts tracers in its state.
+        sensor: A `Sensor`, to read `Measurements`; or `Tracers`, to read `Observations` of whole
+            tracks.
+        members: The size of the ensemble, N, which is 2 or more.
+        radius: The half-width of the Gaspari-Cohn taper, which reaches twice as far; or the
+            cut-off distance. It is in the units of the flow's places.
+        taper: The shape of the taper, `"gaspari-cohn"` or `"cut-off"`.
+        inflation: The factor on the anomalies after an analysis, as for `EnKF`.
+        relaxation: The share of the lost spread to give back, as for `EnKF`.
+        rotate: Whether to mix the members at random after each analysis.
+        rescue: Whether to widen a forecast that has lost track, as for `EnKF`.
+        decorrelate: Whether to keep the flow's noise uncorrelated with the members, as for `EnKF`.
+        memory: About how many bytes the analyses may take at once. By default it is 16 MB on a
+            CPU, and 1 GB elsewhere.
 
-    >>> import torchlda as lda
-    >>> flow, sensor, seed = lda.Lorenz96(), lda.Sensor(1.0), torch.Generator().manual_seed(0)
-    >>> twin = lda.measure(flow, sensor, 0.05 * torch.arange(1, 11), generator=seed)
-    >>> letkf = lda.LETKF(flow, sensor, members=7, radius=7.28, inflation=1.04, rotate=True)
-    >>> lda.run(letkf, twin.measurements, generator=seed).mean.shape
-    torch.Size([11, 40])
+    Raises:
+        InputError: If the flow has no places, a setting is out of its range, or the sensor does
+            not suit the flow.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> flow = lda.Lorenz96()
+        >>> sensor = lda.Sensor(1.0)
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> twin = lda.measure(flow, sensor, 0.05 * torch.arange(1, 11), generator=generator)
+        >>> letkf = lda.LETKF(flow, sensor, members=7, radius=7.28, inflation=1.04, rotate=True)
+        >>> lda.run(letkf, twin.measurements, generator=generator).mean.shape
+        torch.Size([11, 40])
     """
 
+    # If the sensor's places never move, these are their tapers and indices at each site, `[G, K]`.
     fixed_weight: Tensor | None
     fixed_index: Tensor | None
 
@@ -55,7 +85,7 @@ class LETKF(KalmanEnsemble):
         members: int,
         *,
         radius: float,
-        taper: Shape = "gaspari-cohn",
+        taper: TaperShape = "gaspari-cohn",
         inflation: Values = 1.0,
         relaxation: Values | None = None,
         rotate: bool = False,
@@ -73,104 +103,184 @@ class LETKF(KalmanEnsemble):
             rescue=rescue,
             decorrelate=decorrelate,
         )
-        self._checked(self._sites)
+        sites = self._site_positions()
         if memory is not None and not memory > 0:
             raise InputError(f"memory must be a positive number of bytes, not {memory}.")
-        self.taper, self.memory, weight, index = Taper(radius, taper), memory, None, None
-        if (places := self.sensor.places_in(flow)) is not None:
-            seen = torch.ones(len(places), dtype=torch.bool)
-            weight, index = self.taper.search(self._sites, self._checked(places), seen, flow.domain)
+        self.taper = Taper(radius, taper)
+        self.memory = memory
+
+        weight = None
+        index = None
+        places = self.sensor.places_in(flow)
+        if places is not None:
+            self._check_coordinates(places)
+            all_seen = torch.ones(len(places), dtype=torch.bool)
+            weight, index = self.taper.search(sites, places, all_seen, flow.domain)
         self.register_buffer("fixed_weight", weight, persistent=False)
         self.register_buffer("fixed_index", index, persistent=False)
 
-    def neighbours(self, readings: Reading, batch: torch.Size, may_wait: bool) -> Sequence[Neighbours | None]:
-        places, steps = self._places(readings), len(readings.values)
-        seen = _seen(readings, places).expand(steps, *batch, -1)
+    def find_neighbours(
+        self, readings: Reading, batch: torch.Size, may_wait: bool
+    ) -> Sequence[Neighbours | None]:
+        """Return for each cycle which measurements reach which of the flow's places.
+
+        Places that move need a search on the host. If that may not wait for the device, the
+        answers are `None`, and each analysis compares every site with every place.
+        """
+        places = self._measured_places(readings)
+        cycle_count = len(readings.values)
+        seen = _seen_places(readings, places).expand(cycle_count, *batch, -1)
         if readings.places is None and self.fixed_weight is not None:
-            return Neighbours.of(self.fixed_weight, self.fixed_index, seen, len(batch)).unbind(steps)
-        if not may_wait:
-            return [None] * steps
-        found = self.taper.search(self._sites, places.expand(*seen.shape, -1), seen, self.flow.domain)
-        return Neighbours.of(*found, seen, len(batch)).unbind(steps)
+            weight = self.fixed_weight
+            index = self.fixed_index
+        elif may_wait:
+            places = places.expand(*seen.shape, -1)
+            sites = self._site_positions()
+            weight, index = self.taper.search(sites, places, seen, self.flow.domain)
+        else:
+            return [None] * cycle_count
+        return Neighbours.from_taper(weight, index, seen, len(batch)).unbind(cycle_count)
 
     def footprint(self, observations: Seen, steps: int) -> int:
-        near = observations.mask.shape[-1] if self.fixed_weight is None else self.fixed_weight.shape[-1]
-        return super().footprint(observations, steps) + 2 * len(self._sites) * near
+        """Return about how many numbers `plan` handles for one cycle of one experiment."""
+        if self.fixed_weight is None:
+            neighbour_count = observations.mask.shape[-1]
+        else:
+            neighbour_count = self.fixed_weight.shape[-1]
+        pair_count = len(self._site_positions()) * neighbour_count
+        return super().footprint(observations, steps) + 2 * pair_count  # a taper and an index
 
-    def update(self, stack: Tensor, Y: Tensor, gap: Tensor, cycle: Cycle) -> tuple[Tensor, Diagnostics]:
-        reading, evidence = cycle.reading, torch.cat([Y, gap.unsqueeze(-1) / math.sqrt(self.members - 1)], -1)
-        changes = [
-            self._changes(sites.values, evidence, self._near(sites, cycle)) for sites in self.flow.to_sites(stack)
+    def update(
+        self, stack: Tensor, Y: Tensor, innovation: Tensor, cycle: Cycle
+    ) -> tuple[Tensor, Diagnostics]:
+        """Return the stack plus the increments of all the local analyses, and the diagnostics."""
+        d = innovation.unsqueeze(-1) / math.sqrt(self.members - 1)
+        Y_and_d = torch.cat([Y, d], -1)
+        increments = [
+            self._increments(sites.values, Y_and_d, self._neighbours_of(sites, cycle))
+            for sites in self.flow.to_sites(stack)
         ]
-        variance = torch.linalg.vecdot(Y, Y).add_(1)
-        misfit, volume = torch.linalg.vecdot(gap, gap / variance), variance.log().sum(-1)
-        diagnostics = Diagnostics.gaussian(misfit, volume, reading.count, reading.log_scale)
-        return as_real(stack) + self.flow.from_sites(changes), diagnostics
 
-    def _changes(self, values: Tensor, evidence: Tensor, near: Neighbours) -> Tensor:
-        """What the analyses add to the sites' `values`, given `[Y, dᵀ]` as `[..., P, N + 1]`."""
-        columns, times = as_columns(values), values.shape[0]
-        X, table = columns - columns.mean(-1, keepdim=True), evidence.view(*evidence.shape[:-2], near.places, -1)
+        reading = cycle.reading
+        variance = torch.linalg.vecdot(Y, Y).add_(1)  # the diagonal of I + Y Yᵀ
+        misfit = torch.linalg.vecdot(innovation, innovation / variance)
+        log_volume = variance.log().sum(-1)
+        diagnostics = Diagnostics.gaussian(misfit, log_volume, reading.count, reading.log_scale)
+        return as_real(stack) + self.flow.from_sites(increments), diagnostics
 
-        def change(before: Tensor, near: Neighbours) -> Tensor:
-            lead = before.shape[:-2]
-            local = near.look_up(table).view(lead.numel(), -1, self.members + 1)
-            shift, after = square_root_update(before.flatten(0, -3), local)
-            return (
-                self.inflated(before, after.view_as(before), near.observed, times) - before + shift.view(*lead, -1, 1)
-            )
+    def _increments(self, values: Tensor, Y_and_d: Tensor, neighbours: Neighbours) -> Tensor:
+        """Return what the analyses add to the sites' `values` `[S, N, ..., G, C]`.
 
-        sites, size = X.shape[-3], self._chunk(X, near.scale.shape[-1] * evidence.shape[-2] // near.places)
-        if size == sites:
-            return as_stack(change(X, near), times)
-        parts = [slice(first, first + size) for first in range(0, sites, size)]
-        return as_stack(torch.cat([change(X[..., part, :, :], near.sites(part)) for part in parts], -3), times)
+        `Y_and_d` is `[..., P, N + 1]`. The sites are taken in chunks that fit in memory.
+        """
+        time_count = values.shape[0]
+        columns = as_columns(values)
+        X = columns - columns.mean(-1, keepdim=True)
+        by_place = Y_and_d.view(*Y_and_d.shape[:-2], neighbours.place_count, -1)
 
-    def _near(self, sites: Sites, cycle: Cycle) -> Neighbours:
-        if sites.particles is None and not sites.everywhere and cycle.neighbours is not None:
+        site_count = X.shape[-3]
+        values_per_site = neighbours.scale.shape[-1] * Y_and_d.shape[-2] // neighbours.place_count
+        chunk_size = self._chunk_size(X, values_per_site)
+        if chunk_size == site_count:
+            return as_stack(self._analyse_sites(X, by_place, neighbours, time_count), time_count)
+
+        increments = []
+        for first in range(0, site_count, chunk_size):
+            chunk = slice(first, first + chunk_size)
+            nearby = neighbours.of_sites(chunk)
+            X_chunk = X[..., chunk, :, :]
+            increments.append(self._analyse_sites(X_chunk, by_place, nearby, time_count))
+        return as_stack(torch.cat(increments, -3), time_count)
+
+    def _analyse_sites(
+        self, X: Tensor, by_place: Tensor, neighbours: Neighbours, time_count: int
+    ) -> Tensor:
+        """Return each member's increment from an ETKF analysis at each site, `[..., G, m, N]`.
+
+        `by_place` `[..., Q, -1]` holds the rows of `Y` and `d` that belong to each place.
+        """
+        sites_shape = X.shape[:-2]
+        local_Y_and_d = neighbours.look_up(by_place).view(sites_shape.numel(), -1, self.members + 1)
+        mean_increment, X_analysis = square_root_update(X.flatten(0, -3), local_Y_and_d)
+        X_analysis = self.inflate(X, X_analysis.view_as(X), neighbours.observed, time_count)
+        return X_analysis - X + mean_increment.view(*sites_shape, -1, 1)
+
+    def _neighbours_of(self, sites: Sites, cycle: Cycle) -> Neighbours:
+        """Return which of the cycle's measurements reach these sites, and how strongly."""
+        are_flow_places = sites.particles is None and not sites.everywhere
+        if are_flow_places and cycle.neighbours is not None:
             return cycle.neighbours
-        places = self._places(cycle.reading)
-        seen = _seen(cycle.reading, places).expand(*sites.values.shape[2:-2], -1)
+
+        places = self._measured_places(cycle.reading)
+        batch = sites.values.shape[2:-2]
+        seen = _seen_places(cycle.reading, places).expand(*batch, -1)
         if sites.everywhere:
-            return Neighbours.of(places.new_ones(1, places.shape[-2]), None, seen, 0)
-        centres = self._sites if sites.particles is None else sites.particles[0].mean(0)
+            return Neighbours.from_taper(places.new_ones(1, places.shape[-2]), None, seen)
+
+        # A particle's site is the mean of the members' present positions for it.
+        centres = self._site_positions() if sites.particles is None else sites.particles[0].mean(0)
         weight = self.taper.between(centres, places, self.flow.domain)
         if sites.particles is None or not isinstance(self.sensor, Fixes):
-            return Neighbours.of(weight, None, seen, 0)
+            return Neighbours.from_taper(weight, None, seen)
+
+        # A tracer's own fix has full weight, and alone decides whether the tracer is inflated.
         diagonal(weight).fill_(1)
-        return replace(Neighbours.of(weight, None, seen, 0), observed=seen.to(weight.dtype))
+        return replace(Neighbours.from_taper(weight, None, seen), observed=seen.to(weight.dtype))
 
-    @property
-    def _sites(self) -> Tensor:
-        if (places := self.flow.places) is None:
-            name = type(self.flow.flow if isinstance(self.flow, Carrier) else self.flow).__name__
-            raise InputError(f"The LETKF needs to know where the state is: give {name} its places, or use the ETKF.")
-        return places
-
-    def _chunk(self, X: Tensor, values: int) -> int:
-        """How many of the sites of `X` `[..., G, m, N]` fit in memory, when each takes in this many `values`."""
-        *batch, sites, rows, members = X.shape
-        each = 2 * values * members + 6 * min(values, members) ** 2 + 6 * rows * members
-        memory = self.memory or (MEMORY_ON_CPU if X.is_cpu else MEMORY_ON_GPU)
-        count = math.ceil(sites * math.prod(batch) * each * X.element_size() / memory)
-        return math.ceil(sites / max(count, 1))
-
-    def _places(self, reading: Reading) -> Tensor:
-        places = self.sensor.places_in(self.flow) if reading.places is None else self._checked(reading.places)
-        if places is None:
-            raise InputError("The LETKF needs the measurements' places: give them to the sensor or to Measurements.")
-        if reading.values.shape[-1] % places.shape[-2]:
+    def _site_positions(self) -> Tensor:
+        """Return where the flow's values are, `[G, d]`, or refuse a flow that does not say."""
+        positions = self.flow.places
+        if positions is None:
+            flow = self.flow.flow if isinstance(self.flow, Carrier) else self.flow
             raise InputError(
-                f"{reading.values.shape[-1]} values cannot be shared equally by {places.shape[-2]} places."
+                "The LETKF needs to know where the state is: "
+                f"give {type(flow).__name__} its places, or use the ETKF."
+            )
+        return positions
+
+    def _chunk_size(self, X: Tensor, value_count: int) -> int:
+        """Return how many sites of `X` `[..., G, m, N]` fit in memory with `value_count` each."""
+        *batch, site_count, row_count, member_count = X.shape
+        numbers_per_site = (
+            COPIES_OF_Y * value_count * member_count
+            + COPIES_OF_GRAM * min(value_count, member_count) ** 2
+            + COPIES_OF_X * row_count * member_count
+        )
+        total_bytes = site_count * math.prod(batch) * numbers_per_site * X.element_size()
+        memory = self.memory or (MEMORY_ON_CPU if X.is_cpu else MEMORY_ON_GPU)
+        chunk_count = max(math.ceil(total_bytes / memory), 1)
+        return math.ceil(site_count / chunk_count)
+
+    def _measured_places(self, reading: Reading) -> Tensor:
+        """Return the reading's places `[..., Q, d]`, or if it has none the sensor's."""
+        places = reading.places
+        if places is None:
+            places = self.sensor.places_in(self.flow)
+        else:
+            self._check_coordinates(places)
+        if places is None:
+            raise InputError(
+                "The LETKF needs the measurements' places: "
+                "give them to the sensor or to Measurements."
+            )
+        value_count = reading.values.shape[-1]
+        place_count = places.shape[-2]
+        if value_count % place_count:
+            raise InputError(
+                f"{value_count} values cannot be shared equally by {place_count} places."
             )
         return places
 
-    def _checked(self, places: Tensor) -> Tensor:
-        if (given := places.shape[-1]) != (needed := self._sites.shape[-1]):
-            raise InputError(f"The flow's places have {needed} coordinates, but the measurements' have {given}.")
-        return places
+    def _check_coordinates(self, places: Tensor) -> None:
+        """Refuse measured places that have another number of coordinates than the flow's."""
+        given = places.shape[-1]
+        needed = self._site_positions().shape[-1]
+        if given != needed:
+            raise InputError(
+                f"The flow's places have {needed} coordinates, but the measurements' have {given}."
+            )
 
 
-def _seen(reading: Reading, places: Tensor) -> Tensor:
-    """Whether each of `places` has a value, `[..., Q]`."""
+def _seen_places(reading: Reading, places: Tensor) -> Tensor:
+    """Return whether each of `places` has a value, `[..., Q]`."""
     return reading.weight.unflatten(-1, (places.shape[-2], -1)).any(-1)

@@ -1,5 +1,10 @@
-"""Which measurements reach which sites, and how strongly."""
+"""Which measurements reach which sites, and how strongly.
 
+The state is laid out at G *sites*, and measurements are made at Q *places*. At most K places reach
+any one site.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -14,7 +19,11 @@ from torchlda.core.layout import times
 from torchlda.core.periodic import inside, wrapped
 from torchlda.core.records import Record
 
-Shape = Literal["gaspari-cohn", "cut-off"]
+TaperShape = Literal["gaspari-cohn", "cut-off"]
+
+# How far each taper reaches, in radii.
+GASPARI_COHN_REACH = 2
+CUT_OFF_REACH = 1 + 1e-6  # a place at just the radius is in, whatever the rounding
 
 
 @dataclass(frozen=True)
@@ -22,92 +31,140 @@ class Neighbours(Record):
     """The measured places that reach each of G sites.
 
     Attributes:
-        scale: The root of their taper, `[..., G, K]`.
-        index: Which of the Q places they are, counting on through the batch. Without it, they are all.
-        observed: The sum of the tapers of those that were seen, up to 1: `[..., G]`.
-        places: Q.
+        scale: The square root of their taper, `[..., G, K]`.
+        index: Which of the Q places they are, `[..., G, K]`, counting on through the batch. If it
+            is `None`, they are all the places in order.
+        observed: The sum of the tapers of those that were seen, up to 1, as `[..., G]`.
+        place_count: The number of places, Q.
     """
 
     scale: Tensor
     index: Tensor | None
     observed: Tensor
-    places: int
+    place_count: int
 
     @staticmethod
-    def of(weight: Tensor, index: Tensor | None, seen: Tensor, rank: int) -> "Neighbours":
-        """From the taper at the places `index`, and which are `seen`, `[..., Q]`. A step has `rank` batch axes."""
-        *lead, count = seen.shape
-        shape = (*lead, *weight.shape[-2:])
+    def from_taper(
+        weight: Tensor, index: Tensor | None, seen: Tensor, batch_rank: int = 0
+    ) -> "Neighbours":
+        """Return the neighbours that have the taper `weight` `[..., G, K]` at the places `index`.
+
+        `seen` `[..., Q]` says which places have a value. With an `index`, the last `batch_rank` of
+        its leading axes are the batch of one cycle.
+        """
+        *leading, place_count = seen.shape
+        shape = (*leading, *weight.shape[-2:])
+        scale = weight.sqrt().expand(shape)
         if index is None:
-            return Neighbours(
-                weight.sqrt().expand(shape), None, times(weight, seen.to(weight.dtype)).clamp(max=1), count
-            )
-        near = seen.gather(-1, index.expand(shape).flatten(-2)).view(shape)
-        batch = torch.Size(lead[len(lead) - rank :])
-        first = count * torch.arange(batch.numel(), device=index.device).view(*batch, 1, 1)
-        return Neighbours(
-            weight.sqrt().expand(shape), (first + index).expand(shape), (weight * near).sum(-1).clamp(max=1), count
-        )
+            observed = times(weight, seen.to(weight.dtype)).clamp(max=1)
+            return Neighbours(scale, None, observed, place_count)
+
+        neighbour_is_seen = seen.gather(-1, index.expand(shape).flatten(-2)).view(shape)
+        observed = (weight * neighbour_is_seen).sum(-1).clamp(max=1)
+        batch = torch.Size(leading[len(leading) - batch_rank :])
+        experiment = torch.arange(batch.numel(), device=index.device).view(*batch, 1, 1)
+        index_in_batch = place_count * experiment + index
+        return Neighbours(scale, index_in_batch.expand(shape), observed, place_count)
 
     def look_up(self, table: Tensor) -> Tensor:
-        """The rows of `table` `[..., Q, C]` that reach each site, times their `scale`: `[..., G, K, C]`."""
+        """Return the rows of `table` `[..., Q, C]` that reach each site, times their `scale`.
+
+        The result is `[..., G, K, C]`.
+        """
         if self.index is None:
             return table.unsqueeze(-3) * self.scale.unsqueeze(-1)
         return embedding(self.index, table.flatten(0, -2)) * self.scale.unsqueeze(-1)
 
-    def sites(self, part: slice) -> "Neighbours":
-        """Those of some of the sites."""
-        index = None if self.index is None else self.index[..., part, :]
-        return Neighbours(self.scale[..., part, :], index, self.observed[..., part], self.places)
+    def of_sites(self, sites: slice) -> "Neighbours":
+        """Return the neighbours of some of the sites."""
+        scale = self.scale[..., sites, :]
+        index = None if self.index is None else self.index[..., sites, :]
+        return Neighbours(scale, index, self.observed[..., sites], self.place_count)
 
 
 @dataclass(frozen=True)
 class Taper:
-    """A weight that falls from 1 with distance: to 0 at twice `radius` for Gaspari-Cohn, or at once beyond it."""
+    """A weight that falls from 1 with distance.
+
+    The Gaspari-Cohn taper falls smoothly to 0 at twice the `radius`. The cut-off drops to 0 at once
+    beyond the `radius`.
+    """
 
     radius: float
-    shape: Shape
+    shape: TaperShape
 
     def __post_init__(self) -> None:
-        if not self.radius > 0 or self.shape not in get_args(Shape):
-            given = f"{self.radius} and {self.shape!r}"
-            raise InputError(f"radius must be positive, and taper one of {get_args(Shape)}, not {given}.")
+        shapes = get_args(TaperShape)
+        if not self.radius > 0 or self.shape not in shapes:
+            raise InputError(
+                f"radius must be positive, and taper one of {shapes}, "
+                f"not {self.radius} and {self.shape!r}."
+            )
 
     def __call__(self, distance: Tensor) -> Tensor:
-        """Equation (4.10) of Gaspari and Cohn (1999), or the cut-off."""
+        """Return the weight at each `distance`."""
         z = distance / self.radius
         if self.shape == "cut-off":
-            return (z <= 1 + 1e-6).to(z.dtype)  # a place at just the radius is in, whatever the rounding
-        near, far = z.clamp(max=1), z.clamp(1, 2)
-        inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-        return inner.where(z <= 1, (2 - far) ** 4 * (far**2 + 2 * far - 0.5) / (12 * far))
+            return (z <= CUT_OFF_REACH).to(z.dtype)
+        return _gaspari_cohn(z)
 
     def between(self, sites: Tensor, places: Tensor, domain: Tensor) -> Tensor:
-        """The taper `[..., G, Q]` of each of `places` `[..., Q, d]` at each of `sites` `[..., G, d]`."""
-        gaps = wrapped(sites[..., :, None, :] - places[..., None, :, :], domain)
-        return self(torch.linalg.vector_norm(gaps.detach(), dim=-1))
+        """Return the taper `[..., G, Q]` of `places` `[..., Q, d]` at `sites` `[..., G, d]`."""
+        separation = wrapped(sites[..., :, None, :] - places[..., None, :, :], domain)
+        return self(torch.linalg.vector_norm(separation.detach(), dim=-1))
 
-    def search(self, sites: Tensor, places: Tensor, seen: Tensor, domain: Tensor) -> tuple[Tensor, Tensor]:
-        """The taper and the index, `[..., G, K]`, of those `places` that are `seen` and reach each of `sites` `[G, d]`.
+    def search(
+        self, sites: Tensor, places: Tensor, seen: Tensor, domain: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the taper and the index, both `[..., G, K]`, of the places that reach each site.
 
-        The search runs on the host, and costs in proportion to what it finds.
+        `sites` are `[G, d]`. Of the `places` `[..., Q, d]`, only those that are `seen` count. A
+        site that has fewer than K neighbours is padded with tapers of zero. The search runs on the
+        host, and costs in proportion to what it finds.
         """
-        *batch, count, dimensions = places.shape
-        periods, owners = domain.detach().cpu().double().expand(dimensions), np.flatnonzero(seen.cpu().numpy())
+        *batch, place_count, dimensions = places.shape
+        site_count = len(sites)
+        periods = domain.detach().cpu().double().expand(dimensions)
+        seen_indices = np.flatnonzero(seen.cpu().numpy())  # counted on through the batch
+        seen_places = places.detach().cpu().reshape(-1, dimensions)[seen_indices]
 
-        def tree(points: Tensor) -> KDTree:
-            within = inside(inside(points.detach().cpu().double(), periods), periods)  # once can round up to a period
-            return KDTree(within.numpy(), boxsize=periods.nan_to_num(posinf=0).numpy())
+        reach = GASPARI_COHN_REACH if self.shape == "gaspari-cohn" else CUT_OFF_REACH
+        pairs = _periodic_tree(sites, periods).sparse_distance_matrix(
+            _periodic_tree(seen_places, periods), self.radius * reach, output_type="ndarray"
+        )
 
-        reach = self.radius * (2 if self.shape == "gaspari-cohn" else 1 + 1e-6)
-        found = tree(places.detach().cpu().reshape(-1, dimensions)[owners])
-        pairs = tree(sites).sparse_distance_matrix(found, reach, output_type="ndarray")
-        experiment, place = np.divmod(owners[pairs["j"]], count)
-        row = experiment * len(sites) + pairs["i"]
-        order = np.argsort(row * count + place)
-        row, place, distance = row[order], place[order], pairs["v"][order]
-        column = np.arange(len(row)) - np.searchsorted(row, row)
-        shape = (torch.Size(batch).numel() * len(sites), column.max(initial=0) + 1)
-        weight, index = torch.zeros(shape, dtype=torch.float64), torch.zeros(shape, dtype=torch.long)
-        weight[row, column], index[row, column] = self(torch.from_numpy(distance)), torch.from_numpy(place)
-        return weight.view(*batch, len(sites), -1).to(sites), index.view(*batch, len(sites), -1).to(sites.device)
+        # The tables have a row for each site of each experiment, which lists its places in order.
+        experiment, place = np.divmod(seen_indices[pairs["j"]], place_count)
+        row = experiment * site_count + pairs["i"]
+        order = np.argsort(row * place_count + place)
+        row = row[order]
+        column = np.arange(len(row)) - np.searchsorted(row, row)  # a pair's rank within its row
+
+        table_shape = (math.prod(batch) * site_count, column.max(initial=0) + 1)
+        weight = torch.zeros(table_shape, dtype=torch.float64)
+        weight[row, column] = self(torch.from_numpy(pairs["v"][order]))
+        index = torch.zeros(table_shape, dtype=torch.long)
+        index[row, column] = torch.from_numpy(place[order])
+
+        shape = (*batch, site_count, -1)
+        return weight.view(shape).to(sites), index.view(shape).to(sites.device)
+
+
+def _gaspari_cohn(z: Tensor) -> Tensor:
+    """Return equation (4.10) of Gaspari and Cohn (1999), at distances of `z` radii.
+
+    The inner polynomial is in Horner's form. The outer one is factorised, so it ends at exactly 0.
+    """
+    near = z.clamp(max=1)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    far = z.clamp(1, 2)
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 0.5) / (12 * far)
+    return inner.where(z <= 1, outer)
+
+
+def _periodic_tree(points: Tensor, periods: Tensor) -> KDTree:
+    """Return a k-d tree of `points`, in a box with these `periods`, which may be infinite."""
+    wrapped_once = inside(points.detach().cpu().double(), periods)
+    in_box = inside(wrapped_once, periods)  # wrapping once can round up to a whole period
+    box_size = periods.nan_to_num(posinf=0)  # to SciPy, zero means that an axis does not wrap
+    return KDTree(in_box.numpy(), boxsize=box_size.numpy())

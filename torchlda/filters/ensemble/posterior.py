@@ -19,53 +19,65 @@ from torchlda.flows.fields import RandomFields, of_members
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
-KEEP = "variance", "members"
+KEEP_CHOICES = "variance", "members"
 
 
 def moments(members: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean of `members` `[N, ...]` and their unbiased variance. `weights` have their leading axes."""
+    """Return the mean of `members` `[N, ...]` and their unbiased variance.
+
+    The `weights` have the leading axes of the members. `None` stands for equal weights.
+    """
     if weights is None:
-        anomalies = members - (mean := members.mean(0))
-        return mean, torch.linalg.vecdot(anomalies, anomalies, dim=0).real / (members.shape[0] - 1)  # `var` is slower
-    weights = weights.reshape(*weights.shape, *[1] * (members.ndim - weights.ndim))
+        mean = members.mean(0)
+        anomalies = members - mean
+        sum_of_squares = torch.linalg.vecdot(anomalies, anomalies, dim=0).real  # `var` is slower
+        return mean, sum_of_squares / (members.shape[0] - 1)
+
+    trailing_axes = [1] * (members.ndim - weights.ndim)
+    weights = weights.reshape(*weights.shape, *trailing_axes)
     mean = (weights * members).sum(0)
-    spare = (weights * (1 - weights)).sum(0).clamp(min=torch.finfo(weights.dtype).eps)
-    return mean, (weights * squared(members - mean)).sum(0) / spare
+    # Bessel's correction is 1 - Σ w², which for equal weights is (N - 1) / N.
+    correction = (weights * (1 - weights)).sum(0).clamp(min=torch.finfo(weights.dtype).eps)
+    return mean, (weights * squared(members - mean)).sum(0) / correction
 
 
 @dataclass(frozen=True)
-class Weighted(Record):
-    """`members` `[N, ..., n]` that stand for a distribution."""
+class WeightedMembers(Record):
+    """A set of `members` `[N, ..., n]` that stands for a distribution."""
 
     members: Tensor
 
     @property
     def weights(self) -> Tensor | None:
-        """`[N, ...]`, summing to one, unless they are always equal."""
+        """The weights `[N, ...]`, which sum to one, or `None` if they are always equal."""
         return None
 
     @property
     def mean(self) -> Tensor:
-        """`[..., n]`."""
+        """The weighted mean of the members, `[..., n]`."""
         return moments(self.members, self.weights)[0]
 
     @property
     def variance(self) -> Tensor:
-        """`E|x - mean|²`, `[..., n]`."""
+        """The unbiased estimate of `E|x - mean|²` for each value, `[..., n]`."""
         return moments(self.members, self.weights)[1]
 
 
 @dataclass(frozen=True)
-class Ensemble(Weighted):
-    """The state of an ensemble filter.
+class Ensemble(WeightedMembers):
+    """The state of an ensemble filter: N states of the flow, which stand for its distribution.
 
-    Attributes:
-        members: States of the flow, `[N, ..., n]`.
-        log_weights: A particle filter's, normalised, `[N, ...]`.
+    Args:
+        members: The states, `[N, ..., n]`, where `...` is a batch of experiments.
+        log_weights: A particle filter's normalised log weights, `[N, ...]`.
         past: A smoother's members one step ago, two steps ago and so on, `[lag, N, ..., n]`.
 
-    >>> Ensemble(torch.tensor([[1.0], [3.0]])).variance
-    tensor([2.])
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> ensemble = lda.Ensemble(torch.tensor([[1.0], [3.0]]))
+        >>> ensemble.mean, ensemble.variance
+        (tensor([2.]), tensor([2.]))
     """
 
     log_weights: Tensor | None = None
@@ -73,45 +85,55 @@ class Ensemble(Weighted):
 
     @property
     def weights(self) -> Tensor | None:
+        """The weights `[N, ...]`, which sum to one, or `None` if the members have none."""
         return None if self.log_weights is None else self.log_weights.exp()
 
     @property
     def covariance(self) -> Tensor:
-        """In real form, `[..., width, width]`."""
+        """The unbiased covariance, `[..., width, width]`, with complex values as real pairs."""
         anomalies = as_real(self.members - self.mean).movedim(0, -2)
         if self.weights is None:
             return anomalies.mT @ anomalies / (len(self.members) - 1)
         weights = self.weights.movedim(0, -1)[..., None]
-        return (weights * anomalies).mT @ anomalies / (weights * (1 - weights)).sum(-2, keepdim=True)
+        correction = (weights * (1 - weights)).sum(-2, keepdim=True)  # as in `moments`
+        return (weights * anomalies).mT @ anomalies / correction
 
     def of(self, experiment: int) -> "Ensemble":
-        """The members and weights of one experiment of a batch."""
-        return Ensemble(self.members, self.log_weights).map(lambda x: x[:, experiment])
+        """Return the members and weights of one experiment of a batch."""
+        return Ensemble(self.members, self.log_weights).map(lambda tensor: tensor[:, experiment])
 
 
 @dataclass(frozen=True)
 class EnsemblePosterior(FieldPosterior):
-    """The belief of an ensemble filter at T kept times.
+    """The belief of an ensemble filter at T kept times, as `run` returns it.
 
     `moments` and `sample` need the members to have been kept, and are linear in time between the
     kept times. A draw follows one member. It has the right law at each time, but an update moves
     a member, so only a smoother's draws also have the right law across times.
 
-    Attributes:
+    Args:
         flow: The filter's flow.
         steps: How many steps had passed at each kept time, `[T]`. It indexes a twin's `states`.
-        time: Those times, `[T]`.
-        mean: The state's mean, `[T, ..., n]`; `variance` likewise.
-        members: `[T, N, ..., n]`, if they were kept; `weights` `[T, N, ...]` if they have any.
-        diagnostics: The sum over all steps.
+        time: The kept times, `[T]`, in the flow's units.
+        mean: The state's mean, `[T, ..., n]`.
+        variance: The state's variance, `[T, ..., n]`.
+        members: The members, `[T, N, ..., n]`, if they were kept.
+        weights: The weights of the kept members, `[T, N, ...]`, if they have any.
+        diagnostics: The sum of the diagnostics of all steps.
         last: The filter's whole state at the end, which `forecast` or another `run` can start from.
         frame: What the positions and times mean, for a real place.
 
-    >>> import torchlda as lda
-    >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(1.0), torch.Generator()
-    >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=seed)
-    >>> lda.run(lda.EnKF(flow, sensor, 20), twin.measurements, keep="members", generator=seed).members.shape
-    torch.Size([3, 20, 3])
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> flow = lda.Lorenz63()
+        >>> sensor = lda.Sensor(1.0)
+        >>> generator = torch.Generator()
+        >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=generator)
+        >>> enkf = lda.EnKF(flow, sensor, 20)
+        >>> posterior = lda.run(enkf, twin.measurements, keep="members", generator=generator)
+        >>> posterior.members.shape
+        torch.Size([3, 20, 3])
     """
 
     flow: Flow
@@ -131,81 +153,124 @@ class EnsemblePosterior(FieldPosterior):
         return self.diagnostics.log_likelihood
 
     def velocity(self, where: Tensor | Grid) -> Tensor:
-        """The members' mean velocity at points or on a grid; if they were not kept, the mean state's velocity."""
-        return self.flow.velocity_on(self.mean, where) if self.members is None else self._velocity(where)[0]
+        """Return the members' mean velocity at each kept time, at points or on a grid.
+
+        If the members were not kept, it is the velocity of the mean state.
+        """
+        if self.members is None:
+            return self.flow.velocity_on(self.mean, where)
+        mean, _ = self._velocity_moments(where)
+        return mean
 
     def velocity_std(self, where: Tensor | Grid) -> Tensor:
-        """The standard deviation of `velocity`."""
-        return self._velocity(where)[1].sqrt()
-
-    def _velocity(self, where: Tensor | Grid) -> tuple[Tensor, Tensor]:
-        weights = None if self.weights is None else self.weights.transpose(0, 1)
-        return moments(self.flow.velocity_on(self._members(), where).transpose(0, 1), weights)
-
-    def _members(self) -> Tensor:
-        if self.members is None:
-            raise InputError("The spread of the velocity needs the members: pass keep='members'.")
-        return self.members
+        """Return the standard deviation of `velocity`. The members must have been kept."""
+        _, variance = self._velocity_moments(where)
+        return variance.sqrt()
 
     def mean_at(self, probes: Probes) -> Tensor:
-        def at_kept_time(index: int, some: Probes) -> Tensor:
-            return self._ensemble(index, some).mean
+        """Return the members' mean of each probe's components."""
+
+        def at_kept_time(index: int, some_probes: Probes) -> Tensor:
+            return self._probed_ensemble(index, some_probes).mean
 
         return self._interpolated(probes, at_kept_time, axis=-2)
 
     def covariance_at(self, probes: Probes) -> Tensor:
-        def at_kept_time(index: int, some: Probes) -> Tensor:
-            return self._ensemble(index, some).covariance
+        """Return the members' covariance of each probe's components."""
+
+        def at_kept_time(index: int, some_probes: Probes) -> Tensor:
+            return self._probed_ensemble(index, some_probes).covariance
 
         return self._interpolated(probes, at_kept_time, axis=-3)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        members = self._members()
-        place = draws.uniform(generator, members.shape[2:-1], [count], self.flow.domain)
+        """Return `count` fields, each of which follows a member that is drawn by its weight."""
+        members = self._kept_members()
+        drawn = self._draw_member_indices(count, generator)
+
+        def at_kept_time(index: int, some_probes: Probes) -> Tensor:
+            every_member = self.flow.probe(members[index], some_probes)
+            return every_member.take_along_dim(drawn[index, ..., None, None], 0)
+
+        def fields(probes: Probes, member: Tensor | None = None) -> Tensor:
+            return of_members(self._interpolated(probes, at_kept_time, axis=-2), member)
+
+        return fields
+
+    def _draw_member_indices(self, count: int, generator: torch.Generator) -> Tensor:
+        """Return which member each of `count` draws follows at each time, `[T, count, ...]`."""
+        members = self._kept_members()
+        time_count, member_count = members.shape[:2]
+        quantiles = draws.uniform(generator, members.shape[2:-1], [count], self.flow.domain)
         weights = self.weights
         if weights is None:
-            weights = place.new_full(members.shape[:-1], 1 / members.shape[1])
-        # A draw keeps its place among the cumulative weights, and so its member while those hold.
+            weights = quantiles.new_full(members.shape[:-1], 1 / member_count)
+
+        # A draw keeps its quantile of the weights, and so its member while those hold.
         cumulative = weights.movedim(1, -1).cumsum(-1).contiguous()
-        chosen = torch.searchsorted(cumulative, place.expand(len(members), *place.shape).contiguous())
-        chosen = chosen.clamp(max=members.shape[1] - 1).movedim(-1, 1)
+        quantiles = quantiles.expand(time_count, *quantiles.shape).contiguous()
+        indices = torch.searchsorted(cumulative, quantiles)
+        return indices.clamp(max=member_count - 1).movedim(-1, 1)
 
-        def at_kept_time(index: int, some: Probes) -> Tensor:
-            every_member = self.flow.probe(members[index], some)
-            return every_member.take_along_dim(chosen[index, ..., None, None], 0)
+    def _velocity_moments(self, where: Tensor | Grid) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance of the members' velocities."""
+        velocities = self.flow.velocity_on(self._kept_members(), where).transpose(0, 1)
+        weights = None if self.weights is None else self.weights.transpose(0, 1)
+        return moments(velocities, weights)
 
-        return lambda probes, member=None: of_members(self._interpolated(probes, at_kept_time, axis=-2), member)
+    def _kept_members(self) -> Tensor:
+        """Return the members, or say how to keep them."""
+        if self.members is None:
+            raise InputError("The spread of the velocity needs the members: pass keep='members'.")
+        return self.members
 
-    def _ensemble(self, index: int, probes: Probes) -> Ensemble:
+    def _probed_ensemble(self, index: int, probes: Probes) -> Ensemble:
         """Return the members' values at the probes, with each probe as one more experiment."""
-        values = self.flow.probe(self._members()[index], probes)
-        return Ensemble(values, None if self.weights is None else self.weights[index, ..., None].log())
+        values = self.flow.probe(self._kept_members()[index], probes)
+        log_weights = None if self.weights is None else self.weights[index, ..., None].log()
+        return Ensemble(values, log_weights)
 
-    def _interpolated(self, probes: Probes, value: Callable[[int, Probes], Tensor], axis: int) -> Tensor:
+    def _interpolated(
+        self, probes: Probes, at_kept_time: Callable[[int, Probes], Tensor], axis: int
+    ) -> Tensor:
+        """Return a quantity at the probes' own times, from its values at the kept times."""
         probes = probes.to(self.time.device)
         require_within(self.time, probes.time)
-        return between_kept_times(self.time, probes, value, axis)
+        return between_kept_times(self.time, probes, at_kept_time, axis)
 
 
 class EnsembleHistory:
-    """Collects ensembles into an `EnsemblePosterior`, in order."""
+    """A collector that gathers a run's ensembles, in order, into an `EnsemblePosterior`."""
 
     def __init__(self, flow: Flow, keep: str) -> None:
-        if keep not in KEEP:
-            raise InputError(f"For an ensemble filter, keep must be one of {KEEP}, not {keep!r}.")
-        self.flow, self.keep = flow, keep
-        self.entries: dict[int, tuple[Tensor | None, ...]] = {}
+        if keep not in KEEP_CHOICES:
+            raise InputError(
+                f"For an ensemble filter, keep must be one of {KEEP_CHOICES}, not {keep!r}."
+            )
+        self.flow = flow
+        self.keep = keep
+        # For each step, these are the mean, the variance, the members and their weights.
+        self.entries: dict[int, tuple[Tensor, Tensor, Tensor | None, Tensor | None]] = {}
 
     def add(self, step: int, state: Ensemble) -> None:
         """Keep `state` as the belief after `step` steps."""
-        whole = (state.members.clone(), state.weights) if self.keep == "members" else (None, None)
-        self.entries[step] = (*moments(state.members, state.weights), *whole)
+        mean, variance = moments(state.members, state.weights)
+        if self.keep == "members":
+            self.entries[step] = mean, variance, state.members.clone(), state.weights
+        else:
+            self.entries[step] = mean, variance, None, None
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> EnsemblePosterior:
-        """All that was kept. `edges` are the times of the steps."""
+        """Return all that was kept. `edges` are the times of the steps."""
         steps = edges.new_tensor(list(self.entries)).long()
-        mean, variance, *whole = zip(*self.entries.values(), strict=True)
-        members, weights = (None if series[0] is None else torch.stack(series) for series in whole)
+        means, variances, members, weights = zip(*self.entries.values(), strict=True)
         return EnsemblePosterior(
-            self.flow, steps, edges[steps], torch.stack(mean), torch.stack(variance), members, weights, diagnostics
+            flow=self.flow,
+            steps=steps,
+            time=edges[steps],
+            mean=torch.stack(means),
+            variance=torch.stack(variances),
+            members=None if members[0] is None else torch.stack(members),
+            weights=None if weights[0] is None else torch.stack(weights),
+            diagnostics=diagnostics,
         )

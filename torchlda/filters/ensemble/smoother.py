@@ -15,71 +15,112 @@ from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, Ensem
 
 
 class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
-    """Lets each analysis of `filter` also change the members of the last `lag` steps (Evensen and van Leeuwen 2000).
+    """The fixed-lag ensemble Kalman smoother (Evensen and van Leeuwen 2000).
 
-    `run` then returns each time's belief given `lag` later steps. The past is localised like the present, and is
-    not inflated. With `lag` as long as the record, this is the smoother of the whole record.
+    Each analysis of `filter` also changes the members of the last `lag` steps. `run` then returns
+    each time's belief given `lag` later steps. The past is localised like the present, and is not
+    inflated.
 
-    >>> import torchlda as lda
-    >>> flow, sensor, seed = lda.Lorenz63(), lda.Sensor(1.0), torch.Generator().manual_seed(0)
-    >>> twin = lda.measure(flow, sensor, [0.1, 0.2, 0.3], generator=seed)
-    >>> smoother = lda.EnsembleSmoother(lda.ETKF(flow, sensor, members=20), lag=2)
-    >>> lda.run(smoother, twin.measurements, generator=seed).steps.tolist()
-    [0, 1, 2, 3]
+    Args:
+        filter: An `EnKF`, `ETKF`, `LETKF` or `EnKBF`.
+        lag: How many later steps inform each time. If it is as long as the record, this is the
+            smoother of the whole record.
+
+    Raises:
+        InputError: If `filter` is of another kind, or `lag` is not a positive whole number.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> flow = lda.Lorenz63()
+        >>> sensor = lda.Sensor(1.0)
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> twin = lda.measure(flow, sensor, [0.1, 0.2, 0.3], generator=generator)
+        >>> smoother = lda.EnsembleSmoother(lda.ETKF(flow, sensor, members=20), lag=2)
+        >>> lda.run(smoother, twin.measurements, generator=generator).steps.tolist()
+        [0, 1, 2, 3]
     """
 
     def __init__(self, filter: KalmanEnsemble, lag: int) -> None:
         super().__init__()
         if not isinstance(filter, KalmanEnsemble):
-            raise InputError(f"The smoother needs an EnKF, ETKF, LETKF or EnKBF, not {type(filter).__name__}.")
+            raise InputError(
+                f"The smoother needs an EnKF, ETKF, LETKF or EnKBF, not {type(filter).__name__}."
+            )
         if not isinstance(lag, int) or lag < 1:
             raise InputError(f"lag must be a positive whole number of steps, not {lag!r}.")
-        self.filter, self.flow, self.lag = filter, filter.flow, lag
+        self.filter = filter
+        self.flow = filter.flow
+        self.lag = lag
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The batch over which the filter's parameters differ."""
         return self.filter.batch_shape
 
-    def predict(self, state: Ensemble, start: float, end: float, generator: Generators | None) -> Ensemble:
-        return self.filter.predict(Ensemble(state.members, state.log_weights), start, end, generator)
+    def predict(
+        self, state: Ensemble, start: float, end: float, generator: Generators | None
+    ) -> Ensemble:
+        """Return the filter's forecast of the present members. It has no past."""
+        present = Ensemble(state.members, state.log_weights)
+        return self.filter.predict(present, start, end, generator)
 
-    def init(self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None) -> Ensemble:
+    def init(
+        self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
+    ) -> Ensemble:
+        """Return the filter's first ensemble, with room for the past."""
         return self._with_past(self.filter.init(batch, time, generator))
 
     def forward(
         self, state: Ensemble, observations: Seen, generator: Generators | None = None
     ) -> tuple[Ensemble, Diagnostics]:
         """Take each step of `observations`. The smoothed members are the result's `past`."""
-        return self.filter(self._with_past(state) if state.past is None else state, observations, generator)
+        if state.past is None:
+            state = self._with_past(state)
+        return self.filter(state, observations, generator)
 
     def plan(
         self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
     ) -> list[Cycle]:
+        """Return the filter's cycles."""
         return self.filter.plan(observations, edges, batch, generator)
 
     def step(self, state: Ensemble, prepared: Cycle) -> tuple[Ensemble, Diagnostics]:
+        """Take one cycle of the filter, whose analysis also updates the state's past."""
         return self.filter.step(state, prepared)
 
     def beliefs(self, step: int, state: Ensemble, last: bool) -> Iterator[tuple[int, Ensemble]]:
+        """Yield the ensembles that no later analysis will change, each after its own step number.
+
+        That is the one of `lag` steps ago, and after the `last` step all the younger ones too.
+        """
         assert state.past is not None
-        for age in range(self.lag, -1 if last else self.lag - 1, -1):
+        ages = range(self.lag, -1, -1) if last else [self.lag]
+        for age in ages:
             if age <= step:
-                yield step - age, Ensemble(state.past[age - 1] if age else state.members)
+                members = state.members if age == 0 else state.past[age - 1]
+                yield step - age, Ensemble(members)
 
     def footprint(self, observations: Seen, steps: int) -> int:
+        """Return about how many numbers the filter's `plan` handles for one cycle."""
         return self.filter.footprint(observations, steps)
 
     def collector(self, keep: str) -> EnsembleHistory:
+        """Return the object that gathers a run's ensembles into its posterior."""
         return self.filter.collector(keep)
 
     def adopt(self, state: Ensemble, fresh: Ensemble) -> Ensemble:
+        """Return a user's `state` as the filter adopts it, with room for the past."""
         return self._with_past(self.filter.adopt(state, fresh))
 
     def check_start(self, state: Ensemble) -> None:
+        """Refuse a start that the filter refuses."""
         self.filter.check_start(state)
 
     def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+        """Return which steps show that the filter has lost track, with advice, or else `None`."""
         return self.filter.trouble(steps)
 
     def _with_past(self, state: Ensemble) -> Ensemble:
+        """Return `state` with a past that repeats its present members."""
         return replace(state, past=state.members.expand(self.lag, *state.members.shape))

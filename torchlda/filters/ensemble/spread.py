@@ -1,4 +1,4 @@
-"""Keeping an ensemble's spread healthy: inflation, rescue, rotation, and the choice of its noise."""
+"""Keeping an ensemble's spread healthy: inflation, rescue, rotation, and decorrelated noise."""
 
 import math
 
@@ -9,62 +9,92 @@ from torch.nn.functional import pad
 from torchlda.core.layout import diagonal
 from torchlda.core.linalg import cholesky, solve
 
-WIDEST = 4.0  # the most that one rescue widens an ensemble, so that one wild measurement cannot wreck it
-WEAK = 0.3  # noise keeps to the members' patterns that have less than this share of the mean variance
+# One rescue widens an ensemble by no more than this, so that one wild measurement cannot wreck it.
+LARGEST_RESCUE = 4.0
+# A Kalman filter counts as lost when its misfit is this many standard deviations too large.
+KALMAN_LOST_DEVIATIONS = 5
+# Noise keeps to those of the members' patterns that have less than this share of the mean variance.
+WEAK_PATTERN_SHARE = 0.3
 
 
 def inflation_factor(
-    before: Tensor, after: Tensor, observed: Tensor, inflation: Tensor, relaxation: Tensor | None
+    X: Tensor, X_analysis: Tensor, observed: Tensor, inflation: Tensor, relaxation: Tensor | None
 ) -> Tensor:
-    """What to multiply the analysis anomalies `after` `[..., G, m, N]` by, given the forecast's, `before`.
+    """Return the factor on the analysis anomalies `[..., G, m, N]`, given the forecast's, `X`.
 
-    `observed` `[..., G]` is from 0, at a site that no measurement reaches, to 1. Inflation acts only that far:
-    where nothing pulls the members together, it would push them apart for ever.
+    `observed` `[..., G]` is from 0, at a site that no measurement reaches, to 1. Inflation acts
+    only that far: where nothing pulls the members together, it would push them apart for ever.
+
+    A `relaxation` of `α` adds the factor `1 + α (σ_forecast / σ_analysis - 1)`, which is the
+    relaxation to prior spread of Whitaker and Hamill (2012).
     """
     factor = inflation.pow(observed)[..., None, None]
     if relaxation is None:
         return factor
-    prior, posterior = (x.square().sum(-1, keepdim=True) for x in (before, after))
-    varies = posterior > torch.finfo(after.dtype).tiny ** 0.5
-    ratio = (prior.where(varies, 1) / posterior.where(varies, 1)).sqrt()
-    return factor * (1 + relaxation[..., None, None] * (ratio - 1))
+    forecast_squares = X.square().sum(-1, keepdim=True)
+    analysis_squares = X_analysis.square().sum(-1, keepdim=True)
+    has_spread = analysis_squares > torch.finfo(X_analysis.dtype).tiny ** 0.5
+    variance_ratio = forecast_squares.where(has_spread, 1) / analysis_squares.where(has_spread, 1)
+    spread_ratio = variance_ratio.sqrt()
+    return factor * (1 + relaxation[..., None, None] * (spread_ratio - 1))
 
 
-def rescue_factor(variance: Tensor, gap: Tensor, count: Tensor, deviations: float = 5) -> Tensor:
-    """What to multiply the forecast's anomalies by, `[..., 1]`: 1, unless the misfit is `deviations` too large.
+def rescue_factor(
+    variance: Tensor, innovation: Tensor, count: Tensor, deviations: float = KALMAN_LOST_DEVIATIONS
+) -> Tensor:
+    """Return the factor on the forecast's anomalies, `[..., 1]`, that explains a wild innovation.
 
-    The predictions' `variance` and the innovation `gap`, both `[..., P]`, are in units of error.
+    It is 1, unless the misfit of the `count` values is too large by this many `deviations`. The
+    predictions' `variance` and the `innovation`, both `[..., P]`, are in units of the errors.
     """
-    variance, square = variance.detach(), gap.detach().square()
-    lost = (square / (1 + variance)).sum(-1) > count + deviations * (1 + (2 * count).sqrt())
-    needed = (square.sum(-1) - count) / variance.sum(-1)
-    return needed.clamp(1, WIDEST**2).sqrt().where(lost, 1)[..., None]
+    variance = variance.detach()
+    squares = innovation.detach().square()
+    misfit = (squares / (1 + variance)).sum(-1)
+    # A chi-squared misfit has the mean `count` and the standard deviation `sqrt(2 count)`.
+    is_lost = misfit > count + deviations * (1 + (2 * count).sqrt())
+    # With this factor on the variances, the squared innovation has its expected size.
+    variance_factor = (squares.sum(-1) - count) / variance.sum(-1)
+    factor = variance_factor.clamp(1, LARGEST_RESCUE**2).sqrt()
+    return factor.where(is_lost, 1)[..., None]
 
 
-def rotations(noise: Tensor) -> Tensor:
-    """From unit normal `noise` `[..., N - 1, N - 1]`, uniformly random rotations of N members.
+def random_rotations(noise: Tensor) -> Tensor:
+    """Return uniformly random rotations of N members that keep their mean and covariance.
 
-    They are `[..., N, N]`, and keep their mean and covariance (Sakov and Oke 2008).
+    They are `[..., N, N]`, and are made from unit normal `noise` `[..., N - 1, N - 1]` (Sakov and
+    Oke 2008).
     """
-    q, r = torch.linalg.qr(noise)
-    turn = pad(q * diagonal(r).sign()[..., None, :], (1, 0, 1, 0))
-    turn[..., 0, 0].fill_(1)
-    eye = torch.eye(turn.shape[-1], dtype=noise.dtype, device=noise.device)
-    normal = eye[0] - 1 / math.sqrt(len(eye))  # the mirror that swaps the first axis with the mean's
-    mirror = eye - 2 * normal[:, None] * normal / (normal @ normal)
-    return mirror @ turn @ mirror
+    Q, R = torch.linalg.qr(noise)
+    orthogonal = Q * diagonal(R).sign()[..., None, :]  # these signs make the distribution uniform
+    about_first_axis = pad(orthogonal, (1, 0, 1, 0))
+    about_first_axis[..., 0, 0].fill_(1)
+
+    # A Householder reflection swaps the first axis with the direction of the mean, (1, ..., 1).
+    member_count = about_first_axis.shape[-1]
+    identity = torch.eye(member_count, dtype=noise.dtype, device=noise.device)
+    normal = identity[0] - 1 / math.sqrt(member_count)
+    reflection = identity - 2 * normal[:, None] * normal / (normal @ normal)
+    return reflection @ about_first_axis @ reflection
 
 
 def decorrelated(noise: Tensor, values: Tensor) -> Tensor:
-    """`noise` `[S, N, ..., K]` with no mean over members, and little chance correlation with `values` `[N, ..., n]`.
+    """Return `noise` with no mean over members, and little chance correlation with their `values`.
 
-    Each of the members' patterns is damped in the noise by how strong it is in the values. What remains is scaled
-    back to unit variance.
+    The noise is `[S, N, ..., K]` and the values are `[N, ..., n]`. Each of the members' patterns is
+    damped in the noise by how strong it is in the values. What remains is scaled back to unit
+    variance.
     """
-    members, anomalies = len(values), (values - values.mean(0)).movedim(0, -2)
-    gram, eye = anomalies @ anomalies.mT, torch.eye(len(values), dtype=values.dtype, device=values.device)
-    ridge = WEAK * diagonal(gram).mean(-1)[..., None, None] + torch.finfo(gram.dtype).tiny
-    mixing = solve(cholesky(gram / ridge + eye), eye - 1 / members)
-    mixing = mixing * math.sqrt(members - 1) / torch.linalg.matrix_norm(mixing, keepdim=True)
-    columns = noise.movedim((0, 1), (-2, -3))
-    return (mixing @ columns.flatten(-2)).view(columns.shape).movedim((-2, -3), (0, 1))
+    member_count = len(values)
+    anomalies = (values - values.mean(0)).movedim(0, -2)
+    gram = anomalies @ anomalies.mT
+    mean_variance = diagonal(gram).mean(-1)[..., None, None]
+    ridge = WEAK_PATTERN_SHARE * mean_variance + torch.finfo(gram.dtype).tiny
+
+    identity = torch.eye(member_count, dtype=values.dtype, device=values.device)
+    centring = identity - 1 / member_count
+    mixing = solve(cholesky(gram / ridge + identity), centring)
+    mixing = mixing * math.sqrt(member_count - 1) / torch.linalg.matrix_norm(mixing, keepdim=True)
+
+    by_member = noise.movedim((0, 1), (-2, -3))  # [..., N, S, K]
+    mixed = (mixing @ by_member.flatten(-2)).view(by_member.shape)
+    return mixed.movedim((-2, -3), (0, 1))
