@@ -31,8 +31,12 @@ def test_a_normal_mean_from_its_sufficient_statistic(method):
     def simulate(mean, generator):
         return mean + torch.randn(*mean.shape[:-1], 4, generator=generator)
 
-    discrepancy = lda.Discrepancy(simulate, torch.tensor([0.0, 1.0, 1.5, 2.5]), lambda x: x.mean(-1, keepdim=True))
-    found = METHODS[method](discrepancy, lda.NormalPrior(0.0, 1.0), batch=PROBLEMS, generator=seeded())
+    discrepancy = lda.Discrepancy(
+        simulate, torch.tensor([0.0, 1.0, 1.5, 2.5]), lambda x: x.mean(-1, keepdim=True)
+    )
+    found = METHODS[method](
+        discrepancy, lda.NormalPrior(0.0, 1.0), batch=PROBLEMS, generator=seeded()
+    )
     assert_posterior(found, 5 / 5, 1 / 5)
 
 
@@ -42,10 +46,18 @@ def test_a_chance_at_the_edge_of_its_prior(method):
 
     def simulate(chance, generator):
         assert ((chance >= 0) & (chance <= 1)).all()
-        return (torch.rand(*chance.shape[:-1], 5, generator=generator) < chance).sum(-1, keepdim=True).float()
+        return (
+            (torch.rand(*chance.shape[:-1], 5, generator=generator) < chance)
+            .sum(-1, keepdim=True)
+            .float()
+        )
 
-    discrepancy = lda.Discrepancy(simulate, torch.zeros(1), distance=lambda a, b: (a - b).abs()[..., 0])
-    found = METHODS[method](discrepancy, lda.UniformPrior(0.0, 1.0), batch=PROBLEMS, generator=seeded())
+    discrepancy = lda.Discrepancy(
+        simulate, torch.zeros(1), distance=lambda a, b: (a - b).abs()[..., 0]
+    )
+    found = METHODS[method](
+        discrepancy, lda.UniformPrior(0.0, 1.0), batch=PROBLEMS, generator=seeded()
+    )
     assert found.tolerance.max() == 0
     assert_posterior(found, 1 / 7, 6 / (49 * 8))
 
@@ -61,8 +73,12 @@ def test_the_cost_is_bounded_and_a_tolerance_ends_it_early():
 
 def test_the_observed_data_are_summarised_once():
     shapes = []
-    discrepancy = lda.Discrepancy(lambda x, _: x, torch.zeros(1), lambda x: shapes.append(x.shape) or x)
-    lda.rejection_abc(discrepancy, lda.UniformPrior(0.0, 1.0), simulations=300, at_once=100, generator=seeded())
+    discrepancy = lda.Discrepancy(
+        lambda x, _: x, torch.zeros(1), lambda x: shapes.append(x.shape) or x
+    )
+    lda.rejection_abc(
+        discrepancy, lda.UniformPrior(0.0, 1.0), simulations=300, at_once=100, generator=seeded()
+    )
     assert sorted(shapes) == [(1,), (100, 1), (100, 1), (100, 1)]
 
 
@@ -77,15 +93,22 @@ def test_failed_simulations_have_no_weight(method):
 
 def test_a_problem_does_not_depend_on_its_batch():
     def estimate(seeds):
-        flow = lda.Carried(lda.MeanderingJet(), lda.Tracers(2, 0.1), dt=0.5, positions=torch.ones(2, 2))
-        discrepancy = lda.Discrepancy(lda.Trajectories(flow, [1.0], ["epsilon"]), torch.ones(1, 9), lambda x: x[-1])
-        return lda.smc_abc(discrepancy, lda.UniformPrior(0.0, 1.0), particles=20, generator=[*map(seeded, seeds)]).mean
+        flow = lda.Carried(
+            lda.MeanderingJet(), lda.Tracers(2, 0.1), dt=0.5, positions=torch.ones(2, 2)
+        )
+        discrepancy = lda.Discrepancy(
+            lda.Trajectories(flow, [1.0], ["epsilon"]), torch.ones(1, 9), lambda x: x[-1]
+        )
+        return lda.smc_abc(
+            discrepancy, lda.UniformPrior(0.0, 1.0), particles=20, generator=[*map(seeded, seeds)]
+        ).mean
 
     assert_close(estimate([5, 6])[1], estimate([6])[0])
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"steps": 30}, "of the particles differ"), ({"tolerance": 1e-4}, "still")]
+    ("options", "message"),
+    [({"steps": 30}, "of the particles differ"), ({"tolerance": 1e-4}, "still")],
 )
 def test_going_too_far_or_not_far_enough_is_warned_of(options, message):
     random = np.random.default_rng(0)

@@ -11,7 +11,8 @@ import torchlda as lda
 from tests.problems import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning")
-MEAN, ROOT = torch.tensor([1.0, -2.0]), torch.tensor([[1.0, 0.9], [0.0, 0.45]])
+MEAN = torch.tensor([1.0, -2.0])
+ROOT = torch.tensor([[1.0, 0.9], [0.0, 0.45]])
 
 
 def unskewed(z):
@@ -36,7 +37,9 @@ def chains(make):
 
 METHODS = {
     "MALA": chains(lambda density: lda.MALA(density, 0.15)),
-    "scaled MALA": chains(lambda density: lda.MALA(density, 0.15, torch.tensor([[1.0, 0.5], [0.5, 2.0]]))),
+    "scaled MALA": chains(
+        lambda density: lda.MALA(density, 0.15, torch.tensor([[1.0, 0.5], [0.5, 2.0]]))
+    ),
     "walk": chains(lambda density: lda.RandomWalk(density, 0.5)),
     "scaled walk": chains(lambda density: lda.RandomWalk(density, 0.3, torch.tensor([1.0, 3.0]))),
     "adaptive MALA": chains(lambda density: lda.AdaptiveSampler(lda.MALA(density, 1e-4))),
@@ -73,8 +76,10 @@ def test_unadjusted_langevin_has_its_known_bias(step):
 @pytest.mark.parametrize(("kind", "rate"), [(lda.MALA, 0.574), (lda.RandomWalk, 0.234)])
 def test_adaptation_learns_a_badly_scaled_density(kind, rate):
     scales = torch.tensor([1e-3, 1.0, 30.0])
-    sampler, seed = lda.AdaptiveSampler(kind(lambda z: normal(z / scales))), seeded()
-    state, accepted = sampler.init(torch.zeros(200, 3)), []
+    sampler = lda.AdaptiveSampler(kind(lambda z: normal(z / scales)))
+    seed = seeded()
+    state = sampler.init(torch.zeros(200, 3))
+    accepted = []
     for _ in range(600):
         state, latest = sampler(state, seed)
         accepted.append(latest.float().mean())
@@ -103,7 +108,9 @@ def test_a_gradient_that_is_nan_is_a_rejection():
 
 
 def two_modes(z):
-    modes = torch.stack([normal((z - 3) / 0.1) + math.log(0.8), normal((z + 3) / 0.1) + math.log(0.2)])
+    modes = torch.stack(
+        [normal((z - 3) / 0.1) + math.log(0.8), normal((z + 3) / 0.1) + math.log(0.2)]
+    )
     return modes.logsumexp(0) + 5
 
 
@@ -120,13 +127,15 @@ def test_tempering_stays_inside_a_bounded_prior():
         return z.log().sum(-1)
 
     assert_within_error(
-        lda.tempered_smc(density, lda.UniformPrior(0.0, 1.0), runs=20, generator=seeded()).values, 2 / 3
+        lda.tempered_smc(density, lda.UniformPrior(0.0, 1.0), runs=20, generator=seeded()).values,
+        2 / 3,
     )
 
 
 @pytest.mark.filterwarnings("error::torchlda.ConvergenceWarning")
 def test_chains_in_different_modes_are_warned_of():
-    start, sampler = torch.tensor([[3.0], [-3.0]]).repeat(8, 1), lda.RandomWalk(two_modes, 0.02)
+    start = torch.tensor([[3.0], [-3.0]]).repeat(8, 1)
+    sampler = lda.RandomWalk(two_modes, 0.02)
     with pytest.warns(lda.ConvergenceWarning, match=r"R-hat is 1\.\d+, over 1.01, for depth"):
         lda.run_chains(sampler, start, draws=200, warmup=0, names=["depth"], generator=seeded())
     lda.run_chains(sampler, start.abs(), warmup=0, thin=2, generator=seeded())
@@ -137,10 +146,13 @@ def test_a_density_does_not_depend_on_its_batch():
         def density(z):
             return normal((z - centres[:, None]) / centres[:, None] ** -2)
 
-        start, sampler = torch.zeros(5, len(seeds), 2).double(), lda.AdaptiveSampler(lda.MALA(density))
+        start = torch.zeros(5, len(seeds), 2).double()
+        sampler = lda.AdaptiveSampler(lda.MALA(density))
         walked = lda.run_chains(sampler, start, draws=9, warmup=20, generator=[*map(seeded, seeds)])
         prior = lda.NormalPrior([0.0, 0.0], 5.0).double()
-        tempered = lda.tempered_smc(density, prior, particles=50, moves=2, generator=[*map(seeded, seeds)])
+        tempered = lda.tempered_smc(
+            density, prior, particles=50, moves=2, generator=[*map(seeded, seeds)]
+        )
         return walked.values[:, :, 0], tempered.values[:, :, 0], tempered.log_evidence[:, 0]
 
     assert_close(draw(torch.tensor([1.0, 6.0]), [3, 4]), draw(torch.tensor([1.0]), [3]))
@@ -150,9 +162,12 @@ def test_numpy_code_can_be_sampled():
     def density(z):
         return scipy.stats.norm(2).logpdf(z[..., 0])
 
-    walked = lda.run_chains(lda.RandomWalk(density, 2.0), [[0]] * 200, draws=300, warmup=50, generator=seeded())
-    for samples in walked, lda.tempered_smc(density, lda.NormalPrior(0.0, 3.0), runs=20, generator=seeded()):
-        assert_within_error(samples.values, 2)
+    walked = lda.run_chains(
+        lda.RandomWalk(density, 2.0), [[0]] * 200, draws=300, warmup=50, generator=seeded()
+    )
+    tempered = lda.tempered_smc(density, lda.NormalPrior(0.0, 3.0), runs=20, generator=seeded())
+    assert_within_error(walked.values, 2)
+    assert_within_error(tempered.values, 2)
 
 
 def test_gradients_are_taken_in_inference_mode_too():
@@ -165,20 +180,31 @@ def test_gradients_are_taken_in_inference_mode_too():
     [
         (lambda: lda.MALA(normal, 0.0), "step must be positive"),
         (lambda: lda.MALA(normal, [0.1, 0.2]), "give a preconditioner"),
-        (lambda: lda.MALA(normal, 1.0, torch.tensor([[1.0, 2.0], [2.0, 1.0]])), "positive definite"),
+        (
+            lambda: lda.MALA(normal, 1.0, torch.tensor([[1.0, 2.0], [2.0, 1.0]])),
+            "positive definite",
+        ),
         (lambda: lda.MALA(normal, 1.0, torch.tensor([[1.0, 0.5], [0.0, 1.0]])), "symmetric"),
         (lambda: lda.MALA(normal, 1.0, torch.ones(3)).init(torch.ones(4, 2)), "for 3 values"),
         (lambda: lda.MALA(normal).init(torch.ones(2)), r"\[chains, ..., values\]"),
         (lambda: lda.MALA(torch.sum).init(torch.ones(4, 2)), "one number for each"),
         (lambda: lda.MALA(lambda z: normal(z.detach())).init(torch.ones(4, 2)), "use RandomWalk"),
-        (lambda: lda.RandomWalk(lambda z: z.log().sum(-1)).init(-torch.ones(4, 2)), "not finite where a chain starts"),
+        (
+            lambda: lda.RandomWalk(lambda z: z.log().sum(-1)).init(-torch.ones(4, 2)),
+            "not finite where a chain starts",
+        ),
         (lambda: lda.AdaptiveSampler(lda.Langevin(normal)), "not Langevin"),
         (lambda: lda.tempered_smc(normal, generator=seeded()), "start must be a NormalPrior"),
         (
-            lambda: lda.tempered_smc(lambda z: normal(z) * math.nan, lda.NormalPrior(0, 1), generator=seeded()),
+            lambda: lda.tempered_smc(
+                lambda z: normal(z) * math.nan, lda.NormalPrior(0, 1), generator=seeded()
+            ),
             "any particle",
         ),
-        (lambda: lda.run_chains(lda.MALA(normal), [[0, 1]], generator=0), "must be a torch.Generator"),
+        (
+            lambda: lda.run_chains(lda.MALA(normal), [[0, 1]], generator=0),
+            "must be a torch.Generator",
+        ),
         (lambda: lda.UniformPrior(1.0, 0.0), "less than high"),
     ],
 )

@@ -1,8 +1,12 @@
-"""Approximate Bayesian computation: parameters from a simulator whose likelihood is not known."""
+"""Approximate Bayesian computation (ABC): parameters from a simulator with no known likelihood.
+
+ABC simulates data from many guesses at the parameters, and keeps the guesses whose data lie within
+a tolerance `ε` of those observed. Equations are numbered as in Maclean et al. (2017).
+"""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,70 +16,111 @@ from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import ConvergenceWarning, InputError
 from torchlda.core.layout import Values, as_reals, require
 from torchlda.core.linalg import root
-from torchlda.filters.ensemble.posterior import Ensemble, Weighted
-from torchlda.filters.ensemble.resampling import systematic
-from torchlda.inference.sampling.mcmc import chosen, metropolis, rows_times
+from torchlda.filters.ensemble.posterior import Ensemble, WeightedMembers
+from torchlda.filters.ensemble.resampling import systematic_indices
+from torchlda.inference.sampling.mcmc import metropolis_accepts, multiply_rows, where_accepted
 from torchlda.inference.sampling.priors import Prior, require_prior
 
+# The particles are too alike if the distinct ones are fewer than both this number and this share.
 FEWEST_DISTINCT = 20
+LEAST_DISTINCT_SHARE = 0.25
+# By default, jumps have this many times the particles' covariance.
+JUMP_COVARIANCE_FACTOR = 2
+# A tolerance that is over its goal by no more than this share has reached it, but for rounding.
+TOLERANCE_ROUNDING = 1e-6
+# This points a warning at the user's call, past the check, `smc_abc` and its decorator.
+WARNING_STACK_LEVEL = 4
+
 Simulate = Callable[[Tensor, Generators], Tensor]
 
 
 def _unchanged(data: Tensor) -> Tensor:
+    """Return the data as they are, which is the default summary."""
     return data
 
 
-def _euclidean(first: Tensor, second: Tensor) -> Tensor:
-    if first.shape[-1:] != second.shape[-1:]:
-        raise InputError(f"The simulated summary is {list(first.shape)}, but the observed one {list(second.shape)}.")
-    return (first - second).abs().square().sum(-1).sqrt()
+def _euclidean(simulated: Tensor, observed: Tensor) -> Tensor:
+    """Return the Euclidean distance over the last axis, which is the default distance."""
+    if simulated.shape[-1:] != observed.shape[-1:]:
+        raise InputError(
+            f"The simulated summary is {list(simulated.shape)}, "
+            f"but the observed one {list(observed.shape)}."
+        )
+    return (simulated - observed).abs().square().sum(-1).sqrt()
 
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """How far from the `observed` data each guess at the parameters lands. NaN counts as infinitely far.
+    """A function that tells how far from the `observed` data each guess at the parameters lands.
 
-    The three functions are given tensors, and may return arrays.
+    Call it on parameters `[N, ..., d]` and a generator, to get distances `[N, ...]`. NaN counts as
+    infinitely far. The three functions below are given tensors, and may return arrays.
 
     Args:
-        simulate: Makes data from parameters `[N, ..., d]` and a generator.
-        observed: Data as `simulate` makes them, without the axis N. They are summarised once, at the first call.
-        summary: What of the data is compared. By default all, which must then be `[N, ..., values]`.
-        distance: From the simulated and the observed summary to `[N, ...]`. By default Euclidean.
+        simulate: The function that makes data from parameters `[N, ..., d]` and a generator.
+        observed: Data as `simulate` makes them, without the axis N. They are summarised once, at
+            the first call.
+        summary: The function that reduces data to what is compared. By default all the data are
+            compared, and they must then be `[N, ..., values]`.
+        distance: The function from the simulated and the observed summary to `[N, ...]`. By
+            default it is Euclidean.
 
-    >>> Discrepancy(lambda guess, generator: 2 * guess, torch.ones(1))(torch.tensor([[0.5], [2.0]]), torch.Generator())
-    tensor([0., 3.])
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> discrepancy = lda.Discrepancy(lambda guess, generator: 2 * guess, torch.ones(1))
+        >>> discrepancy(torch.tensor([[0.5], [2.0]]), torch.Generator())
+        tensor([0., 3.])
     """
 
     simulate: Simulate
     observed: Tensor
     summary: Callable[[Tensor], Tensor] = _unchanged
     distance: Callable[[Tensor, Tensor], Tensor] = _euclidean
-    _targets: dict[torch.device, Tensor] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _observed_summaries: dict[torch.device, Tensor] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     def __call__(self, parameters: Tensor, generator: Generators) -> Tensor:
+        """Simulate data from `parameters` `[N, ..., d]`, and return their distances `[N, ...]`."""
         device = parameters.device
-        simulated = self._summarised(self.simulate(parameters, generator), device)
-        if device not in self._targets:
-            self._targets[device] = self._summarised(self.observed, device)
-        found = torch.as_tensor(self.distance(simulated, self._targets[device])).to(parameters)
-        if found.shape != parameters.shape[:-1]:
-            shapes = f"{list(parameters.shape[:-1])} simulations, but gave {list(found.shape)}"
-            raise InputError(f"distance must give one number for each of {shapes}.")
-        return found.nan_to_num(torch.inf, torch.inf)
+        simulated = self._summarise(self.simulate(parameters, generator), device)
+        if device not in self._observed_summaries:
+            self._observed_summaries[device] = self._summarise(self.observed, device)
+        observed = self._observed_summaries[device]
 
-    def _summarised(self, data: Tensor, device: torch.device) -> Tensor:
-        return torch.as_tensor(self.summary(torch.as_tensor(data, device=device)), device=device)
+        distances = torch.as_tensor(self.distance(simulated, observed)).to(parameters)
+        if distances.shape != parameters.shape[:-1]:
+            raise InputError(
+                f"distance must give one number for each of {list(parameters.shape[:-1])} "
+                f"simulations, but gave {list(distances.shape)}."
+            )
+        return distances.nan_to_num(nan=torch.inf, posinf=torch.inf)
+
+    def _summarise(self, data: Tensor, device: torch.device) -> Tensor:
+        """Return the summary of `data` as a tensor on `device`."""
+        summary = self.summary(torch.as_tensor(data, device=device))
+        return torch.as_tensor(summary, device=device)
 
 
 @dataclass(frozen=True)
-class Approximation(Weighted):
-    """Parameters `members` `[N, ..., d]`, whose data lay `distances` `[N, ...]` from those observed.
+class Approximation(WeightedMembers):
+    """The approximate posterior that `rejection_abc` and `smc_abc` return.
 
-    Those within the `tolerance` `[...]` are the posterior's draws, and the rest have no weight.
+    The members within the tolerance are the posterior's draws, and the rest have no weight.
 
-    >>> Approximation(torch.tensor([[1.0], [3.0], [9.0]]), torch.tensor([0.1, 0.2, 0.7]), torch.tensor(0.5)).mean
-    tensor([2.])
+    Args:
+        members: The guesses at the parameters, `[N, ..., d]`.
+        distances: How far each one's data lay from those observed, `[N, ...]`.
+        tolerance: The greatest distance that is accepted, `[...]`.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> members = torch.tensor([[1.0], [3.0], [9.0]])
+        >>> distances = torch.tensor([0.1, 0.2, 0.7])
+        >>> lda.Approximation(members, distances, tolerance=torch.tensor(0.5)).mean
+        tensor([2.])
     """
 
     distances: Tensor
@@ -83,12 +128,14 @@ class Approximation(Weighted):
 
     @property
     def alive(self) -> Tensor:
-        """Which members have weight."""
+        """Whether each member is within the tolerance, and so has weight, `[N, ...]`."""
         return (self.distances <= self.tolerance) & self.distances.isfinite()
 
     @property
     def weights(self) -> Tensor:
-        return (alive := self.alive.to(self.members)) / alive.sum(0)
+        """The weights `[N, ...]`, which the living members share equally."""
+        alive = self.alive.to(self.members)
+        return alive / alive.sum(0)
 
 
 @torch.no_grad()
@@ -102,25 +149,44 @@ def rejection_abc(
     at_once: int = 1000,
     batch: Batch = (),
 ) -> Approximation:
-    """Of `simulations` draws from the `prior`, the `keep` whose data come nearest.
+    """Draw parameters from the prior, and keep those whose data come nearest to the observed.
 
     This is Algorithm 0 of Maclean et al. (2017), at the tolerance that keeps so many.
 
     Args:
-        generator: One, or one for each problem of the `batch`.
+        discrepancy: The simulator, the observed data, and how they are compared.
+        prior: The prior of the `d` parameters.
+        generator: One generator, or one for each problem of the `batch`.
+        simulations: How many parameters to draw and simulate.
+        keep: How many of them to keep.
         at_once: The most simulations in one call. Lower it if memory is short.
+        batch: The shape `...` of a batch of independent problems.
 
-    >>> import torchlda as lda
-    >>> squaring, seed = Discrepancy(lambda x, _: x * x, torch.tensor([4.0])), torch.Generator().manual_seed(0)
-    >>> rejection_abc(squaring, lda.UniformPrior(0.0, 5.0), generator=seed).mean.round(decimals=1)
-    tensor([2.])
+    Returns:
+        The kept parameters, `[keep, ..., d]`, with their distances, nearest first.
+
+    Raises:
+        InputError: If a count is out of its range, or no simulation has a finite distance.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> squaring = lda.Discrepancy(lambda x, generator: x * x, torch.tensor([4.0]))
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> posterior = lda.rejection_abc(squaring, lda.UniformPrior(0.0, 5.0), generator=generator)
+        >>> posterior.mean.round(decimals=1)
+        tensor([2.])
     """
     if not (1 <= keep <= simulations and at_once >= 1):
-        raise InputError(f"keep must be from 1 to simulations ({simulations}), and at_once 1 or more.")
-    members = _drawn(prior, simulations, generator, batch)
+        raise InputError(
+            f"keep must be from 1 to simulations ({simulations}), and at_once 1 or more."
+        )
+    members = _draw_from_prior(prior, simulations, generator, batch)
     distances = torch.cat([discrepancy(part, generator) for part in members.split(at_once)])
-    distances, nearest = _some_finite(distances).topk(keep, 0, largest=False)
-    return Approximation(members.take_along_dim(nearest[..., None], 0), distances, distances[-1])
+    _require_some_finite(distances)
+    distances, nearest = distances.topk(keep, 0, largest=False)
+    kept = members.take_along_dim(nearest[..., None], 0)
+    return Approximation(kept, distances, tolerance=distances[-1])
 
 
 @torch.no_grad()
@@ -137,89 +203,173 @@ def smc_abc(
     tolerance: float = 0.0,
     batch: Batch = (),
 ) -> Approximation:
-    """Adaptive SMC-ABC (Del Moral et al. 2012): Algorithm 1 of Maclean et al. (2017).
+    """Approximate a posterior by sequential Monte Carlo, with a tolerance that falls step by step.
 
-    Each step lowers the tolerance, resamples, and offers each particle a random jump. One that leaves the prior's
-    support is rejected, and the simulator never sees it. The cost is at most `particles * steps` simulations.
-    It warns if the tolerance has fallen faster than the jumps can follow, or has not reached that asked for.
+    This is the adaptive SMC-ABC of Del Moral et al. (2012), which is Algorithm 1 of Maclean et al.
+    (2017). Each step lowers the tolerance, resamples, and offers each particle a random jump. A
+    jump that leaves the prior's support is rejected, and the simulator never sees it. The cost is
+    at most `particles * steps` simulations.
 
     Args:
-        share: `α`: each step keeps this share of the living particles.
-        threshold: Resample when no more than this share of all the particles is alive.
-        jump: The standard deviation of a jump, for all parameters or each. By default, jumps have twice the
-            particles' covariance.
-        tolerance: Stop at this one. `generator` and `batch` are as for `rejection_abc`.
+        discrepancy: The simulator, the observed data, and how they are compared.
+        prior: The prior of the `d` parameters.
+        generator: One generator, or one for each problem of the `batch`.
+        particles: The number of particles, N.
+        steps: The most times that the tolerance is lowered.
+        share: The paper's `α`. Each step keeps this share of the living particles.
+        threshold: The particles are resampled when no more than this share of them all is alive.
+        jump: The standard deviation of a jump, as one number or one for each parameter. By default,
+            jumps have twice the particles' covariance.
+        tolerance: The tolerance at which to stop, in the units of the distance.
+        batch: The shape `...` of a batch of independent problems.
 
-    >>> import torchlda as lda
-    >>> squaring, seed = Discrepancy(lambda x, _: x * x, torch.tensor([4.0])), torch.Generator().manual_seed(0)
-    >>> smc_abc(squaring, lda.UniformPrior(0.0, 5.0), generator=seed).mean.round(decimals=1)
-    tensor([2.])
+    Returns:
+        The particles, `[N, ..., d]`, with their distances and the last tolerance.
+
+    Raises:
+        InputError: If a setting is out of its range, or no simulation has a finite distance.
+
+    Warns:
+        ConvergenceWarning: If the tolerance has fallen faster than the jumps can follow, or has not
+            reached that asked for.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> squaring = lda.Discrepancy(lambda x, generator: x * x, torch.tensor([4.0]))
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> posterior = lda.smc_abc(squaring, lda.UniformPrior(0.0, 5.0), generator=generator)
+        >>> posterior.mean.round(decimals=1)
+        tensor([2.])
     """
-    if not (particles >= 2 and steps >= 1 and 0 < share < 1 and 0 <= threshold <= 1 and tolerance >= 0):
-        raise InputError("Need 2 or more particles, a step, 0 < share < 1, 0 ≤ threshold ≤ 1 and tolerance ≥ 0.")
-    members = _drawn(prior, particles, generator, batch)
-    if jump is not None:
-        jump = as_reals("jump", jump, members)
-        require(jump > 0, "jump must be positive.")
-        if jump.shape[-1:] not in ((), (1,), (prior.width,)):
-            raise InputError(f"jump must be one number or {prior.width}, not {jump.shape[-1]}.")
-    shape, distances = members.shape[1:-1], _some_finite(discrepancy(members, generator))
-    found = _tightened(Approximation(members, distances, torch.full_like(distances[0], torch.inf)), share, tolerance)
+    counts_are_valid = particles >= 2 and steps >= 1
+    if not (counts_are_valid and 0 < share < 1 and 0 <= threshold <= 1 and tolerance >= 0):
+        raise InputError(
+            "SMC-ABC needs 2 or more particles, 1 or more steps, 0 < share < 1, "
+            "0 ≤ threshold ≤ 1 and tolerance ≥ 0."
+        )
+    members = _draw_from_prior(prior, particles, generator, batch)
+    jump_size = None if jump is None else _as_jump_size(jump, members)
+    distances = discrepancy(members, generator)
+    _require_some_finite(distances)
+    population = Approximation(members, distances, torch.full_like(distances[0], torch.inf))
+    population = _lower_tolerance(population, share, tolerance)
+
+    batch_shape = members.shape[1:-1]
     for _ in range(steps - 1):
-        if (found.tolerance <= tolerance).all():
+        if (population.tolerance <= tolerance).all():
             break
-        noise = draws.normal_around(generator, shape, [particles + 1], prior.width + 1, members)
-        moved = _moved(_resampled(found, threshold, noise[0, ..., :1]), discrepancy, prior, jump, noise[1:], generator)
-        found = _tightened(moved, share, tolerance)
-    _warn_unless_converged(found, tolerance)
-    return found
+        # The first row of the noise is for the resampling, and the others are for the particles.
+        noise = draws.normal_around(
+            generator, batch_shape, [particles + 1], prior.width + 1, members
+        )
+        population = _resample(population, threshold, noise[0, ..., :1])
+        population = _move(population, discrepancy, prior, jump_size, noise[1:], generator)
+        population = _lower_tolerance(population, share, tolerance)
+    _warn_unless_converged(population, tolerance)
+    return population
 
 
-def _warn_unless_converged(found: Approximation, tolerance: float) -> None:
-    ordered = found.members.sum(-1).where(found.alive, torch.nan).sort(0).values
-    if (distinct := int((ordered.diff(dim=0) > 0).sum(0).min()) + 1) < min(FEWEST_DISTINCT, len(ordered) / 4):
-        message = f"Only {distinct} of the particles differ, so the spread is too small. Use more, or fewer steps."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    elif 0 < tolerance < found.tolerance.max() * (1 - 1e-6):
-        message = f"The tolerance is still {found.tolerance.max():.3g}, not {tolerance:g}. Use more steps."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+def _draw_from_prior(prior: Prior, count: int, generator: Generators, batch: Batch) -> Tensor:
+    """Return `count` draws from the prior for each problem, `[count, ..., d]`."""
+    require_prior("prior", prior)
+    batch_shape = draws.batch_for(generator, batch, prior.batch_shape)
+    noise = draws.normal_around(generator, batch_shape, [count], prior.width, prior.like)
+    return prior.sample(noise)
 
 
-def _drawn(prior: Prior, count: int, generator: Generators, batch: Batch) -> Tensor:
-    shape = draws.batch_for(generator, batch, require_prior("prior", prior).batch_shape)
-    return prior.sample(draws.normal_around(generator, shape, [count], prior.width, prior.like))
+def _as_jump_size(jump: Values, members: Tensor) -> Tensor:
+    """Return the user's standard deviation of a jump as a tensor that suits the `members`."""
+    size = as_reals("jump", jump, members)
+    require(size > 0, "jump must be positive.")
+    width = members.shape[-1]
+    if size.shape[-1:] not in ((), (1,), (width,)):
+        raise InputError(f"jump must be one number or {width}, not {size.shape[-1]}.")
+    return size
 
 
-def _some_finite(distances: Tensor) -> Tensor:
-    require(distances.isfinite().any(0), "No simulation has a finite distance: check the data, summary and prior.")
-    return distances
+def _require_some_finite(distances: Tensor) -> None:
+    """Refuse a problem in which every simulation failed."""
+    require(
+        distances.isfinite().any(0),
+        "No simulation has a finite distance: check the data, summary and prior.",
+    )
 
 
-def _tightened(found: Approximation, share: float, least: float) -> Approximation:
-    """Equation (5.10). Where ties would keep every particle alive, those at the greatest distance all go."""
-    ordered, alive = found.distances.sort(0).values, found.alive.sum(0, keepdim=True)
-    nearer = (ordered < ordered.gather(0, alive - 1)).sum(0, keepdim=True)
-    kept = (share * alive.double()).ceil().long().minimum(nearer).clamp(min=1)
-    return Approximation(found.members, found.distances, ordered.gather(0, kept - 1)[0].clamp(min=least))
+def _lower_tolerance(population: Approximation, share: float, floor: float) -> Approximation:
+    """Lower the tolerance until `share` of the living particles are left: equation (5.10).
+
+    Where ties would keep every particle alive, those at the greatest distance all go. The
+    tolerance never falls below `floor`.
+    """
+    ordered = population.distances.sort(0).values
+    alive_count = population.alive.sum(0, keepdim=True)
+    greatest_distance = ordered.gather(0, alive_count - 1)
+    nearer_count = (ordered < greatest_distance).sum(0, keepdim=True)
+
+    wanted_count = (share * alive_count.double()).ceil().long()
+    kept_count = wanted_count.minimum(nearer_count).clamp(min=1)
+    tolerance = ordered.gather(0, kept_count - 1)[0]
+    return replace(population, tolerance=tolerance.clamp(min=floor))
 
 
-def _resampled(found: Approximation, threshold: float, noise: Tensor) -> Approximation:
-    count = len(found.members)
-    picked, due = systematic(found.weights.movedim(0, -1), noise), found.alive.sum(0) <= threshold * count
-    picked = picked.where(due[..., None], torch.arange(count, device=picked.device)).movedim(-1, 0)
-    members = found.members.take_along_dim(picked[..., None], 0)
-    return Approximation(members, found.distances.gather(0, picked), found.tolerance)
+def _resample(population: Approximation, threshold: float, noise: Tensor) -> Approximation:
+    """Replace the dead by copies of the living, if at most the share `threshold` is alive."""
+    count = len(population.members)
+    is_due = population.alive.sum(0) <= threshold * count
+    resampled = systematic_indices(population.weights.movedim(0, -1), noise)
+    unchanged = torch.arange(count, device=resampled.device)
+    indices = resampled.where(is_due[..., None], unchanged).movedim(-1, 0)
+
+    members = population.members.take_along_dim(indices[..., None], 0)
+    return replace(population, members=members, distances=population.distances.gather(0, indices))
 
 
-def _moved(
-    found: Approximation, discrepancy: Discrepancy, prior: Prior, jump: Tensor | None, noise: Tensor, source: Generators
+def _move(
+    population: Approximation,
+    discrepancy: Discrepancy,
+    prior: Prior,
+    jump_size: Tensor | None,
+    noise: Tensor,
+    generator: Generators,
 ) -> Approximation:
-    """Equation (5.11), for a symmetric jump."""
-    members, kicks = found.members, noise[..., :-1]
-    if jump is None:
-        kicks = rows_times(kicks, root(2 * Ensemble(members, found.weights.log()).covariance.nan_to_num(0)))
-    log_prior, proposal = prior.confined(members + kicks * (1 if jump is None else jump), members)
-    distances = discrepancy(proposal, source)
-    accepted = found.alive & metropolis(log_prior - prior(members), noise[..., -1]) & (distances <= found.tolerance)
-    members, distances = chosen(accepted, proposal, members), chosen(accepted, distances, found.distances)
-    return Approximation(members, distances, found.tolerance)
+    """Offer each living particle a symmetric jump, and accept it by equation (5.11).
+
+    Of the unit normal `noise` `[N, ..., d + 1]`, the last number decides the acceptance.
+    """
+    members = population.members
+    if jump_size is None:
+        covariance = Ensemble(members, population.weights.log()).covariance.nan_to_num(0)
+        jumps = multiply_rows(noise[..., :-1], root(JUMP_COVARIANCE_FACTOR * covariance))
+    else:
+        jumps = noise[..., :-1] * jump_size
+    log_prior, proposal = prior.confine(members + jumps, members)
+    distances = discrepancy(proposal, generator)
+
+    passes_prior = metropolis_accepts(log_prior - prior(members), noise[..., -1])
+    accepted = population.alive & passes_prior & (distances <= population.tolerance)
+    return replace(
+        population,
+        members=where_accepted(accepted, proposal, members),
+        distances=where_accepted(accepted, distances, population.distances),
+    )
+
+
+def _warn_unless_converged(population: Approximation, goal: float) -> None:
+    """Warn if few living particles differ, or if the tolerance has not reached its `goal`."""
+    # Particles are told apart by the sum of their values. The dead are NaN, which is not counted.
+    sums = population.members.sum(-1).where(population.alive, torch.nan)
+    rises = sums.sort(0).values.diff(dim=0) > 0
+    distinct_count = int(rises.sum(0).min()) + 1
+    reached = population.tolerance.max()
+
+    if distinct_count < min(FEWEST_DISTINCT, LEAST_DISTINCT_SHARE * len(sums)):
+        message = (
+            f"Only {distinct_count} of the particles differ, so the spread is too small. "
+            "Use more, or fewer steps."
+        )
+    elif 0 < goal < reached * (1 - TOLERANCE_ROUNDING):
+        message = f"The tolerance is still {reached:.3g}, not {goal:g}. Use more steps."
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=WARNING_STACK_LEVEL)

@@ -1,4 +1,7 @@
-"""Coordinates in which a posterior is easier to move through."""
+"""Coordinates in which a posterior is easier to move through.
+
+A *chart* is a change of variables. The unknown *values* of a problem become *points* of the chart.
+"""
 
 import torch
 from torch import Tensor
@@ -10,43 +13,59 @@ from torchlda.particles.carried import Carried
 
 
 class Chart:
-    """The values themselves."""
+    """The identity chart, whose points are the values themselves. Other charts derive from it."""
 
-    def points(self, values: Tensor) -> Tensor:
-        """Where `values` `[..., d]` are in the chart."""
+    def to_points(self, values: Tensor) -> Tensor:
+        """Return where `values` `[..., d]` are in the chart."""
         return values
 
-    def values(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of `points`, and the log determinant of its Jacobian."""
+    def to_values(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the values at `points` `[..., d]`, and `log det (∂ values / ∂ points)`."""
         return points, torch.zeros_like(points[..., 0])
 
 
-class AtFirstFix(Chart):
-    """The flow's first state, with the tracers where they are at the first fix.
+class FirstFixChart(Chart):
+    """The flow's first state, but with the tracers where they are at the time of the first fix.
 
-    The starts that lead to a fix lie along thin, bent filaments, which change with the flow. Here they are a disc.
+    The starts that lead to a fix lie along thin, bent filaments, which change with the flow. In
+    this chart they are a disc. `position_indices` says which of the values are the tracers' starts.
     """
 
-    def __init__(self, paths: Trajectories, system: Carried, places: list[int]) -> None:
-        self.paths, self.system, self.places = paths, system, paths.index.new_tensor(places)
-        start, end = paths.times[:2].tolist()
-        self.steps = subdivided(start, end, system.steps(end - start), system.domain)
+    def __init__(
+        self, trajectories: Trajectories, system: Carried, position_indices: list[int]
+    ) -> None:
+        self.trajectories = trajectories
+        self.system = system
+        self.position_indices = trajectories.index.new_tensor(position_indices)
+        start, first_fix = trajectories.times[:2].tolist()
+        self.steps = subdivided(start, first_fix, system.steps(first_fix - start), system.domain)
 
-    def points(self, values: Tensor) -> Tensor:
-        positions = self.system.positions_of(self.paths(values, count=1)[0])
-        return values.index_copy(-1, self.places, positions.flatten(-2))
+    def to_points(self, values: Tensor) -> Tensor:
+        """Return `values` `[..., d]`, with the tracers carried forward to the first fix."""
+        state_at_fix = self.trajectories(values, count=1)[0]
+        positions = self.system.positions_of(state_at_fix)
+        return values.index_copy(-1, self.position_indices, positions.flatten(-2))
 
-    def values(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        starts, growth = self.system.traced_back(self.paths.state(points), *self.steps)
-        return points.index_copy(-1, self.places, starts.flatten(-2)), -growth.sum(-1)
+    def to_values(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `points` with the tracers traced back to the start, and the log Jacobian."""
+        starts, log_growth = self.system.traced_back(self.trajectories.state(points), *self.steps)
+        values = points.index_copy(-1, self.position_indices, starts.flatten(-2))
+        return values, -log_growth.sum(-1)
 
 
-def chart_for(paths: Trajectories) -> Chart:
-    """`AtFirstFix`, if all the tracers' starts are unknown and their steps can be retraced."""
-    flow = paths.flow
+def chart_for(trajectories: Trajectories) -> Chart:
+    """Return a `FirstFixChart` where that can be used, and otherwise the identity.
+
+    It can be used if all the tracers' starts are unknown, and their steps can be retraced.
+    """
+    flow = trajectories.flow
     if type(flow) is not Carried or flow.scheme is not runge_kutta or flow.tracers.slip is not None:
         return Chart()
-    if paths.times[1] == paths.times[0]:
+    start, first_fix = trajectories.times[:2]
+    if first_fix == start:
         return Chart()
-    names = flow.names[flow.flow.width :]
-    return AtFirstFix(paths, flow, [*map(paths.names.index, names)]) if {*names} <= {*paths.names} else Chart()
+    position_names = flow.names[flow.flow.width :]
+    if not set(position_names) <= set(trajectories.names):
+        return Chart()
+    position_indices = [trajectories.names.index(name) for name in position_names]
+    return FirstFixChart(trajectories, flow, position_indices)

@@ -10,32 +10,58 @@ from torchlda.core import draws
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.layout import require
 from torchlda.data.measurements import Measurements
-from torchlda.filters.ensemble.particle import scaled_gaps
+from torchlda.filters.ensemble.particle import standardised_residuals
 from torchlda.flows.base import Flow
 from torchlda.inference.sampling.priors import Prior
 from torchlda.inference.sampling.trajectories import Trajectories
 from torchlda.sensors.base import Sensor
 
+MOST_NAMES_SHOWN = 6  # a warning lists no more values than this
+
 
 class InitialPosterior(nn.Module):
-    """The log density of a flow's first state given `measurements`: equation (4) of Apte, Jones and Stuart (2008).
+    """The log density of a flow's first state, given later measurements.
 
-    Called on values `[..., unknown]`, it gives `[...]`, up to a constant. The flow is taken to be perfect, so it runs
-    without noise. Gradients come from autograd, in place of the paper's (15).
+    This is equation (4) of Apte, Jones and Stuart (2008), `p(x₀ | y) ∝ p(y - H(x₀)) p(x₀)`. Called
+    on the `d` unknown values `[..., d]`, it gives `[...]`, up to a constant. The flow is taken to
+    be perfect, so it runs without noise. Gradients come from autograd, in place of the paper's
+    (15).
 
     Args:
-        prior: Of the unknown values. By default the flow's own, if that is Gaussian.
-        unknown: As for `Trajectories`. Any other random value is held at its centre, with a warning.
+        flow: Any flow. `Carried` puts tracers in its state.
+        sensor: What is measured of the flow, and with what error.
+        measurements: The measurements `y`, at one time or more. Their start is the time of `x₀`.
+        prior: The prior of the unknown values. By default it is the flow's own, if that is
+            Gaussian.
+        unknown: Which of `flow.names` are unknown, as for `Trajectories`. Any other random value is
+            held at its centre.
 
-    >>> import torch, torchlda as lda
-    >>> flow, sensor = lda.Lorenz63(), lda.Sensor(1.0)
-    >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=torch.Generator())
-    >>> InitialPosterior(flow, sensor, twin.measurements)(torch.randn(500, 3)).shape
-    torch.Size([500])
+    Attributes:
+        names: The names of the unknown values.
+        prior: The prior that is used.
+        trajectories: The `Trajectories` that carry unknown values to the measurements' times.
+
+    Raises:
+        InputError: If there are no `Measurements`, a track restarts after its first fix, or there
+            is no prior that fits the unknown values.
+
+    Warns:
+        InputWarning: If the flow has noise, or random values that are not unknown. The posterior
+            is then too narrow.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> flow = lda.Lorenz63()
+        >>> sensor = lda.Sensor(1.0)
+        >>> twin = lda.measure(flow, sensor, [0.1, 0.2], generator=torch.Generator())
+        >>> posterior = lda.InitialPosterior(flow, sensor, twin.measurements)
+        >>> posterior(torch.randn(500, 3)).shape
+        torch.Size([500])
     """
 
-    values: Tensor
-    places: Tensor | None
+    values: Tensor  # the measured values
+    places: Tensor | None  # where they were measured, if that changes
 
     def __init__(
         self,
@@ -47,43 +73,85 @@ class InitialPosterior(nn.Module):
         unknown: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(measurements, Measurements) or not len(measurements):
-            raise InputError(
-                "A posterior needs Measurements, at one time or more. For whole tracks, use Carried and Fixes."
-            )
-        measurements.check_values()
-        if (restarts := measurements.restarts) is not None:
-            seen = measurements.mask.unflatten(-1, (restarts.shape[-1], -1)).any(-1)
-            message = "A track restarts after its first fix, which a first state cannot explain: leave out the rest."
-            require(~(restarts & (seen.cumsum(0) > seen.long())), message)
-        sensor.to(flow.domain).check(flow)
-        self.trajectories = Trajectories(flow, measurements.times[1:], unknown, start=measurements.times[0])
-        like, prior = flow.domain, self.trajectories.gaussian_prior() if prior is None else prior
+        _check_measurements(measurements)
+        like = flow.domain
+        sensor.to(like).check(flow)
+        times = measurements.times
+        self.trajectories = Trajectories(flow, times[1:], unknown, start=times[0])
+        if prior is None:
+            prior = self.trajectories.gaussian_prior()
         self.trajectories.check_prior(prior)
-        self.prior, self.sensor, self.names = prior.to(like), sensor, self.trajectories.names
+
+        self.prior = prior.to(like)
+        self.sensor = sensor
+        self.names = self.trajectories.names
         self.register_buffer("values", measurements.values.to(like), persistent=False)
         places = None if measurements.places is None else measurements.places.to(like)
         self.register_buffer("places", places, persistent=False)
         self.count = len(measurements)
-        shapes = flow.batch_shape, sensor.batch_shape, self.prior.batch_shape, measurements.batch_shape
-        self.batch_shape = draws.batch_shape(*shapes)
-        if self.trajectories.is_noisy(self.prior.sample(like.new_zeros(*self.batch_shape, prior.width))):
-            message = "The flow has noise, which this posterior leaves out, so it will be too narrow."
-            warnings.warn(message, InputWarning, stacklevel=2)
-        if held := self.trajectories.also_random:
-            message = f"{', '.join(held[:6])} also have a spread, but are held fixed, so the posterior is too narrow."
-            warnings.warn(message, InputWarning, stacklevel=2)
+        self.batch_shape = draws.batch_shape(
+            flow.batch_shape, sensor.batch_shape, self.prior.batch_shape, measurements.batch_shape
+        )
+        self._warn_if_too_narrow()
 
     def forward(self, values: Tensor) -> Tensor:
+        """Return the log prior plus the log likelihood of `values` `[..., d]`, as `[...]`."""
         return self.prior(values) + self.log_likelihoods(values).sum(0)
 
     def log_likelihoods(self, values: Tensor, count: int | None = None) -> Tensor:
-        """The log likelihood of each of the first `count` times' measurements, or of all: `[T, ...]`."""
-        flow, times, states = self.trajectories.flow, self.trajectories.times, self.trajectories(values, count=count)
-        # Without restarts, so that a first fix is weighed too.
-        seen = Measurements(times[1:], self.values, self.places, times[0])[:count]
-        reading = self.sensor.read(seen, states.ndim - 2)
-        if (predicted := self.sensor(flow, states, reading.places)).shape[-1] != reading.values.shape[-1]:
-            raise InputError(f"The sensor gives {predicted.shape[-1]} values, not {reading.values.shape[-1]}.")
-        gaps = scaled_gaps(reading, predicted, self.sensor.periods_in(flow))
-        return -gaps.square().sum(-1) / 2 - (reading.count * math.log(math.tau) / 2 + reading.log_scale)
+        """Return the log likelihood of each time's measurements, `[T, ...]`.
+
+        With a `count`, only that many of the first times are taken.
+        """
+        flow = self.trajectories.flow
+        times = self.trajectories.times
+        states = self.trajectories(values, count=count)
+        # These measurements have no restarts, so that a first fix is weighed too.
+        measurements = Measurements(times[1:], self.values, self.places, times[0])[:count]
+        reading = self.sensor.read(measurements, states.ndim - 2)
+
+        predicted = self.sensor(flow, states, reading.places)
+        if predicted.shape[-1] != reading.values.shape[-1]:
+            raise InputError(
+                f"The sensor gives {predicted.shape[-1]} values, not {reading.values.shape[-1]}."
+            )
+        residuals = standardised_residuals(reading, predicted, self.sensor.periods_in(flow))
+        log_normaliser = reading.count * math.log(math.tau) / 2 + reading.log_scale
+        return -residuals.square().sum(-1) / 2 - log_normaliser
+
+    def _warn_if_too_narrow(self) -> None:
+        """Warn the constructor's caller of randomness in the flow that the posterior leaves out."""
+        no_noise = self.trajectories.flow.domain.new_zeros(*self.batch_shape, self.prior.width)
+        if self.trajectories.is_noisy(self.prior.sample(no_noise)):
+            message = (
+                "The flow has noise, which this posterior leaves out, so it will be too narrow."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+        held = self.trajectories.other_random_names
+        if held:
+            message = (
+                f"{', '.join(held[:MOST_NAMES_SHOWN])} also have a spread, but are held fixed, "
+                "so the posterior is too narrow."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _check_measurements(measurements: Measurements) -> None:
+    """Refuse measurements that no first state could explain."""
+    if not isinstance(measurements, Measurements) or not len(measurements):
+        raise InputError(
+            "A posterior needs Measurements, at one time or more. "
+            "For whole tracks, use Carried and Fixes."
+        )
+    measurements.check_values()
+    restarts = measurements.restarts
+    if restarts is None:
+        return
+    has_fix = measurements.mask.unflatten(-1, (restarts.shape[-1], -1)).any(-1)
+    earlier_fixes = has_fix.cumsum(0) - has_fix.long()
+    restarts_late = restarts & (earlier_fixes > 0)
+    require(
+        ~restarts_late,
+        "A track restarts after its first fix, which a first state cannot explain: "
+        "leave out the rest.",
+    )

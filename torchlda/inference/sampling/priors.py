@@ -12,65 +12,95 @@ from torchlda.core.layout import Values, as_reals, register, require
 
 
 class Prior(nn.Module, ABC):
-    """A density over `width` values. A subclass gives `sample` and `forward`.
+    """A probability density over some values, to be given to a sampler.
 
-    >>> class Exponential(Prior):
-    ...     def sample(self, noise):
-    ...         return -torch.special.log_ndtr(noise)
-    ...     def forward(self, values):
-    ...         return (-values).where(values >= 0, -torch.inf).sum(-1)
-    >>> Exponential(1)(torch.tensor([[2.0], [-1.0]]))
-    tensor([-2., -inf])
+    A subclass gives `sample` and `forward`.
+
+    Args:
+        width: How many values there are.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> class Exponential(lda.Prior):
+        ...     def sample(self, noise):
+        ...         return -torch.special.log_ndtr(noise)
+        ...     def forward(self, values):
+        ...         return (-values).where(values >= 0, -torch.inf).sum(-1)
+        >>> Exponential(1)(torch.tensor([[2.0], [-1.0]]))
+        tensor([-2., -inf])
     """
 
     batch_shape = torch.Size()
-    like: Tensor
+    like: Tensor  # an empty tensor that has the module's device and precision
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.width = width
-        self.register_buffer("like", torch.empty(0), persistent=False)  # it has the module's device and precision
+        self.register_buffer("like", torch.empty(0), persistent=False)
 
     @abstractmethod
     def sample(self, noise: Tensor) -> Tensor:
-        """Draws made from unit normal `noise` `[..., width]`."""
+        """Return draws `[..., width]`, made from unit normal `noise` of the same shape."""
 
     @abstractmethod
     def forward(self, values: Tensor) -> Tensor:
-        """The log density of `values` `[..., width]`, and `-inf` outside the support."""
+        """Return the log density of `values` `[..., width]`. It is `-inf` outside the support."""
 
-    def confined(self, proposal: Tensor, current: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density of the `proposal`, and a copy that has the `current` values where it leaves the support."""
+    def confine(self, proposal: Tensor, fallback: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density of the `proposal`, and a copy of it that is safe to simulate.
+
+        Where the proposal leaves the support, the copy has the `fallback` values.
+        """
         log_density = self(proposal)
-        return log_density, proposal.where(log_density.isfinite()[..., None], current)
+        in_support = log_density.isfinite()
+        return log_density, proposal.where(in_support[..., None], fallback)
 
 
 def require_prior(name: str, given: object) -> Prior:
-    """`given`, which must be a `Prior`."""
+    """Return the argument called `name`, after checking that it is a `Prior` that sums properly."""
     if not isinstance(given, Prior):
-        raise InputError(f"{name} must be a NormalPrior, a UniformPrior or another Prior, not {type(given).__name__}.")
-    values = given.sample(given.like.new_zeros(2, *given.batch_shape, given.width))
-    if given(values).shape != values.shape[:-1]:
-        raise InputError(f"{name} must give one log density for all its values: sum over the last axis.")
+        raise InputError(
+            f"{name} must be a NormalPrior, a UniformPrior or another Prior, "
+            f"not {type(given).__name__}."
+        )
+    two_draws = given.sample(given.like.new_zeros(2, *given.batch_shape, given.width))
+    if given(two_draws).shape != two_draws.shape[:-1]:
+        raise InputError(
+            f"{name} must give one log density for all its values: sum over the last axis."
+        )
     return given
 
 
-class _TwoVectors(Prior):
-    def __init__(self, **named: Values) -> None:
-        vectors = [torch.atleast_1d(as_reals(name, given)) for name, given in named.items()]
+class _TwoParameterPrior(Prior):
+    """A prior with two named parameters, which it broadcasts to `[..., width]` and stores."""
+
+    def __init__(self, **parameters: Values) -> None:
+        vectors = [torch.atleast_1d(as_reals(name, given)) for name, given in parameters.items()]
         shape = batch_shape(*(vector.shape for vector in vectors))
         super().__init__(shape[-1])
         self.to(vectors[0].device, torch.result_type(*vectors))
-        for name, vector in zip(named, vectors, strict=True):
+        for name, vector in zip(parameters, vectors, strict=True):
             register(self, name, vector.to(self.like).expand(shape))
         self.batch_shape = shape[:-1]
 
 
-class NormalPrior(_TwoVectors):
-    """Independent Gaussian values. `mean` and the standard deviation `spread` broadcast to `[..., width]`.
+class NormalPrior(_TwoParameterPrior):
+    """A prior of independent Gaussian values.
 
-    >>> NormalPrior([0.0, 1.0], 2.0).sample(torch.ones(2))
-    tensor([2., 3.])
+    Args:
+        mean: The mean of each value. It and `spread` broadcast to `[..., width]`, where `...` is a
+            batch of priors.
+        spread: The standard deviation of each value, in the units of the mean.
+
+    Raises:
+        InputError: If a spread is not positive.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> lda.NormalPrior([0.0, 1.0], 2.0).sample(torch.ones(2))
+        tensor([2., 3.])
     """
 
     mean: Tensor
@@ -81,18 +111,32 @@ class NormalPrior(_TwoVectors):
         require(self.spread > 0, "spread must be positive.")
 
     def sample(self, noise: Tensor) -> Tensor:
+        """Return draws `[..., width]`, made from unit normal `noise` of the same shape."""
         return self.mean + self.spread * noise
 
     def forward(self, values: Tensor) -> Tensor:
-        scale = (self.spread * math.sqrt(math.tau)).log().sum(-1)
-        return -((values - self.mean) / self.spread).square().sum(-1) / 2 - scale
+        """Return the log density of `values` `[..., width]`, as `[...]`."""
+        log_normaliser = (self.spread * math.sqrt(math.tau)).log().sum(-1)
+        standardised = (values - self.mean) / self.spread
+        return -standardised.square().sum(-1) / 2 - log_normaliser
 
 
-class UniformPrior(_TwoVectors):
-    """Uniform in the box from `low` to `high`, which broadcast to `[..., width]`.
+class UniformPrior(_TwoParameterPrior):
+    """A prior that is uniform in a box.
 
-    >>> UniformPrior([0.0, 0.2], [1.0, 1.2]).sample(torch.zeros(2))
-    tensor([0.5000, 0.7000])
+    Args:
+        low: The lower bound of each value. It and `high` broadcast to `[..., width]`, where `...`
+            is a batch of priors.
+        high: The upper bound of each value.
+
+    Raises:
+        InputError: If a lower bound is not less than its upper bound.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> lda.UniformPrior([0.0, 0.2], [1.0, 1.2]).sample(torch.zeros(2))
+        tensor([0.5000, 0.7000])
     """
 
     low: Tensor
@@ -103,8 +147,12 @@ class UniformPrior(_TwoVectors):
         require(self.low < self.high, "low must be less than high.")
 
     def sample(self, noise: Tensor) -> Tensor:
-        return torch.lerp(self.low, self.high, torch.special.ndtr(noise))
+        """Return draws `[..., width]`, made from unit normal `noise` of the same shape."""
+        uniform = torch.special.ndtr(noise)
+        return torch.lerp(self.low, self.high, uniform)
 
     def forward(self, values: Tensor) -> Tensor:
-        inside = ((self.low <= values) & (values <= self.high)).all(-1)
-        return (-(self.high - self.low).log().sum(-1)).where(inside, -torch.inf)
+        """Return the log density of `values` `[..., width]`. It is `-inf` outside the box."""
+        is_inside = ((self.low <= values) & (values <= self.high)).all(-1)
+        log_volume = (self.high - self.low).log().sum(-1)
+        return torch.where(is_inside, -log_volume, -torch.inf)

@@ -18,26 +18,42 @@ from torchlda.flows.base import Flow
 from torchlda.flows.running import subdivided
 from torchlda.inference.sampling.priors import NormalPrior, Prior, require_prior
 
-FAR = 2.0**20  # noise that moves a value by much more than its rounding error
+LARGE_NOISE = 2.0**20  # noise that moves a value by much more than its rounding error
+# A draw counts as linear in its noise if it is off by no more than these shares of its spread and
+# of its mean, which allow for rounding.
+SPREAD_TOLERANCE = 1e-3
+MEAN_TOLERANCE = 1e-6
 
 
 class Trajectories(nn.Module):
-    """Runs `flow` from each guess at the `unknown` values of its first state. It is a simulator for ABC.
+    """A module that runs a flow from each guess at the unknown values of its first state.
+
+    It can serve as the simulator of a `Discrepancy`.
 
     Args:
-        time: When the states are wanted.
-        unknown: Names from `flow.names`. By default, the values that `flow.sample` draws at random. The flow
-            draws the rest, with the same noise or lack of it as its steps.
+        flow: Any flow. `Carried` puts tracers in its state.
+        time: The T times at which the states are wanted, in the flow's units.
+        unknown: Which of `flow.names` are guessed. By default they are the values that
+            `flow.sample` draws at random. The flow draws the rest, with the same noise or lack of
+            it as its steps.
         start: The time of the first state.
 
-    >>> import torchlda as lda
-    >>> jet = lda.Carried(lda.MeanderingJet(), lda.Tracers(1, 0.1), dt=0.1, positions=torch.ones(1, 2))
-    >>> Trajectories(jet, [1, 2, 3], ["epsilon"])(torch.rand(100, 1), torch.Generator()).shape
-    torch.Size([3, 100, 7])
+    Raises:
+        InputError: If `unknown` is not a list of different names of the flow, or if it is left out
+            and the flow draws nothing at random.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> tracers = lda.Tracers(1, 0.1)
+        >>> jet = lda.Carried(lda.MeanderingJet(), tracers, dt=0.1, positions=torch.ones(1, 2))
+        >>> trajectories = lda.Trajectories(jet, [1, 2, 3], ["epsilon"])
+        >>> trajectories(torch.rand(100, 1), torch.Generator()).shape
+        torch.Size([3, 100, 7])
     """
 
-    index: Tensor
-    base: Tensor
+    index: Tensor  # where the unknown values are in a state's real form
+    base: Tensor  # the first state that the flow draws from zero noise, in real form
 
     def __init__(
         self,
@@ -48,87 +64,151 @@ class Trajectories(nn.Module):
         start: float = 0.0,
     ) -> None:
         super().__init__()
-        self.flow, self.times = flow, Measurements(time, torch.empty(len(time), 0), start=start).times
-        first, names = self._drawn(0.0), flow.names
-        far = self._drawn(FAR * _uneven(flow.width, flow.domain))
-        varies = (as_real(far) != as_real(first)).reshape(-1, flow.width)
-        random = [name for name, differs in zip(names, varies.any(0).tolist(), strict=True) if differs]
-        if unknown is None and not random:
+        self.flow = flow
+        # Measurements of nothing check the times, and put `start` before them.
+        self.times = Measurements(time, torch.empty(len(time), 0), start=start).times
+        centre = self._first_state(0.0)
+        self._state_kind = torch.empty(0, dtype=centre.dtype)  # whether states are complex
+
+        random_names = self._random_names(centre)
+        if unknown is None and not random_names:
             raise InputError(
-                f"{type(flow).__name__} has only one first state, so there is nothing to infer: name the unknown "
-                "values, and give their prior."
+                f"{type(flow).__name__} has only one first state, so there is nothing to infer: "
+                "name the unknown values, and give their prior."
             )
-        unknown = random if unknown is None else unknown
-        if isinstance(unknown, str) or not unknown or len(set(unknown)) < len(unknown):
-            raise InputError("unknown must be a list of different names.")
-        for name in set(unknown) - set(names):
-            raise unknown_name(f"{type(flow).__name__} has no value", name, names)
-        self.names, self._kind = list(unknown), torch.empty(0, dtype=first.dtype)
-        self.also_random = [name for name in random if name not in unknown]
-        time, dt = subdivided(start, self.times[-1], max(flow.steps(self.times[-1] - start), 1), flow.domain)
-        flow.check_run(first, time, dt)
-        self.register_buffer("index", torch.tensor([*map(names.index, unknown)], device=first.device), False)
-        self.register_buffer("base", as_real(first).detach(), persistent=False)
+        if unknown is None:
+            unknown = random_names
+        _check_names(unknown, flow)
+        self.names = list(unknown)
+        self.other_random_names = [name for name in random_names if name not in unknown]
+
+        end = self.times[-1]
+        step_count = max(flow.steps(end - start), 1)
+        flow.check_run(centre, *subdivided(start, end, step_count, flow.domain))
+
+        all_names = flow.names
+        index = torch.tensor([all_names.index(name) for name in unknown], device=centre.device)
+        self.register_buffer("index", index, persistent=False)
+        self.register_buffer("base", as_real(centre).detach(), persistent=False)
 
     def state(self, values: Tensor, generator: Generators | None = None) -> Tensor:
-        """The first states that have these `values` `[..., unknown]`, or with a generator `[N, ..., unknown]`."""
-        values, base = torch.as_tensor(values).to(self.base), self.base
-        if values.shape[-1:] != self.index.shape:
-            raise InputError(f"Expected values of {', '.join(self.names)} on the last axis, not {list(values.shape)}.")
-        batch = draws.batch_shape(values.shape[:-1], self.base.shape[:-1])
-        if generator is not None and self.also_random:
-            base = as_real(self._drawn(draws.normal_around(generator, batch[1:], batch[:1], self.flow.width, base)))
-        state = base.expand(*batch, -1).index_copy(-1, self.index, values.expand(*batch, -1))
-        return as_kind(state, self._kind)
+        """Return the first states that have these unknown `values` `[..., d]`.
 
-    def forward(self, values: Tensor, generator: Generators | None = None, count: int | None = None) -> Tensor:
-        """From `values` `[N, ..., unknown]`, the states at the first `count` times, or all: `[T, N, ..., n]`.
-
-        Without a `generator` the flow has no noise. A run that breaks down is not finite; with a
-        generator it is infinite, so that a summary does not take it for a gap.
+        With a `generator`, the values are `[N, ..., d]`, and the flow's other random values are
+        drawn afresh for each guess.
         """
-        flow, states = self.flow, [self.state(values, generator)]
-        shape, like = states[0].shape[:-1], flow.domain
-        for before, after in [*pairwise(self.times.tolist())][:count]:
-            time, dt = subdivided(before, after, steps := flow.steps(after - before), like)
+        base = self.base
+        values = torch.as_tensor(values).to(base)
+        if values.shape[-1:] != self.index.shape:
+            raise InputError(
+                f"Expected values of {', '.join(self.names)} on the last axis, "
+                f"not {list(values.shape)}."
+            )
+        shape = draws.batch_shape(values.shape[:-1], base.shape[:-1])
+        if generator is not None and self.other_random_names:
+            noise = draws.normal_around(generator, shape[1:], shape[:1], self.flow.width, base)
+            base = as_real(self._first_state(noise))
+        state = base.expand(*shape, -1).index_copy(-1, self.index, values.expand(*shape, -1))
+        return as_kind(state, self._state_kind)
+
+    def forward(
+        self, values: Tensor, generator: Generators | None = None, count: int | None = None
+    ) -> Tensor:
+        """Return the states `[T, N, ..., n]` that the unknown `values` `[N, ..., d]` lead to.
+
+        With a `count`, only that many of the first times are taken. Without a `generator` the flow
+        has no noise. A run that breaks down is not finite. With a generator it is infinite rather
+        than NaN, so that a summary does not take it for a gap.
+        """
+        flow = self.flow
+        like = flow.domain
+        state = self.state(values, generator)
+        shape = state.shape[:-1]
+        states = []
+        for start, end in list(pairwise(self.times.tolist()))[:count]:
+            steps = flow.steps(end - start)
+            time, dt = subdivided(start, end, steps, like)
             if generator is None:
                 noise = like.new_zeros(()).expand(steps, *shape, flow.noises)
             else:
-                noise = draws.normal_around(generator, shape[1:], [steps, shape[0]], flow.noises, like)
-            states.append(flow.forecast(states[-1], time, dt, noise) if steps else states[-1])
-        path = torch.stack(states[1:])
-        return path if generator is None else path.nan_to_num(math.inf, math.inf, -math.inf)
+                leading = [steps, shape[0]]
+                noise = draws.normal_around(generator, shape[1:], leading, flow.noises, like)
+            if steps:
+                state = flow.forecast(state, time, dt, noise)
+            states.append(state)
+
+        path = torch.stack(states)
+        if generator is None:
+            return path
+        return path.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf)
 
     def gaussian_prior(self) -> NormalPrior:
-        """The flow's own law of the unknown values, which must be Gaussian and independent."""
-        noise = _uneven(self.flow.width, self.base)
-        mean, far, drawn = (as_real(self._drawn(x))[..., self.index].detach() for x in (0.0, FAR, noise))
-        slope = (far - mean) / FAR
-        bent = (drawn - mean - slope * noise[self.index]).abs() > 1e-3 * slope.abs() + 1e-6 * mean.abs()
-        if (bent | (slope == 0)).any():
-            raise InputError("The flow does not draw the unknown values as independent Gaussians: give a prior.")
+        """Return the flow's own law of the unknown values, which must be independent Gaussians.
+
+        Such a value is drawn as `mean + slope * noise`. Two draws give the mean and the slope, and
+        a third checks them.
+        """
+
+        def unknown_values(noise: float | Tensor) -> Tensor:
+            return as_real(self._first_state(noise))[..., self.index].detach()
+
+        mean = unknown_values(0.0)
+        slope = (unknown_values(LARGE_NOISE) - mean) / LARGE_NOISE
+
+        noise = _uneven_noise(self.flow.width, self.base)
+        departure = (unknown_values(noise) - mean - slope * noise[self.index]).abs()
+        is_nonlinear = departure > SPREAD_TOLERANCE * slope.abs() + MEAN_TOLERANCE * mean.abs()
+        if (is_nonlinear | (slope == 0)).any():
+            raise InputError(
+                "The flow does not draw the unknown values as independent Gaussians: give a prior."
+            )
         return NormalPrior(mean, slope.abs())
 
     def check_prior(self, prior: Prior) -> None:
         """Refuse anything but a prior of the unknown values."""
-        if require_prior("prior", prior).width != len(self.names):
-            raise InputError(f"The prior has {prior.width} values, but the unknown are {', '.join(self.names)}.")
+        require_prior("prior", prior)
+        if prior.width != len(self.names):
+            raise InputError(
+                f"The prior has {prior.width} values, but the unknown are {', '.join(self.names)}."
+            )
 
     @torch.no_grad()
     def is_noisy(self, values: Tensor) -> bool:
-        """Whether the flow's noise moves the first step from these `values` `[..., unknown]`."""
-        flow, state, start, like = self.flow, self.state(values), self.times[0], self.base
-        step = subdivided(start, start + min(flow.dt, 1), 1, like)
+        """Return whether the flow's noise changes the first step from these `values` `[..., d]`."""
+        flow = self.flow
+        like = self.base
+        state = self.state(values)
+        start = self.times[0]
+        time, dt = subdivided(start, start + min(flow.dt, 1), 1, like)  # `flow.dt` may be infinite
         zeros = like.new_zeros(1, *state.shape[:-1], flow.noises)
-        calm, noisy = (flow.forecast(state, *step, zeros + x) for x in (0, _uneven(flow.noises, like)))
+        calm = flow.forecast(state, time, dt, zeros)
+        noisy = flow.forecast(state, time, dt, zeros + _uneven_noise(flow.noises, like))
         return not like.is_meta and bool((calm - noisy).abs().max() > 0)
 
-    def _drawn(self, noise: float | Tensor) -> Tensor:
+    def _first_state(self, noise: float | Tensor) -> Tensor:
+        """Return the first state that the flow draws from this `noise`."""
         like = self.flow.domain
         noise = noise + like.new_zeros(*self.flow.batch_shape, self.flow.width)
         return self.flow.sample(noise, like.new_tensor(self.times[0], dtype=torch.float64))
 
+    def _random_names(self, centre: Tensor) -> list[str]:
+        """Return the names of the values that noise moves away from the first state `centre`."""
+        flow = self.flow
+        disturbed = self._first_state(LARGE_NOISE * _uneven_noise(flow.width, flow.domain))
+        differs = (as_real(disturbed) != as_real(centre)).reshape(-1, flow.width).any(0)
+        return [name for name, varies in zip(flow.names, differs.tolist(), strict=True) if varies]
 
-def _uneven(count: int, like: Tensor) -> Tensor:
-    """Noise to probe a flow with, in which no simple sum cancels."""
+
+def _check_names(unknown: Sequence[str], flow: Flow) -> None:
+    """Refuse anything but a list of different names of the flow's values."""
+    if isinstance(unknown, str) or not unknown or len(set(unknown)) < len(unknown):
+        raise InputError("unknown must be a list of different names.")
+    names = flow.names
+    for name in unknown:
+        if name not in names:
+            raise unknown_name(f"{type(flow).__name__} has no value", name, names)
+
+
+def _uneven_noise(count: int, like: Tensor) -> Tensor:
+    """Return `count` fixed numbers to probe a flow with, in which no simple sum cancels."""
     return torch.arange(2.0, count + 2).sqrt().sin().to(like)
