@@ -1,3 +1,5 @@
+"""Training on fields and on tracks: gradients, known parameters, and resuming."""
+
 import lightning
 import numpy as np
 import pytest
@@ -15,8 +17,11 @@ from torchlda.filters.likelihood import recomputed
 from torchlda.flows.running import first_state, trajectory
 
 QUIET = {"progress": False, "accelerator": "cpu"}
+PARAMETER_TOLERANCE = 0.08  # about four standard errors of a learnt parameter
 FILTERS = {
-    "adaptive": lambda linear, tracers: lda.AdaptiveFilter(lda.AdaptiveFlow(linear, dt=0.01), tracers),
+    "adaptive": lambda linear, tracers: lda.AdaptiveFilter(
+        lda.AdaptiveFlow(linear, dt=0.01), tracers
+    ),
     "ensemble": lambda linear, tracers: lda.ETKF(lda.HybridFlow(linear, dt=0.01), tracers, 6),
 }
 
@@ -33,7 +38,8 @@ def test_gradients_through_100_steps_match_finite_differences(name, float64):
         vector_to_parameters(start + change, parameters)
         return recomputed(method, None, twin.observations, 25, seeded())[1].log_likelihood
 
-    gradient, direction = parameters_to_vector(torch.autograd.grad(likelihood(0), parameters)), torch.randn_like(start)
+    gradient = parameters_to_vector(torch.autograd.grad(likelihood(0), parameters))
+    direction = torch.randn_like(start)
     with torch.no_grad():
         slope = (likelihood(1e-6 * direction) - likelihood(-1e-6 * direction)) / 2e-6
     assert_close(gradient @ direction, slope, rtol=1e-5, atol=0)
@@ -45,44 +51,60 @@ def test_memory_does_not_grow_with_the_record_and_recomputing_saves_it():
 
 
 def test_fields_give_back_the_parameters_of_a_linear_flow(tmp_path):
-    recorded = lda.record(lda.LinearFlow.uniform(0.5, 1.0, rotation=2.0, forcing=1.0), 4000, 0.25, runs=100)
+    recorded = lda.record(
+        lda.LinearFlow.uniform(0.5, 1.0, rotation=2.0, forcing=1.0), 4000, 0.25, runs=100
+    )
     model = lda.LinearFlow.uniform(1.5, 0.5, rotation=1.0).learnable()
-    training = lda.FieldTraining(model, recorded, horizon=2, batch_size=512, batches=40, learning_rate=0.1)
+    training = lda.FieldTraining(
+        model, recorded, horizon=2, batch_size=512, batches=40, learning_rate=0.1
+    )
     found = lda.parameters_of(lda.train(training, tmp_path, epochs=3, **QUIET))
     values = torch.cat([found.damping, found.noise, found.frequency, found.forcing.real]).detach()
-    assert_close(values, torch.tensor([0.5, 2**0.5, 2.0, 1.0]), rtol=0, atol=0.08)  # about four standard errors
+    assert_close(values, torch.tensor([0.5, 2**0.5, 2.0, 1.0]), rtol=0, atol=PARAMETER_TOLERANCE)
 
 
 def test_tracks_give_back_the_parameters_of_a_linear_flow(tmp_path):
-    tracers, flow = lda.Tracers(2, 0.1), lda.LinearFlow.uniform(1.0, 1.0, rotation=2.0)
+    tracers = lda.Tracers(2, 0.1)
+    flow = lda.LinearFlow.uniform(1.0, 1.0, rotation=2.0)
     seen = lda.simulate(flow, tracers, steps=60, dt=0.2, batch=400, generator=seeded()).observations
-    kalman = lda.ConditionalGaussianFilter(lda.LinearFlow.uniform(1.5, 1.5, 1.0).learnable(), tracers, window=1)
+    kalman = lda.ConditionalGaussianFilter(
+        lda.LinearFlow.uniform(1.5, 1.5, 1.0).learnable(), tracers, window=1
+    )
     training = lda.TrackTraining(kalman, seen, segment=2, recompute=None, learning_rate=0.1)
     found = lda.parameters_of(lda.train(training, tmp_path, epochs=4, **QUIET))
     values = torch.cat([found.damping, found.noise, found.frequency]).detach()
-    assert_close(values, torch.tensor([1.0, 2**0.5, 2.0]), rtol=0, atol=0.08)  # about four standard errors
+    assert_close(values, torch.tensor([1.0, 2**0.5, 2.0]), rtol=0, atol=PARAMETER_TOLERANCE)
 
 
 def test_the_losses_of_the_segments_add_up_to_the_likelihood_of_the_record(tmp_path, float64):
-    flow, tracers = lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(2, 0.1)
+    flow = lda.LinearFlow.uniform(1.0, 1.0)
+    tracers = lda.Tracers(2, 0.1)
     seen = lda.simulate(flow, tracers, steps=12, dt=0.1, generator=seeded()).observations
     kalman = lda.ConditionalGaussianFilter(flow.learnable(), tracers, window=1)
     training = lda.TrackTraining(kalman, seen[:4], validation=seen[4:], segment=3)
     lda.train(training, tmp_path, epochs=1, **QUIET)
     whole = lda.run(kalman, seen[4:])
     expected = -whole.log_likelihood.detach() / whole.diagnostics.count
-    assert float(training.trainer.callback_metrics["validation/loss"]) == pytest.approx(float(expected), rel=1e-5)
+    assert float(training.trainer.callback_metrics["validation/loss"]) == pytest.approx(
+        float(expected), rel=1e-5
+    )
 
 
 def test_a_hybrid_learns_advection_and_runs_free_for_ten_horizons(tmp_path):
     truth = lda.TopographicFlow(regime=2, kmax=2, damping=0.2, dt=0.05)
     recorded = lda.record(truth, 1200, 0.1, runs=60, skip=8)
-    hybrid = lda.HybridFlow(linear := lda.calibrate(recorded), dt=0.1)
-    training = lda.FieldTraining(hybrid, recorded, horizon=3, batch_size=64, batches=50, learning_rate=0.05)
+    linear = lda.calibrate(recorded)
+    hybrid = lda.HybridFlow(linear, dt=0.1)
+    training = lda.FieldTraining(
+        hybrid, recorded, horizon=3, batch_size=64, batches=50, learning_rate=0.05
+    )
     lda.train(training, tmp_path, epochs=3, **QUIET)
     with torch.no_grad():
-        starts = training.validated
-        scores = [lda.FieldTraining(x, recorded).score(starts, 3, seeded()) for x in (hybrid, linear.learnable())]
+        starts = training.validation_starts
+        scores = [
+            lda.FieldTraining(x, recorded).score(starts, 3, seeded())
+            for x in (hybrid, linear.learnable())
+        ]
         start = first_state(hybrid, 0.0, torch.Size([200]), seeded())
         end = trajectory(hybrid, start, torch.tensor([0, 3.0]).numpy(), seeded(1))[-1]
     assert scores[0] < 0.9 * scores[1]
@@ -92,7 +114,9 @@ def test_a_hybrid_learns_advection_and_runs_free_for_ten_horizons(tmp_path):
 def small(learning_rate=0.02):
     recorded = lda.record(lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)), 10, 0.1)
     torch.manual_seed(0)
-    hybrid = lda.HybridFlow(lda.calibrate(recorded), nn.Sequential(nn.Linear(8, 8), nn.Dropout()), dt=0.1)
+    hybrid = lda.HybridFlow(
+        lda.calibrate(recorded), nn.Sequential(nn.Linear(8, 8), nn.Dropout()), dt=0.1
+    )
     return lda.FieldTraining(hybrid, recorded, horizon=2, batches=3, learning_rate=learning_rate)
 
 
@@ -110,14 +134,18 @@ def test_an_interrupted_training_resumes_to_the_same_model(tmp_path):
         lda.train(small(), tmp_path, epochs=4, **QUIET)
     with pytest.raises(lda.InputError, match="another value of learning_rate"):
         lda.train(small(0.1), tmp_path, epochs=4, resume=True, **QUIET)
-    assert_close(lda.train(small(), tmp_path, epochs=4, resume=True, **QUIET).state_dict(), whole.state_dict())
+    resumed = lda.train(small(), tmp_path, epochs=4, resume=True, **QUIET)
+    assert_close(resumed.state_dict(), whole.state_dict())
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["torchlda_format_version"] == 1
 
 
 def on_tracks(noise=0.1, steps=8, seed=0, model=None):
-    flow, tracers = lda.LinearFlow.uniform(1.0, 1.0), lda.Tracers(2, noise)
+    flow = lda.LinearFlow.uniform(1.0, 1.0)
+    tracers = lda.Tracers(2, noise)
     seen = lda.simulate(flow, tracers, steps=steps, dt=0.1, generator=seeded(seed)).observations
-    return lda.TrackTraining(lda.ConditionalGaussianFilter(model or flow.learnable(), tracers), seen, validation=0.25)
+    return lda.TrackTraining(
+        lda.ConditionalGaussianFilter(model or flow.learnable(), tracers), seen, validation=0.25
+    )
 
 
 def on_fields(damping=1.0, interval=0.1, seed=0):
@@ -153,10 +181,15 @@ def test_a_model_that_was_trained_in_place_can_be_trained_on(tmp_path):
 def test_numpy_numbers_are_as_good_as_pythons(tmp_path):
     def trained(whole, real):
         linear = lda.LinearFlow.uniform(1.0, 1.0)
-        hybrid, recorded = lda.HybridFlow(linear, dt=real(0.1)), lda.record(linear, 4, real(0.1))
+        hybrid = lda.HybridFlow(linear, dt=real(0.1))
+        recorded = lda.record(linear, 4, real(0.1))
         counts = dict.fromkeys(["horizon", "batches", "batch_size", "seed"], whole(2))
-        training = lda.FieldTraining(hybrid, recorded, learning_rate=real(0.01), validation=real(0.2), **counts)
-        return lda.train(training, tmp_path / whole.__name__, epochs=whole(1), patience=whole(3), **QUIET).state_dict()
+        training = lda.FieldTraining(
+            hybrid, recorded, learning_rate=real(0.01), validation=real(0.2), **counts
+        )
+        return lda.train(
+            training, tmp_path / whole.__name__, epochs=whole(1), patience=whole(3), **QUIET
+        ).state_dict()
 
     assert_close(trained(np.int64, np.float64), trained(int, float))
 
@@ -164,7 +197,8 @@ def test_numpy_numbers_are_as_good_as_pythons(tmp_path):
 class FourierLayer(nn.Module):
     def __init__(self, width):
         super().__init__()
-        self.weight, self.note = nn.Parameter(torch.randn(width // 2 + 1, dtype=torch.complex64)), {"width": width}
+        self.weight = nn.Parameter(torch.randn(width // 2 + 1, dtype=torch.complex64))
+        self.note = {"width": width}
 
     def forward(self, values):
         return torch.fft.irfft(torch.fft.rfft(values) * self.weight, self.note["width"])
@@ -178,52 +212,73 @@ class FourierLayer(nn.Module):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_complex_weights_are_kept_trained_and_saved(tmp_path, dtype):
-    linear, tracers = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1)), lda.Tracers(2)
-    first = (layer := FourierLayer(8)).weight.detach().to(dtype.to_complex(), copy=True)
+    linear = lda.LinearFlow.turbulent(lda.IncompressibleBasis(1))
+    tracers = lda.Tracers(2)
+    layer = FourierLayer(8)
+    first = layer.weight.detach().to(dtype.to_complex(), copy=True)
     etkf = lda.ETKF(lda.HybridFlow(linear, layer, dt=0.01), tracers, 6).to(dtype)
     assert_close(layer.weight, first)
     seen = lda.simulate(linear, tracers, steps=8, dt=0.01, generator=seeded()).observations
     hybrid = lda.train(lda.TrackTraining(etkf, seen, segment=2), tmp_path, epochs=1, **QUIET)
     assert (layer.weight.imag - first.imag).abs().max() > 1e-3
-    lda.save_model(hybrid, path := tmp_path / "model.pt")
+    path = tmp_path / "model.pt"
+    lda.save_model(hybrid, path)
     layer.note = np.zeros(1)
     with pytest.raises(lda.InputError, match="only tensors and plain values, not numpy"):
         lda.save_model(hybrid, path)
-    assert_close(lda.load_model(path, FourierLayer(8)).network.weight, layer.weight.to(torch.complex64))
+    loaded = lda.load_model(path, FourierLayer(8))
+    assert_close(loaded.network.weight, layer.weight.to(torch.complex64))
 
 
 def test_it_stops_early_and_returns_the_best_epoch(tmp_path):
     class Spoil(lightning.Callback):
         def on_train_epoch_start(self, trainer, module):
-            module.model.log_level.data.fill_(2.0 * (trainer.current_epoch > 0))
+            module.model.log_level.data.fill_(2.0 if trainer.current_epoch > 0 else 0.0)
 
     model = lda.train(small(1e-4), tmp_path, epochs=20, patience=2, callbacks=[Spoil()], **QUIET)
-    losses = [event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars("validation/loss")]
+    losses = [
+        event.value for event in EventAccumulator(str(tmp_path)).Reload().Scalars("validation/loss")
+    ]
     assert len(losses) == 3
     assert losses[0] < min(losses[1:])
     assert model.log_level.abs() < 0.01
     moved = tmp_path.rename(tmp_path.with_name("moved"))
     for patience in 2, 4:  # it stays stopped; and with more patience it remembers its best
-        again = lda.train(small(1e-4), moved, epochs=20, patience=patience, resume=True, callbacks=Spoil(), **QUIET)
+        again = lda.train(
+            small(1e-4),
+            moved,
+            epochs=20,
+            patience=patience,
+            resume=True,
+            callbacks=Spoil(),
+            **QUIET,
+        )
         assert_close(again.state_dict(), model.state_dict())
         assert torch.load(moved / "last.ckpt")["epoch"] == patience
 
 
 def test_validation_finds_particles_where_their_fixes_are(tmp_path):
-    flow, fixes = lda.LinearFlow.uniform(1.0, 0.05, forcing=1.0), lda.Fixes(0.02)
+    flow = lda.LinearFlow.uniform(1.0, 0.05, forcing=1.0)
+    fixes = lda.Fixes(0.02)
     seen = lda.measure(
-        lda.Carried(flow, lda.Tracers(2, 0), dt=0.1), fixes, 0.1 * torch.arange(1, 21), generator=seeded()
+        lda.Carried(flow, lda.Tracers(2, 0), dt=0.1),
+        fixes,
+        0.1 * torch.arange(1, 21),
+        generator=seeded(),
     )
     enkf = lda.EnKF(lda.Carried(flow.learnable(), lda.Tracers(2, 0), dt=0.1), fixes, 20)
     training = lda.TrackTraining(enkf, seen.measurements, validation=0.25, recompute=None)
     assert isinstance(lda.train(training, tmp_path, epochs=1, **QUIET), lda.LinearFlow)
-    assert training.trainer.callback_metrics["validation/loss"] < -1.5  # with the fixes' error alone it is -2.5
+    # With the fixes' error alone, the loss would be -2.5.
+    assert training.trainer.callback_metrics["validation/loss"] < -1.5
 
 
 def test_no_forecast_reaches_across_runs_or_into_the_validation():
-    recorded = lda.record(flow := lda.LinearFlow.uniform(1.0, 1.0), 24, 1.0, runs=2, skip=2)
+    flow = lda.LinearFlow.uniform(1.0, 1.0)
+    recorded = lda.record(flow, 24, 1.0, runs=2, skip=2)
     training = lda.FieldTraining(flow.learnable(), recorded, horizon=2, validation=0.4)
-    assert (training.starts.tolist(), training.validated.tolist()) == ([0, 1, 2, 3, 10, 11, 12, 13], [6, 7, 16, 17])
+    assert training.training_starts.tolist() == [0, 1, 2, 3, 10, 11, 12, 13]
+    assert training.validation_starts.tolist() == [6, 7, 16, 17]
     with pytest.raises(lda.InputError, match="must exceed the horizon"):
         lda.FieldTraining(flow.learnable(), recorded, horizon=4, validation=0.4)
     with pytest.raises(lda.InputError, match="no parameters to train"):

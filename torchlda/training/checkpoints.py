@@ -7,69 +7,87 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchlda.core.archives import read_archive, write_archive
 from torchlda.core.files import reading
-from torchlda.training.base import MONITOR, Training
+from torchlda.training.base import VALIDATION_LOSS, Training
 
-# The callbacks' keys in a checkpoint. Lightning's own are made of class names and arguments, which may change.
-BEST, PATIENCE = "best", "patience"
+# These are the callbacks' keys in a checkpoint. Lightning's own are made of class names and
+# arguments, which may change.
+BEST_KEY = "best"
+PATIENCE_KEY = "patience"
 
 
 def read_checkpoint(path: Path, training: Training) -> dict:
-    """The checkpoint at `path`, or nothing. It must be of this `training`."""
+    """Return the checkpoint at `path`, which must be of this `training`, or `{}` if absent."""
     if not path.exists():
         return {}
     with reading(path):
-        training.on_load_checkpoint(content := read_archive(path))
-    return content
+        checkpoint = read_archive(path)
+        training.on_load_checkpoint(checkpoint)
+    return checkpoint
 
 
-class Archives(TorchCheckpointIO):
-    """Has Lightning replace a checkpoint whole or not at all, and run no code when it reads one."""
+class ArchiveCheckpointIO(TorchCheckpointIO):
+    """A plugin with which Lightning writes and reads checkpoints safely."""
 
-    def save_checkpoint(self, checkpoint: dict, path: str | Path, storage_options: object = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict, path: str | Path, storage_options: object = None
+    ) -> None:
+        """Replace the file at `path` whole, or not at all."""
         write_archive(Path(path), checkpoint)
 
     def load_checkpoint(self, path: str | Path, *_: object, **__: object) -> dict:
+        """Return the checkpoint at `path`, without running any code from it."""
         return read_archive(Path(path))
 
 
-class Patience(EarlyStopping):
-    """A resumed training may be given another patience."""
+class ResumableEarlyStopping(EarlyStopping):
+    """Early stopping that lets a resumed training have another patience."""
 
     def __init__(self, patience: int) -> None:
-        super().__init__(MONITOR, patience=patience, strict=False)
+        super().__init__(VALIDATION_LOSS, patience=patience, strict=False)
 
     @property
     def state_key(self) -> str:
-        return PATIENCE
+        """The key of this callback's state in a checkpoint."""
+        return PATIENCE_KEY
 
     def load_state_dict(self, state_dict: dict) -> None:
+        """Restore the stored state, but keep the patience that this callback was given."""
         super().load_state_dict(self.state_dict() | state_dict | {"patience": self.patience})
 
 
-class Best(ModelCheckpoint):
-    """Keeps `best.ckpt`, and remembers its score."""
+class BestCheckpoint(ModelCheckpoint):
+    """A callback that keeps `best.ckpt`, of the epoch with the lowest validation loss."""
 
     def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "best", monitor=MONITOR, enable_version_counter=False)
+        super().__init__(folder, "best", monitor=VALIDATION_LOSS, enable_version_counter=False)
 
     @property
     def state_key(self) -> str:
-        return BEST
+        """The key of this callback's state in a checkpoint."""
+        return BEST_KEY
 
     def state_dict(self) -> dict:
+        """Return the best score alone, without the paths that Lightning would store."""
         return {} if self.best_model_score is None else {"score": self.best_model_score}
 
     def load_state_dict(self, state_dict: dict) -> None:
-        self.best_model_path = self.kth_best_model_path = str(Path(str(self.dirpath), "best.ckpt"))
-        self.best_model_score = self.kth_value = state_dict["score"]
-        self.best_k_models = {self.best_model_path: self.kth_value}
+        """Restore the best score, as that of `best.ckpt` in the present folder."""
+        path = str(Path(str(self.dirpath), "best.ckpt"))
+        score = state_dict["score"]
+        self.best_model_path = path
+        self.best_model_score = score
+        # Lightning ranks the k best checkpoints, and here k is 1.
+        self.kth_best_model_path = path
+        self.kth_value = score
+        self.best_k_models = {path: score}
 
 
-class Last(ModelCheckpoint):
-    """Keeps `last.ckpt`, of the last whole epoch."""
+class LastCheckpoint(ModelCheckpoint):
+    """A callback that keeps `last.ckpt`, of the last whole epoch."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "last", enable_version_counter=False)
 
     def state_dict(self) -> dict:
+        """Return no state, so that no path is stored."""
         return {}

@@ -1,4 +1,4 @@
-"""A Trainer with the usual callbacks."""
+"""The function `train`, which runs Lightning's Trainer with the usual callbacks."""
 
 import math
 import os
@@ -13,9 +13,20 @@ from tqdm import tqdm
 from torchlda.core.errors import DivergenceError, InputError, as_count
 from torchlda.core.files import check_output
 from torchlda.flows.base import Flow
-from torchlda.training.base import MONITOR, Training
-from torchlda.training.checkpoints import BEST, PATIENCE, Archives, Best, Last, Patience, read_checkpoint
+from torchlda.training.base import VALIDATION_LOSS, Training
+from torchlda.training.checkpoints import (
+    BEST_KEY,
+    PATIENCE_KEY,
+    ArchiveCheckpointIO,
+    BestCheckpoint,
+    LastCheckpoint,
+    ResumableEarlyStopping,
+    read_checkpoint,
+)
 from torchlda.training.trainer import interruptible, make_trainer, quietly, with_plugin
+
+STEPS_BETWEEN_LOGS = 10  # Lightning's default of 50 is half of a default epoch on fields
+SECONDS_BETWEEN_REDRAWS = 2.0  # the progress bar is redrawn no more often than this
 
 
 def train(
@@ -28,61 +39,136 @@ def train(
     progress: bool = True,
     **trainer: object,
 ) -> Flow:
-    """Fit `training` with Lightning, and return its model as it was at its best validation, ready to use.
+    """Train a model with Lightning, and return it as it was at its best validation.
 
     Args:
+        training: A `FieldTraining` or a `TrackTraining`.
         out: The folder for the TensorBoard events, `best.ckpt` and `last.ckpt`.
-        patience: Stop after this many epochs without a better validation.
-        resume: Go on from `last.ckpt`, if there is one. Other settings, or a flow or filter with other constants, are
-            refused. Other data of the same shape give a warning.
-        trainer: Any arguments of `lightning.Trainer`, such as `devices=4`. By default it uses one device.
+        epochs: The most epochs to train for.
+        patience: The training stops after this many epochs without a better validation.
+        resume: Whether to go on from `last.ckpt`, if there is one.
+        progress: Whether to show a progress bar on standard error.
+        **trainer: Any arguments of `lightning.Trainer`, such as `devices=4`. By default it uses one
+            device.
+
+    Returns:
+        The training's own model, trained in place. It is back on its device, in evaluation mode.
+
+    Raises:
+        InputError: If `out` already holds a training and `resume` is false. On resuming, also if
+            the settings, or the constants of the flow or filter, are not those of the checkpoint.
+        DivergenceError: If a training loss is not finite, or no validation loss is.
+
+    Warns:
+        InputWarning: If a training is resumed on other data of the same shape.
+
+    Examples:
+        >>> import tempfile
+        >>> import torchlda as lda
+        >>> recorded = lda.record(lda.LinearFlow.uniform(1.0, 1.0), duration=4, interval=0.1)
+        >>> model = lda.LinearFlow.uniform(2.0, 1.0).learnable()
+        >>> training = lda.FieldTraining(model, recorded, horizon=2, batches=2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     trained = lda.train(training, folder, epochs=1, progress=False)
+        >>> trained is model
+        True
     """
     if not isinstance(training, Training):
         raise InputError("train needs a FieldTraining or a TrackTraining.")
-    epochs, patience = as_count("epochs", epochs), as_count("patience", patience)
-    folder, model = Path(out), training.model
-    check_output(last := folder / "last.ckpt")
-    # Lightning's other processes run the whole script again, so they meet its earlier trainings as finished.
-    if last.exists() and not resume and os.environ.get("LOCAL_RANK", "0") == "0":
-        raise InputError(f"{folder} already holds a training. Pass resume=True to go on, or choose another folder.")
-    own = trainer.pop("callbacks", None) or []
-    callbacks = [*(own if isinstance(own, list) else [own]), *[Bar()] * progress]
-    options: dict = {
-        "default_root_dir": folder,
-        "logger": TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
-        "log_every_n_steps": 10,
-        "num_sanity_val_steps": 0,
-        "max_epochs": epochs,
-        "callbacks": [*callbacks, Patience(patience), Best(folder), Last(folder)],
-        **trainer,
-        "plugins": with_plugin(trainer, CheckpointIO, Archives),
-    }
-    device, earlier = model.domain.device, read_checkpoint(last, training)
-    stopped = earlier and earlier["callbacks"].get(PATIENCE, {}).get("wait_count", 0) >= patience
-    if not (stopped or earlier.get("epoch", -1) + 1 >= epochs):
-        with quietly(), interruptible(f"Stopped, with checkpoints in {folder}. Resume it to go on."):
-            (fitter := make_trainer(options)).fit(training, ckpt_path=last if earlier else None)
+    epochs = as_count("epochs", epochs)
+    patience = as_count("patience", patience)
+    folder = Path(out)
+    last_path = folder / "last.ckpt"
+    check_output(last_path)
+    # Lightning's other processes run the whole script again, so they meet its earlier trainings as
+    # finished.
+    is_first_process = os.environ.get("LOCAL_RANK", "0") == "0"
+    if last_path.exists() and not resume and is_first_process:
+        raise InputError(
+            f"{folder} already holds a training. "
+            "Pass resume=True to go on, or choose another folder."
+        )
+
+    model = training.model
+    device = model.domain.device
+    options = _trainer_options(folder, epochs, patience, progress, trainer)
+    last = read_checkpoint(last_path, training)
+    if not _is_finished(last, epochs, patience):
+        message = f"Stopped, with checkpoints in {folder}. Resume it to go on."
+        with quietly(), interruptible(message):
+            fitter = make_trainer(options)
+            fitter.fit(training, ckpt_path=last_path if last else None)
         fitter.strategy.barrier()
-    if best := read_checkpoint(folder / "best.ckpt", training):
-        if not best["callbacks"][BEST]["score"].isfinite():
-            raise DivergenceError("No epoch had a finite validation loss: lower the learning_rate.")
-        training.load_state_dict(best["state_dict"])
+
+    _restore_best(training, folder)
     training.to(device).eval()
     return model
 
 
-class Bar(Callback):
-    """One bar for the whole training, on standard error."""
+def _trainer_options(
+    folder: Path, epochs: int, patience: int, progress: bool, given: dict[str, object]
+) -> dict[str, object]:
+    """Return the Trainer's arguments: the defaults, overruled or extended by those `given`."""
+    given_callbacks = given.get("callbacks") or []
+    callbacks = list(given_callbacks) if isinstance(given_callbacks, list) else [given_callbacks]
+    if progress:
+        callbacks.append(TrainingProgressBar())
+    callbacks += [ResumableEarlyStopping(patience), BestCheckpoint(folder), LastCheckpoint(folder)]
+    return {
+        "default_root_dir": folder,
+        "logger": TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+        "log_every_n_steps": STEPS_BETWEEN_LOGS,
+        "num_sanity_val_steps": 0,
+        "max_epochs": epochs,
+        **given,
+        "callbacks": callbacks,
+        "plugins": with_plugin(given, CheckpointIO, ArchiveCheckpointIO),
+    }
+
+
+def _is_finished(checkpoint: dict, epochs: int, patience: int) -> bool:
+    """Return whether the training in `checkpoint`, if any, has run out of epochs or of patience."""
+    if not checkpoint:
+        return False
+    epochs_without_gain = checkpoint["callbacks"].get(PATIENCE_KEY, {}).get("wait_count", 0)
+    epochs_done = checkpoint.get("epoch", -1) + 1
+    return epochs_without_gain >= patience or epochs_done >= epochs
+
+
+def _restore_best(training: Training, folder: Path) -> None:
+    """Give `training` the parameters of `best.ckpt`, if the folder has one."""
+    best = read_checkpoint(folder / "best.ckpt", training)
+    if not best:
+        return
+    if not best["callbacks"][BEST_KEY]["score"].isfinite():
+        raise DivergenceError("No epoch had a finite validation loss: lower the learning_rate.")
+    training.load_state_dict(best["state_dict"])
+
+
+class TrainingProgressBar(Callback):
+    """A callback that shows one bar for the whole training, on standard error."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        total, done = trainer.estimated_stepping_batches, trainer.global_step
-        self.bar = tqdm(desc="Training", total=total, initial=done, mininterval=2.0, disable=trainer.global_rank > 0)
+        """Open the bar, on the first process only."""
+        self.bar = tqdm(
+            desc="Training",
+            total=trainer.estimated_stepping_batches,
+            initial=trainer.global_step,
+            mininterval=SECONDS_BETWEEN_REDRAWS,
+            disable=trainer.global_rank > 0,
+        )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
+    ) -> None:
+        """Advance the bar by one step."""
         self.bar.update()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar.set_postfix(validation=float(trainer.callback_metrics.get(MONITOR, math.nan)), refresh=False)
+        """Show the latest validation loss beside the bar."""
+        loss = trainer.callback_metrics.get(VALIDATION_LOSS, math.nan)
+        self.bar.set_postfix(validation=float(loss), refresh=False)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Close the bar."""
         self.bar.close()

@@ -20,25 +20,40 @@ BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
 
 class TrackTraining(Training):
-    """Trains all the parameters of `filter`, and so of its flow, to make `observations` likely.
+    """A training in which a filter, and so its flow, learns to make the observations likely.
 
-    An epoch goes through the record in order, with one update for each `segment` of steps. The belief carries over
-    between segments and its gradient does not, so memory does not grow with the record. The observations' batch is
-    the training's batch, and several processes each take a stretch of the time. The loss is minus the log-likelihood
-    of a value.
+    The loss is the negative log-likelihood per observed value. An epoch goes through the record in
+    order, with one update for each segment of steps. The belief carries over between segments and
+    its gradient does not, so memory does not grow with the record. This is truncated
+    backpropagation through time. Several processes each take a stretch of the time.
 
     Args:
-        filter: An `AdaptiveFilter`, the closed-form filter of a `learnable` flow, or an ensemble Kalman filter.
-        validation: Other observations; or the share of the time, at the end, that is not trained on.
-        segment: It should outlast the filter's memory of an observation.
-        recompute: Store the belief once in this many steps, and take the steps between again for the gradient. About
-            `sqrt(segment)` takes the least memory. `None` stores all, which is faster.
+        filter: An `AdaptiveFilter`, the closed-form filter of a `learnable` flow, or an ensemble
+            Kalman filter. All its parameters are trained.
+        observations: The `Observations` or `Measurements`. Their batch is the training's batch.
+        validation: Other observations; or the share of the time, at the end, that is not trained
+            on.
+        segment: How many steps make one update. It should outlast the filter's memory of an
+            observation.
+        recompute: The belief is stored once in this many steps, and the steps between are taken
+            again for the gradient. About `sqrt(segment)` takes the least memory. `None` stores
+            all, which is faster.
+        learning_rate: The peak of Adam's learning rate.
+        seed: The seed of the filter's noise.
 
-    >>> import torchlda as lda
-    >>> flow, tracers = lda.LinearFlow.uniform(damping=1.0, noise=1.0), lda.Tracers(3)
-    >>> seen = lda.simulate(flow, tracers, steps=500, dt=0.01, generator=torch.Generator()).observations
-    >>> TrackTraining(lda.ConditionalGaussianFilter(flow.learnable(), tracers), seen, validation=0.2).model.width
-    2
+    Raises:
+        InputError: If the filter has nothing to train or has a batch norm, a setting is out of its
+            range, or the training or the validation has nothing observed.
+
+    Examples:
+        >>> import torch
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.uniform(damping=1.0, noise=1.0)
+        >>> tracers = lda.Tracers(3)
+        >>> twin = lda.simulate(flow, tracers, steps=500, dt=0.01, generator=torch.Generator())
+        >>> kalman = lda.ConditionalGaussianFilter(flow.learnable(), tracers)
+        >>> lda.TrackTraining(kalman, twin.observations, validation=0.2).model.width
+        2
     """
 
     def __init__(
@@ -53,71 +68,116 @@ class TrackTraining(Training):
         seed: int = 0,
     ) -> None:
         if not isinstance(filter, Filter):
-            raise InputError(f"TrackTraining needs a filter of the model, not {type(filter).__name__}.")
+            raise InputError(
+                f"TrackTraining needs a filter of the model, not {type(filter).__name__}."
+            )
         super().__init__(filter, learning_rate, seed)
         if any(isinstance(module, BATCH_NORMS) for module in filter.modules()):
-            raise InputError("Batch norm would let one record see the others, and count steps twice: use LayerNorm.")
+            raise InputError(
+                "Batch norm would let one record see the others, and count steps twice: "
+                "use LayerNorm."
+            )
         self.segment = as_count("segment", segment)
         self.recompute = None if recompute is None else as_count("recompute", recompute)
+
         if not isinstance(observations, Seen):
-            filter.check(observations)
+            filter.check(observations)  # this refuses them, in the filter's own words
         if not isinstance(validation, Seen):
             split = trained_steps(len(observations), validation)
-            observations, validation = observations[:split], observations[split:]
-        for part in observations, validation:
-            filter.check(part[:1].to(filter.flow.domain.device))
-            part.check_values()
-            if not part.mask.any():
-                raise InputError("Both the training and the validation need something that was observed.")
-        self.records = observations, validation
-        values = observations.values if isinstance(observations, Measurements) else observations.displacement
-        self.data_size = float(values.nan_to_num(0, 0, 0).abs().mean())
-        self.settings |= {"segment": self.segment, "filter": type(filter).__name__}
-        self.settings |= {"the record's shape": list(values.shape), "validation": len(validation)}
-        self.beliefs: dict[bool, Record] = {}
-        self.shares: list[Seen] = []
+            validation = observations[split:]
+            observations = observations[:split]
+        _check_record(observations, filter)
+        _check_record(validation, filter)
+        # These are keyed by the stage, "training" or "validation".
+        self.records = {"training": observations, "validation": validation}
+        self.stretches: dict[str, Seen] = {}  # this process's part of each record
+        self.beliefs: dict[str, Record] = {}  # the filter's state after the latest segment
+
+        if isinstance(observations, Measurements):
+            values = observations.values
+        else:
+            values = observations.displacement
+        self.data_size = float(values.nan_to_num(nan=0, posinf=0, neginf=0).abs().mean())
+        self.settings |= {
+            "segment": self.segment,
+            "filter": type(filter).__name__,
+            "the record's shape": list(values.shape),
+            "validation": len(validation),
+        }
 
     @property
     def model(self) -> Flow:
+        """The flow that is being trained, without any particles that it carries."""
         model = cast(Filter, self.learner).model
         return model.flow if isinstance(model, Carrier) else model
 
     def setup(self, stage: str) -> None:
-        self.shares = [self._share(record) for record in self.records]
+        """Take this process's stretch of each record, once Lightning knows the processes."""
+        self.stretches = {name: self._own_stretch(record) for name, record in self.records.items()}
 
     def train_dataloader(self) -> range:
-        return range(0, len(self.shares[0]), self.segment)
+        """Return the first step of each segment of the training."""
+        return range(0, len(self.stretches["training"]), self.segment)
 
     def val_dataloader(self) -> range:
-        return range(0, len(self.shares[1]), self.segment)
+        """Return the first step of each segment of the validation."""
+        return range(0, len(self.stretches["validation"]), self.segment)
 
-    def loss(self, number: int, validating: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        seen = self.shares[validating][number : number + self.segment].to(self.device)
-        before = self.beliefs[validating] if number else None
-        with warnings.catch_warnings(action="ignore", category=FilterWarning):  # an untrained model may well be lost
-            after, diagnostics = recomputed(cast(Filter, self.learner), before, seen, self.recompute, generator)
-        self.beliefs[validating], count = after.map(Tensor.detach), diagnostics.count.sum()
-        # Every parameter takes part, as several processes require, even one that sets only the first belief.
-        unused = sum(0 * parameter.sum().real for parameter in self.parameters())
-        return unused - diagnostics.log_likelihood.sum() / count.clamp(min=1), count
+    def loss(
+        self, number: int, validating: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Return the loss of the segment that starts at step `number`, and its count of values."""
+        stage = "validation" if validating else "training"
+        segment = self.stretches[stage][number : number + self.segment].to(self.device)
+        belief = self.beliefs[stage] if number > 0 else None
+        # An untrained model may well lose track, which is no reason to warn.
+        with warnings.catch_warnings(action="ignore", category=FilterWarning):
+            belief, diagnostics = recomputed(
+                cast(Filter, self.learner), belief, segment, self.recompute, generator
+            )
+        self.beliefs[stage] = belief.map(Tensor.detach)
 
-    def _share(self, record: Seen) -> Seen:
-        """This process's stretch. Particles in the state are moved to their first fix in it."""
-        if not (length := len(record) // self.trainer.world_size):
-            raise InputError(f"{len(record)} steps cannot be shared by {self.trainer.world_size} processes.")
-        share, sensor = (
-            record[self.global_rank * length : (self.global_rank + 1) * length],
-            getattr(self.learner, "sensor", None),
-        )
-        if isinstance(sensor, Fixes) and isinstance(share, Measurements):
-            seen = share.mask.unflatten(-1, (-1, sensor.each))[..., :2].all(-1)
-            first = seen & (seen.cumsum(0) == 1)
-            share.restarts = first if share.restarts is None else first | share.restarts
-        return share
+        # Several processes require every parameter to take part in the loss, even one that sets
+        # only the first belief.
+        zero_of_all_parameters = sum(0 * parameter.sum().real for parameter in self.parameters())
+        count = diagnostics.count.sum()
+        mean_log_likelihood = diagnostics.log_likelihood.sum() / count.clamp(min=1)
+        return zero_of_all_parameters - mean_log_likelihood, count
+
+    def _own_stretch(self, record: Seen) -> Seen:
+        """Return this process's stretch of `record`.
+
+        Particles in the state restart at their first fix in the stretch.
+        """
+        process_count = self.trainer.world_size
+        length = len(record) // process_count
+        if not length:
+            raise InputError(f"{len(record)} steps cannot be shared by {process_count} processes.")
+        first_step = self.global_rank * length
+        stretch = record[first_step : first_step + length]
+
+        sensor = getattr(self.learner, "sensor", None)
+        if isinstance(sensor, Fixes) and isinstance(stretch, Measurements):
+            # The first two of a particle's values are its position.
+            has_fix = stretch.mask.unflatten(-1, (-1, sensor.each))[..., :2].all(-1)
+            restarts = has_fix & (has_fix.cumsum(0) == 1)
+            if stretch.restarts is not None:
+                restarts = restarts | stretch.restarts
+            stretch.restarts = restarts
+        return stretch
 
 
 def trained_steps(steps: int, validation: float) -> int:
-    """How many of a record's `steps` come before the share that is for `validation`."""
-    if not (0 < validation < 1 and 0 < (later := round(float(validation) * steps)) < steps):
+    """Return how many of a record's `steps` come before the share that is for `validation`."""
+    held_out = round(float(validation) * steps) if 0 < validation < 1 else 0
+    if not 0 < held_out < steps:
         raise InputError(f"validation must leave some of the {steps} steps on either side.")
-    return steps - later
+    return steps - held_out
+
+
+def _check_record(record: Seen, filter: Filter) -> None:
+    """Refuse a record that does not suit the filter, or in which nothing was observed."""
+    filter.check(record[:1].to(filter.flow.domain.device))
+    record.check_values()
+    if not record.mask.any():
+        raise InputError("Both the training and the validation need something that was observed.")

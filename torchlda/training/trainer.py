@@ -8,13 +8,17 @@ from contextlib import contextmanager
 import torch
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
 from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torchlda.core.errors import InputError
 
-LEVELS = {
+QUIET_LOG_LEVELS = {
     "lightning.fabric": logging.WARNING,
     "lightning.pytorch": logging.WARNING,
     "lightning.pytorch.profilers": logging.INFO,  # a profiler reports through its logger
@@ -22,8 +26,11 @@ LEVELS = {
 
 
 def make_trainer(options: Mapping[str, object]) -> Trainer:
-    """One process, on a GPU if there is one, and with no output of its own, unless `options` say otherwise."""
-    chosen: dict = {
+    """Return a Trainer with these `options`, or raise an `InputError` if Lightning refuses them.
+
+    By default it has one process, on a GPU if there is one, and no output of its own.
+    """
+    arguments: dict = {
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "devices": 1,
         "enable_model_summary": False,
@@ -32,45 +39,59 @@ def make_trainer(options: Mapping[str, object]) -> Trainer:
     }
     try:
         if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-            # To requeue, Lightning has all processes save a checkpoint of its own, which nothing here resumes from.
-            chosen["plugins"] = with_plugin(chosen, ClusterEnvironment, lambda: SLURMEnvironment(auto_requeue=False))
-        trainer = Trainer(**chosen)
-        if isinstance(trainer.strategy, ParallelStrategy) and (cluster := trainer.strategy.cluster_environment):
-            cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
+            # To requeue, Lightning has all processes save a checkpoint of its own, which nothing
+            # here resumes from.
+            arguments["plugins"] = with_plugin(
+                arguments, ClusterEnvironment, lambda: SLURMEnvironment(auto_requeue=False)
+            )
+        trainer = Trainer(**arguments)
+        if isinstance(trainer.strategy, ParallelStrategy):
+            cluster = trainer.strategy.cluster_environment
+            if cluster:
+                cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"trainer: {error}") from None
     return trainer
 
 
-def with_plugin(options: Mapping[str, object], kind: type, default: Callable[[], object]) -> list[object]:
-    """The plugins in `options`, and the `default` if none is of this `kind`."""
-    plugins = options.get("plugins") or []
-    given = plugins if isinstance(plugins, list) else [plugins]
-    return given if any(isinstance(plugin, kind) for plugin in given) else [*given, default()]
+def with_plugin(
+    options: Mapping[str, object], kind: type, make_default: Callable[[], object]
+) -> list[object]:
+    """Return the plugins in `options`, and a default one if none is of this `kind`."""
+    given = options.get("plugins") or []
+    plugins = given if isinstance(given, list) else [given]
+    if any(isinstance(plugin, kind) for plugin in plugins):
+        return plugins
+    return [*plugins, make_default()]
 
 
 @contextmanager
 def interruptible(message: str) -> Iterator[None]:
-    """Lightning answers Ctrl-C and SIGTERM by exiting. In the block, they are a `KeyboardInterrupt(message)`."""
+    """Turn Ctrl-C and SIGTERM into a `KeyboardInterrupt(message)`, where Lightning would exit."""
     try:
         yield
-    except SystemExit as leaving:
-        if isinstance(leaving, SIGTERMException) or isinstance(leaving.__context__, KeyboardInterrupt):
+    except SystemExit as system_exit:
+        was_terminated = isinstance(system_exit, SIGTERMException)
+        was_interrupted = isinstance(system_exit.__context__, KeyboardInterrupt)
+        if was_terminated or was_interrupted:
             raise KeyboardInterrupt(message) from None
         raise
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Without Lightning's notices, or its advice on data loaders, which does not apply."""
-    loggers = {logging.getLogger(name): level for name, level in LEVELS.items()}
-    before = {logger: logger.level for logger in loggers}
+    """Silence Lightning's notices, and its advice on data loaders, which does not apply."""
+    levels_before = {name: logging.getLogger(name).level for name in QUIET_LOG_LEVELS}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         try:
-            for logger, level in loggers.items():
-                logger.setLevel(level)
+            _set_log_levels(QUIET_LOG_LEVELS)
             yield
         finally:
-            for logger, level in before.items():
-                logger.setLevel(level)
+            _set_log_levels(levels_before)
+
+
+def _set_log_levels(levels: Mapping[str, int]) -> None:
+    """Give each named logger its level."""
+    for name, level in levels.items():
+        logging.getLogger(name).setLevel(level)
