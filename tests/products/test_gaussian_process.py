@@ -31,10 +31,10 @@ def test_the_kernel_is_the_second_derivative_of_materns(rotational):
 
 
 def test_it_is_far_better_than_inverse_distance_among_eddies():
-    fixes = lda.read_tracks(SyntheticSea.make(25, 4).fixes).fixes
+    fixes = lda.read_tracks(SyntheticSea.make(60, 2).fixes).fixes
     legs = legs_of(fixes, Clock.of(fixes, 3600.0))
-    known = legs[legs.id >= "D05"]
-    wanted = legs[legs.id < "D05"]
+    known = legs[legs.id >= "D25"]
+    wanted = legs[legs.id < "D25"]
 
     def error(estimate):
         return np.linalg.norm(estimate - velocity_of(wanted))

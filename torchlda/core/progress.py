@@ -1,52 +1,96 @@
-"""Showing how far a long job has come, on standard error."""
+"""Showing how far a long job has come, on standard error.
+
+A terminal gets a bar. Anything else, such as a log file, gets an occasional plain line.
+"""
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 from tqdm import tqdm
 
+Item = TypeVar("Item")
 SECONDS_BETWEEN_LINES = 30.0
+SECONDS_BETWEEN_REDRAWS = 1.0
 WHOLE = 1 + 1e-9  # A sum of shares may round up.
+
+
+class Progress:
+    """The display of one job.
+
+    Args:
+        description: What the job is.
+        shown: Whether to show anything.
+        done: The share of the job that an earlier run has done.
+        lasting: Whether the display stays when the job is over. If not, a short job shows nothing
+            in a log.
+    """
+
+    def __init__(
+        self, description: str, shown: bool = True, done: float = 0.0, lasting: bool = True
+    ) -> None:
+        self.description = description
+        self.done = done
+        self.lasting = lasting
+        self.remark = ""
+        self.started = time.monotonic()
+        self.reported = self.started
+        is_terminal = sys.stderr.isatty()
+        self.writes_lines = shown and not is_terminal
+        self.bar = tqdm(
+            desc=description,
+            total=WHOLE,
+            initial=done,
+            leave=lasting,
+            mininterval=SECONDS_BETWEEN_REDRAWS,
+            bar_format="{l_bar}{bar}| {elapsed}{postfix}",
+            disable=not (shown and is_terminal),
+        )
+
+    def advance(self, share: float) -> None:
+        """Add a share of the whole job."""
+        self.done += share
+        self.bar.update(share)
+        if time.monotonic() - self.reported >= SECONDS_BETWEEN_LINES:
+            self._write_line()
+
+    def note(self, remark: str) -> None:
+        """Show a few words beside the progress, until the next remark."""
+        self.remark = f", {remark}"
+        self.bar.set_postfix_str(remark, refresh=False)
+
+    def close(self) -> None:
+        """End the display."""
+        self.bar.close()
+        if self.lasting:
+            self._write_line()
+
+    def _write_line(self) -> None:
+        self.reported = time.monotonic()
+        if self.writes_lines:
+            seconds = self.reported - self.started
+            line = f"{self.description}: {100 * self.done:.0f} % after {seconds:.0f} s{self.remark}"
+            print(line, file=sys.stderr, flush=True)
 
 
 @contextmanager
 def progress_bar(description: str, shown: bool) -> Iterator[Callable[[float], object]]:
-    """Show a job's progress, and yield a function that adds a share of the job to it.
-
-    A terminal gets a bar. Anything else, such as a log file, gets an occasional plain line.
-    """
-    if not shown:
-        yield lambda share: None
-    elif sys.stderr.isatty():
-        layout = "{l_bar}{bar}| {elapsed}"
-        with tqdm(desc=description, total=WHOLE, mininterval=1.0, bar_format=layout) as bar:
-            yield bar.update
-    else:
-        lines = ProgressLines(description)
-        yield lines.advance
-        lines.report()
+    """Show a job's progress, and yield a function that adds a share of the job to it."""
+    progress = Progress(description, shown)
+    try:
+        yield progress.advance
+    finally:
+        progress.close()
 
 
-class ProgressLines:
-    """Reports a job's progress as whole lines, no more often than a reader of a log would want."""
-
-    def __init__(self, description: str) -> None:
-        self.description = description
-        self.done = 0.0
-        self.started = time.monotonic()
-        self.reported = self.started
-
-    def advance(self, share: float) -> None:
-        """Add a share of the job, and report if the last line was long ago."""
-        self.done += share
-        if time.monotonic() - self.reported >= SECONDS_BETWEEN_LINES:
-            self.report()
-
-    def report(self) -> None:
-        """Print how much is done."""
-        self.reported = time.monotonic()
-        seconds = self.reported - self.started
-        line = f"{self.description}: {100 * self.done:.0f} % after {seconds:.0f} s"
-        print(line, file=sys.stderr, flush=True)
+def with_progress(items: Sequence[Item], description: str) -> Iterable[Item]:
+    """Yield the `items`, and show the progress through them while that takes long."""
+    progress = Progress(description, lasting=False)
+    try:
+        for item in items:
+            yield item
+            progress.advance(1 / len(items))
+    finally:
+        progress.close()

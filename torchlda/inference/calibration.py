@@ -7,7 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import trange
+
+from torchlda.core.progress import with_progress
 
 from torchlda.bases.lattice import within_radius
 from torchlda.core.cache import cached
@@ -101,7 +102,7 @@ def _run_freely(
     generator = torch.Generator().manual_seed(seed)
     state = first_state(flow, 0.0, torch.Size([runs]), generator)
     blocks = []
-    for first in trange(0, count, STATES_AT_ONCE, desc="Recording", leave=False, disable=None):
+    for first in with_progress(range(0, count, STATES_AT_ONCE), "Recording"):
         last = min(first + STATES_AT_ONCE, count)
         states = trajectory(flow, state, interval * np.arange(first, last + 1), generator)
         state = states[-1]

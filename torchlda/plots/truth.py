@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from torchlda.plots.canvas import Canvas, label_panel, speed_scale
 
 MARGINS = (2.5, 1.8)  # inches across and down, for the colour bars and the titles
+LARGEST_ERROR = 1.5  # The colours reach this many times the largest error that the map expects.
 
 
 def plot_beside_truth(
@@ -48,7 +49,7 @@ def plot_beside_truth(
         label_panel(axes, title, speeds, "speed (m/s)")
 
     stated = np.hypot(shown.u_std.values, shown.v_std.values)
-    sizes = ScalarMappable(Normalize(0, stated.max()), "viridis")
+    sizes = ScalarMappable(Normalize(0, LARGEST_ERROR * stated.max()), "viridis")
     errors = {
         "The map's error": abs(mapped_velocity - true_velocity),
         "The error that it expects": stated,

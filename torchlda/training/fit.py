@@ -8,7 +8,8 @@ from pathlib import Path
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
-from tqdm import tqdm
+
+from torchlda.core.progress import Progress
 
 from torchlda.core.errors import DivergenceError, InputError, as_count
 from torchlda.core.files import check_output
@@ -25,8 +26,7 @@ from torchlda.training.checkpoints import (
 )
 from torchlda.training.trainer import interruptible, make_trainer, quietly, with_plugin
 
-STEPS_BETWEEN_LOGS = 10  # Lightning's default of 50 is half of a default epoch on fields
-SECONDS_BETWEEN_REDRAWS = 2.0  # the progress bar is redrawn no more often than this
+STEPS_BETWEEN_LOGS = 10
 
 
 def train(
@@ -150,25 +150,21 @@ class TrainingProgressBar(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Open the bar, on the first process only."""
-        self.bar = tqdm(
-            desc="Training",
-            total=trainer.estimated_stepping_batches,
-            initial=trainer.global_step,
-            mininterval=SECONDS_BETWEEN_REDRAWS,
-            disable=trainer.global_rank > 0,
-        )
+        self.share_per_step = 1 / max(1, trainer.estimated_stepping_batches)
+        done = trainer.global_step * self.share_per_step
+        self.progress = Progress("Training", shown=trainer.global_rank == 0, done=done)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
     ) -> None:
         """Advance the bar by one step."""
-        self.bar.update()
+        self.progress.advance(self.share_per_step)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Show the latest validation loss beside the bar."""
         loss = trainer.callback_metrics.get(VALIDATION_LOSS, math.nan)
-        self.bar.set_postfix(validation=float(loss), refresh=False)
+        self.progress.note(f"validation loss {float(loss):.4g}")
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Close the bar."""
-        self.bar.close()
+        self.progress.close()

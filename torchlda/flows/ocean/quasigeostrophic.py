@@ -13,7 +13,8 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from tqdm import trange
+
+from torchlda.core.progress import with_progress
 
 from torchlda.bases.basis import Basis
 from torchlda.bases.families import IncompressibleBasis
@@ -308,9 +309,7 @@ class QuasiGeostrophicFlow(SpectralFlow):
 
         state = self._first_noise().to(like.device, like.dtype.to_complex())
         kept = []
-        for day in trange(
-            1, last_day + 1, desc="Spinning up", unit="day", leave=False, disable=None
-        ):
+        for day in with_progress(range(1, last_day + 1), "Spinning up"):
             self.check_run(state, time, dt)
             state = self.forecast(state, time, dt, no_noise)
             if day in snapshot_days:
