@@ -33,15 +33,22 @@ def read(tmp_path):
 
 
 def timed(header, layout, hours=0):
-    """The same table, with its times in another `layout`, `hours` ahead."""
+    """Return the same table, with its times in another `layout` and `hours` ahead."""
     times = (EXPECTED.time + pd.Timedelta(hours=hours)).dt.strftime(layout)
-    return f"id,{header},lon,lat\n" + "".join(f"{i},{t},{x},{y}\n" for (i, _, x, y), t in zip(ROWS, times, strict=True))
+    return f"id,{header},lon,lat\n" + "".join(
+        f"{i},{t},{x},{y}\n" for (i, _, x, y), t in zip(ROWS, times, strict=True)
+    )
 
 
 def in_parts(header, layout, size):
-    """The same table, with what the positions have beyond 68°W and 48°N in parts of which `size` make a degree."""
+    """Return the same table, with each position split into 68°W or 48°N and the rest.
+
+    The rest is in parts of which `size` make a degree.
+    """
     places = (layout.format(size * (-float(x) - 68), size * (float(y) - 48)) for *_, x, y in ROWS)
-    return f"id,time,{header}\n" + "".join(f"{r[0]},{r[1]},{place}\n" for r, place in zip(ROWS, places, strict=True))
+    return f"id,time,{header}\n" + "".join(
+        f"{r[0]},{r[1]},{place}\n" for r, place in zip(ROWS, places, strict=True)
+    )
 
 
 SAME = {
@@ -57,10 +64,12 @@ SAME = {
     "title": "Drifters: time latitude and longitude\n\n" + PLAIN,
     "empty rows": PLAIN.replace("\n", "\n,,,\n\n"),
     "units row": PLAIN.replace("lat\n", "lat\n,UTC,degrees_east,degrees_north\n"),
-    "legend": "% Column 1: drifter ID string\n% Column 2: date (yyyy-mm-dd)\n% Column 3: time (HH:MM)\n"
+    "legend": "% Column 1: drifter ID string\n% Column 2: date (yyyy-mm-dd)\n"
+    + "% Column 3: time (HH:MM)\n"
     + "% Column 4: longitude (decimal degrees)\n% Column 5: latitude (decimal degrees)\n"
     + "".join(" ".join(row) + " 0.3\n" for row in ROWS),
-    "legend and header": "Column 1: id\nColumn 2: time\nColumn 3: longitude\nColumn 4: latitude\n" + PLAIN,
+    "legend and header": "Column 1: id\nColumn 2: time\nColumn 3: longitude\nColumn 4: latitude\n"
+    + PLAIN,
     "full-width digits": PLAIN.replace("48.51", "４８.５１"),
     "stray byte": "Bouées dérivantes ".encode() + b"\x81\n" + PLAIN.encode(),
     "repeated header": PLAIN + "id,time,lon,lat\n",
@@ -71,8 +80,10 @@ SAME = {
     "month names": PLAIN.replace("2020-09-13", "13-Sep-2020"),
     "zones": PLAIN.replace("13 12:00", "13T08:00-04:00").replace("13 13:00", "13T13:00Z"),
     "date and time": PLAIN.replace("time", "date,time").replace("-13 ", "-13,"),
-    "epoch": "id,time,lon,lat\n" + "".join(f"{i},{pd.Timestamp(t).timestamp():.0f},{x},{y}\n" for i, t, x, y in ROWS),
-    "0 to 360": "id,time,lon,lat\n" + "".join(f"{i},{t},{float(x) + 360},{y}\n" for i, t, x, y in ROWS),
+    "epoch": "id,time,lon,lat\n"
+    + "".join(f"{i},{pd.Timestamp(t).timestamp():.0f},{x},{y}\n" for i, t, x, y in ROWS),
+    "0 to 360": "id,time,lon,lat\n"
+    + "".join(f"{i},{t},{float(x) + 360},{y}\n" for i, t, x, y in ROWS),
     "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "spaces": PLAIN.replace(",", "   "),
     "quotes": "".join('"' + '" , "'.join(line.split(",")) + '"\n' for line in PLAIN.splitlines()),
@@ -82,9 +93,12 @@ SAME = {
     + "\ufefflat,lon,time,id\n"
     + "".join(",".join(row[::-1]) + "\n" for row in ROWS[2:]),
     "last column left out": PLAIN.replace("lat\n", "lat,note\n"),
-    "row numbers called id": "id,buoy,time,lon,lat\n" + "".join(f"{n},{','.join(r)}\n" for n, r in enumerate(ROWS)),
+    "row numbers called id": "id,buoy,time,lon,lat\n"
+    + "".join(f"{n},{','.join(r)}\n" for n, r in enumerate(ROWS)),
     "ids through floats": PLAIN.replace("123,", "123.0,"),
-    "accountants' minus": PLAIN.replace("-68.75", "(68.75)").replace("-68.76", "68.76-").replace("-68.5", "−68.5"),
+    "accountants' minus": PLAIN.replace("-68.75", "(68.75)")
+    .replace("-68.76", "68.76-")
+    .replace("-68.5", "−68.5"),
     "minutes": PLAIN.replace("-68.75", "68°45'W").replace("48.25", "N 48 15 00"),
     "degrees west": PLAIN.replace("lon", "lon (°W)").replace("-68", "68"),
     "hemisphere column": PLAIN.replace("lon", "E/W,lon").replace("-68", "W,68"),
@@ -93,8 +107,12 @@ SAME = {
     "west in the name": PLAIN.replace("lon,lat", "LonW,LatN").replace("-68", "68"),
     "west first": PLAIN.replace("lon", "West longitude").replace("-68", "68"),
     "columns of minutes": in_parts("lon_deg,lon_min,lat_min,lat_deg", "-68,{0:.1f},{1:.1f},48", 60),
-    "columns of seconds": in_parts("LonDeg,LonSec,LatDeg,LatSec,EW", "68,{0:.0f},48,{1:.0f},W", 3600),
-    "Spotter's card": in_parts("long(deg),long(min*1e5),lat(deg),lat(min*1e5)", "-68,-{0:.0f},48,{1:.0f}", 6e6),
+    "columns of seconds": in_parts(
+        "LonDeg,LonSec,LatDeg,LatSec,EW", "68,{0:.0f},48,{1:.0f},W", 3600
+    ),
+    "Spotter's card": in_parts(
+        "long(deg),long(min*1e5),lat(deg),lat(min*1e5)", "-68,-{0:.0f},48,{1:.0f}", 6e6
+    ),
     "a least latitude": PLAIN.replace("lon", "lat_min,lon").replace("-68", "48,-68"),
     "column of AM or PM": timed("date,time,AM/PM", "%Y-%m-%d,%I:%M,%p"),
     "AM or PM beside a date and time": timed("time,ampm", "%Y-%m-%d %I:%M:%S,%p"),
@@ -115,8 +133,11 @@ SAME = {
     "date and hour": timed("date,hour", "%Y-%m-%d,%H"),
     "parts": timed("year,month,day,hour,minute", "%Y,%m,%d,%H,%M"),
     "day of the year": timed("Year,DOY,Hour", "%y,%j,%H"),
-    "origin in the units row": timed("time", "%H").replace("lat\n", "lat\n,hours since 2020-09-13,deg,deg\n"),
-    "hemispheres": "id,time,lon,lat\n" + "".join(f"{i},{t},{x[1:]}°W,{y} N\n" for i, t, x, y in ROWS),
+    "origin in the units row": timed("time", "%H").replace(
+        "lat\n", "lat\n,hours since 2020-09-13,deg,deg\n"
+    ),
+    "hemispheres": "id,time,lon,lat\n"
+    + "".join(f"{i},{t},{x[1:]}°W,{y} N\n" for i, t, x, y in ROWS),
 }
 
 
@@ -162,7 +183,10 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
         (PLAIN.replace("2020-09-13 ", ""), "no time: 4"),
         (PLAIN.replace(".", ","), "more values than the header"),
         (PLAIN + '007,"2020', "quote left open"),
-        ("time,lon,lat\n" + "".join(f"2020-01-01 0{i}:00,{i % 2},5\n" for i in range(9)), "several drifters"),
+        (
+            "time,lon,lat\n" + "".join(f"2020-01-01 0{i}:00,{i % 2},5\n" for i in range(9)),
+            "several drifters",
+        ),
         (bytes(range(256)) * 4, "not a text table"),
         (b"PK\x03\x04" + bytes(40), "a spreadsheet"),
         ("<html><body>404", "a web page"),
@@ -172,7 +196,10 @@ def test_each_dropped_fix_is_counted_by_its_reason(read, row, reason):
         (PLAIN.replace(":00,", ":00 CST,"), "zone 'CST' is not clear"),
         (PLAIN.replace("time", "Time (SGT)"), "zone 'SGT' is not clear.*`units={'time'"),
         (timed("time,timezone", "%Y-%m-%d %H:%M,NDT"), "zone 'NDT' is not clear"),
-        (PLAIN.replace("lon", "EW,lon").replace("-68", "O,68"), "hemisphere 'O', under EW, is not clear"),
+        (
+            PLAIN.replace("lon", "EW,lon").replace("-68", "O,68"),
+            "hemisphere 'O', under EW, is not clear",
+        ),
         (PLAIN.replace("lon,lat", "x,y"), "no units. Give `units={'x': 'm'}`.*`crs="),
         ("time,lon,lat\n44087.5,2,3\n44087.6,2,3\n", "days since 1899-12-30"),
     ],
@@ -187,7 +214,9 @@ def test_an_id_may_start_as_a_comment_does(read):
 
 
 def test_a_file_without_ids_is_named_after_itself(read):
-    assert set(read("time,lon,lat\n2020-01-01,1,2\n2020-01-02,1,2.1\n", "buoy7.csv").fixes.id) == {"buoy7"}
+    assert set(read("time,lon,lat\n2020-01-01,1,2\n2020-01-02,1,2.1\n", "buoy7.csv").fixes.id) == {
+        "buoy7"
+    }
 
 
 def test_ids_continue_across_files_unless_they_overlap(read, tmp_path):
@@ -195,7 +224,11 @@ def test_ids_continue_across_files_unless_they_overlap(read, tmp_path):
     read(PLAIN.replace("09-13", "09-14"), "b.csv")
     read(PLAIN, "copy.csv")
     tracks = lda.read_tracks(tmp_path)
-    assert (tracks.fixes.id.nunique(), len(tracks.fixes), tracks.dropped) == (2, 8, {"repeated time": 4})
+    assert (tracks.fixes.id.nunique(), len(tracks.fixes), tracks.dropped) == (
+        2,
+        8,
+        {"repeated time": 4},
+    )
     read(PLAIN.replace(",48.", ",38."), "elsewhere.csv")
     assert lda.read_tracks([tmp_path / "a.csv", tmp_path / "elsewhere.csv"]).fixes.id.nunique() == 4
 
@@ -225,11 +258,15 @@ def test_hints_settle_what_a_file_does_not_say(read, content, hints):
 
 @pytest.mark.parametrize(("order", "month"), [("dmy", 2), ("mdy", 1)])
 def test_the_order_of_dates_is_obeyed(read, order, month):
-    assert set(read(PLAIN.replace("2020-09-13", "01/02/2020"), dates=order).fixes.time.dt.month) == {month}
+    assert set(
+        read(PLAIN.replace("2020-09-13", "01/02/2020"), dates=order).fixes.time.dt.month
+    ) == {month}
 
 
 def test_a_last_number_that_was_cut_is_not_trusted(read):
-    whole = "time,lon,lat\n" + "".join(f"2020-01-01 {hour}:00,5.0000,60.{4400 + 9 * hour}\n" for hour in range(10, 22))
+    whole = "time,lon,lat\n" + "".join(
+        f"2020-01-01 {hour}:00,5.0000,60.{4400 + 9 * hour}\n" for hour in range(10, 22)
+    )
     assert read(whole[:-1]).dropped == {}
     with pytest.warns(lda.InputWarning, match="cut short"):
         assert read(whole[:-3]).dropped == {"no position": 1}
@@ -238,13 +275,20 @@ def test_a_last_number_that_was_cut_is_not_trusted(read):
 @pytest.mark.parametrize(("separator", "quoting"), [(",", 0), (";", 1), (" ", 0)])
 def test_a_long_table_reads_the_same_in_blocks(read, monkeypatch, separator, quoting):
     times = pd.date_range("2020", periods=900, freq="h").strftime("%Y-%m-%dT%H:%M")
-    table = pd.DataFrame({"id": "a", "time": times, "lon": np.arange(900) / 64, "lat": 5.0, "note": "-"})
+    table = pd.DataFrame(
+        {"id": "a", "time": times, "lon": np.arange(900) / 64, "lat": 5.0, "note": "-"}
+    )
     table.loc[[98, 420], "note"] = f"two\nlines{separator}2{separator}3{separator}4{separator}5"
     lines = table.to_csv(sep=separator, quoting=quoting, index=False).splitlines(True)
-    lines[250:250], lines[550:550] = [lines[0]], [separator * 4 + "\n"]
-    monkeypatch.setattr("torchlda.io.parsing.rows.CELLS", 1)
+    lines.insert(250, lines[0])  # a repeated header
+    lines.insert(550, separator * 4 + "\n")  # an empty row
+    monkeypatch.setattr("torchlda.io.parsing.rows.CELLS_PER_BLOCK", 1)
     tracks = read("".join(lines))
-    assert (tracks.dropped, set(tracks.fixes.id), tracks.fixes.lon.tolist()) == ({}, {"a"}, table.lon.tolist())
+    assert (tracks.dropped, set(tracks.fixes.id), tracks.fixes.lon.tolist()) == (
+        {},
+        {"a"},
+        table.lon.tolist(),
+    )
 
 
 def test_a_rare_garbled_row_is_counted(read):
@@ -254,7 +298,9 @@ def test_a_rare_garbled_row_is_counted(read):
 
 
 def test_rows_of_one_drifter_dealt_between_files_are_joined():
-    track = pd.DataFrame({"id": "a", "time": pd.date_range("2020", periods=12, freq="h"), "lat": 5.0})
+    track = pd.DataFrame(
+        {"id": "a", "time": pd.date_range("2020", periods=12, freq="h"), "lat": 5.0}
+    )
     track["lon"] = 0.01 * np.arange(12)
     assert len(lda.read_tracks([track[::2], track[1::2]]).fixes.query("id == 'a'")) == 12
     assert lda.read_tracks([track[::2], track[1::2].assign(lat=5.1)]).fixes.id.nunique() == 2
@@ -277,7 +323,8 @@ def test_a_folder_of_notes_points_to_the_tracks_below(read, tmp_path):
 
 def test_parquet_keeps_long_ids_beside_missing_ones(tmp_path, monkeypatch):
     ids = pd.array([None, None, 300434066157890123, 300434066157890123], "Int64")
-    EXPECTED.assign(id=ids).to_parquet(path := tmp_path / "tracks.parquet")
+    path = tmp_path / "tracks.parquet"
+    EXPECTED.assign(id=ids).to_parquet(path)
     pd.testing.assert_frame_equal(lda.read_tracks(path).fixes, EXPECTED[2:].reset_index(drop=True))
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(lda.InputError, match=r"torchlda\[parquet\]"):
@@ -286,13 +333,17 @@ def test_parquet_keeps_long_ids_beside_missing_ones(tmp_path, monkeypatch):
 
 def test_parquet_with_damaged_notes_from_pandas(tmp_path):
     table = pyarrow.Table.from_pandas(EXPECTED.drop(columns="segment"))
-    pyarrow.parquet.write_table(table.replace_schema_metadata({"pandas": '{"columns": [{'}), path := tmp_path / "a.pq")
+    damaged = table.replace_schema_metadata({"pandas": '{"columns": [{'})
+    path = tmp_path / "a.pq"
+    pyarrow.parquet.write_table(damaged, path)
     pd.testing.assert_frame_equal(lda.read_tracks(path).fixes, EXPECTED)
 
 
 def test_a_repeated_column_must_repeat_its_values():
     table = EXPECTED.drop(columns="segment")
-    pd.testing.assert_frame_equal(lda.read_tracks(pd.concat([table, table.lon], axis=1)).fixes, EXPECTED)
+    pd.testing.assert_frame_equal(
+        lda.read_tracks(pd.concat([table, table.lon], axis=1)).fixes, EXPECTED
+    )
     with pytest.raises(lda.InputError, match="more than one column is named lon"):
         lda.read_tracks(pd.concat([table, table.lon + 1], axis=1))
 
@@ -303,9 +354,8 @@ def test_the_global_drifter_programs_table(read):
         f"{i},{t},{y},{x},0.1,NaN,9,{lost[i]}\n"
         for i, t, x, y in [*ROWS, (ROWS[3][0], "2020-09-13 15:00", -68.52, 48.27)]
     ]
-    header = (
-        "ID,time,latitude,longitude,ve,vn,sst,drogue_lost_date\n,UTC,degrees_north,degrees_east,m s-1,m s-1,K,UTC\n"
-    )
+    header = "ID,time,latitude,longitude,ve,vn,sst,drogue_lost_date\n"
+    header += ",UTC,degrees_north,degrees_east,m s-1,m s-1,K,UTC\n"
     tracks = read(header + "".join(rows))
     pd.testing.assert_frame_equal(tracks.fixes, EXPECTED)
     assert tracks.dropped == {"drogue lost": 1}
@@ -329,7 +379,11 @@ def test_an_arctic_buoys_fixes_have_their_own_day(read):
         ("u,v,u_wind (knots),v_wind (knots)", "1,2,36,0", {"u_wind": 18.52, "v_wind": 0}),
         ("Wind Speed (m/s),Wind Direction (deg)", "5,270", {"u_wind": 5, "v_wind": 0}),
         ("wind_speed,wind_to_direction", "5,180", {"u_wind": 0, "v_wind": -5}),
-        ("floe_id,area,zeta,area_km2", "f,50,-8.64,3.14159265", {"rotation": -1e-4, "radius": 1000}),
+        (
+            "floe_id,area,zeta,area_km2",
+            "f,50,-8.64,3.14159265",
+            {"rotation": -1e-4, "radius": 1000},
+        ),
         ("floe_id,area", "f,50", {}),
         ("location_class", "2", {"error": 500}),
         ("position_error_km", "0.2", {"error": 200}),
@@ -348,33 +402,42 @@ def test_a_plane_keeps_its_distances_and_claims_no_latitude(read):
     np.testing.assert_allclose([x, y], [[-1000, 0, 1000]] * 2, atol=1e-6)
     summary = tracks.summary()
     assert (tracks.origin, tracks.dropped) == ((10_000, 21_000), {"no position": 1})
-    assert [summary[key] for key in ("lat_min", "x_min", "y_max", "end")] == [
-        None,
-        9000,
-        22_000,
-        "1970-01-01T02:00:00Z",
-    ]
+    expected = {"lat_min": None, "x_min": 9000, "y_max": 22_000, "end": "1970-01-01T02:00:00Z"}
+    assert {key: summary[key] for key in expected} == expected
 
 
 def test_a_projection_gives_true_positions(read):
     x, y = pyproj.Proj("EPSG:32619")(EXPECTED.lon, EXPECTED.lat)
     table = EXPECTED[["id", "time"]].assign(x_km=np.divide(x, 1e3), y_km=np.divide(y, 1e3))
-    pd.testing.assert_frame_equal(read(table.to_csv(), crs="EPSG:32619").fixes, EXPECTED, atol=1e-9, rtol=0)
+    pd.testing.assert_frame_equal(
+        read(table.to_csv(), crs="EPSG:32619").fixes, EXPECTED, atol=1e-9, rtol=0
+    )
 
 
 def test_the_global_drifter_programs_table_without_names(read):
     rows = [(2, 29.5, 0.274, 270.848), (2, 29.75, 999.999, 999.999), (3, 1.0, -0.316, 270.837)]
     rest = "   25.473   999.999   -21.118   999.999  0.56412E-04  0.67021E-04  0.10000E+04"
-    text = "".join(f"  300234063544620 {m:4} {d:7.3f} 2016 {lat:9.3f} {lon:9.3f}{rest}\n" for m, d, lat, lon in rows)
+    text = "".join(
+        f"  300234063544620 {m:4} {d:7.3f} 2016 {lat:9.3f} {lon:9.3f}{rest}\n"
+        for m, d, lat, lon in rows
+    )
     tracks = read(gzip.compress(text.encode()), "buoydata_1_5000.dat.gz")
     assert tracks.fixes.id.tolist() == ["300234063544620"] * 2
-    assert tracks.fixes.time.tolist() == [pd.Timestamp("2016-02-29 12:00"), pd.Timestamp("2016-03-01")]
+    assert tracks.fixes.time.tolist() == [
+        pd.Timestamp("2016-02-29 12:00"),
+        pd.Timestamp("2016-03-01"),
+    ]
     np.testing.assert_allclose(tracks.fixes[["lon", "lat"]], [[-89.152, 0.274], [-89.163, -0.316]])
     assert sum(tracks.dropped.values()) == 1
 
 
 def test_numbered_columns_under_comments_that_hold_numbers(read):
-    text = "% 4 fixes, of 2 drifters, 1 a row, in 2020, as CSV\n" + PLAIN.partition("\n")[2].replace(",", ";")
-    found = read(text.replace("CSV", "CSV; 1; 2; 3; 4; 5"), columns={"id": "1", "time": "2", "lon": "3", "lat": "4"})
+    text = "% 4 fixes, of 2 drifters, 1 a row, in 2020, as CSV\n" + PLAIN.partition("\n")[
+        2
+    ].replace(",", ";")
+    found = read(
+        text.replace("CSV", "CSV; 1; 2; 3; 4; 5"),
+        columns={"id": "1", "time": "2", "lon": "3", "lat": "4"},
+    )
     assert found.dropped == {}
     pd.testing.assert_frame_equal(found.fixes, read(PLAIN).fixes)

@@ -1,4 +1,4 @@
-"""Dropping the fixes that cannot be right, counting them, and cutting the tracks where a stretch is gone."""
+"""Dropping the fixes that cannot be right, and cutting the tracks where a stretch is gone."""
 
 from collections.abc import Callable, Collection
 from functools import partial
@@ -9,75 +9,143 @@ import pandas as pd
 from torchlda.data import faults
 from torchlda.geo.motion import Motion, covered, runs
 
-CUTTING = ("drogue lost", "on deck", "aground", "far away")
+# A new segment starts after the fixes that one of these rules drops.
+CUTTING_RULES = ("drogue lost", "on deck", "aground", "far away")
+HOLE_INTERVALS = 1.5  # stale fixes leave a hole if they last longer than so many usual intervals
 # Nothing can be done with these rows, so these rules cannot be switched off.
 UNREADABLE: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "no position": lambda fixes: fixes.lon.isna() | fixes.lat.isna(),
     "no time": lambda fixes: fixes.time.isna(),
     "no id": lambda fixes: fixes.id.isna(),
-    "position out of range": lambda fixes: ~(fixes.lon.between(-360, 360) & fixes.lat.between(-90, 90)),
+    "position out of range": lambda fixes: (
+        ~(fixes.lon.between(-360, 360) & fixes.lat.between(-90, 90))
+    ),
 }
 
 
-def clean(fixes: pd.DataFrame, keep: Collection[str], ice: bool, planar: bool) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The usable fixes, by drifter and time with longitudes in [-180, 180), and how many each rule dropped."""
+def clean(
+    fixes: pd.DataFrame, keep: Collection[str], ice: bool, planar: bool
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Return the usable fixes, and how many each rule dropped.
+
+    The fixes come back in order of drifter and time, with longitudes in [-180, 180).
+
+    Args:
+        fixes: Every row that was read.
+        keep: The rules to switch off.
+        ice: Whether the tracks are of sea ice.
+        planar: Whether the tracks have no place on the Earth.
+    """
     dropped = {}
     for reason, is_unreadable in UNREADABLE.items():
-        if (unreadable := is_unreadable(fixes)).any():
-            fixes, dropped[reason] = fixes[~unreadable], int(unreadable.sum())
-    fixes = fixes.assign(lon=fixes.lon - 360 * np.floor((fixes.lon + 180) / 360)).sort_values(["id", "time"])
+        unreadable = is_unreadable(fixes)
+        if unreadable.any():
+            dropped[reason] = int(unreadable.sum())
+            fixes = fixes[~unreadable]
+    fixes = fixes.assign(lon=fixes.lon - 360 * np.floor((fixes.lon + 180) / 360))
+    fixes = fixes.sort_values(["id", "time"])
     motion = Motion(fixes.reset_index(drop=True), fixes.id.cat.codes)
-    del fixes
-    # In order: each rule sees what the ones before it left, and takes each segment for a track.
+    del fixes  # to free its memory
+
+    for reason, rule in _rules(keep, ice, planar).items():
+        if len(motion.track) == 0:
+            break
+        bad = rule(motion)
+        if bad.any():
+            dropped[reason] = int(bad.sum())
+            if reason in CUTTING_RULES:
+                motion = _cut_before(motion, bad)
+            elif reason == "stale":
+                motion = _cut_before(motion, _stale_holes(motion, bad))
+            motion = motion.without(bad)
+        if reason == "spike":
+            # A leap that is left shows that the drifter was moved, with no fix on the way.
+            motion = _cut_before(motion, np.roll(motion.out_of_reach(), 1))
+    return _fixes_with_segments(motion), dropped
+
+
+def _rules(
+    keep: Collection[str], ice: bool, planar: bool
+) -> dict[str, Callable[[Motion], np.ndarray]]:
+    """Return the rules that apply, in order.
+
+    Each rule sees what the ones before it left, and takes each segment for a track.
+    """
     rules: dict[str, Callable[[Motion], np.ndarray]] = {
         "position at (0, 0)": faults.at_zero,
-        "flagged bad": partial(_marked, "flagged"),
+        "flagged bad": partial(_marked_by_file, "flagged"),
         "wild date": faults.wild_dates,
         "repeated time": faults.repeated_times,
-        "drogue lost": partial(_marked, "undrogued"),
+        "drogue lost": partial(_marked_by_file, "undrogued"),
         "stale": partial(faults.stale, ice=ice),
         "on deck": faults.on_deck,
         "spike": faults.spikes,
         "aground": faults.aground,
         "far away": faults.far_away,
-        "single fix": lambda motion: motion.ends() & np.roll(motion.ends(), 1),
+        "single fix": _single_fixes,
     }
-    # Ice that lies still is data; and a plane may be a tank, or be centred anywhere.
-    off = {*keep, *["aground"] * (ice or planar), *["position at (0, 0)"] * planar}
-    for reason, rule in rules.items():
-        if reason in off or not len(motion.track):
-            continue
-        if (bad := rule(motion)).any():
-            dropped[reason] = int(bad.sum())
-            holes = _stretches(motion, bad) if reason == "stale" else bad & (reason in CUTTING)
-            motion = _cut(motion, holes).without(bad)
-        if reason == "spike" and (leaps := motion.out_of_reach()).any():  # it was moved, with no fix on the way
-            motion = _cut(motion, np.roll(leaps, 1))
-    return _finished(motion), dropped
+    switched_off = set(keep)
+    if ice:  # ice that lies still is data
+        switched_off.add("aground")
+    if planar:  # a plane may be a tank, and may be centred anywhere
+        switched_off |= {"aground", "position at (0, 0)"}
+    return {reason: rule for reason, rule in rules.items() if reason not in switched_off}
 
 
-def _marked(mark: str, motion: Motion) -> np.ndarray:
-    return motion.fixes[mark].eq(True).to_numpy() if mark in motion.fixes else np.zeros(len(motion.track), bool)
+def _marked_by_file(mark: str, motion: Motion) -> np.ndarray:
+    """Return which fixes are true in the column `mark`, which only some sources have."""
+    if mark not in motion.fixes:
+        return np.zeros(len(motion.track), bool)
+    return motion.fixes[mark].eq(True).to_numpy()
 
 
-def _stretches(motion: Motion, stale: np.ndarray) -> np.ndarray:
-    """The `stale` fixes that leave a hole: not one alone, nor those of a buoy that always reports each fix again."""
+def _starts_track(motion: Motion) -> np.ndarray:
+    """Return whether each fix is the first of its track."""
+    return np.roll(motion.ends(), 1)
+
+
+def _single_fixes(motion: Motion) -> np.ndarray:
+    """Return which fixes are alone in their track."""
+    return _starts_track(motion) & motion.ends()
+
+
+def _stale_holes(motion: Motion, stale: np.ndarray) -> np.ndarray:
+    """Return the `stale` fixes that leave a hole in their track.
+
+    One alone does not, and nor do those of a buoy that always reports each fix again.
+    """
     starts, stops = runs(stale)
     fresh = motion.without(stale)
-    usual = fresh.typical(fresh.seconds)[np.cumsum(~stale)[starts] - 1]
-    hole = motion.time[stops.clip(max=len(stale) - 1)] - motion.time[starts - 1]
-    long = (stops - starts > 1) & (hole > 1.5 * usual)
-    return covered(starts[long], stops[long], len(stale))
+    fresh_row_before = np.cumsum(~stale)[starts] - 1
+    usual_interval = fresh.typical(fresh.seconds)[fresh_row_before]
+    hole_duration = motion.time[stops.clip(max=len(stale) - 1)] - motion.time[starts - 1]
+    is_hole = (stops - starts > 1) & (hole_duration > HOLE_INTERVALS * usual_interval)
+    return covered(starts[is_hole], stops[is_hole], len(stale))
 
 
-def _cut(motion: Motion, before: np.ndarray) -> Motion:
-    """With a new track from each fix marked in `before`."""
-    return Motion(motion.fixes, np.cumsum(before | np.roll(motion.ends(), 1))) if before.any() else motion
+def _cut_before(motion: Motion, marked: np.ndarray) -> Motion:
+    """Return the same fixes, with a new track starting at each one that is `marked`."""
+    if not marked.any():
+        return motion
+    return Motion(motion.fixes, np.cumsum(marked | _starts_track(motion)))
 
 
-def _finished(motion: Motion) -> pd.DataFrame:
-    fixes = {name: values.array for name, values in motion.fixes.items() if name not in ("flagged", "undrogued")}
-    piece, drifter = np.cumsum(np.roll(motion.ends(), 1), dtype=int), fixes["id"].codes
-    segment = piece - piece[np.searchsorted(drifter, drifter)]
-    first = {"id": fixes.pop("id").astype("string")} | {name: fixes.pop(name) for name in ("time", "lon", "lat")}
-    return pd.DataFrame(first | {"segment": segment} | fixes)
+def _fixes_with_segments(motion: Motion) -> pd.DataFrame:
+    """Return the table that `Tracks` holds. Each drifter's segments are numbered from zero."""
+    columns = {name: values.array for name, values in motion.fixes.items()}
+    track = np.cumsum(_starts_track(motion), dtype=int)
+    drifter = columns["id"].codes
+    first_row_of_drifter = np.searchsorted(drifter, drifter)
+    leading = {
+        "id": columns["id"].astype("string"),
+        "time": columns["time"],
+        "lon": columns["lon"],
+        "lat": columns["lat"],
+        "segment": track - track[first_row_of_drifter],
+    }
+    measured = {
+        name: values
+        for name, values in columns.items()
+        if name not in (*leading, "flagged", "undrogued")
+    }
+    return pd.DataFrame(leading | measured)

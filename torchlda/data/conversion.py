@@ -1,4 +1,4 @@
-"""From drifter tracks to observations of the current."""
+"""Turning drifter tracks into observations of the current, and joining sets of those."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +16,8 @@ from torchlda.geo.compass import compass_matrix
 from torchlda.geo.frame import Frame
 from torchlda.geo.plane import Flat, Plane
 
+LEAST_TURN = 1e-12  # radians: two frames whose axes differ by less differ only by rounding
+
 
 def frame_of(tracks: Tracks) -> Frame:
     """Return a frame in metres and seconds around the tracks, with time zero at the first fix."""
@@ -26,44 +28,53 @@ def frame_of(tracks: Tracks) -> Frame:
 def velocities_of(
     tracks: Tracks, frame: Frame, clock: Clock, wind: bool, rotation: bool, fewest: int = 1
 ) -> PointObservations:
-    """Return the velocity between each pair of fixes that are about one step of the `clock` apart.
+    """Return the velocity between each pair of fixes that are about one time step apart.
 
     Args:
+        tracks: The fixes.
+        frame: The projection, epoch and units of the result.
+        clock: The time steps.
         wind: Whether to keep the wind, if the tracks have one that can be used.
         rotation: Whether to keep floes' rotation.
         fewest: The fewest velocities that will do.
     """
-    require_same_kind(frame, Flat(0, 0) if tracks.origin is not None else None)
+    _require_same_kind(frame, planar=tracks.origin is not None)
     legs = legs_of(tracks.fixes, clock)
     require_motion(legs, tracks.fixes, clock, fewest)
-    legs = (with_wind(legs) if wind else legs).sort_values("time", kind="stable")
-    position = frame.project(*replace(tracks, fixes=legs).coordinates())
+    if wind:
+        legs = with_wind(legs)
+    legs = legs.sort_values("time", kind="stable")
+    middles = replace(tracks, fixes=legs)
+    position = frame.project(*middles.coordinates())
     east = frame.east(position)
 
-    def vectors(east_north: pd.Series) -> Tensor:
-        return torch.view_as_real(torch.tensor(east_north.to_numpy()) * east) / frame.speed_unit
+    def on_plane(velocity: pd.Series) -> Tensor:
+        """Return velocities `u + iv`, east and north in m/s, along the frame's axes: `[N, 2]`."""
+        return torch.view_as_real(torch.tensor(velocity.to_numpy()) * east) / frame.speed_unit
 
     def column(name: str, missing: float) -> Tensor:
+        """Return a column of the legs, with `missing` where it has no value or does not exist."""
         values = legs[name].fillna(missing) if name in legs else np.full(len(legs), missing)
         return torch.tensor(np.asarray(values, float))
 
     radius = column("radius", 0.0) / frame.length_unit
-    turning = column("rotation", np.nan) * frame.time_unit
+    rotation_rate = column("rotation", np.nan) * frame.time_unit
+    drifter_numbers, _ = pd.factorize(legs.id)
     return PointObservations(
         Probes(position, frame.time_of(legs.time), radius=radius if radius.any() else None),
-        values=vectors(legs.u + 1j * legs.v),
+        values=on_plane(legs.u + 1j * legs.v),
         error=column("error", 0.0)[:, None].repeat(1, 2) / frame.speed_unit,
-        platform=torch.tensor(pd.factorize(legs.id)[0]),
+        platform=torch.tensor(drifter_numbers),
         duration=column("seconds", 0.0) / frame.time_unit,
-        wind=vectors(legs.wind) if "wind" in legs else None,
-        rotation=turning if rotation and turning.isfinite().any() else None,
+        wind=on_plane(legs.wind) if "wind" in legs else None,
+        rotation=rotation_rate if rotation and rotation_rate.isfinite().any() else None,
         frame=frame,
     )
 
 
-def require_same_kind(frame: Frame, plane: Plane | None) -> None:
-    """Refuse to mix places on the Earth with a plain x and y."""
-    if isinstance(frame.plane, Flat) != isinstance(plane, Flat):
+def _require_same_kind(frame: Frame, planar: bool) -> None:
+    """Refuse to mix places on the Earth with `planar` ones, which are a plain x and y."""
+    if isinstance(frame.plane, Flat) != planar:
         raise InputError(
             "Some positions are longitudes and latitudes, and others a plain x and y. "
             "Give the projection of x and y with `crs`."
@@ -71,67 +82,95 @@ def require_same_kind(frame: Frame, plane: Plane | None) -> None:
 
 
 def in_frame(observations: PointObservations, frame: Frame) -> PointObservations:
-    """Return the same observations as they are counted in another frame."""
-    own = observations.frame
-    if own is None:
-        raise InputError("These PointObservations have no `frame`, so it is not known where they are.")
-    if own == frame:
+    """Return the same observations in the projection, epoch and units of another frame."""
+    old_frame = observations.frame
+    if old_frame is None:
+        raise InputError(
+            "These PointObservations have no `frame`, so it is not known where they are."
+        )
+    if old_frame == frame:
         return observations
-    require_same_kind(frame, own.plane)
+    _require_same_kind(frame, planar=isinstance(old_frame.plane, Flat))
     probes = observations.probes
-    position = frame.project(*own.locate(probes.position))
-    change = compass_matrix(frame, position).inverse() @ compass_matrix(own, probes.position)
-    turn = change[:, :2, :2]
-    scale = change.diagonal(0, 1, 2)[:, probes.columns].clone()
-    scale[:, :2] = own.speed_unit / frame.speed_unit
-    seconds = own.time_unit / frame.time_unit
+    position = frame.project(*old_frame.locate(probes.position))
+    time = frame.time_of(old_frame.date_of(probes.time))
+    radius = probes.radius
+    if radius is not None:
+        radius = radius * old_frame.length_unit / frame.length_unit
 
-    def turned(vectors: Tensor) -> Tensor:
-        # A component that is missing spoils the other only if the axes really turn.
-        terms = turn * vectors[:, None]
-        return terms.where(turn.abs() > 1e-12 * scale[:, :1, None], 0).sum(-1)
+    # This takes u, v, the divergence and the vorticity from the old plane to the new: [N, 4, 4].
+    change = compass_matrix(frame, position).inverse() @ compass_matrix(old_frame, probes.position)
+    velocity_change = change[:, :2, :2]
+    scale = change.diagonal(dim1=1, dim2=2)[:, probes.columns].clone()
+    scale[:, :2] = old_frame.speed_unit / frame.speed_unit
+    time_scale = old_frame.time_unit / frame.time_unit
+    # A component that is missing spoils the other only if the axes really turn.
+    contributes = velocity_change.abs() > LEAST_TURN * scale[:, :1, None]
 
-    radius = None if probes.radius is None else probes.radius * own.length_unit / frame.length_unit
+    def convert(velocity: Tensor) -> Tensor:
+        terms = velocity_change * velocity[:, None]
+        return terms.where(contributes, 0).sum(-1)
+
+    gradients = (observations.values * scale)[:, 2:]  # any divergence and vorticity
     return replace(
         observations,
-        probes=Probes(position, frame.time_of(own.date_of(probes.time)), probes.quantities, radius),
-        values=torch.cat([turned(observations.velocity), (observations.values * scale)[:, 2:]], -1),
+        probes=Probes(position, time, probes.quantities, radius),
+        values=torch.cat([convert(observations.velocity), gradients], -1),
         error=observations.error * scale,
-        duration=observations.duration * seconds,
-        wind=None if observations.wind is None else turned(observations.wind),
-        rotation=None if observations.rotation is None else observations.rotation / seconds,
+        duration=observations.duration * time_scale,
+        wind=None if observations.wind is None else convert(observations.wind),
+        rotation=None if observations.rotation is None else observations.rotation / time_scale,
         frame=frame,
     )
 
 
 def merged(sets: Sequence[PointObservations]) -> PointObservations:
-    """Return several sets of observations in one frame as one set. No two share a platform."""
-    quantities = tuple(x for x in EVERY_QUANTITY if any(x in each.probes.quantities for each in sets))
-    names = components_of(quantities)
+    """Return several sets of observations in one frame as one set, in order of time.
 
-    def optional(columns: list[Tensor | None], missing: float, *shape: int) -> Tensor | None:
+    Platforms are numbered afresh, so that no two sets share one.
+    """
+    observed = {quantity for each in sets for quantity in each.probes.quantities}
+    quantities = tuple(quantity for quantity in EVERY_QUANTITY if quantity in observed)
+    components = components_of(quantities)
+
+    def join_optional(columns: list[Tensor | None], missing: float, *shape: int) -> Tensor | None:
+        """Join a column that some sets lack, and that then holds `missing`."""
         if all(column is None for column in columns):
             return None
-        blanks = (torch.full((len(each), *shape), missing, dtype=torch.float64) for each in sets)
-        return torch.cat([blank if x is None else x for x, blank in zip(columns, blanks, strict=True)])
+        parts = []
+        for each, column in zip(sets, columns, strict=True):
+            if column is None:
+                column = torch.full((len(each), *shape), missing, dtype=torch.float64)
+            parts.append(column)
+        return torch.cat(parts)
 
-    def widened(each: PointObservations, values: Tensor, missing: float) -> Tensor:
-        wide = torch.full((len(each), len(names)), missing, dtype=torch.float64)
-        wide[:, [names.index(name) for name in each.probes.components]] = values.double()
+    def with_every_component(each: PointObservations, values: Tensor, missing: float) -> Tensor:
+        """Return one set's values with `missing` for the components that only others have."""
+        wide = torch.full((len(each), len(components)), missing, dtype=torch.float64)
+        wide[:, [components.index(name) for name in each.probes.components]] = values.double()
         return wide
 
-    numbers = [each.platform.unique(return_inverse=True)[1] for each in sets]
-    firsts = np.cumsum([0] + [int(number.max()) + 1 for number in numbers[:-1]])
     events = torch.cat([each.probes.events.double() for each in sets])
-    radius = optional([each.probes.radius for each in sets], 0.0)
+    radius = join_optional([each.probes.radius for each in sets], 0.0)
     together = PointObservations(
         Probes(events[:, :2], events[:, 2], quantities, radius),
-        values=torch.cat([widened(each, each.values, np.nan) for each in sets]),
-        error=torch.cat([widened(each, each.error, 0.0) for each in sets]),
-        platform=torch.cat([number + first for number, first in zip(numbers, firsts, strict=True)]),
+        values=torch.cat([with_every_component(each, each.values, np.nan) for each in sets]),
+        error=torch.cat([with_every_component(each, each.error, 0.0) for each in sets]),
+        platform=_distinct_platforms(sets),
         duration=torch.cat([each.duration.double() for each in sets]),
-        wind=optional([each.wind for each in sets], 0.0, 2),
-        rotation=optional([each.rotation for each in sets], np.nan),
+        wind=join_optional([each.wind for each in sets], 0.0, 2),
+        rotation=join_optional([each.rotation for each in sets], np.nan),
         frame=sets[0].frame,
     )
     return together[together.probes.time.argsort(stable=True)]
+
+
+def _distinct_platforms(sets: Sequence[PointObservations]) -> Tensor:
+    """Return the platform of every observation, numbered through one set after another."""
+    numbers = []
+    first_free = 0
+    for each in sets:
+        platforms, index = each.platform.unique(return_inverse=True)
+        numbers.append(first_free + index)
+        first_free += len(platforms)
+    return torch.cat(numbers)

@@ -1,6 +1,12 @@
-"""Finding the faults that show in how a track moves. Each function marks the fixes to drop."""
+"""Finding the faults that show in how a track moves.
+
+Each public function is one cleaning rule, and returns a mask of the fixes to drop. Leg `i` goes
+from fix `i` to the next, so a mask of legs becomes one of the fixes that they arrive at when it
+is rolled by one. A *piece* is a part of a track between two breaks.
+"""
 
 import time
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,203 +15,376 @@ from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
 from torchlda.geo.motion import Motion, covered, runs, totals
+from torchlda.io.parsing.units import DAY, HOUR
 
-HOUR, DAY, YEAR = 3600.0, 86400.0, 365.25 * 86400
+YEAR = 365.25 * DAY
 BURST = 5  # the most fixes in a row that can be wrong together
-SHIP, LORRY = 3.0, 40.0  # m/s
-# A drifter is still if it stays within so many metres for so many seconds and fixes. The second is for poor fixes.
-STILL = ((100.0, 6 * HOUR, 4), (1000.0, 3 * DAY, 12))
+
+NEAR_ZERO = 1.0  # degrees: a track whose median distance from (0, 0) is less may really pass there
+
+# Wild dates. A track is broken at a gap of many usual intervals, within these limits.
+GAP_INTERVALS = 20
+SHORTEST_GAP = YEAR / 2
+LONGEST_GAP = 5 * YEAR
+WILD_PIECE_SHARE = 0.01  # a piece with this share of the largest one's fixes, or less, is wild
+LATEST_RESET = 11 * YEAR  # since 1970: receivers reset their clocks to 1970 or to 1980
+WILD_ERA_SHARE = 0.1  # impossible dates are kept if their era has at least this share of all fixes
+
+# Stale positions.
+METRES_PER_DEGREE = 111e3  # of latitude
+POWER_OF_TEN_TOLERANCE = 0.01  # in the logarithm of a track's finest step in latitude
+ROUNDING_STEPS = 4  # a leg of more steps of rounding than this is a true move
+STEADY_LEGS = 3  # so many true moves in a row also rule out rounding as the cause of a standstill
+TRUE_MOVE = 20.0  # m: both legs beside a stale position are longer than this,
+LONG_MOVE = 100.0  # m: and one is longer than this
+CATCH_UP_SHARE = 0.5  # of the distance that ice would have drifted during the standstill
+
+# Fixes on deck.
+SHIP_SPEED = 3.0  # m/s: a faster leg may be a ship's
+LORRY_SPEED = 40.0  # m/s: a faster leg is an error, and not transport
+LEAST_STRAIGHTNESS = 0.7  # the distance that two legs make good, over their length
+SHORTEST_VOYAGE = 1000.0  # m, beyond what the errors of its two ends could explain
+VOYAGE_ERRORS = 6  # those errors count so many times
+BRIEFEST_VOYAGE = 600.0  # s
+UNDER_WAY_RATIO = 3  # beside a voyage, a ship is under way at so many times the usual drift
+
+# Spikes that a current could have made, but that are out of line with the track.
+SPIKE_SPEED = 0.5  # m/s: the least speed to such a fix and from it
+SPIKE_DETOUR = 2  # both legs are so many times longer than the way that skips the fix
+SPIKE_RATIO = 3  # and so many times faster than their neighbours, and longer than the median leg
+
+# Drifters aground.
+GOOD_JITTER = 100.0  # m: how far a good receiver's fixes scatter
+NOISE_STEPS = 3  # fixes that are only noise span fewer than so many of their mean steps
+AGROUND_AT_END = 6 * HOUR  # how long a drifter must lie still at an end of its track,
+AGROUND_WITHIN = 12 * HOUR  # or within it
+PACK_ICE = 70.0  # degrees: poleward of this, a pause may be that of sea ice,
+PACK_ICE_PATIENCE = 4  # so it must last so many times longer
+
+# Fixes far away.
 FAR = 500e3  # m
-PACK_ICE = 70.0  # degrees: poleward of this, a pause may be that of sea ice
+FAR_CELL = FAR / 20  # lasting tracks are rounded to cells of this size, to keep the search small
+MOST_FAR_SHARE = 0.05  # if more of the fixes are far away, they are data
+
+# Scraps of track beside a fault. A scrap is brief, or it goes nowhere for under a day.
+BRIEF_SCRAP = 3 * HOUR
+BRIEF_SCRAP_RATIO = 10  # a brief one is also so many times shorter than its drifter's longest piece
+MINOR_SCRAP_RATIO = 5  # one that is so many times shorter than the longest piece
+MINOR_SCRAP_REACH = 1000.0  # m: goes nowhere if it ends this near its start,
+MAJOR_SCRAP_REACH = 200.0  # m: and any other if it ends this near
+
+
+@dataclass(frozen=True)
+class Stillness:
+    """A drifter is still if it stays within so many metres for so many seconds and fixes."""
+
+    metres: float
+    seconds: float
+    fixes: int
+
+
+STILL_WITH_GOOD_FIXES = Stillness(metres=GOOD_JITTER, seconds=6 * HOUR, fixes=4)
+STILL_WITH_POOR_FIXES = Stillness(metres=1000.0, seconds=3 * DAY, fixes=12)
 
 
 def at_zero(motion: Motion) -> np.ndarray:
-    """Fixes at (0, 0), unless the track really passes there."""
-    away = np.hypot(motion.fixes.lon, motion.fixes.lat).to_numpy()
-    if (zero := away == 0).any():
-        return zero & ~(motion.typical(np.where(zero, np.nan, away)) < 1)
-    return zero
+    """Return which fixes are at (0, 0), unless their track really passes there."""
+    degrees_away = np.hypot(motion.fixes.lon, motion.fixes.lat).to_numpy()
+    is_zero = degrees_away == 0
+    if not is_zero.any():
+        return is_zero
+    passes_there = motion.typical(np.where(is_zero, np.nan, degrees_away)) < NEAR_ZERO
+    return is_zero & ~passes_there
 
 
 def wild_dates(motion: Motion) -> np.ndarray:
-    """Fixes far in time from the bulk of their track; or of all tracks, at a date when no drifter can have been out."""
-    usual = motion.typical(np.where(motion.seconds > 0, motion.seconds, np.nan))
-    wild = np.zeros(len(usual), bool)
-    for gap, few, share in (np.minimum(np.maximum(YEAR / 2, 20 * usual), 5 * YEAR), BURST, 0.01), (5 * YEAR, 0, 1):
-        if (breaks := motion.seconds > gap).any():
-            size, largest = _pieces(motion, breaks)
-            wild |= (size < largest) & (size <= np.maximum(few, share * largest))
+    """Return which fixes are far in time from most of their track, or have an impossible date."""
+    usual_interval = motion.typical(np.where(motion.seconds > 0, motion.seconds, np.nan))
+    long_gap = np.clip(GAP_INTERVALS * usual_interval, SHORTEST_GAP, LONGEST_GAP)
+    wild = _impossible_dates(motion)
+    # A long gap cuts off a small piece, and the longest of gaps any piece but the largest.
+    if (breaks := motion.seconds > long_gap).any():
+        size, largest = _piece_sizes(motion, breaks)
+        wild |= (size < largest) & (size <= np.maximum(BURST, WILD_PIECE_SHARE * largest))
+    if (breaks := motion.seconds > LONGEST_GAP).any():
+        size, largest = _piece_sizes(motion, breaks)
+        wild |= size < largest
+    return wild
+
+
+def _impossible_dates(motion: Motion) -> np.ndarray:
+    """Return which fixes are far from most others in time, at a date when no drifter was out."""
+    # An era is a period in which the fixes of all the tracks leave no gap of the longest kind.
     days = np.unique(motion.time // DAY) * DAY
-    era = np.searchsorted(days[1:][np.diff(days) > 5 * YEAR], motion.time, "right")
-    impossible = (motion.time < 11 * YEAR) | (motion.time > time.time() + YEAR)  # receivers reset to 1970 or 1980
-    return wild | (impossible & (np.bincount(era)[era] < len(era) / 10))
+    era_starts = days[1:][np.diff(days) > LONGEST_GAP]
+    era = np.searchsorted(era_starts, motion.time, "right")
+    in_small_era = np.bincount(era)[era] < WILD_ERA_SHARE * len(era)
+    is_impossible = (motion.time < LATEST_RESET) | (motion.time > time.time() + YEAR)
+    return is_impossible & in_small_era
 
 
 def repeated_times(motion: Motion) -> np.ndarray:
-    """All but one of the fixes at one time: the nearest to the undisputed fixes around, and then the fullest."""
-    again = motion.shifted(motion.seconds, -1) == 0
-    if not len(rows := np.flatnonzero(disputed := again | (motion.seconds == 0))):
-        return again
-    sure = np.where(disputed, np.nan, np.arange(len(again)))
-    around = pd.Series(sure).groupby(motion.track)
+    """Return all but one of the fixes that a track has at one time.
+
+    The one that is kept is the nearest to the undisputed fixes around, and then the one with the
+    fewest missing values. Its values settle a tie, so the order of the rows does not matter.
+    """
+    is_repeat = motion.shifted(motion.seconds, -1) == 0
+    is_disputed = is_repeat | (motion.seconds == 0)
+    rows = np.flatnonzero(is_disputed)
+    if len(rows) == 0:
+        return is_repeat
+
+    undisputed_rows = np.where(is_disputed, np.nan, np.arange(len(is_disputed)))
+    by_track = pd.Series(undisputed_rows).groupby(motion.track)
     detour = np.zeros(len(rows))
-    for neighbour in around.ffill().to_numpy()[rows], around.bfill().to_numpy()[rows]:
-        detour += motion.between(rows, np.where(np.isnan(neighbour), rows, neighbour).astype(int))
+    for nearest_undisputed in by_track.ffill(), by_track.bfill():
+        neighbours = nearest_undisputed.to_numpy()[rows]
+        neighbours = np.where(np.isnan(neighbours), rows, neighbours).astype(int)
+        detour += motion.between(rows, neighbours)
+
     values = motion.fixes.iloc[rows].select_dtypes([float, bool]).astype(float)
-    group = np.cumsum(~again)[rows]
-    order = np.lexsort([*values.to_numpy().T, values.isna().sum(axis=1), detour.round(), group])
-    again[rows[order]] = np.diff(group[order], prepend=-1) == 0
-    return again
+    missing_count = values.isna().sum(axis=1)
+    dispute = np.cumsum(~is_repeat)[rows]  # one number for the fixes of one track and time
+    order = np.lexsort([*values.to_numpy().T, missing_count, detour.round(), dispute])
+    dropped = np.zeros(len(is_repeat), bool)
+    dropped[rows[order]] = np.diff(dispute[order], prepend=-1) == 0  # all but the first of each
+    return dropped
 
 
 def stale(motion: Motion, ice: bool) -> np.ndarray:
-    """Exact repeats of a position, between moves that are too long for rounding to explain the standstill."""
+    """Return which fixes exactly repeat a position, between moves too long for rounding to hide."""
+    count = len(motion.track)
     starts, stops = runs(motion.metres == 0)
-    if not len(starts):
-        return np.zeros(len(motion.track), bool)
-    steps = np.abs(motion.shifted(lat := motion.fixes.lat.to_numpy(), 1) - lat)
-    finest = pd.Series(np.where(steps > 0, steps, np.nan)).groupby(motion.track).transform("min").to_numpy()[starts]
-    rounding = np.where(np.abs(np.log10(finest) - np.log10(finest).round()) < 0.01, 111e3 * finest, 0)
-    before, after = motion.shifted(motion.metres, -1)[starts], motion.metres[stops]
-    steady = np.fmax(
-        *(np.minimum.reduce([motion.shifted(motion.metres, way * i) for i in (1, 2, 3)]) for way in (-1, 1))
-    )
-    unrounded = (np.fmin(before, after) > 4 * rounding) | (np.fmax(steady[starts], steady[stops - 1]) > 20)
-    frozen = unrounded & (np.fmin(before, after) > 20) & (np.fmax(before, after) > 100)
+    if len(starts) == 0:
+        return np.zeros(count, bool)
+    leg_before = motion.shifted(motion.metres, -1)[starts]
+    leg_after = motion.metres[stops]
+    shorter_leg = np.fmin(leg_before, leg_after)
+    longer_leg = np.fmax(leg_before, leg_after)
+
+    steady_length = np.fmax(_shortest_nearby_leg(motion, -1), _shortest_nearby_leg(motion, 1))
+    moves_steadily = np.fmax(steady_length[starts], steady_length[stops - 1]) > TRUE_MOVE
+    exceeds_rounding = shorter_leg > ROUNDING_STEPS * _rounding_step(motion, starts)
+    is_stale = exceeds_rounding | moves_steadily
+    is_stale &= (shorter_leg > TRUE_MOVE) & (longer_leg > LONG_MOVE)
     if ice:  # ice does stop, but it does not then leap to catch up
-        frozen &= after > 0.5 * before * (stops - starts + 1)
-    return covered(starts[frozen] + 1, stops[frozen] + 1, len(steps))
+        is_stale &= leg_after > CATCH_UP_SHARE * leg_before * (stops - starts + 1)
+    return covered(starts[is_stale] + 1, stops[is_stale] + 1, count)
+
+
+def _shortest_nearby_leg(motion: Motion, direction: int) -> np.ndarray:
+    """Return the length of the shortest of the few legs after each leg (1), or before it (-1)."""
+    lags = range(1, STEADY_LEGS + 1)
+    return np.minimum.reduce([motion.shifted(motion.metres, direction * lag) for lag in lags])
+
+
+def _rounding_step(motion: Motion, rows: np.ndarray) -> np.ndarray:
+    """Return the metres to which the track of each of these rows is rounded, or zero.
+
+    A track is taken to be rounded if its finest step in latitude is a power of ten.
+    """
+    lat = motion.fixes.lat.to_numpy()
+    steps = np.abs(motion.shifted(lat, 1) - lat)
+    nonzero_steps = pd.Series(np.where(steps > 0, steps, np.nan))
+    finest = nonzero_steps.groupby(motion.track).transform("min").to_numpy()[rows]
+    exponent = np.log10(finest)
+    is_power_of_ten = np.abs(exponent - exponent.round()) < POWER_OF_TEN_TOLERANCE
+    return np.where(is_power_of_ten, METRES_PER_DEGREE * finest, 0)
 
 
 def on_deck(motion: Motion) -> np.ndarray:
-    """Fixes between legs at a ship's speed that lead somewhere, unlike a spike's; and while it gathers or loses way."""
-    fast = motion.speeds > SHIP
-    if not (pairs := fast & (motion.shifted(motion.speeds, 1) > SHIP)).any():
-        return pairs
-    pairs &= motion.distance(2) > 0.7 * (motion.metres + motion.shifted(motion.metres, 1))
-    pairs &= np.maximum(motion.speeds, motion.shifted(motion.speeds, 1)) < LORRY
-    starts, stops = runs(pairs | np.roll(pairs, 1))
-    far = totals(motion.metres, starts, stops) > 1000 + 6 * (motion.errors[starts] + motion.errors[stops])
-    voyage = far & (motion.time[stops] - motion.time[starts] >= 600)
-    sailing = covered(starts[voyage], stops[voyage], len(fast))
-    adrift = np.nan_to_num(motion.typical(np.where(fast, np.nan, motion.speeds)))
-    starts, stops = runs(sailing | (motion.speeds > np.maximum(SHIP / 2, 3 * adrift)))
-    voyage = totals(sailing, starts, stops) > 0
-    return _with_scraps(motion, covered(starts[voyage] + 1, stops[voyage], len(fast)))
+    """Return which fixes were taken on a ship, including while it gathers or loses way.
+
+    Legs at a ship's speed lead somewhere, unlike those to and from a spike.
+    """
+    count = len(motion.track)
+    is_fast = motion.speeds > SHIP_SPEED
+    next_speed = motion.shifted(motion.speeds, 1)
+    starts_pair = is_fast & (next_speed > SHIP_SPEED)  # this leg and the next are a ship's
+    if not starts_pair.any():
+        return starts_pair
+    pair_length = motion.metres + motion.shifted(motion.metres, 1)
+    starts_pair &= motion.distance(2) > LEAST_STRAIGHTNESS * pair_length
+    starts_pair &= np.maximum(motion.speeds, next_speed) < LORRY_SPEED
+
+    starts, stops = runs(starts_pair | np.roll(starts_pair, 1))
+    shortest = SHORTEST_VOYAGE + VOYAGE_ERRORS * (motion.errors[starts] + motion.errors[stops])
+    is_voyage = totals(motion.metres, starts, stops) > shortest
+    is_voyage &= motion.time[stops] - motion.time[starts] >= BRIEFEST_VOYAGE
+    is_sailing = covered(starts[is_voyage], stops[is_voyage], count)
+
+    # Extend each voyage over the slower legs beside it that are still too fast for a drift.
+    drift_speed = np.nan_to_num(motion.typical(np.where(is_fast, np.nan, motion.speeds)))
+    is_under_way = motion.speeds > np.maximum(SHIP_SPEED / 2, UNDER_WAY_RATIO * drift_speed)
+    starts, stops = runs(is_sailing | is_under_way)
+    has_voyage = totals(is_sailing, starts, stops) > 0
+    return _with_scraps(motion, covered(starts[has_voyage] + 1, stops[has_voyage], count))
 
 
 def spikes(motion: Motion) -> np.ndarray:
-    """Fixes that the track leaps to and back from. Removing some may bare others."""
+    """Return which fixes the track leaps to and back from."""
     bad = np.zeros(len(motion.track), bool)
-    for find in _out_of_reach, _out_of_line:
-        for _ in range(BURST):
-            if not (found := find(motion)).any():
+    for find_spikes in _out_of_reach, _out_of_line:
+        for _ in range(BURST):  # removing some spikes may bare others
+            found = find_spikes(motion)
+            if not found.any():
                 break
-            bad[~bad], motion = found, motion.without(found)
+            bad[~bad] = found
+            motion = motion.without(found)
     return bad
 
 
 def _out_of_reach(motion: Motion) -> np.ndarray:
-    """A few fixes that no current could join to the sound piece of track beside them."""
-    if not (leaps := motion.out_of_reach()).any():
+    """Return the short pieces that no current could join to the sound piece beside them."""
+    leaps = motion.out_of_reach()
+    if not leaps.any():
         return leaps
-    size, largest = _pieces(motion, leaps)
-    sound = (size > BURST) | ((size == largest) & (size > 1))
-    beside = (leaps & (motion.shifted(sound, 1) == 1)) | (np.roll(leaps, 1) & (motion.shifted(sound, -1) == 1))
-    piece = _numbered(motion, leaps)
-    lone = leaps & np.roll(leaps & ~motion.out_of_reach(2), 1) & (largest == 1)
-    return (~sound & (np.bincount(piece, beside)[piece] > 0)) | lone
+    size, largest = _piece_sizes(motion, leaps)
+    is_sound = (size > BURST) | ((size == largest) & (size > 1))
+    leaps_to_sound = leaps & (motion.shifted(is_sound, 1) == 1)
+    leaps_from_sound = np.roll(leaps, 1) & (motion.shifted(is_sound, -1) == 1)
+    piece = _piece_numbers(motion, leaps)
+    beside_sound = np.bincount(piece, leaps_to_sound | leaps_from_sound)[piece] > 0
+    # Where every piece is a single fix, one is a spike if its neighbours are within reach.
+    can_be_skipped = np.roll(leaps & ~motion.out_of_reach(2), 1)
+    is_lone_spike = leaps & can_be_skipped & (largest == 1)
+    return (~is_sound & beside_sound) | is_lone_spike
 
 
 def _out_of_line(motion: Motion) -> np.ndarray:
-    """A fix reached and left far faster, and by far longer legs, than the track otherwise goes."""
-    beyond = (motion.metres - motion.slack()) / motion.seconds.clip(1)
-    speed = np.minimum(beyond, motion.shifted(beyond, -1))
+    """Return the fixes that are reached and left by far faster and longer legs than is usual."""
+    least_leg_speed = (motion.metres - motion.slack()) / motion.seconds.clip(1)
+    # For each fix, take the lesser of the leg to it and the leg from it.
+    speed = np.minimum(least_leg_speed, motion.shifted(least_leg_speed, -1))
     length = np.minimum(motion.metres, motion.shifted(motion.metres, -1))
     bypass = motion.shifted(motion.distance(2), -1)
-    if not (suspect := (speed > 0.5) & (length > 2 * bypass)).any():
-        return suspect
-    around = np.fmax(motion.shifted(motion.speeds, -2), motion.shifted(motion.speeds, 1))
-    return suspect & (speed > 3 * around) & (length > 3 * motion.typical(motion.metres))
+    is_suspect = (speed > SPIKE_SPEED) & (length > SPIKE_DETOUR * bypass)
+    if not is_suspect.any():
+        return is_suspect
+    speed_around = np.fmax(motion.shifted(motion.speeds, -2), motion.shifted(motion.speeds, 1))
+    too_fast = speed > SPIKE_RATIO * speed_around
+    too_long = length > SPIKE_RATIO * motion.typical(motion.metres)
+    return is_suspect & too_fast & too_long
 
 
 def aground(motion: Motion) -> np.ndarray:
-    """Fixes that only jitter about one place for long. Slow drift, however slow, leads somewhere."""
-    count = len(motion.track)
-    starts, stops = runs(np.logical_or.reduce([_still_legs(motion, *limits) for limits in STILL]))
+    """Return which fixes only jitter about one place for long. The slowest drift goes somewhere."""
+    is_still = _still_legs(motion, STILL_WITH_GOOD_FIXES)
+    is_still |= _still_legs(motion, STILL_WITH_POOR_FIXES)
+    starts, stops = runs(is_still)
     at_an_end = motion.ends()[stops] | motion.ends()[starts - 1]
-    needed = np.where(at_an_end, 6 * HOUR, 12 * HOUR) * np.where(
-        abs(motion.fixes.lat.to_numpy()[starts]) > PACK_ICE, 4, 1
-    )
-    long = motion.time[stops] - motion.time[starts] >= needed
-    return _with_scraps(motion, covered(starts[long], stops[long] + 1, count))
+    in_pack_ice = abs(motion.fixes.lat.to_numpy()[starts]) > PACK_ICE
+    needed = np.where(at_an_end, AGROUND_AT_END, AGROUND_WITHIN)
+    needed = np.where(in_pack_ice, PACK_ICE_PATIENCE * needed, needed)
+    is_long = motion.time[stops] - motion.time[starts] >= needed
+    return _with_scraps(motion, covered(starts[is_long], stops[is_long] + 1, len(motion.track)))
 
 
-def far_away(motion: Motion) -> np.ndarray:
-    """A few hours of fixes far from every lasting track: a test at the factory, or a unit on its way elsewhere."""
-    piece = _numbered(motion, motion.metres > FAR)
-    brief = np.bincount(piece, np.where(motion.metres <= FAR, motion.seconds, 0))[piece] < DAY
-    if brief.all() or not brief.any():
-        return np.zeros(len(brief), bool)
-    cells = pd.DataFrame(np.round(motion.points[:, ~brief].T / (FAR / 20))).drop_duplicates() * (FAR / 20)
-    far = np.zeros(len(brief), bool)
-    far[brief] = KDTree(cells).query(motion.points[:, brief].T)[0] > FAR
-    return far & (far.mean() < 0.05)
-
-
-class _Windows(BaseIndexer):
-    """For pandas: a window from each index up to its own stop."""
-
-    def get_window_bounds(self, num_values: int, min_periods: int, center: bool, closed: str, step: int) -> tuple:
-        return np.arange(num_values), self.stops
-
-
-def _still_legs(motion: Motion, metres: float, seconds: float, fixes: int) -> np.ndarray:
-    """The legs in any window of at least these `seconds` and `fixes` that stays within `metres`, going nowhere."""
+def _still_legs(motion: Motion, stillness: Stillness) -> np.ndarray:
+    """Return which legs lie in any window of fixes in which the drifter is still."""
     count = len(motion.track)
-    clock = np.concatenate([[0], np.nan_to_num(motion.seconds[:-1], nan=seconds).cumsum()])
-    last = np.maximum(np.searchsorted(clock, clock + seconds), np.arange(count) + fixes - 1)
-    whole, last = last < count, last.clip(max=count - 1)
-    first = np.flatnonzero(whole & (motion.track[last] == motion.track))
-    net = motion.between(first, last[first])
-    first, net = first[net < metres], net[net < metres]
-    if not len(first := first[net <= totals(motion.metres, first, last[first]) / 2]):
+    # The window from each fix is the shortest that has enough seconds and enough fixes.
+    intervals = np.nan_to_num(motion.seconds[:-1], nan=stillness.seconds)
+    elapsed = np.concatenate([[0], intervals.cumsum()])
+    last = np.searchsorted(elapsed, elapsed + stillness.seconds)
+    last = np.maximum(last, np.arange(count) + stillness.fixes - 1)
+    is_whole = last < count
+    last = last.clip(max=count - 1)
+    first = np.flatnonzero(is_whole & (motion.track[last] == motion.track))
+
+    # The cheap test comes first: a window must end near its start, and go there indirectly.
+    net_distance = motion.between(first, last[first])
+    path_length = totals(motion.metres, first, last[first])
+    goes_nowhere = (net_distance < stillness.metres) & (net_distance <= path_length / 2)
+    first = first[goes_nowhere]
+    if len(first) == 0:
         return np.zeros(count, bool)
-    squares = np.zeros(len(first))
-    rows = np.flatnonzero(covered(first, last[first] + 1, count))
-    windows = _Windows(stops=np.searchsorted(rows, last[rows], "right"))
-    for axis in motion.points[:, rows]:
-        smooth = pd.Series(median_filter(axis, 3, mode="nearest")).rolling(windows, min_periods=1)
-        squares += (smooth.max() - smooth.min()).to_numpy()[np.searchsorted(rows, first)] ** 2
-    step = totals(motion.metres, first, last[first]) / (last[first] - first)
-    # Beyond a good receiver's jitter, the fixes must be scattered like noise, not strung along a small loop.
-    first = first[np.sqrt(squares) < np.clip(3 * step, STILL[0][0], metres)]
+
+    # Beyond a good receiver's jitter, the fixes must be scattered like noise, and not be strung
+    # along a small loop.
+    mean_step = path_length[goes_nowhere] / (last[first] - first)
+    largest_extent = np.clip(NOISE_STEPS * mean_step, GOOD_JITTER, stillness.metres)
+    first = first[_window_extents(motion, first, last) < largest_extent]
     return covered(first, last[first], count)
 
 
+class _ForwardWindows(BaseIndexer):
+    """Rolling windows for pandas, each from one index up to its own entry in `stops`."""
+
+    def get_window_bounds(
+        self, num_values: int, min_periods: int, center: bool, closed: str, step: int
+    ) -> tuple:
+        """Return where each window starts, and the index after its last."""
+        return np.arange(num_values), self.stops
+
+
+def _window_extents(motion: Motion, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Return the diagonal, in metres, of the box around each window from `first` to `last[first]`.
+
+    A running median of three fixes keeps a single bad one from widening the box.
+    """
+    rows = np.flatnonzero(covered(first, last[first] + 1, len(motion.track)))
+    windows = _ForwardWindows(stops=np.searchsorted(rows, last[rows], "right"))
+    first_among_rows = np.searchsorted(rows, first)
+    squared_diagonal = np.zeros(len(first))
+    for coordinate in motion.points[:, rows]:
+        smooth = pd.Series(median_filter(coordinate, 3, mode="nearest"))
+        rolling = smooth.rolling(windows, min_periods=1)
+        side = (rolling.max() - rolling.min()).to_numpy()[first_among_rows]
+        squared_diagonal += side**2
+    return np.sqrt(squared_diagonal)
+
+
+def far_away(motion: Motion) -> np.ndarray:
+    """Return which fixes are in a piece of under a day that is far from every lasting track.
+
+    Such a piece is a test at the factory, or a unit on its way elsewhere.
+    """
+    far = np.zeros(len(motion.track), bool)
+    piece = _piece_numbers(motion, motion.metres > FAR)
+    piece_duration = np.bincount(piece, np.where(motion.metres <= FAR, motion.seconds, 0))
+    is_brief = piece_duration[piece] < DAY
+    if is_brief.all() or not is_brief.any():
+        return far
+    lasting_cells = pd.DataFrame(np.round(motion.points[:, ~is_brief].T / FAR_CELL))
+    tree = KDTree(lasting_cells.drop_duplicates() * FAR_CELL)
+    distance, _ = tree.query(motion.points[:, is_brief].T)
+    far[is_brief] = distance > FAR
+    return far if far.mean() < MOST_FAR_SHARE else np.zeros_like(far)
+
+
 def _with_scraps(motion: Motion, bad: np.ndarray) -> np.ndarray:
-    """`bad`, and the scraps of track that it leaves beside it: a ship's halts, or being carried up a beach."""
+    """Return `bad`, and the scraps of track that it leaves beside it.
+
+    Those are a ship's halts, or a drifter being carried up a beach.
+    """
     if not bad.any():
         return bad
-    joined = ~bad & (motion.shifted(bad, 1) == 0)
-    starts = np.flatnonzero(~bad & ~np.roll(joined, 1))
-    lasts = np.flatnonzero(~bad & ~joined)
-    lasting = motion.time[lasts] - motion.time[starts]
-    longest = pd.Series(lasting).groupby(motion.fixes.id.cat.codes.to_numpy()[starts]).transform("max").to_numpy()
-    beside = (motion.shifted(bad, -1)[starts] == 1) | (motion.shifted(bad, 1)[lasts] == 1)
-    brief = (lasting < 3 * HOUR) & (lasting <= longest / 10)
-    idle = (lasting < DAY) & (motion.between(starts, lasts) < np.where(lasting < longest / 5, 1000, 200))
-    scrap = beside & (brief | idle)
-    return bad | covered(starts[scrap], lasts[scrap] + 1, len(bad))
+    # Find the first and the last fix of each piece that is left.
+    is_good_leg = ~bad & (motion.shifted(bad, 1) == 0)
+    firsts = np.flatnonzero(~bad & ~np.roll(is_good_leg, 1))
+    lasts = np.flatnonzero(~bad & ~is_good_leg)
+    duration = motion.time[lasts] - motion.time[firsts]
+    drifter = motion.fixes.id.cat.codes.to_numpy()[firsts]
+    longest = pd.Series(duration).groupby(drifter).transform("max").to_numpy()
+
+    beside_bad = (motion.shifted(bad, -1)[firsts] == 1) | (motion.shifted(bad, 1)[lasts] == 1)
+    is_brief = (duration < BRIEF_SCRAP) & (duration <= longest / BRIEF_SCRAP_RATIO)
+    reach = np.where(duration < longest / MINOR_SCRAP_RATIO, MINOR_SCRAP_REACH, MAJOR_SCRAP_REACH)
+    is_idle = (duration < DAY) & (motion.between(firsts, lasts) < reach)
+    is_scrap = beside_bad & (is_brief | is_idle)
+    return bad | covered(firsts[is_scrap], lasts[is_scrap] + 1, len(bad))
 
 
-def _numbered(motion: Motion, breaks: np.ndarray) -> np.ndarray:
-    """Which piece each fix is in, when the tracks are broken at these legs."""
+def _piece_numbers(motion: Motion, breaks: np.ndarray) -> np.ndarray:
+    """Return the number of each fix's piece, when the tracks are broken at these legs."""
     return np.cumsum(np.roll(breaks | motion.ends(), 1))
 
 
-def _pieces(motion: Motion, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many fixes there are in each fix's piece, and in the largest piece of its track."""
-    piece = _numbered(motion, breaks)
+def _piece_sizes(motion: Motion, breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many fixes are in each fix's piece, and in the largest piece of its track."""
+    piece = _piece_numbers(motion, breaks)
     size = np.bincount(piece)[piece]
-    return size, pd.Series(size).groupby(motion.track).transform("max").to_numpy()
+    largest = pd.Series(size).groupby(motion.track).transform("max").to_numpy()
+    return size, largest

@@ -1,4 +1,4 @@
-"""Ragged observations as a table with a row for each time step and a column for each platform."""
+"""Padding ragged observations to a table, with a row for each step and a column per platform."""
 
 import heapq
 import math
@@ -10,12 +10,21 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 
 REST = 12  # the steps for which a column stays empty before another platform takes it over
-MOST_CELLS = 1e8
+MOST_CELLS = 1e8  # each of a table's four series then takes 1.6 GB in double precision
 
 
 @dataclass(frozen=True)
-class Table:
-    """T rows, at each `time`, which are a `step` apart. The rest are `[T, L, 2]`, with NaN where empty."""
+class PaddedObservations:
+    """Observations in a table of T rows and L columns, with NaN in its empty cells.
+
+    Attributes:
+        time: The time of each row, `[T]`.
+        step: The time from one row to the next.
+        position: Where each observation was made, `[T, L, 2]`.
+        velocity: What was measured, `[T, L, 2]`.
+        error: The standard deviation of the velocity's error, `[T, L, 2]`.
+        wind: The wind, `[T, L, 2]`.
+    """
 
     time: Tensor
     step: float
@@ -25,29 +34,42 @@ class Table:
     wind: Tensor
 
 
-def pad_by_step(time: Tensor, platform: Tensor, vectors: list[Tensor], step: float) -> Table:
-    """Return the table of four series of `vectors` `[N, 2]`, in the order of a table's fields."""
+def pad_by_step(
+    time: Tensor, platform: Tensor, vectors: list[Tensor], step: float
+) -> PaddedObservations:
+    """Return N observations as a table. Several that fall into one cell are averaged.
+
+    Args:
+        time: When each was made, `[N]`. It goes to the nearest row.
+        platform: The number of the platform that made each, `[N]`.
+        vectors: Their positions, velocities, errors and winds, in that order, each `[N, 2]`.
+        step: The time from one row to the next.
+    """
     if not 0 < step < math.inf:
         raise InputError(f"The `step` must be positive, not {step}.")
-    phase = time.mode().values
-    row = ((time - phase) / step).round().long()
-    first = int(row.min())
-    row = row - first
+    commonest_time = time.mode().values  # one row is at exactly this time
+    steps = ((time - commonest_time) / step).round().long()
+    first_step = int(steps.min())
+    row = steps - first_step
     column = columns_of(row, platform, REST)
-    rows, columns = int(row.max()) + 1, int(column.max()) + 1
-    if rows * columns > MOST_CELLS:
+    row_count = int(row.max()) + 1
+    column_count = int(column.max()) + 1
+    if row_count * column_count > MOST_CELLS:
         raise InputError(
-            f"The table would have {rows} times of {columns} platforms, and the limit is "
+            f"The table would have {row_count} times of {column_count} platforms, and the limit is "
             f"{MOST_CELLS:.0e} cells. Choose a longer `step`, or a shorter period."
         )
+    cell = (row * column_count + column)[:, None].expand(-1, 2)
 
     def padded(values: Tensor) -> Tensor:
-        empty = values.new_full((rows * columns, 2), math.nan)
-        cell = (row * columns + column)[:, None].expand(-1, 2)
-        return empty.scatter_reduce(0, cell, values, "mean", include_self=False).view(rows, columns, 2)
+        empty = values.new_full((row_count * column_count, 2), math.nan)
+        means = empty.scatter_reduce(0, cell, values, "mean", include_self=False)
+        return means.view(row_count, column_count, 2)
 
-    times = phase + step * torch.arange(first, first + rows, dtype=torch.float64, device=time.device)
-    return Table(times, step, *map(padded, vectors))
+    row_steps = torch.arange(
+        first_step, first_step + row_count, dtype=torch.float64, device=time.device
+    )
+    return PaddedObservations(commonest_time + step * row_steps, step, *map(padded, vectors))
 
 
 def columns_of(row: Tensor, platform: Tensor, rest: int) -> Tensor:
@@ -56,15 +78,22 @@ def columns_of(row: Tensor, platform: Tensor, rest: int) -> Tensor:
     A platform takes over a column that has been empty for `rest` rows. So a filter's state grows
     with the platforms that are afloat at once, and not with all that ever were.
     """
-    names, index = platform.unique(return_inverse=True)
-    first, last = (
-        torch.zeros_like(names).scatter_reduce(0, index, row, end, include_self=False).tolist()
-        for end in ("amin", "amax")
-    )
-    columns = [0] * len(names)
-    in_use: list[tuple[int, int]] = []  # a heap of each column's last row, and the column
-    for each in sorted(range(len(names)), key=first.__getitem__):
-        is_free = bool(in_use) and in_use[0][0] + rest < first[each]
-        columns[each] = heapq.heappop(in_use)[1] if is_free else len(in_use)
-        heapq.heappush(in_use, (last[each], columns[each]))
-    return torch.tensor(columns, device=row.device)[index]
+    platforms, platform_index = platform.unique(return_inverse=True)
+
+    def reduce_rows(reduction: str) -> list[int]:
+        blank = torch.zeros_like(platforms)
+        return blank.scatter_reduce(0, platform_index, row, reduction, include_self=False).tolist()
+
+    first_row = reduce_rows("amin")
+    last_row = reduce_rows("amax")
+    columns = [0] * len(platforms)
+    in_use: list[tuple[int, int]] = []  # a heap of pairs: a column's last row, and the column
+    for index in sorted(range(len(platforms)), key=lambda index: first_row[index]):
+        earliest_end = in_use[0][0] if in_use else math.inf
+        if earliest_end + rest < first_row[index]:
+            _, column = heapq.heappop(in_use)
+        else:
+            column = len(in_use)
+        columns[index] = column
+        heapq.heappush(in_use, (last_row[index], column))
+    return torch.tensor(columns, device=row.device)[platform_index]

@@ -13,7 +13,7 @@ from torchlda.core.layout import require
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
-from torchlda.data.padding import Table, pad_by_step
+from torchlda.data.padding import PaddedObservations, pad_by_step
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
@@ -38,15 +38,20 @@ def components_of(quantities: Sequence[Quantity]) -> list[str]:
 class Probes(Record):
     """N places and times at which a current is looked at, and what is looked at there.
 
-    Attributes:
-        position: Where, `[N, 2]`, in float64.
-        time: When, `[N]`, in float64.
+    Indexing selects probes.
+
+    Args:
+        position: The place of each probe on the plane, `[N, 2]`, in float64.
+        time: The time of each probe, `[N]`, in float64.
         quantities: Any of `"velocity"`, `"divergence"` and `"vorticity"`. Velocity has two
             components, along the plane's `x` and `y`, and the others have one.
-        radius: For ice floes, the radius of the disc over which each averages the current, `[N]`.
+        radius: For ice floes, the radius of the disc over which each averages the current, `[N]`,
+            in the units of `position`.
 
-    >>> Probes(torch.zeros(5, 2), torch.arange(5.0), ("velocity", "vorticity"))[:2].components
-    ['u', 'v', 'vorticity']
+    Examples:
+        >>> probes = Probes(torch.zeros(5, 2), torch.arange(5.0), ("velocity", "vorticity"))
+        >>> len(probes[:2]), probes.components
+        (2, ['u', 'v', 'vorticity'])
     """
 
     position: Tensor
@@ -57,13 +62,17 @@ class Probes(Record):
     @staticmethod
     def at(points: ArrayLike, time: ArrayLike, quantity: Quantity) -> "Probes":
         """Return the probes of one quantity at `points` `[N, 2]`, at one time or at N."""
-        components_of([quantity])
+        components_of([quantity])  # this refuses an unknown quantity
         position = torch.as_tensor(points, dtype=torch.float64)
         times = torch.as_tensor(time, dtype=torch.float64, device=position.device)
-        if position.shape[1:] != (2,) or not len(position) or times.shape not in ((), (1,), position.shape[:1]):
-            shapes = f"{list(position.shape)} and {list(times.shape)}"
-            raise InputError(f"Expected points [N, 2] and one time or N, not {shapes}.")
-        require(position.isfinite().all() & times.isfinite().all(), "Points and times must be finite.")
+        are_points = position.shape[1:] == (2,) and len(position) > 0
+        if not are_points or times.shape not in ((), (1,), position.shape[:1]):
+            raise InputError(
+                "Expected points [N, 2] and one time or N, "
+                f"not {list(position.shape)} and {list(times.shape)}."
+            )
+        are_finite = position.isfinite().all() & times.isfinite().all()
+        require(are_finite, "Points and times must be finite.")
         return Probes(position, times.expand(len(position)).contiguous(), (quantity,))
 
     @staticmethod
@@ -79,7 +88,7 @@ class Probes(Record):
         return self.map(lambda column: column[rows])
 
     def pieces(self, size: int) -> Iterator[Self]:
-        """Yield the probes in order, `size` at a time, and at least one."""
+        """Yield the probes in order, in pieces of `size` probes, or of one if `size` is less."""
         size = max(1, size)
         return (self[first : first + size] for first in range(0, len(self), size))
 
@@ -90,8 +99,9 @@ class Probes(Record):
 
     @property
     def columns(self) -> list[int]:
-        """Where those components are among `u`, `v`, the divergence and the vorticity."""
-        return [components_of(EVERY_QUANTITY).index(name) for name in self.components]
+        """The index of each of those components among `u`, `v`, divergence and vorticity."""
+        every_component = components_of(EVERY_QUANTITY)
+        return [every_component.index(name) for name in self.components]
 
     @property
     def has_slopes(self) -> bool:
@@ -108,7 +118,11 @@ class Probes(Record):
 class PointObservations(Record):
     """N measurements of a current, each at its own place and time.
 
-    Attributes:
+    `Tracks.to_points` makes them from real tracks, and `assimilate` takes them as they are. The
+    filters step through time, so they take them padded to a table, by `to_measurements` or
+    `to_observations`. Indexing selects observations.
+
+    Args:
         probes: Where and when each was made, and of which quantities.
         values: What was measured, `[N, Q]`, with NaN where a component is missing.
         error: The standard deviation of each value's own, independent error, as far as it is
@@ -119,16 +133,22 @@ class PointObservations(Record):
             instrument that measures velocity directly.
         wind: The wind at each, `[N, 2]`, if it is known.
         rotation: How fast each floe turns, `[N]`, with NaN where that is not known.
-        frame: What the positions, times and units mean.
+        frame: What the positions and times mean, and the units of all the above.
 
-    `Tracks.to_points` makes them from real tracks. `assimilate` takes them as they are. The filters
-    step through time, so they take them padded to a table: `to_measurements` or `to_observations`.
+    Raises:
+        InputError: If the shapes do not agree, or the first quantity is not the velocity.
 
-    >>> probes = Probes(torch.zeros(3, 2), torch.tensor([0.5, 1.5, 1.5]))
-    >>> velocity, platform = torch.ones(3, 2), torch.tensor([0, 0, 1])
-    >>> points = PointObservations(probes, velocity, 0 * velocity, platform, torch.ones(3))
-    >>> points.to_observations().mask.tolist()
-    [[True, False], [True, True]]
+    Examples:
+        >>> probes = Probes(torch.zeros(3, 2), time=torch.tensor([0.5, 1.5, 1.5]))
+        >>> points = PointObservations(
+        ...     probes,
+        ...     values=torch.ones(3, 2),
+        ...     error=torch.zeros(3, 2),
+        ...     platform=torch.tensor([0, 0, 1]),
+        ...     duration=torch.ones(3),
+        ... )
+        >>> points.to_observations().mask.tolist()
+        [[True, False], [True, True]]
     """
 
     probes: Probes
@@ -144,12 +164,23 @@ class PointObservations(Record):
         rows = self.probes.time.shape
         each_value = (*rows, len(self.probes.components))
         if self.probes.quantities[:1] != ("velocity",):
-            raise InputError("The first of the probes' quantities must be the velocity. It may be NaN.")
-        expected = {"values": each_value, "error": each_value, "platform": rows, "duration": rows}
-        expected |= {"wind": (*rows, 2), "rotation": rows}
-        for name, shape in expected.items():
-            if (given := getattr(self, name)) is not None and given.shape != shape:
-                raise InputError(f"{name} must have the shape {list(shape)}, not {list(given.shape)}.")
+            raise InputError(
+                "The first of the probes' quantities must be the velocity. It may be NaN."
+            )
+        expected_shapes = {
+            "values": each_value,
+            "error": each_value,
+            "platform": rows,
+            "duration": rows,
+            "wind": (*rows, 2),
+            "rotation": rows,
+        }
+        for name, shape in expected_shapes.items():
+            given = getattr(self, name)
+            if given is not None and given.shape != shape:
+                raise InputError(
+                    f"{name} must have the shape {list(shape)}, not {list(given.shape)}."
+                )
 
     def __len__(self) -> int:
         return len(self.probes)
@@ -169,7 +200,7 @@ class PointObservations(Record):
 
     @property
     def coriolis(self) -> Tensor:
-        """The Coriolis parameter at each, `[N]`. It is zero if there is no frame."""
+        """The Coriolis parameter at each observation, `[N]`. It is zero if there is no frame."""
         if self.frame is None:
             return torch.zeros_like(self.probes.time)
         return self.frame.coriolis(self.probes.position)
@@ -180,11 +211,14 @@ class PointObservations(Record):
         if (self.duration > 0).any():
             return float(self.duration[self.duration > 0].median())
         by_time = self.probes.time.argsort()
-        order = by_time[self.platform[by_time].argsort(stable=True)]
-        gaps = self.probes.time[order].diff()
-        gaps = gaps[(self.platform[order].diff() == 0) & (gaps > 0)]
-        if not len(gaps):
-            raise InputError("No platform measures twice, so there is no usual interval: give a `step`.")
+        by_platform_and_time = by_time[self.platform[by_time].argsort(stable=True)]
+        gaps = self.probes.time[by_platform_and_time].diff()
+        same_platform = self.platform[by_platform_and_time].diff() == 0
+        gaps = gaps[same_platform & (gaps > 0)]
+        if len(gaps) == 0:
+            raise InputError(
+                "No platform measures twice, so there is no usual interval: give a `step`."
+            )
         return float(gaps.median())
 
     def to_measurements(self, step: float | None = None) -> Measurements:
@@ -197,17 +231,34 @@ class PointObservations(Record):
         Returns:
             `Measurements` with `values` `[T, 2 L]` and `places` `[T, L, 2]`. A platform keeps one
             of the L columns, and hands it on to another when it has long been silent.
+
+        Raises:
+            InputError: If the step is not positive or cannot be found, or the table is too large.
         """
         table = self._padded(step)
         start = float(table.time[0]) - table.step
-        values, errors = table.velocity.flatten(1), table.error.nan_to_num().flatten(1)
-        return Measurements(table.time, values, table.position, start, errors=errors, frame=self.frame)
+        return Measurements(
+            table.time,
+            values=table.velocity.flatten(1),
+            places=table.position,
+            start=start,
+            errors=table.error.nan_to_num().flatten(1),
+            frame=self.frame,
+        )
 
     def to_observations(self, step: float | None = None) -> Observations:
         """Return the velocities as whole tracks, for any filter that has `Tracers`.
 
-        The table is that of `to_measurements`. Each tracer is put at the middle of its step, where
-        its velocity is most accurate. Any wind becomes the `inputs`, as the mean over platforms.
+        Args:
+            step: The duration of each step. By default, the usual `interval`.
+
+        Returns:
+            `Observations` with the rows and columns of `to_measurements`. Each tracer is put at
+            the middle of its step, where its velocity is most accurate. Any wind becomes the
+            `inputs`, as the mean over platforms.
+
+        Raises:
+            InputError: If the step is not positive or cannot be found, or the table is too large.
         """
         table = self._padded(step)
         return Observations(
@@ -220,7 +271,10 @@ class PointObservations(Record):
             frame=self.frame,
         )
 
-    def _padded(self, step: float | None) -> Table:
+    def _padded(self, step: float | None) -> PaddedObservations:
+        """Return the table that has a row for each `step`, or else for each usual interval."""
+        if step is None:
+            step = self.interval
         wind = torch.zeros_like(self.velocity) if self.wind is None else self.wind
-        columns = [self.probes.position, self.velocity, self.error[:, :2], wind]
-        return pad_by_step(self.probes.time, self.platform, columns, self.interval if step is None else step)
+        vectors = [self.probes.position, self.velocity, self.error[:, :2], wind]
+        return pad_by_step(self.probes.time, self.platform, vectors, step)

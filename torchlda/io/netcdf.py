@@ -17,7 +17,11 @@ from torchlda.io.parsing import names, units
 from torchlda.io.parsing.numerals import HUGE
 from torchlda.io.parsing.times import from_counts
 
-SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# The first four bytes of a file. SciPy reads only the two classic formats.
+CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02")
+SIGNATURES = (*CLASSIC_SIGNATURES, b"CDF\x05", b"\x89HDF")
+QUOTED_LENGTH = 100  # characters of a library's error that a message shows
+# The standard names, in the CF conventions, for each role.
 STANDARD_NAMES = {
     "lon": ["longitude"],
     "lat": ["latitude"],
@@ -31,131 +35,206 @@ STANDARD_NAMES = {
     "wind_from": ["wind_from_direction"],
     "wind_to": ["wind_to_direction"],
 }
-_UNITS = {"lon": ("degrees_e", "degree_e", "degreese"), "lat": ("degrees_n", "degree_n", "degreesn")}
+_UNIT_PREFIXES = {
+    "lon": ("degrees_e", "degree_e", "degreese"),
+    "lat": ("degrees_n", "degree_n", "degreesn"),
+}
 # Damage shows as any of these, depending on which part of the file it hits.
-_DAMAGE = (OSError, RuntimeError, ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError)
+_DAMAGE_ERRORS = (
+    *(OSError, RuntimeError, ValueError, KeyError),
+    *(IndexError, TypeError, AttributeError, OverflowError),
+)
 
 
 def is_netcdf(path: Path) -> bool:
-    """Whether the file starts as NetCDF does."""
+    """Return whether the file starts as NetCDF does."""
     with path.open("rb") as file:
         return file.read(4) in SIGNATURES
 
 
 def is_zarr(path: Path) -> bool:
-    """Whether `path` is a Zarr folder."""
-    return path.is_dir() and (path.suffix == ".zarr" or any((path / x).exists() for x in (".zgroup", "zarr.json")))
+    """Return whether `path` is a Zarr folder."""
+    if not path.is_dir():
+        return False
+    return path.suffix == ".zarr" or (path / ".zgroup").exists() or (path / "zarr.json").exists()
 
 
 @contextmanager
 def opened(path: Path, decode_times: bool = True, masked: bool = True) -> Iterator[xr.Dataset]:
-    """The content of NetCDF or Zarr. A failure to read it, now or inside the block, is an `InputError`."""
-    kind = "Zarr" if path.is_dir() else "NetCDF"
-    if kind == "Zarr" and find_spec("zarr") is None:
-        raise InputError("Zarr needs the zarr package. Install it with: pip install 'torchlda[zarr]'")
-    options: dict = {"engine": "zarr", "consolidated": False} if kind == "Zarr" else {"engine": "netcdf4"}
-    options |= {"decode_times": decode_times, "decode_timedelta": False, "mask_and_scale": masked}
+    """Yield the content of a NetCDF file or a Zarr folder.
 
-    def refusal(error: Exception) -> InputError:
-        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0][:100]
-        return InputError(f"it cannot be read as {kind} ({cause}). Is it cut short?")
+    Args:
+        path: The file or the folder.
+        decode_times: Whether numbers that count from an origin become dates.
+        masked: Whether values are scaled, and fill values become NaN.
+
+    Raises:
+        InputError: If the content cannot be read, either at once or inside the block.
+    """
+    kind = "Zarr" if path.is_dir() else "NetCDF"
+    options: dict = {
+        "engine": "netcdf4",
+        "decode_times": decode_times,
+        "decode_timedelta": False,
+        "mask_and_scale": masked,
+    }
+    if kind == "Zarr":
+        if find_spec("zarr") is None:
+            raise InputError(
+                "Zarr needs the zarr package. Install it with: pip install 'torchlda[zarr]'"
+            )
+        options |= {"engine": "zarr", "consolidated": False}
 
     try:
         if kind == "NetCDF":
             _require_whole(path)
         dataset = xr.open_dataset(path, **options)
-    except _DAMAGE as error:
-        raise refusal(error) from None
+    except _DAMAGE_ERRORS as error:
+        raise _unreadable(kind, error) from None
     try:
         with dataset:
             yield dataset
     except (OSError, RuntimeError, UnicodeError) as error:
         if kind == "Zarr":
             _await_chunks()
-        raise refusal(error) from None
+        raise _unreadable(kind, error) from None
+
+
+def _unreadable(kind: str, error: Exception) -> InputError:
+    """Return the error for a damaged file, with the first line of the library's own."""
+    description = str(getattr(error, "strerror", None) or error)
+    cause = description.partition("\n")[0][:QUOTED_LENGTH]
+    return InputError(f"it cannot be read as {kind} ({cause}). Is it cut short?")
 
 
 def _await_chunks() -> None:
-    """After one bad chunk, Zarr 3 goes on reading the others, and each would print a traceback at exit."""
+    """Wait for the chunks that Zarr 3 goes on reading after a bad one.
 
-    async def others() -> None:
-        await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True)
+    Otherwise each would print a traceback when Python exits.
+    """
+
+    async def wait_for_other_tasks() -> None:
+        other_tasks = asyncio.all_tasks() - {asyncio.current_task()}
+        await asyncio.gather(*other_tasks, return_exceptions=True)
 
     with suppress(ImportError):
         from zarr.core.sync import sync
 
-        sync(others())
+        sync(wait_for_other_tasks())
 
 
 def _require_whole(path: Path) -> None:
-    """The NetCDF library reads zeros past the end of a classic file. SciPy's reader notices."""
+    """Raise `OSError` if a classic NetCDF file is cut short.
+
+    The NetCDF library would read zeros past its end, but SciPy's reader notices.
+    """
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        if file.read(4) in SIGNATURES[:2]:
+        if file.read(4) in CLASSIC_SIGNATURES:
             file.seek(0)
             try:
                 netcdf_file(file, mmap=True).close()
-            except (*_DAMAGE, MemoryError):
+            except (*_DAMAGE_ERRORS, MemoryError):
                 raise OSError("it has less data than its header lists") from None
 
 
-def name_of(dataset: xr.Dataset, role: str) -> str | None:
-    """The name of the variable for `role`, by its attributes or else its name."""
-
-    def having(key: str, values: list[str]) -> list[str]:
-        return [str(name) for name, x in dataset.variables.items() if str(x.attrs.get(key)) in values]
-
-    def largest(among: list[str]) -> str | None:
-        """Not the place or the time of the launch, which has the same attributes."""
-        size = max((dataset.variables[name].size for name in among), default=0)
-        among = [name for name in among if dataset.variables[name].size == size]
-        return names.find(role, among) or next(iter(among), None)
-
+def variable_name_for_role(dataset: xr.Dataset, role: str) -> str | None:
+    """Return the name of the variable for `role`, by its standard name, its name or its unit."""
+    by_standard_name = _with_attribute(dataset, "standard_name", STANDARD_NAMES[role])
     if role == "id":
-        marked = having("cf_role", ["trajectory_id"]) or having("standard_name", STANDARD_NAMES[role])
-        return names.find(role, marked) or next(iter(marked), None) or names.find(role, dataset.variables)
-    marked = having("standard_name", STANDARD_NAMES[role])
-    spelt = [name for spelling, name in names.every(role, dataset.variables) if spelling not in ("u", "v", "t")]
-    stated = {str(name): str(units.attribute(x.attrs)).lower() for name, x in dataset.variables.items()}
-    if role == "time":
-        measured = [name for name, unit in stated.items() if " since " in unit or dataset[name].dtype.kind == "M"]
-    else:
-        measured = [name for name, unit in stated.items() if unit.startswith(_UNITS.get(role, ()))]
-    return largest(marked + spelt[:1]) or largest(measured)
+        marked = _with_attribute(dataset, "cf_role", ["trajectory_id"]) or by_standard_name
+        return _best_spelt(role, marked) or names.name_for_role(role, dataset.variables)
+
+    # A bare u or v is a current, and a bare t may be a temperature.
+    matches = names.ranked_matches(role, dataset.variables)
+    by_name = [name for spelling, name in matches if spelling not in ("u", "v", "t")]
+    candidates = by_standard_name + by_name[:1] or _with_unit_of(dataset, role)
+    # The place and the time of the launch have the same attributes, but fewer values.
+    largest_size = max((dataset.variables[name].size for name in candidates), default=0)
+    largest = [name for name in candidates if dataset.variables[name].size == largest_size]
+    return _best_spelt(role, largest)
 
 
-def find(dataset: xr.Dataset, role: str) -> xr.Variable | None:
-    """The variable that is the id, time, lon or lat, by its attributes or else its name."""
-    return None if (name := name_of(dataset, role)) is None else dataset.variables[name]
+def variable_for_role(dataset: xr.Dataset, role: str) -> xr.Variable | None:
+    """Return the variable that `variable_name_for_role` names, if there is one."""
+    name = variable_name_for_role(dataset, role)
+    return None if name is None else dataset.variables[name]
 
 
-def filled(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
-    """Which of a variable's `values` are missing. Files often leave NetCDF's default fill value undeclared."""
-    if values.dtype.kind not in "iuf":
-        return np.isnat(values) if values.dtype.kind in "mM" else np.zeros(values.shape, bool)
-    fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(variable.attrs.get(key, []))]
+def _with_attribute(dataset: xr.Dataset, key: str, values: list[str]) -> list[str]:
+    """Return the names of the variables whose attribute `key` is one of the `values`."""
+    return [
+        str(name)
+        for name, variable in dataset.variables.items()
+        if str(variable.attrs.get(key)) in values
+    ]
+
+
+def _with_unit_of(dataset: xr.Dataset, role: str) -> list[str]:
+    """Return the names of the variables whose unit shows that they have this `role`."""
+    found = []
+    for name, variable in dataset.variables.items():
+        unit = str(units.attribute(variable.attrs)).lower()
+        if role == "time":
+            fits = " since " in unit or variable.dtype.kind == "M"
+        else:
+            fits = unit.startswith(_UNIT_PREFIXES.get(role, ()))
+        if fits:
+            found.append(str(name))
+    return found
+
+
+def _best_spelt(role: str, candidates: list[str]) -> str | None:
+    """Return the candidate whose name fits `role` best, or else the first, if there are any."""
+    return names.name_for_role(role, candidates) or next(iter(candidates), None)
+
+
+def is_numeric(array: np.ndarray | xr.Variable | xr.DataArray) -> bool:
+    """Return whether an array holds integers or floats."""
+    return array.dtype.kind in "iuf"
+
+
+def is_missing(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
+    """Return which of a variable's `values` are fill values, NaN or NaT."""
+    if values.dtype.kind in "mM":  # durations or dates
+        return np.isnat(values)
+    if not is_numeric(values):
+        return np.zeros(values.shape, bool)
+
+    fill_values: list = []
+    for key in "_FillValue", "missing_value":
+        fill_values.extend(np.ravel(variable.attrs.get(key, [])))
+    # Files often leave NetCDF's default fill value undeclared. Single bytes have none.
     if values.dtype.itemsize > 1:
-        fills.append(netCDF4.default_fillvals.get(values.dtype.str[1:], np.nan))
-    missing = ~(np.abs(values) < HUGE) if values.dtype.kind == "f" else values == np.iinfo(np.int64).min
-    for fill in fills:
-        if not isinstance(fill, str | bytes):
-            missing = missing | (values == fill)
+        type_code = values.dtype.str[1:]  # like "f4", without the order of the bytes
+        fill_values.append(netCDF4.default_fillvals.get(type_code, np.nan))
+
+    if values.dtype.kind == "f":
+        missing = np.isnan(values) | (np.abs(values) >= HUGE)
+    else:
+        missing = values == np.iinfo(np.int64).min  # NaT, stored as an integer
+    for fill_value in fill_values:
+        if not isinstance(fill_value, str | bytes):
+            missing = missing | (values == fill_value)
     return missing
 
 
 def unpacked(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
-    """Some of a variable's `values`, scaled, and with NaN for its fill values."""
-    if values.dtype.kind not in "iuf":
+    """Return some of a variable's `values` scaled and offset, with NaN for its fill values."""
+    if not is_numeric(values):
         return values
     try:
-        scale, offset = (float(np.ravel(variable.attrs.get(*x))[0]) for x in [("scale_factor", 1), ("add_offset", 0)])
+        scale = float(np.ravel(variable.attrs.get("scale_factor", 1))[0])
+        offset = float(np.ravel(variable.attrs.get("add_offset", 0))[0])
     except (ValueError, IndexError):
         raise InputError("a scale_factor or an add_offset in it is not a number.") from None
-    return np.where(filled(variable, values), np.nan, values.astype(float)) * scale + offset
+    return np.where(is_missing(variable, values), np.nan, values.astype(float)) * scale + offset
 
 
-def decoded(time: xr.Variable) -> xr.Variable:
-    """Times that count from an origin, as dates."""
-    if time.dtype.kind not in "iuf" or "since" not in (unit := str(units.attribute(time.attrs))):
+def decoded_times(time: xr.Variable) -> xr.Variable:
+    """Return times that count from an origin as dates, and any others as they are."""
+    unit = str(units.attribute(time.attrs))
+    if not is_numeric(time) or "since" not in unit:
         return time
-    dates = from_counts(np.ravel(unpacked(time, time.values)), unit, str(time.attrs.get("calendar", "standard")))
+    calendar = str(time.attrs.get("calendar", "standard"))
+    dates = from_counts(np.ravel(unpacked(time, time.values)), unit, calendar)
     return xr.Variable(time.dims, dates.reshape(time.shape))

@@ -1,24 +1,34 @@
-"""Recognising columns and variables by their names."""
+"""Recognising columns and variables by their names.
+
+A *role* is what a column is for, such as "lon" or "time". A *spelling* is one way to write a role.
+"""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
-from torchlda.io.parsing import zones
+from torchlda.io.parsing.numerals import ACCENT
+from torchlda.io.parsing.zones import ZONE_AT_END
 
 _HEMISPHERE = ("hemisphere", "hemi", "hem", "direction", "dir", "ref")
-# The spellings of each, best first, in lower case and without separators.
+# The spellings of each role, best first, in lower case and without separators.
 SPELLINGS = {
-    "lon": ["longitude", "lon", "long", "lng", "lon360", "longitud", "lons", "laengengrad", "langengrad"],
+    "lon": [
+        *("longitude", "lon", "long", "lng", "lon360", "longitud", "lons"),
+        *("laengengrad", "langengrad"),
+    ],
     "lat": ["latitude", "lat", "latitud", "lats", "breitengrad"],
     "time": [
-        *("datetime", "timestamp", "time", "validtime", "datetimestamp", "dateandtime", "datadate", "date"),
-        *("epochtime", "epoch", "unixtime", "unixtimestamp", "isotime", "passtime", "juld", "times", "datenum"),
-        *("utc", "gmt", "zeit", "datum", "fecha", "t"),
+        *("datetime", "timestamp", "time", "validtime", "datetimestamp", "dateandtime"),
+        *("datadate", "date", "epochtime", "epoch", "unixtime", "unixtimestamp", "isotime"),
+        *("passtime", "juld", "times", "datenum", "utc", "gmt", "zeit", "datum", "fecha", "t"),
     ],
     "date": ["date", "datum", "fecha", "day"],
-    "clock": ["time", "timeofday", "hhmmss", "hhmm", "uhrzeit", "zeit", "heure", "hora", "hour", "utc", "gmt"],
+    "clock": [
+        *("time", "timeofday", "hhmmss", "hhmm", "uhrzeit", "zeit", "heure", "hora", "hour"),
+        *("utc", "gmt"),
+    ],
     "zone": ["timezone", "tz"],
     "year": ["year", "yr", "yyyy", "yy"],
     "month": ["month", "mon", "mo"],
@@ -30,10 +40,11 @@ SPELLINGS = {
     "day_of_year": ["doy", "dayofyear", "yearday", "yday", "jday", "julianday"],
     "day_of_fix": ["posdoy"],
     "id": [
-        *("id", "trajectory", "trajectoryid", "drifter", "drifterid", "buoy", "buoyid", "floeid", "particleid"),
-        *("platformid", "platformcode", "platformnumber", "platform", "track", "trackid", "device", "deviceid"),
-        *("devicename", "driftername", "buoyname", "spotterid", "floatid", "traj", "trajid", "particle", "float"),
-        *("wmo", "wmoid", "imei", "ptt", "esn", "floe", "ids", "name"),
+        *("id", "trajectory", "trajectoryid", "drifter", "drifterid", "buoy", "buoyid"),
+        *("floeid", "particleid", "platformid", "platformcode", "platformnumber", "platform"),
+        *("track", "trackid", "device", "deviceid", "devicename", "driftername", "buoyname"),
+        *("spotterid", "floatid", "traj", "trajid", "particle", "float", "wmo", "wmoid", "imei"),
+        *("ptt", "esn", "floe", "ids", "name"),
     ],
     "x": ["x", "easting", "xstere", "xpos", "posx", "xposition", "xcoord", "utmx"],
     "y": ["y", "northing", "ystere", "ypos", "posy", "yposition", "ycoord", "utmy"],
@@ -46,12 +57,12 @@ SPELLINGS = {
         *(name + end for name in ("lat", "latitude") for end in (*_HEMISPHERE, "ns")),
     ],
     "u_wind": [
-        *("u10", "10u", "uwind", "windu", "eastwardwind", "uwnd", "uas", "u10m", "windeast", "windu10"),
-        *("iwinde0layer", "xwind", "u"),
+        *("u10", "10u", "uwind", "windu", "eastwardwind", "uwnd", "uas", "u10m", "windeast"),
+        *("windu10", "iwinde0layer", "xwind", "u"),
     ],
     "v_wind": [
-        *("v10", "10v", "vwind", "windv", "northwardwind", "vwnd", "vas", "v10m", "windnorth", "windv10"),
-        *("iwindn0layer", "ywind", "v"),
+        *("v10", "10v", "vwind", "windv", "northwardwind", "vwnd", "vas", "v10m", "windnorth"),
+        *("windv10", "iwindn0layer", "ywind", "v"),
     ],
     "wind_speed": ["windspeed", "wspd", "windspd"],
     "wind_from": ["windfromdirection", "winddirectionfrom", "winddirection", "winddir", "wdir"],
@@ -60,99 +71,148 @@ SPELLINGS = {
     "radius": ["radius", "floeradius"],
     "area": ["area", "floearea"],
     "error": [
-        *("positionerror", "locationerror", "poserror", "errorradius", "horizontalaccuracy", "positionaccuracy"),
-        *("accuracy", "error", "errlat", "laterror", "latitudeerror"),
+        *("positionerror", "locationerror", "poserror", "errorradius", "horizontalaccuracy"),
+        *("positionaccuracy", "accuracy", "error", "errlat", "laterror", "latitudeerror"),
     ],
-    "argos_class": ["locationclass", "locclass", "argosclass", "argoslc", "lc", "locationquality", "locquality"],
+    "argos_class": [
+        *("locationclass", "locclass", "argosclass", "argoslc", "lc"),
+        *("locationquality", "locquality"),
+    ],
     "quality": ["positionqc", "locationqc", "qcposition"],
     "drogue_lost": ["droguelostdate", "droguelossdate", "drogueoffdate", "droguelost"],
     "drogue_on": ["droguestatus", "drogued", "hasdrogue", "drogueon"],
 }
-_QUALIFIERS = {"utc", "gmt", "local", "deg", "degree", "degrees", "decimal", "dd", "gps", "obs", "device"}
-_QUALIFIERS |= {"north", "east", "south", "west", "n", "e", "s", "w", "fix", "position", "pos", "location", "loc"}
-_QUALIFIERS |= {"estimated", "string"}
+# Words that do not change a name's role: "gps_latitude_deg" is a latitude.
+_QUALIFIERS = {"utc", "gmt", "local", "deg", "degree", "degrees", "decimal", "dd", "gps", "obs"}
+_QUALIFIERS |= {"north", "east", "south", "west", "n", "e", "s", "w", "device", "fix", "position"}
+_QUALIFIERS |= {"pos", "location", "loc", "estimated", "string"}
+_NUMBERING_WORDS = ("id", "number", "serial", "no", "nr")
+_COMPASS_WORDS = ("n", "north", "s", "south", "e", "east", "w", "west")
+_MINUTE_WORDS = ("min", "mins", "minute", "minutes")
+_SECOND_WORDS = ("sec", "secs", "second", "seconds")
+_LONGEST_NAME = 200  # characters: a longer cell is cut to this, which keeps the searches quick
+
+# Text in round or square brackets: the "m s-1" of "u (m s-1)".
 _BRACKETS = re.compile(r"[(\[]([^(\[]*?)[)\]]")
+# A unit at the end of a name.
 _UNIT_AT_END = re.compile(
-    r"(?<=\w)[ _/,]+((?:[ck]?m|rad|deg)(?:[ _/]|_per_|p)?(?:s|h|day)(?:-?1)?|[ck]?m[2²]?|met(?:er|re)s|knots|kts?"
-    r"|s|sec|seconds|min|minutes|h|hours|days|(?:deg(?:rees?)?_?|°)?(?:w|west|south))$",
+    r"(?<=\w)[ _/,]+("
+    r"(?:[ck]?m|rad|deg)(?:[ _/]|_per_|p)?(?:s|h|day)(?:-?1)?"  # "u_cm_per_s"
+    r"|[ck]?m[2²]?|met(?:er|re)s"  # "area_km2"
+    r"|knots|kts?"  # "wind_kt"
+    r"|s|sec|seconds|min|minutes|h|hours|days"  # "time_h"
+    r"|(?:deg(?:rees?)?_?|°)?(?:w|west|south)"  # "lon_degW"
+    r")$",
     re.IGNORECASE,
 )
+# An opening bracket, or a factor and all after it: the "(" and the "*1e5)" of "lat(min*1e5)".
+_BRACKET_OR_FACTOR = re.compile(r"[(\[]|\*.*")
+# The place between two words in camel case: before the "L" of "gpsLatitude".
+_CAMEL_CASE_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
+# A word in lower case: the "u10" and the "mean" of "u10_mean".
+_WORD = re.compile(r"[a-z0-9]+")
 
 
-def unit(name: str) -> str:
-    """The unit or the time zone in `name`, if there is one.
+def unit_in_name(name: str) -> str:
+    """Return the unit or the time zone in a column's `name`, or "" if there is none.
 
-    >>> unit("u (m s-1)"), unit("area_km2"), unit("time_CEST"), unit("depth")
-    ('m s-1', 'km2', 'CEST', '')
+    >>> [unit_in_name(name) for name in ("u (m s-1)", "area_km2", "time_CEST", "depth")]
+    ['m s-1', 'km2', 'CEST', '']
     """
-    found = _BRACKETS.search(name) or zones.AT_END.search(name) or _UNIT_AT_END.search(name.strip())
+    found = _BRACKETS.search(name) or ZONE_AT_END.search(name) or _UNIT_AT_END.search(name.strip())
     return found[1].strip() if found else ""
 
 
 def is_numbering(name: str) -> bool:
-    """Whether `name` is like "unit_id" or "serial number"."""
-    return _words(name)[-1:] in (["id"], ["number"], ["serial"], ["no"], ["nr"])
+    """Return whether `name` is like "unit_id" or "serial number"."""
+    words = _words(name)
+    return bool(words) and words[-1] in _NUMBERING_WORDS
 
 
 def is_floe(name: str) -> bool:
-    """Whether `name` is like "floe_id"."""
-    return _words(name)[:1] in (["floe"], ["floeid"])
+    """Return whether `name` is like "floe_id"."""
+    words = _words(name)
+    return bool(words) and words[0] in ("floe", "floeid")
 
 
-def compass(name: str) -> set[str]:
-    """The points of the compass that `name` has as words.
+def compass_points(name: str) -> set[str]:
+    """Return the initials of the points of the compass that `name` has as words.
 
-    >>> compass("LonW"), compass("South latitude"), compass("lon")
+    >>> compass_points("LonW"), compass_points("South latitude"), compass_points("lon")
     ({'w'}, {'s'}, set())
     """
-    return {word[0] for word in _words(name) if re.fullmatch("n(orth)?|s(outh)?|e(ast)?|w(est)?", word)}
+    return {word[0] for word in _words(name) if word in _COMPASS_WORDS}
 
 
 def part_of_degree(name: str) -> str | None:
-    """The role of a column that holds only the minutes or the seconds of a coordinate.
+    """Return the role of a column that holds only the minutes or the seconds of a coordinate.
 
     >>> part_of_degree("lat(min*1e5)"), part_of_degree("LonSec"), part_of_degree("lat (deg min)")
     ('lat_minutes', 'lon_seconds', None)
     """
-    words = [word for word in _words(re.sub(r"[(\[]|\*.*", " ", name[:200])) if word not in ("gps", "decimal")]
-    if len(words) != 2 or not (part := re.fullmatch(r"(min(?:ute)?s?)|sec(?:ond)?s?", words[1])):
+    unbracketed = _BRACKET_OR_FACTOR.sub(" ", name[:_LONGEST_NAME])
+    words = [word for word in _words(unbracketed) if word not in ("gps", "decimal")]
+    if len(words) != 2:
         return None
-    axis = next((axis for axis in ("lon", "lat") if words[0] in SPELLINGS[axis]), None)
-    return axis and f"{axis}_{'minutes' if part[1] else 'seconds'}"
+    coordinate, part = words
+    for axis in "lon", "lat":
+        if coordinate in SPELLINGS[axis] and part in _MINUTE_WORDS:
+            return f"{axis}_minutes"
+        if coordinate in SPELLINGS[axis] and part in _SECOND_WORDS:
+            return f"{axis}_seconds"
+    return None
 
 
-def every(role: str, names: Iterable[object]) -> list[tuple[str, str]]:
-    """Each of `names` that could mean `role`, after its spelling, best first."""
+def ranked_matches(role: str, names: Iterable[object]) -> list[tuple[str, str]]:
+    """Return a pair of a spelling and a name for each way that a name fits `role`, best first.
+
+    Local times come last. Otherwise the better spelling wins, and then the name that had to be
+    simplified less.
+    """
     spellings = SPELLINGS[role]
-    ranked = [
-        ("local" in name.lower(), spellings.index(form), level, name)
-        for name in map(str, names)
-        for level, form in enumerate(_forms(name))
-        if form in spellings
-    ]
-    return [(spellings[rank], name) for _, rank, _, name in sorted(ranked, key=lambda entry: entry[:3])]
+    found = []
+    for name in map(str, names):
+        for simplifications, form in enumerate(_simplified_forms(name)):
+            if form in spellings:
+                rank = ("local" in name.lower(), spellings.index(form), simplifications)
+                found.append((rank, form, name))
+    found.sort(key=lambda entry: entry[0])
+    return [(spelling, name) for _, spelling, name in found]
 
 
 def matches(role: str, names: Iterable[object]) -> dict[str, str]:
-    """The `names` that could mean `role`, keyed by their spelling, best first."""
+    """Return the best of `names` for each spelling of `role` that occurs, best spelling first."""
     found: dict[str, str] = {}
-    for spelling, name in every(role, names):
+    for spelling, name in ranked_matches(role, names):
         found.setdefault(spelling, name)
     return found
 
 
-def find(role: str, names: Iterable[object]) -> str | None:
-    """The best of `names` for `role`, if any fits."""
-    return next(iter(matches(role, names).values()), None)
+def name_for_role(role: str, names: Iterable[object]) -> str | None:
+    """Return the best of `names` for `role`, or None if none fits."""
+    return next((name for _, name in ranked_matches(role, names)), None)
+
+
+# The reader of winds calls these two functions by shorter names.
+find = name_for_role
+unit = unit_in_name
 
 
 def _words(name: str) -> list[str]:
-    bare = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", _BRACKETS.sub(" ", name)))
-    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower())
+    """Return the words of `name` that are outside brackets, in lower case and without accents."""
+    decomposed = unicodedata.normalize("NFKD", _BRACKETS.sub(" ", name))
+    spaced = _CAMEL_CASE_BREAK.sub(" ", ACCENT.sub("", decomposed))
+    return _WORD.findall(spaced.lower())
 
 
 @lru_cache(maxsize=4096)
-def _forms(name: str) -> tuple[str, str, str]:
-    """`name` without brackets and separators; that without a unit at its end; and without words such as "GPS" too."""
-    words = _words(_UNIT_AT_END.sub("", zones.AT_END.sub("", name[:200].strip())))
-    return "".join(_words(name)), "".join(words), "".join(word for word in words if word not in _QUALIFIERS)
+def _simplified_forms(name: str) -> tuple[str, str, str]:
+    """Return three forms of `name` to compare with spellings, each simpler than the one before.
+
+    The first lacks brackets and separators. The second also lacks a unit or a zone at its end.
+    The third also lacks qualifiers, such as "GPS".
+    """
+    without_zone = ZONE_AT_END.sub("", name[:_LONGEST_NAME].strip())
+    words = _words(_UNIT_AT_END.sub("", without_zone))
+    essential_words = [word for word in words if word not in _QUALIFIERS]
+    return "".join(_words(name)), "".join(words), "".join(essential_words)

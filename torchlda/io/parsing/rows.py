@@ -1,4 +1,7 @@
-"""The rows of a text table, a block at a time. A regular block is split at once; any other is read row by row."""
+"""Reading the rows of a text table, a block of lines at a time.
+
+A regular block is split all at once, which is quick. Any other block is read row by row.
+"""
 
 import csv
 import re
@@ -9,127 +12,228 @@ from pathlib import Path
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.io.parsing import names
+from torchlda.io.parsing.numerals import DIGIT
 
-CELLS = 200_000  # in a block
-_has_digit = re.compile(r"\d").search
+CELLS_PER_BLOCK = 200_000  # this bounds the memory that the cells take as separate strings
+FEWEST_LINES_PER_BLOCK = 100
+MOST_LINES_IN_QUOTES = 100  # a block grows by up to so many lines to reach a closing quote
+MOST_OVERLONG_ROWS = 0.1  # a table is refused if a larger share of its rows has too many values
+ROWS_COMPARED = 9  # the last row is compared with so many before it, to see whether it was cut
+LOST_DECIMALS = 2  # its last value was cut if it has so many decimals fewer than all of theirs
+QUOTED_LENGTH = 80  # characters of a row that a message shows
+COMMENT_MARKS = "#%"
+# Cells are joined with this character, which no cell has, so that one pattern can span two cells.
+CELL_BREAK = "\0"
+
+# The first cell of a row of totals: "Total:" or "grand total".
+_TOTALS = re.compile(r"(?i)\W*(grand )?(totals?|sum|mean|average)\W*")
+# The break between a date and its time of day, as in the two cells "2020-09-13" and "12:00".
+_BREAK_BEFORE_TIME = re.compile(rf"(?<=\d){CELL_BREAK}(?=\d\d?:\d\d)")
+# All that comes before a decimal mark: the "48" of "48.25".
+_WHOLE_PART = re.compile(r"^[^.,]*")
+
+Columns = Sequence[Sequence[str]]
 
 
-class Rows:
-    """Reads the cells at `places` from the lines under a `header`, leaving out those that are not rows of data."""
+class RowReader:
+    """A reader of some columns from the lines under a header. It skips lines that are not data.
 
-    def __init__(self, path: Path, separator: str, header: list[str], places: list[int]) -> None:
-        self.path, self.separator, self.width, self.places = path, separator, len(header), places
-        self.titles = [header[place] for place in places]
-        self.heading = set(self.titles) - {""}
-        self.ids_first = bool(names.find("id", header[:1])) or names.is_numbering(header[0])
-        self.overlong: list[str] = []
+    Args:
+        path: The file, for messages.
+        separator: The character between cells. A space stands for any run of white space.
+        header: The name of every column, or "" for one that has no name.
+        indices: Which columns to read.
+    """
 
-    def blocks(self, lines: Iterator[str]) -> Iterator[Sequence[Sequence[str]]]:
-        """The columns of each block."""
-        size, count = max(CELLS // self.width, 100), 0
-        block = _take(lines, size)
+    def __init__(self, path: Path, separator: str, header: list[str], indices: list[int]) -> None:
+        self.path = path
+        self.separator = separator
+        self.width = len(header)
+        self.indices = indices
+        self.titles = [header[index] for index in indices]
+        # A row that has all of these repeats the header.
+        self.header_words = set(self.titles) - {""}
+        first = header[0]
+        self.starts_with_id = bool(names.name_for_role("id", [first])) or names.is_numbering(first)
+        self.overlong_rows: list[str] = []
+
+    def blocks(self, lines: Iterator[str]) -> Iterator[Columns]:
+        """Yield the wanted columns of each block of `lines`."""
+        block_size = max(CELLS_PER_BLOCK // self.width, FEWEST_LINES_PER_BLOCK)
+        row_count = 0
+        block = _take_lines(lines, block_size)
         while block:
-            if last := len(following := _take(lines, size)) < size:
-                block, following = block + following, []
-            rows = None if last else self._split(block)
-            if columns := rows or list(zip(*self._picked(self._parsed(block, last)), strict=True)):
-                count += len(columns[0])
+            following = _take_lines(lines, block_size)
+            is_last = len(following) < block_size
+            if is_last:  # the checks of the file's end need the rows before it
+                block = block + following
+                following = []
+            columns = None if is_last else self._split_at_once(block)
+            if not columns:
+                rows = self._wanted_cells(self._parse_rows(block, is_last))
+                columns = list(zip(*rows, strict=True))
+            if columns:
+                row_count += len(columns[0])
                 yield columns
             block = following
-        if self.overlong:
-            complaint = f"the row {self.overlong[0]!r} has more values than the header's {self.width} names"
-            if len(self.overlong) > count / 10:
-                raise InputError(f"{complaint}.")
-            warnings.warn(f"{self.path}: {complaint}. Such rows are left out.", InputWarning, 2)
+        self._report_overlong_rows(row_count)
 
-    def _split(self, block: list[str]) -> Sequence[Sequence[str]] | None:
-        """The columns, if every line is a plain row of the header's width."""
+    def _report_overlong_rows(self, row_count: int) -> None:
+        """Warn if a few rows had too many values, and refuse the table if many had."""
+        if not self.overlong_rows:
+            return
+        example = self.overlong_rows[0]
+        complaint = f"the row {example!r} has more values than the header's {self.width} names"
+        if len(self.overlong_rows) > MOST_OVERLONG_ROWS * row_count:
+            raise InputError(f"{complaint}.")
+        message = f"{self.path}: {complaint}. Such rows are left out."
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+    def _split_at_once(self, block: list[str]) -> Columns | None:
+        """Return the columns if every line is a plain row of the header's width, or else None."""
         if self.separator == " ":
             block = [" ".join(line.split()) + "\n" for line in block]
+        separator_counts = set(map(str.count, block, repeat(self.separator)))
+        if separator_counts != {self.width - 1}:
+            return None
         text = "\n" + "".join(block)
-        if set(map(str.count, block, repeat(self.separator))) != {self.width - 1}:
+        if any(mark in text for mark in ("\n#", "\n%", "\0", "\ufeff")):  # comments, stray marks
             return None
-        if any(mark in text for mark in ("\n#", "\n%", "\0", "\ufeff")):
+        if self.header_words and all(word in text for word in self.header_words):
             return None
-        if self.heading and all(title in text for title in self.heading):
-            return None
+
+        # The text starts and ends with a line break, so the first and the last cell are empty.
         cells = text.replace("\n", self.separator).split(self.separator)
-        columns = [cells[1 + place : -1 : self.width] for place in self.places]
+        columns = [cells[1 + index : -1 : self.width] for index in self.indices]
         if '"' in text:
-            if re.search(f'"(?<![\n{self.separator}]")(?![\n{self.separator}])', text) or _splits_quotes(cells):
+            if not self._quotes_enclose_cells(text, cells):
                 return None
             columns = [[cell.strip('"') for cell in column] for column in columns]
-        return columns if any(all(map(_has_digit, column)) for column in columns) else None
+        every_row_is_data = any(all(map(DIGIT.search, column)) for column in columns)
+        return columns if every_row_is_data else None
 
-    def _parsed(self, block: list[str], last: bool) -> list[list[str]]:
-        """The rows; without a `last` one of totals, or a last value that the end of the file may have cut."""
-        lines = [tidy(line, self.separator) for line in block if not (line.isspace() or self._is_comment(line))]
+    def _quotes_enclose_cells(self, text: str, cells: list[str]) -> bool:
+        """Return whether every quote in `text` is one of a pair around one of its `cells`."""
+        # A quote with no separator or line break on either side, as in: 5"N
+        inner_quote = f'"(?<![\n{self.separator}]")(?![\n{self.separator}])'
+        if re.search(inner_quote, text):
+            return False
+        quote_counts = set(map(str.count, cells, repeat('"')))
+        return quote_counts <= {0, 2}
+
+    def _parse_rows(self, block: list[str], is_last: bool) -> list[list[str]]:
+        """Return the cells of each line that is neither blank nor a comment.
+
+        The last block loses a final row of totals, or a final value that may have been cut.
+        """
+        lines = [
+            tidy_line(line, self.separator)
+            for line in block
+            if not (line.isspace() or self._is_comment(line))
+        ]
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True)
         try:
-            rows = list(csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True))
+            rows = list(reader)
         except csv.Error as error:
-            raise InputError(f"it is not a valid table ({error}). Is it cut short, or a quote left open?") from None
-        if not last or len(rows) < 2:
+            raise InputError(
+                f"it is not a valid table ({error}). Is it cut short, or a quote left open?"
+            ) from None
+        if not is_last or len(rows) < 2:
             return rows
-        if re.fullmatch(r"(?i)\W*(grand )?(totals?|sum|mean|average)\W*", next(filter(None, rows[-1]), "")):
+
+        last_row = rows[-1]
+        first_value = next((cell for cell in last_row if cell), "")
+        if _TOTALS.fullmatch(first_value):
             return rows[:-1]
-        if block[-1][-1] != "\n" and _is_cut(rows[-1], rows[-10:-1]):
-            warnings.warn(f"{self.path} ends in the middle of a row. Is it cut short?", InputWarning, 2)
-            rows[-1] = rows[-1][:-1]
+        rows_before = rows[-1 - ROWS_COMPARED : -1]
+        if not block[-1].endswith("\n") and _is_cut_short(last_row, rows_before):
+            message = f"{self.path} ends in the middle of a row. Is it cut short?"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            rows[-1] = last_row[:-1]
         return rows
 
     def _is_comment(self, line: str) -> bool:
-        """A row may start with an id like #7."""
-        is_row = self.ids_first and line[1:2].isdigit() and line.count(self.separator) == self.width - 1
-        return line[0] in "#%" and not is_row
+        """Return whether `line` is a comment, and not a row that starts with an id like #7."""
+        if line[0] not in COMMENT_MARKS:
+            return False
+        has_full_width = line.count(self.separator) == self.width - 1
+        return not (self.starts_with_id and line[1:2].isdigit() and has_full_width)
 
-    def _picked(self, rows: list[list[str]]) -> Iterator[list[str]]:
-        """The wanted cells of each row of data. They are blank if it has more values than there are names."""
+    def _wanted_cells(self, rows: list[list[str]]) -> Iterator[list[str]]:
+        """Yield the wanted cells of each row of data. Those of an overlong row are blank."""
         for row in rows:
-            if len(row) != self.width and len(row := self._fitted(row)) > self.width:
-                self.overlong.append(self.separator.join(row)[:80])
-                yield [""] * len(self.places)
-            elif not self.heading.isdisjoint(row) and self.heading <= set(again := [cell.strip() for cell in row]):
-                # Files that were joined may differ in the order of their columns.
-                self.places = [
-                    again.index(x) if x else place for x, place in zip(self.titles, self.places, strict=True)
-                ]
-            elif _has_digit("".join(cells := [row[place] for place in self.places])):
+            if len(row) != self.width:
+                row = self._fit_to_width(row)
+            if len(row) > self.width:
+                self.overlong_rows.append(self.separator.join(row)[:QUOTED_LENGTH])
+                yield [""] * len(self.indices)
+                continue
+            if not self.header_words.isdisjoint(row):
+                stripped = [cell.strip() for cell in row]
+                if self.header_words <= set(stripped):
+                    self._follow_header(stripped)
+                    continue
+            cells = [row[index] for index in self.indices]
+            if DIGIT.search("".join(cells)):
                 yield cells
 
-    def _fitted(self, row: list[str]) -> list[str]:
-        width = self.width
-        if self.separator == " " and len(row) > width:  # the space may be the one between a date and its time
-            row = re.sub(r"(?<=\d)\0(?=\d\d?:\d\d)", " ", "\0".join(row), count=len(row) - width).split("\0")
-        return row if "".join(row[width:]).strip() else (row + [""] * width)[:width]
+    def _follow_header(self, header: list[str]) -> None:
+        """Find the columns in a repeated header, since joined files may differ in their order."""
+        self.indices = [
+            header.index(title) if title else index
+            for title, index in zip(self.titles, self.indices, strict=True)
+        ]
+
+    def _fit_to_width(self, row: list[str]) -> list[str]:
+        """Return `row` padded or trimmed to the header's width, unless that would lose a value."""
+        surplus = len(row) - self.width
+        if self.separator == " " and surplus > 0:  # a space may be that between a date and a time
+            joined = _BREAK_BEFORE_TIME.sub(" ", CELL_BREAK.join(row), count=surplus)
+            row = joined.split(CELL_BREAK)
+        if "".join(row[self.width :]).strip():
+            return row
+        padded = row + [""] * self.width
+        return padded[: self.width]
 
 
-def tidy(line: str, separator: str) -> str:
-    """`line` without the padding and the stray marks that the csv module would trip on."""
+def tidy_line(line: str, separator: str) -> str:
+    """Return `line` without the padding and the stray marks that the csv module would trip on."""
     if separator == " ":
         return " ".join(line.split())
     if '" ' in line:
-        line = re.sub(f'" +(?={re.escape(separator)}|$)', '"', line)
+        # A closing quote and the spaces after it, as in: "a" ,"b"
+        padded_quote = f'" +(?={re.escape(separator)}|$)'
+        line = re.sub(padded_quote, '"', line)
     return line.replace("\0", "").lstrip("\ufeff")
 
 
-def _take(lines: Iterator[str], count: int) -> list[str]:
-    """So many lines, and a few more if they end inside quotes."""
+def _take_lines(lines: Iterator[str], count: int) -> list[str]:
+    """Return the next `count` lines, and a few more if those end inside quotes."""
     block = list(islice(lines, count))
-    if "".join(block).count('"') % 2:
-        for line in islice(lines, 100):
+    if _has_unpaired_quote("".join(block)):
+        for line in islice(lines, MOST_LINES_IN_QUOTES):
             block.append(line)
-            if line.count('"') % 2:
+            if _has_unpaired_quote(line):
                 break
     return block
 
 
-def _splits_quotes(cells: list[str]) -> bool:
-    return not set(map(str.count, cells, repeat('"'))) <= {0, 2}
+def _has_unpaired_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1
 
 
-def _is_cut(last: list[str], before: list[list[str]]) -> bool:
-    """Whether `last` has fewer values than the rows `before`, or fewer decimals where they all have the same."""
-    if len(last) < min(map(len, before)):
+def _is_cut_short(last_row: list[str], rows_before: list[list[str]]) -> bool:
+    """Return whether a row has fewer values than those before, or fewer decimals than all have."""
+    if len(last_row) < min(map(len, rows_before)):
         return True
-    *usual, final = (len(re.sub(r"^[^.,]*", "", "".join(row[-1:]).strip())) for row in [*before, last])
-    return len(usual) >= 9 and len(set(usual)) == 1 and len("".join(last[-1:])) > 0 and final + 2 <= usual[0]
+    if len(rows_before) < ROWS_COMPARED or not last_row or not last_row[-1]:
+        return False
+    usual_lengths = {_last_fraction_length(row) for row in rows_before}
+    if len(usual_lengths) > 1:
+        return False
+    return _last_fraction_length(last_row) + LOST_DECIMALS <= usual_lengths.pop()
+
+
+def _last_fraction_length(row: list[str]) -> int:
+    """Return the count of characters in the row's last cell from its decimal mark on."""
+    return len(_WHOLE_PART.sub("", row[-1].strip())) if row else 0

@@ -1,46 +1,63 @@
-"""Delimited text: its encoding, its header and its columns. It is streamed, and only the wanted columns are kept."""
+"""Finding the header of a delimited text table, and reading its columns.
 
-import bz2
-import codecs
+The file is streamed, and only the wanted columns are kept.
+"""
+
 import csv
-import gzip
-import io
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice, product
 from pathlib import Path
 
-import charset_normalizer
 import numpy as np
 import pandas as pd
 
 from torchlda.core.errors import InputError
 from torchlda.io.parsing import legends, names
-from torchlda.io.parsing.rows import Rows, tidy
+from torchlda.io.parsing.decoding import open_lines
+from torchlda.io.parsing.numerals import DIGIT
+from torchlda.io.parsing.rows import CELL_BREAK, COMMENT_MARKS, RowReader, tidy_line
 from torchlda.io.tracks.columns import NotTracks
 
-SEPARATORS = [",", ";", "\t", "|", " "]  # spaces last, because a title may well mention "time, latitude and longitude"
-HEADER_SEARCH = 1000
-_COMPRESSED: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-_OTHER_KINDS = {
-    (b"PK\x03\x04",): "a spreadsheet or a zip archive. Save it as CSV, or unpack it.",
-    (b"\xd0\xcf\x11\xe0",): "a spreadsheet. Save it as CSV.",
-    (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF"): "a picture or a document, not a table.",
-    (b"<!doctype", b"<!DOCTYPE", b"<html", b"<?xml"): "a web page or XML, not a table. Did a download fail?",
-    (b'{"', b"{\n", b"{\r", b"[{", b"[\n"): "JSON, not a table. Save it as CSV.",
-    (b"CDF\x01", b"CDF\x02", b"\x89HDF"): "compressed NetCDF. Unpack it.",
-    (b"MATLAB",): "a MATLAB file. Save it as CSV or NetCDF.",
-}
+# Spaces are tried last, because a title may well mention "time, latitude and longitude".
+SEPARATORS = [",", ";", "\t", "|", " "]
+# Without names to go by, semicolons and tabs come first: beside them, a comma marks decimals.
+SEPARATORS_WITHOUT_NAMES = [";", "\t", ",", "|", " "]
+HEADER_SEARCH = 1000  # lines
+# The search ends sooner, after so many lines of data in a row. A line is taken for data if digits
+# are more than a share of its first characters.
+DATA_LINES = 50
+DATA_DIGIT_SHARE = 0.25
+DATA_CHARACTERS = 500
+COMMA_SAMPLE = 100  # the cells of a block that are searched for a decimal comma
+QUOTED_LENGTH = 60  # characters of a line that a message shows
+
+# A letter that no number has: the "t" of "time", but not the "e" of "1e5".
+_LETTER_OF_A_NAME = re.compile(r"[^\W\deE]")
+# A letter or a degree sign, of which a unit has at least one: "m" or "°".
+_LETTER_OF_A_UNIT = re.compile(r"[^\W\d]|°")
+# The start of a number or a date: "-68.7" or "2020-09-13".
+_STARTS_WITH_DIGIT = re.compile(r"\W*\d")
+# A unit that starts with a digit: "1" or "1/s".
+_UNIT_OF_ONE = re.compile(r"1(/\w+)?")
+# A comma that cannot mark thousands, since it is not followed by three digits: "48,25".
+_DECIMAL_COMMA = re.compile(r",(\d\d?|\d{4,})$")
+# The break before a cell that opens a bracket, as in the two cells "lat" and "(deg)".
+_BREAK_BEFORE_BRACKET = re.compile(rf"{CELL_BREAK}(?=[(\[])")
 
 
 @dataclass(frozen=True)
 class Header:
-    """Where a table starts, and what its columns are called: with their units, if a row of those follows."""
+    """Where a table starts, and what its columns are called.
+
+    Attributes:
+        separator: The character between cells.
+        cells: The header's cells as the file has them. They are blank if it has no row of names.
+        names: The columns' names, with their units in brackets if a row of units follows.
+        first_row: The index of the first line of data.
+    """
 
     separator: str
     cells: list[str]
@@ -49,141 +66,173 @@ class Header:
 
 
 def read_cells(path: Path, roles: Sequence[str]) -> pd.DataFrame:
-    """The columns for these `roles`, and any that could be ids, with one row for each line that holds a number."""
-    header = find_header(path, lambda cells: sum(names.find(role, cells) is not None for role in roles), roles)
-    wanted = [name for role in (*roles, "id", "date", "clock") for _, name in names.every(role, header.names)]
+    """Return, as text, the columns for these `roles` and any of ids, dates or times of day.
+
+    There is one row for each line that holds a number.
+    """
+
+    def count_roles(cells: list[str]) -> int:
+        return sum(names.name_for_role(role, cells) is not None for role in roles)
+
+    header = find_header(path, count_roles, roles)
+    wanted: list[str] = []
+    for role in (*roles, "id", "date", "clock"):
+        wanted += [name for _, name in names.ranked_matches(role, header.names)]
     return read_columns(path, header, wanted)
 
 
-def find_header(path: Path, score: Callable[[list[str]], int], roles: Sequence[str], advice: str = "") -> Header:
-    """The first line with the best `score`, which counts how many of `roles` its cells name."""
+def find_header(
+    path: Path, count_roles: Callable[[list[str]], int], roles: Sequence[str], advice: str = ""
+) -> Header:
+    """Return the header: the first line that names the most roles, or a legend that names more.
+
+    Args:
+        path: The file.
+        count_roles: A function that returns how many of the `roles` a line's cells name.
+        roles: The roles that are needed.
+        advice: What to add to the message if no line names any of them.
+    """
     lines = _first_lines(path)
-    best, start, separator = 0, 0, ","
-    for mark, i in ((mark, i) for mark in SEPARATORS for i, line in enumerate(lines) if re.search(r"[^\W\deE]", line)):
-        if (points := score(_split(lines[i], mark))) > best:
-            best, start, separator = points, i, mark
-        if best == len(roles):
+    best_count = 0
+    header_line = 0
+    separator = ","
+    worded_lines = [index for index, line in enumerate(lines) if _LETTER_OF_A_NAME.search(line)]
+    for candidate, index in product(SEPARATORS, worded_lines):
+        count = count_roles(_split_line(lines[index], candidate))
+        if count > best_count:
+            best_count = count
+            header_line = index
+            separator = candidate
+        if best_count == len(roles):
             break
-    if best < len(roles) and score(implied := legends.implied_names(lines)) > best:
-        return _headless(lines, implied)
-    if not best:
-        listed, first = f"{', '.join(roles[:-1])} and {roles[-1]}", next(filter(str.strip, lines)).strip()
-        raise NotTracks(f"no line names the columns {listed}. It starts: {first[:60]!r}.{advice}")
-    cells = _split(lines[start], separator)
-    below = _split("".join(lines[start + 1 : start + 2]), separator)
-    if _are_units(below) and below != cells and 2 * len(below) > len(cells):
-        stated = [unit.strip("()[]") for unit in below] + [""] * len(cells)
-        titles = [f"{name} ({unit})" if name and unit else name for name, unit in zip(cells, stated, strict=False)]
-        return Header(separator, cells, titles, start + 2)
-    return Header(separator, cells, cells, start + 1)
+
+    if best_count < len(roles):
+        implied = legends.implied_names(lines)
+        if count_roles(implied) > best_count:
+            return _header_without_names(lines, implied)
+    if best_count == 0:
+        listed = f"{', '.join(roles[:-1])} and {roles[-1]}"
+        start = next(line.strip() for line in lines if line.strip())[:QUOTED_LENGTH]
+        raise NotTracks(f"no line names the columns {listed}. It starts: {start!r}.{advice}")
+    return _header_at(lines, header_line, separator)
 
 
 def numbered_header(path: Path, width: int) -> Header:
-    """For a table of at least `width` columns without names, which are then called 1, 2 and so on."""
-    return _headless(_first_lines(path), [str(n + 1) for n in range(width)])
+    """Return the header of a table of at least `width` unnamed columns, called 1, 2 and so on."""
+    return _header_without_names(_first_lines(path), _column_numbers(0, width))
 
 
-def _headless(lines: list[str], titles: list[str]) -> Header:
-    """For a table without a row of names, whose first columns are `titles`. Any others go by their numbers."""
-    rows = [(i, line) for i, line in enumerate(lines) if line[0] not in "#%" and not legends.is_legend(line)]
-    for mark in sorted(SEPARATORS, key=lambda mark: mark not in ";\t"):  # beside these, a comma marks decimals
-        for i, line in rows:
-            if len(cells := _split(line, mark)) >= len(titles) and not _are_units(cells):
-                return Header(mark, [""] * len(cells), titles + [str(n + 1) for n in range(len(titles), len(cells))], i)
+def read_columns(
+    path: Path, header: Header, wanted: Iterable[str], numeric: Collection[str] = ()
+) -> pd.DataFrame:
+    """Return the `wanted` columns as text.
+
+    Plain numbers under the names in `numeric` are returned as floats, which saves memory.
+    """
+    wanted_names = set(wanted)
+    indices = [index for index, name in enumerate(header.names) if name in wanted_names]
+    titles = [header.names[index] for index in indices]
+    blocks_by_column: list[list[np.ndarray]] = [[np.empty(0)] for _ in indices]
+    with open_lines(path) as lines:
+        reader = RowReader(path, header.separator, header.cells, indices)
+        for block in reader.blocks(islice(lines, header.first_row, None)):
+            for blocks, title, cells in zip(blocks_by_column, titles, block, strict=True):
+                blocks.append(_compact_array(cells, title in numeric))
+
+    columns = {}  # by number, since two may have the same name
+    for number, blocks in enumerate(blocks_by_column):
+        values = np.concatenate(blocks)
+        blocks.clear()  # so that only one column at a time is in memory twice
+        columns[number] = pd.Series(values, dtype=values.dtype, copy=False)
+    return pd.DataFrame(columns, copy=False).set_axis(titles, axis=1)
+
+
+def _header_at(lines: list[str], index: int, separator: str) -> Header:
+    """Return the header whose names are on line `index`, with any units from the line below."""
+    cells = _split_line(lines[index], separator)
+    line_below = lines[index + 1] if index + 1 < len(lines) else ""
+    below = _split_line(line_below, separator)
+    has_units = _are_units(below) and below != cells and len(below) > len(cells) / 2
+    if not has_units:
+        return Header(separator, cells, cells, first_row=index + 1)
+    units = [unit.strip("()[]") for unit in below] + [""] * len(cells)
+    titles = [
+        f"{name} ({unit})" if name and unit else name
+        for name, unit in zip(cells, units, strict=False)
+    ]
+    return Header(separator, cells, titles, first_row=index + 2)
+
+
+def _header_without_names(lines: list[str], titles: list[str]) -> Header:
+    """Return the header of a table that has no row of names.
+
+    Its first columns are called `titles`, and any others go by their numbers.
+    """
+    possible_rows = [
+        index
+        for index, line in enumerate(lines)
+        if line[0] not in COMMENT_MARKS and not legends.is_legend(line)
+    ]
+    for separator, index in product(SEPARATORS_WITHOUT_NAMES, possible_rows):
+        cells = _split_line(lines[index], separator)
+        if len(cells) >= len(titles) and not _are_units(cells):
+            all_titles = titles + _column_numbers(len(titles), len(cells))
+            return Header(separator, [""] * len(cells), all_titles, first_row=index)
     raise InputError(f"it has fewer than {len(titles)} columns.")
 
 
-def read_columns(path: Path, header: Header, wanted: Iterable[str], numeric: Collection[str] = ()) -> pd.DataFrame:
-    """The `wanted` columns as text, but for plain numbers under the names in `numeric`, which saves memory."""
-    chosen = set(wanted)
-    places = [i for i, name in enumerate(header.names) if name in chosen]
-    parts: list[list[np.ndarray]] = [[np.empty(0)] for _ in places]
-    with _opened(path) as file:
-        rows = Rows(path, header.separator, header.cells, places)
-        for block in rows.blocks(islice(file, header.first_row, None)):
-            for part, place, cells in zip(parts, places, block, strict=True):
-                part.append(_compact(cells, header.names[place] in numeric))
-    joined = [np.concatenate(parts.pop(0)) for _ in places]
-    frame = pd.DataFrame({i: pd.Series(x, dtype=x.dtype, copy=False) for i, x in enumerate(joined)}, copy=False)
-    return frame.set_axis([header.names[place] for place in places], axis=1)
+def _column_numbers(start: int, stop: int) -> list[str]:
+    """Return the names of the unnamed columns in a range of indices. They count from one."""
+    return [str(index + 1) for index in range(start, stop)]
 
 
-def _compact(cells: Sequence[str], numeric: bool) -> np.ndarray:
-    """As floats if they all are, and otherwise with one copy of each different text."""
+def _compact_array(cells: Sequence[str], numeric: bool) -> np.ndarray:
+    """Return `numeric` cells as floats if all are, and other cells with one copy of each text."""
     if numeric:
         with suppress(ValueError):
             return np.array([cell or "nan" for cell in cells], float)
-        if any(re.search(r",(\d\d?|\d{4,})$", cell) for cell in cells[:100]) and "." not in "".join(cells):
-            with suppress(ValueError):  # these commas cannot mark thousands
+        if any(map(_DECIMAL_COMMA.search, cells[:COMMA_SAMPLE])) and "." not in "".join(cells):
+            with suppress(ValueError):
                 return np.array([cell.replace(",", ".") or "nan" for cell in cells], float)
-    distinct: dict[str, str] = {}
-    return np.fromiter(map(distinct.setdefault, cells, cells), object, len(cells))
+    first_copies: dict[str, str] = {}
+    return np.fromiter(map(first_copies.setdefault, cells, cells), object, len(cells))
 
 
-def _split(line: str, separator: str) -> list[str]:
-    line = tidy(line.lstrip("#% ").rstrip("\n"), separator)
+def _split_line(line: str, separator: str) -> list[str]:
+    """Return the cells of a line that may be a header, even if it is marked as a comment."""
+    line = tidy_line(line.lstrip(COMMENT_MARKS + " ").rstrip("\n"), separator)
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
     if separator == " ":  # a unit in brackets belongs to the name before it
-        cells = re.sub(r"\0(?=[(\[])", " ", "\0".join(cells)).split("\0")
+        cells = _BREAK_BEFORE_BRACKET.sub(" ", CELL_BREAK.join(cells)).split(CELL_BREAK)
     return [cell.strip() for cell in cells]
 
 
 def _are_units(cells: list[str]) -> bool:
-    """Whether no cell is a number or a date, and some are words."""
-    numbers = [cell for cell in cells if re.match(r"\W*\d", cell) and not re.fullmatch(r"1(/\w+)?", cell)]
-    return not numbers and any(re.search(r"[^\W\d]|°", cell) for cell in cells)
+    """Return whether no cell is a number or a date, and some are words."""
+    for cell in cells:
+        if _STARTS_WITH_DIGIT.match(cell) and not _UNIT_OF_ONE.fullmatch(cell):
+            return False
+    return any(map(_LETTER_OF_A_UNIT.search, cells))
 
 
 def _first_lines(path: Path) -> list[str]:
-    """As far as the header could be. Numbers alone for many lines show that the data have begun."""
-    lines, rows = [], 0
-    with _opened(path) as file:
+    """Return the lines at the start of a file among which its header could be."""
+    lines = []
+    data_lines_in_a_row = 0
+    with open_lines(path) as file:
         for line in islice(file, HEADER_SEARCH):
             lines.append(line)
-            rows = rows + 1 if 4 * len(re.findall(r"\d", line[:500])) > len(line[:500]) and line[0] != "#" else 0
-            if rows == 50:
+            data_lines_in_a_row = data_lines_in_a_row + 1 if _looks_like_data(line) else 0
+            if data_lines_in_a_row == DATA_LINES:
                 break
     if not any(line.strip() for line in lines):
         raise InputError("it is empty.")
     return lines
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Iterator[str]]:
-    """The lines of a file, unpacked and decoded."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    unpack = next((opener for mark, opener in _COMPRESSED.items() if start.startswith(mark)), None)
-    try:
-        with (unpack or open)(path, "rb") as file:
-            encoding = _encoding(file.read(1 << 18))
-            file.seek(0)
-            with io.TextIOWrapper(file, encoding, "backslashreplace") as text:
-                yield chain(filter(None, [text.readline().lstrip("\ufeff")]), text)
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        if unpack is None:
-            raise
-        raise InputError(f"it cannot be unpacked ({error}). Is it cut short?") from None
-
-
-def _encoding(start: bytes) -> str:
-    for marks, kind in _OTHER_KINDS.items():
-        if start.lstrip().startswith(marks):
-            raise NotTracks(f"it is {kind}")
-    if marked := next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None):
-        return marked
-    even, odd = (start[i:2000:2].count(0) / max(len(start[i:2000:2]), 1) for i in (0, 1))
-    if max(even, odd) > 0.5 and min(even, odd) < 0.1:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start[:2000])) > len(start[:2000]) / 20:
-        raise NotTracks("it is not a text table, NetCDF or Parquet.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        # A few accents are too little to guess from, and most such files are from Windows.
-        guess = charset_normalizer.from_bytes(start).best() if re.search(rb"[\x80-\xff]{4}", start) else None
-        return guess.encoding if guess and not guess.encoding.startswith(("utf_16", "utf_32")) else "cp1252"
-    return "utf-8"
+def _looks_like_data(line: str) -> bool:
+    start = line[:DATA_CHARACTERS]
+    return len(DIGIT.findall(start)) > DATA_DIGIT_SHARE * len(start) and line[0] != "#"

@@ -1,7 +1,8 @@
-"""Times as files hold them, to UTC."""
+"""Converting times, in whatever form a file holds them, to UTC."""
 
 import re
 import warnings
+from calendar import timegm
 from datetime import UTC, date, tzinfo
 
 import netCDF4
@@ -10,137 +11,218 @@ import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.io.parsing import dates, units, zones
-from torchlda.io.parsing.numerals import SAMPLE, as_numbers
+from torchlda.io.parsing.numerals import DIGIT, as_numbers, sample_of
 
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_LIMIT = 9.2e9  # seconds either side of 1970 that nanoseconds can count
-_LAYOUTS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_ANY_ORIGIN = "`units={'time': 'hours since 2020-01-01'}` or `units={'time': 'seconds'}`"
-_LIKELY_ORIGINS = {
+_MOST_SECONDS = 9.2e9  # either side of 1970: as many as nanoseconds in 64 bits can count
+_DATENUM_OF_1970 = 719529  # MATLAB counts days from the year 0
+_SHORTEST_ISO_DATE = len("20200913")
+_ISO_SAMPLE_SIZE = 100  # the texts that are looked at to decide whether to try ISO 8601
+
+# The formats of dates that are written as one number, by their count of digits.
+_DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_LIKELY_YEARS = (1950, 2100)  # a number is tried as such a date if it starts with one of these
+_MOST_BAD_DIGITS = 0.1  # and it is taken for one unless a larger share of the column then fails
+_LIKELY_UNIX_SECONDS = (1e8, 5e9)  # from 1973 to 2128
+_UNIX_UNITS = (1, 1e-3, 1e-6, 1e-9)  # in seconds
+
+# What to advise for numbers with no origin: by the range of their median, or else in general.
+_ADVICE_BY_RANGE = {
     (2.5e4, 6e4): "`units={'time': 'days since 1899-12-30'}` for a spreadsheet's dates",
     (7.1e5, 7.6e5): "`units={'time': 'datenum'}` for MATLAB's dates",
 }
+_GENERAL_ADVICE = "`units={'time': 'hours since 2020-01-01'}` or `units={'time': 'seconds'}`"
+
+# The word between a unit and its origin: "hours since 2020-01-01".
+_SINCE = re.compile("since", re.IGNORECASE)
+# An offset from UTC with a one-digit hour: the " -6" of "2020-01-01 00:00 -6:00".
+_ONE_DIGIT_OFFSET = re.compile(r"(?<=:\d\d) ?([+-])(\d)(?=:|$)")
+# A number and nothing else: "1,600,000,000" or "1.6e9".
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?\s*")
+# The start of a date whose year comes first: "2020-09-13".
+_YEAR_FIRST = re.compile(r"\s*\d{4}")
 
 
-def parse_times(values: pd.Series, unit: str = "", order: str | None = None, calendar: str = "standard") -> pd.Series:
-    """`values` as UTC, with NaT where one is not a date. A time without a zone is taken to be UTC.
-
-    Raises `InputError` where the day and the month could be swapped, or numbers have no clear origin.
+def parse_times(
+    values: pd.Series, unit: str = "", order: str | None = None, calendar: str = "standard"
+) -> pd.Series:
+    """Return `values` as times in UTC, with NaT where one is not a date.
 
     Args:
-        unit: For numbers, like "days since 1950-01-01", or "hours", which count from 1970. For dates, their zone.
+        values: Dates, durations, numbers or texts. A time without a zone is taken to be in UTC.
+        unit: For numbers, a unit like "days since 1950-01-01", or like "hours", which count from
+            1970. For dates, their zone.
         order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
+        calendar: The CF calendar in which numbers count from their origin.
+
+    Raises:
+        InputError: If the day and the month could be swapped, if numbers have no clear origin,
+            or if the zone is not clear.
     """
-    zone = zones.zone_named(unit)
     if zones.is_unclear(unit):
-        raise InputError(f"the time zone {unit!r} is not clear. Give its offset, like `units={{'time': 'UTC+2'}}`.")
+        raise InputError(
+            f"the time zone {unit!r} is not clear. "
+            "Give its offset, like `units={'time': 'UTC+2'}`."
+        )
+    zone = zones.zone_named(unit)
     if isinstance(values.dtype, pd.DatetimeTZDtype) or values.dtype.kind == "M":
         if zone and values.dt.tz is None:
             values = values.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        return _in_utc(values)
-    if values.dtype.kind == "m":
-        values, unit = values.dt.total_seconds(), "seconds"
-    if _are_numbers(values):
-        return pd.Series(_from_numbers(as_numbers(values), unit, calendar), values.index)
-    return pd.Series(_from_texts(values.to_numpy(object), order, None if zone == UTC else zone), values.index)
+        return _to_utc(values)
+    if values.dtype.kind == "m":  # durations
+        values = values.dt.total_seconds()
+        unit = "seconds"
+    if _are_mostly_numbers(values):
+        times = _from_numbers(as_numbers(values), unit, calendar)
+    else:
+        times = _from_texts(values.to_numpy(object), order, None if zone == UTC else zone)
+    return pd.Series(times, values.index)
 
 
 def parse_date(text: str | date | None) -> pd.Timestamp | None:
-    """A `start` or an `end` that a user gave, in UTC."""
-    if text is not None and pd.isna(pd.to_datetime(text, utc=True, errors="coerce")):
+    """Return in UTC the `start` or the `end` that a user gave, or None if they gave none."""
+    if text is None:
+        return None
+    time = pd.to_datetime(text, utc=True, errors="coerce")
+    if pd.isna(time):
         raise InputError(f"start and end must be dates like 2020-06-01, not {text!r}.")
-    return None if text is None else pd.to_datetime(text, utc=True).tz_localize(None)
+    return time.tz_localize(None)
 
 
 def from_seconds(seconds: np.ndarray) -> np.ndarray:
-    """Seconds since 1970 as dates. They are rounded to the millisecond, below which a float holds mostly noise."""
-    return np.round(1e3 * np.where(np.abs(seconds) < _LIMIT, seconds, np.nan)).astype("M8[ms]").astype("M8[ns]")
+    """Return seconds since 1970 as dates, with NaT for those that are out of range.
+
+    They are rounded to the millisecond, below which a float holds mostly noise.
+    """
+    in_range = np.where(np.abs(seconds) < _MOST_SECONDS, seconds, np.nan)
+    return np.round(1e3 * in_range).astype("datetime64[ms]").astype("datetime64[ns]")
 
 
 def from_counts(counts: np.ndarray, unit: str, calendar: str = "standard") -> np.ndarray:
-    """Dates from numbers in a `unit` like "hours since 2020-01-01".
+    """Return the dates of numbers that have a `unit` like "hours since 2020-01-01".
 
-    In a model's calendar the middle one keeps its date, and the rest their distance from it, so speeds stay true.
+    Only the median is converted by the `calendar`, and the rest keep their distance from it. So
+    speeds stay true in a model's calendar, whose months may have other lengths than real ones.
     """
-    step, origin = re.split("(?i)since", unit, maxsplit=1)
+    step, origin = _SINCE.split(unit, maxsplit=1)
     refusal = InputError(f"its times ({unit}, {calendar} calendar) are not real dates.")
-    if (size := units.duration(step)) is None:
+    step_seconds = units.duration(step)
+    if step_seconds is None:
         raise refusal
-    seconds = size * counts.astype(float)
+    seconds = step_seconds * counts.astype(float)
     if not np.isfinite(seconds).any():
         return from_seconds(seconds)
-    middle = np.floor(np.nanquantile(seconds, 0.5, method="lower"))
+
+    median = np.floor(np.nanquantile(seconds, 0.5, method="lower"))
     try:
-        with warnings.catch_warnings(action="ignore"):
-            at = np.asarray(netCDF4.num2date([middle], f"seconds since {_full_date(origin)}", calendar.lower()))[0]
-        start = (date(at.year, at.month, 1) - date(1970, 1, 1)).days + at.day - 1
+        median_since_1970 = _since_1970(median, origin, calendar)
     except (ValueError, OverflowError, TypeError, KeyError):
         raise refusal from None
-    if abs(anchor := 86400 * start + 3600 * at.hour + 60 * at.minute + at.second + at.microsecond / 1e6) > _LIMIT:
+    if abs(median_since_1970) > _MOST_SECONDS:
         raise refusal
     if calendar.lower() not in REAL_CALENDARS:
-        warnings.warn(f"Times in the {calendar} calendar keep their spacing, so dates may shift.", InputWarning, 2)
-    return from_seconds(seconds - middle + anchor)
+        message = f"Times in the {calendar} calendar keep their spacing, so dates may shift."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return from_seconds(seconds - median + median_since_1970)
 
 
-def _full_date(origin: str) -> str:
-    """`origin` as cftime reads it. It would pass over an offset of one digit, which CF allows."""
-    origin = re.sub(r"(?<=:\d\d) ?([+-])(\d)(?=:|$)", r" \g<1>0\2", origin.strip().replace("/", "-"))
-    return f"{origin}-01-01" if origin.isdigit() else origin
+def _since_1970(seconds: float, origin: str, calendar: str) -> float:
+    """Return the real seconds since 1970 of the date that is `seconds` after a calendar's `origin`.
+
+    A day that real months lack, such as 30 February, runs over into the next month.
+    """
+    unit = f"seconds since {_origin_for_cftime(origin)}"
+    with warnings.catch_warnings(action="ignore"):
+        time = np.asarray(netCDF4.num2date([seconds], unit, calendar.lower()))[0]
+    whole_seconds = timegm((time.year, time.month, time.day, time.hour, time.minute, time.second))
+    return whole_seconds + time.microsecond / 1e6
 
 
-def _in_utc(values: pd.Series, **options: str) -> pd.Series:
-    times = pd.to_datetime(values, utc=True, errors="coerce", cache=False, **options).dt.tz_localize(None)
-    return times.where(times.between(pd.Timestamp(1678, 1, 1), pd.Timestamp(2262, 1, 1))).astype("datetime64[ns]")
+def _origin_for_cftime(origin: str) -> str:
+    """Return `origin` as cftime needs it, which would ignore a one-digit offset that CF allows."""
+    origin = origin.strip().replace("/", "-")
+    origin = _ONE_DIGIT_OFFSET.sub(r" \g<1>0\2", origin)
+    is_only_a_year = origin.isdigit()
+    return f"{origin}-01-01" if is_only_a_year else origin
 
 
-def _are_numbers(values: pd.Series) -> bool:
+def _to_utc(values: pd.Series, **options: str) -> pd.Series:
+    """Return what pandas reads in `values`, in UTC and in nanoseconds, or else NaT."""
+    times = pd.to_datetime(values, utc=True, errors="coerce", cache=False, **options)
+    times = times.dt.tz_localize(None)
+    earliest = pd.Timestamp(dates.FIRST_YEAR, 1, 1)
+    latest = pd.Timestamp(dates.END_YEAR, 1, 1)
+    return times.where(times.between(earliest, latest)).astype("datetime64[ns]")
+
+
+def _are_mostly_numbers(values: pd.Series) -> bool:
+    """Return whether most of the values that have a digit are plain numbers."""
     if pd.api.types.is_numeric_dtype(values):
         return True
-    sample = [text for text in map(str, values.iloc[:: len(values) // SAMPLE + 1]) if re.search(r"\d", text)]
-    return 2 * sum(bool(re.fullmatch(r"\s*[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?\s*", text)) for text in sample) > len(sample)
+    texts = [text for text in map(str, sample_of(values)) if DIGIT.search(text)]
+    numbers = [text for text in texts if _PLAIN_NUMBER.fullmatch(text)]
+    return len(numbers) > len(texts) / 2
 
 
 def _from_texts(texts: np.ndarray, order: str | None, zone: tzinfo | None) -> np.ndarray:
+    """Return the dates in `texts`. Pandas reads those in ISO 8601, and `dates` reads the rest."""
     if pd.api.types.infer_dtype(texts, skipna=False) != "string":
-        texts = np.array([x.decode("latin-1") if isinstance(x, bytes) else str(x) for x in texts], object)
+        texts = np.array([_as_text(value) for value in texts], object)
     times = np.full(len(texts), np.datetime64("NaT", "ns"))
-    if zone is None and any(re.match(r"\s*\d{4}", text) for text in texts[:: len(texts) // 100 + 1]):
-        whole = np.fromiter(map(len, texts), int, len(texts)) >= 8  # pandas would read "2020" and "now"
-        times[whole] = _in_utc(pd.Series(texts[whole], dtype=object), format="ISO8601")
-    if (rest := np.isnat(times)).any():
-        codes, distinct = pd.factorize(texts[rest])
-        times[rest] = from_seconds(dates.seconds_of(distinct, order, zone))[codes]
+    if zone is None and any(map(_YEAR_FIRST.match, sample_of(texts, _ISO_SAMPLE_SIZE))):
+        # Pandas would also take "2020" and "now" for dates.
+        long_enough = np.fromiter(map(len, texts), int, len(texts)) >= _SHORTEST_ISO_DATE
+        times[long_enough] = _to_utc(pd.Series(texts[long_enough], dtype=object), format="ISO8601")
+    unread = np.isnat(times)
+    if unread.any():
+        codes, distinct = pd.factorize(texts[unread])
+        times[unread] = from_seconds(dates.seconds_since_1970(distinct, order, zone))[codes]
     return times
 
 
+def _as_text(value: object) -> str:
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
+
 def _from_numbers(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
+    """Return the dates that `numbers` stand for, by their `unit` or else by their size."""
     if "since" in unit.lower():
         return from_counts(numbers, unit, calendar)
     if unit.lower() == "datenum":
-        return from_seconds(np.round(86400 * (numbers - 719529)))
-    if (size := units.duration(unit)) or np.isnan(numbers).all():
-        return from_seconds(numbers * (size or 1))
-    typical = np.nanmedian(numbers)
-    for digits, layout in _LAYOUTS.items():
-        if 1950 <= typical / 10 ** (digits - 4) < 2100:
-            times = _from_digits(numbers, layout, unit)
-            if np.isnat(times).sum() - np.isnan(numbers).sum() <= len(times) / 10:
+        return from_seconds(np.round(units.DAY * (numbers - _DATENUM_OF_1970)))
+    if unit_seconds := units.duration(unit):
+        return from_seconds(numbers * unit_seconds)
+    if np.isnan(numbers).all():
+        return from_seconds(numbers)
+    return _from_unitless_numbers(numbers, zone=unit)
+
+
+def _from_unitless_numbers(numbers: np.ndarray, zone: str) -> np.ndarray:
+    """Return the dates of numbers that are either the digits of a date or Unix times."""
+    median = np.nanmedian(numbers)
+    for digit_count in _DIGIT_FORMATS:
+        year = median / 10 ** (digit_count - 4)
+        if _LIKELY_YEARS[0] <= year < _LIKELY_YEARS[1]:
+            times = _from_digits(numbers, digit_count, zone)
+            failures = np.isnat(times).sum() - np.isnan(numbers).sum()
+            if failures <= _MOST_BAD_DIGITS * len(times):
                 return times
-    for size in 1, 1e-3, 1e-6, 1e-9:
-        if 1e8 < typical * size < 5e9:
-            return from_seconds(numbers * size)
-    likely = (unit for (low, high), unit in _LIKELY_ORIGINS.items() if low < typical < high)
+    for unit_seconds in _UNIX_UNITS:
+        if _LIKELY_UNIX_SECONDS[0] < median * unit_seconds < _LIKELY_UNIX_SECONDS[1]:
+            return from_seconds(numbers * unit_seconds)
+    fitting = (advice for (low, high), advice in _ADVICE_BY_RANGE.items() if low < median < high)
     raise InputError(
-        f"its times are numbers, such as {typical:g}, with no known origin. Write them as dates or, for tracks, "
-        f"give their unit, like {next(likely, _ANY_ORIGIN)}."
+        f"its times are numbers, such as {median:g}, with no known origin. Write them as dates or, "
+        f"for tracks, give their unit, like {next(fitting, _GENERAL_ADVICE)}."
     )
 
 
-def _from_digits(numbers: np.ndarray, layout: str, zone: str) -> np.ndarray:
-    """Dates from numbers like 202009131200."""
+def _from_digits(numbers: np.ndarray, digit_count: int, zone: str) -> np.ndarray:
+    """Return the dates of numbers like 202009131200, or NaT where the count of digits differs."""
     codes, distinct = pd.factorize(numbers, use_na_sentinel=False)
-    width = len(layout) + 2
-    texts = [text if len(text := f"{number:.0f}") == width and number % 1 == 0 else "" for number in distinct]
-    local = _in_utc(pd.Series(texts, dtype=object), format=layout)
+    texts = []
+    for number in distinct:
+        text = f"{number:.0f}"
+        texts.append(text if len(text) == digit_count and number % 1 == 0 else "")
+    local = _to_utc(pd.Series(texts, dtype=object), format=_DIGIT_FORMATS[digit_count])
     return parse_times(local, zone).to_numpy()[codes]

@@ -1,4 +1,7 @@
-"""Each row's time, from however many columns hold it."""
+"""Putting together the time of each row, from however many columns hold it.
+
+Here a *clock* is a column of times of day, such as 12:30 or 123000.
+"""
 
 import re
 import warnings
@@ -10,85 +13,223 @@ import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.io.parsing import units, zones
-from torchlda.io.parsing.numerals import as_labels, as_numbers, as_texts, as_words
+from torchlda.io.parsing.dates import CENTURY_PIVOT, END_YEAR
+from torchlda.io.parsing.numerals import (
+    DIGIT,
+    as_labels,
+    as_numbers,
+    as_texts,
+    as_words,
+    sample_of,
+)
 from torchlda.io.parsing.times import from_seconds, parse_times
-from torchlda.io.tracks.columns import Column
+from torchlda.io.parsing.units import DAY, HOUR, MINUTE
+from torchlda.io.tracks.columns import Column, has_date_in_parts
+
+CLOCK_SAMPLE_SIZE = 100  # the cells that are looked at to decide whether a column is a clock
+MOST_BAD_CLOCKS = 0.1  # the share of a clock's numbers that may have over 59 minutes or seconds
+END_DAY_OF_YEAR = 368  # a day of the year is below this: 366 days, a fraction, and one to spare
+# The roles of the columns to which a column of zones, or of AM and PM, may apply.
+_TIME_ROLES = ("time", "date", "clock", "hour")
+# Each part of a time of day: its role, its seconds, and its first impossible value. The hour 24
+# and a leap second are allowed.
+_CLOCK_PARTS = [("hour", HOUR, 25), ("minute", MINUTE, 60), ("second", 1, 61)]
+
+# A word for the half of the day, in lower case: "am" or "p".
+_HALF_DAY = "^([ap])m?$"
+# The end of a text that ends with a time of day: the "1:30" of "2020-09-13 1:30".
+_ENDS_WITH_TIME = r"\d:\d\d(?:\.\d+)?$"
+# The start of a time of day: "12:30" or "12h30".
+_HOURS_AND_MINUTES = r"\d{1,2}[:h]\d\d"
+# A time of day that is written as one number: "123000" or "930".
+_CLOCK_DIGITS = r"\d{1,6}"
 
 
 def times_of(columns: Mapping[str, Column], order: str | None = None) -> pd.Series:
-    """From one column, from a date and a time of day, or from the year and its parts."""
+    """Return the time of each row, in UTC.
+
+    It comes from one column, from a date and a time of day, or from the year and its parts.
+
+    Args:
+        columns: The column for each role. One column may fill several roles.
+        order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
+    """
     columns = _with_half_day(_with_zone(columns))
-    time, date = columns.get("time") or columns.get("date"), columns.get("date")
-    clock = next((columns[role] for role in ("time", "clock") if role in columns and _is_clock(columns[role])), None)
-    given = set(columns).issuperset
-    in_parts = any(given(["year", *rest]) for rest in (["day_of_year"], ["day_of_fix"], ["month", "day"]))
-    if time is None or (in_parts and (time is clock or ("day" in columns and time.name == columns["day"].name))):
-        return parse_times(pd.Series(from_seconds(_from_parts(columns, clock))), _zone(clock or columns.get("hour")))
-    if date is None or not (time is clock or time.name == date.name or _is_within_day(time)):
-        return _parse(time, order)
-    days = parse_times(date.values, "" if _zone(date) else date.unit, order, date.calendar)
-    if not days.dt.normalize().equals(days):
-        return _parse(date, order)
-    if clock and clock.name != date.name:
-        joined = as_texts(days) + " " + _with_colons(clock)
-        return _parse(
-            Column(clock.name, joined.str.replace(" 00:00:00 ", " ", n=1), _zone(clock) or _zone(date)), order
+    date = columns.get("date")
+    time = columns.get("time") or date
+    clock = _find_clock(columns)
+    if time is None:
+        return _from_parts(columns, clock)
+    is_only_a_part = time is clock or ("day" in columns and time.name == columns["day"].name)
+    if is_only_a_part and has_date_in_parts(columns):
+        return _from_parts(columns, clock)
+    if date is not None and (time is clock or time.name == date.name or _is_within_a_day(time)):
+        return _from_date_and_time(columns, date, time, clock, order)
+    return _from_one_column(time, order)
+
+
+def _from_one_column(column: Column, order: str | None) -> pd.Series:
+    """Return the times of a column that holds both the date and the time of day."""
+    if "local" in column.name.lower() and not _zone_of(column):
+        message = (
+            f"The column {column.name} holds local times. Times without a zone are taken as UTC: "
+            "give theirs, like `units={'time': 'Europe/Oslo'}`."
         )
-    seconds = _time_of_day(columns, None) if time.name == date.name else _seconds(time)
-    return parse_times(days + pd.to_timedelta(seconds, "s"), _zone(date) or _zone(columns.get("hour")))
+        warnings.warn(message, InputWarning, stacklevel=2)
+    unit = column.unit
+    if not unit and column.name.lower() == "datenum":
+        unit = "datenum"
+    return parse_times(column.values, unit, order, column.calendar)
+
+
+def _from_date_and_time(
+    columns: Mapping[str, Column],
+    date: Column,
+    time: Column,
+    clock: Column | None,
+    order: str | None,
+) -> pd.Series:
+    """Return the times from a column of dates, and whichever columns give the time of day."""
+    # Any zone is applied later, to the whole time.
+    date_unit = "" if _zone_of(date) else date.unit
+    days = parse_times(date.values, date_unit, order, date.calendar)
+    has_own_time_of_day = not days.dt.normalize().equals(days)
+    if has_own_time_of_day:
+        return _from_one_column(date, order)
+    if clock and clock.name != date.name:
+        # They are joined as text, because a time of day may be followed by AM, PM or a zone.
+        joined = as_texts(days) + " " + _with_colons(clock)
+        joined = joined.str.replace(" 00:00:00 ", " ", n=1)
+        return _from_one_column(
+            Column(clock.name, joined, _zone_of(clock) or _zone_of(date)), order
+        )
+    seconds = _time_of_day(columns, None) if time.name == date.name else _durations(time)
+    zone = _zone_of(date) or _zone_of(columns.get("hour"))
+    return parse_times(days + pd.to_timedelta(seconds, "s"), zone)
+
+
+def _from_parts(columns: Mapping[str, Column], clock: Column | None) -> pd.Series:
+    """Return the times from a year, with either a month and a day or a day of the year."""
+    year = _numbers_in_range(columns["year"], 0, END_YEAR)
+    century = np.where(year < CENTURY_PIVOT, 2000, 1900)
+    year = np.where(year < 100, year + century, year)
+
+    has_month_and_day = "month" in columns and "day" in columns
+    if "day_of_fix" in columns or not has_month_and_day:
+        first_day, day = _day_in_year(columns, year)
+    else:
+        first_day, day = _day_in_month(columns, year)
+    seconds = np.round(DAY * (first_day + day - 1))
+    are_whole_days = np.nansum(day % 1) == 0
+    if are_whole_days:  # otherwise their fractions are the time of day
+        seconds = seconds + _time_of_day(columns, clock)
+    return parse_times(pd.Series(from_seconds(seconds)), _zone_of(clock or columns.get("hour")))
+
+
+def _day_in_year(columns: Mapping[str, Column], year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start of each row's year, in days since 1970, and its day of that year.
+
+    A buoy may give both the day of its fix and that of its report. The fix's is preferred.
+    """
+    roles = [role for role in ("day_of_fix", "day_of_year") if role in columns]
+    choices = [_numbers_in_range(columns[role], 0, END_DAY_OF_YEAR) for role in roles]
+    day = next((days for days in choices if np.isfinite(days).any()), choices[0])
+    # The year is the report's, which may fall on the other side of New Year from the fix.
+    day_of_report = choices[-1]
+    years_apart = np.nan_to_num(np.round((day_of_report - day) / 365))
+    return _start_of_month(year + years_apart, 1), day
+
+
+def _day_in_month(columns: Mapping[str, Column], year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start of each row's month, in days since 1970, and its day of that month."""
+    month = _numbers_in_range(columns["month"], 1, 13)
+    day = _numbers_in_range(columns["day"], 1, 32)
+    first_day = _start_of_month(year, month)
+    is_in_month = first_day + day - 1 < _start_of_month(year, month + 1)
+    return first_day, np.where(is_in_month, day, np.nan)
+
+
+def _start_of_month(year: np.ndarray, month: np.ndarray | int) -> np.ndarray:
+    """Return the days from 1970 to the start of each month. Month 13 is the next January."""
+    months_since_1970 = 12 * (year - 1970) + month - 1
+    start = months_since_1970.astype("datetime64[M]")
+    return (start - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+
+
+def _time_of_day(columns: Mapping[str, Column], clock: Column | None) -> np.ndarray | float:
+    """Return the seconds since midnight, from a `clock` or else from hours, minutes and seconds."""
+    if clock:
+        times = parse_times("1970-01-01 " + _with_colons(clock))
+        return (times - pd.Timestamp(0)).dt.total_seconds().to_numpy()
+    seconds: np.ndarray | float = 0.0
+    for role, unit_seconds, end in _CLOCK_PARTS:
+        if role in columns:
+            seconds = seconds + unit_seconds * _numbers_in_range(columns[role], 0, end)
+    return seconds
+
+
+def _numbers_in_range(column: Column, start: float, end: float) -> np.ndarray:
+    """Return the column's numbers, with NaN for those outside `[start, end)`."""
+    numbers = as_numbers(column.values, small=True)
+    return np.where((start <= numbers) & (numbers < end), numbers, np.nan)
 
 
 def _with_zone(columns: Mapping[str, Column]) -> Mapping[str, Column]:
-    """With the zone that a column of its own names as the unit of the times that have none."""
-    named = list(as_labels(columns["zone"].values).categories) if "zone" in columns else []
-    bare = {role: x for role, x in columns.items() if role in ("time", "date", "clock", "hour") and not x.unit}
-    if not named or not bare or not all(map(_is_zone, named)):
+    """Return the columns, with the zone from a column of zones as the unit of unitless times."""
+    if "zone" not in columns:
         return columns
-    if len(named) > 1:
+    zone_names = list(as_labels(columns["zone"].values).categories)
+    unitless = [role for role in _TIME_ROLES if role in columns and not columns[role].unit]
+    if not zone_names or not unitless or not all(map(_is_zone, zone_names)):
+        return columns
+    if len(zone_names) > 1:
         raise InputError(
-            f"its times are in several zones, such as {named[0]} and {named[1]}. Add the zone to each time."
+            f"its times are in several zones, such as {zone_names[0]} and {zone_names[1]}. "
+            "Add the zone to each time."
         )
-    return {**columns, **{role: replace(x, unit=named[0]) for role, x in bare.items()}}
+    zoned = {role: replace(columns[role], unit=zone_names[0]) for role in unitless}
+    return {**columns, **zoned}
 
 
 def _with_half_day(columns: Mapping[str, Column]) -> Mapping[str, Column]:
-    """With the AM or PM of a column of its own as part of the times of day."""
+    """Return the columns, with a column of AM and PM merged into the times of day."""
     if "half_day" not in columns:
         return columns
-    half, changed = as_words(columns["half_day"].values).str.extract("^([ap])m?$")[0], dict(columns)
-    for role in columns.keys() & {"time", "date", "clock", "hour"}:
+    letter = as_words(columns["half_day"].values).str.extract(_HALF_DAY)[0]  # "a" or "p"
+    merged = dict(columns)
+    for role in columns.keys() & _TIME_ROLES:
         column = columns[role]
-        texts = _with_colons(column) if role != "date" and _is_clock(column) else as_texts(column.values)
-        if (timed := texts.str.contains(r"\d:\d\d(?:\.\d+)?$").fillna(False) & half.notna()).any():
-            changed[role] = replace(column, values=texts.mask(timed, texts + " " + half + "m"))
+        is_clock = role != "date" and _is_clock(column)
+        texts = _with_colons(column) if is_clock else as_texts(column.values)
+        takes_suffix = texts.str.contains(_ENDS_WITH_TIME).fillna(False) & letter.notna()
+        if takes_suffix.any():
+            suffixed = texts.mask(takes_suffix, texts + " " + letter + "m")
+            merged[role] = replace(column, values=suffixed)
         elif role == "hour":
-            hour, late = as_numbers(column.values, small=True), half.isin(["p"]).to_numpy(bool)
-            hours = pd.Series(hour % 12 + 12 * late).where(half.notna() & (hour < 13), hour)
-            changed[role] = replace(column, values=hours)
-    return changed
+            hour = as_numbers(column.values, small=True)
+            is_afternoon = letter.isin(["p"]).to_numpy(bool)
+            hour_of_24 = pd.Series(hour % 12 + np.where(is_afternoon, 12, 0))
+            is_hour_of_12 = letter.notna() & (hour < 13)
+            merged[role] = replace(column, values=hour_of_24.where(is_hour_of_12, hour))
+    return merged
 
 
-def _seconds(column: Column) -> np.ndarray:
+def _durations(column: Column) -> np.ndarray:
+    """Return a column of durations in seconds. They are NaN if it has no unit of time."""
     if column.values.dtype.kind == "m":
         return column.values.dt.total_seconds().to_numpy()
     return as_numbers(column.values, small=True) * (units.duration(column.unit) or np.nan)
 
 
-def _is_within_day(column: Column) -> bool:
-    """Whether it holds durations since midnight."""
-    counted = column.values.dtype.kind == "m" or units.duration(column.unit)
-    return bool(counted) and bool(pd.Series(_seconds(column)).dropna().between(0, 86400).all())
+def _is_within_a_day(column: Column) -> bool:
+    """Return whether a column holds durations that could be the time since midnight."""
+    if column.values.dtype.kind != "m" and not units.duration(column.unit):
+        return False
+    return bool(pd.Series(_durations(column)).dropna().between(0, DAY).all())
 
 
-def _parse(column: Column, order: str | None) -> pd.Series:
-    if "local" in column.name.lower() and not _zone(column):
-        advice = "Times without a zone are taken as UTC: give theirs, like `units={'time': 'Europe/Oslo'}`."
-        warnings.warn(f"The column {column.name} holds local times. {advice}", InputWarning, 2)
-    unit = column.unit or ("datenum" if column.name.lower() == "datenum" else "")
-    return parse_times(column.values, unit, order, column.calendar)
-
-
-def _zone(column: Column | None) -> str:
+def _zone_of(column: Column | None) -> str:
+    """Return a column's unit if that is a time zone, or else ""."""
     return column.unit if column and _is_zone(column.unit) else ""
 
 
@@ -96,59 +237,42 @@ def _is_zone(text: str) -> bool:
     return bool(zones.zone_named(text)) or zones.is_unclear(text)
 
 
+def _find_clock(columns: Mapping[str, Column]) -> Column | None:
+    """Return the column that holds times of day, if there is one."""
+    for role in "time", "clock":
+        if role in columns and _is_clock(columns[role]):
+            return columns[role]
+    return None
+
+
 def _is_clock(column: Column) -> bool:
-    """Whether it holds times of day, like 12:30 or 123000."""
-    if column.values.dtype.kind in "mM" or "since" in column.unit:
+    """Return whether a column mostly holds times of day, like 12:30 or 123000."""
+    if column.values.dtype.kind in "mM" or "since" in column.unit:  # durations or dates
         return False
-    cells = column.values.iloc[:: len(column.values) // 100 + 1].tolist()
-    sample = [text for cell in cells if re.search(r"\d", text := str(cell).strip().removesuffix(".0"))]
-    counted = column.name.lower() in ("hour", "hr") or units.duration(column.unit)
-    pattern = r"\d{1,2}[:h]\d\d" if counted else r"\d{1,2}[:h]\d\d|\d{1,6}$"
-    return 2 * sum(bool(re.match(pattern, text)) for text in sample) > len(sample)
+    cells = sample_of(column.values, CLOCK_SAMPLE_SIZE)
+    texts = [str(cell).strip().removesuffix(".0") for cell in cells]
+    texts = [text for text in texts if DIGIT.search(text)]
+    numbers_are_durations = column.name.lower() in ("hour", "hr") or units.duration(column.unit)
+    pattern = _HOURS_AND_MINUTES
+    if not numbers_are_durations:
+        pattern += f"|{_CLOCK_DIGITS}$"
+    times_of_day = [text for text in texts if re.match(pattern, text)]
+    return len(times_of_day) > len(texts) / 2
 
 
 def _with_colons(clock: Column) -> pd.Series:
+    """Return a clock's times as text, with numbers like 1230 written as 12:30:00."""
     texts = as_texts(clock.values)
-    digits = texts.str.fullmatch(r"\d{1,6}").fillna(False)
-    if not digits.any():
+    is_number = texts.str.fullmatch(_CLOCK_DIGITS).fillna(False)
+    if not is_number.any():
         return texts
-    longest = texts[digits].str.len().max()
-    full = (texts + "00" * (3 - (longest + 1) // 2)).str.zfill(6)
-    if ((full.str[2] > "5") | (full.str[4] > "5"))[digits].mean() > 0.1:
+    # Leading zeros may be lost, so the longest number shows whether all are hh, hhmm or hhmmss.
+    digit_pairs = (texts[is_number].str.len().max() + 1) // 2
+    hhmmss = (texts + "00" * (3 - digit_pairs)).str.zfill(6)
+    is_impossible = (hhmmss.str[2] > "5") | (hhmmss.str[4] > "5")
+    if is_impossible[is_number].mean() > MOST_BAD_CLOCKS:
         raise InputError(
-            f"{clock.name} does not hold times of day like 123000. Give its unit, like `units={{'time': 'seconds'}}`."
+            f"{clock.name} does not hold times of day like 123000. "
+            "Give its unit, like `units={'time': 'seconds'}`."
         )
-    return texts.mask(digits, full.str[:2] + ":" + full.str[2:4] + ":" + full.str[4:])
-
-
-def _within(columns: Mapping[str, Column], role: str, low: float, high: float) -> np.ndarray:
-    numbers = as_numbers(columns[role].values, small=True)
-    return np.where((low <= numbers) & (numbers < high), numbers, np.nan)
-
-
-def _time_of_day(columns: Mapping[str, Column], clock: Column | None) -> np.ndarray | float:
-    if clock:
-        return (parse_times("1970-01-01 " + _with_colons(clock)) - pd.Timestamp(0)).dt.total_seconds().to_numpy()
-    parts = [("hour", 3600, 25), ("minute", 60, 60), ("second", 1, 61)]
-    return sum((size * _within(columns, role, 0, end) for role, size, end in parts if role in columns), 0.0)
-
-
-def _from_parts(columns: Mapping[str, Column], clock: Column | None) -> np.ndarray:
-    """Seconds since 1970."""
-    year = _within(columns, "year", 0, 2262)
-    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
-
-    def start(year: np.ndarray, month: np.ndarray | int = 1) -> np.ndarray:
-        return ((12 * (year - 1970) + month - 1).astype("M8[M]") - np.datetime64(0, "D")) / np.timedelta64(1, "D")
-
-    ordinals = [_within(columns, role, 0, 368) for role in ("day_of_fix", "day_of_year") if role in columns]
-    if ordinals and ("day_of_fix" in columns or not {"month", "day"} <= columns.keys()):
-        day = next((days for days in ordinals if np.isfinite(days).any()), ordinals[0])
-        # The year is the report's, which may fall on the other side of New Year from the fix.
-        first = start(year + np.nan_to_num(np.round((ordinals[-1] - day) / 365)))
-    else:
-        month, day = _within(columns, "month", 1, 13), _within(columns, "day", 1, 32)
-        first = start(year, month)
-        day = np.where(first + day - 1 < start(year, month + 1), day, np.nan)
-    whole_days = not np.nansum(day % 1)
-    return np.round(86400 * (first + day - 1)) + (_time_of_day(columns, clock) if whole_days else 0)
+    return texts.mask(is_number, hhmmss.str[:2] + ":" + hhmmss.str[2:4] + ":" + hhmmss.str[4:])

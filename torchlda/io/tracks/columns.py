@@ -1,4 +1,4 @@
-"""What every kind of file is reduced to: a column for each role that it fills."""
+"""What every kind of track file is reduced to: a column for each role that it fills."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -12,15 +12,19 @@ from torchlda.io.parsing import names
 from torchlda.io.tracks.hints import Hints
 
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second", "day_of_year", "day_of_fix")
+# Each of these sets of roles gives a date without a column of times.
+DATES_IN_PARTS = ({"year", "month", "day"}, {"year", "day_of_year"}, {"year", "day_of_fix"})
+MOST_NAMES_LISTED = 20  # in a message
+LONGEST_NAME_LISTED = 40  # characters
 
 
 class NotTracks(InputError):
-    """A file holds something else. In a folder, such a file is passed over."""
+    """A file holds something other than tracks. In a folder, such a file is passed over."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """Values as the file has them, and what it says about them."""
+    """A column's values as the file has them, and what the file says about them."""
 
     name: str
     values: pd.Series
@@ -30,76 +34,125 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
-    """One source's rows.
+class SourceColumns:
+    """The columns of one source of tracks, before their values are interpreted.
 
     Attributes:
-        columns: By role.
-        ids: The columns that could tell the drifters apart, best first.
+        columns: The column for each role.
+        id_candidates: The columns that could tell the drifters apart, best first.
         label: The id of a single drifter that has no other.
-        listed: The names of all its columns, for messages.
+        all_names: The names of all the source's columns, for messages.
+        crs: The projection of x and y, if the source states it.
+        ice: Whether the source shows that its tracks are of sea ice.
     """
 
     columns: dict[str, Column]
-    ids: list[Column]
+    id_candidates: list[Column]
     label: str
-    listed: list[str] = field(default_factory=list)
+    all_names: list[str] = field(default_factory=list)
     crs: pyproj.CRS | None = None
     ice: bool = False
 
 
-def assign(available: Collection[str], hints: Hints) -> dict[str, str]:
-    """The name that fills each role, as far as the `hints` and the names themselves tell."""
-    given = {role: name for role, wish in hints.columns.items() if (name := named(wish, available))}
+def assign_roles(available: Collection[str], hints: Hints) -> dict[str, str]:
+    """Return the name that fills each role, as far as the `hints` and the names themselves tell."""
+    given = {}
+    for role, requested in hints.columns.items():
+        if name := _name_meant(requested, available):
+            given[role] = name
     free = [name for name in available if name not in given.values()]
-    parts = {role: name for name in free if (role := names.part_of_degree(name))}
-    free = [name for name in free if name not in parts.values()]
-    found = {role: name for role in names.SPELLINGS if role not in hints.columns and (name := _best(role, free))}
-    for before, name in pairwise(["", *free]):
-        if name.strip().lower() == "mm":  # as in YYYY MM DD hh mm
-            found.setdefault("minute" if before == found.get("hour") else "month", name)
+
+    degree_parts = {}
+    for name in free:
+        if part := names.part_of_degree(name):
+            degree_parts[part] = name
+    free = [name for name in free if name not in degree_parts.values()]
+
+    guessed = _guess_roles(free, skipped=hints.columns)
+    # What the user named must not be overridden by another way to give a place or a time.
+    overridden: list[str] = []
     if "x" in given or "y" in given:
-        found = {role: name for role, name in found.items() if role not in ("lon", "lat")}
+        overridden += ["lon", "lat"]
     if "time" in given:
-        found = {role: name for role, name in found.items() if role not in ("clock", *TIME_PARTS)}
-    return found | parts | given
+        overridden += ["clock", *TIME_PARTS]
+    guessed = {role: name for role, name in guessed.items() if role not in overridden}
+    return guessed | degree_parts | given
 
 
-def named(wish: str, available: Iterable[str]) -> str | None:
-    """The name that a user means by `wish`, who need not match its case or give its unit."""
-    loose = (name for name in available if wish.strip().lower() in (name.lower(), name.lower().rsplit(" (", 1)[0]))
-    return wish if wish in available else next(loose, None)
+def has_date_in_parts(roles: Iterable[str]) -> bool:
+    """Return whether the `roles` include a year and enough other parts to make a date."""
+    present = set(roles)
+    return any(parts <= present for parts in DATES_IN_PARTS)
 
 
-def lacking(roles: Collection[str]) -> list[str]:
-    """Which of time, lon and lat these `roles` cannot give."""
-    has = set(roles).issuperset
-    dated = any(
-        map(has, [["time"], ["date"], ["year", "month", "day"], ["year", "day_of_year"], ["year", "day_of_fix"]])
-    )
-    placed = has(["x", "y"])
-    return [role for role, met in [("time", dated), ("lon", placed), ("lat", placed)] if not (met or role in roles)]
+def missing_roles(roles: Collection[str]) -> list[str]:
+    """Return those of time, lon and lat that these `roles` cannot give."""
+    missing = []
+    if not ("time" in roles or "date" in roles or has_date_in_parts(roles)):
+        missing.append("time")
+    if not ("x" in roles and "y" in roles):
+        missing += [role for role in ("lon", "lat") if role not in roles]
+    return missing
 
 
-def require(roles: Collection[str], available: Iterable[str], hints: Hints, kind: str) -> None:
-    """Refuse a source that lacks a time, a position, or a `kind` of thing (a column, a variable) that was named."""
-    if absent := [wish for role, wish in hints.columns.items() if role not in roles]:
-        raise NotTracks(f"no {kind} is named {absent[0]!r}. The {kind}s are: {listing(available)}.")
-    if missing := lacking(roles):
+def require_roles(
+    roles: Collection[str], available: Iterable[str], hints: Hints, kind: str
+) -> None:
+    """Refuse a source that lacks a time, a position, or a column that the user named.
+
+    `kind` is the word for a column in the message: "column" or "variable".
+    """
+    for role, requested in hints.columns.items():
+        if role not in roles:
+            raise NotTracks(
+                f"no {kind} is named {requested!r}. The {kind}s are: {list_names(available)}."
+            )
+    if missing := missing_roles(roles):
         raise NotTracks(
-            f"no {kind} is named {' or '.join(missing)}. The {kind}s are: {listing(available)}. "
+            f"no {kind} is named {' or '.join(missing)}. The {kind}s are: {list_names(available)}. "
             f"Say which it is with `columns={dict.fromkeys(missing, 'NAME')}`."
         )
 
 
-def listing(available: Iterable[str]) -> str:
-    """The first few names, for a message."""
-    return ", ".join(name[:40] if name.isprintable() else repr(name[:40]) for name in list(available)[:20]) or "none"
+def list_names(available: Iterable[str]) -> str:
+    """Return the first few names as one line of text, for a message."""
+    shown = []
+    for name in list(available)[:MOST_NAMES_LISTED]:
+        start = name[:LONGEST_NAME_LISTED]
+        shown.append(start if name.isprintable() else repr(start))
+    return ", ".join(shown) or "none"
 
 
-def _best(role: str, available: list[str]) -> str | None:
-    # A bare u or v is the drifter's own velocity.
-    found = [name for spelling, name in names.every(role, available) if spelling not in ("u", "v")]
+def _name_meant(requested: str, available: Collection[str]) -> str | None:
+    """Return the name that a user means, who need not match its case or give its unit."""
+    if requested in available:
+        return requested
+    for name in available:
+        without_unit = name.lower().rsplit(" (", 1)[0]
+        if requested.strip().lower() in (name.lower(), without_unit):
+            return name
+    return None
+
+
+def _guess_roles(available: list[str], skipped: Collection[str]) -> dict[str, str]:
+    """Return the name whose spelling fits best, for each role that is not `skipped`."""
+    guessed = {}
+    for role in names.SPELLINGS:
+        if role not in skipped and (name := _best_name(role, available)):
+            guessed[role] = name
+    # In "YYYY MM DD hh mm", only the order tells the month from the minute.
+    for previous, name in pairwise(["", *available]):
+        if name.strip().lower() == "mm":
+            follows_hour = previous == guessed.get("hour")
+            guessed.setdefault("minute" if follows_hour else "month", name)
+    return guessed
+
+
+def _best_name(role: str, available: list[str]) -> str | None:
+    """Return the best name for `role` in a track file, or None if none fits."""
+    # A bare u or v is the drifter's own velocity, and not the wind.
+    matches = names.ranked_matches(role, available)
+    fitting = [name for spelling, name in matches if spelling not in ("u", "v")]
     if role == "area":  # Ice Floe Tracker has it both in pixels and in km2
-        found.sort(key=lambda name: not names.unit(name))
-    return next(iter(found), None)
+        fitting = [name for name in fitting if names.unit_in_name(name)] or fitting
+    return fitting[0] if fitting else None

@@ -1,22 +1,28 @@
-"""What a user can say about track files, where a guess would fail. The command line imports it, so it is light."""
+"""What a user can say about track files, where a guess would fail.
+
+The command line imports this module before it parses its arguments, so it imports little.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from torchlda.core.errors import unknown
 
-ROLES = ("id", "time", "date", "lon", "lat", "x", "y", "u_wind", "v_wind", "rotation", "radius", "area", "error")
+ROLES = (
+    *("id", "time", "date", "lon", "lat", "x", "y"),
+    *("u_wind", "v_wind", "rotation", "radius", "area", "error"),
+)
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 OPTIONAL_RULES = (
     *("position at (0, 0)", "flagged bad", "wild date", "repeated time", "drogue lost"),
     *("stale", "on deck", "spike", "aground", "far away", "single fix"),
 )
-_PARTNERS = {"x": "y", "y": "x", "u_wind": "v_wind", "v_wind": "u_wind"}
+_OTHER_COMPONENT = {"x": "y", "y": "x", "u_wind": "v_wind", "v_wind": "u_wind"}
 
 
 @dataclass(frozen=True)
 class Hints:
-    """The arguments of `read_tracks` that say how to read a file."""
+    """The arguments of `read_tracks` that say how to read a file. They are described there."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
@@ -31,21 +37,24 @@ class Hints:
         if self.dates not in (None, *DATE_ORDERS):
             raise unknown("There is no order of dates", self.dates, DATE_ORDERS)
 
-    def unit(self, role: str) -> str | None:
-        """The unit given for `role`, or for the other component of its pair."""
-        return self.units.get(role) or self.units.get(_PARTNERS.get(role, role))
+    def unit_for(self, role: str) -> str | None:
+        """Return the unit given for `role`, or else for the other component of its vector."""
+        return self.units.get(role) or self.units.get(_OTHER_COMPONENT.get(role, role))
 
 
 def rules_named(keep: str | Iterable[str]) -> set[str]:
-    """The cleaning rules that `keep` names.
+    """Return the cleaning rules that `keep` names.
 
     >>> sorted(rules_named(["on-deck", "zero"]))
     ['on deck', 'position at (0, 0)']
     """
-    known = {rule: [rule] for rule in OPTIONAL_RULES} | {"zero": [OPTIONAL_RULES[0]], "all": list(OPTIONAL_RULES)}
+    known = {rule: [rule] for rule in OPTIONAL_RULES}
+    known |= {"zero": ["position at (0, 0)"], "all": list(OPTIONAL_RULES)}
+    names = [keep] if isinstance(keep, str) else keep
     rules = set()
-    for name in [keep] if isinstance(keep, str) else keep:
-        if (spelt := name.lower().replace("-", " ").replace("_", " ")) not in known:
+    for name in names:
+        spelling = name.lower().replace("-", " ").replace("_", " ")
+        if spelling not in known:
             raise unknown("There is no optional cleaning rule", name, known)
-        rules.update(known[spelt])
+        rules.update(known[spelling])
     return rules

@@ -1,202 +1,188 @@
-"""Tracks in a dataset: one track, a (trajectory, time) array, or a contiguous or indexed ragged array."""
+"""How the fixes are laid out in a dataset's arrays.
+
+A dataset holds one track, an array over trajectories and times, or one of the two ragged arrays
+of the CF conventions. A contiguous ragged array lists how many fixes each drifter has, and an
+indexed one lists the drifter of each fix.
+"""
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-import pyproj
 import xarray as xr
 
 from torchlda.core.errors import InputError
 from torchlda.io import netcdf
-from torchlda.io.parsing import names, units
-from torchlda.io.tracks.columns import Column, NotTracks, Table, assign, require
-from torchlda.io.tracks.hints import Hints
+from torchlda.io.tracks.columns import NotTracks
 
-# Drift-evaluation files name each segment after its drifter and its start, as in C001D20200911H12.
-SEGMENT_SUFFIX = r"(?<=.)D\d{8}H\d\d$"
-_ICE_TITLE = r"(?i)sea.ice (drift|motion)\b|\bice.(buoy|floe)"
-_GRID = "it holds a grid, not tracks: its positions and times do not share dimensions."
+UNDECLARED_FILL_VALUES = [-999, -9999, -99999]
+# Time is taken to run along the first of two dimensions only if the share of steps in which it
+# rises is larger there by this much.
+RISING_MARGIN = 0.1
+# The name of a variable that counts each drifter's fixes: "rowsize", "n_obs" or "count".
+_ROW_SIZE_NAME = re.compile(r"(?i)row_?sizes?|n_?obs|count")
+_GRID_REFUSAL = "it holds a grid, not tracks: its positions and times do not share dimensions."
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each row is along each dimension, and the dimension that counts drifters, if there is one."""
+    """Where each row of a table of fixes is in a dataset's arrays.
+
+    Attributes:
+        index: For each dimension, the index of every row along it.
+        drifter_dimension: The dimension that counts drifters, if there is one.
+    """
 
     index: dict[Hashable, np.ndarray]
-    drifters: Hashable | None
+    drifter_dimension: Hashable | None
 
     def covers(self, variable: xr.Variable) -> bool:
-        """Whether `variable` has one value for each row."""
+        """Return whether `variable` has one value for each row."""
         return set(variable.squeeze().dims) <= set(self.index)
 
-    def spread(self, variable: xr.Variable) -> np.ndarray:
-        """`variable`'s value for each row."""
+    def values_by_row(self, variable: xr.Variable) -> np.ndarray:
+        """Return the value of `variable` for each row."""
         variable = variable.squeeze()
-        values = np.asarray(variable.values)[tuple(self.index[dimension] for dimension in variable.dims)]
-        return np.broadcast_to(values, next(iter(self.index.values())).shape)
+        index = tuple(self.index[dimension] for dimension in variable.dims)
+        any_index = next(iter(self.index.values()))
+        return np.broadcast_to(np.asarray(variable.values)[index], any_index.shape)
 
 
-def from_dataset(dataset: xr.Dataset, label: str, hints: Hints) -> Table:
-    """One row for each place in the arrays that is not padding."""
-    dataset = dataset.rename_vars({name: str(name) for name in dataset.variables if not isinstance(name, str)})
-    listed = [str(name) for name in dataset.variables]
-    roles = _roles(dataset, listed, hints)
-    pair = ("lon", "lat") if "lon" in roles and "lat" in roles else ("x", "y")
-    variables = {role: _joined(dataset.variables[name], role) for role, name in roles.items()}
-    layout = _layout(dataset, variables[pair[0]], variables[pair[1]], variables.get("time"))
-    # OceanSITES gives the flags a dimension of their own.
-    if (flags := variables.get("quality")) is not None and flags.ndim == 1 and flags.shape == variables[pair[0]].shape:
-        variables["quality"] = xr.Variable(variables[pair[0]].dims, flags.values, flags.attrs)
-
-    def pick(role: str) -> Column:
-        variable, values = variables[role], layout.spread(variables[role])
-        if role == "id":
-            series = pd.Series(values, dtype="Int64" if values.dtype.kind == "i" else object)
-            return Column(roles[role], series.mask(netcdf.filled(variable, values)))
-        unit = hints.unit(role) or units.attribute(variable.attrs) or names.unit(roles[role])
-        if role in pair and str(dataset.attrs.get("parcels_mesh")) == "flat":  # Parcels calls its metres degrees
-            unit = hints.unit("x") or "m"
-        calendar, description = (str(variable.attrs.get(key, "")) for key in ("calendar", "long_name"))
-        values = netcdf.unpacked(variable, values)
-        series = pd.Series(values, dtype=object if values.dtype.kind in "OSUTV" else None)
-        return Column(roles[role], series, unit, calendar or "standard", description)
-
-    columns = {role: pick(role) for role, variable in variables.items() if layout.covers(variable)}
-    if absent := [roles[role] for role in hints.columns if role not in columns]:
-        raise InputError(f"its variable {absent[0]} does not have one value for each fix or drifter.")
-    require(columns, listed, hints, "variable")
-    if layout.drifters is not None and not _tells_apart(variables.get("id"), layout):
-        numbers = pd.Categorical(layout.index[layout.drifters]).rename_categories(lambda i: f"{label}:{i}")
-        columns["id"] = Column(str(layout.drifters), pd.Series(numbers))
-    ids = [columns["id"]] if "id" in columns else []
-    ice = any(map(names.is_floe, listed)) or bool(re.search(_ICE_TITLE, str(dataset.attrs.get("title"))))
-    crs = _crs(dataset, variables[pair[0]]) if pair[0] == "x" and not hints.crs else None
-    return Table(columns, ids, _label(dataset, label), listed, crs, ice)
-
-
-def _roles(dataset: xr.Dataset, listed: list[str], hints: Hints) -> dict[str, str]:
-    roles = assign(listed, hints)
-    planar = "x" in hints.columns or "y" in hints.columns
-    for role in netcdf.STANDARD_NAMES.keys() - hints.columns.keys() - ({"lon", "lat"} if planar else set()):
-        if name := netcdf.name_of(dataset, role):
-            roles[role] = name
-    require(roles, listed, hints, "variable")
-    return roles
-
-
-def _joined(variable: xr.Variable, role: str) -> xr.Variable:
-    """With an array of characters as one of words."""
-    if variable.dtype != "S1" or role not in ("id", "time") or not variable.ndim or not variable.size:
-        return variable
-    words = np.ascontiguousarray(variable.values).view(f"S{variable.shape[-1]}")[..., 0]
-    return xr.Variable(variable.dims[:-1], words) if variable.ndim > 1 else variable
-
-
-def _tells_apart(ids: xr.Variable | None, layout: Layout) -> bool:
-    """Whether `ids` vary with the drifter, rather than name the whole set."""
-    if ids is None or not layout.covers(ids):
-        return False
-    return ids.size > 1 or not layout.index[layout.drifters].any()
-
-
-def _layout(dataset: xr.Dataset, east: xr.Variable, north: xr.Variable, time: xr.Variable | None) -> Layout:
-    time = east if time is None else time
+def find_layout(
+    dataset: xr.Dataset, east: xr.Variable, north: xr.Variable, time: xr.Variable | None
+) -> Layout:
+    """Return the layout that has a row for each place in these arrays that is not padding."""
+    if time is None:
+        time = east
     if east.ndim == north.ndim == time.ndim == 1 and east.size == north.size == time.size:
-        # OceanSITES gives each of the three a dimension of its own.
-        axes = {*east.dims, *north.dims, *time.dims}
-        if east.dims != north.dims and any(
-            {*east.dims, *north.dims} <= set(x.dims) for x in dataset.variables.values()
-        ):
-            raise NotTracks(_GRID)
-        rows = np.flatnonzero(~_padding(east, *(xr.Variable(east.dims, x.values, x.attrs) for x in (north, time))))
-        return _ragged(dataset, Layout(dict.fromkeys(axes, rows), None), east)
-    east, north, time = east.squeeze(), north.squeeze(), time.squeeze()
-    if not east.ndim and time.ndim:
+        return _layout_of_series(dataset, east, north, time)
+
+    east, north, time = (variable.squeeze() for variable in (east, north, time))
+    if east.ndim == 0 and time.ndim > 0:
         raise NotTracks("it holds a series at one place, not tracks.")
     if set(east.dims) != set(north.dims) or not set(time.dims) <= set(east.dims) or east.ndim > 2:
-        raise NotTracks(_GRID)
-    if not east.ndim:
+        raise NotTracks(_GRID_REFUSAL)
+    if east.ndim == 0:  # a single fix
         return Layout({None: np.zeros(1, int)}, None)
-    index = dict(zip(east.dims, np.nonzero(~_padding(east, north, time)), strict=True))
-    if east.ndim == 1:
-        return Layout(index, None if time.ndim else east.dims[0])
-    if not time.ndim:
-        raise NotTracks(_GRID)
-    return Layout(index, _across(dataset, east, time))
+    index = dict(zip(east.dims, np.nonzero(~_is_padding(east, north, time)), strict=True))
+    if east.ndim == 1:  # one track, or many drifters at one time
+        return Layout(index, east.dims[0] if time.ndim == 0 else None)
+    if time.ndim == 0:
+        raise NotTracks(_GRID_REFUSAL)
+    return Layout(index, _drifter_dimension(dataset, east, time))
 
 
-def _across(dataset: xr.Dataset, east: xr.Variable, time: xr.Variable) -> Hashable:
-    """Which of two dimensions counts drifters: the one without times, with ids, or along which time advances less."""
-    ids = netcdf.find(dataset, "id")
+def _layout_of_series(
+    dataset: xr.Dataset, east: xr.Variable, north: xr.Variable, time: xr.Variable
+) -> Layout:
+    """Return the layout of three series of one length: a single track, or a ragged array."""
+    # OceanSITES gives each of the three a dimension of its own. So does a grid, but a grid also
+    # has fields over both the longitude's and the latitude's.
+    if east.dims != north.dims:
+        horizontal = {*east.dims, *north.dims}
+        if any(horizontal <= set(variable.dims) for variable in dataset.variables.values()):
+            raise NotTracks(_GRID_REFUSAL)
+    aligned_north = xr.Variable(east.dims, north.values, north.attrs)
+    aligned_time = xr.Variable(east.dims, time.values, time.attrs)
+    rows = np.flatnonzero(~_is_padding(east, aligned_north, aligned_time))
+    index = dict.fromkeys({*east.dims, *north.dims, *time.dims}, rows)
+
+    ragged = _ragged_drifters(dataset, east, rows)
+    if ragged is None:
+        return Layout(index, None)
+    dimension, drifters = ragged
+    if not ((drifters >= 0) & (drifters < dataset.sizes.get(dimension, np.inf))).all():
+        raise InputError(f"some of its fixes belong to no {dimension}.")
+    return Layout(index | {dimension: drifters.astype(int)}, dimension)
+
+
+def _ragged_drifters(
+    dataset: xr.Dataset, east: xr.Variable, rows: np.ndarray
+) -> tuple[Hashable, np.ndarray] | None:
+    """Return a ragged array's dimension of drifters, and the drifter of each of the `rows`.
+
+    Return None if the dataset has no variable of indices or of row sizes.
+    """
+    series = {
+        str(name): variable
+        for name, variable in dataset.variables.items()
+        if variable.ndim == 1 and netcdf.is_numeric(variable)
+    }
+    for variable in series.values():
+        if "instance_dimension" in variable.attrs and variable.dims == east.dims:
+            drifters = netcdf.unpacked(variable, variable.values[rows])
+            return str(variable.attrs["instance_dimension"]), drifters
+
+    candidates = _row_sizes(series, east.dims[0])
+    for dimension, sizes in candidates:
+        if rows.max(initial=-1) < sizes.sum() <= east.size:
+            return dimension, np.searchsorted(sizes.cumsum(), rows, "right")
+    if candidates:
+        _, sizes = candidates[0]
+        raise InputError(f"its row sizes add up to {sizes.sum():.0f}, not its {east.size} fixes.")
+    return None
+
+
+def _row_sizes(
+    series: dict[str, xr.Variable], fix_dimension: Hashable
+) -> list[tuple[Hashable, np.ndarray]]:
+    """Return the dimension and the values of each variable that may count the drifters' fixes.
+
+    Those that say that they count along `fix_dimension` come first.
+    """
+    declared = []
+    others = []
+    for name, variable in series.items():
+        is_count = "sample_dimension" in variable.attrs or _ROW_SIZE_NAME.fullmatch(name)
+        if not is_count or variable.dims[0] == fix_dimension:
+            continue
+        sizes = np.nan_to_num(netcdf.unpacked(variable, variable.values)).clip(0)
+        if str(variable.attrs.get("sample_dimension")) == fix_dimension:
+            declared.append((variable.dims[0], sizes))
+        else:
+            others.append((variable.dims[0], sizes))
+    return declared + others
+
+
+def _drifter_dimension(dataset: xr.Dataset, east: xr.Variable, time: xr.Variable) -> Hashable:
+    """Return which of an array's two dimensions counts drifters.
+
+    It is the one without times, or else the one with ids, or else the one along which time rises
+    less often.
+    """
     if time.ndim == 1:
         return next(dimension for dimension in east.dims if dimension not in time.dims)
-    if ids is not None and len(shared := set(ids.dims) & set(east.dims)) == 1:
-        return shared.pop()
-    if time.dtype.kind not in "iufmM":
+    ids = netcdf.variable_for_role(dataset, "id")
+    if ids is not None:
+        with_ids = set(ids.dims) & set(east.dims)
+        if len(with_ids) == 1:
+            return with_ids.pop()
+    if time.dtype.kind not in "iufmM":  # text, which cannot be compared as times
         return east.dims[0]
     values = netcdf.unpacked(time, time.values)
-    rising = [(lines[1:] > lines[:-1]).sum() / max((lines[1:] == lines[1:]).sum(), 1) for lines in (values, values.T)]
-    return time.dims[int(rising[0] > rising[1] + 0.1)]
+    runs_along_first = _share_rising(values) > _share_rising(values.T) + RISING_MARGIN
+    return time.dims[1] if runs_along_first else time.dims[0]
 
 
-def _padding(east: xr.Variable, north: xr.Variable, time: xr.Variable) -> np.ndarray:
-    """The places with no position, unless they have a time of their own."""
+def _share_rising(times: np.ndarray) -> float:
+    """Return the share of the known times that are later than the one before on the first axis."""
+    later = times[1:]
+    known_count = (~np.isnan(later)).sum()
+    return (later > times[:-1]).sum() / max(known_count, 1)
 
-    def blank(variable: xr.Variable) -> np.ndarray:
+
+def _is_padding(east: xr.Variable, north: xr.Variable, time: xr.Variable) -> np.ndarray:
+    """Return which places in the arrays have no position, and no time of their own either."""
+
+    def is_blank(variable: xr.Variable) -> np.ndarray:
         values = variable.set_dims(east.sizes).values
-        undeclared = np.isin(values, [-999, -9999, -99999]) if values.dtype.kind in "if" else False
-        return netcdf.filled(variable, values) | undeclared
+        blank = netcdf.is_missing(variable, values)
+        if values.dtype.kind in "if":  # numbers with a sign
+            blank = blank | np.isin(values, UNDECLARED_FILL_VALUES)
+        return blank
 
-    return blank(east) & blank(north) & (blank(time) if time.ndim == east.ndim else True)
-
-
-def _ragged(dataset: xr.Dataset, layout: Layout, east: xr.Variable) -> Layout:
-    """`layout` with the dimension of drifters, if a variable of indices or of row sizes leads to one."""
-    rows = layout.index[east.dims[0]]
-    lists = {str(name): x for name, x in dataset.variables.items() if x.ndim == 1 and x.dtype.kind in "iuf"}
-
-    def owned(dimension: Hashable, owners: np.ndarray) -> Layout:
-        if not ((owners >= 0) & (owners < dataset.sizes.get(dimension, np.inf))).all():
-            raise InputError(f"some of its fixes belong to no {dimension}.")
-        return replace(layout, index=layout.index | {dimension: owners.astype(int)}, drifters=dimension)
-
-    for x in lists.values():
-        if "instance_dimension" in x.attrs and x.dims == east.dims:
-            return owned(str(x.attrs["instance_dimension"]), netcdf.unpacked(x, x.values[rows]))
-    counts = [
-        (x.dims[0], np.nan_to_num(netcdf.unpacked(x, x.values)).clip(0))
-        for name, x in sorted(
-            lists.items(), key=lambda item: str(item[1].attrs.get("sample_dimension")) != east.dims[0]
-        )
-        if x.dims != east.dims
-        and ("sample_dimension" in x.attrs or re.fullmatch(r"(?i)row_?sizes?|n_?obs|count", name))
-    ]
-    for dimension, sizes in counts:
-        if rows.max(initial=-1) < sizes.sum() <= east.size:
-            return owned(dimension, np.searchsorted(sizes.cumsum(), rows, "right"))
-    if counts:
-        raise InputError(f"its row sizes add up to {counts[0][1].sum():.0f}, not its {east.size} fixes.")
-    return layout
-
-
-def _label(dataset: xr.Dataset, default: str) -> str:
-    # A global "id" or "name" names the data set, which may be the same for every drifter.
-    attributes = [name for name in dataset.attrs if str(name).lower() not in ("id", "name", "platform")]
-    found = names.find("id", attributes)
-    return (re.sub(SEGMENT_SUFFIX, "", str(dataset.attrs[found]).strip()) if found else "") or default
-
-
-def _crs(dataset: xr.Dataset, x: xr.Variable) -> pyproj.CRS | None:
-    """From the grid mapping that `x` names, or else the only one."""
-    keys = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
-    mappings = {name: variable.attrs for name, variable in dataset.variables.items() if keys & set(variable.attrs)}
-    name = str(x.attrs.get("grid_mapping", x.encoding.get("grid_mapping")))
-    if not mappings or (name not in mappings and len(mappings) > 1):
-        return None
-    try:
-        return pyproj.CRS.from_cf(mappings.get(name) or next(iter(mappings.values())))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
-        raise InputError("its grid mapping is not complete. Give the projection with `crs`.") from None
+    padding = is_blank(east) & is_blank(north)
+    if time.ndim == east.ndim:
+        padding = padding & is_blank(time)
+    return padding

@@ -1,4 +1,4 @@
-"""What a file says of each fix beside its time and place, in SI units."""
+"""What a file says of each fix beside its time and its place, in SI units."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,90 +10,158 @@ from torchlda.core.errors import InputError, InputWarning
 from torchlda.io.parsing import names, units
 from torchlda.io.parsing.numerals import as_numbers, as_texts
 from torchlda.io.parsing.times import parse_times
-from torchlda.io.tracks.columns import Column, Table
+from torchlda.io.tracks.columns import Column, SourceColumns
 from torchlda.io.tracks.hints import Hints
 
 MEASURED = ("u_wind", "v_wind", "rotation", "radius", "error")
 STRONGEST_WIND = 90.0  # m/s: more is a fill value
-FILLS = (-9999.0, -999.0, -999.9, -99.0, -99.9, -99.99, 999.0, 999.9, 9999.0, 99999.0)
-# In metres. Argos states the first four; it gives none for A and B, which rest on fewer messages.
-ARGOS_ERRORS = {"3": 250.0, "2": 500.0, "1": 1500.0, "0": 3000.0, "A": 3000.0, "B": 6000.0, "G": 50.0}
-DEGREE = 111_200.0  # m of latitude
+LARGEST_BEARING = 6.3  # radians: more than a full turn is a fill value
+FILL_VALUES = (-9999.0, -999.0, -999.9, -99.0, -99.9, -99.99, 999.0, 999.9, 9999.0, 99999.0)
+FILL_DECIMALS = 3  # numbers are rounded to so many, since single precision blurs a fill value
+METRES_PER_DEGREE = 111_200.0  # of latitude
+HALF_WIDTH_OF_95_PERCENT = 1.96  # of a normal distribution, in standard deviations
+
+# The error of each Argos location class, in metres. Argos states the first four. It gives none for
+# A and B, which rest on fewer messages.
+ARGOS_ERRORS = {"3": 250.0, "2": 500.0, "1": 1500.0, "0": 3000.0}
+ARGOS_ERRORS |= {"A": 3000.0, "B": 6000.0, "G": 50.0}
+ARGOS_INVALID = "Z"
+LEAST_ARGOS_SHARE = 0.9  # a column holds Argos classes if more than this share of its codes are
+BAD_QUALITY = "4"  # in the flags of both OceanSITES and QARTOD
+_YES = ["1", "TRUE", "YES"]
+_NO = ["0", "FALSE", "NO"]
 
 
-def measurements(table: Table, time: pd.Series, hints: Hints) -> dict[str, np.ndarray]:
-    """Those of `MEASURED` that `table` has, and which fixes it marks as `flagged` or `undrogued`."""
-    columns = table.columns
-    found = _wind(columns, hints) | _error(columns, hints)
-    ice = table.ice if hints.ice is None else hints.ice
-    # Elsewhere these names mean other things: zeta is a model's sea level.
-    found |= _floe({role: x for role, x in columns.items() if ice or table.ice or role in hints.columns}, hints)
-    found = {name: values for name, values in found.items() if np.isfinite(values).any()}
-    marks = {"flagged": _flagged(columns, len(time)), "undrogued": _undrogued(columns, time, hints)}
-    return found | {name: marked for name, marked in marks.items() if marked.any()}
+def read_measurements(
+    source: SourceColumns, time: pd.Series, hints: Hints
+) -> dict[str, np.ndarray]:
+    """Return those of `MEASURED` that a source has, with a value for each row.
+
+    If the source marks any fixes as bad, or as taken without a drogue, the result also has the
+    masks `flagged` and `undrogued`.
+    """
+    columns = source.columns
+    # Away from ice, a floe's names mean other things: zeta is a model's sea level.
+    if source.ice or hints.ice:
+        floe_columns = columns
+    else:
+        floe_columns = {role: columns[role] for role in hints.columns if role in columns}
+    measured = _wind(columns, hints) | _position_error(columns, hints) | _floe(floe_columns, hints)
+    measured = {name: values for name, values in measured.items() if np.isfinite(values).any()}
+    masks = {
+        "flagged": _flagged(columns, len(time)),
+        "undrogued": _undrogued(columns, time, hints),
+    }
+    return measured | {name: mask for name, mask in masks.items() if mask.any()}
 
 
 def _numbers(column: Column) -> np.ndarray:
+    """Return a column's numbers, with NaN for the usual fill values."""
     numbers = as_numbers(column.values, small=True)
-    return np.where(np.isin(numbers.round(3), FILLS), np.nan, numbers)
+    return np.where(np.isin(numbers.round(FILL_DECIMALS), FILL_VALUES), np.nan, numbers)
 
 
-def _converted(
-    columns: Mapping[str, Column], role: str, size: Callable[[str], float], hints: Hints, default: str = ""
+def _in_si_units(
+    columns: Mapping[str, Column],
+    role: str,
+    size_of_unit: Callable[[str], float],
+    hints: Hints,
+    default_unit: str = "",
 ) -> np.ndarray:
-    """The column for `role` in SI units. One in an unknown unit is left out, unless the user asked for it."""
+    """Return the column for `role` in SI units.
+
+    A column in an unknown unit becomes NaN, or is refused if the user asked for it.
+    """
     column = columns[role]
     try:
-        return _numbers(column) * size(column.unit or default)
+        return _numbers(column) * size_of_unit(column.unit or default_unit)
     except InputError as error:
-        if role in hints.columns or hints.unit(role):
-            raise InputError(f"in {column.name}, {error} Give `units={{{role!r}: 'UNIT'}}`.") from None
+        if role in hints.columns or hints.unit_for(role):
+            advice = f"Give `units={{{role!r}: 'UNIT'}}`."
+            raise InputError(f"in {column.name}, {error} {advice}") from None
         if column.unit:
-            warnings.warn(f"The column {column.name} is not used: {error}", InputWarning, 2)
+            message = f"The column {column.name} is not used: {error}"
+            warnings.warn(message, InputWarning, stacklevel=2)
         return np.full(len(column.values), np.nan)
 
 
 def _wind(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]:
+    """Return `u_wind` and `v_wind`, from components or from a speed and a direction, if given."""
     if "u_wind" in columns and "v_wind" in columns:
-        u, v = (_converted(columns, role, units.speed, hints, "m/s") for role in ("u_wind", "v_wind"))
-    elif "wind_speed" in columns and (role := next((x for x in ("wind_to", "wind_from") if x in columns), None)):
-        speed, bearing = _converted(columns, "wind_speed", units.speed, hints, "m/s"), _numbers(columns[role])
-        bearing = bearing if columns[role].unit.startswith("rad") else np.radians(bearing)
-        speed = np.where((speed >= 0) & (np.abs(bearing) < 6.3), speed, np.nan) * (1 if role == "wind_to" else -1)
-        u, v = speed * np.sin(bearing), speed * np.cos(bearing)
+        u = _in_si_units(columns, "u_wind", units.speed, hints, "m/s")
+        v = _in_si_units(columns, "v_wind", units.speed, hints, "m/s")
+    elif "wind_speed" in columns and ("wind_to" in columns or "wind_from" in columns):
+        u, v = _wind_from_bearing(columns, hints)
     else:
         return {}
-    real = np.hypot(u, v) < STRONGEST_WIND
-    return {"u_wind": np.where(real, u, np.nan), "v_wind": np.where(real, v, np.nan)}
+    is_real = np.hypot(u, v) < STRONGEST_WIND
+    return {"u_wind": np.where(is_real, u, np.nan), "v_wind": np.where(is_real, v, np.nan)}
+
+
+def _wind_from_bearing(
+    columns: Mapping[str, Column], hints: Hints
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eastward and the northward wind, from its speed and its angle from north."""
+    speed = _in_si_units(columns, "wind_speed", units.speed, hints, "m/s")
+    role = "wind_to" if "wind_to" in columns else "wind_from"
+    bearing = _numbers(columns[role])
+    if not columns[role].unit.startswith("rad"):
+        bearing = np.radians(bearing)
+    speed = np.where((speed >= 0) & (np.abs(bearing) < LARGEST_BEARING), speed, np.nan)
+    if role == "wind_from":
+        speed = -speed
+    return speed * np.sin(bearing), speed * np.cos(bearing)
 
 
 def _floe(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]:
+    """Return a floe's `rotation` and `radius`, if given. An area gives the radius of a disc."""
     found = {}
     if "rotation" in columns:
-        default = "rad/day" if columns["rotation"].name.lower() == "zeta" else ""
-        found["rotation"] = _converted(columns, "rotation", units.rotation, hints, default)
+        default_unit = "rad/day" if columns["rotation"].name.lower() == "zeta" else ""
+        found["rotation"] = _in_si_units(columns, "rotation", units.rotation, hints, default_unit)
     if "radius" in columns:
-        found["radius"] = _positive(_converted(columns, "radius", units.length, hints))
-    if "area" in columns and np.isnan(found.get("radius", np.nan)).all():
-        found["radius"] = np.sqrt(_positive(_converted(columns, "area", units.area, hints)) / np.pi)
+        found["radius"] = _positive(_in_si_units(columns, "radius", units.length, hints))
+    has_radius = "radius" in found and not np.isnan(found["radius"]).all()
+    if "area" in columns and not has_radius:
+        area = _positive(_in_si_units(columns, "area", units.area, hints))
+        found["radius"] = np.sqrt(area / np.pi)
     return found
 
 
-def _error(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]:
-    errors = []
-    if column := columns.get("error"):
-        # A bare "error" could be anything, such as a code.
-        spelling = next(iter(names.matches("error", [column.name])), "")
-        default = "degrees" if "lat" in spelling else "" if spelling == "error" and not hints.columns else "m"
-        stated = _converted(
-            columns, "error", lambda x: DEGREE if units.is_degrees(x) else units.length(x), hints, default
-        )
-        errors.append(_positive(stated) / (1.96 if "95" in column.description else 1))
-    if column := columns.get("argos_class"):
-        classes = _codes(column)
-        if classes.dropna().isin([*ARGOS_ERRORS, "Z"]).sum() > 0.9 * classes.count():
-            errors.append(classes.map(ARGOS_ERRORS).to_numpy(float, na_value=np.nan))
-    return {"error": np.where(np.isnan(errors[0]), errors[-1], errors[0])} if errors else {}
+def _position_error(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]:
+    """Return each fix's `error`, if given: the stated one, or else that of its Argos class."""
+    error = _stated_error(columns, hints) if "error" in columns else None
+    by_class = _argos_error(columns["argos_class"]) if "argos_class" in columns else None
+    if by_class is not None:
+        error = by_class if error is None else np.where(np.isnan(error), by_class, error)
+    return {} if error is None else {"error": error}
+
+
+def _stated_error(columns: Mapping[str, Column], hints: Hints) -> np.ndarray:
+    """Return the column of position errors, as standard deviations in metres."""
+    column = columns["error"]
+    spelling = next(iter(names.matches("error", [column.name])), "")
+    if "lat" in spelling:
+        default_unit = "degrees"
+    elif spelling == "error" and not hints.columns:
+        default_unit = ""  # a bare "error" could be anything, such as a code
+    else:
+        default_unit = "m"
+    error = _positive(_in_si_units(columns, "error", _metres_in, hints, default_unit))
+    return error / HALF_WIDTH_OF_95_PERCENT if "95" in column.description else error
+
+
+def _metres_in(unit: str) -> float:
+    return METRES_PER_DEGREE if units.is_degrees(unit) else units.length(unit)
+
+
+def _argos_error(column: Column) -> np.ndarray | None:
+    """Return the error of each fix's Argos class, or None if the column holds other codes."""
+    classes = _codes(column)
+    known_count = classes.dropna().isin([*ARGOS_ERRORS, ARGOS_INVALID]).sum()
+    if known_count <= LEAST_ARGOS_SHARE * classes.count():
+        return None
+    return classes.map(ARGOS_ERRORS).to_numpy(float, na_value=np.nan)
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
@@ -104,20 +172,30 @@ def _codes(column: Column) -> pd.Series:
     return as_texts(column.values).str.upper()
 
 
-def _among(columns: Mapping[str, Column], role: str, codes: list[str]) -> np.ndarray | bool:
-    return role in columns and _codes(columns[role]).isin(codes).to_numpy()
+def _has_code(column: Column | None, codes: list[str], row_count: int) -> np.ndarray:
+    """Return which rows have one of the `codes`. Without a column, none does."""
+    if column is None:
+        return np.zeros(row_count, bool)
+    return _codes(column).isin(codes).to_numpy()
 
 
-def _flagged(columns: Mapping[str, Column], count: int) -> np.ndarray:
-    """4 means bad in the flags of both OceanSITES and QARTOD."""
-    return np.zeros(count, bool) | _among(columns, "quality", ["4"]) | _among(columns, "argos_class", ["Z"])
+def _flagged(columns: Mapping[str, Column], row_count: int) -> np.ndarray:
+    """Return which fixes the file itself marks as bad."""
+    is_bad = _has_code(columns.get("quality"), [BAD_QUALITY], row_count)
+    is_invalid = _has_code(columns.get("argos_class"), [ARGOS_INVALID], row_count)
+    return is_bad | is_invalid
 
 
 def _undrogued(columns: Mapping[str, Column], time: pd.Series, hints: Hints) -> np.ndarray:
-    lost = np.zeros(len(time), bool) | _among(columns, "drogue_on", ["0", "FALSE", "NO", "OFF", "LOST"])
-    if (column := columns.get("drogue_lost")) is None:
-        return lost
-    if _codes(column).dropna().isin(["0", "1", "TRUE", "FALSE", "YES", "NO"]).all() and "since" not in column.unit:
-        return lost | _among(columns, "drogue_lost", ["1", "TRUE", "YES"])
-    values = column.values.mask(column.values.isin([*FILLS, *(f"{fill:g}" for fill in FILLS)]))
-    return lost | (time >= parse_times(values, column.unit, hints.dates, column.calendar)).to_numpy()
+    """Return which fixes were taken without a drogue, by a flag or by the date of its loss."""
+    is_off = _has_code(columns.get("drogue_on"), [*_NO, "OFF", "LOST"], len(time))
+    lost = columns.get("drogue_lost")
+    if lost is None:
+        return is_off
+    holds_flags = _codes(lost).dropna().isin(_YES + _NO).all() and "since" not in lost.unit
+    if holds_flags:
+        return is_off | _has_code(lost, _YES, len(time))
+    fill_texts = [f"{fill:g}" for fill in FILL_VALUES]
+    values = lost.values.mask(lost.values.isin([*FILL_VALUES, *fill_texts]))
+    time_of_loss = parse_times(values, lost.unit, hints.dates, lost.calendar)
+    return is_off | (time >= time_of_loss).to_numpy()

@@ -1,0 +1,167 @@
+"""Reading tracks from a dataset, such as the content of a NetCDF file."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from torchlda.core.errors import InputError
+from torchlda.io import netcdf
+from torchlda.io.parsing import names, units
+from torchlda.io.tracks.columns import Column, SourceColumns, assign_roles, require_roles
+from torchlda.io.tracks.hints import Hints
+from torchlda.io.tracks.layouts import Layout, find_layout
+
+# Drift-evaluation files name each segment after its drifter and its start. This is the start: the
+# "D20200911H12" of "C001D20200911H12".
+_SEGMENT_SUFFIX = re.compile(r"(?<=.)D\d{8}H\d\d$")
+# A title that shows tracks to be of ice: "Sea ice drift" or "Ice buoys".
+_ICE_TITLE = re.compile(r"(?i)sea.ice (drift|motion)\b|\bice.(buoy|floe)")
+# A variable with any of these attributes describes a projection.
+_GRID_MAPPING_ATTRIBUTES = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+
+
+def from_dataset(dataset: xr.Dataset, label: str, hints: Hints) -> SourceColumns:
+    """Return the columns of a dataset's tracks, with a row for each fix and none for padding."""
+    as_strings = {name: str(name) for name in dataset.variables if not isinstance(name, str)}
+    dataset = dataset.rename_vars(as_strings)
+    all_names = [str(name) for name in dataset.variables]
+    roles = _assign_variables(dataset, all_names, hints)
+    variables = {
+        role: _join_characters(dataset.variables[name], role) for role, name in roles.items()
+    }
+    is_geographic = "lon" in roles and "lat" in roles
+    position_roles = ("lon", "lat") if is_geographic else ("x", "y")
+    east, north = (variables[role] for role in position_roles)
+    layout = find_layout(dataset, east, north, variables.get("time"))
+
+    # OceanSITES gives the flags a dimension of their own.
+    flags = variables.get("quality")
+    if flags is not None and flags.ndim == 1 and flags.shape == east.shape:
+        variables["quality"] = xr.Variable(east.dims, flags.values, flags.attrs)
+    # On a flat mesh, Parcels labels its metres as degrees.
+    is_flat_mesh = str(dataset.attrs.get("parcels_mesh")) == "flat"
+
+    columns = {}
+    for role, variable in variables.items():
+        name = roles[role]
+        if not layout.covers(variable):
+            continue
+        if role == "id":
+            columns[role] = _id_column(name, variable, layout)
+            continue
+        unit = hints.unit_for(role) or units.attribute(variable.attrs) or names.unit_in_name(name)
+        if is_flat_mesh and role in position_roles:
+            unit = hints.unit_for("x") or "m"
+        columns[role] = _value_column(name, variable, layout, unit)
+    for role in hints.columns:
+        if role not in columns:
+            raise InputError(
+                f"its variable {roles[role]} does not have one value for each fix or drifter."
+            )
+    require_roles(columns, all_names, hints, "variable")
+    if layout.drifter_dimension is not None and not _tells_apart(variables.get("id"), layout):
+        columns["id"] = _numbered_ids(layout, label)
+
+    needs_crs = not is_geographic and not hints.crs
+    has_icy_title = bool(_ICE_TITLE.search(str(dataset.attrs.get("title"))))
+    return SourceColumns(
+        columns,
+        id_candidates=[columns["id"]] if "id" in columns else [],
+        label=_drifter_label(dataset) or label,
+        all_names=all_names,
+        crs=_stated_crs(dataset, east) if needs_crs else None,
+        ice=has_icy_title or any(map(names.is_floe, all_names)),
+    )
+
+
+def _assign_variables(dataset: xr.Dataset, all_names: list[str], hints: Hints) -> dict[str, str]:
+    """Return the variable's name for each role: by the hints, by attributes, or else by name."""
+    roles = assign_roles(all_names, hints)
+    settled = set(hints.columns)
+    if "x" in settled or "y" in settled:
+        settled |= {"lon", "lat"}
+    for role in netcdf.STANDARD_NAMES:
+        if role not in settled and (name := netcdf.variable_name_for_role(dataset, role)):
+            roles[role] = name
+    require_roles(roles, all_names, hints, "variable")
+    return roles
+
+
+def _join_characters(variable: xr.Variable, role: str) -> xr.Variable:
+    """Return ids or times that are stored as an array of characters as an array of strings."""
+    if variable.dtype != "S1" or role not in ("id", "time"):
+        return variable
+    if variable.ndim < 2 or variable.size == 0:
+        return variable
+    length = variable.shape[-1]
+    strings = np.ascontiguousarray(variable.values).view(f"S{length}")[..., 0]
+    return xr.Variable(variable.dims[:-1], strings)
+
+
+def _id_column(name: str, variable: xr.Variable, layout: Layout) -> Column:
+    """Return a variable of ids as a column. They never become floats, which would lose digits."""
+    values = layout.values_by_row(variable)
+    series = pd.Series(values, dtype="Int64" if values.dtype.kind == "i" else object)
+    return Column(name, series.mask(netcdf.is_missing(variable, values)))
+
+
+def _value_column(name: str, variable: xr.Variable, layout: Layout, unit: str) -> Column:
+    """Return a variable as a column, scaled and with NaN for its fill values."""
+    values = netcdf.unpacked(variable, layout.values_by_row(variable))
+    is_text = values.dtype.kind in "OSUTV"
+    return Column(
+        name,
+        pd.Series(values, dtype=object if is_text else None),
+        unit,
+        calendar=str(variable.attrs.get("calendar", "")) or "standard",
+        description=str(variable.attrs.get("long_name", "")),
+    )
+
+
+def _tells_apart(ids: xr.Variable | None, layout: Layout) -> bool:
+    """Return whether `ids` vary with the drifter, rather than name the whole set."""
+    if ids is None or not layout.covers(ids):
+        return False
+    has_one_drifter = not layout.index[layout.drifter_dimension].any()
+    return ids.size > 1 or has_one_drifter
+
+
+def _numbered_ids(layout: Layout, label: str) -> Column:
+    """Return ids like "label:0", from each row's index along the dimension of drifters."""
+    numbers = pd.Categorical(layout.index[layout.drifter_dimension])
+    ids = numbers.rename_categories(lambda number: f"{label}:{number}")
+    return Column(str(layout.drifter_dimension), pd.Series(ids))
+
+
+def _drifter_label(dataset: xr.Dataset) -> str:
+    """Return the id that a global attribute gives a single drifter, or ""."""
+    # A global "id" or "name" names the data set, which may be the same for every drifter.
+    too_general = ("id", "name", "platform")
+    attributes = [name for name in dataset.attrs if str(name).lower() not in too_general]
+    name = names.name_for_role("id", attributes)
+    return _SEGMENT_SUFFIX.sub("", str(dataset.attrs[name]).strip()) if name else ""
+
+
+def _stated_crs(dataset: xr.Dataset, x: xr.Variable) -> pyproj.CRS | None:
+    """Return the projection of the grid mapping that `x` names, or else of the only one."""
+    mappings = {
+        name: variable.attrs
+        for name, variable in dataset.variables.items()
+        if _GRID_MAPPING_ATTRIBUTES & set(variable.attrs)
+    }
+    name = str(x.attrs.get("grid_mapping", x.encoding.get("grid_mapping")))
+    if name in mappings:
+        mapping = mappings[name]
+    elif len(mappings) == 1:
+        (mapping,) = mappings.values()
+    else:
+        return None
+    try:
+        return pyproj.CRS.from_cf(mapping)
+    except (pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
+        raise InputError(
+            "its grid mapping is not complete. Give the projection with `crs`."
+        ) from None
