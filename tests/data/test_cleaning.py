@@ -11,23 +11,27 @@ from torchlda.cli import main
 from torchlda.io.tracks.hints import OPTIONAL_RULES
 
 COUNT = 120
+METRES_PER_DEGREE = 111e3
 
 
 def track(speeds=0.3, hours=1.0, noise=5.0, lon=20.0, lat=40.0, count=COUNT):
-    """A drifter that meanders eastward, with these `speeds` on the way to each fix."""
+    """Return a drifter that meanders eastward, with these `speeds` on the way to each fix."""
     heading = 0.8 * np.sin(np.arange(count) / 7)
     path = np.cumsum(speeds * 3600 * hours * np.exp(1j * heading))
     path += noise * np.random.default_rng(0).normal(size=(count, 2)) @ [1, 1j]
     time = pd.Timestamp("2020-06-01") + pd.to_timedelta(hours * np.arange(count), "h")
-    east, north = path.real / 111e3 / np.cos(np.radians(lat)), path.imag / 111e3
+    east = path.real / METRES_PER_DEGREE / np.cos(np.radians(lat))
+    north = path.imag / METRES_PER_DEGREE
     return pd.DataFrame({"id": "a", "time": time, "lon": lon + east, "lat": lat + north})
 
 
 def moving(speed, rows):
+    """Return the usual track, but with another `speed` on the way to these `rows`."""
     return track(np.where(np.isin(np.arange(COUNT), rows), speed, 0.3))
 
 
 def changed(rows, **columns):
+    """Return the usual track with new values, or functions of the old ones, in these `rows`."""
     fixes = track()
     for name, value in columns.items():
         fixes.loc[rows, name] = value(fixes.loc[rows, name]) if callable(value) else value
@@ -44,11 +48,31 @@ FAULTS = {
     "quality flag": ("flagged bad", changed([9], position_qc=4), [9], 1),
     "clock reset": ("wild date", changed([7, 8], time=pd.Timestamp(0)), [7, 8], 1),
     "wrong year": ("wild date", changed([7], time=pd.Timestamp("2021-06-01")), [7], 1),
-    "week rollover": ("wild date", changed(range(30), time=lambda t: t - pd.Timedelta(weeks=1024)), range(30), 1),
+    "week rollover": (
+        "wild date",
+        changed(range(30), time=lambda t: t - pd.Timedelta(weeks=1024)),
+        range(30),
+        1,
+    ),
     "rival fix": ("repeated time", plus(track()[50:51].assign(lon=19.9)), [COUNT], 1),
-    "drogue": ("drogue lost", track().assign(drogue_status=np.arange(COUNT) < 100), range(100, COUNT), 1),
-    "one repeat": ("stale", changed([50, 51], lon=lambda x: x.iloc[0], lat=lambda x: x.iloc[0]), [51], 1),
-    "frozen": ("stale", changed(range(50, 55), lon=lambda x: x.iloc[0], lat=lambda x: x.iloc[0]), range(51, 55), 2),
+    "drogue": (
+        "drogue lost",
+        track().assign(drogue_status=np.arange(COUNT) < 100),
+        range(100, COUNT),
+        1,
+    ),
+    "one repeat": (
+        "stale",
+        changed([50, 51], lon=lambda x: x.iloc[0], lat=lambda x: x.iloc[0]),
+        [51],
+        1,
+    ),
+    "frozen": (
+        "stale",
+        changed(range(50, 55), lon=lambda x: x.iloc[0], lat=lambda x: x.iloc[0]),
+        range(51, 55),
+        2,
+    ),
     "before launch": ("on deck", moving(4.5, range(11)), range(10), 1),
     "moved by ship": ("on deck", moving(7, range(50, 56)), range(50, 55), 2),
     "far spike": ("spike", changed([50], lat=45.0), [50], 1),
@@ -94,7 +118,9 @@ GOOD = {
     "a pause in the pack": track(np.where(np.arange(COUNT) // 30 == 1, 0, 0.1), lat=85),
     "landfast floe": track(0).rename(columns={"id": "floe_id"}),
     "the date line": track(lon=179.5),
-    "past the pole": track().assign(lon=np.repeat([10, 190], COUNT / 2), lat=90 - 0.01 * abs(np.arange(COUNT) - 59.5)),
+    "past the pole": track().assign(
+        lon=np.repeat([10, 190], COUNT / 2), lat=90 - 0.01 * abs(np.arange(COUNT) - 59.5)
+    ),
     "through (0, 0)": track().assign(lon=0.01 * (np.arange(COUNT) - 50), lat=0),
     "a winter's silence": changed(range(100, COUNT), time=lambda t: t + pd.Timedelta(days=250)),
 }
@@ -107,7 +133,9 @@ def test_good_tracks_are_left_whole(fixes):
 
 
 def test_a_buoy_that_always_repeats_its_fix_is_not_cut():
-    fixes = track().assign(lon=lambda x: x.lon[::3].repeat(3).values, lat=lambda x: x.lat[::3].repeat(3).values)
+    fixes = track().assign(
+        lon=lambda x: x.lon[::3].repeat(3).values, lat=lambda x: x.lat[::3].repeat(3).values
+    )
     tracks = lda.read_tracks(fixes)
     assert (tracks.dropped, tracks.fixes.segment.max()) == ({"stale": 80}, 0)
 
@@ -118,7 +146,8 @@ def test_a_leap_with_no_fix_on_the_way_cuts_the_track():
 
 
 def test_inspect_reports_a_file_of_which_nothing_is_kept(tmp_path, capsys):
-    track(0).rename(columns={"lat": "B, deg"}).to_csv(path := tmp_path / "shelf.csv")
+    path = tmp_path / "shelf.csv"
+    track(0).rename(columns={"lat": "B, deg"}).to_csv(path)
 
     def inspect(*flags):
         assert main(["inspect", str(path), "--json", "--columns", "id=id,lat=B, deg", *flags]) == 0

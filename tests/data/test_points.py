@@ -17,10 +17,12 @@ EAST, NORTH = 0.3, -0.4  # m/s
 
 @pytest.fixture
 def tracks():
-    """Two drifters in a uniform current. The second starts two hours late."""
+    """Return two drifters in a uniform current. The second starts two hours late."""
     rows = []
     for name, hours, lat in ("a", np.arange(9), 45.0), ("b", np.arange(2, 9), 45.1):
-        lon, lat, _ = EARTH.fwd(*np.broadcast_arrays(10.0, lat, np.degrees(np.arctan2(EAST, NORTH)), 1800.0 * hours))
+        bearing = np.degrees(np.arctan2(EAST, NORTH))
+        metres = np.hypot(EAST, NORTH) * 3600 * hours
+        lon, lat, _ = EARTH.fwd(*np.broadcast_arrays(10.0, lat, bearing, metres))
         time = pd.Timestamp("2024-05-01 12:00") + pd.to_timedelta(hours, "h")
         rows.append(pd.DataFrame({"id": name, "time": time, "lon": lon, "lat": lat}))
     return lda.read_tracks(pd.concat(rows))
@@ -32,24 +34,38 @@ def uniform_flow(frame):
     return flow
 
 
-@pytest.mark.parametrize("name", ["closed form, tracks", "closed form, velocities", "ETKF, tracks", "ETKF, velocities"])
+@pytest.mark.parametrize(
+    "name", ["closed form, tracks", "closed form, velocities", "ETKF, tracks", "ETKF, velocities"]
+)
 def test_real_tracks_reach_every_kind_of_filter_in_the_models_units(tracks, name):
     frame = lda.Frame.around(10.0, 45.0, "2024-05-01", length_unit=1e3, time_unit=3600)
-    points, flow = tracks.to_points(frame), uniform_flow(frame)
+    points = tracks.to_points(frame)
+    flow = uniform_flow(frame)
     if name.endswith("tracks"):
-        sensor, seen = lda.Tracers(2, noise=0.05), points.to_observations()
+        sensor = lda.Tracers(2, noise=0.05)
+        seen = points.to_observations()
     else:
-        sensor, seen = lda.Velocities(0.05), points.to_measurements()
-    method = lda.ETKF(flow, sensor, 50) if "ETKF" in name else lda.ConditionalGaussianFilter(flow, sensor)
-    posterior = lda.run(method, seen, keep="members" if "ETKF" in name else "covariance", generator=seeded())
+        sensor = lda.Velocities(0.05)
+        seen = points.to_measurements()
+    if "ETKF" in name:
+        method = lda.ETKF(flow, sensor, 50)
+        keep = "members"
+    else:
+        method = lda.ConditionalGaussianFilter(flow, sensor)
+        keep = "covariance"
+    posterior = lda.run(method, seen, keep=keep, generator=seeded())
     assert posterior.frame == frame
-    assert_allclose(posterior.moments([[0.0, 0.0]], 18.5).mean, [[3.6 * EAST, 3.6 * NORTH]], atol=0.1)
+    km_per_hour = 3.6 * np.array([[EAST, NORTH]])
+    assert_allclose(posterior.moments([[0.0, 0.0]], 18.5).mean, km_per_hour, atol=0.1)
 
 
 def test_a_filter_refuses_tracks_in_another_frame(tracks):
     flow = uniform_flow(lda.Frame.around(10.0, 45.0, "2024-05-01", length_unit=1e3))
     with pytest.raises(lda.InputError, match="Convert the tracks with the model's `frame`"):
-        lda.run(lda.ConditionalGaussianFilter(flow, lda.Velocities(0.05)), tracks.to_points().to_measurements())
+        lda.run(
+            lda.ConditionalGaussianFilter(flow, lda.Velocities(0.05)),
+            tracks.to_points().to_measurements(),
+        )
 
 
 def test_a_gridded_current_lines_up_with_tracks(tracks, tmp_path):
@@ -61,9 +77,8 @@ def test_a_gridded_current_lines_up_with_tracks(tracks, tmp_path):
     }
     day, lat, lon = np.meshgrid(np.arange(4), axes["lat"], axes["lon"], indexing="ij")
     fields = {"u": lon - 9.5, "v": lat - 44.5 + day / 10}
-    xr.Dataset({name: (list(axes), x, {"units": "m/s"}) for name, x in fields.items()}, axes).to_netcdf(
-        tmp_path / "grid.nc"
-    )
+    variables = {name: (list(axes), values, {"units": "m/s"}) for name, values in fields.items()}
+    xr.Dataset(variables, axes).to_netcdf(tmp_path / "grid.nc")
     flow = lda.read_currents(tmp_path / "grid.nc")
     probes = tracks.to_points(flow.frame).probes[:1]
     found = flow.velocity(probes.time.float(), probes.position.float()) * flow.frame.speed_unit
@@ -79,4 +94,6 @@ def test_a_column_is_handed_on_only_after_a_rest():
 def test_values_of_the_wrong_shape_are_refused():
     probes = lda.Probes(torch.zeros(3, 2), torch.zeros(3))
     with pytest.raises(lda.InputError, match=r"values must have the shape \[3, 2\], not \[3\]"):
-        lda.PointObservations(probes, torch.zeros(3), torch.zeros(3, 2), torch.zeros(3), torch.zeros(3))
+        lda.PointObservations(
+            probes, torch.zeros(3), torch.zeros(3, 2), torch.zeros(3), torch.zeros(3)
+        )

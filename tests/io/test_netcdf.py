@@ -20,7 +20,8 @@ EXPECTED = (
     .astype({"time": "datetime64[ns]"})
     .assign(segment=0)
 )
-HOURS, UNITS = np.array([0.0, 1, 2, 0, 1]), {"units": "hours since 2020-01-01"}
+HOURS = np.array([0.0, 1, 2, 0, 1])
+UNITS = {"units": "hours since 2020-01-01"}
 FLAT = {"time": ("obs", HOURS, UNITS), "lon": ("obs", EXPECTED.lon), "lat": ("obs", EXPECTED.lat)}
 
 
@@ -32,8 +33,12 @@ FILL = netCDF4.default_fillvals["f8"]
 LAYOUTS = {
     "ids on each fix": FLAT | {"drifter": ("obs", [11, 11, 11, 22, 22])},
     "contiguous": FLAT
-    | {"n": ("a", [3, 2], {"sample_dimension": "obs"}), "b": ("a", [11, 22], {"cf_role": "trajectory_id"})},
-    "indexed": FLAT | {"i": ("obs", [1, 1, 1, 0, 0], {"instance_dimension": "a"}), "id": ("a", [b"22", b"11"])},
+    | {
+        "n": ("a", [3, 2], {"sample_dimension": "obs"}),
+        "b": ("a", [11, 22], {"cf_role": "trajectory_id"}),
+    },
+    "indexed": FLAT
+    | {"i": ("obs", [1, 1, 1, 0, 0], {"instance_dimension": "a"}), "id": ("a", [b"22", b"11"])},
     "shared times": {
         "time": ("time", HOURS[:3], UNITS),
         "id": ("a", [11.0, 22.0]),
@@ -44,7 +49,10 @@ LAYOUTS = {
     "spare room": {name: ("obs", np.append(x[1], FILL), *x[2:]) for name, x in FLAT.items()}
     | {"n": ("a", [3, 2], {"sample_dimension": "obs"}), "id": ("a", [11, 22])},
     "launch beside the fixes": FLAT
-    | {"id": ("obs", [11, 11, 11, 22, 22]), "deploy_lon": ("a", [1.0, 2.0], {"standard_name": "longitude"})},
+    | {
+        "id": ("obs", [11, 11, 11, 22, 22]),
+        "deploy_lon": ("a", [1.0, 2.0], {"standard_name": "longitude"}),
+    },
     "observations first": {
         "id": (("o", "a"), padded([11, 11, 11, 22, 22]).T),
         "when": (("o", "a"), padded(HOURS, -999).T, UNITS),
@@ -59,9 +67,15 @@ LAYOUTS = {
     "a dimension each": {name.upper(): (name.upper(), *x[1:]) for name, x in FLAT.items()}
     | {"id": ("TIME", [11, 11, 11, 22, 22])},
     "times as text": FLAT
-    | {"id": ("obs", [11, 11, 11, 22, 22]), "time": ("obs", EXPECTED.time.to_numpy("M8[s]").astype("S"))},
+    | {
+        "id": ("obs", [11, 11, 11, 22, 22]),
+        "time": ("obs", EXPECTED.time.to_numpy("M8[s]").astype("S")),
+    },
     "origin in a zone": FLAT
-    | {"id": ("obs", [11, 11, 11, 22, 22]), "time": ("obs", HOURS, {"units": "hours since 2019-12-31 18:00:00 -6:00"})},
+    | {
+        "id": ("obs", [11, 11, 11, 22, 22]),
+        "time": ("obs", HOURS, {"units": "hours since 2019-12-31 18:00:00 -6:00"}),
+    },
     "undeclared fill": {
         "trajectory": ("trajectory", ["11", "22"]),
         "time": (("trajectory", "obs"), padded(HOURS, FILL), UNITS),
@@ -80,18 +94,26 @@ def test_layouts(tmp_path, variables):
 
 
 def test_segments_of_one_drifter_are_joined():
-    first = xr.Dataset(FLAT, attrs={"obs_buoyid": "C1D20200101H00", "id": "a data set"}).isel(obs=[0, 1])
-    second = first.assign(time=first.time.copy(data=[5.0, 6.0])).assign_attrs(obs_buoyid="C1D20200101H05")
+    attributes = {"obs_buoyid": "C1D20200101H00", "id": "a data set"}
+    first = xr.Dataset(FLAT, attrs=attributes).isel(obs=[0, 1])
+    later = first.time.copy(data=[5.0, 6.0])
+    second = first.assign(time=later).assign_attrs(obs_buoyid="C1D20200101H05")
     assert lda.read_tracks([first, second]).fixes.id.tolist() == ["C1"] * 4
 
 
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"time": FLAT["time"], "lon": ("lon", [1, 2]), "lat": ("lat", [1, 2])}, "a grid, not tracks"),
+        (
+            {"time": FLAT["time"], "lon": ("lon", [1, 2]), "lat": ("lat", [1, 2])},
+            "a grid, not tracks",
+        ),
         ({"time": FLAT["time"], "lon": FLAT["lon"]}, "no variable is named lat"),
         (FLAT | {"time": ("obs", HOURS)}, "no known origin"),
-        (FLAT | {"time": ("obs", HOURS, UNITS | {"units": "hours since 0001-01-01"})}, "not real dates"),
+        (
+            FLAT | {"time": ("obs", HOURS, UNITS | {"units": "hours since 0001-01-01"})},
+            "not real dates",
+        ),
         (FLAT | {"n": ("a", [3, 3], {"sample_dimension": "obs"})}, "add up to 6"),
     ],
 )
@@ -102,7 +124,8 @@ def test_other_datasets_are_refused(variables, message):
 
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
 def test_a_truncated_file_is_refused(tmp_path, kind):
-    xr.Dataset(FLAT).to_netcdf(path := tmp_path / "tracks.nc", format=kind)
+    path = tmp_path / "tracks.nc"
+    xr.Dataset(FLAT).to_netcdf(path, format=kind)
     path.write_bytes(path.read_bytes()[:-12])
     with pytest.raises(lda.InputError, match="cut short"):
         lda.read_tracks(path)
@@ -110,12 +133,17 @@ def test_a_truncated_file_is_refused(tmp_path, kind):
 
 @pytest.mark.parametrize("decode", [False, True], ids=["file", "dataset"])
 def test_the_global_drifter_programs_file(tmp_path, decode):
-    ids, since = [300434066157890123, 300434066157890124], {"units": "seconds since 1970-01-01"}
-    seconds = 1577836800 + 3600 * HOURS
+    ids = [300434066157890123, 300434066157890124]
+    since = {"units": "seconds since 1970-01-01"}
+    seconds = pd.Timestamp("2020-01-01").timestamp() + 3600 * HOURS
     variables = FLAT | {"time": ("obs", seconds, since), "rowsize": ("traj", [3, 2])}
-    variables |= {"ID": ("traj", ids, {} if decode else {"_FillValue": -1}), "err_lat": ("obs", [0.001] * 4 + [-1e34])}
+    variables |= {
+        "ID": ("traj", ids, {} if decode else {"_FillValue": -1}),
+        "err_lat": ("obs", [0.001] * 4 + [-1e34]),
+    }
     variables["drogue_lost_date"] = ("traj", [seconds[2], np.nan if decode else -1e34], since)
-    xr.Dataset(variables).to_netcdf(path := tmp_path / "gdp.nc")
+    path = tmp_path / "gdp.nc"
+    xr.Dataset(variables).to_netcdf(path)
     tracks = lda.read_tracks(xr.load_dataset(path) if decode else path)
     assert tracks.fixes.id.tolist() == [str(ids[0])] * 2 + [str(ids[1])] * 2
     assert tracks.dropped == {"drogue lost": 1}
@@ -123,26 +151,37 @@ def test_the_global_drifter_programs_file(tmp_path, decode):
 
 
 def test_a_time_without_a_position_is_a_row_but_padding_is_not():
-    variables = LAYOUTS["undeclared fill"] | {"time": (("trajectory", "obs"), padded(HOURS, 2.0), UNITS)}
+    variables = LAYOUTS["undeclared fill"] | {
+        "time": (("trajectory", "obs"), padded(HOURS, 2.0), UNITS)
+    }
     assert lda.read_tracks(xr.Dataset(variables)).dropped == {"no position": 1}
 
 
 def test_parcels_on_a_flat_mesh_in_zarr(tmp_path):
-    axes, metres = ("trajectory", "obs"), padded([0, 400, 800, 100, 500])
-    variables = {"time": (axes, padded(3600 * HOURS), {"units": "seconds"}), "trajectory": ("trajectory", [0, 1])}
-    variables |= {
+    axes = ("trajectory", "obs")
+    metres = padded([0, 400, 800, 100, 500])
+    variables = {
+        "time": (axes, padded(3600 * HOURS), {"units": "seconds"}),
+        "trajectory": ("trajectory", [0, 1]),
         "lon": (axes, metres, {"units": "degrees_east"}),
         "lat": (axes, 2 * metres, {"units": "degrees_north"}),
     }
-    xr.Dataset(variables, attrs={"parcels_mesh": "flat"}).to_zarr(tmp_path / "run.zarr", consolidated=False)
+    dataset = xr.Dataset(variables, attrs={"parcels_mesh": "flat"})
+    dataset.to_zarr(tmp_path / "run.zarr", consolidated=False)
     assert expand(tmp_path) == expand(tmp_path / "run.zarr") == [tmp_path / "run.zarr"]
     tracks = lda.read_tracks(tmp_path)
-    assert (tracks.origin, len(tracks.fixes), tracks.fixes.time.max()) == ((400, 800), 5, pd.Timestamp(1970, 1, 1, 2))
+    assert tracks.origin == (400, 800)
+    assert len(tracks.fixes) == 5
+    assert tracks.fixes.time.max() == pd.Timestamp(1970, 1, 1, 2)
 
 
 def test_a_grid_mapping_and_a_wind_are_found_by_their_attributes():
     x, y = pyproj.Proj("EPSG:3413")(EXPECTED.lon.values, EXPECTED.lat.values)
-    variables = {"time": FLAT["time"], "id": ("obs", EXPECTED.id.tolist()), "crs": ((), 0, pyproj.CRS(3413).to_cf())}
+    variables = {
+        "time": FLAT["time"],
+        "id": ("obs", EXPECTED.id.tolist()),
+        "crs": ((), 0, pyproj.CRS(3413).to_cf()),
+    }
     for name, values, standard, unit in [
         ("a", x / 1e3, "projection_x_coordinate", "km"),
         ("b", y / 1e3, "projection_y_coordinate", "km"),
@@ -165,4 +204,5 @@ def test_flags_on_a_dimension_of_their_own_are_read():
     parts = {"LONGITUDE": 5 + 0.01 * np.arange(4), "LATITUDE": np.full(4, 60.0)}
     dataset = xr.Dataset({"POSITION_QC": ("POSITION", [1, 4, 1, 1])}, parts)
     tracks = lda.read_tracks(dataset.assign_coords(TIME=pd.date_range("2024", periods=4, freq="h")))
-    assert (tracks.dropped, tracks.fixes.lon.tolist()) == ({"flagged bad": 1}, pytest.approx([5, 5.02, 5.03]))
+    assert tracks.dropped == {"flagged bad": 1}
+    assert tracks.fixes.lon.tolist() == pytest.approx([5, 5.02, 5.03])

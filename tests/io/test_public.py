@@ -15,7 +15,12 @@ COUNTS = {
     "formats/iabp_300534062590770.csv": (1085, 1, "2024-07-17T18:00:00", 84.4072),
     "formats/barents.nc": (3314, 2, "2022-10-07T00:00:38", 77.4775),
     "formats/cr-oot-A.nc": (6610, 507, "2019-04-10T13:00:25", 33.3434),
-    "formats/data_drift_waves_Greenland_2022_seals_cruise.nc": (4895, 2, "2022-03-27T14:30:27", 70.8766),
+    "formats/data_drift_waves_Greenland_2022_seals_cruise.nc": (
+        4895,
+        2,
+        "2022-03-27T14:30:27",
+        70.8766,
+    ),
     "formats/openoil.nc": (28623, 999, "2015-11-16T00:00:00", 61.4161),
     "formats/parcels.zarr": (6100, 100, "2022-10-12T18:00:00", 17.7266),
     "formats/xr_spotter_bulk_test_data.nc": (65, 2, "2022-03-14T03:04:25", -12.2688),
