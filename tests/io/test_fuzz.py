@@ -164,10 +164,15 @@ def odd_datasets(draw):
     return xr.Dataset(variables)
 
 
+SOUND_DATASET = sound_track(3).to_xarray()
+
+
 @fuzz
 @given(dataset=odd_datasets())
+@example(dataset=SOUND_DATASET)
 def test_odd_datasets(dataset):
-    read_or_refuse(dataset)
+    tracks = read_or_refuse(dataset)
+    assert tracks is not None or dataset is not SOUND_DATASET
 
 
 @fuzz
