@@ -1,4 +1,5 @@
-# Sections 3.2 and 4, and Figures 3, 4 and 7 to 9. The prior's variance is the paper's; its mean is ours.
+# This config follows Apte, Jones and Stuart (2008): Sections 3.2 and 4, and Figures 3, 4 and 7 to
+# 9. The prior's variance is the paper's; its mean is ours.
 version: 1
 description: A drifter circling in a cell, where the EnKF fails as fixes grow rare
 class: PosteriorExperiment
@@ -22,9 +23,21 @@ sweep:
     4: {interval: 0.075, steps: 20}
 checks:
   - {claim: With frequent fixes the EnKF is close, score: distance, where: {set: 1}, at_most: 0.2}
-  - {claim: Its error grows with the time between fixes, score: distance, where: {set: 2}, relative_to: [{set: 1}], at_least: 1}
-  - {claim: Its error grows with the time between fixes, score: distance, where: {set: 3}, relative_to: [{set: 2}], at_least: 1}
-  - {claim: More fixes at the same interval do not mend it, score: distance, where: {set: 4}, relative_to: [{set: 3}], at_least: 1}
+  - claim: Its error grows with the time between fixes
+    score: distance
+    where: {set: 2}
+    relative_to: [{set: 1}]
+    at_least: 1
+  - claim: Its error grows with the time between fixes
+    score: distance
+    where: {set: 3}
+    relative_to: [{set: 2}]
+    at_least: 1
+  - claim: More fixes at the same interval do not mend it
+    score: distance
+    where: {set: 4}
+    relative_to: [{set: 3}]
+    at_least: 1
   - {claim: The exact posterior stays close to Gaussian, score: non_gaussian, at_most: 0.1}
   - {claim: Four independent runs agree, score: r_hat, at_most: 1.01}
 figures:

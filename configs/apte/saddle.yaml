@@ -1,4 +1,5 @@
-# Sections 3.3 and 4, and Figures 5 and 6. The prior's variance is the paper's; its mean is ours.
+# This config follows Apte, Jones and Stuart (2008): Sections 3.3 and 4, and Figures 5 and 6. The
+# prior's variance is the paper's; its mean is ours.
 version: 1
 description: A drifter that passes a saddle, with a posterior that is not Gaussian
 class: PosteriorExperiment

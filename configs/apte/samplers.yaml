@@ -1,6 +1,7 @@
-# Section 5.4 and Figure 10, with the paper's steps and preconditioners. An evaluation includes a gradient, except
-# for the random walks. The paper's length is chains=1 thin=10000. Where R-hat is high, each chain still counts as
-# about one draw, so the effective size is an upper bound.
+# This config follows Apte, Jones and Stuart (2008): Section 5.4 and Figure 10, with the paper's
+# steps and preconditioners. An evaluation includes a gradient, except for the random walks. The
+# paper's length is chains=1 thin=10000. Where R-hat is high, each chain still counts as about one
+# draw, so the effective size is an upper bound.
 version: 1
 description: Effective samples per gradient and per second of six samplers, on the short track
 class: SamplerExperiment
@@ -25,7 +26,8 @@ sweep:
     langevin: {sampler: {class: Langevin, step: 1.0e-6}}
     mala: {sampler: {class: MALA, step: 7.0e-6}}
     scaled-mala: {sampler: {class: MALA, step: 7.0e-6, preconditioner: [10, 100, 100, 100, 1, 1]}}
-    scaled-walk: {sampler: {class: RandomWalk, step: 1.5e-5, preconditioner: [20, 20, 20, 20, 1, 1]}}
+    scaled-walk:
+      sampler: {class: RandomWalk, step: 1.5e-5, preconditioner: [20, 20, 20, 20, 1, 1]}
     adaptive-mala: {sampler: MALA, adaptive: true}
     adaptive-walk: {sampler: RandomWalk, adaptive: true}
 checks:
@@ -35,7 +37,17 @@ checks:
     relative_to: [{method: mala}]
     at_least: 10
   - {claim: Adaptive MALA converges, score: r_hat, where: {method: adaptive-mala}, at_most: 1.01}
-  - {claim: The adaptive samplers agree with tempering, score: distance, where: {method: [adaptive-mala, adaptive-walk]}, at_most: 0.1}
-  - {claim: A preconditioner helps MALA, score: r_hat, where: {method: scaled-mala}, relative_to: [{method: mala}], at_most: 1}
+  - claim: The adaptive samplers agree with tempering
+    score: distance
+    where: {method: [adaptive-mala, adaptive-walk]}
+    at_most: 0.1
+  - claim: A preconditioner helps MALA
+    score: r_hat
+    where: {method: scaled-mala}
+    relative_to: [{method: mala}]
+    at_most: 1
 figures:
-  - {name: efficiency, x: method, y: [effective_per_evaluation, effective_per_second, r_hat], log: y}
+  - name: efficiency
+    x: method
+    y: [effective_per_evaluation, effective_per_second, r_hat]
+    log: y

@@ -1,5 +1,6 @@
-# Sections 3.1 and 4, and Figure 2. The paper gives the priors' variances, 1 and 0.0025; their means are ours.
-# The paper's claim depends on them: `flat-in-cell` misses it in u1, and is shown but left out of those checks.
+# This config follows Apte, Jones and Stuart (2008): Sections 3.1 and 4, and Figure 2. The paper
+# gives the priors' variances, 1 and 0.0025; their means are ours. The paper's claim depends on
+# them: `flat-in-cell` misses it in u1, and is shown but left out of those checks.
 version: 1
 description: A short track under flat and peaked priors, where the EnKF is nearly exact
 class: PosteriorExperiment
@@ -23,9 +24,18 @@ sweep:
     flat: {}
     flat-shifted: {flow.flow.start: [0, 0.5, -0.5, 0.5], flow.positions: [[0.5, 0.5]]}
     flat-in-cell: {flow.flow.start: [1, 0, 0, 0], flow.positions: [[0.25, 0.25]]}
-    peaked-right: {flow.flow.start: [1, 0, 0.5, 0], flow.positions: [[0.1, 0.25]], <<: &peaked {flow.flow.spread: 0.05, flow.spread: 0.05}}
-    peaked-wrong: {flow.flow.start: [0.8, 0.2, 0.3, 0.2], flow.positions: [[0.2, 0.35]], <<: *peaked}
-    peaked-other-cell: {flow.flow.start: [0.8, 0.2, 0.3, 0.2], flow.positions: [[-0.05, 0.3]], <<: *peaked}
+    peaked-right:
+      flow.flow.start: [1, 0, 0.5, 0]
+      flow.positions: [[0.1, 0.25]]
+      <<: &peaked {flow.flow.spread: 0.05, flow.spread: 0.05}
+    peaked-wrong:
+      flow.flow.start: [0.8, 0.2, 0.3, 0.2]
+      flow.positions: [[0.2, 0.35]]
+      <<: *peaked
+    peaked-other-cell:
+      flow.flow.start: [0.8, 0.2, 0.3, 0.2]
+      flow.positions: [[-0.05, 0.3]]
+      <<: *peaked
 checks:
   - claim: The EnKF's mean of u0 is within a tenth of a standard deviation of the exact one
     score: mean_gap_u0

@@ -1,5 +1,6 @@
-# Sections 4.2 and 4.3, and Figure 4a. The paper's length is steps=200000. With 3 tracers the estimate changes
-# slowly and a short run overstates the RMSE, so that setting has the full length here too.
+# This config follows Chen and Fu (2023): Sections 4.2 and 4.3, and Figure 4a. The paper's length is
+# steps=200000. With 3 tracers the estimate changes slowly and a short run overstates the RMSE, so
+# that setting has the full length here too.
 version: 1
 description: 49 balanced modes; the full, diagonal and constant diagonal filters
 flow: {class: LinearFlow.turbulent, basis: {class: BalancedBasis, kmax: 3}}
@@ -20,19 +21,19 @@ sweep:
     method: *methods
 checks:
   - claim: RMSE of the full filter
-    score: rmse
+    score: pointwise_rmse
     where: {method: full}
     along: tracers.count
     published: {3: .69, 6: .56, 12: .40, 24: .29, 36: .24, 48: .22}
     tolerance: &rmse [-0.05, 0.03]
   - claim: RMSE of the diagonal filter
-    score: rmse
+    score: pointwise_rmse
     where: {method: diagonal}
     along: tracers.count
     published: {3: .80, 6: .64, 12: .46, 24: .31, 36: .26, 48: .23}
     tolerance: *rmse
   - claim: RMSE of the constant diagonal filter
-    score: rmse
+    score: pointwise_rmse
     where: {method: constant}
     along: tracers.count
     published: {3: .76, 6: .62, 12: .47, 24: .32, 36: .26, 48: .23}
@@ -61,4 +62,9 @@ checks:
     relative_to: [{method: full}]
     at_least: 1
 figures:
-  - {name: figure-4a, x: tracers.count, y: [rmse, correlation, signal, dispersion], colour: method, style: method, log: x}
+  - name: figure-4a
+    x: tracers.count
+    y: [pointwise_rmse, correlation, signal, dispersion]
+    colour: method
+    style: method
+    log: x

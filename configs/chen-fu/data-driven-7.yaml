@@ -1,4 +1,4 @@
-# chen-fu/data-driven with more modes than the truth has.
+# The paper is Chen and Fu (2023). This is chen-fu/data-driven with more modes than the truth has.
 version: 1
 description: Linear models that know nothing of the topographic model's structure, with K = 7
 class: EstimationExperiment
@@ -28,7 +28,12 @@ sweep:
     gaussian: {twin.flow.regime: 1}
     intermittent: {twin.flow.regime: 2}
 checks:
-  - {claim: Most of the estimated eddy energy is on ky = 0 (Figure 14), score: energy_share, at_least: 0.5}
-  - {claim: RMSE under 0.3 from more than 6 tracers (Section 5.2), score: rmse, where: {regime: gaussian}, at_most: 0.3}
+  - claim: Most of the estimated eddy energy is on ky = 0 (Figure 14)
+    score: energy_share
+    at_least: 0.5
+  - claim: RMSE under 0.3 from more than 6 tracers (Section 5.2)
+    score: pointwise_rmse
+    where: {regime: gaussian}
+    at_most: 0.3
 figures:
-  - {name: figure-18, x: regime, y: [rmse, rmse_u, rmse_v1, rmse_v2, energy_share]}
+  - {name: figure-18, x: regime, y: [pointwise_rmse, rmse_u, rmse_v1, rmse_v2, energy_share]}

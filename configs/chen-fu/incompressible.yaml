@@ -1,4 +1,5 @@
-# Section 3.2 and Figures 2 and 3. The paper's length is steps=200000.
+# This config follows Chen and Fu (2023): Section 3.2 and Figures 2 and 3. The paper's length is
+# steps=200000.
 version: 1
 description: 121 incompressible modes with 6 to 96 tracers, and the true parameters
 flow: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 5}}
@@ -10,7 +11,7 @@ sweep:
   tracers.count: [6, 12, 24, 36, 48, 60, 72, 84, 96]
 checks:
   - claim: RMSE (Figure 3a)
-    score: rmse
+    score: pointwise_rmse
     along: tracers.count
     published: {6: .64, 12: .52, 24: .40, 36: .34, 48: .30, 60: .27, 72: .25, 84: .24, 96: .23}
     tolerance: [-0.05, 0.03]
@@ -29,4 +30,4 @@ checks:
     at_least: 0.95
     at_most: 1.05
 figures:
-  - {name: figure-3, x: tracers.count, y: [rmse, correlation, signal, dispersion], log: x}
+  - {name: figure-3, x: tracers.count, y: [pointwise_rmse, correlation, signal, dispersion], log: x}

@@ -1,5 +1,6 @@
-# Beyond the paper: the same records under both estimators, with a forced and rotating background flow.
-# Each step is its own update, so the likelihood is exact; long steps keep that affordable.
+# The paper is Chen and Fu (2023). Beyond the paper: the same records under both estimators, with a
+# forced and rotating background flow. Each step is its own update, so the likelihood is exact; long
+# steps keep that affordable.
 version: 1
 description: Algorithm 1 beside maximum likelihood by autograd, with a background flow
 class: EstimationExperiment
@@ -28,7 +29,7 @@ checks:
     relative_to: [{method: sampling}]
     at_most: 1
   - claim: The filter does as well with either (ratio of RMSE)
-    score: rmse
+    score: pointwise_rmse
     where: {method: likelihood}
     relative_to: [{method: sampling}]
     at_least: 0.97

@@ -1,5 +1,6 @@
-# Section 4.3 and Figures 4 to 7. The paper's length is steps=200000. Both flows are seen with the noise of the
-# authors' shallow-water runs, so that only the gravity modes differ between them.
+# This config follows Chen and Fu (2023): Section 4.3 and Figures 4 to 7. The paper's length is
+# steps=200000. Both flows are seen with the noise of the authors' shallow-water runs, so that only
+# the gravity modes differ between them.
 version: 1
 description: Rotating shallow water beside its balanced part alone, under each filter
 flow:
@@ -14,7 +15,10 @@ sweep:
   case:
     incompressible: {}
     shallow-water:
-      flow.gravity: {class: LinearFlow.turbulent, basis: {class: GravityBasis, kmax: 3, rossby: 1}, energy: 0.25}
+      flow.gravity:
+        class: LinearFlow.turbulent
+        basis: {class: GravityBasis, kmax: 3, rossby: 1}
+        energy: 0.25
   tracers.count: [12, 24, 48]
   method:
     full: {filter: ConditionalGaussianFilter}
@@ -32,12 +36,18 @@ checks:
     relative_to: [{case: incompressible}]
     at_least: 1.1
   - claim: The approximate filters lose more than in incompressible flow (ratio of their losses)
-    score: rmse
+    score: pointwise_rmse
     where: {case: shallow-water, method: [diagonal, constant]}
     relative_to: [{method: full}, {case: incompressible}]
     at_least: 1
 figures:
-  - {name: figure-4, x: tracers.count, y: [rmse, signal, dispersion], colour: method, style: method, columns: case, log: x}
+  - name: figure-4
+    x: tracers.count
+    y: [pointwise_rmse, signal, dispersion]
+    colour: method
+    style: method
+    columns: case
+    log: x
   - name: figure-4cd
     x: tracers.count
     y: [rmse_balanced, rmse_gravity]

@@ -1,4 +1,5 @@
-# Proposition 4 and Figures 8 and 9. The paper's length is steps=200000.
+# This config follows Chen and Fu (2023): Proposition 4 and Figures 8 and 9. The paper's length is
+# steps=200000.
 version: 1
 description: A few of 48 tracers drawn at each step, beside the full filter with only that many
 flow: {class: LinearFlow.turbulent, basis: {class: BalancedBasis, kmax: 3}}
@@ -22,14 +23,14 @@ sweep:
     prefactor: {tracers.count: 48, filter.prefactor: true}
 checks:
   - claim: Random subsets of 3 or more beat the full filter with that many tracers (ratio of RMSE)
-    score: rmse
+    score: pointwise_rmse
     where: {method: [subset, prefactor], used: [3, 6, 12, 24]}
     relative_to: [{method: only-those}]
     at_most: 1
   - claim: With one tracer at a time, the prefactor amplifies noise (RMSE over that without it)
-    score: rmse
+    score: pointwise_rmse
     where: {method: prefactor, used: 1}
     relative_to: [{method: subset}]
     at_least: 1
 figures:
-  - {name: figure-9, x: used, y: [rmse, correlation], colour: method, log: x}
+  - {name: figure-9, x: used, y: [pointwise_rmse, correlation], colour: method, log: x}

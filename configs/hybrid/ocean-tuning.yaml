@@ -1,4 +1,5 @@
-# Both models get the same grid. hybrid/ocean uses the setting of each that has the lowest RMSE here.
+# Both models get the same grid. hybrid/ocean uses the setting of each that has the lowest RMSE
+# here.
 version: 1
 description: The tuning behind hybrid/ocean, on seeds of its own
 models:
@@ -27,6 +28,14 @@ sweep:
   filter.radius: [24, 32, 42]
   filter.inflation: [1.0, 1.015, 1.03]
 checks:
-  - {claim: The hybrid has the lower RMSE at every setting, score: rmse, where: {model: hybrid}, relative_to: [{model: linear}], at_most: 1}
+  - claim: The hybrid has the lower RMSE at every setting
+    score: analysis_rmse
+    where: {model: hybrid}
+    relative_to: [{model: linear}]
+    at_most: 1
 figures:
-  - {name: tuning, x: filter.inflation, y: [rmse, coverage], colour: model, style: filter.radius}
+  - name: tuning
+    x: filter.inflation
+    y: [analysis_rmse, coverage]
+    colour: model
+    style: filter.radius

@@ -1,5 +1,6 @@
-# The standard sea-ice case, with a trained network in the ocean's model. The radius and inflation are the
-# best for both models on seeds 10 and 11, of the radii 38 and 55 and the inflations 1 and 1.04.
+# The standard sea-ice case, with a trained network in the ocean's model. The radius and inflation
+# are the best for both models on seeds 10 and 11, of the radii 38 and 55 and the inflations 1 and
+# 1.04.
 version: 1
 description: The trained ocean model against the linear one, under 30 floes with daily fixes
 models:
@@ -26,7 +27,11 @@ sweep:
     hybrid: {model: hybrid}
     linear: {model: linear}
 checks:
-  - {claim: The hybrid has the lower RMSE of velocity, score: velocity_rmse, where: &hybrid {method: hybrid}, relative_to: [{method: linear}], at_most: 1}
+  - claim: The hybrid has the lower RMSE of velocity
+    score: velocity_rmse
+    where: &hybrid {method: hybrid}
+    relative_to: [{method: linear}]
+    at_most: 1
   - {claim: Its 90 % intervals hold, score: coverage, where: *hybrid, at_least: 0.85, at_most: 0.95}
 figures:
   - {name: by-day, x: day, y: [daily_correlation], colour: method}

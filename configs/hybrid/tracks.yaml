@@ -1,7 +1,8 @@
-# Both models see the same tracks and never the flow. Both filters are in closed form, so there is nothing to tune.
-# The EnKBF is given the true equations, and shows how much there is to gain.
+# Both models see the same tracks and never the flow. Both filters are in closed form, so there is
+# nothing to tune. The EnKBF is given the true equations, and shows how much there is to gain.
 version: 1
-description: A network trained from tracks alone on the intermittent topographic flow, against the linear model
+description: >-
+  A network trained from tracks alone on the intermittent topographic flow, against the linear model
 models:
   linear: &training
     class: ModelFromTracks
@@ -40,7 +41,15 @@ checks:
     where: &adaptive {method: adaptive}
     errors_above: {method: linear}
     at_least: 3
-  - {claim: Its RMSE is lower, score: rmse, where: *adaptive, relative_to: [{method: linear}], at_most: 1}
-  - {claim: The 90 % intervals of its velocities hold, score: velocity_coverage, where: *adaptive, at_least: 0.85, at_most: 0.95}
+  - claim: Its RMSE is lower
+    score: pointwise_rmse
+    where: *adaptive
+    relative_to: [{method: linear}]
+    at_most: 1
+  - claim: The 90 % intervals of its velocities hold
+    score: velocity_coverage
+    where: *adaptive
+    at_least: 0.85
+    at_most: 0.95
 figures:
-  - {name: skill, x: method, y: [rmse, log_likelihood, velocity_coverage]}
+  - {name: skill, x: method, y: [pointwise_rmse, log_likelihood, velocity_coverage]}

@@ -1,6 +1,7 @@
-# The setting of Sakov, Oliver and Bertino (2012), with the analysis RMSE that DAPPER publishes for it.
-# The particle filter loses track for good on about one seed in ten, which then decide the mean. Its mean is
-# therefore checked with `rescue`, which acts only when it is lost, and its median without.
+# The setting of Sakov, Oliver and Bertino (2012), with the analysis RMSE that DAPPER publishes for
+# it. The particle filter loses track for good on about one seed in ten, which then decide the mean.
+# Its mean is therefore checked with `rescue`, which acts only when it is lost, and its median
+# without.
 version: 1
 description: Lorenz-63 under the EnKF and the regularised particle filter, beside DAPPER's scores
 class: EnsembleExperiment
@@ -21,13 +22,21 @@ sweep:
         resampling: {class: RegularisedResampling, bandwidth: 0.9}
     particles: {filter: *particles, filter.rescue: true}
 checks:
-  - {claim: Analysis RMSE to 15 %, score: rmse, where: {method: EnKF}, published: 0.56, tolerance: [-0.084, 0.084]}
-  - {claim: Analysis RMSE to 15 %, score: rmse, where: {method: particles}, published: 0.28, tolerance: [-0.042, 0.042]}
+  - claim: Analysis RMSE to 15 %
+    score: state_rmse
+    where: {method: EnKF}
+    published: 0.56
+    tolerance: [-0.084, 0.084]
+  - claim: Analysis RMSE to 15 %
+    score: state_rmse
+    where: {method: particles}
+    published: 0.28
+    tolerance: [-0.042, 0.042]
   - claim: Median analysis RMSE to 15 %, without rescue
-    score: rmse
+    score: state_rmse
     where: {method: particles-plain}
     statistic: median
     published: 0.28
     tolerance: [-0.042, 0.042]
 figures:
-  - {name: skill, x: method, y: [rmse, spread, coverage]}
+  - {name: skill, x: method, y: [state_rmse, spread, coverage]}

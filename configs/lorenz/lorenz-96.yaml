@@ -1,6 +1,7 @@
-# The setting of Sakov and Oke (2008), with the analysis RMSE that DAPPER publishes for it.
-# The ETKF is tuned to the edge of divergence: about one seed in thirty loses track for good, as in DAPPER, and
-# then decides the mean. Its mean is therefore checked with `rescue`, which acts only then, and its median without.
+# The setting of Sakov and Oke (2008), with the analysis RMSE that DAPPER publishes for it. The ETKF
+# is tuned to the edge of divergence: about one seed in thirty loses track for good, as in DAPPER,
+# and then decides the mean. Its mean is therefore checked with `rescue`, which acts only then, and
+# its median without.
 version: 1
 description: Lorenz-96 under the EnKF, ETKF and LETKF, beside DAPPER's scores
 class: EnsembleExperiment
@@ -19,16 +20,16 @@ sweep:
     EnKBF: {filter: {class: EnKBF, members: 40, inflation: 1.01, rescue: true}}
 checks:
   - claim: Analysis RMSE
-    score: rmse
+    score: state_rmse
     along: method
     published: {EnKF: 0.22, ETKF: 0.18, LETKF: 0.22, EnKBF: 0.18}
     tolerance: [-0.02, 0.02]
   - claim: Median analysis RMSE, without rescue
-    score: rmse
+    score: state_rmse
     where: {method: ETKF-plain}
     statistic: median
     published: 0.18
     tolerance: [-0.02, 0.02]
 figures:
-  - {name: skill, x: method, y: [rmse, spread, coverage]}
+  - {name: skill, x: method, y: [state_rmse, spread, coverage]}
 pictured: 5

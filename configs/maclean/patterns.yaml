@@ -1,5 +1,6 @@
-# Section 7.1 and Figures 1 to 3, which are under figures/duration=20 and figures/duration=30. The errors are those
-# of the mean of the nearest 5 % of the values of ε.
+# This config follows Maclean et al. (2017): Section 7.1 and Figures 1 to 3, which are under
+# figures/duration=20 and figures/duration=30. The errors are those of the mean of the nearest 5 %
+# of the values of ε.
 version: 1
 description: The jet's coherent patterns, and the distances of patterns and of positions as ε varies
 class: JetPatterns

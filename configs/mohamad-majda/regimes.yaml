@@ -1,8 +1,13 @@
-# Appendix B.2, Table 2 and Figure 9. The paper's length is steps=1050000 burn_in=50000.
+# This config follows Mohamad and Majda (2018): Appendix B.2, Table 2 and Figure 9. The paper's
+# length is steps=1050000 burn_in=50000.
 version: 1
 description: The diagonal filter in unforced, swept, and forced and swept flow
 flow:
-  eddies: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 16}, slope: 1.6666667, damping: 0}
+  eddies:
+    class: LinearFlow.turbulent
+    basis: {class: IncompressibleBasis, kmax: 16}
+    slope: 1.6666667
+    damping: 0
 tracers: {noise: 0.25}
 filter: ConstantDiagonalFilter
 steps: 3000
@@ -39,4 +44,9 @@ checks:
     relative_to: [{regime: swept}]
     at_most: 1
 figures:
-  - {name: figure-9, x: wavenumber, y: [spectrum_true, spectrum_mean, spectrum_total], rows: regime, columns: tracers.count, log: xy}
+  - name: figure-9
+    x: wavenumber
+    y: [spectrum_true, spectrum_mean, spectrum_total]
+    rows: regime
+    columns: tracers.count
+    log: xy

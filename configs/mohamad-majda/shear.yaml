@@ -1,9 +1,14 @@
-# Section 2.4. The paper gives no figures for this model, so it has the parameters of Table 1 and the background
-# of Table 2b, and is held to the claims made of the full model.
+# This config follows Mohamad and Majda (2018): Section 2.4. The paper gives no figures for this
+# model, so it has the parameters of Table 1 and the background of Table 2b, and is held to the
+# claims made of the full model.
 version: 1
 description: The aligned shear model under a fluctuating sweep, exact beside diagonal
 flow:
-  shear: {class: LinearFlow.turbulent, basis: {class: ShearBasis, kmax: 16}, slope: 1.6666667, damping: 0}
+  shear:
+    class: LinearFlow.turbulent
+    basis: {class: ShearBasis, kmax: 16}
+    slope: 1.6666667
+    damping: 0
   background: {class: LinearFlow.uniform, damping: 2, noise: 0.8}
 tracers: {noise: 0.25}
 steps: 8000
@@ -31,4 +36,10 @@ checks:
     at_most: 1.15
 figures:
   - {name: skill, x: tracers.count, y: [nrmse, xc, nrmsse], colour: method, log: x}
-  - {name: spectra, x: wavenumber, y: [spectrum_true, spectrum_mean, spectrum_total], where: {tracers.count: [2, 8, 32, 128]}, style: method, columns: tracers.count, log: xy}
+  - name: spectra
+    x: wavenumber
+    y: [spectrum_true, spectrum_mean, spectrum_total]
+    where: {tracers.count: [2, 8, 32, 128]}
+    style: method
+    columns: tracers.count
+    log: xy

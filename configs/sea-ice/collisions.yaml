@@ -1,4 +1,5 @@
-# Section 6.4 and Figure 16. `tracked` is how many floes a day have an unbroken track. The paper's length is days=50.
+# This config follows Chen, Fu and Manucharyan (2021): Section 6.4 and Figure 16. `tracked` is how
+# many floes a day have an unbroken track. The paper's length is days=50.
 version: 1
 description: Colliding floes, beside fewer that pass through each other
 class: SeaIceExperiment
@@ -30,4 +31,4 @@ checks:
     at_least: 0.9
     at_most: 1.1
 figures:
-  - {name: figure-16, x: case, y: [correlation, rmse, tracked]}
+  - {name: figure-16, x: case, y: [correlation, speed_rmse, tracked]}

@@ -1,4 +1,5 @@
-# Figure 9, a and b. The paper's length is days=50.
+# This config follows Chen, Fu and Manucharyan (2021): Figure 9, a and b. The paper's length is
+# days=50.
 version: 1
 description: 10 to 45 floes, with and without wind
 class: SeaIceExperiment
@@ -16,7 +17,7 @@ sweep:
     calm: {wind: null}
   floes.count: [10, 20, 30, 45]
 checks:
-  - {claim: More floes are better, score: rmse, along: floes.count, falls: true}
+  - {claim: More floes are better, score: speed_rmse, along: floes.count, falls: true}
   - claim: Without wind the skill is almost the same
     score: correlation
     where: {air: calm, floes.count: [20, 30, 45]}
@@ -24,4 +25,4 @@ checks:
     at_least: 0.9
     at_most: 1.1
 figures:
-  - {name: figure-9ab, x: floes.count, y: [correlation, rmse], colour: air}
+  - {name: figure-9ab, x: floes.count, y: [correlation, speed_rmse], colour: air}

@@ -1,4 +1,5 @@
-# Section 6.1 and Figure 13. The paper's length is days=50.
+# This config follows Chen, Fu and Manucharyan (2021): Section 6.1 and Figure 13. The paper's length
+# is days=50.
 version: 1
 description: The linear models as the truth too, to show what their error costs
 class: SeaIceExperiment
@@ -21,4 +22,4 @@ checks:
     at_least: 0.85
     at_most: 1.15
 figures:
-  - {name: figure-13, x: floes.count, y: [correlation, rmse], colour: perfect_model}
+  - {name: figure-13, x: floes.count, y: [correlation, speed_rmse], colour: perfect_model}

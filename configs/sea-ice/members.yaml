@@ -1,4 +1,5 @@
-# Figure 9, c and d. The paper's length is days=50.
+# This config follows Chen, Fu and Manucharyan (2021): Figure 9, c and d. The paper's length is
+# days=50.
 version: 1
 description: Skill against the size of the ensemble
 class: SeaIceExperiment
@@ -13,11 +14,11 @@ seeds: 3
 sweep:
   filter.members: [25, 50, 100, 200, 400]
 checks:
-  - {claim: More members are better, score: rmse, along: filter.members, falls: true}
+  - {claim: More members are better, score: speed_rmse, along: filter.members, falls: true}
   - claim: Beyond 200 there is little to gain
     score: correlation
     where: {filter.members: 400}
     relative_to: [{filter.members: 200}]
     at_most: 1.05
 figures:
-  - {name: figure-9cd, x: filter.members, y: [correlation, rmse, coverage], log: x}
+  - {name: figure-9cd, x: filter.members, y: [correlation, speed_rmse, coverage], log: x}

@@ -1,5 +1,6 @@
-# The forecast of section 4.2 is 200 times dearer than ours, so this run is short. The standard case is days=50.
-# `draws` gives both ensembles the same winds: otherwise chance alone parts them by 0.03.
+# The paper is Chen, Fu and Manucharyan (2021). The forecast of section 4.2 is 200 times dearer than
+# ours, so this run is short. The standard case is days=50. `draws` gives both ensembles the same
+# winds: otherwise chance alone parts them by 0.03.
 version: 1
 description: The fast forecast beside the paper's 15 × 15 boxes and 1/384-day step
 class: SeaIceExperiment

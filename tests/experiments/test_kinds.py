@@ -8,7 +8,9 @@ import pytest
 import torchlda as lda
 from torchlda.experiments.running.module import Job
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchlda.ConvergenceWarning", "ignore::torchlda.FilterWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchlda.ConvergenceWarning", "ignore::torchlda.FilterWarning"
+)
 BARE = ["checks=[]", "figures=[]"]
 
 
@@ -30,24 +32,37 @@ def test_a_posterior_is_compared_drawn_and_saved():
     row, _ = lda.run_experiment("apte/short", small, out="run").rows
     assert row["distance"] < 0.1  # four standard errors, for two sets of 4,000
     assert row["spread_ratio"] == pytest.approx(1, abs=0.03)
-    assert {path.stem for path in Path("run/figures").rglob("*.png")} == {"marginals", "pairs", "flow", "analyses"}
-    assert lda.open_samples("run/outputs/prior=peaked-right,flow.tracers.noise=0/seed-1.nc").values.shape == (
-        4,
-        1000,
-        6,
-    )
+    pictures = {path.stem for path in Path("run/figures").rglob("*.png")}
+    assert pictures == {"marginals", "pairs", "flow", "analyses"}
+    samples = lda.open_samples("run/outputs/prior=peaked-right,flow.tracers.noise=0/seed-1.nc")
+    assert samples.values.shape == (4, 1000, 6)
 
 
 def test_a_sampler_resumes_and_its_timings_stay_out_of_the_rows(monkeypatch):
-    small = ["method=adaptive-mala", "exact.particles=50", "draws=10", "warmup=10", "pictured=0", *BARE]
-    whole, advance = lda.run_experiment("apte/samplers", small, out="whole"), Job.advance
+    small = [
+        "method=adaptive-mala",
+        "exact.particles=50",
+        "draws=10",
+        "warmup=10",
+        "pictured=0",
+        *BARE,
+    ]
+    whole = lda.run_experiment("apte/samplers", small, out="whole")
+    advance = Job.advance
+
+    def fail_after_first_chunk(job):
+        if job.cursor > 0:
+            raise ZeroDivisionError
+        advance(job)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Job, "advance", lambda job: 1 / 0 if job.cursor else advance(job))
+        patch.setattr(Job, "advance", fail_after_first_chunk)
         with pytest.raises(ZeroDivisionError):
             lda.run_experiment("apte/samplers", [*small, "checkpoint_seconds=0"], out="broken")
     assert Path("broken/checkpoints/batch-0000.ckpt").exists()
     assert lda.run_experiment("apte/samplers", small, out="broken", resume=True).rows == whole.rows
-    assert json.loads(Path("whole/metrics.json").read_text())["timings"]["rows"][0]["effective_per_second"] > 0
+    timings = json.loads(Path("whole/metrics.json").read_text())["timings"]
+    assert timings["rows"][0]["effective_per_second"] > 0
 
 
 def test_both_methods_find_a_disturbance_before_chaos_sets_in():

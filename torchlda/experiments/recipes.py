@@ -1,4 +1,4 @@
-"""How a config makes each of its `models`."""
+"""The recipes by which a config makes its `models`: by calibration, or by training."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import nn
 
 from torchlda.bases.lattice import within_radius
 from torchlda.core.errors import InputError, as_count
@@ -29,12 +28,13 @@ from torchlda.training.base import Training
 from torchlda.training.fields import FieldTraining, trained_times
 from torchlda.training.tracks import TrackTraining, trained_steps
 
-Fit = Callable[[Training, int, int], Flow]  # of a training, its epochs and its patience
+# A function that runs a training for some epochs with some patience, and returns its model.
+RunTraining = Callable[[Training, int, int], Flow]
 
 
 @dataclass(frozen=True)
-class Data:
-    """The arguments of `record`."""
+class Recording:
+    """The arguments of `record`, which runs a flow freely and keeps its modes."""
 
     flow: Flow
     duration: float
@@ -47,49 +47,70 @@ class Data:
     def __post_init__(self) -> None:
         if not isinstance(self.flow, SpectralFlow | GriddedFlow):
             raise InputError(f"flow must be spectral or gridded, not {type(self.flow).__name__}.")
-        recorded_times(self.duration, self.interval, self.skip, self.runs)
+        self.time_count()  # this refuses times that do not fit together
+
+    def time_count(self) -> int:
+        """Return how many times the record keeps of each run."""
+        count, skipped = recorded_times(self.duration, self.interval, self.skip, self.runs)
+        return count - skipped
 
     def recorded(self, like: torch.Tensor) -> RecordedFlow:
-        """The record, with the device and precision of `like`."""
+        """Make the record, with the device and the precision of `like`."""
         self.flow.to(like)
         return record(**vars(self))
 
 
 class Recipe(ABC):
-    """Makes a model. Like an experiment, it checks its arguments at once and does its heavy work later."""
+    """Makes a model. It checks its arguments at once, and leaves its heavy work for `make`."""
 
     @abstractmethod
     def sketch(self) -> Flow:
-        """A flow with the model's modes, which stands in for it while the rest of the config is checked."""
+        """Return a flow with the model's modes, to stand in for it while the config is checked."""
 
     @abstractmethod
-    def make(self, like: torch.Tensor, fit: Fit) -> Flow:
-        """The model, made on the device and in the precision of `like`."""
+    def make(self, like: torch.Tensor, fit: RunTraining) -> Flow:
+        """Make the model, on the device and in the precision of `like`. `fit` does any training."""
 
 
 @dataclass(frozen=True)
 class ModelByCalibration(Recipe):
-    """For a config's `models`: `calibrate` on the record that `data` describes."""
+    """An entry of a config's `models` that runs `calibrate` on a record of a flow.
 
-    data: Data
+    Args:
+        data: The arguments of `record`, which a config gives as a mapping: `flow`, `duration` and
+            `interval`, and optionally `kmax`, `skip`, `runs` and `seed`.
+        noise: Whether the model's noise is `"additive"` or `"multiplicative"`.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> from torchlda.experiments.recipes import Recording
+        >>> data = Recording(lda.TopographicFlow(), duration=2.0, interval=0.1, kmax=2)
+        >>> lda.ModelByCalibration(data).sketch().basis.modes
+        3
+    """
+
+    data: Recording
     noise: Noise = "additive"
 
     def sketch(self) -> Flow:
-        if isinstance(flow := self.data.flow, SpectralFlow):
+        """Return a linear flow with the modes that will be calibrated, and arbitrary parameters."""
+        flow = self.data.flow
+        if isinstance(flow, SpectralFlow):
             basis = flow.basis.take(within_radius(flow.basis.wavenumbers, self.data.kmax))
-            basis = basis.take(basis.gain.nonzero()[:, 0])
+            basis = basis.take(basis.gain.nonzero()[:, 0])  # the modes that have a velocity
         else:
             assert isinstance(flow, GriddedFlow)
             basis = basis_for(flow, self.data.kmax)
         return LinearFlow(basis, OrnsteinUhlenbeck(basis.modes, 1.0, 1.0))
 
-    def make(self, like: torch.Tensor, fit: Fit) -> Flow:
+    def make(self, like: torch.Tensor, fit: RunTraining) -> Flow:
+        """Record the flow, and return the model that is calibrated on the record."""
         return calibrate(self.data.recorded(like), self.noise)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trained(Recipe):
-    """A `model` to train, and the arguments of `train` and of every `Training`. A linear flow is made learnable."""
+class TrainingRecipe(Recipe):
+    """What the recipes that train share: a `model`, and the arguments of every training."""
 
     model: SpectralFlow
     epochs: int = 10
@@ -99,21 +120,51 @@ class Trained(Recipe):
 
     def __post_init__(self) -> None:
         if not (min(self.epochs, self.patience, self.learning_rate) > 0 and self.seed >= 0):
-            raise InputError("epochs, patience and learning_rate must be positive, and seed not negative.")
+            raise InputError(
+                "epochs, patience and learning_rate must be positive, and seed not negative."
+            )
 
     def sketch(self) -> Flow:
+        """Return the model as it is before training."""
         return self.model
 
     def learner(self, like: torch.Tensor) -> SpectralFlow:
-        """The model, ready to train."""
-        return (self.model.learnable() if isinstance(self.model, LinearFlow) else self.model).to(like)
+        """Return the model, ready to train. A linear flow is first made learnable."""
+        model = self.model.learnable() if isinstance(self.model, LinearFlow) else self.model
+        return model.to(like)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelFromFields(Trained):
-    """For a config's `models`: `train` a `FieldTraining` on the record that `data` describes."""
+class ModelFromFields(TrainingRecipe):
+    """An entry of a config's `models` that trains a model to forecast a record of a flow.
 
-    data: Data
+    It runs `train` on a `FieldTraining`.
+
+    Args:
+        model: The flow to train. A linear flow is made learnable.
+        epochs: The most epochs to train for.
+        patience: Stop after this many epochs without a better validation.
+        learning_rate: The optimiser's learning rate.
+        seed: The seed of the training's random draws.
+        data: The arguments of `record`, as for `ModelByCalibration`.
+        horizon: How far ahead the model learns to forecast, in intervals of the record.
+        validation: The share of each run, at its end, that is not trained on.
+        batch_size: How many stretches of the record make a batch.
+        batches: How many batches make an epoch, on each process.
+
+    Raises:
+        InputError: If a number is out of range, or the record is too short for the horizon.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> from torchlda.experiments.recipes import Recording
+        >>> flow = lda.LinearFlow.uniform(damping=1.0, noise=1.0)
+        >>> data = Recording(flow, duration=20.0, interval=0.1)
+        >>> lda.ModelFromFields(model=flow, data=data, horizon=4).sketch() is flow
+        True
+    """
+
+    data: Recording
     horizon: int = 10
     validation: float = 0.15
     batch_size: int = 8
@@ -121,22 +172,60 @@ class ModelFromFields(Trained):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in "horizon", "batch_size", "batches":
-            as_count(name, getattr(self, name))
-        count, skipped = recorded_times(self.data.duration, self.data.interval, self.data.skip, self.data.runs)
-        trained_times(count - skipped, self.validation, self.horizon)
+        as_count("horizon", self.horizon)
+        as_count("batch_size", self.batch_size)
+        as_count("batches", self.batches)
+        trained_times(self.data.time_count(), self.validation, self.horizon)
 
-    def make(self, like: torch.Tensor, fit: Fit) -> Flow:
-        names = "horizon", "validation", "batch_size", "batches", "learning_rate", "seed"
-        training = FieldTraining(self.learner(like), self.data.recorded(like), **{x: getattr(self, x) for x in names})
+    def make(self, like: torch.Tensor, fit: RunTraining) -> Flow:
+        """Record the flow, and return the model that is trained on the record."""
+        training = FieldTraining(
+            self.learner(like),
+            self.data.recorded(like),
+            horizon=self.horizon,
+            validation=self.validation,
+            batch_size=self.batch_size,
+            batches=self.batches,
+            learning_rate=self.learning_rate,
+            seed=self.seed,
+        )
         return fit(training, self.epochs, self.patience)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelFromTracks(Trained):
-    """For a config's `models`: `train` a `TrackTraining` on simulated tracks of `tracers` in `flow`.
+class ModelFromTracks(TrainingRecipe):
+    """An entry of a config's `models` that trains a model through a filter, on simulated tracks.
 
-    There are `records` of them, each of `steps` of `dt`. By default the `filter` is the model's closed-form one.
+    It runs `train` on a `TrackTraining`.
+
+    Args:
+        model: The flow to train. A linear flow is made learnable.
+        epochs: The most epochs to train for.
+        patience: Stop after this many epochs without a better validation.
+        learning_rate: The optimiser's learning rate.
+        seed: The seed of the tracks, and of the training's random draws.
+        flow: The flow in which the tracks are simulated, on the same domain as the model.
+        tracers: The tracers that make the tracks.
+        steps: The length of each record of tracks, in steps of `dt`.
+        dt: The length of a step, in the flow's unit of time.
+        records: How many independent records to simulate.
+        filter: Makes the filter from the model and the tracers. By default it is the model's
+            closed-form filter.
+        validation: The share of the time, at the end, that is not trained on.
+        segment: The steps between two updates of the parameters.
+        recompute: Store the belief once in this many steps, and take the steps between again for
+            the gradient. `None` stores every belief.
+
+    Raises:
+        InputError: If a number is out of range, or the flow and the model differ in their domains.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.LinearFlow.uniform(damping=1.0, noise=1.0)
+        >>> tracers = lda.Tracers(3)
+        >>> recipe = lda.ModelFromTracks(model=flow, flow=flow, tracers=tracers, steps=500, dt=0.01)
+        >>> recipe.sketch() is flow
+        True
     """
 
     flow: Flow
@@ -156,22 +245,36 @@ class ModelFromTracks(Trained):
             raise InputError("steps, dt, records, segment and recompute must be positive.")
         trained_steps(self.steps, self.validation)
         require_same_domain(self.flow, self.model)
-        self._filter(self.model)
+        self._make_filter(self.model)  # this refuses a filter that does not suit the model
 
-    def make(self, like: torch.Tensor, fit: Fit) -> Flow:
-        nn.ModuleList([self.flow, self.tracers]).to(like)
-        (generator,) = Streams([self.seed])["training"]  # apart from every experiment's
+    def make(self, like: torch.Tensor, fit: RunTraining) -> Flow:
+        """Simulate the tracks, and return the model that is trained on them."""
+        self.flow.to(like)
+        self.tracers.to(like)
+        # A purpose of its own keeps these tracks apart from those that any experiment is scored on.
+        (generator,) = Streams([self.seed])["training"]
         with torch.no_grad():
-            twin = simulate(
-                self.flow, self.tracers, steps=self.steps, dt=self.dt, batch=self.records, generator=generator
+            simulated = simulate(
+                self.flow,
+                self.tracers,
+                steps=self.steps,
+                dt=self.dt,
+                batch=self.records,
+                generator=generator,
             )
-        options = {
-            name: getattr(self, name) for name in ("validation", "segment", "recompute", "learning_rate", "seed")
-        }
-        training = TrackTraining(self._filter(self.learner(like)).to(like), twin.observations, **options)
+        training = TrackTraining(
+            self._make_filter(self.learner(like)).to(like),
+            simulated.observations,
+            validation=self.validation,
+            segment=self.segment,
+            recompute=self.recompute,
+            learning_rate=self.learning_rate,
+            seed=self.seed,
+        )
         return fit(training, self.epochs, self.patience)
 
-    def _filter(self, model: SpectralFlow) -> Filter:
+    def _make_filter(self, model: SpectralFlow) -> Filter:
+        """Return the filter through which `model` is trained."""
         if self.filter is not None:
             return self.filter(model, self.tracers)
         if isinstance(model, AdaptiveFlow):

@@ -12,31 +12,35 @@ import torchlda as lda
 from torchlda.cli import main
 from torchlda.experiments.config import files
 from torchlda.experiments.config.checks import Check
-from torchlda.experiments.config.results import Result
+from torchlda.experiments.config.results import Result, labels_match
 from torchlda.experiments.config.schema import Config
 from torchlda.experiments.config.sweep import batches_of, settings_of
 from torchlda.experiments.running.models import Models
-from torchlda.experiments.running.runner import _validate
+from torchlda.experiments.running.runner import validate_names
 
 
 def planned(path, *overrides):
-    tree = files.read(path)
-    files.override(tree, overrides)
+    """Return the run's own keys and the settings of a config, without running it."""
+    tree = files.read_config(path)
+    files.apply_overrides(tree, overrides)
     options, spec = Config.split(tree)
-    return options, settings_of(spec, files.sweep_blocks(tree), Models(options.models, spec).named)
+    models = Models(options.models, spec)
+    return options, settings_of(spec, files.sweep_blocks(tree), models.makers)
 
 
 @pytest.mark.filterwarnings("error::torchlda.InputWarning")
 @pytest.mark.parametrize("name", files.shipped())
 def test_shipped_configs_are_valid_and_check_something(name):
     options, settings = planned(files.shipped()[name])
-    _validate(options, settings)
+    validate_names(options, settings)
     assert options.figures
     assert options.checks
     for batch in batches_of(settings, options.seed_list, options.batch_size):
         batch.build()
     for check in options.checks:
-        assert any(Result(setting.labels, {}, {}).matches(check.where) for setting in settings)
+        assert any(labels_match(setting.labels, check.where) for setting in settings)
+    drawn = [name for figure in options.figures for name in figure.y]
+    assert "rmse" not in [*drawn, *(check.score for check in options.checks)]
 
 
 def test_list_puts_a_name_first_on_each_line(capsys):
@@ -48,7 +52,10 @@ def test_list_puts_a_name_first_on_each_line(capsys):
 def test_every_package_goes_into_the_wheel():
     root = Path(__file__).parents[3]
     listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {".".join(path.parent.relative_to(root).parts) for path in root.glob("torchlda/**/__init__.py")}
+    found = {
+        ".".join(path.parent.relative_to(root).parts)
+        for path in root.glob("torchlda/**/__init__.py")
+    }
     assert set(listed) == found | {"torchlda.configs"}
 
 
@@ -76,7 +83,10 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
     [
         ("step=10", "no key 'step'. Did you mean 'steps'?"),
         ("seed=10", "no key 'seed'. Did you mean 'seeds'?"),
-        ("flow.basis.kmx=3", "flow.basis (IncompressibleBasis) has no key 'kmx'. Did you mean 'kmax'?"),
+        (
+            "flow.basis.kmx=3",
+            "flow.basis (IncompressibleBasis) has no key 'kmx'. Did you mean 'kmax'?",
+        ),
         ("flow.class=LinearFlow.turbulant", "Did you mean 'LinearFlow.turbulent'?"),
         ("method=full && filter=DiagnalFilter", "Did you mean 'DiagonalFilter'?"),
         ("method=full && filter=absent.Filter", "No module named 'absent'"),
@@ -96,7 +106,10 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ("flow.energy=[1, 2]", "To try each value, use sweep.flow.energy"),
         ("filter.window=1", "The sweep over method sets filter"),
         ("sweep.late={a: {flow: x}}", "The sweep over late undoes that over flow.slope"),
-        ("checks=[{claim: c, score: rmse, along: method, falls: true}]", "trend through method=full"),
+        (
+            "checks=[{claim: c, score: rmse, along: method, falls: true}]",
+            "trend through method=full",
+        ),
         ("steps=20", "must exceed burn_in"),
         ("steps.long=1", "steps is a value"),
         ("steps", "Expected key=value"),
@@ -108,6 +121,8 @@ def test_overrides_narrow_the_sweep_and_reach_named_settings(config):
         ("method=full && filter=run", "filter must make a Filter, which run does not"),
         ("method=full && filter=Tracers", "filter must make a Filter"),
         ("sweep.rmse={a: {}, b: {truncate: 1}}", "axis rmse has the name of a column"),
+        ("sweep.pointwise_rmse={a: {}}", "axis pointwise_rmse has the name of a column"),
+        ("checks=[{claim: c, score: state_rmse, at_most: 1}]", "unknown score 'state_rmse'"),
         ("sweep.seeds={a: {}, b: {truncate: 1}}", "axis seeds has the name of a column"),
         ("seeds=0", "seeds must be"),
         ("version=2", "newer torchlda"),
@@ -135,11 +150,18 @@ def test_run_experiment_says_what_it_takes(config):
 
 
 def test_any_label_reaches_the_metrics_and_the_figures(config):
-    axes = ["sweep.day={2020-01-01: {}}", "sweep.cut={.inf: {}, none: {}, 2: {}}", "method=full", "flow.slope=3"]
+    axes = [
+        "sweep.day={2020-01-01: {}}",
+        "sweep.cut={.inf: {}, none: {}, 2: {}}",
+        "method=full",
+        "flow.slope=3",
+    ]
     figure = "figures=[{name: f, x: cut, y: [rmse], log: xy}]"
     lda.run_experiment(config, [*axes, figure, "steps=100", "chunk=50", "burn_in=0"], out="run")
     rows = json.loads(Path("run/metrics.json").read_text(), parse_constant=pytest.fail)["rows"]
-    assert [(row["day"], row["cut"]) for row in rows] == [("2020-01-01", cut) for cut in ("Infinity", "none", 2)]
+    assert [(row["day"], row["cut"]) for row in rows] == [
+        ("2020-01-01", cut) for cut in ("Infinity", "none", 2)
+    ]
     assert Path("run/figures/f.png").exists()
 
 
@@ -158,19 +180,36 @@ RESULTS = [
 @pytest.mark.parametrize(
     ("conditions", "expected"),
     [
-        ({"published": {1: 3.1, 2: 2.5}, "tolerance": (-0.2, 0.0), "where": {"m": "x"}}, [(3, True), (2, False)]),
-        ({"at_most": 2, "where": {"m": "y"}, "relative_to": [{"m": "x"}]}, [(2, True), (1.5, True), (3.5, False)]),
-        ({"at_least": 1, "where": {"m": "y", "n": [2]}, "relative_to": [{"m": "x"}, {"n": 1}]}, [(0.75, False)]),
-        ({"at_least": 1, "where": {"m": "x", "n": 1}, "relative_to": [{"score": "b"}]}, [(1.5, True)]),
+        (
+            {"published": {1: 3.1, 2: 2.5}, "tolerance": (-0.2, 0.0), "where": {"m": "x"}},
+            [(3, True), (2, False)],
+        ),
+        (
+            {"at_most": 2, "where": {"m": "y"}, "relative_to": [{"m": "x"}]},
+            [(2, True), (1.5, True), (3.5, False)],
+        ),
+        (
+            {"at_least": 1, "where": {"m": "y", "n": [2]}, "relative_to": [{"m": "x"}, {"n": 1}]},
+            [(0.75, False)],
+        ),
+        (
+            {"at_least": 1, "where": {"m": "x", "n": 1}, "relative_to": [{"score": "b"}]},
+            [(1.5, True)],
+        ),
         ({"falls": True}, [(-1, True), (0.5, False)]),
         ({"log_linear_within": 0.01}, [(0, True), (3.5 / 9, False)]),
         ({"at_least": 0, "where": {"m": "z"}}, [(None, False)]),
-        ({"at_least": 0, "where": {"m": "x", "n": 1}, "relative_to": [{"m": "z"}]}, [(None, False)]),
+        (
+            {"at_least": 0, "where": {"m": "x", "n": 1}, "relative_to": [{"m": "z"}]},
+            [(None, False)],
+        ),
     ],
 )
 def test_checks_pass_and_miss(conditions, expected):
     verdicts = Check("claim", "a", along="n", **conditions).verdicts(RESULTS)
-    assert [(x.measured, x.passed) for x in verdicts] == [(pytest.approx(a, abs=1e-9), b) for a, b in expected]
+    assert [(x.measured, x.passed) for x in verdicts] == [
+        (pytest.approx(a, abs=1e-9), b) for a, b in expected
+    ]
 
 
 def test_a_published_value_with_no_setting_is_pointed_out():
@@ -180,7 +219,9 @@ def test_a_published_value_with_no_setting_is_pointed_out():
 
 
 def test_a_gap_is_counted_in_standard_errors_of_paired_seeds():
-    results = [Result({"n": n}, {"a": np.array(a)}, {}) for n, a in ((1, [10.0, 20.0]), (2, [11.0, 23.0]))]
+    results = [
+        Result({"n": n}, {"a": np.array(a)}, {}) for n, a in ((1, [10.0, 20.0]), (2, [11.0, 23.0]))
+    ]
     check = Check("claim", "a", where={"n": 2}, errors_above={"n": 1}, at_least=2.5)
     assert [(x.measured, x.passed) for x in check.verdicts(results)] == [(pytest.approx(2), False)]
     assert [x.measured for x in check.verdicts(results[1:])] == [None]

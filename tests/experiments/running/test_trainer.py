@@ -1,4 +1,7 @@
-"""What Lightning is asked to do under launchers, which are imitated by their variables. No process is started."""
+"""What Lightning is asked to do under launchers.
+
+A launcher is imitated by its environment variables, so no process is started.
+"""
 
 import logging
 import signal
@@ -10,13 +13,21 @@ import pytest
 import torchlda as lda
 from torchlda.experiments.running.trainer import LONGEST_WAIT, Signals, sweep_trainer
 
-TORCHRUN = {"TORCHELASTIC_RUN_ID": "1", "WORLD_SIZE": "4", "RANK": "0", "LOCAL_RANK": "0", "GROUP_RANK": "0"}
+TORCHRUN = {
+    "TORCHELASTIC_RUN_ID": "1",
+    "WORLD_SIZE": "4",
+    "RANK": "0",
+    "LOCAL_RANK": "0",
+    "GROUP_RANK": "0",
+}
 TASK = {"SLURM_JOB_NAME": "job", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
 SHORT = ["steps=100", "burn_in=0", "method=full", "flow.slope=3", "seeds=1"]
 
 
 def srun(tasks):
-    return TASK | dict.fromkeys(["SLURM_NTASKS", "SLURM_NTASKS_PER_NODE", "SLURM_STEP_NUM_TASKS"], str(tasks))
+    return TASK | dict.fromkeys(
+        ["SLURM_NTASKS", "SLURM_NTASKS_PER_NODE", "SLURM_STEP_NUM_TASKS"], str(tasks)
+    )
 
 
 def trainer_under(variables, monkeypatch, **options):
@@ -53,8 +64,10 @@ def test_a_strategy_that_spawns_is_refused(config):
 
 
 def test_a_signal_is_passed_on_once_to_the_processes_that_were_started():
-    sent, module = [], SimpleNamespace(asked_to_stop=False)
-    with Signals(module, SimpleNamespace(strategy=SimpleNamespace(launcher=SimpleNamespace(kill=sent.append)))):
+    sent = []
+    module = SimpleNamespace(asked_to_stop=False)
+    launcher = SimpleNamespace(kill=sent.append)
+    with Signals(module, SimpleNamespace(strategy=SimpleNamespace(launcher=launcher))):
         signal.raise_signal(signal.SIGTERM)
         signal.raise_signal(signal.SIGTERM)
     assert (module.asked_to_stop, sent) == (True, [signal.SIGTERM])

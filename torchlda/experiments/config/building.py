@@ -1,24 +1,43 @@
-"""From a config's plain values to objects, checked against the signatures of the classes that it names."""
+"""Building objects from a config's plain values.
+
+A mapping with the key `class` is a call, and its other keys are the arguments. Each argument is
+checked against the annotation of its parameter, and is built in turn.
+
+Three words recur below. A `spec` is a plain value from the config. A `kind` is the annotation that
+it must fit. A `path` is its dotted key, such as `flow.basis.kmax`, which messages name.
+"""
 
 import inspect
 import math
-from collections import abc
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from importlib import import_module
 from pkgutil import resolve_name
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    TypeVar,
+    Union,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import torch
 
 from torchlda.core.errors import InputError, unknown
 
 Built = TypeVar("Built")
-MODEL_SUFFIXES = ".pt", ".pth", ".ckpt"
-WORDS = {
+ModelMakers = Mapping[str, Callable[[], object]]  # what makes each model, by the model's name
+
+MODEL_SUFFIXES = (".pt", ".pth", ".ckpt")
+# The kinds of single values, and how a message describes each.
+SCALAR_KINDS = {
     int: "a whole number",
     float: "a number",
     complex: "a number",
@@ -32,165 +51,232 @@ class _MismatchError(InputError):
     """The value is not of this kind at all, so another member of a union may fit."""
 
     def __init__(self, path: str, value: object, *expected: str) -> None:
-        super().__init__(f"{path} must be {' or '.join(dict.fromkeys(expected))}, not {value!r}.")
-        self.path, self.expected = path, expected
+        alternatives = " or ".join(dict.fromkeys(expected))
+        super().__init__(f"{path} must be {alternatives}, not {value!r}.")
+        self.path = path
+        self.expected = expected
 
 
 @dataclass(frozen=True)
 class Builder:
-    """Builds values.
+    """Builds the objects that a config describes.
 
     Attributes:
-        batched: Given the dotted key and the number of each `Values` argument, returns what to pass instead.
-        siblings: Keys that others read from the same top level, to suggest for a mistyped one.
-        named: What makes each of the models that may be named in place of a class.
+        batched: Returns what to pass for a number whose parameter is annotated `Values`, given
+            its path and the number. By default that is the number itself.
+        sibling_keys: The keys that others read from the same top level. They are among the
+            suggestions for a mistyped key.
+        models: What makes each of the models that may be named in place of a class.
     """
 
     batched: Callable[[str, complex], object] = lambda path, number: number
-    siblings: abc.Sequence[str] = ()
-    named: Mapping[str, Callable[[], object]] = field(default_factory=dict)
+    sibling_keys: Sequence[str] = ()
+    models: ModelMakers = field(default_factory=dict)
 
-    def __call__(self, kind: type[Built], spec: object, default: type | None = None) -> Built:
-        """The object that `spec` describes. Without a `class` key it is a `default`, or else a `kind`."""
+    def build(self, kind: type[Built], spec: object, default: type | None = None) -> Built:
+        """Return the object that a whole config describes.
+
+        If `spec` names no class, the class is `default`, or else `kind`.
+        """
         return cast(Built, self._value(spec, kind, "", default))
 
-    def at(self, path: str, kind: type, spec: object) -> object:
-        """The value of the key `path`."""
+    def build_key(self, path: str, kind: type, spec: object) -> object:
+        """Return the object that the one key `path` describes."""
         return self._value(spec, kind, path)
 
     def _value(self, spec: object, kind: object, path: str, default: object = None) -> object:
-        origin, parts = get_origin(kind) or kind, get_args(kind)
+        """Return `spec` as a value of any `kind`. `default` is its parameter's default."""
+        # For `list[int]`, the origin is `list` and the one part is `int`.
+        origin = get_origin(kind) or kind
+        parts = get_args(kind)
         if origin is Annotated:
-            value = self._value(spec, parts[0], path)
-            return (
-                self.batched(path, value) if "batched" in parts and isinstance(value, int | float | complex) else value
-            )
+            return self._annotated(spec, parts, path)
         if origin in (Union, UnionType):
-            return self._either(spec, parts, path, default)
+            return self._first_that_fits(spec, parts, path, default)
         if origin is Literal:
-            if isinstance(spec, str) and spec not in parts and len(parts) > 1:
-                raise unknown(f"{path} cannot be", spec, map(str, parts))
-            return _checked(spec, spec in parts, path, *map(repr, parts))
-        if origin in WORDS:
+            return _literal(spec, parts, path)
+        if origin in SCALAR_KINDS:
             return _scalar(spec, cast(type, origin), path)
-        if origin in (list, tuple, abc.Sequence, torch.Tensor):
+        if origin is torch.Tensor:
+            return _tensor(spec, path)
+        if origin in (list, tuple, Sequence):
             return self._sequence(spec, origin, parts, path)
-        if origin in (dict, abc.Mapping):
-            items = _checked(spec, isinstance(spec, dict) and "class" not in spec, path, "a mapping")
-            return {
-                key: self._value(x, parts[1] if parts else Any, f"{path}.{key}") for key, x in cast(dict, items).items()
-            }
-        if origin is abc.Callable:
-            supplied = len(parts[0]) if parts and isinstance(parts[0], list) else 0
-            return _giving(self._call(spec, path, default, supplied), parts[-1] if parts else Any, path)
+        if origin in (dict, Mapping):
+            return self._mapping(spec, parts[1] if parts else Any, path)
+        if origin is Callable:
+            return self._callable(spec, parts, path, default)
         if kind in (Any, object) or not isinstance(origin, type):
-            return self._made(spec, object, path, None) if isinstance(spec, dict) and "class" in spec else spec
-        return self._made(spec, origin, path, default if isinstance(default, type) else origin)
+            is_call = isinstance(spec, dict) and "class" in spec
+            return self._instance(spec, object, path, None) if is_call else spec
+        return self._instance(spec, origin, path, default if isinstance(default, type) else origin)
 
-    def _either(self, spec: object, kinds: tuple, path: str, default: object) -> object:
+    def _annotated(self, spec: object, parts: tuple, path: str) -> object:
+        """Return a value of `Annotated[kind, ...]`, through `batched` if it is marked so."""
+        value = self._value(spec, parts[0], path)
+        if "batched" in parts and isinstance(value, int | float | complex):
+            return self.batched(path, value)
+        return value
+
+    def _first_that_fits(self, spec: object, kinds: tuple, path: str, default: object) -> object:
+        """Return `spec` as the first member of a union that it fits."""
         expected: list[str] = []
         for kind in kinds:
             try:
                 return self._value(spec, kind, path, default)
             except _MismatchError as error:
-                if error.path != path:
+                if error.path != path:  # this member fits, and the mistake is further inside
                     raise
                 expected += error.expected
         raise _MismatchError(path, spec, *expected)
 
     def _sequence(self, spec: object, origin: object, parts: tuple, path: str) -> object:
-        items = cast(list, _checked(spec, isinstance(spec, list), path, "a list"))
-        if origin is torch.Tensor:
-            try:
-                return torch.tensor(items)
-            except (TypeError, ValueError, RuntimeError):
-                raise _MismatchError(path, spec, "an array of numbers") from None
-        kinds = parts if origin is tuple and parts and parts[-1] is not ... else (parts[:1] or (Any,)) * len(items)
-        nested = any(isinstance(x, list) and kind in WORDS for x, kind in zip(items, kinds, strict=False))
-        _checked(spec, len(kinds) == len(items) and not nested, path, f"a list of {len(kinds)} values")
-        values = [self._value(x, kind, f"{path}[{i}]") for i, (x, kind) in enumerate(zip(items, kinds, strict=True))]
+        """Return a list or a tuple, with each of its items built."""
+        if not isinstance(spec, list):
+            raise _MismatchError(path, spec, "a list")
+        has_fixed_length = origin is tuple and parts and parts[-1] is not ...
+        item_kind = parts[0] if parts else Any
+        kinds = parts if has_fixed_length else (item_kind,) * len(spec)
+
+        pairs = list(zip(spec, kinds, strict=False))
+        is_too_deep = any(isinstance(item, list) and kind in SCALAR_KINDS for item, kind in pairs)
+        if len(spec) != len(kinds) or is_too_deep:
+            raise _MismatchError(path, spec, f"a list of {len(kinds)} values")
+        values = []
+        for index, (item, kind) in enumerate(pairs):
+            values.append(self._value(item, kind, f"{path}[{index}]"))
         return tuple(values) if origin is tuple else values
 
-    def _made(self, spec: object, kind: type, path: str, default: object) -> object:
-        make = self._call(spec, path, default, 0)
+    def _mapping(self, spec: object, value_kind: object, path: str) -> dict:
+        """Return a dict, with each of its values built."""
+        if not isinstance(spec, dict) or "class" in spec:
+            raise _MismatchError(path, spec, "a mapping")
+        return {key: self._value(item, value_kind, f"{path}.{key}") for key, item in spec.items()}
+
+    def _callable(self, spec: object, parts: tuple, path: str, default: object) -> object:
+        """Return a function for `Callable[[first, ...], result]`, with later arguments bound."""
+        supplied = len(parts[0]) if parts and isinstance(parts[0], list) else 0
+        call = self._bound_call(spec, path, default, supplied)
+        _require_result(call, parts[-1] if parts else Any, path)
+        return call
+
+    def _instance(self, spec: object, kind: type, path: str, default: object) -> object:
+        """Make the call that `spec` describes, and return its result, which must be a `kind`."""
+        call = self._bound_call(spec, path, default, supplied=0)
         try:
-            made = make()
+            made = call()
         except (TypeError, ValueError) as error:
             raise InputError(f"{path}: {error}" if path else str(error)) from None
         except RuntimeError as error:
-            given = spec if isinstance(spec, dict) else {}
-            if not (lists := [key for key, value in given.items() if isinstance(value, list)]):
+            # PyTorch raises this for shapes that do not fit. A list meant as a sweep can cause it.
+            arguments = spec if isinstance(spec, dict) else {}
+            lists = [key for key, value in arguments.items() if isinstance(value, list)]
+            if not lists:
                 raise
-            key = f"{path}.{lists[0]}".lstrip(".")
+            key = _joined(path, lists[0])
             raise InputError(
                 f"{key} is a list that does not fit ({error}). To try each value, use sweep.{key}."
             ) from None
         if not isinstance(made, kind):
-            raise InputError(f"{path or 'class'} must be a {kind.__name__}, but is a {type(made).__name__}.")
+            raise InputError(
+                f"{path or 'class'} must be a {kind.__name__}, but is a {type(made).__name__}."
+            )
         return made
 
-    def _call(self, spec: object, path: str, default: object, supplied: int) -> Callable[..., object]:
-        """The callable that `spec` names, with its arguments but for the first `supplied`."""
+    def _bound_call(
+        self, spec: object, path: str, default: object, supplied: int
+    ) -> Callable[..., object]:
+        """Return the class or function that `spec` names, with its arguments built and bound.
+
+        The first `supplied` parameters are left for the caller to give.
+        """
         if not isinstance(spec, str | dict):
             raise _MismatchError(path, spec, "a class and its arguments")
         given = {"class": spec} if isinstance(spec, str) else dict(spec)
-        if model := self._model(given, path):
-            return model
-        target = _resolve(given.pop("class"), path, self.named) if "class" in given else default
-        prefix = path and f"{path}."
-        if not callable(target) or inspect.isabstract(target):
-            raise InputError(f"{prefix}class is missing: name the class to build.")
-        parameters, hints = _signature(target)
-        named = {p.name: p for p in parameters[supplied:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-        extra = [key for key in given if key not in named]
-        if extra and not any(p.kind is p.VAR_KEYWORD for p in parameters):
-            raise unknown(
-                f"{path or 'The config'} ({_name(target)}) has no key",
-                extra[0],
-                [*named, *(() if path else self.siblings)],
-            )
-        if missing := [name for name, p in named.items() if p.default is p.empty and name not in given]:
-            raise InputError(f"{prefix}{missing[0]} is missing: {_name(target)} needs it.")
-        defaults = {name: p.default for name, p in named.items() if p.default is not p.empty}
-        arguments = {
-            key: self._value(value, hints.get(key, Any), prefix + key, defaults.get(key))
-            for key, value in given.items()
-        }
-        return partial(target, **arguments)
+        model_maker = self._model_maker(given, path)
+        if model_maker is not None:
+            return model_maker
 
-    def _model(self, given: dict, path: str) -> Callable[[], object] | None:
-        """What makes the model that is named or in a file, or a part of one such as `linear.basis`."""
-        name, arguments = str(given.get("class")), {key: x for key, x in given.items() if key != "class"}
+        target = _resolve(given.pop("class"), path, self.models) if "class" in given else default
+        if not callable(target) or inspect.isabstract(target):
+            raise InputError(f"{_joined(path, 'class')} is missing: name the class to build.")
+        return partial(target, **self._arguments(target, given, path, supplied))
+
+    def _arguments(
+        self, target: Callable[..., object], given: dict, path: str, supplied: int
+    ) -> dict[str, object]:
+        """Build the `given` arguments of `target`, and refuse any that is unknown or missing."""
+        parameters, kinds = _signature(target)
+        defaults = {
+            parameter.name: parameter.default
+            for parameter in parameters[supplied:]
+            if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        }
+        takes_any_key = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+        for key in given:
+            if key not in defaults and not takes_any_key:
+                owner = f"{path or 'The config'} ({_name_of(target)})"
+                known = [*defaults] if path else [*defaults, *self.sibling_keys]
+                raise unknown(f"{owner} has no key", key, known)
+        for name, default in defaults.items():
+            if default is inspect.Parameter.empty and name not in given:
+                raise InputError(f"{_joined(path, name)} is missing: {_name_of(target)} needs it.")
+
+        arguments = {}
+        for key, spec in given.items():
+            default = defaults.get(key)
+            if default is inspect.Parameter.empty:
+                default = None
+            arguments[key] = self._value(spec, kinds.get(key, Any), _joined(path, key), default)
+        return arguments
+
+    def _model_maker(self, given: dict, path: str) -> Callable[[], object] | None:
+        """Return what makes the model that `given` names in place of a class, if it names one.
+
+        That may be a model file, one of the config's models, or a part such as `linear.basis`.
+        """
+        arguments = dict(given)
+        name = str(arguments.pop("class", None))
         if name.endswith(MODEL_SUFFIXES):
-            return self._call({"class": "load_model", "path": name, **arguments}, path, None, 0)
-        first, *rest = name.split(".")
-        if first not in self.named:
+            loading = {"class": "load_model", "path": name, **arguments}
+            return self._bound_call(loading, path, None, supplied=0)
+        model, *attributes = name.split(".")
+        if model not in self.models:
             return None
         if arguments:
-            raise InputError(f"{path} is the model {first}, which takes no keys: change models.{first} instead.")
+            raise InputError(
+                f"{path} is the model {model}, which takes no keys: change models.{model} instead."
+            )
 
         def make() -> object:
             try:
-                return reduce(getattr, rest, self.named[first]())
+                return reduce(getattr, attributes, self.models[model]())
             except AttributeError:
-                raise InputError(f"the model {first} has no {'.'.join(rest)}.") from None
+                raise InputError(f"the model {model} has no {'.'.join(attributes)}.") from None
 
         return make
 
 
 def model_files(spec: object) -> set[str]:
-    """The paths of the model files that are named anywhere in `spec`."""
+    """Return the paths of the model files that are named anywhere in `spec`."""
     if isinstance(spec, dict):
-        loaded = str(spec.get("class")).endswith("load_model") and "path" in spec
-        return model_files(list(spec.values())) | ({str(spec["path"])} if loaded else set())
+        paths = model_files(list(spec.values()))
+        if str(spec.get("class")).endswith("load_model") and "path" in spec:
+            paths.add(str(spec["path"]))
+        return paths
     if isinstance(spec, list):
-        return {path for part in spec for path in model_files(part)}
-    return {spec} if isinstance(spec, str) and spec.endswith(MODEL_SUFFIXES) else set()
+        return {path for item in spec for path in model_files(item)}
+    if isinstance(spec, str) and spec.endswith(MODEL_SUFFIXES):
+        return {spec}
+    return set()
 
 
 @contextmanager
 def in_float64() -> Iterator[None]:
-    """Parameters are derived in full precision, so that they do not depend on whether they were batched."""
+    """Make float64 the default precision for a while.
+
+    Objects are built under this, so that the parameters that they derive do not depend on whether
+    an argument came as a Python number or as a batched tensor.
+    """
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
     try:
@@ -199,67 +285,97 @@ def in_float64() -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
-def _checked(spec: object, fits: bool, path: str, *expected: str) -> object:
-    if not fits:
-        raise _MismatchError(path, spec, *expected)
-    return spec
-
-
-def _giving(call: Callable[..., object], kind: object, path: str) -> Callable[..., object]:
-    """`call`, unless it is one of torchlda's and is known not to give a `kind`."""
-    target = getattr(call, "func", call)
-    if isinstance(kind, type) and kind is not Any and target.__module__.startswith("torchlda."):
-        gives = target if isinstance(target, type) else _signature(target)[1].get("return", kind)
-        if not any(isinstance(each, type) and issubclass(each, kind) for each in get_args(gives) or [gives]):
-            raise InputError(f"{path} must make a {kind.__name__}, which {_name(target)} does not.")
-    return call
+def _literal(spec: object, choices: tuple, path: str) -> object:
+    """Return `spec`, which must be one of `choices`."""
+    if spec in choices:
+        return spec
+    if isinstance(spec, str) and len(choices) > 1:
+        raise unknown(f"{path} cannot be", spec, map(str, choices))
+    raise _MismatchError(path, spec, *map(repr, choices))
 
 
 def _scalar(spec: object, kind: type, path: str) -> object:
-    if kind is complex and isinstance(spec, str):
-        try:
+    """Return `spec` as a single value of `kind`."""
+    if kind is complex and isinstance(spec, str):  # YAML reads 1+2j as text
+        with suppress(ValueError):
             number = complex(spec.replace(" ", ""))
             return number if number.imag else number.real
-        except ValueError:
-            pass
-    if isinstance(spec, float) and math.isnan(spec):
-        raise _MismatchError(path, spec, WORDS[kind])
     if kind is int and isinstance(spec, float) and spec.is_integer():
         return int(spec)
-    return _checked(
-        spec, type(spec) is kind or (kind in (float, complex) and type(spec) in (int, float)), path, WORDS[kind]
-    )
+
+    # Types are compared exactly, so that true and false do not pass as numbers.
+    is_number_for_number = kind in (float, complex) and type(spec) in (int, float)
+    is_nan = isinstance(spec, float) and math.isnan(spec)
+    if is_nan or not (type(spec) is kind or is_number_for_number):
+        raise _MismatchError(path, spec, SCALAR_KINDS[kind])
+    return spec
 
 
-def _name(target: object) -> str:
+def _tensor(spec: object, path: str) -> torch.Tensor:
+    """Return a list of numbers, or a list of such lists, as a tensor."""
+    if not isinstance(spec, list):
+        raise _MismatchError(path, spec, "a list")
+    try:
+        return torch.tensor(spec)
+    except (TypeError, ValueError, RuntimeError):
+        raise _MismatchError(path, spec, "an array of numbers") from None
+
+
+def _require_result(call: Callable[..., object], kind: object, path: str) -> None:
+    """Refuse a `call` of torchlda's own that is known not to return a `kind`."""
+    target = getattr(call, "func", call)
+    if not isinstance(kind, type) or kind is Any or not target.__module__.startswith("torchlda."):
+        return
+    result: object = target
+    if not isinstance(target, type):
+        _, annotations = _signature(target)
+        result = annotations.get("return", kind)
+    possible_results = get_args(result) or [result]
+    if not any(isinstance(each, type) and issubclass(each, kind) for each in possible_results):
+        raise InputError(f"{path} must make a {kind.__name__}, which {_name_of(target)} does not.")
+
+
+def _joined(path: str, key: object) -> str:
+    """Return the path of `key` inside `path`, which is empty for the top level."""
+    return f"{path}.{key}" if path else str(key)
+
+
+def _name_of(target: object) -> str:
     return getattr(target, "__qualname__", str(target))
 
 
 @cache
 def _signature(target: Callable[..., object]) -> tuple[list[inspect.Parameter], dict[str, object]]:
-    function = inspect.getattr_static(target, "__init__") if isinstance(target, type) else target
+    """Return the parameters of a class or function, without `self`, and their annotations."""
+    is_class = isinstance(target, type)
+    function = inspect.getattr_static(target, "__init__") if is_class else target
     try:
-        parameters = list(inspect.signature(function).parameters.values())[isinstance(target, type) :]
-    except ValueError:  # written in C
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # it is written in C, so any keys are let through
         return [inspect.Parameter("arguments", inspect.Parameter.VAR_KEYWORD)], {}
+    if is_class:
+        parameters = parameters[1:]
     try:
         return parameters, get_type_hints(function, include_extras=True)
-    except (NameError, TypeError):  # annotations that only a type checker can resolve
+    except (NameError, TypeError):  # it has annotations that only a type checker can resolve
         return parameters, {}
 
 
-def _resolve(name: object, path: str, models: abc.Iterable[str]) -> object:
-    """One of torchlda's public names, or a dotted path to anything importable."""
-    library, where = import_module("torchlda"), f"{path or 'The config'} names the unknown class"
-    first, *rest = str(name).removeprefix("torchlda.").split(".")
+def _resolve(name: object, path: str, models: Iterable[str]) -> object:
+    """Return what `name` refers to: a public name of torchlda, or anything that can be imported."""
+    library = import_module("torchlda")
+    complaint = f"{path or 'The config'} names the unknown class"
+    first, *attributes = str(name).removeprefix("torchlda.").split(".")
     if first in library.__all__:
+        public = getattr(library, first)
         try:
-            return reduce(getattr, rest, getattr(library, first))
+            return reduce(getattr, attributes, public)
         except AttributeError:
-            raise unknown(where, name, [f"{first}.{x}" for x in vars(getattr(library, first)) if x[0] != "_"]) from None
+            members = [f"{first}.{member}" for member in vars(public) if not member.startswith("_")]
+            raise unknown(complaint, name, members) from None
     try:
         return resolve_name(str(name))
     except (ImportError, AttributeError, ValueError) as error:
-        if rest:
-            raise InputError(f"{where} {name!r}: {error}.") from None
-        raise unknown(where, name, [*library.__all__, *models]) from None
+        if attributes:
+            raise InputError(f"{complaint} {name!r}: {error}.") from None
+        raise unknown(complaint, name, [*library.__all__, *models]) from None

@@ -1,4 +1,8 @@
-"""Published figures and claims, held against what was measured."""
+"""A config's checks: published figures and claims, held against what was measured.
+
+A "place" here is a setting's labels together with the key "score", so it picks out one score of
+one setting.
+"""
 
 import math
 import warnings
@@ -9,7 +13,15 @@ from typing import Literal
 import numpy as np
 
 from torchlda.core.errors import InputError, InputWarning
-from torchlda.experiments.config.results import Result, mean_and_error, require_known
+from torchlda.experiments.config.results import (
+    Result,
+    finite_or_none,
+    labels_match,
+    mean_and_error,
+    require_known,
+)
+
+Measured = tuple[dict, float]  # a setting's labels, and the value that a check measures there
 
 
 @dataclass(frozen=True)
@@ -25,7 +37,10 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Check:
-    """A `claim` about the mean of `score` at the settings `where`. `docs/experiments.md` describes each key."""
+    """A `claim` about `score` at the settings that `where` selects.
+
+    `docs/experiments.md` describes each key.
+    """
 
     claim: str
     score: str
@@ -44,91 +59,152 @@ class Check:
     def __post_init__(self) -> None:
         if (self.published is None) != (self.tolerance is None):
             raise InputError("published and tolerance go together.")
-        if (isinstance(self.published, dict) or self.falls or self.log_linear_within is not None) and not self.along:
+        if (isinstance(self.published, dict) or self._has_trend) and not self.along:
             raise InputError("along is missing: name the swept key that this check follows.")
         if self.errors_above is not None and (self.relative_to or self.statistic != "mean"):
-            raise InputError("errors_above compares two means, so it cannot go with relative_to or statistic.")
-        if not self.falls and {self.tolerance, self.at_least, self.at_most, self.log_linear_within} == {None}:
-            raise InputError("it has no condition: give published, at_least, at_most, falls or log_linear_within.")
+            raise InputError(
+                "errors_above compares two means, so it cannot go with relative_to or statistic."
+            )
+        bounds = [self.tolerance, self.at_least, self.at_most]
+        if not self._has_trend and all(bound is None for bound in bounds):
+            raise InputError(
+                "it has no condition: "
+                "give published, at_least, at_most, falls or log_linear_within."
+            )
+
+    @property
+    def _has_trend(self) -> bool:
+        """Return whether the check is about how the score changes along a swept key."""
+        return self.falls or self.log_linear_within is not None
 
     def validate(self, settings: list[dict], scores: set[str]) -> None:
-        """Refuse names that the labels of `settings` do not have, and trends along what is not a number."""
-        keys = {key for labels in settings for key in labels}
-        owner, others = f"The check {self.claim!r}", [*self.relative_to, self.errors_above or {}]
-        require_known(
-            owner, "swept key", [self.along, *self.where, *(key for x in others for key in x)], keys | {"score"}
-        )
-        require_known(owner, "score", [self.score, *(other.get("score") for other in others)], scores)
-        along = [x[self.along] for x in settings if self.along in x and Result(x, {}, {}).matches(self.where)]
-        if self.falls or self.log_linear_within is not None:
+        """Refuse names that the sweep does not have, and a trend along what is not a number.
+
+        `settings` are the labels of each setting of the sweep.
+        """
+        owner = f"The check {self.claim!r}"
+        used_keys = [self.along, *self.where]
+        used_scores: list[str | None] = [self.score]
+        for change in [*self.relative_to, self.errors_above or {}]:
+            used_keys.extend(change)
+            used_scores.append(change.get("score"))
+        swept_keys = {key for labels in settings for key in labels}
+        require_known(owner, "swept key", used_keys, swept_keys | {"score"})
+        require_known(owner, "score", used_scores, scores)
+
+        selected = [labels for labels in settings if labels_match(labels, self.where)]
+        followed = [labels[self.along] for labels in selected if self.along in labels]
+        if self._has_trend:
+            # A line in the logarithm needs labels above zero.
             lowest = -math.inf if self.log_linear_within is None else 0
-            if wrong := [label for label in along if not (isinstance(label, int | float) and label > lowest)]:
-                raise InputError(f"{owner} cannot follow a trend through {self.along}={wrong[0]}.")
-        if isinstance(self.published, dict) and (absent := [label for label in self.published if label not in along]):
-            warnings.warn(f"{owner} has no setting to compare at {self.along}={absent}.", InputWarning, stacklevel=1)
+            for label in followed:
+                if not (isinstance(label, int | float) and label > lowest):
+                    raise InputError(f"{owner} cannot follow a trend through {self.along}={label}.")
+        if isinstance(self.published, dict):
+            absent = [label for label in self.published if label not in followed]
+            if absent:
+                message = f"{owner} has no setting to compare at {self.along}={absent}."
+                warnings.warn(message, InputWarning, stacklevel=1)
 
     def verdicts(self, results: list[Result]) -> list[Verdict]:
-        """Every comparison. A check that finds nothing to compare is a miss."""
-        chosen = [result.labels for result in results if result.matches(self.where)]
-        values = [self._measured(results, labels | {"score": self.score}) for labels in chosen]
-        found = [*self._bounds(chosen, values), *self._trends(chosen, values)]
-        return found or [Verdict(self.claim, "", None, "a setting of the sweep to check", False)]
+        """Return every comparison. A check that finds nothing to compare is a miss."""
+        selected = [result.labels for result in results if result.matches(self.where)]
+        measured = [(labels, self._measure(results, labels)) for labels in selected]
+        verdicts: list[Verdict] = []
+        for labels, value in measured:
+            verdicts.extend(self._against_published(labels, value))
+            verdicts.extend(self._against_bounds(labels, value))
+        if self._has_trend:
+            verdicts.extend(self._trends(measured))
+        return verdicts or [Verdict(self.claim, "", None, "a setting of the sweep to check", False)]
 
-    def _measured(self, results: list[Result], place: dict) -> float:
+    def _measure(self, results: list[Result], labels: dict) -> float:
+        """Return the value on which the conditions are put, at the setting with these `labels`."""
+        place = labels | {"score": self.score}
         if self.errors_above is None:
-            return _value(results, place, self.relative_to, self.statistic)
-        gap, error = mean_and_error(_seeds(results, place) - _seeds(results, place | self.errors_above))
-        return float(gap) / (float(error) or math.nan)
+            return _relative_value(results, place, self.relative_to, self.statistic)
+        gaps = _seed_scores(results, place) - _seed_scores(results, place | self.errors_above)
+        gap, error = mean_and_error(gaps)
+        return _ratio(float(gap), float(error))
 
-    def _bounds(self, chosen: list[dict], values: list[float]) -> Iterator[Verdict]:
-        for labels, value in zip(chosen, values, strict=True):
-            published = (
-                self.published.get(labels.get(self.along)) if isinstance(self.published, dict) else self.published
-            )
-            if published is not None and self.tolerance is not None:
-                low, high = self.tolerance
-                expected = f"published {published:g} ({low:+g}, {high:+g})"
-                yield self._verdict(labels, value, expected, published + low <= value <= published + high)
-            bounds = {"at least": self.at_least, "at most": self.at_most}
-            if expected := " and ".join(f"{words} {x:g}" for words, x in bounds.items() if x is not None):
-                above, below = (
-                    self.at_least is None or value >= self.at_least,
-                    self.at_most is None or value <= self.at_most,
-                )
-                yield self._verdict(labels, value, expected, above and below)
+    def _against_published(self, labels: dict, value: float) -> Iterator[Verdict]:
+        """Yield the comparison with the published value, if there is one for this setting."""
+        if isinstance(self.published, dict):
+            published = self.published.get(labels.get(self.along))
+        else:
+            published = self.published
+        if published is not None and self.tolerance is not None:
+            low, high = self.tolerance
+            expected = f"published {published:g} ({low:+g}, {high:+g})"
+            passed = published + low <= value <= published + high
+            yield self._verdict(labels, value, expected, passed)
 
-    def _trends(self, chosen: list[dict], values: list[float]) -> Iterator[Verdict]:
+    def _against_bounds(self, labels: dict, value: float) -> Iterator[Verdict]:
+        """Yield one comparison with `at_least` and `at_most`, if either is given."""
+        conditions = {}
+        if self.at_least is not None:
+            conditions[f"at least {self.at_least:g}"] = value >= self.at_least
+        if self.at_most is not None:
+            conditions[f"at most {self.at_most:g}"] = value <= self.at_most
+        if conditions:
+            yield self._verdict(labels, value, " and ".join(conditions), all(conditions.values()))
+
+    def _trends(self, measured: list[Measured]) -> Iterator[Verdict]:
+        """Yield the verdicts on each line of settings that differ only in the label `along`."""
         lines: dict[tuple, list[tuple[float, float]]] = {}
-        for labels, value in zip(chosen, values, strict=True):
-            if self.along in labels and (self.falls or self.log_linear_within is not None):
-                rest = tuple(item for item in labels.items() if item[0] != self.along)
-                lines.setdefault(rest, []).append((labels[self.along], value))
-        for rest, line in lines.items():
-            x, y = np.array(sorted(line)).T
+        for labels, value in measured:
+            if self.along in labels:
+                others = tuple((key, label) for key, label in labels.items() if key != self.along)
+                lines.setdefault(others, []).append((labels[self.along], value))
+
+        for others, points in lines.items():
+            x, y = np.array(sorted(points)).T
             if self.falls and len(y) > 1:
                 rise = np.diff(y).max()
-                yield self._verdict(dict(rest), rise, "largest change from the one before, under 0", rise < 0)
+                expected = "largest change from the one before, under 0"
+                yield self._verdict(dict(others), rise, expected, rise < 0)
             if self.log_linear_within is not None and len(y) > 2:
-                line_of_fit = np.polyval(np.polyfit(np.log(x), np.nan_to_num(y), 1), np.log(x))
-                gap = np.abs(y - line_of_fit).max() / np.ptp(y)
+                gap = _gap_from_line(np.log(x), y)
                 expected = f"gap from a line over the range, at most {self.log_linear_within:g}"
-                yield self._verdict(dict(rest), gap, expected, gap <= self.log_linear_within)
+                yield self._verdict(dict(others), gap, expected, gap <= self.log_linear_within)
 
     def _verdict(self, labels: dict, value: float, expected: str, passed: object) -> Verdict:
         setting = " ".join(f"{key}={label}" for key, label in labels.items())
-        return Verdict(self.claim, setting, float(value) if math.isfinite(value) else None, expected, bool(passed))
+        return Verdict(self.claim, setting, finite_or_none(value), expected, bool(passed))
 
 
-def _value(results: list[Result], place: dict, relative_to: list[dict], statistic: str) -> float:
-    """The score's `statistic` at `place`, over the same at `place` changed by each of `relative_to` in turn."""
-    if relative_to:
-        *inner, last = relative_to
-        return _value(results, place, inner, statistic) / (_value(results, place | last, inner, statistic) or math.nan)
-    return float(getattr(np, statistic)(_seeds(results, place)))
+def _gap_from_line(x: np.ndarray, y: np.ndarray) -> float:
+    """Return the largest gap between `y` and its least-squares line, as a share of its range."""
+    line = np.polyfit(x, np.nan_to_num(y), 1)
+    return np.abs(y - np.polyval(line, x)).max() / np.ptp(y)
 
 
-def _seeds(results: list[Result], place: dict) -> np.ndarray:
-    """Each seed's score at `place`, or NaN if the sweep has no such place."""
-    labels = {key: value for key, value in place.items() if key != "score"}
-    found = [x.scores[place["score"]] for x in results if x.labels == labels and place["score"] in x.scores]
-    return found[0] if found else np.array([math.nan])
+def _ratio(numerator: float, denominator: float) -> float:
+    """Return the quotient, or NaN if the denominator is zero."""
+    return numerator / denominator if denominator else math.nan
+
+
+def _relative_value(
+    results: list[Result], place: dict, relative_to: list[dict], statistic: str
+) -> float:
+    """Return the `statistic` of the score at `place`, relative to other places.
+
+    One change in `relative_to` gives the ratio to the value at the place so changed. A second
+    gives the ratio of two such ratios, and so on.
+    """
+    if not relative_to:
+        return float(getattr(np, statistic)(_seed_scores(results, place)))
+    *earlier_changes, change = relative_to
+    here = _relative_value(results, place, earlier_changes, statistic)
+    there = _relative_value(results, place | change, earlier_changes, statistic)
+    return _ratio(here, there)
+
+
+def _seed_scores(results: list[Result], place: dict) -> np.ndarray:
+    """Return each seed's score at `place`, or NaN if the sweep has no such place."""
+    labels = dict(place)
+    score = labels.pop("score")
+    for result in results:
+        if result.labels == labels and score in result.scores:
+            return result.scores[score]
+    return np.array([math.nan])

@@ -1,4 +1,7 @@
-"""Finding, reading and overriding config files. Nothing heavy is imported, so `torchlda list` is quick."""
+"""Finding, reading and overriding config files.
+
+Nothing heavy is imported here, so that `torchlda list` is quick.
+"""
 
 import re
 from collections.abc import Sequence
@@ -9,90 +12,88 @@ import yaml
 
 from torchlda.core.errors import InputError, unknown
 
-Tree = dict[str, object]
+Tree = dict[str, object]  # a config, or a part of one, as plain nested values
+
+# PyYAML takes numbers such as 1e-3 and -.5 for text. This pattern matches them.
+SHORT_FLOAT = re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$")
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 and -.5 as numbers and dates as text, and refuses a key given twice."""
+class _ConfigLoader(yaml.SafeLoader):
+    """Reads 1e-3 and -.5 as numbers and dates as text, and refuses a key that is given twice."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
-        keys = [key.value for key, _ in node.value]
-        if repeated := next((key for i, (key, _) in enumerate(node.value) if key.value in keys[:i]), None):
-            raise yaml.MarkedYAMLError(problem=f"{repeated.value} is given twice", problem_mark=repeated.start_mark)
+        earlier_keys = []
+        for key, _ in node.value:
+            if key.value in earlier_keys:
+                problem = f"{key.value} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            earlier_keys.append(key.value)
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$"), list("-+.0123456789")
-)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+_ConfigLoader.add_implicit_resolver("tag:yaml.org,2002:float", SHORT_FLOAT, list("-+.0123456789"))
+_ConfigLoader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def shipped() -> dict[str, Path]:
-    """The configs that come with torchlda, by `folder/name`. A wheel has them inside the package."""
+    """Return the files of the configs that come with torchlda, by their names `folder/name`."""
     package = Path(__file__).parents[2]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    folder = package / "configs"  # a wheel has them inside the package
+    if not folder.is_dir():
+        folder = package.parent / "configs"
     return {f"{path.parent.name}/{path.stem}": path for path in sorted(folder.glob("*/*.yaml"))}
 
 
-def locate(config: str | PathLike[str]) -> tuple[str, Path]:
-    """The name and the file of a config given by either."""
-    if (path := Path(config)).is_file():
+def find_config(config: str | PathLike[str]) -> tuple[str, Path]:
+    """Return the name and the file of a config, given its file or its name as a shipped one."""
+    path = Path(config)
+    if path.is_file():
         return path.stem, path
-    if path.as_posix() not in shipped():
-        raise unknown("There is no file or shipped config", str(config), shipped())
-    return path.as_posix(), shipped()[path.as_posix()]
+    name = path.as_posix()
+    known = shipped()
+    if name not in known:
+        raise unknown("There is no file or shipped config", str(config), known)
+    return name, known[name]
 
 
-def read(path: Path) -> Tree:
-    """The content of a config file."""
-    tree = _parse(path.read_bytes(), str(path))
+def read_config(path: Path) -> Tree:
+    """Return the content of a config file."""
+    tree = _parse_yaml(path.read_bytes(), str(path))
     if not isinstance(tree, dict):
         raise InputError(f"{path} is not a config: expected lines of `key: value`.")
     return tree
 
 
-def override(tree: Tree, assignments: Sequence[str]) -> None:
-    """Apply `key=value`. A key that is swept is narrowed to that value, or to a list of them."""
-    for assignment in assignments:
-        key, equals, text = assignment.partition("=")
+read = read_config  # the name under which `torchlda.cli.experiments` imports it
+
+
+def apply_overrides(tree: Tree, overrides: Sequence[str]) -> None:
+    """Change `tree` by each of `overrides`, which are written `key=value`.
+
+    A key that is swept is narrowed to that value, or to that list of values. `sweep.key=[...]`
+    adds an axis to the sweep.
+    """
+    for override in overrides:
+        key, equals, text = override.partition("=")
         if not (key and equals):
-            raise InputError(f"Expected key=value, such as steps=2000, not {assignment!r}.")
-        value = _parse(text, assignment)
-        values, blocks = value if isinstance(value, list) else [value], sweep_blocks(tree)
+            raise InputError(f"Expected key=value, such as steps=2000, not {override!r}.")
+        value = _parse_yaml(text, override)
+        blocks = sweep_blocks(tree)
         if key.startswith("sweep."):
-            tree["sweep"] = [block | {key.removeprefix("sweep."): value} for block in blocks]
-            continue
-        labelled = [block[key] for block in blocks if isinstance(block.get(key), dict)]
-        labels = {label for axis in labelled for label in axis}
-        if labelled and (wrong := [label for label in values if isinstance(label, dict | list) or label not in labels]):
-            raise unknown(f"The sweep over {key} has no", wrong[0], map(str, labels))
-        if any(key in block for block in blocks):
-            tree["sweep"] = [_narrowed(block, key, values, bool(labelled)) for block in blocks]
+            axis = {key.removeprefix("sweep."): value}
+            tree["sweep"] = [block | axis for block in blocks]
+        elif any(key in block for block in blocks):
+            tree["sweep"] = _narrowed(blocks, key, value if isinstance(value, list) else [value])
         else:
-            _require_free(blocks, key)
-            assign(tree, key, value)
-
-
-def _narrowed(block: dict, key: str, values: list, labelled: bool) -> dict:
-    choices = block.get(key, {})
-    return block | {key: {label: choices[label] for label in values if label in choices} if labelled else values}
-
-
-def _require_free(blocks: list[dict], key: str) -> None:
-    """Refuse to set what the sweep would set again."""
-    for axis, choices in (item for block in blocks for item in block.items()):
-        named = choices.values() if isinstance(choices, dict) else [{axis: None}]
-        sets = [x for changes in named if isinstance(changes, dict) for x in changes]
-        if taken := [x for x in sets if f"{key}.".startswith(f"{x}.")]:
-            raise InputError(
-                f"The sweep over {axis} sets {taken[0]}, so {key} would be lost. To keep it, add it to the sweep as "
-                f"sweep.{key}=[...]. To choose among the sweep's own settings, give {axis}=... instead."
-            )
+            _require_not_swept(blocks, key)
+            set_dotted_key(tree, key, value)
 
 
 def sweep_blocks(tree: Tree) -> list[dict]:
-    """The sweep, as a list of products of axes."""
+    """Return the sweep as a list of blocks. A block maps axes to their choices.
+
+    The settings of a block are all the combinations of its axes, and the sweep is their union.
+    """
     sweep = tree.get("sweep") or {}
     blocks: list = sweep if isinstance(sweep, list) else [sweep]
     if not all(isinstance(block, dict) for block in blocks):
@@ -100,22 +101,75 @@ def sweep_blocks(tree: Tree) -> list[dict]:
     return blocks
 
 
-def assign(tree: dict, key: str, value: object) -> None:
-    """Set the dotted `key`. A class given by its name alone gains arguments this way too."""
+def set_dotted_key(tree: dict, key: str, value: object) -> None:
+    """Set a key such as `flow.basis.kmax`, and make any groups of keys that lead to it.
+
+    A class that was given by its name alone can gain arguments this way too.
+    """
     *parents, last = key.split(".")
     for parent in parents:
         child = tree.get(parent)
-        if child is None or isinstance(child, str):
-            tree[parent] = {} if child is None else {"class": child}
+        if child is None:
+            tree[parent] = {}
+        elif isinstance(child, str):
+            tree[parent] = {"class": child}
         elif not isinstance(child, dict):
             raise InputError(f"Cannot set {key}: {parent} is a value, not a group of keys.")
         tree = tree[parent]
     tree[last] = value
 
 
-def _parse(text: str | bytes, source: str) -> object:
+def is_within(key: str, group: object) -> bool:
+    """Return whether the dotted `key` is `group` itself, or one of the keys inside it."""
+    return f"{key}.".startswith(f"{group}.")
+
+
+def _narrowed(blocks: list[dict], axis: str, wanted: list) -> list[dict]:
+    """Return `blocks` with only the `wanted` values, or labels, on one `axis`."""
+    labelled_axes = [block[axis] for block in blocks if isinstance(block.get(axis), dict)]
+    if not labelled_axes:
+        return [block | {axis: wanted} for block in blocks]
+
+    known = {label for choices in labelled_axes for label in choices}
+    for label in wanted:
+        if isinstance(label, dict | list) or label not in known:
+            raise unknown(f"The sweep over {axis} has no", label, map(str, known))
+    narrowed = []
+    for block in blocks:
+        choices = block.get(axis, {})
+        kept = {label: choices[label] for label in wanted if label in choices}
+        narrowed.append(block | {axis: kept})
+    return narrowed
+
+
+def _require_not_swept(blocks: list[dict], key: str) -> None:
+    """Refuse to set a key that the sweep would then set again."""
+    for block in blocks:
+        for axis, choices in block.items():
+            for swept in _keys_set_by(axis, choices):
+                if is_within(key, swept):
+                    raise InputError(
+                        f"The sweep over {axis} sets {swept}, so {key} would be lost. "
+                        f"To keep it, add it to the sweep as sweep.{key}=[...]. "
+                        f"To choose among the sweep's own settings, give {axis}=... instead."
+                    )
+
+
+def _keys_set_by(axis: str, choices: object) -> list[str]:
+    """Return the keys that an axis sets: its own name, or those of its labelled choices."""
+    if not isinstance(choices, dict):
+        return [axis]
+    keys: list[str] = []
+    for changes in choices.values():
+        if isinstance(changes, dict):
+            keys.extend(changes)
+    return keys
+
+
+def _parse_yaml(text: str | bytes, source: str) -> object:
+    """Return the value of some YAML `text`. An error names its `source`."""
     try:
-        return _unshared(yaml.load(text, _Loader))
+        return _unshared(yaml.load(text, _ConfigLoader))
     except yaml.MarkedYAMLError as error:
         line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source} is not valid YAML{line}: {error.problem}.") from None
@@ -124,7 +178,9 @@ def _parse(text: str | bytes, source: str) -> object:
 
 
 def _unshared(value: object) -> object:
-    """A copy in which YAML's aliases are separate objects, so that an override changes one place only."""
+    """Return a copy in which YAML's aliases are separate, so that an override changes only one."""
     if isinstance(value, dict):
         return {key: _unshared(child) for key, child in value.items()}
-    return [_unshared(child) for child in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_unshared(child) for child in value]
+    return value

@@ -1,4 +1,4 @@
-"""What a sweep found."""
+"""The results of a sweep: each setting's scores for every seed, and their means."""
 
 import math
 from collections.abc import Iterable
@@ -10,44 +10,69 @@ from torch import Tensor
 from torchlda.core.errors import unknown
 
 Row = dict[str, object]
-# A finished batch: "scores" and "curves", each by name with a first axis of runs.
+# What a finished batch gives. Under "scores" and under "curves" it has tensors by name, and the
+# first axis of each is the runs.
 Outcome = dict[str, dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
 class Result:
-    """One setting's scores `[seeds]` and curves `[seeds, N]`."""
+    """One setting's `labels`, with its scores, each `[seeds]`, and curves, each `[seeds, N]`."""
 
     labels: dict
     scores: dict[str, np.ndarray]
     curves: dict[str, np.ndarray]
 
     def matches(self, where: dict) -> bool:
-        """Whether each label named in `where` has that value, or one in that list."""
-        allowed = {key: value if isinstance(value, list) else [value] for key, value in where.items()}
-        return all(key in self.labels and self.labels[key] in values for key, values in allowed.items())
+        """Return whether this setting is one of those that `where` selects."""
+        return labels_match(self.labels, where)
 
     def only(self, names: Iterable[str]) -> "Result":
-        """With these of its scores."""
+        """Return this result with only the scores of these `names`."""
         return replace(self, scores={name: self.scores[name] for name in names})
 
     @property
     def row(self) -> Row:
-        """The labels, the number of seeds, and each score's mean and standard error. What is undefined is None."""
-        row = self.labels | {"seeds": len(next(iter(self.scores.values())))}
+        """Return the labels, the number of seeds, and each score's mean and standard error.
+
+        A mean or an error that is not a finite number is `None`.
+        """
+        any_score = next(iter(self.scores.values()))
+        row = self.labels | {"seeds": len(any_score)}
         for name, values in self.scores.items():
-            row[name], row[f"{name}_se"] = (float(x) if math.isfinite(x) else None for x in mean_and_error(values))
+            mean, error = mean_and_error(values)
+            row[name] = finite_or_none(float(mean))
+            row[f"{name}_se"] = finite_or_none(float(error))
         return row
 
 
+def labels_match(labels: dict, where: dict) -> bool:
+    """Return whether each label named in `where` has the value given there, or one in its list."""
+    for key, wanted in where.items():
+        allowed = wanted if isinstance(wanted, list) else [wanted]
+        if key not in labels or labels[key] not in allowed:
+            return False
+    return True
+
+
+def finite_or_none(value: float) -> float | None:
+    """Return `value` as a plain float, or `None` if it is infinite or NaN."""
+    return float(value) if math.isfinite(value) else None
+
+
 def mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the first axis, which is seeds. One seed has no standard error."""
+    """Return the mean over seeds, the first axis, and its standard error. One seed gives NaN."""
     mean = values.mean(0)
-    return mean, values.std(0, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else mean * np.nan
+    if len(values) == 1:
+        return mean, mean * np.nan
+    return mean, values.std(0, ddof=1) / math.sqrt(len(values))
 
 
 def require_known(owner: str, what: str, names: list, known: set[str]) -> None:
-    """Refuse any of `names`, other than None, that is not `known`."""
+    """Refuse any of `names`, other than `None`, that is not `known`.
+
+    The message says that `owner` names an unknown `what`, and suggests the nearest known name.
+    """
     for name in names:
         if name is not None and name not in known:
             raise unknown(f"{owner} names the unknown {what}", name, known)

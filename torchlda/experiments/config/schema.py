@@ -1,4 +1,4 @@
-"""What a config holds besides its experiment."""
+"""The keys of a config that belong to the run, and not to its experiment."""
 
 import inspect
 from dataclasses import dataclass, field, fields, replace
@@ -14,14 +14,34 @@ from torchlda.experiments.config.figures import FigureSpec
 from torchlda.experiments.config.files import Tree
 
 CONFIG = Format("a config", 1, "version")
-PRECISIONS = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
-TRAINER_KEYS = {"accelerator", "devices", "num_nodes", "precision", "strategy", "deterministic", "profiler", "plugins"}
-STRATEGIES = ["auto", "ddp", "ddp_find_unused_parameters_true"]  # those that spawn would lose a sweep's results
+DEFAULT_PRECISION = 32
+PRECISIONS = {
+    "32": torch.float32,
+    "32-true": torch.float32,
+    "64": torch.float64,
+    "64-true": torch.float64,
+}
+TRAINER_KEYS = {
+    "accelerator",
+    "devices",
+    "num_nodes",
+    "precision",
+    "strategy",
+    "deterministic",
+    "profiler",
+    "plugins",
+}
+# Lightning's strategies that spawn their processes are left out: they would lose a sweep's results.
+STRATEGIES = ["auto", "ddp", "ddp_find_unused_parameters_true"]
+SEED_LIMIT = 2**32  # a generator on the CPU uses only the lowest 32 bits of its seed
 
 
 @dataclass(frozen=True)
 class Config:
-    """The keys of a config that are not arguments of its experiment. `docs/experiments.md` describes each."""
+    """The keys of a config that are not arguments of its experiment.
+
+    `docs/experiments.md` describes each.
+    """
 
     version: int = 1
     description: str = ""
@@ -38,40 +58,61 @@ class Config:
 
     @staticmethod
     def split(tree: Tree) -> tuple["Config", Tree]:
-        """These keys, and the rest."""
+        """Return the run's own keys, checked, and the rest, which describe the experiment."""
         with reading("the config"):
             CONFIG.refuse_newer(tree)
-        own = {key: value for key, value in tree.items() if key in KEYS}
-        if not isinstance(models := own.pop("models", {}), dict) or not all(isinstance(x, str) for x in models):
+        own = {key: value for key, value in tree.items() if key in RUN_KEYS}
+        experiment = {key: value for key, value in tree.items() if key not in RUN_KEYS}
+
+        # The models are not built here, because they may name each other and the experiment's flow.
+        models = own.pop("models", {})
+        if not isinstance(models, dict) or not all(isinstance(name, str) for name in models):
             raise InputError("models must map names to how each is made.")
-        return replace(Builder()(Config, own), models=models), {
-            key: value for key, value in tree.items() if key not in KEYS
-        }
+        config = Builder().build(Config, own)
+        return replace(config, models=models), experiment
 
     def __post_init__(self) -> None:
         seeds = self.seed_list
-        if not seeds or len(set(seeds)) < len(seeds) or not 0 <= min(seeds) <= max(seeds) < 2**32:
-            raise InputError("seeds must be a positive count, or a list of different whole numbers from 0.")
+        are_different = len(set(seeds)) == len(seeds)
+        if not (seeds and are_different and all(0 <= seed < SEED_LIMIT for seed in seeds)):
+            raise InputError(
+                "seeds must be a positive count, or a list of different whole numbers from 0."
+            )
         if self.batch_size < 1 or min(self.checkpoint_seconds, self.pictures, self.pictured) < 0:
-            raise InputError("batch_size must be positive; checkpoint_seconds, pictures and pictured not negative.")
-        for key in self.trainer.keys() - TRAINER_KEYS:
-            if key in inspect.signature(Trainer).parameters:
-                raise InputError(f"trainer.{key} has no use here. These do: {', '.join(sorted(TRAINER_KEYS))}.")
-            raise unknown("trainer has no key", key, TRAINER_KEYS)
-        if str(self.trainer.get("precision", 32)) not in PRECISIONS:
-            raise InputError(f"trainer.precision must be 32 or 64, not {self.trainer['precision']!r}.")
-        if (strategy := self.trainer.get("strategy", "auto")) not in STRATEGIES:
-            raise InputError(f"trainer.strategy must be one of {', '.join(STRATEGIES)}, not {strategy!r}.")
+            raise InputError(
+                "batch_size must be positive; "
+                "checkpoint_seconds, pictures and pictured not negative."
+            )
+        _check_trainer(self.trainer)
 
     @property
     def seed_list(self) -> list[int]:
-        """The seeds of each setting."""
+        """Return the seeds that each setting is run with."""
         return list(range(self.seeds)) if isinstance(self.seeds, int) else self.seeds
 
     @property
     def dtype(self) -> torch.dtype:
-        """The precision of the experiments."""
-        return PRECISIONS[str(self.trainer.get("precision", 32))]
+        """Return the precision in which the experiments run."""
+        return PRECISIONS[str(self.trainer.get("precision", DEFAULT_PRECISION))]
 
 
-KEYS = [each.name for each in fields(Config)]
+RUN_KEYS = [each.name for each in fields(Config)]
+
+
+def _check_trainer(options: dict[str, object]) -> None:
+    """Refuse those of Lightning's options that a sweep cannot use."""
+    for key in options.keys() - TRAINER_KEYS:
+        if key in inspect.signature(Trainer).parameters:
+            usable = ", ".join(sorted(TRAINER_KEYS))
+            raise InputError(f"trainer.{key} has no use here. These do: {usable}.")
+        raise unknown("trainer has no key", key, TRAINER_KEYS)
+
+    precision = options.get("precision", DEFAULT_PRECISION)
+    if str(precision) not in PRECISIONS:
+        raise InputError(f"trainer.precision must be 32 or 64, not {precision!r}.")
+
+    strategy = options.get("strategy", "auto")
+    if strategy not in STRATEGIES:
+        raise InputError(
+            f"trainer.strategy must be one of {', '.join(STRATEGIES)}, not {strategy!r}."
+        )

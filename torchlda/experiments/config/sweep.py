@@ -1,4 +1,4 @@
-"""A sweep's settings, and the batches in which they run."""
+"""The settings of a sweep, and the batches in which they run."""
 
 import itertools
 import re
@@ -10,13 +10,15 @@ import torch
 
 from torchlda.core.errors import InputError
 from torchlda.experiments.base import Experiment
-from torchlda.experiments.config.building import Builder, in_float64
-from torchlda.experiments.config.files import Tree, assign
-from torchlda.experiments.config.schema import KEYS
+from torchlda.experiments.config.building import Builder, ModelMakers, in_float64
+from torchlda.experiments.config.files import Tree, is_within, set_dotted_key
+from torchlda.experiments.config.schema import RUN_KEYS
 from torchlda.experiments.twin import TwinExperiment
 
+LONGEST_NAME = 200  # characters in a setting's name, since a folder's is usually limited to 255
+
 Label = str | int | float | bool | None
-Named = Mapping[str, Callable[[], object]]
+Choice = tuple[Label, dict]  # one place on an axis: its label, and the dotted keys that it sets
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,14 @@ class Setting:
 
     Attributes:
         labels: Its place on each axis.
-        spec: Its experiment.
+        spec: The part of the config that describes its experiment.
         numbers: The values in `spec` that could differ across a batch, by dotted key.
-        kind: Equal for settings that can share a batch.
-        chunks: As the experiment has them; `scores`, `curves` and `timed` are its names for those.
+        kind: A value that is equal for settings that can share a batch.
+        chunks: How many chunks its experiment has.
+        score_names: The names of the experiment's scores.
+        curve_names: The names of its curves.
+        timed_names: The names of its scores that depend on the clock.
+        score_aliases: The score that each alias stands for.
         models: What makes each of the config's models.
     """
 
@@ -37,20 +43,23 @@ class Setting:
     numbers: dict[str, complex]
     kind: Hashable
     chunks: int
-    scores: list[str]
-    curves: list[str]
-    timed: list[str]
-    models: Named
+    score_names: list[str]
+    curve_names: list[str]
+    timed_names: list[str]
+    score_aliases: Mapping[str, str]
+    models: ModelMakers
 
     @property
     def name(self) -> str:
-        """A name that is safe for a folder."""
-        return re.sub(r"[^\w.,=+-]+", "_", ",".join(f"{key}={x}" for key, x in self.labels.items()))[:200] or "run"
+        """Return the labels as one word that is safe as the name of a folder."""
+        text = ",".join(f"{key}={label}" for key, label in self.labels.items())
+        safe_text = re.sub(r"[^\w.,=+-]+", "_", text)
+        return safe_text[:LONGEST_NAME] or "run"
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Runs that advance as one tensor: `settings[i]` with `seeds[i]`."""
+class RunBatch:
+    """Runs that advance as one tensor. Run `i` is `settings[i]` with `seeds[i]`."""
 
     number: int
     settings: list[Setting]
@@ -58,79 +67,129 @@ class Batch:
 
     @property
     def name(self) -> str:
-        """Of its checkpoint and its event files."""
+        """Return the name that the batch's checkpoint and event files carry."""
         return f"batch-{self.number:04}"
 
     def build(self) -> Experiment:
-        """One experiment, with a tensor `[runs, 1]` for each number that differs."""
+        """Return one experiment, with a tensor `[runs, 1]` for each number that differs."""
 
         def batched(path: str, number: complex) -> object:
             column = [setting.numbers[path] for setting in self.settings]
-            return number if len(set(column)) == 1 else torch.tensor([[1.0 * value] for value in column])
+            if len(set(column)) == 1:
+                return number
+            # The product makes a whole number a float, and leaves a complex one complex.
+            return torch.tensor([[1.0 * value] for value in column])
 
-        return _build(self.settings[0].spec, batched, self.settings[0].models)
+        first = self.settings[0]
+        return _build_experiment(first.spec, batched, first.models)
 
 
-def settings_of(spec: Tree, blocks: list[dict], models: Named | None = None) -> list[Setting]:
-    """Every setting of the sweep. Each is built, so that any mistake is found before work starts."""
+def settings_of(spec: Tree, blocks: list[dict], models: ModelMakers | None = None) -> list[Setting]:
+    """Return every setting of the sweep `blocks` over the experiment `spec`.
+
+    Each setting's experiment is built once, so that any mistake is found before work starts.
+    """
     settings: dict[str, Setting] = {}
     for block in blocks:
-        axes = {key: _axis(key, choices) for key, choices in block.items()}
+        axes = {key: _choices_of(key, choices) for key, choices in block.items()}
         _require_effect(block, axes)
         for point in itertools.product(*axes.values()):
-            changed, labels = deepcopy(spec), dict(zip(block, (label for label, _ in point), strict=True))
-            for key, value in (item for _, changes in point for item in changes.items()):
-                assign(changed, str(key), deepcopy(value))
-            setting = _setting(labels, changed, models or {})
-            if settings.setdefault(setting.name, setting).spec != setting.spec:
-                raise InputError(f"Two different settings of the sweep are both called {setting.name}.")
+            labels = {key: label for key, (label, _) in zip(axes, point, strict=True)}
+            setting = _make_setting(labels, _changed(spec, point), models or {})
+            first_of_its_name = settings.setdefault(setting.name, setting)
+            if first_of_its_name.spec != setting.spec:
+                raise InputError(
+                    f"Two different settings of the sweep are both called {setting.name}."
+                )
     if not settings:
         raise InputError("The sweep has no settings: one of its lists is empty.")
     return list(settings.values())
 
 
-def batches_of(settings: list[Setting], seeds: list[int], size: int) -> list[Batch]:
-    """Batches of at most `size` runs, with a setting's seeds together if they fit."""
-    kinds: dict[Hashable, list[tuple[Setting, int]]] = {}
+def batches_of(settings: list[Setting], seeds: list[int], size: int) -> list[RunBatch]:
+    """Return batches of at most `size` runs, with a setting's seeds together if they fit."""
+    runs_by_kind: dict[Hashable, list[tuple[Setting, int]]] = {}
     for setting in settings:
-        kinds.setdefault(setting.kind, []).extend((setting, seed) for seed in seeds)
-    size = size // len(seeds) * len(seeds) or size
-    parts = [runs[first : first + size] for runs in kinds.values() for first in range(0, len(runs), size)]
-    return [Batch(i, [setting for setting, _ in part], [seed for _, seed in part]) for i, part in enumerate(parts)]
+        runs_by_kind.setdefault(setting.kind, []).extend((setting, seed) for seed in seeds)
+
+    if size >= len(seeds):
+        size -= size % len(seeds)
+    batches: list[RunBatch] = []
+    for runs in runs_by_kind.values():
+        for first in range(0, len(runs), size):
+            part = runs[first : first + size]
+            batch_settings = [setting for setting, _ in part]
+            batch_seeds = [seed for _, seed in part]
+            batches.append(RunBatch(len(batches), batch_settings, batch_seeds))
+    return batches
 
 
-def _axis(key: str, choices: object) -> list[tuple[Label, dict]]:
-    """Each choice's label, and what it sets."""
-    if isinstance(choices, dict) and all(isinstance(changes, dict) for changes in choices.values()):
-        return list(choices.items())
-    if isinstance(choices, list) and not any(isinstance(value, dict) for value in choices):
-        return [(value if isinstance(value, Label) else str(value), {key: value}) for value in choices]
-    raise InputError(f"sweep.{key} must be a list of values, or map names to the keys that each sets.")
+def _choices_of(key: str, axis: object) -> list[Choice]:
+    """Return the choices of an axis, which is a list of values or a mapping of labelled changes."""
+    if isinstance(axis, dict) and all(isinstance(changes, dict) for changes in axis.values()):
+        return list(axis.items())
+    if isinstance(axis, list) and not any(isinstance(value, dict) for value in axis):
+        return [(value if isinstance(value, Label) else str(value), {key: value}) for value in axis]
+    raise InputError(
+        f"sweep.{key} must be a list of values, or map names to the keys that each sets."
+    )
 
 
-def _require_effect(block: dict, axes: dict[str, list[tuple[Label, dict]]]) -> None:
+def _require_effect(block: dict, axes: dict[str, list[Choice]]) -> None:
     """Refuse an axis over the run's own keys, or a list of values that a later axis overwrites."""
-    plain: list[str] = []
-    for name, axis in axes.items():
-        for key in {str(key) for _, changes in axis for key in changes}:
-            if key.split(".")[0] in KEYS:
+    earlier_lists: list[str] = []
+    for name, choices in axes.items():
+        keys = {str(key) for _, changes in choices for key in changes}
+        for key in keys:
+            if key.split(".")[0] in RUN_KEYS:
                 raise InputError(f"{key} cannot be swept: only the experiment's own arguments can.")
-            if undone := [earlier for earlier in plain if f"{earlier}.".startswith(f"{key}.")]:
-                raise InputError(f"The sweep over {name} undoes that over {undone[0]}: put {undone[0]} after it.")
-        plain += [name] * isinstance(block[name], list)
+            for earlier in earlier_lists:
+                if is_within(earlier, key):
+                    raise InputError(
+                        f"The sweep over {name} undoes that over {earlier}: put {earlier} after it."
+                    )
+        if isinstance(block[name], list):
+            earlier_lists.append(name)
 
 
-def _setting(labels: dict[str, Label], spec: Tree, models: Named) -> Setting:
+def _changed(spec: Tree, point: tuple[Choice, ...]) -> Tree:
+    """Return a copy of `spec` with the changes of one choice on each axis."""
+    changed = deepcopy(spec)
+    for _, changes in point:
+        for key, value in changes.items():
+            set_dotted_key(changed, str(key), deepcopy(value))
+    return changed
+
+
+def _make_setting(labels: dict[str, Label], spec: Tree, models: ModelMakers) -> Setting:
+    """Build the experiment of `spec`, and return what the sweep needs to know of it."""
     numbers: dict[str, complex] = {}
-    experiment = _build(spec, numbers.setdefault, models)
-    shape = deepcopy(spec)
-    for path in [path for path in numbers if "[" not in path]:
-        assign(shape, path, None)
-    names = list(experiment.score_names), list(experiment.curve_names), list(experiment.timed_names)
-    kind = repr(shape), frozenset(numbers), experiment.signature()  # a null is not a number that was blanked
-    return Setting(labels, spec, numbers, kind, experiment.chunks, *names, models)
+    experiment = _build_experiment(spec, numbers.setdefault, models)  # this fills `numbers`
+
+    # Settings can share a batch if they are the same once those numbers are blanked. The paths of
+    # the numbers are compared too, to tell a blank from a null that the config gives.
+    blanked = deepcopy(spec)
+    for path in numbers:
+        is_in_list = "[" in path
+        if not is_in_list:
+            set_dotted_key(blanked, path, None)
+    return Setting(
+        labels=labels,
+        spec=spec,
+        numbers=numbers,
+        kind=(repr(blanked), frozenset(numbers), experiment.signature()),
+        chunks=experiment.chunks,
+        score_names=list(experiment.score_names),
+        curve_names=list(experiment.curve_names),
+        timed_names=list(experiment.timed_names),
+        score_aliases=experiment.score_aliases,
+        models=models,
+    )
 
 
-def _build(spec: Tree, batched: Callable[[str, complex], object], models: Named) -> Experiment:
+def _build_experiment(
+    spec: Tree, batched: Callable[[str, complex], object], models: ModelMakers
+) -> Experiment:
+    builder = Builder(batched, RUN_KEYS, models)
     with in_float64():
-        return Builder(batched, KEYS, models)(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]
+        return builder.build(Experiment, spec, default=TwinExperiment)  # type: ignore[type-abstract]

@@ -1,96 +1,290 @@
-"""How well a filter recovered the ocean, the wind and the floes."""
+"""The state of a `SeaIceExperiment`, and the scorer of its ocean, its wind and its floes."""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchlda.bases.basis import Basis
 from torchlda.core.layout import to_real, twice
-from torchlda.filters.ensemble.posterior import moments
+from torchlda.core.records import Record
+from torchlda.experiments.base import Report, Streams, tagged
+from torchlda.experiments.history import History, most_recent
+from torchlda.experiments.loop import Chunk, Scorer
+from torchlda.filters.base import Diagnostics
+from torchlda.filters.ensemble.posterior import Ensemble, moments
 from torchlda.flows.ocean.quasigeostrophic import QuasiGeostrophicFlow
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian, pooled
 from torchlda.particles.ice.system import SeaIce
 
-POINTS, SPREAD_POINTS, WIND_POINTS = 128, 32, 4  # a side, of the grids that are scored
-SHELLS = 21  # |k| rounded up, with all from the last on together
-LARGE, SMALL = slice(1, 4), slice(7, 13)
-EXTREME = 2.0  # standard deviations
+# These are the points on a side of the grids that are scored.
+SPEED_GRID = 128
+COVERAGE_GRID = 32
+WIND_GRID = 4
+# A mode's shell is its |k|, rounded up. The last shell also holds all the modes beyond it.
+SHELLS = 21
+LARGE_SCALE_SHELLS = slice(1, 4)
+SMALL_SCALE_SHELLS = slice(7, 13)
+EXTREME_DEVIATIONS = 2.0  # a wave of the wind is extreme beyond this many standard deviations
+
 Sums = dict[str, Tensor]
+# What is kept of the belief after one fix: its sums, and the values that pictures show.
+FixSummary = tuple[Sums, History]
 
 
-def score_names(wind: SpectralFlow | None, lower: bool) -> list[str]:
-    """The keys of `IceScorer.scores`."""
-    parts = ["velocity", "vorticity", "floe_velocity", "spin", *["wind"] * (wind is not None), *["lower"] * lower]
-    both = [f"{part}_{score}" for part in parts for score in ("correlation", "rmse")]
-    gusts = ["extreme_wind_rmse"] * (wind is not None)
-    return ["correlation", "rmse", "coverage", *both, "large_scale_rmse", "small_scale_rmse", *gusts]
+@dataclass(frozen=True)
+class SeaIceState(Record):
+    """All that evolves in a `SeaIceExperiment`.
+
+    Attributes:
+        truth: The true state of the ocean, the wind and the floes.
+        belief: The filter's ensemble.
+        under: Which floes are under the cloud, if there is one, `[runs, floes]`.
+        sums: The sums for the scores, over the days since the burn-in.
+        daily: The sums for the ocean's speed on each day alone, `[runs, days, 6]`.
+        recent: A few values at the latest fixes, for the pictures.
+    """
+
+    truth: Tensor
+    belief: Ensemble
+    under: Tensor
+    sums: Sums
+    daily: Tensor
+    recent: History
 
 
-def surface(ocean: SpectralFlow) -> Basis:
-    """The modes of the layer that floes feel. They come first in the state."""
+def ice_score_names(has_wind: bool, has_lower_layer: bool) -> list[str]:
+    """Return the names of the scores of a `SeaIceExperiment`."""
+    quantities = ["velocity", "vorticity", "floe_velocity", "spin"]
+    if has_wind:
+        quantities.append("wind")
+    if has_lower_layer:
+        quantities.append("lower")
+
+    names = ["correlation", "speed_rmse", "coverage"]
+    for quantity in quantities:
+        names += [f"{quantity}_correlation", f"{quantity}_rmse"]
+    names += ["large_scale_rmse", "small_scale_rmse"]
+    if has_wind:
+        names.append("extreme_wind_rmse")
+    return [*names, "tracked"]
+
+
+def surface_basis(ocean: SpectralFlow) -> Basis:
+    """Return the modes of the layer that floes feel. They come first in the ocean's state."""
     return ocean.layer if isinstance(ocean, QuasiGeostrophicFlow) else ocean.basis
 
 
-class IceScorer:
-    """Compares states of `model` with those of `truth`. `lower_layer_factors` give a model its `lower` layer."""
+@dataclass
+class IceScorer(Scorer[SeaIceState, FixSummary]):
+    """Compares the states of `model` with those of `truth`. A chunk is one day.
 
-    def __init__(self, truth: SeaIce, model: SeaIce, lower: Tensor | None) -> None:
-        self.truth, self.model, self.lower, self.basis = truth, model, lower, surface(truth.flow)
-        self.resolved = surface(model.flow).within(self.basis)
-        self.shells = self.basis.wavenumbers.double().norm(dim=-1).ceil().long().clamp(max=SHELLS - 1)
+    The floes and the wind change within hours, so they are scored at every fix. The ocean is
+    scored once a day.
 
-    def quick(self, state: Tensor, members: Tensor) -> Sums:
-        """The sums for what changes within hours: the floes' motions and the wind."""
-        mean = members.mean(0)
-        true, found = self.truth.motions_of(state), self.model.motions_of(mean)
-        sums = {"floe_velocity": pooled.sums(true[..., :2].flatten(-2), found[..., :2].flatten(-2))}
-        sums["spin"] = pooled.sums(true[..., 2], found[..., 2])
-        if self.truth.wind is None or self.model.wind is None:
-            return sums
-        true, found, basis = self.truth.wind_of(state), self.model.wind_of(mean), self.truth.wind.basis
-        sums["wind"] = pooled.sums(*(basis.velocity(x, basis.grid(WIND_POINTS)).flatten(-3) for x in (true, found)))
-        usual = twice(self.model.wind.prior(basis.size.new_zeros(())).variance / 2)
-        extreme = (to_real(true) ** 2 > EXTREME**2 * usual) & twice(basis.wavenumbers.any(-1))
-        both_signs = (pooled.sums(sign * to_real(true), sign * to_real(found), extreme) for sign in (1, -1))
-        return sums | {"extreme_wind": torch.add(*both_signs)}  # so that errors are over their size, not their spread
+    Attributes:
+        truth: The true ocean, wind and floes.
+        model: Those that the filter assumes.
+        lower_factors: For a model of one layer, what gives the modes of the lower layer from its
+            own, as from `lower_layer_factors`.
+        pictured_mode: Which of the model's ocean modes the pictures show.
+        names: The scores to return.
+        days: The length of the run.
+        burn_in: The first day that is scored.
+        values_per_floe: How many values a fix of one floe has.
+    """
 
-    def slow(self, state: Tensor, members: Tensor) -> Sums:
-        """The sums for the ocean."""
-        basis, model = self.basis, surface(self.model.flow)
-        true, *below = self.truth.flow_of(state).split(basis.modes, -1)
-        ensemble, *deep = self.model.flow_of(members).split(model.modes, -1)
-        mean = ensemble.mean(0)
-        lower = [layer.mean(0) for layer in deep] if self.lower is None else [mean * self.lower]
-        speeds = (x.velocity(c, basis.grid(POINTS)).norm(dim=-1).flatten(-2) for x, c in [(basis, true), (model, mean)])
-        grid, size = basis.grid(SPREAD_POINTS), basis.gain.sqrt()
-        centre, variance = moments(model.velocity(ensemble, grid).flatten(-3), None)
-        covered = gaussian.coverage(centre - basis.velocity(true, grid).flatten(-3), variance).double()
+    truth: SeaIce
+    model: SeaIce
+    lower_factors: Tensor | None
+    pictured_mode: int
+    names: list[str]
+    days: int
+    burn_in: int
+    values_per_floe: int
 
-        def by_shell(modes: Tensor, estimate: Tensor, weight: Tensor) -> Tensor:
-            widened = torch.zeros_like(modes).index_copy(-1, self.resolved, estimate)
-            return pooled.shell_sums(modes * weight, widened * weight, self.shells, SHELLS)
+    def __post_init__(self) -> None:
+        self.true_basis = surface_basis(self.truth.flow)
+        self.model_basis = surface_basis(self.model.flow)
+        self.resolved = self.model_basis.within(self.true_basis)
+        wavenumber = self.true_basis.wavenumbers.double().norm(dim=-1)
+        self.shells = wavenumber.ceil().long().clamp(max=SHELLS - 1)
 
-        sums = {"speed": pooled.sums(*speeds), "covered": torch.stack([torch.ones_like(covered), covered], -1)}
-        sums["velocity"] = by_shell(true, mean, size)
-        sums["vorticity"] = by_shell(true, mean, size * basis.wavevectors.norm(dim=-1))
-        return sums | {"lower": by_shell(below[0], lower[0], size)} if below and lower else sums
+    def first_state(self, truth: Tensor, belief: Ensemble) -> SeaIceState:
+        """Return the state on day 0, in which every sum is zero and no floe is hidden."""
+        time = truth.new_zeros(1, dtype=torch.float64)
+        today = self._fix_sums(truth, belief.members) | self._ocean_sums(truth, belief.members)
+        sums = {name: torch.zeros_like(total) for name, total in today.items()}
+        sums["tracked"] = time.new_zeros(len(truth))
+        under = torch.zeros_like(self.truth.poses_of(truth)[..., 0], dtype=torch.bool)
+        daily = today["speed"][:, None]
+        return SeaIceState(truth, belief, under, sums, daily, self._history(time, truth, belief))
 
-    @staticmethod
-    def scores(sums: Sums) -> dict[str, Tensor]:
-        """Each `[runs]`."""
-        scores = dict(zip(["correlation", "rmse"], pooled.agreement(sums["speed"]), strict=True))
-        scores["coverage"] = sums["covered"][..., 1] / sums["covered"][..., 0]
-        parts = {name: x.sum(-2) if x.ndim == 3 else x for name, x in sums.items() if name not in ("speed", "covered")}
-        parts |= {"large_scale": sums["velocity"][:, LARGE].sum(1), "small_scale": sums["velocity"][:, SMALL].sum(1)}
-        for name, totals in parts.items():
-            scores[f"{name}_correlation"], scores[f"{name}_rmse"] = pooled.agreement(totals)
-        return scores
+    def summarise(self, chunk: Chunk, step: int, belief: Ensemble) -> FixSummary:
+        """Return the sums for the floes and the wind after one fix, and the pictured values."""
+        truth = chunk.truth[step]
+        time = chunk.observations.edges[step : step + 1]
+        return self._fix_sums(truth, belief.members), self._history(time, truth, belief)
 
-    @staticmethod
-    def by_scale(sums: Sums) -> dict[str, Tensor]:
-        """The correlation of all the modes up to each wavenumber, `[runs, N]`."""
+    def add_chunk(
+        self,
+        state: SeaIceState,
+        chunk: Chunk,
+        summaries: dict[int, FixSummary],
+        diagnostics: Diagnostics,
+        streams: Streams,
+    ) -> tuple[SeaIceState, Report]:
+        """Score the day that has just ended, and add it to the sums unless it is in the burn-in."""
+        day = chunk.number + 1
+        each_fix = [sums for sums, _ in summaries.values()]
+        today = {}
+        for name in each_fix[0]:
+            today[name] = torch.stack([sums[name] for sums in each_fix]).sum(0)
+        today |= self._ocean_sums(state.truth, state.belief.members)
+        today["tracked"] = diagnostics.count / self.values_per_floe / len(each_fix)
+
+        sums = state.sums
+        if day >= self.burn_in:
+            sums = {name: total + today[name] for name, total in sums.items()}
+        daily = torch.cat([state.daily, today["speed"][:, None]], 1)
+        recent = most_recent([state.recent, *(history for _, history in summaries.values())])
+
+        scores = self._scores(today, days=1)
+        scores.pop("extreme_wind_rmse", None)  # a single day may have no extreme wind
+        scalars = tagged("skill", scores)
+        scalars["filter/innovation"] = diagnostics.misfit / diagnostics.count.clamp(min=1)
+        return replace(state, sums=sums, daily=daily, recent=recent), Report(day, scalars)
+
+    def scores(self, state: SeaIceState) -> dict[str, Tensor]:
+        """Return the scores over all the days since the burn-in. Day 0 is never among them."""
+        first_day = max(self.burn_in, 1)
+        return self._scores(state.sums, days=self.days + 1 - first_day)
+
+    def curves(self, state: SeaIceState) -> dict[str, Tensor]:
+        """Return the speed's scores by day, and the correlations up to each wavenumber."""
+        correlation, rmse = pooled.agreement(state.daily)
+        runs, days = rmse.shape
         curves = {
-            f"{name}_correlation_up_to": pooled.agreement(sums[name].cumsum(1)[:, 1:-1])[0]
-            for name in ("velocity", "vorticity")
+            "day": torch.arange(float(days)).expand_as(rmse),
+            "daily_correlation": correlation,
+            "daily_rmse": rmse,
         }
-        return curves | {"wavenumber": torch.arange(1.0, SHELLS - 1).expand(len(sums["speed"]), -1)}
+        for name in "velocity", "vorticity":
+            # The first shell is the mean flow, and the last has no upper wavenumber.
+            up_to_shell = state.sums[name].cumsum(1)[:, 1:-1]
+            curves[f"{name}_correlation_up_to"], _ = pooled.agreement(up_to_shell)
+        curves["wavenumber"] = torch.arange(1.0, SHELLS - 1).expand(runs, -1)
+        return curves
+
+    def _scores(self, sums: Sums, days: int) -> dict[str, Tensor]:
+        """Return the scores of `sums`, which are over so many `days`."""
+        scores = {
+            "coverage": sums["covered"][..., 1] / sums["covered"][..., 0],
+            "tracked": sums["tracked"] / days,
+        }
+        scores["correlation"], scores["speed_rmse"] = pooled.agreement(sums["speed"])
+
+        totals = {
+            "large_scale": sums["velocity"][:, LARGE_SCALE_SHELLS].sum(1),
+            "small_scale": sums["velocity"][:, SMALL_SCALE_SHELLS].sum(1),
+        }
+        for name in sums.keys() & {"velocity", "vorticity", "lower"}:  # these are kept by shell
+            totals[name] = sums[name].sum(-2)
+        for name in sums.keys() & {"floe_velocity", "spin", "wind", "extreme_wind"}:
+            totals[name] = sums[name]
+        for name, total in totals.items():
+            scores[f"{name}_correlation"], scores[f"{name}_rmse"] = pooled.agreement(total)
+        return {name: scores[name] for name in self.names}
+
+    def _fix_sums(self, state: Tensor, members: Tensor) -> Sums:
+        """Return the sums for the floes' motions and for the wind."""
+        mean = members.mean(0)
+        true = self.truth.motions_of(state)
+        estimated = self.model.motions_of(mean)
+        sums = {
+            "floe_velocity": pooled.sums(true[..., :2].flatten(-2), estimated[..., :2].flatten(-2)),
+            "spin": pooled.sums(true[..., 2], estimated[..., 2]),
+        }
+        return sums | self._wind_sums(state, mean)
+
+    def _wind_sums(self, state: Tensor, mean: Tensor) -> Sums:
+        """Return the sums for the wind's velocity, and for its waves when they are extreme."""
+        if self.truth.wind is None or self.model.wind is None:
+            return {}
+        true = self.truth.wind_of(state)
+        estimated = self.model.wind_of(mean)
+        basis = self.truth.wind.basis
+        grid = basis.grid(WIND_GRID)
+        velocity_sums = pooled.sums(
+            basis.velocity(true, grid).flatten(-3), basis.velocity(estimated, grid).flatten(-3)
+        )
+
+        true = to_real(true)
+        estimated = to_real(estimated)
+        usual_variance = twice(self.model.wind.prior(basis.size.new_zeros(())).variance / 2)
+        is_wave = twice(basis.wavenumbers.any(-1))
+        is_extreme = (true**2 > EXTREME_DEVIATIONS**2 * usual_variance) & is_wave
+        # Counting each value with both signs makes their mean zero. Errors are then measured
+        # against the size of the extreme values, and not against their spread.
+        as_they_are = pooled.sums(true, estimated, is_extreme)
+        mirrored = pooled.sums(-true, -estimated, is_extreme)
+        return {"wind": velocity_sums, "extreme_wind": as_they_are + mirrored}
+
+    def _ocean_sums(self, state: Tensor, members: Tensor) -> Sums:
+        """Return the sums for the ocean's speed, coverage, velocity, vorticity and lower layer."""
+        basis = self.true_basis
+        true, *true_lower = self.truth.flow_of(state).split(basis.modes, -1)
+        ensemble, *ensemble_lower = self.model.flow_of(members).split(self.model_basis.modes, -1)
+        mean = ensemble.mean(0)
+
+        grid = basis.grid(SPEED_GRID)
+        true_speed = basis.velocity(true, grid).norm(dim=-1).flatten(-2)
+        estimated_speed = self.model_basis.velocity(mean, grid).norm(dim=-1).flatten(-2)
+        velocity_weight = basis.gain.sqrt()
+        vorticity_weight = velocity_weight * basis.wavevectors.norm(dim=-1)
+        sums = {
+            "speed": pooled.sums(true_speed, estimated_speed),
+            "covered": self._coverage_sums(true, ensemble),
+            "velocity": self._shell_sums(true, mean, velocity_weight),
+            "vorticity": self._shell_sums(true, mean, vorticity_weight),
+        }
+
+        lower = None
+        if self.lower_factors is not None:
+            lower = mean * self.lower_factors
+        elif ensemble_lower:
+            lower = ensemble_lower[0].mean(0)
+        if true_lower and lower is not None:
+            sums["lower"] = self._shell_sums(true_lower[0], lower, velocity_weight)
+        return sums
+
+    def _coverage_sums(self, true: Tensor, ensemble: Tensor) -> Tensor:
+        """Return a count of one, and the share of velocities within their 90 % intervals."""
+        grid = self.true_basis.grid(COVERAGE_GRID)
+        mean, variance = moments(self.model_basis.velocity(ensemble, grid).flatten(-3), None)
+        error = mean - self.true_basis.velocity(true, grid).flatten(-3)
+        covered = gaussian.coverage(error, variance).double()
+        return torch.stack([torch.ones_like(covered), covered], -1)
+
+    def _shell_sums(self, true: Tensor, estimate: Tensor, weight: Tensor) -> Tensor:
+        """Return the sums in each shell. Modes that the model lacks are estimated as zero."""
+        padded = torch.zeros_like(true).index_copy(-1, self.resolved, estimate)
+        return pooled.shell_sums(true * weight, padded * weight, self.shells, SHELLS)
+
+    def _history(self, time: Tensor, truth: Tensor, belief: Ensemble) -> History:
+        """Return the pictured values of the truth and of the ensemble, as a series of one time."""
+        true = _pictured_values(self.truth, truth, int(self.resolved[self.pictured_mode]))
+        members = _pictured_values(self.model, belief.members, self.pictured_mode)
+        mean, variance = moments(members, None)
+        return History(time, true[None], mean[None], variance[None])
+
+
+def _pictured_values(system: SeaIce, state: Tensor, mode: int) -> Tensor:
+    """Return the first floe's u and spin, one ocean mode, and any wind's u and its last wave."""
+    u_and_spin = system.motions_of(state)[..., 0, ::2]
+    ocean_mode = system.flow_of(state)[..., mode, None].real
+    values = [u_and_spin, ocean_mode]
+    if system.wind is not None:
+        values.append(to_real(system.wind_of(state))[..., [0, -2]])
+    return torch.cat(values, -1)

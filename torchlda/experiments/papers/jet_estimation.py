@@ -1,4 +1,7 @@
-"""The jet's parameters from its tracers: section 7.2 of Maclean et al. (2017)."""
+"""Estimating the jet's parameters from its tracers.
+
+This is the experiment of section 7.2 of Maclean et al. (2017).
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +15,15 @@ from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
-from torchlda.experiments.base import Report, Streams
-from torchlda.experiments.papers.jet import MODEL_DT, Deployment, JetTwin, pattern_of, tracks_of
+from torchlda.experiments.base import Report, Streams, tagged
+from torchlda.experiments.papers.jet import (
+    MODEL_DT,
+    JetTwin,
+    ReleaseLayout,
+    pattern_of,
+    tracks_of,
+    true_parameters,
+)
 from torchlda.filters.driver import run as run_filter
 from torchlda.filters.ensemble.particle import ParticleFilter
 from torchlda.filters.ensemble.posterior import Ensemble
@@ -25,30 +35,49 @@ from torchlda.inference.sampling.trajectories import Trajectories
 from torchlda.metrics.patterns import hellinger
 from torchlda.sensors.fixes import Fixes
 
+FIXES_PER_FILTER_STEP = 10  # the particle filter draws its noise for this many fixes at a time
+
 
 @dataclass(frozen=True)
-class Estimate(Record):
-    """The true and the estimated parameters, `[runs, d]`, and the estimate's variance."""
+class JetEstimate(Record):
+    """The true and the estimated parameters, and the estimate's variance, each `[runs, d]`."""
 
     truth: Tensor
     mean: Tensor
     variance: Tensor
 
 
-class JetExperiment(JetTwin[Estimate]):
-    """Estimate the `unknown` parameters of `jet`, by ABC on the tracks' pattern or by a particle filter on their ends.
+class JetExperiment(JetTwin[JetEstimate]):
+    """Estimate some parameters of the meandering jet from the tracks of its tracers.
 
-    The truth steps by 0.01, and the methods' model by 0.1. Both methods cost `simulations` runs of it.
+    One method is approximate Bayesian computation (ABC) on the coherent pattern of the tracks. The
+    other is a particle filter on their last positions. The truth takes steps of 0.01, and the
+    methods' model takes steps of 0.1.
 
     Args:
-        deployment: In a ring around the centre of each gyre, or at random over the channel.
-        noise: The tracers' `σ`.
-        error: Of a fix.
-        steps: As for `smc_abc`, which gets `simulations / steps` particles; `share` and `jump` likewise.
+        jet: The true flow.
+        unknown: The names of the parameters to estimate.
+        prior: The prior of those parameters.
+        method: `"abc"` or `"particle-filter"`.
+        simulations: How many runs of the model either method may use.
+        steps: The steps of `smc_abc`, which gets `simulations / steps` particles.
+        share: The share of its living particles that `smc_abc` keeps at each step.
+        jump: The standard deviation of a jump of `smc_abc`. By default the particles set it.
+        deployment: `"rings"` releases the tracers in a ring around the centre of each gyre, and
+            `"uniform"` releases them at random over the channel.
+        tracers: How many tracers there are.
+        noise: The strength `σ` of the tracers' noise along the channel.
+        error: The standard deviation of each coordinate of a fix.
+        duration: For how long the tracers are followed, in the jet's unit of time.
 
-    >>> import torchlda as lda
-    >>> JetExperiment(lda.MeanderingJet(), ["epsilon"], lda.UniformPrior(0.0, 1.0)).score_names
-    ['error', 'prior_error', 'spread', 'error_epsilon', 'prior_error_epsilon']
+    Raises:
+        InputError: If a number is out of range, or the prior does not suit the unknowns.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> prior = lda.UniformPrior(0.0, 1.0)
+        >>> lda.JetExperiment(lda.MeanderingJet(), ["epsilon"], prior).score_names
+        ['error', 'prior_error', 'spread', 'error_epsilon', 'prior_error_epsilon']
     """
 
     def __init__(
@@ -61,7 +90,7 @@ class JetExperiment(JetTwin[Estimate]):
         steps: int = 10,
         share: float = 0.7,
         jump: float | None = None,
-        deployment: Deployment = "rings",
+        deployment: ReleaseLayout = "rings",
         tracers: int = 50,
         noise: float = 0.1,
         error: float = 0.01,
@@ -70,43 +99,86 @@ class JetExperiment(JetTwin[Estimate]):
         super().__init__(jet, deployment, tracers, noise, duration)
         Trajectories(jet, [1], unknown).check_prior(prior)
         if not (simulations >= 2 * steps >= 2 and 0 < share < 1 and (jump is None or jump > 0)):
-            raise InputError("steps and jump must be positive, simulations twice the steps or more, and 0 < share < 1.")
-        self.unknown, self.prior, self.method, self.fixes = unknown, prior, method, Fixes(error)
+            raise InputError(
+                "steps and jump must be positive, simulations twice the steps or more, "
+                "and 0 < share < 1."
+            )
+        self.unknown = unknown
+        self.prior = prior
+        self.method = method
+        self.fixes = Fixes(error)
         self.simulations = simulations
-        self.abc = partial(smc_abc, particles=simulations // steps, steps=steps, share=share, jump=jump)
-        each = [f"{kind}_{name}" for name in unknown for kind in ("error", "prior_error")]
-        self.score_names = ["error", "prior_error", "spread", *each]
+        self.run_abc = partial(
+            smc_abc, particles=simulations // steps, steps=steps, share=share, jump=jump
+        )
+        names = ["error", "prior_error", "spread"]
+        for name in unknown:
+            names += [f"error_{name}", f"prior_error_{name}"]
+        self.score_names = names
 
-    def start(self, streams: Streams) -> Estimate:
-        return Estimate(*[torch.empty(0)] * 3)
+    def start(self, streams: Streams) -> JetEstimate:
+        """Return a state that is still empty."""
+        nothing = torch.empty(0)
+        return JetEstimate(nothing, nothing, nothing)
 
     @torch.inference_mode()
-    def advance(self, state: Estimate, chunk: int, streams: Streams) -> tuple[Estimate, Report]:
-        tracks = self._true_tracks(positions := self._deploy(streams), streams)
-        errors = draws.normal_around(streams["errors"], tracks.shape[1:2], [len(tracks)], 2 * self.count, tracks)
-        tracks = tracks + self.fixes.error * errors.view(tracks.shape)
+    def advance(
+        self, state: JetEstimate, chunk: int, streams: Streams
+    ) -> tuple[JetEstimate, Report]:
+        """Simulate and observe the true tracks, and estimate the parameters from them."""
+        positions = self._release(streams)
+        tracks = self._with_errors(self._true_tracks(positions, streams), streams["errors"])
         paths = self._paths(self.jet, positions, MODEL_DT, self.noise, self.unknown)
-        mean, variance = (self._by_pattern if self.method == "abc" else self._by_ends)(paths, tracks, streams["method"])
-        state = Estimate(paths.base[:, paths.index], mean, variance)
-        return state, Report(1, {f"skill/{name}": x for name, x in self.scores(state).items()})
+        estimate = self._by_abc if self.method == "abc" else self._by_particle_filter
+        mean, variance = estimate(paths, tracks, streams["method"])
+        state = JetEstimate(true_parameters(paths), mean, variance)
+        return state, Report(1, tagged("skill", self.scores(state)))
 
-    def scores(self, state: Estimate) -> dict[str, Tensor]:
-        centre = self.prior.sample(torch.zeros_like(state.mean))
-        errors = {"error": (state.mean - state.truth).abs(), "prior_error": (centre - state.truth).abs()}
-        scores = {kind: x.norm(dim=-1) for kind, x in errors.items()} | {"spread": state.variance.sum(-1).sqrt()}
-        return scores | {f"{kind}_{name}": x[:, i] for i, name in enumerate(self.unknown) for kind, x in errors.items()}
+    def scores(self, state: JetEstimate) -> dict[str, Tensor]:
+        """Return the errors of the estimate and of the prior's centre, together and one by one."""
+        prior_centre = self.prior.sample(torch.zeros_like(state.mean))
+        error = (state.mean - state.truth).abs()
+        prior_error = (prior_centre - state.truth).abs()
+        scores = {
+            "error": error.norm(dim=-1),
+            "prior_error": prior_error.norm(dim=-1),
+            "spread": state.variance.sum(-1).sqrt(),
+        }
+        for index, name in enumerate(self.unknown):
+            scores[f"error_{name}"] = error[:, index]
+            scores[f"prior_error_{name}"] = prior_error[:, index]
+        return scores
 
-    def _by_pattern(self, paths: Trajectories, tracks: Tensor, source: Generators) -> tuple[Tensor, Tensor]:
+    def _with_errors(self, tracks: Tensor, generator: Generators) -> Tensor:
+        """Return `tracks`, `[T, runs, L, 2]`, with the error of a fix added to each position."""
+        runs = tracks.shape[1:2]
+        errors = draws.normal_around(generator, runs, [len(tracks)], 2 * self.tracer_count, tracks)
+        return tracks + self.fixes.error * errors.view(tracks.shape)
+
+    def _by_abc(
+        self, paths: Trajectories, tracks: Tensor, generator: Generators
+    ) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of the parameters, given the pattern of `tracks`."""
         discrepancy = Discrepancy(partial(tracks_of, paths), tracks, pattern_of, hellinger)
-        found = self.abc(discrepancy, self.prior, generator=source)
-        return found.mean, found.variance
+        posterior = self.run_abc(discrepancy, self.prior, generator=generator)
+        return posterior.mean, posterior.variance
 
-    def _by_ends(self, paths: Trajectories, tracks: Tensor, source: Generators) -> tuple[Tensor, Tensor]:
-        # Only the last fix is seen. The unseen ones let the filter draw its noise a little at a time.
-        ends = Measurements(self.times, tracks.flatten(-2))[(len(tracks) - 1) % 10 :: 10]
-        ends = Measurements(ends.times[1:], torch.cat([ends.values[:-1] * torch.nan, ends.values[-1:]]))
-        method = ParticleFilter(paths.flow, self.fixes, self.simulations, resampling=MergingResampling())
-        noise = draws.normal_around(source, ends.batch_shape, [self.simulations], self.prior.width, tracks)
+    def _by_particle_filter(
+        self, paths: Trajectories, tracks: Tensor, generator: Generators
+    ) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of the parameters, given the last positions of `tracks`."""
+        # Only the last fix is seen. Some earlier ones are kept as missing values, so that the
+        # filter draws its noise a little at a time.
+        first = (len(tracks) - 1) % FIXES_PER_FILTER_STEP
+        thinned = Measurements(self.times, tracks.flatten(-2))[first::FIXES_PER_FILTER_STEP]
+        values = torch.cat([thinned.values[:-1] * torch.nan, thinned.values[-1:]])
+        fixes = Measurements(thinned.times[1:], values)
+
+        particles = self.simulations
+        method = ParticleFilter(paths.flow, self.fixes, particles, resampling=MergingResampling())
+        noise = draws.normal_around(
+            generator, fixes.batch_shape, [particles], self.prior.width, tracks
+        )
         start = Ensemble(paths.state(self.prior.sample(noise)))
-        found = run_filter(method, ends, every=len(ends), state=start, generator=source)
-        return found.mean[-1][:, paths.index], found.variance[-1][:, paths.index]
+        posterior = run_filter(method, fixes, every=len(fixes), state=start, generator=generator)
+        return posterior.mean[-1][:, paths.index], posterior.variance[-1][:, paths.index]

@@ -1,4 +1,7 @@
-"""The jet's coherent patterns, and how they change with its disturbance: section 7.1 of Maclean et al. (2017)."""
+"""The jet's coherent patterns, and how they change with the strength of its disturbance.
+
+This is the experiment of section 7.1 of Maclean et al. (2017).
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,43 +13,77 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.errors import InputError
 from torchlda.core.records import Record
-from torchlda.experiments.base import Report, Streams
-from torchlda.experiments.papers.jet import CHANNEL, MODEL_DT, TRUE_DT, Deployment, JetTwin, pattern_of, tracks_of
+from torchlda.experiments.base import Report, Streams, tagged
+from torchlda.experiments.papers.jet import (
+    CHANNEL_SIZE,
+    MODEL_DT,
+    TRUE_DT,
+    JetTwin,
+    ReleaseLayout,
+    pattern_of,
+    tracks_of,
+    true_parameters,
+)
 from torchlda.flows.toy.jet import MeanderingJet
 from torchlda.metrics.patterns import hellinger
 from torchlda.plots import patterns as plots
 
-AT_ONCE, NEAREST = 250, 0.05  # simulations in one call; the share of them that counts as nearest
+SIMULATIONS_PER_CALL = 250  # this bounds the memory that the tracks take
+NEAREST_SHARE = 0.05  # ε is estimated from this share of the trials, those nearest to the truth
+
+# The first figure releases tracers on a grid of this size, under each of these values of ε.
+PICTURED_GRID = (50, 25)
+PICTURED_EPSILONS = (0.0, 0.1, 0.3, 0.6)
+# The second follows this many tracers through this many draws of their noise.
+PICTURED_TRACERS = 25
+PICTURED_REALISATIONS = 3
 
 
 @dataclass(frozen=True)
-class Curves(Record):
-    """The true `epsilon` `[runs, 1]`, and both distances from the truth's tracks at each trial value, `[runs, N]`."""
+class PatternState(Record):
+    """The true `epsilon`, `[runs, 1]`, and two distances from the truth at each trial value.
+
+    `hellinger` is the distance between the patterns, and `positions` is that between the tracers'
+    last positions. Each is `[runs, N]`.
+    """
 
     epsilon: Tensor
     hellinger: Tensor
     positions: Tensor
 
 
-class JetPatterns(JetTwin[Curves]):
-    """Draw the jet's coherent patterns, and how far patterns and last positions lie from the truth's as `ε` varies.
+class JetPatterns(JetTwin[PatternState]):
+    """Draw the jet's coherent patterns, and show how well they reveal its disturbance `ε`.
+
+    The jet is simulated for many trial values of `ε`. Each trial is compared with the truth twice:
+    by the pattern of its tracks, and by the last positions of its tracers.
 
     Args:
-        values: How many values of `ε` to try, from 0 to 1. The other arguments are those of `JetExperiment`.
+        jet: The true flow.
+        values: How many values of `ε` to try, from 0 to 1.
+        deployment: `"rings"` releases the tracers in a ring around the centre of each gyre, and
+            `"uniform"` releases them at random over the channel.
+        tracers: How many tracers there are.
+        noise: The strength `σ` of the tracers' noise along the channel.
+        duration: For how long the tracers are followed, in the jet's unit of time.
 
-    >>> import torchlda as lda
-    >>> JetPatterns(lda.MeanderingJet(), duration=20).score_names
-    ('pattern_error', 'position_error')
+    Raises:
+        InputError: If a number is out of range.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> lda.JetPatterns(lda.MeanderingJet(), duration=20).score_names
+        ('pattern_error', 'position_error')
     """
 
-    score_names = "pattern_error", "position_error"
-    curve_names = "epsilon", "hellinger", "position_distance"
+    score_names = ("pattern_error", "position_error")
+    curve_names = ("epsilon", "hellinger", "position_distance")
 
     def __init__(
         self,
         jet: MeanderingJet,
         values: int = 2000,
-        deployment: Deployment = "rings",
+        deployment: ReleaseLayout = "rings",
         tracers: int = 50,
         noise: float = 0.1,
         duration: float = 30.0,
@@ -54,50 +91,93 @@ class JetPatterns(JetTwin[Curves]):
         super().__init__(jet, deployment, tracers, noise, duration)
         if values < 2:
             raise InputError(f"values must be 2 or more, not {values}.")
-        self.values = values
+        self.trial_count = values
 
-    def start(self, streams: Streams) -> Curves:
-        return Curves(*[torch.empty(0)] * 3)
-
-    @torch.inference_mode()
-    def advance(self, state: Curves, chunk: int, streams: Streams) -> tuple[Curves, Report]:
-        truth, found = self._true_tracks(positions := self._deploy(streams), streams), []
-        paths, pattern = self._paths(self.jet, positions, MODEL_DT, self.noise, ["epsilon"]), pattern_of(truth)
-        for part in self._trials(len(positions)).T[..., None].split(AT_ONCE):
-            tracks = tracks_of(paths, part, streams["method"])
-            found.append((hellinger(pattern_of(tracks), pattern), (tracks[-1] - truth[-1]).flatten(-2).norm(dim=-1)))
-        state = Curves(paths.base[:, paths.index], *(torch.cat(parts).T for parts in zip(*found, strict=True)))
-        return state, Report(1, {f"skill/{name}": x for name, x in self.scores(state).items()})
-
-    def scores(self, state: Curves) -> dict[str, Tensor]:
-        count, trials = math.ceil(NEAREST * self.values), self._trials(len(state.epsilon))
-        nearest = (trials.gather(1, x.topk(count, largest=False).indices) for x in (state.hellinger, state.positions))
-        return {name: (x - state.epsilon).mean(1).abs() for name, x in zip(self.score_names, nearest, strict=True)}
-
-    def curves(self, state: Curves) -> dict[str, Tensor]:
-        curves = self._trials(len(state.epsilon)), state.hellinger, state.positions
-        return dict(zip(self.curve_names, curves, strict=True))
+    def start(self, streams: Streams) -> PatternState:
+        """Return a state that is still empty."""
+        nothing = torch.empty(0)
+        return PatternState(nothing, nothing, nothing)
 
     @torch.inference_mode()
-    def pictures(self, state: Curves, run: int) -> dict[str, Figure]:
-        like, seed, time = self.jet.domain, torch.Generator().manual_seed(0), float(self.times[-1])
-        jet, epsilon, channel = self.jet.of(run), float(state.epsilon[run]), like.new_tensor(CHANNEL)
-        grid = torch.cartesian_prod(*((torch.arange(n).to(like) + 0.5) / n for n in (50, 25))) * channel
-        strengths = like.new_tensor([[0.0], [0.1], [0.3], [0.6]])
-        dense = tracks_of(self._paths(jet, grid, TRUE_DT, 0.0, ["epsilon"]), strengths, None)
-        few = draws.uniform(seed, torch.Size(), [25, 2], like) * channel
-        noisy = tracks_of(self._paths(jet, few, TRUE_DT, self.noise, ["epsilon"]), like.new_full((3, 1), epsilon), seed)
+    def advance(
+        self, state: PatternState, chunk: int, streams: Streams
+    ) -> tuple[PatternState, Report]:
+        """Simulate the truth and every trial, and measure the distances between them."""
+        positions = self._release(streams)
+        true_tracks = self._true_tracks(positions, streams)
+        true_pattern = pattern_of(true_tracks)
+        paths = self._paths(self.jet, positions, MODEL_DT, self.noise, ["epsilon"])
+
+        pattern_distances = []
+        position_distances = []
+        trials = self._trials(len(positions)).T[..., None]
+        for some_trials in trials.split(SIMULATIONS_PER_CALL):
+            tracks = tracks_of(paths, some_trials, streams["method"])
+            pattern_distances.append(hellinger(pattern_of(tracks), true_pattern))
+            position_distances.append((tracks[-1] - true_tracks[-1]).flatten(-2).norm(dim=-1))
+
+        state = PatternState(
+            true_parameters(paths), torch.cat(pattern_distances).T, torch.cat(position_distances).T
+        )
+        return state, Report(1, tagged("skill", self.scores(state)))
+
+    def scores(self, state: PatternState) -> dict[str, Tensor]:
+        """Return the error of the estimate of `ε` that each of the two distances gives."""
+        return {
+            "pattern_error": self._error_of_nearest(state.hellinger, state.epsilon),
+            "position_error": self._error_of_nearest(state.positions, state.epsilon),
+        }
+
+    def curves(self, state: PatternState) -> dict[str, Tensor]:
+        """Return both distances against the trial value of `ε`."""
+        return {
+            "epsilon": self._trials(len(state.epsilon)),
+            "hellinger": state.hellinger,
+            "position_distance": state.positions,
+        }
+
+    @torch.inference_mode()
+    def pictures(self, state: PatternState, run: int) -> dict[str, Figure]:
+        """Return the counterparts of the paper's first three figures."""
+        jet = self.jet.of(run)
+        epsilon = float(state.epsilon[run])
+        time = float(self.times[-1])
         distances = {
-            "Hellinger distance of the patterns": state.hellinger,
-            "distance of the positions": state.positions,
+            "Hellinger distance of the patterns": state.hellinger[run],
+            "distance of the positions": state.positions[run],
         }
         return {
-            "figure-1": plots.plot_patterns(grid, dense[-1], pattern_of(dense), strengths[:, 0].tolist(), time),
-            "figure-2": plots.plot_realisations(few, noisy[-1], pattern_of(noisy), time),
-            "figure-3": plots.plot_distances(
-                self._trials(1)[0], {k: x[run] for k, x in distances.items()}, epsilon, time
-            ),
+            "figure-1": self._plot_patterns(jet, time),
+            "figure-2": self._plot_realisations(jet, epsilon, time),
+            "figure-3": plots.plot_distances(self._trials(1)[0], distances, epsilon, time),
         }
 
     def _trials(self, runs: int) -> Tensor:
-        return torch.linspace(0, 1, self.values).to(self.jet.domain).expand(runs, -1)
+        """Return the trial values of `ε`, `[runs, N]`."""
+        return torch.linspace(0, 1, self.trial_count).to(self.jet.domain).expand(runs, -1)
+
+    def _error_of_nearest(self, distances: Tensor, epsilon: Tensor) -> Tensor:
+        """Return how far the true `epsilon` is from the mean of the trials of least distance."""
+        count = math.ceil(NEAREST_SHARE * self.trial_count)
+        nearest = distances.topk(count, largest=False).indices
+        return (self._trials(len(epsilon)).gather(1, nearest) - epsilon).mean(1).abs()
+
+    def _plot_patterns(self, jet: MeanderingJet, time: float) -> Figure:
+        """Return a figure of the pattern of a dense grid of tracers, for several values of `ε`."""
+        like = self.jet.domain
+        cell_centres = [(torch.arange(count).to(like) + 0.5) / count for count in PICTURED_GRID]
+        starts = torch.cartesian_prod(*cell_centres) * like.new_tensor(CHANNEL_SIZE)
+        epsilons = like.new_tensor(PICTURED_EPSILONS)
+        paths = self._paths(jet, starts, TRUE_DT, 0.0, ["epsilon"])
+        tracks = tracks_of(paths, epsilons[:, None], None)
+        return plots.plot_patterns(starts, tracks[-1], pattern_of(tracks), epsilons.tolist(), time)
+
+    def _plot_realisations(self, jet: MeanderingJet, epsilon: float, time: float) -> Figure:
+        """Return a figure of the same few tracers under several draws of their noise."""
+        like = self.jet.domain
+        generator = torch.Generator().manual_seed(0)
+        unit = draws.uniform(generator, torch.Size(), [PICTURED_TRACERS, 2], like)
+        starts = unit * like.new_tensor(CHANNEL_SIZE)
+        paths = self._paths(jet, starts, TRUE_DT, self.noise, ["epsilon"])
+        tracks = tracks_of(paths, like.new_full((PICTURED_REALISATIONS, 1), epsilon), generator)
+        return plots.plot_realisations(starts, tracks[-1], pattern_of(tracks), time)

@@ -1,4 +1,7 @@
-"""How well Markov chains sample the exact posterior: section 5.4 of Apte, Jones and Stuart (2008)."""
+"""How well Markov chains sample the exact posterior.
+
+This is the experiment of section 5.4 of Apte, Jones and Stuart (2008).
+"""
 
 import time
 from collections.abc import Callable
@@ -12,7 +15,14 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.core.layout import as_real
 from torchlda.experiments.base import Report, Streams
-from torchlda.experiments.papers.exact import NOTHING, TEMPERING, Drawn, ExactTwin, Sampled, Tempering, mixing
+from torchlda.experiments.papers.exact import (
+    DEFAULT_TEMPERING,
+    ExactTwin,
+    SampledState,
+    SampleTensors,
+    Tempering,
+    mixing_scalars,
+)
 from torchlda.flows.base import Flow
 from torchlda.inference.sampling.mcmc import AdaptiveSampler, LogDensity, Sampler
 from torchlda.inference.sampling.samples import check_chains, run_chains
@@ -20,31 +30,57 @@ from torchlda.metrics.marginals import marginal_distance
 from torchlda.plots import posteriors as plots
 from torchlda.sensors.base import Sensor
 
+PICTURED_CHAINS = 6
+
 
 @dataclass(frozen=True)
-class Trial(Sampled):
-    """The draws of the sampler and of tempering, and the `seconds` that the sampler took for each run."""
+class SamplerState(SampledState):
+    """The samples that were `drawn` by the sampler, the `exact` ones, and its time for each run."""
 
-    exact: Drawn
+    exact: SampleTensors
     seconds: Tensor
 
 
-class SamplerExperiment(ExactTwin[Trial]):
-    """Measure how well a Markov chain sampler mixes. Its chains start from draws of the exact posterior.
+class SamplerExperiment(ExactTwin[SamplerState]):
+    """Measure how well a Markov chain sampler mixes on the posterior of a flow's first state.
+
+    The chains start from samples of the exact posterior.
 
     Args:
+        flow: The true flow. The distribution of its first state is the prior.
+        sensor: What is measured of it, and with what error.
         sampler: Makes `Langevin`, `MALA` or `RandomWalk` from the log density.
-        adaptive: Whether it adapts during the warm-up.
-        chains: How many; `draws`, `warmup` and `thin` are as for `run_chains`.
-        flow: As for `PosteriorExperiment`; the other arguments likewise.
+        interval: The time between measurements, in the flow's unit of time.
+        steps: How many times to measure.
+        truth: The random values of the true first state, `[d]`. By default the prior draws them.
+        exact: The `particles`, `runs`, `moves` and `share` of `tempered_smc`, which samples the
+            exact posterior.
+        adaptive: Whether the sampler adapts during the warm-up.
+        chains: How many chains to run.
+        draws: How many samples to keep from each chain.
+        warmup: The steps that a chain takes before any sample is kept.
+        thin: The steps between the samples that are kept.
 
-    >>> import torchlda as lda
-    >>> SamplerExperiment(lda.Lorenz63(), lda.Sensor(1.0), lda.MALA, 0.1, steps=5, adaptive=True).timed_names
-    ('effective_per_second',)
+    Raises:
+        InputError: If a number is out of range, or `truth` has the wrong length.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> flow = lda.Lorenz63()
+        >>> experiment = lda.SamplerExperiment(flow, lda.Sensor(1.0), lda.MALA, 0.1, steps=5)
+        >>> experiment.timed_names
+        ('effective_per_second',)
     """
 
     timed_names = ("effective_per_second",)
-    score_names = "effective_per_sample", "effective_per_evaluation", "acceptance", "r_hat", "distance", *timed_names
+    score_names = (
+        "effective_per_sample",
+        "effective_per_evaluation",
+        "acceptance",
+        "r_hat",
+        "distance",
+        *timed_names,
+    )
 
     def __init__(
         self,
@@ -54,7 +90,7 @@ class SamplerExperiment(ExactTwin[Trial]):
         interval: float,
         steps: int,
         truth: Tensor | None = None,
-        exact: Tempering = TEMPERING,
+        exact: Tempering = DEFAULT_TEMPERING,
         adaptive: bool = False,
         chains: int = 32,
         draws: int = 1000,
@@ -64,42 +100,70 @@ class SamplerExperiment(ExactTwin[Trial]):
         super().__init__(flow, sensor, interval, steps, truth, exact)
         if chains < 1:
             raise InputError(f"chains must be 1 or more, not {chains}.")
-        self.make_sampler = (lambda density: AdaptiveSampler(sampler(density))) if adaptive else sampler
-        check_chains(self.make_sampler(torch.sum), draws, warmup, thin)
-        self.chains, self.draws, self.warmup, self.thin = chains, draws, warmup, thin
+        self.make_sampler = sampler
+        self.adaptive = adaptive
+        self.chains = chains
+        self.draws = draws
+        self.warmup = warmup
+        self.thin = thin
+        # The posterior does not exist yet, and any density will do to check the arguments.
+        check_chains(self._sampler_of(torch.sum), draws, warmup, thin)
 
-    def start(self, streams: Streams) -> Trial:
-        self._measure(streams)
-        return Trial(NOTHING, NOTHING, torch.empty(0))
+    def start(self, streams: Streams) -> SamplerState:
+        """Measure the truth, and return a state that is still empty."""
+        self._measure_truth(streams)
+        return SamplerState(SampleTensors.empty(), SampleTensors.empty(), torch.empty(0))
 
-    def advance(self, state: Trial, chunk: int, streams: Streams) -> tuple[Trial, Report]:
+    def advance(
+        self, state: SamplerState, chunk: int, streams: Streams
+    ) -> tuple[SamplerState, Report]:
+        """Sample the exact posterior in the first chunk, and run the chains in the second."""
         if chunk == 0:
-            return replace(state, exact=Drawn.of(samples := self._tempered(streams))), Report(1, mixing(samples))
-        exact, sampler = state.exact.values.flatten(0, 1), self.make_sampler(self.posterior)
-        start, began = exact[np.linspace(0, len(exact) - 1, self.chains).astype(int)], time.perf_counter()
-        source = streams["sampler"]
-        samples = run_chains(sampler, start, generator=source, draws=self.draws, warmup=self.warmup, thin=self.thin)
-        seconds = torch.tensor((time.perf_counter() - began) / len(streams.seeds))
-        return Trial(Drawn.of(samples), state.exact, seconds), Report(2, mixing(samples))
+            samples = self._sample_exactly(streams)
+            state = replace(state, exact=SampleTensors.of(samples))
+            return state, Report(1, mixing_scalars(samples))
 
-    def scores(self, state: Trial) -> dict[str, Tensor]:
+        sampler = self._sampler_of(self.posterior)
+        exact = state.exact.values.flatten(0, 1)
+        starts = exact[np.linspace(0, len(exact) - 1, self.chains).astype(int)]
+        began = time.perf_counter()
+        samples = run_chains(
+            sampler,
+            starts,
+            generator=streams["sampler"],
+            draws=self.draws,
+            warmup=self.warmup,
+            thin=self.thin,
+        )
+        seconds = torch.tensor((time.perf_counter() - began) / len(streams.seeds))
+        state = SamplerState(SampleTensors.of(samples), state.exact, seconds)
+        return state, Report(2, mixing_scalars(samples))
+
+    def scores(self, state: SamplerState) -> dict[str, Tensor]:
+        """Return the sampler's efficiency and accuracy, judged by the worst value of the state."""
         samples = state.drawn.samples(self.names)
-        size = samples.effective_size.amin(-1)
+        effective_size = samples.effective_size.amin(-1)
+        exact = state.exact.values.flatten(0, 1)
         return {
-            "effective_per_sample": size / (self.chains * self.draws * self.thin),
-            "effective_per_evaluation": size / samples.evaluations,
+            "effective_per_sample": effective_size / (self.chains * self.draws * self.thin),
+            "effective_per_evaluation": effective_size / samples.evaluations,
             "acceptance": samples.acceptance.mean(0),
             "r_hat": samples.r_hat.amax(-1),
-            "distance": marginal_distance(samples.pooled, state.exact.values.flatten(0, 1)).amax(-1),
-            "effective_per_second": size / state.seconds,
+            "distance": marginal_distance(samples.pooled, exact).amax(-1),
+            "effective_per_second": effective_size / state.seconds,
         }
 
-    def pictures(self, state: Trial, run: int) -> dict[str, Figure]:
+    def pictures(self, state: SamplerState, run: int) -> dict[str, Figure]:
+        """Return a figure of the marginals of a few single chains, beside the exact ones."""
         if not state.drawn.values.numel():
             return {}
         groups = {
-            "single chains": state.drawn.values[:6, :, run],
+            "single chains": state.drawn.values[:PICTURED_CHAINS, :, run],
             "exact": state.exact.values[:, :, run].flatten(0, 1)[None],
         }
         truth = as_real(self.states[0, run])[self.posterior.trajectories.index]
         return {"marginals": plots.plot_marginals(self.names, groups, truth, "t = 0")}
+
+    def _sampler_of(self, log_density: LogDensity) -> Sampler | AdaptiveSampler:
+        sampler = self.make_sampler(log_density)
+        return AdaptiveSampler(sampler) if self.adaptive else sampler

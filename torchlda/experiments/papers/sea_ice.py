@@ -1,7 +1,7 @@
-"""The twin experiment of the ocean under sea-ice floes."""
+"""The twin experiment of the ocean under sea-ice floes, after Chen, Fu and Manucharyan (2021)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,24 +9,18 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import to_real
-from torchlda.core.records import Record
-from torchlda.experiments.base import Experiment, Report, Streams
+from torchlda.experiments.base import Streams
 from torchlda.experiments.kalman import require_kalman
-from torchlda.experiments.measured import Series
-from torchlda.experiments.papers.ice_scores import IceScorer, Sums, score_names, surface
-from torchlda.experiments.twin import RECENT
+from torchlda.experiments.loop import Chunk, FilterExperiment, Source
+from torchlda.experiments.papers.ice_scores import IceScorer, SeaIceState, ice_score_names
 from torchlda.filters.base import Filter
-from torchlda.filters.driver import advance
-from torchlda.filters.ensemble.posterior import Ensemble, moments
-from torchlda.filters.schedule import Schedule
+from torchlda.filters.ensemble.posterior import Ensemble
 from torchlda.flows.base import Flow
 from torchlda.flows.ocean.quasigeostrophic import QuasiGeostrophicFlow
 from torchlda.flows.recorded import RecordedFlow
 from torchlda.flows.running import first_state, trajectory
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.inference.calibration import Noise, calibrate, lower_layer_factors, record
-from torchlda.metrics.pooled import agreement
 from torchlda.particles.ice.clouds import Cloud
 from torchlda.particles.ice.cubature import Clusters
 from torchlda.particles.ice.floes import Floes
@@ -36,50 +30,95 @@ from torchlda.sensors.base import Sensor
 from torchlda.sensors.fixes import Fixes
 from torchlda.sensors.observing import observe
 
-TRUE_DT, TRUE_SUBSTEPS, TRUE_CUBATURE = 1 / 16, 24, Clusters(64)  # floes step 1/384 day
-SHOWN = ["a floe's u\n(km/day)", "its spin\n(1/day)", "ocean mode\n{}", "wind's u\n(km/day)", "wind wave\n(km/day)"]
+# The true floes take steps of 1/384 day, and their forces are summed over 64 points.
+TRUE_DT = 1 / 16
+TRUE_SUBSTEPS = 24
+TRUE_CUBATURE = Clusters(64)
+
+# These are the days between the samples that the model is calibrated on. The wind changes faster.
+OCEAN_SAMPLING = 0.5
+WIND_SAMPLING = 1 / 12
+WIND_RUN_DAYS = 100  # the wind's record is made as a batch of runs of about this length
+LEAST_CALIBRATION_DAYS = 20
+HOURS_PER_DAY = 24
+ROUNDING = 1e-6  # how far from a whole number the count of fixes in a day may be
 
 
 @dataclass(frozen=True)
-class SeaIceState(Record):
-    """The true state, the ensemble, the floes `under` any cloud, and what is kept for scores and pictures."""
+class IceSource(Source[SeaIceState]):
+    """Runs the true ocean, wind and floes for a day at a time, and takes fixes of the floes."""
 
-    truth: Tensor
-    belief: Ensemble
-    under: Tensor
-    sums: Sums
-    daily: Tensor
-    recent: Series
+    truth: SeaIce
+    fixes: Fixes
+    cloud: Cloud | None
+    fixes_per_day: int
+
+    def make_chunk(
+        self, state: SeaIceState, number: int, streams: Streams
+    ) -> tuple[SeaIceState, Chunk]:
+        """Run through day `number`, and return its fixes without those that a cloud hides."""
+        times = number + np.linspace(0, 1, self.fixes_per_day + 1)
+        states = trajectory(self.truth, state.truth, times, streams["truth"])
+        measurements = observe(self.truth, self.fixes, states, times, streams["errors"])
+        under = state.under
+        if self.cloud is not None:
+            if number < self.cloud.start:  # once the cloud has formed, it hides the same floes
+                positions = self.truth.positions_of(states[-1]) % self.truth.flow.domain
+                under = self.cloud.covers(positions)
+            measurements = self.cloud.hide(measurements, under)
+        chunk = Chunk(number, number * self.fixes_per_day, measurements, states)
+        return replace(state, truth=states[-1], under=under), chunk
 
 
-class SeaIceExperiment(Experiment[SeaIceState]):
-    """Follow finely integrated floes with a cheap model, as in Chen, Fu and Manucharyan (2021). Units are km and days.
+class SeaIceExperiment(FilterExperiment[SeaIceState]):
+    """Follow finely integrated floes with a cheap model, as in Chen, Fu and Manucharyan (2021).
 
-    The filter's ocean and wind are calibrated on free runs of the true ones. The ocean is scored once a day, and
-    the floes and the wind at every fix.
+    The units are kilometres and days. The filter's ocean and wind are calibrated on free runs of
+    the true ones. The ocean is scored once a day, and the floes and the wind at every fix.
 
     Args:
+        ocean: The true ocean.
+        wind: The true wind, or `None` for no wind.
+        floes: The floes that drift on the ocean.
+        fixes: What is measured of each floe, and with what error.
         filter: Makes an ensemble Kalman filter from the model and the fixes.
         forecast: Makes the model from its ocean, its wind and the floes.
         model: The model's ocean, if it is not to be calibrated.
         kmax: The calibrated ocean has the modes with `|k|` up to this.
-        noise: Of the model's wind. Its ocean's is additive.
+        noise: The kind of noise of the model's wind. That of its ocean is additive.
         calibration: The days of free running that the model is calibrated on.
-        perfect_model: The truth has the model's ocean and wind too.
-        hours: Between fixes: a day, or a whole share of one. The first is at day 0.
+        perfect_model: Whether the truth has the model's ocean and wind too.
+        collisions: Whether the true floes collide.
+        cloud: A cloud that hides some of the floes for a while.
+        hours: The hours between fixes: a day, or a whole share of one. The first fix is on day 0.
+        days: The length of the run.
         burn_in: The first day that is scored.
 
-    >>> from functools import partial
-    >>> import torchlda as lda
-    >>> ocean, letkf = lda.QuasiGeostrophicFlow(), partial(lda.LETKF, members=200, radius=38.0)
-    >>> SeaIceExperiment(ocean, lda.StochasticWind(), lda.Floes.random(30), lda.Fixes(0.3, 0.35), letkf).chunks
-    50
+    Raises:
+        InputError: If a number is out of range, if a recorded ocean or wind is shorter than the
+            run, or if `filter` does not make an ensemble Kalman filter.
+
+    Examples:
+        >>> from functools import partial
+        >>> import torchlda as lda
+        >>> ocean = lda.QuasiGeostrophicFlow()
+        >>> floes = lda.Floes.random(30)
+        >>> fixes = lda.Fixes(0.3, 0.35)
+        >>> letkf = partial(lda.LETKF, members=200, radius=38.0)
+        >>> lda.SeaIceExperiment(ocean, lda.StochasticWind(), floes, fixes, letkf).chunks
+        50
     """
 
+    rmse_name = "speed_rmse"
     curve_names = (
-        *("day", "daily_correlation", "daily_rmse"),
-        *("wavenumber", "velocity_correlation_up_to", "vorticity_correlation_up_to"),
+        "day",
+        "daily_correlation",
+        "daily_rmse",
+        "wavenumber",
+        "velocity_correlation_up_to",
+        "vorticity_correlation_up_to",
     )
+    scorer: IceScorer
 
     def __init__(
         self,
@@ -101,117 +140,147 @@ class SeaIceExperiment(Experiment[SeaIceState]):
         burn_in: int = 10,
     ) -> None:
         super().__init__()
-        if not (0 < hours <= 24 and abs(24 / hours - round(24 / hours)) < 1e-6):
-            raise InputError(f"hours must divide a day into equal parts, not be {hours}.")
-        if not (0 <= burn_in <= days and days >= 1 and kmax >= 1 and calibration >= 20):
-            raise InputError("Need burn_in from 0 to days, days and kmax of 1 or more, and calibration of 20 or more.")
-        require_kalman(filter(forecast(model or ocean, wind, floes), fixes))
+        self.fixes_per_day = _fixes_per_day(hours)
+        is_long_enough = days >= 1 and calibration >= LEAST_CALIBRATION_DAYS
+        if not (is_long_enough and 0 <= burn_in <= days and kmax >= 1):
+            raise InputError(
+                "burn_in must be from 0 to days, days and kmax must be 1 or more, "
+                f"and calibration must be {LEAST_CALIBRATION_DAYS} or more."
+            )
+        # The true ocean stands in for one that is yet to be calibrated.
+        model_ocean = ocean if model is None else model
+        require_kalman(filter(forecast(model_ocean, wind, floes), fixes))
         for flow in ocean, wind:
             if isinstance(flow, RecordedFlow) and flow.duration < days:
-                raise InputError(f"The record lasts {flow.duration:g} days, so days cannot be {days}.")
-        self.ocean, self.model_ocean, self.wind = ocean, model, wind
-        self.floes, self.fixes, self.cloud = floes, fixes, cloud
-        self.make_filter, self.make_model, self.kmax, self.noise = filter, forecast, kmax, noise
-        self.calibration, self.perfect_model, self.collisions = calibration, perfect_model, collisions
-        self.chunks, self.burn_in, self.daily_fixes = days, burn_in, round(24 / hours)
-        self.two_layers = (
-            all(isinstance(x, QuasiGeostrophicFlow) for x in (ocean, model or ocean)) and not perfect_model
+                raise InputError(
+                    f"The record lasts {flow.duration:g} days, so days cannot be {days}."
+                )
+
+        self.ocean = ocean
+        self.model_ocean = model
+        self.wind = wind
+        self.floes = floes
+        self.fixes = fixes
+        self.cloud = cloud
+        self.make_filter = filter
+        self.make_model = forecast
+        self.kmax = kmax
+        self.noise = noise
+        self.calibration = calibration
+        self.perfect_model = perfect_model
+        self.collisions = collisions
+        self.chunks = days
+        self.burn_in = burn_in
+        self.has_lower_layer = (
+            isinstance(ocean, QuasiGeostrophicFlow)
+            and isinstance(model_ocean, QuasiGeostrophicFlow)
+            and not perfect_model
         )
-        self.score_names = [*score_names(wind, self.two_layers), "tracked"]
+        self.score_names = ice_score_names(wind is not None, self.has_lower_layer)
 
     def start(self, streams: Streams) -> SeaIceState:
+        """Calibrate the model, draw the first true state, and filter the fixes of day 0."""
         self._build()
-        runs, time = torch.Size([len(streams.seeds)]), self.ocean.domain.new_zeros(1, dtype=torch.float64)
+        runs = torch.Size([len(streams.seeds)])
         truth = first_state(self.truth, 0.0, runs, streams["truth"])
-        first = observe(self.truth, self.fixes, truth.expand(2, -1, -1), np.zeros(2), streams["errors"])
-        belief = self.filter(self.filter.init(runs, generator=streams["filter"]), first, streams["filter"])[0]
-        sums = self.scorer.quick(truth, belief.members) | self.scorer.slow(truth, belief.members)
-        nothing = {name: torch.zeros_like(x) for name, x in sums.items()} | {"tracked": time.new_zeros(runs)}
-        under = torch.zeros_like(self.truth.poses_of(truth)[..., 0], dtype=torch.bool)
-        return SeaIceState(truth, belief, under, nothing, sums["speed"][:, None], self._shown(time, truth, belief))
-
-    @torch.inference_mode()
-    def advance(self, state: SeaIceState, chunk: int, streams: Streams) -> tuple[SeaIceState, Report]:
-        times, under, today, shown = chunk + np.linspace(0, 1, self.daily_fixes + 1), state.under, [], [state.recent]
-        states = trajectory(self.truth, state.truth, times, streams["truth"])
-        seen = observe(self.truth, self.fixes, states, times, streams["errors"])
-        if self.cloud is not None:
-            if chunk < self.cloud.start:
-                under = self.cloud.covers(self.truth.positions_of(states[-1]) % self.ocean.domain)
-            seen = self.cloud.hide(seen, under)
-
-        def visit(step: int, now: Ensemble) -> None:
-            today.append(self.scorer.quick(states[step], now.members))
-            shown.append(self._shown(seen.edges[step : step + 1], states[step], now))
-
-        schedule = Schedule(self.filter, seen, None, earlier=chunk * self.daily_fixes, generator=streams["filter"])
-        belief, diagnostics = advance(schedule, state.belief, visit)
-        added = {name: torch.stack([one[name] for one in today]).sum(0) for name in today[0]}
-        added |= self.scorer.slow(states[-1], belief.members)
-        added["tracked"] = diagnostics.count / self.fixes.each / self.daily_fixes
-        sums = {name: x + added[name] * (chunk + 1 >= self.burn_in) for name, x in state.sums.items()}
-        scores = self._scores(added, days=1)
-        scalars = {f"skill/{name}": x for name, x in scores.items() if name != "extreme_wind_rmse"}
-        scalars["filter/innovation"] = diagnostics.misfit / diagnostics.count.clamp(min=1)
-        daily = torch.cat([state.daily, added["speed"][:, None]], 1)
-        recent = Series.combine(lambda parts: torch.cat(parts)[-RECENT:], shown)
-        return SeaIceState(states[-1], belief, under, sums, daily, recent), Report(chunk + 1, scalars)
-
-    def scores(self, state: SeaIceState) -> dict[str, Tensor]:
-        return self._scores(state.sums, self.chunks + 1 - max(self.burn_in, 1))
-
-    def curves(self, state: SeaIceState) -> dict[str, Tensor]:
-        correlation, rmse = agreement(state.daily)
-        day = torch.arange(float(rmse.shape[1])).expand_as(rmse)
-        return {"day": day, "daily_correlation": correlation, "daily_rmse": rmse} | self.scorer.by_scale(state.sums)
+        # The first fix is taken at the end of a step of no length.
+        states = truth.expand(2, -1, -1)
+        first_fix = observe(self.truth, self.fixes, states, np.zeros(2), streams["errors"])
+        prior = self.filter.init(runs, generator=streams["filter"])
+        belief, _ = self.filter(prior, first_fix, streams["filter"])
+        return self.scorer.first_state(truth, belief)
 
     def pictures(self, state: SeaIceState, run: int) -> dict[str, Figure]:
-        truth, recent, basis = state.truth[run], state.recent, surface(self.model.flow)
-        members, day = self.model.flow_of(state.belief.members[:, run]), float(recent.time[-1])
-        ocean = Ensemble(members[..., : basis.modes])
-        fields = twins.Fields(self.truth.flow.basis, self.truth.flow_of(truth), basis, ocean.mean, ocean.covariance)
-        hidden = state.under[run] & (self.cloud is not None and self.cloud.start <= day < self.cloud.end)
-        outlines = self.floes.outlines(self.truth.poses_of(truth))
-        names = [name.format(tuple(basis.wavenumbers[self._mode].tolist())) for name in SHOWN]
-        series = (x[:, run] for x in (recent.truth, recent.mean, recent.variance))
-        return {
-            "fields": twins.plot_floes(fields, outlines, hidden.tolist(), day),
-            "values": twins.plot_series(names[: recent.truth.shape[-1]], recent.time, *series),
-        }
+        """Return a figure of the ocean with its floes, and one of a few values over time."""
+        return {"fields": self._plot_floes(state, run), "values": self._plot_values(state, run)}
 
     def _build(self) -> None:
-        """Calibrate the model, which is too slow for `__init__`."""
-        like, ocean, wind, lower = self.ocean.domain, self.model_ocean, self.wind, None
-        if ocean is None:
-            recorded = self.ocean
-            if not isinstance(recorded, RecordedFlow):
-                recorded = record(recorded, self.calibration, 0.5, kmax=self.kmax)
-            ocean = calibrate(recorded := recorded.truncated(self.kmax))
-            lower = lower_layer_factors(recorded) if self.two_layers else None
-        if wind is not None:
-            runs = max(1, round(self.calibration / 100))
-            winds = wind if isinstance(wind, RecordedFlow) else record(wind, self.calibration, 1 / 12, runs=runs)
-            wind = calibrate(winds, self.noise)
-        true = (ocean, wind) if self.perfect_model else (self.ocean, self.wind)
+        """Make the truth, the model and the filter. Calibrating is too slow for `__init__`."""
+        ocean, lower_factors = self._calibrated_ocean()
+        wind = self._calibrated_wind()
         self.truth = SeaIce(
-            *true, self.floes, dt=TRUE_DT, substeps=TRUE_SUBSTEPS, cubature=TRUE_CUBATURE, collisions=self.collisions
+            ocean if self.perfect_model else self.ocean,
+            wind if self.perfect_model else self.wind,
+            self.floes,
+            dt=TRUE_DT,
+            substeps=TRUE_SUBSTEPS,
+            cubature=TRUE_CUBATURE,
+            collisions=self.collisions,
         )
+        like = self.ocean.domain
         self.model = self.make_model(ocean, wind, self.floes)
         self.filter = self.make_filter(self.model, self.fixes).to(like)
-        self.scorer = IceScorer(self.truth, self.model, lower)
-        self._mode = int((ocean.prior(like.new_zeros(())).variance * ocean.basis.gain).argmax())
+        self.source = IceSource(self.truth, self.fixes, self.cloud, self.fixes_per_day)
 
-    def _scores(self, sums: Sums, days: int) -> dict[str, Tensor]:
-        scores = self.scorer.scores({name: x for name, x in sums.items() if name != "tracked"})
-        return {name: scores[name] for name in self.score_names[:-1]} | {"tracked": sums["tracked"] / days}
+        energy = ocean.prior(like.new_zeros(())).variance * ocean.basis.gain
+        self.scorer = IceScorer(
+            truth=self.truth,
+            model=self.model,
+            lower_factors=lower_factors,
+            pictured_mode=int(energy.argmax()),
+            names=list(self.score_names),
+            days=self.chunks,
+            burn_in=self.burn_in,
+            values_per_floe=self.fixes.each,
+        )
 
-    def _shown(self, time: Tensor, truth: Tensor, belief: Ensemble) -> Series:
-        def values(system: SeaIce, state: Tensor, mode: Tensor | int) -> Tensor:
-            parts = [system.motions_of(state)[..., 0, ::2], system.flow_of(state)[..., mode, None].real]
-            if system.wind is not None:
-                parts.append(to_real(system.wind_of(state))[..., [0, -2]])
-            return torch.cat(parts, -1)
+    def _calibrated_ocean(self) -> tuple[SpectralFlow, Tensor | None]:
+        """Return the model's ocean, and any factors that give its lower layer from its upper."""
+        if self.model_ocean is not None:
+            return self.model_ocean, None
+        recorded = self.ocean
+        if not isinstance(recorded, RecordedFlow):
+            recorded = record(recorded, self.calibration, OCEAN_SAMPLING, kmax=self.kmax)
+        recorded = recorded.truncated(self.kmax)
+        ocean = calibrate(recorded)
+        return ocean, lower_layer_factors(recorded) if self.has_lower_layer else None
 
-        true = values(self.truth, truth, int(self.scorer.resolved[self._mode]))
-        mean, variance = moments(values(self.model, belief.members, self._mode), None)
-        return Series(time, true[None], mean[None], variance[None])
+    def _calibrated_wind(self) -> SpectralFlow | None:
+        """Return the model's wind, if the truth has one."""
+        if self.wind is None:
+            return None
+        recorded = self.wind
+        if not isinstance(recorded, RecordedFlow):
+            runs = max(1, round(self.calibration / WIND_RUN_DAYS))
+            recorded = record(recorded, self.calibration, WIND_SAMPLING, runs=runs)
+        return calibrate(recorded, self.noise)
+
+    def _plot_floes(self, state: SeaIceState, run: int) -> Figure:
+        """Return a figure of the true ocean beside its estimate, with the floes' outlines."""
+        truth = state.truth[run]
+        basis = self.scorer.model_basis
+        members = self.model.flow_of(state.belief.members[:, run])
+        surface = Ensemble(members[..., : basis.modes])
+        fields = twins.Fields(
+            self.truth.flow.basis,
+            self.truth.flow_of(truth),
+            basis,
+            surface.mean,
+            surface.covariance,
+        )
+        day = float(state.recent.time[-1])
+        is_cloudy = self.cloud is not None and self.cloud.start <= day < self.cloud.end
+        hidden = state.under[run] & is_cloudy
+        outlines = self.floes.outlines(self.truth.poses_of(truth))
+        return twins.plot_floes(fields, outlines, hidden.tolist(), day)
+
+    def _plot_values(self, state: SeaIceState, run: int) -> Figure:
+        """Return a figure of one floe's motion, one ocean mode and any wind, over time."""
+        wavenumber = self.scorer.model_basis.wavenumbers[self.scorer.pictured_mode]
+        names = [
+            "a floe's u\n(km/day)",
+            "its spin\n(1/day)",
+            f"ocean mode\n{tuple(wavenumber.tolist())}",
+        ]
+        if self.truth.wind is not None:
+            names += ["wind's u\n(km/day)", "wind wave\n(km/day)"]
+        return state.recent.plot(names, run)
+
+
+def _fixes_per_day(hours: float) -> int:
+    """Return how many fixes a day has if they are so many `hours` apart."""
+    if 0 < hours <= HOURS_PER_DAY:
+        count = HOURS_PER_DAY / hours
+        if abs(count - round(count)) < ROUNDING:
+            return round(count)
+    raise InputError(f"hours must divide a day into equal parts, not be {hours}.")

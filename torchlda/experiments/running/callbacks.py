@@ -1,4 +1,4 @@
-"""What happens after each chunk: logs, checkpoints and progress."""
+"""What happens after each chunk: logs, output files, checkpoints and progress."""
 
 import math
 import time
@@ -6,20 +6,23 @@ from typing import cast
 
 import numpy as np
 from lightning import Callback, LightningModule, Trainer
+from tensorboard.compat.proto.summary_pb2 import Summary
 from tqdm import tqdm
 
 from torchlda.experiments.running import events
 from torchlda.experiments.running.module import Job, SweepModule
 from torchlda.plots.saving import save_figure
 
+PROGRESS_SECONDS = 2.0  # the least time between two drawings of the progress bar
+
 
 class AfterChunk(Callback):
-    """Calls `begin` once and `after` each chunk, and counts the `seconds` that they take."""
+    """A callback that acts after each chunk, and counts the `seconds` that this takes."""
 
     seconds = 0.0
 
     def begin(self, module: SweepModule) -> None:
-        """Prepare."""
+        """Prepare, before the first chunk."""
 
     def after(self, module: SweepModule, job: Job) -> None:
         """Act on the chunk that `job` has just taken."""
@@ -27,81 +30,115 @@ class AfterChunk(Callback):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.begin(cast(SweepModule, pl_module))
 
-    def on_test_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object) -> None:
-        module, start = cast(SweepModule, pl_module), time.perf_counter()
+    def on_test_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
+    ) -> None:
+        module = cast(SweepModule, pl_module)
+        began = time.perf_counter()
         if module.job is not None:
             self.after(module, module.job)
-        self.seconds += time.perf_counter() - start
+        self.seconds += time.perf_counter() - began
 
 
 class Dashboard(AfterChunk):
-    """Logs each setting as a TensorBoard run: scalars as means over the seeds in its first batch.
+    """Logs each setting as a TensorBoard run.
 
-    `pictured` settings, spread over the sweep, also get `pictures` sets of pictures of their first seed.
+    A scalar is the mean over the setting's seeds, or over those in its first batch if they are
+    split. Pictures show the first seed.
+
+    Args:
+        pictures: How many times in a run the pictures are drawn.
+        pictured: How many settings get pictures. They are spread over the sweep.
     """
 
     def __init__(self, pictures: int, pictured: int) -> None:
-        self.pictures, self.pictured = pictures, pictured
+        self.pictures = pictures
+        self.pictured = pictured
         self.stamp = events.new_stamp()
 
     def begin(self, module: SweepModule) -> None:
-        places = np.linspace(len(module.settings) - 1, 0, self.pictured).round().astype(int)
-        self.shown = {module.settings[place].name for place in places}
-        for batch in module.share:
-            sizes = module.folder.load_checkpoint(batch.name).get("events", {})
-            events.cut_back(module.folder.events, batch.name, sizes)
+        """Choose the settings that get pictures, starting from the last."""
+        indices = np.linspace(len(module.settings) - 1, 0, self.pictured).round().astype(int)
+        self.pictured_names = {module.settings[index].name for index in indices}
 
     def after(self, module: SweepModule, job: Job) -> None:
-        if (report := job.report) is None:
+        """Log the chunk for each setting whose first seed is in the batch."""
+        if job.report is None:
             return
-        batch, values = job.batch, {tag: series.cpu().double().numpy() for tag, series in report.scalars.items()}
-        pictures_due = (job.cursor * self.pictures) % job.experiment.chunks < self.pictures
-        for first in [run for run, seed in enumerate(batch.seeds) if seed == module.seeds[0]]:
-            name, runs = batch.settings[first].name, slice(first, first + len(module.seeds))
-            means = {tag: float(series[runs].mean()) for tag, series in values.items()}
-            summaries = [events.scalars({tag: mean for tag, mean in means.items() if math.isfinite(mean)})]
-            figures = job.experiment.pictures(job.state, first) if pictures_due and name in self.shown else {}
-            for tag, figure in figures.items():
-                summaries.append(events.image(tag, figure))
-                if job.finished:
-                    save_figure(figure, module.folder.figures / name / f"{tag}.png")
+        batch = job.batch
+        scalars = {tag: runs.cpu().double().numpy() for tag, runs in job.report.scalars.items()}
+        for run, seed in enumerate(batch.seeds):
+            if seed != module.seeds[0]:
+                continue
+            name = batch.settings[run].name
+            own_runs = slice(run, run + len(module.seeds))
+            means = {tag: float(values[own_runs].mean()) for tag, values in scalars.items()}
+            finite = {tag: mean for tag, mean in means.items() if math.isfinite(mean)}
+            summaries = [events.scalar_summary(finite)]
+            if name in self.pictured_names and self._pictures_are_due(job):
+                summaries += self._draw(module, job, run)
             path = module.folder.events / name / events.file_name(self.stamp, batch.name)
-            events.append(path, report.step, summaries)
+            events.append(path, job.report.step, summaries, purge=True)
+
+    def _pictures_are_due(self, job: Job) -> bool:
+        """Return whether this chunk has ended one of `pictures` equal parts of the run."""
+        chunks = job.experiment.chunks
+        parts_before = (job.cursor - 1) * self.pictures // chunks
+        parts_now = job.cursor * self.pictures // chunks
+        return parts_now > parts_before
+
+    def _draw(self, module: SweepModule, job: Job, run: int) -> list[Summary]:
+        """Return the pictures of one run as summaries. The last ones are also saved as files."""
+        folder = module.folder.figures / job.batch.settings[run].name
+        summaries = []
+        for tag, figure in job.experiment.pictures(job.state, run).items():
+            summaries.append(events.image_summary(tag, figure))
+            if job.finished:
+                save_figure(figure, folder / f"{tag}.png")
+        return summaries
 
 
 class Outputs(AfterChunk):
-    """Lets each finished run write its files."""
+    """Lets each finished run write its own files."""
 
     def after(self, module: SweepModule, job: Job) -> None:
-        if job.finished:
-            for run, (setting, seed) in enumerate(zip(job.batch.settings, job.batch.seeds, strict=True)):
-                job.experiment.save(job.state, run, module.folder.outputs / setting.name / f"seed-{seed}")
+        if not job.finished:
+            return
+        for run, seed in enumerate(job.batch.seeds):
+            folder = module.folder.outputs / job.batch.settings[run].name
+            job.experiment.save(job.state, run, folder / f"seed-{seed}")
 
 
 class Checkpoints(AfterChunk):
-    """Saves a batch every `interval` seconds, when it finishes, and when the run is asked to stop."""
+    """Saves a batch every `interval` seconds, when it finishes, and when the run must stop."""
 
     def __init__(self, interval: float) -> None:
-        self.interval, self.saved = interval, time.monotonic()
+        self.interval = interval
+        self.last_saved = time.monotonic()
 
     def after(self, module: SweepModule, job: Job) -> None:
         module.stopping = module.asked_to_stop
-        if job.finished or module.stopping or time.monotonic() - self.saved >= self.interval:
-            sizes = events.sizes_of(module.folder.events, job.batch.name)
-            content = {"outcome": module.outcomes[job.batch.number]} if job.finished else job.snapshot()
-            module.folder.save_checkpoint(job.batch.name, {"cursor": job.cursor, "events": sizes, **content})
-            self.saved = time.monotonic()
+        is_due = time.monotonic() - self.last_saved >= self.interval
+        if not (job.finished or module.stopping or is_due):
+            return
+        content: dict[str, object] = {"cursor": job.cursor}
+        if job.finished:
+            content["outcome"] = module.outcomes[job.batch.number]
+        else:
+            content |= job.snapshot()
+        module.folder.save_checkpoint(job.batch.name, content)
+        self.last_saved = time.monotonic()
 
 
-class Progress(AfterChunk):
-    """A bar on standard error, for the first process's share."""
+class SweepProgress(AfterChunk):
+    """Draws a bar on standard error, for the first process's share of the sweep."""
 
     def begin(self, module: SweepModule) -> None:
         self.bar = tqdm(
             desc=str(module.folder.path),
             total=len(module.work),
             unit="chunk",
-            mininterval=2.0,
+            mininterval=PROGRESS_SECONDS,
             disable=module.global_rank > 0,
         )
 

@@ -1,76 +1,90 @@
-"""TensorBoard event files that can be cut back to a checkpoint.
+"""Writing TensorBoard's event files.
 
-Records are appended at once, with no thread or open file for each of a sweep's settings. A checkpoint notes
-the files' sizes, so resuming removes exactly what was logged after it, and no step appears twice.
+A sweep has a TensorBoard run for each setting, and may have thousands. A `SummaryWriter` would
+hold a thread and an open file for each of them, so events are appended to the files directly.
+
+A run that was killed may have logged steps after its last checkpoint, and it logs them again when
+it resumes. Each new file of a batch therefore starts with the event that `SummaryWriter` writes
+for its `purge_step`, which tells TensorBoard to drop what earlier files hold from that step on.
 """
 
 import io
-import os
 import time
-import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
 DPI = 90
+RGBA = 4  # TensorBoard's code for an image with three colours and transparency
+FILE_VERSION = "brain.Event:2"  # the version of event files in which TensorBoard looks for purges
 FINAL = "final"  # the part that holds the final scores; the others are named after their batches
 
 
 def new_stamp(delay: int = 0) -> str:
-    """Sorts by the time, `delay` seconds from now: TensorBoard reads a run's files in order of name."""
-    return f"{int(time.time()) + delay}.{uuid.uuid4().hex[:6]}"
+    """Return the time `delay` seconds from now, as a part of a file's name.
+
+    TensorBoard reads a run's files in the order of their names, so a later file must sort later.
+    """
+    return f"{time.time() + delay:.6f}"
 
 
 def file_name(stamp: str, part: str) -> str:
-    """Of the file for one `part` of a setting's events."""
+    """Return the name of the file for one `part` of a setting's events."""
     return f"events.out.tfevents.{stamp}.{part}"
 
 
-def append(path: Path, step: int, summaries: Iterable[Summary]) -> None:
-    """Add `summaries` at `step` to the event file `path`."""
+def append(path: Path, step: int, summaries: Iterable[Summary], purge: bool = False) -> None:
+    """Add `summaries` at `step` to the event file `path`.
+
+    With `purge`, a file that is new replaces all that the run's earlier files hold from `step` on.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    events = [] if path.exists() else [Event(wall_time=time.time(), file_version="brain.Event:2")]
-    events += [Event(wall_time=time.time(), step=step, summary=summary) for summary in summaries]
+    now = time.time()
+    events = []
+    if not path.exists():
+        events.append(Event(wall_time=now, file_version=FILE_VERSION))
+        if purge:
+            restart = SessionLog(status=SessionLog.START)
+            events.append(Event(wall_time=now, step=step, session_log=restart))
+    events += [Event(wall_time=now, step=step, summary=summary) for summary in summaries]
     with path.open("ab") as file:
+        writer = RecordWriter(file)
         for event in events:
-            RecordWriter(file).write(event.SerializeToString())
+            writer.write(event.SerializeToString())
 
 
-def scalars(values: Mapping[str, float]) -> Summary:
-    """Numbers by tag."""
-    return Summary(value=[Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()])
+def scalar_summary(values: Mapping[str, float]) -> Summary:
+    """Return a summary of numbers, which are given by their tags."""
+    entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+    return Summary(value=entries)
 
 
-def image(tag: str, figure: Figure) -> Summary:
-    """A figure as a PNG."""
-    figure.savefig(png := io.BytesIO(), format="png", dpi=DPI)
+def image_summary(tag: str, figure: Figure) -> Summary:
+    """Return a summary that holds `figure` as a PNG image."""
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=DPI)
     width, height = (int(inches * DPI) for inches in figure.get_size_inches())
-    picture = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png.getvalue())
-    return Summary(value=[Summary.Value(tag=tag, image=picture)])
+    image = Summary.Image(
+        height=height, width=width, colorspace=RGBA, encoded_image_string=png.getvalue()
+    )
+    return Summary(value=[Summary.Value(tag=tag, image=image)])
 
 
-def comparison(labels: Mapping[str, object], scores: Mapping[str, float]) -> list[Summary]:
-    """A setting and its final scores, for the table of hyperparameters."""
-    shown = {key: "null" if value is None else value for key, value in labels.items()}
-    _, start, end = hparams(shown, dict(scores))  # without the first part, TensorBoard infers the table from all runs
-    return [start, scalars(scores), end]
+def write_final(folder: Path, labels: Mapping[str, object], scores: Mapping[str, float]) -> None:
+    """Write a setting's row of the table of hyperparameters, in place of any earlier one.
 
-
-def sizes_of(folder: Path, part: str) -> dict[str, int]:
-    """Of every setting's files for `part`, by their paths in `folder`."""
-    paths = folder.glob(f"*/{file_name('*', part)}")
-    return {path.relative_to(folder).as_posix(): path.stat().st_size for path in paths}
-
-
-def cut_back(folder: Path, part: str, sizes: Mapping[str, int]) -> None:
-    """Shorten the files for `part` to their `sizes`, and remove those that have none."""
-    for name, size in sizes_of(folder, part).items():
-        if name in sizes:
-            os.truncate(folder / name, min(size, sizes[name]))
-        else:
-            (folder / name).unlink()
+    `folder` is the setting's TensorBoard run. The final scores are at step 0, where a purge would
+    drop the whole run, so their earlier file is removed instead.
+    """
+    for earlier in folder.glob(file_name("*", FINAL)):
+        earlier.unlink()
+    shown = {key: "null" if label is None else label for key, label in labels.items()}
+    # The first summary would fix the table's columns. Without it, they are inferred from all runs.
+    _, start, end = hparams(shown, dict(scores))
+    path = folder / file_name(new_stamp(delay=1), FINAL)
+    append(path, 0, [start, scalar_summary(scores), end])

@@ -1,30 +1,43 @@
-"""The Lightning module that takes this process's share of a sweep, one chunk a step.
+"""The Lightning module that takes this process's share of a sweep, one chunk at each step.
 
-It runs under `Trainer.test`, which needs no optimiser and does not make processes wait for each other between
-steps, so their shares may be uneven.
+It runs under `Trainer.test`, which needs no optimiser. That also does not make the processes wait
+for each other between steps, so their shares may be uneven.
 """
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import torch
 from lightning import LightningModule
+from torch import Tensor
 
 from torchlda.core.errors import DivergenceError, InputError
 from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Report, Streams
 from torchlda.experiments.config.results import Outcome
-from torchlda.experiments.config.sweep import Batch, Setting, batches_of
-from torchlda.experiments.running.folder import Folder, named_state
+from torchlda.experiments.config.sweep import RunBatch, Setting, batches_of
+from torchlda.experiments.running.folder import RunFolder, named_state
+
+NAMED_SETTINGS = 3  # the most settings of a batch that a message names
 
 
 @dataclass
 class Job:
-    """A batch in progress. `cursor` counts the chunks taken, and `report` is from the last."""
+    """A batch in progress.
 
-    batch: Batch
+    Attributes:
+        batch: The settings and the seeds that are being run.
+        experiment: The one experiment that runs them all.
+        streams: Their random generators.
+        state: The experiment's state.
+        cursor: How many chunks have been taken.
+        report: What the latest chunk has to log.
+        warned: The kinds of warning that this batch has already given.
+    """
+
+    batch: RunBatch
     experiment: Experiment
     streams: Streams
     state: Record
@@ -34,61 +47,87 @@ class Job:
 
     @property
     def finished(self) -> bool:
-        """Whether every chunk has been taken."""
+        """Return whether every chunk has been taken."""
         return self.cursor == self.experiment.chunks
 
     def advance(self) -> None:
-        """Take a chunk. Errors and warnings say which settings they are about, and each kind of warning comes once."""
-        runs = list(dict.fromkeys(setting.name for setting in self.batch.settings))
-        holds = f"The batch holds {'; '.join(runs[:3])}{'...' * (len(runs) > 3)}"
+        """Take the next chunk.
+
+        An error or a warning says which settings it is about. Each kind of warning comes once.
+        """
         try:
             with warnings.catch_warnings(record=True) as caught:
-                self.state, self.report = self.experiment.advance(self.state, self.cursor, self.streams)
+                self.state, self.report = self.experiment.advance(
+                    self.state, self.cursor, self.streams
+                )
         except DivergenceError as error:
-            raise DivergenceError(f"{error} {holds}") from None
+            raise DivergenceError(f"{error} {self._describe_batch()}") from None
         self.cursor += 1
         for warning in caught:
             if warning.category not in self.warned:
                 self.warned.add(warning.category)
-                warnings.warn(f"{warning.message} {holds}", warning.category, stacklevel=1)
+                message = f"{warning.message} {self._describe_batch()}"
+                warnings.warn(message, warning.category, stacklevel=1)
 
     def snapshot(self) -> dict[str, object]:
-        """All that `restore` needs, as plain tensors."""
-        generators = {name: [one.get_state() for one in group] for name, group in self.streams.generators.items()}
+        """Return the state and the generators as plain tensors, for `restore`."""
         state = {name: tensor.cpu().clone() for name, tensor in self.state.named_tensors().items()}
+        generators = {}
+        for purpose, group in self.streams.generators.items():
+            generators[purpose] = [generator.get_state() for generator in group]
         return {"state": state, "generators": generators}
 
     def restore(self, checkpoint: dict) -> None:
-        """Go on from `checkpoint`."""
+        """Set the state, the cursor and the generators to those of `checkpoint`."""
         names = list(self.state.named_tensors())
         stored = named_state(checkpoint, names)
-        if differing := stored.keys() ^ set(names):
+        differing = stored.keys() ^ set(names)
+        if differing:
             raise InputError(
                 f"Cannot resume {self.batch.name}: its checkpoint and its experiment's state "
                 f"differ in the field {min(differing)}."
             )
+        # `map` visits the tensors in the order of their names, so each gets its stored value.
         in_order = (stored[name] for name in names)
         self.state = self.state.map(lambda fresh: next(in_order).to(fresh.device))
         self.cursor = checkpoint["cursor"]
-        for name, states in checkpoint["generators"].items():
-            for generator, state in zip(self.streams[name], states, strict=True):
+        for purpose, states in checkpoint["generators"].items():
+            for generator, state in zip(self.streams[purpose], states, strict=True):
                 generator.set_state(state)
 
     def outcome(self) -> Outcome:
-        """The final scores and curves."""
-        found = {"scores": self.experiment.scores(self.state), "curves": self.experiment.curves(self.state)}
-        return {kind: {name: x.cpu().double().clone() for name, x in values.items()} for kind, values in found.items()}
+        """Return the final scores and curves."""
+        return {
+            "scores": _cpu_copies(self.experiment.scores(self.state)),
+            "curves": _cpu_copies(self.experiment.curves(self.state)),
+        }
+
+    def _describe_batch(self) -> str:
+        """Return a sentence that names the first few settings of the batch."""
+        names = list(dict.fromkeys(setting.name for setting in self.batch.settings))
+        more = "..." if len(names) > NAMED_SETTINGS else ""
+        return f"The batch holds {'; '.join(names[:NAMED_SETTINGS])}{more}"
 
 
-class Opening(LightningModule):
-    """Starts the processes, and has the first `claim(processes)` the folder. All then know it and the batch `size`."""
+def _cpu_copies(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return copies of `values` on the CPU, in float64."""
+    return {name: tensor.cpu().double().clone() for name, tensor in values.items()}
 
-    def __init__(self, claim: Callable[[int], tuple[Folder, int]]) -> None:
+
+class FolderClaim(LightningModule):
+    """A module with no steps, whose test starts the processes and has them agree on a folder.
+
+    The first process calls `claim` with the number of processes. After the test, every process has
+    the `folder` and the `batch_size` that it returned.
+    """
+
+    def __init__(self, claim: Callable[[int], tuple[RunFolder, int]]) -> None:
         super().__init__()
         self.claim = claim
 
     def setup(self, stage: str) -> None:
-        claimed: tuple[Folder, int] | InputError | None = None
+        """Claim the folder. An error is passed to every process, so that none is left waiting."""
+        claimed: tuple[RunFolder, int] | InputError | None = None
         if self.trainer.is_global_zero:
             try:
                 claimed = self.claim(self.trainer.world_size)
@@ -97,55 +136,85 @@ class Opening(LightningModule):
         claimed = self.trainer.strategy.broadcast(claimed)
         if not isinstance(claimed, tuple):
             raise InputError(str(claimed))
-        self.folder, self.size = claimed
+        self.folder, self.batch_size = claimed
 
     def test_dataloader(self) -> range:
+        """Return no items."""
         return range(0)
 
     def test_step(self, item: int, index: int) -> None:
-        """There is none."""
+        """Do nothing. Lightning requires this method, although it is never called."""
 
 
 class SweepModule(LightningModule):
-    """Runs `settings` with `seeds`, in batches of `size`."""
+    """Runs each of `settings` with each of `seeds`, in batches of at most `batch_size` runs.
+
+    Attributes:
+        batches: Every batch of the sweep, on whichever process it runs.
+        work: For each chunk that this process has still to take, the batch that it belongs to.
+        job: The batch in progress.
+        outcomes: What this process's finished batches gave, by their numbers.
+        asked_to_stop: Whether a signal has come.
+        stopping: Whether the checkpoint that follows the signal is written, so work can stop.
+        seconds: The time that has been spent in the experiments.
+    """
 
     def __init__(
-        self, settings: list[Setting], seeds: list[int], precision: torch.dtype, folder: Folder, size: int
+        self,
+        settings: list[Setting],
+        seeds: list[int],
+        precision: torch.dtype,
+        folder: RunFolder,
+        batch_size: int,
     ) -> None:
         super().__init__()
-        self.settings, self.seeds, self.precision, self.folder = settings, seeds, precision, folder
-        self.batches = batches_of(settings, seeds, size)
+        self.settings = settings
+        self.seeds = seeds
+        self.precision = precision
+        self.folder = folder
+        self.batches = batches_of(settings, seeds, batch_size)
+        self.work: list[RunBatch] = []
         self.job: Job | None = None
         self.outcomes: dict[int, Outcome] = {}
-        self.asked_to_stop = self.stopping = False  # a signal sets the first; a checkpoint then sets the second
+        self.asked_to_stop = False
+        self.stopping = False
         self.seconds = 0.0
 
     def setup(self, stage: str) -> None:
-        self.share, self.work = self.batches[self.global_rank :: self.trainer.world_size], []
-        for batch in self.share:
+        """Find this process's share of the batches, and how much of each is already done."""
+        self.work = []
+        for batch in self.batches[self.global_rank :: self.trainer.world_size]:
             checkpoint = self.folder.load_checkpoint(batch.name)
-            self.work += [batch] * (batch.settings[0].chunks - checkpoint.get("cursor", 0))
+            chunks_left = batch.settings[0].chunks - checkpoint.get("cursor", 0)
+            self.work += [batch] * chunks_left
             if "outcome" in checkpoint:
                 self.outcomes[batch.number] = checkpoint["outcome"]
 
     def test_dataloader(self) -> range:
+        """Return one item for each chunk that is still to be taken."""
         return range(len(self.work))
 
     def test_step(self, item: int, index: int) -> None:
+        """Take one chunk, or do nothing if the run is stopping."""
         if self.stopping:
             self.job = None
             return
-        start, batch = time.perf_counter(), self.work[item]
-        job = self.job = self.job if self.job and self.job.batch is batch else self._begin(batch)
-        job.advance()
-        if job.finished:
-            self.outcomes[batch.number] = job.outcome()
-        self.seconds += time.perf_counter() - start
+        began = time.perf_counter()
+        batch = self.work[item]
+        if self.job is None or self.job.batch is not batch:
+            self.job = None  # the last batch's memory is freed before the next one is built
+            self.job = self._start_job(batch)
+        self.job.advance()
+        if self.job.finished:
+            self.outcomes[batch.number] = self.job.outcome()
+        self.seconds += time.perf_counter() - began
 
-    def _begin(self, batch: Batch) -> Job:
-        self.job = None  # the last batch's memory is freed first
-        experiment, streams = batch.build().to(self.device, self.precision), Streams(batch.seeds)
+    def _start_job(self, batch: RunBatch) -> Job:
+        """Build the experiment of `batch`, and go on from its checkpoint if it has one."""
+        experiment = batch.build().to(self.device, self.precision)
+        streams = Streams(batch.seeds)
         job = Job(batch, experiment, streams, experiment.start(streams))
-        if checkpoint := self.folder.load_checkpoint(batch.name):
+        checkpoint = self.folder.load_checkpoint(batch.name)
+        if checkpoint:
             job.restore(checkpoint)
         return job

@@ -5,37 +5,25 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
+from lightning import Callback, Trainer
 
-from torchlda._version import __version__
 from torchlda.core.errors import InputError
 from torchlda.experiments.config import files
-from torchlda.experiments.config.checks import Verdict
-from torchlda.experiments.config.results import Outcome, Result, Row
+from torchlda.experiments.config.results import Outcome
 from torchlda.experiments.config.schema import Config
-from torchlda.experiments.config.sweep import Batch, Setting, settings_of
-from torchlda.experiments.running import events
-from torchlda.experiments.running.callbacks import Checkpoints, Dashboard, Outputs, Progress
-from torchlda.experiments.running.folder import Folder
+from torchlda.experiments.config.sweep import Setting, settings_of
+from torchlda.experiments.running.callbacks import Checkpoints, Dashboard, Outputs, SweepProgress
+from torchlda.experiments.running.findings import Findings, result_of, write_findings
+from torchlda.experiments.running.folder import RunFolder
 from torchlda.experiments.running.models import Models
-from torchlda.experiments.running.module import Opening, SweepModule
-from torchlda.experiments.running.trainer import Signals, gather, sweep_trainer
-from torchlda.plots.saving import save_figure
+from torchlda.experiments.running.module import FolderClaim, SweepModule
+from torchlda.experiments.running.trainer import Signals, merge_across_processes, sweep_trainer
 from torchlda.training.trainer import interruptible, quietly
 
-
-@dataclass(frozen=True)
-class Findings:
-    """Where a run was written, and as in `metrics.json`: each setting's row, the verdicts, and any `timed` rows."""
-
-    folder: Path
-    rows: list[Row]
-    verdicts: list[Verdict]
-    timed: list[Row]
+HOW_TO_RESUME = "Add `resume=True` to go on."
 
 
 def run_experiment(
@@ -46,107 +34,145 @@ def run_experiment(
     resume: bool = False,
     progress: bool = False,
 ) -> Findings | None:
-    """What `torchlda run` does. Of several processes, only the first returns the findings.
+    """Run every setting of a config, and write its logs, metrics and figures to a folder.
+
+    This is what `torchlda run` does.
 
     Args:
-        config: A shipped config's name, or a YAML file.
-        overrides: Changes to it, each as `key=value`.
-        out: The folder to write to. By default, `logs/NAME/version_N`.
-        resume: Go on from the checkpoints there, if there are any.
+        config: The name of a shipped config, or the path of a YAML file.
+        overrides: Changes to the config, each written as `key=value`.
+        out: The folder to write to. By default it is `logs/NAME/version_N`.
+        resume: Whether to go on from the checkpoints in that folder, if there are any.
+        progress: Whether to show the progress on standard error.
 
-    >>> from tempfile import TemporaryDirectory
-    >>> short = ["steps=200", "burn_in=0", "seeds=2", "tracers.count=[6, 12]", "pictured=0", "checks=[]", "figures=[]"]
-    >>> with TemporaryDirectory() as folder:
-    ...     [row["tracers.count"] for row in run_experiment("chen-fu/incompressible", short, out=folder).rows]
-    [6, 12]
+    Returns:
+        The findings, whose `folder` is where the run was written. Their `rows` have one dict for
+            each setting, with its labels and each score's mean and standard error. If there are
+            several processes, all but the first return `None`.
+
+    Raises:
+        InputError: If the config has a mistake, or the folder holds a run that cannot be resumed.
+        DivergenceError: If a filter or a simulation diverges.
+        KeyboardInterrupt: If the run is stopped by Ctrl-C or SIGTERM.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> import torchlda as lda
+        >>> short = ["steps=200", "burn_in=0", "seeds=2", "tracers.count=[6, 12]"]
+        >>> bare = ["pictured=0", "checks=[]", "figures=[]"]
+        >>> with TemporaryDirectory() as folder:
+        ...     findings = lda.run_experiment("chen-fu/incompressible", short + bare, out=folder)
+        >>> [row["tracers.count"] for row in findings.rows]
+        [6, 12]
     """
     if not isinstance(config, str | PathLike) or isinstance(overrides, str | Mapping):
-        raise InputError("run_experiment takes a config's name or path, and a list of texts such as ['steps=2000'].")
-    name, path = files.locate(config)
-    tree = files.read(path)
-    files.override(tree, overrides)
-    with _importing_from(path.parent, Path()), quietly(), interruptible("Stopped. Add `resume=True` to go on."):
+        raise InputError(
+            "run_experiment takes a config's name or path, "
+            "and a list of texts such as ['steps=2000']."
+        )
+    name, path = files.find_config(config)
+    tree = files.read_config(path)
+    files.apply_overrides(tree, overrides)
+    root = Path("logs", name) if out is None else Path(out)
+
+    with (
+        _importing_from(path.parent, Path()),
+        quietly(),
+        interruptible(f"Stopped. {HOW_TO_RESUME}"),
+    ):
+        # Everything is built and checked before any file is written.
         options, spec = Config.split(tree)
+        blocks = files.sweep_blocks(tree)
         models = Models(options.models, spec)
-        settings = settings_of(spec, files.sweep_blocks(tree), models.named)
-        _validate(options, settings)
-        root = Path("logs", name) if out is None else Path(out)
+        settings = settings_of(spec, blocks, models.makers)
+        validate_names(options, settings)
 
-        def claim(processes: int) -> tuple[Folder, int]:
-            folder = Folder.numbered(root, resume) if out is None else Folder(root)
-            size = min(options.batch_size, math.ceil(len(settings) * len(options.seed_list) / processes))
-            stamped = {"version": options.version} | tree
-            return folder, folder.claim(stamped, size, options.batch_size, resume, models.to_make)
+        def claim_folder(processes: int) -> tuple[RunFolder, int]:
+            folder = RunFolder.numbered(root, resume) if out is None else RunFolder(root)
+            runs = len(settings) * len(options.seed_list)
+            size = min(options.batch_size, math.ceil(runs / processes))
+            versioned = {"version": options.version} | tree
+            return folder, folder.claim(versioned, size, options.batch_size, resume, models.to_make)
 
-        opener = sweep_trainer(options.trainer | {"profiler": None}, root)
-        opener.test(opening := Opening(claim), verbose=False)
+        # The first Trainer starts any other processes, and they all learn which folder to use.
+        claim = FolderClaim(claim_folder)
+        first_trainer = sweep_trainer(options.trainer | {"profiler": None}, root)
+        first_trainer.test(claim, verbose=False)
+        folder = claim.folder
+
         began = time.perf_counter()
         if options.models:
-            models.make(opening.folder, opener, options.trainer | {"progress": progress}, options.dtype)
-            settings = settings_of(spec, files.sweep_blocks(tree), models.named)
-        module = SweepModule(settings, options.seed_list, options.dtype, opening.folder, opening.size)
-        callbacks = [Dashboard(options.pictures, options.pictured), Checkpoints(options.checkpoint_seconds)]
-        signals = Signals(module, opener)
-        trainer = sweep_trainer(options.trainer, root, [signals, Outputs(), *callbacks, *[Progress()] * progress])
-        start = time.perf_counter()
-        with signals:
-            trainer.test(module, verbose=False)
-            seconds = time.perf_counter() - start
-            outcomes = gather(trainer, module.outcomes)
+            training_options = options.trainer | {"progress": progress}
+            models.make(folder, first_trainer, training_options, options.dtype)
+            settings = settings_of(spec, blocks, models.makers)  # with the models, not sketches
+        model_seconds = time.perf_counter() - began
 
-    if not trainer.is_global_zero:
+        module = SweepModule(settings, options.seed_list, options.dtype, folder, claim.batch_size)
+        outcomes, timings = _run_sweep(module, options, root, first_trainer, progress)
+
+    if not first_trainer.is_global_zero:
         return None
     if len(outcomes) < len(module.batches):
-        raise KeyboardInterrupt(f"Stopped, with checkpoints in {module.folder.path}. Add `resume=True` to go on.")
-    timings = {"experiments": module.seconds, "logging": callbacks[0].seconds, "checkpoints": callbacks[1].seconds}
-    timings |= {"trainer": seconds - sum(timings.values()), "models": start - began, "total": seconds + start - began}
-    results = [_result(setting, module.batches, outcomes) for setting in settings]
-    return _conclude(module.folder, options, settings, results, timings)
+        raise KeyboardInterrupt(f"Stopped, with checkpoints in {folder.path}. {HOW_TO_RESUME}")
+    timings["models"] = model_seconds
+    timings["total"] = sum(timings.values())
+    results = [result_of(setting, module.batches, outcomes) for setting in settings]
+    return write_findings(folder, options, settings, results, timings)
 
 
-def _validate(options: Config, settings: list[Setting]) -> None:
-    keys = {key for setting in settings for key in setting.labels}
-    scores, curves = {x for s in settings for x in s.scores}, {x for s in settings for x in s.curves}
-    if taken := keys & {"seeds", *scores, *(f"{name}_se" for name in scores)}:
-        raise InputError(f"The sweep's axis {min(taken)} has the name of a column of the results: rename it.")
+def validate_names(options: Config, settings: list[Setting]) -> None:
+    """Refuse an axis with a score's name, and checks or figures that name what the sweep lacks."""
+    keys: set[str] = set()
+    scores: set[str] = set()
+    curves: set[str] = set()
+    for setting in settings:
+        keys.update(setting.labels)
+        scores.update(setting.score_names, setting.score_aliases)
+        curves.update(setting.curve_names)
+
+    columns = {"seeds", *scores, *(f"{name}_se" for name in scores)}
+    clashes = keys & columns
+    if clashes:
+        raise InputError(
+            f"The sweep's axis {min(clashes)} has the name of a column of the results: rename it."
+        )
     for check in options.checks:
         check.validate([setting.labels for setting in settings], scores)
     for figure in options.figures:
         figure.validate(keys, scores, curves)
 
 
-def _result(setting: Setting, batches: list[Batch], outcomes: dict[int, Outcome]) -> Result:
-    runs = [(outcomes[b.number], i) for b in batches for i, member in enumerate(b.settings) if member is setting]
-    scores, curves = (
-        {name: np.stack([outcome[kind][name][i].numpy() for outcome, i in runs]) for name in runs[0][0][kind]}
-        for kind in ("scores", "curves")
-    )
-    return Result(setting.labels, scores, curves)
+def _run_sweep(
+    module: SweepModule, options: Config, root: Path, first_trainer: Trainer, progress: bool
+) -> tuple[dict[int, Outcome], dict[str, float]]:
+    """Take this process's chunks. Return the outcomes of all processes, and this one's timings."""
+    signals = Signals(module, first_trainer)
+    dashboard = Dashboard(options.pictures, options.pictured)
+    checkpoints = Checkpoints(options.checkpoint_seconds)
+    # The checkpoint comes after the files and the logs, so that it never claims more than is there.
+    callbacks: list[Callback] = [signals, Outputs(), dashboard, checkpoints]
+    if progress:
+        callbacks.append(SweepProgress())
+    trainer = sweep_trainer(options.trainer, root, callbacks)
 
+    began = time.perf_counter()
+    with signals:
+        trainer.test(module, verbose=False)
+        seconds = time.perf_counter() - began
+        outcomes = merge_across_processes(trainer, module.outcomes)
 
-def _conclude(
-    folder: Folder, options: Config, settings: list[Setting], results: list[Result], timings: dict[str, float]
-) -> Findings:
-    pairs = list(zip(settings, results, strict=True))
-    rows = [result.only(x for x in result.scores if x not in setting.timed).row for setting, result in pairs]
-    timed = [result.only(setting.timed).row for setting, result in pairs if setting.timed]
-    verdicts = [x for check in options.checks for x in check.verdicts(results)]
-    clock = timings | {"rows": timed} if timed else timings
-    folder.save_metrics({"torchlda": __version__, "rows": rows, "checks": [*map(asdict, verdicts)], "timings": clock})
-    events.cut_back(folder.events, events.FINAL, {})
-    for setting, result in pairs:
-        final = {f"final/{name}": float(values.mean()) for name, values in result.scores.items()}
-        path = folder.events / setting.name / events.file_name(events.new_stamp(delay=1), events.FINAL)
-        events.append(path, 0, events.comparison(result.labels | {"seeds": len(options.seed_list)}, final))
-    for spec in options.figures:
-        if figure := spec.draw(results):
-            save_figure(figure, folder.figures / f"{spec.name}.png")
-    return Findings(folder.path, rows, verdicts, timed)
+    timings = {
+        "experiments": module.seconds,
+        "logging": dashboard.seconds,
+        "checkpoints": checkpoints.seconds,
+    }
+    timings["trainer"] = seconds - sum(timings.values())
+    return outcomes, timings
 
 
 @contextmanager
 def _importing_from(*folders: Path) -> Iterator[None]:
-    """Let a config name classes in modules beside it, or in the working folder."""
+    """Let a config name classes from the modules in `folders` for a while."""
     added = [str(folder.resolve()) for folder in folders]
     sys.path.extend(added)
     try:

@@ -1,0 +1,153 @@
+"""The one loop of the twin experiments: make a chunk of the truth, filter it, and score it.
+
+A twin experiment simulates a truth, observes it, and compares what a filter makes of the
+observations with that truth. The kinds of twin experiment differ in two parts:
+
+- a `Source`, which makes the truth and the observations of each chunk;
+- a `Scorer`, which compares the filter's beliefs with the truth.
+
+`FilterExperiment` joins the two with a filter. Each part updates its own fields of the
+experiment's state, and the loop updates the field `belief`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchlda.experiments.base import Experiment, Report, State, Streams, with_aliases
+from torchlda.filters import driver
+from torchlda.filters.base import Diagnostics, Filter, Seen
+from torchlda.filters.schedule import Schedule
+
+Summary = TypeVar("Summary")
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A stretch of T steps of a twin experiment.
+
+    Attributes:
+        number: Which chunk of the run this is, counted from 0.
+        first_step: How many steps of the run came before it.
+        observations: What the filter is given.
+        truth: The truth at the start and after each step, `[T + 1, runs, ...]`.
+    """
+
+    number: int
+    first_step: int
+    observations: Seen
+    truth: Tensor
+
+    @property
+    def last_step(self) -> int:
+        """Return how many steps of the run have been taken by the end of this chunk."""
+        return self.first_step + len(self.observations)
+
+
+class Source(ABC, Generic[State]):
+    """Makes the truth and the observations, one chunk at a time."""
+
+    @abstractmethod
+    def make_chunk(self, state: State, number: int, streams: Streams) -> tuple[State, Chunk]:
+        """Return `state` with its truth moved to the end of chunk `number`, and that chunk."""
+
+
+class Scorer(ABC, Generic[State, Summary]):
+    """Compares a filter's beliefs with the truth, and keeps running sums of the result.
+
+    Beliefs can be large, so they are not kept. `summarise` reduces each to what the scores need
+    as soon as the filter has made it, and `add_chunk` then takes all the summaries of a chunk.
+    """
+
+    @abstractmethod
+    def summarise(self, chunk: Chunk, step: int, belief: Any) -> Summary:
+        """Return what the scores need of the filter's `belief` after `step` steps of `chunk`."""
+
+    @abstractmethod
+    def add_chunk(
+        self,
+        state: State,
+        chunk: Chunk,
+        summaries: dict[int, Summary],
+        diagnostics: Diagnostics,
+        streams: Streams,
+    ) -> tuple[State, Report]:
+        """Return `state` with this chunk added to its sums, and what to log.
+
+        `state` already has the truth and the belief of the chunk's end. `summaries` are by their
+        step within the chunk, and `diagnostics` are the filter's sums over the chunk.
+        """
+
+    @abstractmethod
+    def scores(self, state: State) -> dict[str, Tensor]:
+        """Return the scores of the run so far, each `[runs]`."""
+
+    def curves(self, state: State) -> dict[str, Tensor]:
+        """Return the arrays that figures can draw, each `[runs, N]`."""
+        return {}
+
+
+class FilterExperiment(Experiment[State]):
+    """An experiment in which a filter takes a source's observations, and a scorer judges it.
+
+    The state must have a field `belief`, which is the filter's. A subclass sets the attributes
+    below by the time that its `start` returns.
+
+    Attributes:
+        filter: The filter that is tested.
+        source: What makes the truth and the observations.
+        scorer: What compares the filter's beliefs with the truth.
+        rmse_name: The name of the score that the plain name `rmse` stands for here.
+        summary_steps: The steps between the beliefs that the scorer is shown. With `None` it is
+            shown the belief after every update.
+        window: The most steps in one update of the filter. With `None` the filter chooses.
+    """
+
+    filter: Filter
+    source: Source[State]
+    scorer: Scorer[State, Any]
+    rmse_name: str
+    summary_steps: int | None = None
+    window: int | None = None
+
+    @property
+    def score_aliases(self) -> Mapping[str, str]:
+        """Return the score that `rmse` stands for, which differs between experiments."""
+        return {"rmse": self.rmse_name}
+
+    @torch.inference_mode()
+    def advance(self, state: State, chunk: int, streams: Streams) -> tuple[State, Report]:
+        """Simulate, filter and score chunk number `chunk`. Return the next state and its report."""
+        state, made = self.source.make_chunk(state, chunk, streams)
+
+        schedule = Schedule(
+            self.filter,
+            self.filter.select(made.observations, streams["filter"]),
+            every=self.summary_steps,
+            window=self.window,
+            earlier=made.first_step,
+            generator=streams["filter"],
+        )
+        summaries = {}
+
+        def visit(step: int, belief: object) -> None:
+            if step in schedule.kept:
+                summaries[step] = self.scorer.summarise(made, step, belief)
+
+        belief, diagnostics = driver.advance(schedule, state.belief, visit)  # type: ignore[attr-defined]
+        state = replace(state, belief=belief)  # type: ignore[call-arg]
+
+        state, report = self.scorer.add_chunk(state, made, summaries, diagnostics, streams)
+        return state, Report(report.step, with_aliases(report.scalars, self.score_aliases))
+
+    def scores(self, state: State) -> dict[str, Tensor]:
+        """Return the final scores, each `[runs]`."""
+        return with_aliases(self.scorer.scores(state), self.score_aliases)
+
+    def curves(self, state: State) -> dict[str, Tensor]:
+        """Return the final arrays that figures can draw, each `[runs, N]`."""
+        return self.scorer.curves(state)
