@@ -1,6 +1,6 @@
-# The paper is Chen, Fu and Manucharyan (2021). The standard case, with a coarse two-layer ocean in
-# place of the linear models. It carries what the floes have seen along with the eddies. Its radius
-# and inflation were chosen on seeds 10 and 11.
+# The paper is Chen, Fu and Manucharyan (2021). This is its standard case, with a coarse two-layer
+# ocean in place of the linear models. It carries what the floes have seen along with the eddies.
+# Its radius and inflation were chosen on seeds 10 and 11.
 version: 1
 description: Beyond the paper, from the same 30 floes and daily fixes
 class: SeaIceExperiment
