@@ -22,7 +22,7 @@ seeds: 4
 sweep:
   tracers.count: [5, 10, 20, 40, 80, 160]
 checks:
-  - {claim: More drifters give a better map, score: rmse, along: tracers.count, falls: true}
+  - {claim: More drifters give a better map, score: analysis_rmse, along: tracers.count, falls: true}
 figures:
   - {name: skill, x: tracers.count, y: [nrmse, coverage], log: x}
   - {name: by-lead, x: lead, y: [forecast_rmse], colour: tracers.count}

@@ -12,7 +12,7 @@ import torch
 import torchlda as lda
 from benchmarks.timing import Row, best, seconds
 from torchlda.bases.lattice import half_plane, within_radius
-from torchlda.flows.running import first_state, subdivided
+from torchlda.flows.running import equal_steps, first_state
 
 MEMBERS = 200
 FLOES = 30
@@ -45,7 +45,7 @@ def measure(device: torch.device, target: float) -> Row:
         noise = torch.randn(steps, MEMBERS, ice.noises, generator=generator).to(device)
 
         def work() -> None:
-            ice.forecast(state, *subdivided(0, days, steps, ice.domain), noise)
+            ice.forecast(state, *equal_steps(0, days, steps, ice.domain), noise)
 
         return lambda: seconds(work) / days
 

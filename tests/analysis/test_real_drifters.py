@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 import torchlda as lda
-from torchlda.stored.lookup import sample
+from torchlda.stored.lookup import interpolate_map
 
 
 def test_a_day_of_the_st_lawrence_is_mapped_better_than_by_inverse_distance(shared_data):
@@ -19,4 +19,4 @@ def test_a_day_of_the_st_lawrence_is_mapped_better_than_by_inverse_distance(shar
     # The slopes are known far better among the drifters than in the emptiest part of the map.
     currents = made[0]
     for name in "vorticity_std", "divergence_std":
-        assert np.nanmedian(sample(currents, day, [name])) < 0.7 * currents[name].max()
+        assert np.nanmedian(interpolate_map(currents, day, [name])) < 0.7 * currents[name].max()

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import torchlda as lda
 from torchlda.data.legs import MOST_STEPS, Clock, legs_of, require_motion, with_wind
-from torchlda.data.selection import select
+from torchlda.data.selection import select_tracks
 from torchlda.geo.earth import EARTH
 
 START = pd.Timestamp("2024-05-01 00:20")
@@ -124,9 +124,9 @@ def test_frequent_fixes_are_thinned():
 
 def test_selection_by_region_and_period():
     tracks = lda.Tracks(track(range(12)), {})
-    across_the_date_line = select(tracks, (179.95, -179.95, -41, -39), None)
+    across_the_date_line = select_tracks(tracks, (179.95, -179.95, -41, -39), None)
     assert across_the_date_line.fixes.index.tolist() == [3, 4, 5, 6, 7, 8]
-    assert select(tracks, None, ("2024-05-01T10:00+02:00", None)).fixes.index[0] == 8
+    assert select_tracks(tracks, None, ("2024-05-01T10:00+02:00", None)).fixes.index[0] == 8
     for region, period, message in [
         ((0, 1, 0, 1), None, "No track lies"),
         ((0, 1, 5, 1), None, "west, east, south, north"),
@@ -134,7 +134,7 @@ def test_selection_by_region_and_period():
         (None, ("01/02/2024", None), "is not a time"),
     ]:
         with pytest.raises(lda.InputError, match=message):
-            select(tracks, region, period)
+            select_tracks(tracks, region, period)
 
 
 def test_a_region_of_a_plain_x_and_y_is_in_metres():
@@ -144,6 +144,6 @@ def test_a_region_of_a_plain_x_and_y_is_in_metres():
         "y": 40.0,
     }
     tracks = lda.read_tracks(pd.DataFrame(rows), units={"x": "km"})
-    assert select(tracks, (502e3, 504e3, 39e3, 41e3), None).fixes.index.tolist() == [2, 3, 4]
+    assert select_tracks(tracks, (502e3, 504e3, 39e3, 41e3), None).fixes.index.tolist() == [2, 3, 4]
     with pytest.raises(lda.InputError, match="x 500000 to 507000 m, y 40000 to 40000 m"):
-        select(tracks, (502, 504, 39, 41), None)
+        select_tracks(tracks, (502, 504, 39, 41), None)

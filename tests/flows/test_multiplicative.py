@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
-from torchlda.flows.densities import pearson
+from torchlda.flows.densities import pearson_density
 from torchlda.flows.multiplicative import standard_values
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -69,7 +69,7 @@ def test_a_gaussian_density_gives_the_additive_process():
 )
 def test_pearson_densities_have_their_moments(skewness, kurtosis):
     x = standard_values()
-    density = pearson(x, torch.tensor([float(skewness)]), torch.tensor([float(kurtosis)]))
+    density = pearson_density(x, torch.tensor([float(skewness)]), torch.tensor([float(kurtosis)]))
     moments = [float(density @ x**power / density.sum()) for power in (1, 2, 3, 4)]
     assert moments == pytest.approx([0, 1, skewness, kurtosis], abs=0.03)
 

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from tests.problems import seeded
-from torchlda.core.layout import cis, to_complex, to_real
-from torchlda.flows.running import subdivided
+from torchlda.core.layout import exp_i, to_complex, to_real
+from torchlda.flows.running import equal_steps
 
 pytestmark = pytest.mark.usefixtures("float64")
 SIZE = (3.0, 5.0)
@@ -28,7 +28,7 @@ def opened(flow, gate=1.0):
 
 def run_freely(flow, state, duration, steps, noise=0.0):
     shocks = noise * torch.randn(steps, *state.shape[:-1], flow.noises, generator=seeded())
-    return flow.path(state, *subdivided(0, duration, steps, flow.domain), shocks)
+    return flow.path(state, *equal_steps(0, duration, steps, flow.domain), shocks)
 
 
 @pytest.mark.parametrize("network", [None, nn.Linear(26, 26)], ids=["default", "own"])
@@ -50,7 +50,7 @@ def test_the_default_network_commutes_with_any_shift(basis):
     network = lda.AdvectionNetwork(basis, channels=2)
     modes = torch.randn(5, basis.modes, dtype=torch.complex128)
     nn.init.normal_(network.rates)
-    shift = cis(basis.wavevectors @ torch.tensor([0.3721, -1.913]))
+    shift = exp_i(basis.wavevectors @ torch.tensor([0.3721, -1.913]))
     assert_close(
         to_complex(network(to_real(shift * modes))), shift * to_complex(network(to_real(modes)))
     )
@@ -68,7 +68,7 @@ def test_one_channel_can_be_the_nonlinear_term_of_two_dimensional_flow():
     points = basis.grid(16).points.requires_grad_()
     slope = torch.autograd.grad(basis.vorticity(modes, points).sum(), points)[0]
     advection = -(basis.velocity(modes, points) * slope).sum(-1).detach()
-    vorticity = (advection + 0j) @ cis(-points.detach() @ basis.wavevectors.mT) / len(points)
+    vorticity = (advection + 0j) @ exp_i(-points.detach() @ basis.wavevectors.mT) / len(points)
     assert_close(-k * to_complex(network(to_real(modes)[None]))[0], vorticity)
 
 

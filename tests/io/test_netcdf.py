@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import torchlda as lda
-from torchlda.data.tracks import expand
+from torchlda.data.tracks import expand_folders
 
 EXPECTED = (
     pd.DataFrame(
@@ -168,7 +168,9 @@ def test_parcels_on_a_flat_mesh_in_zarr(tmp_path):
     }
     dataset = xr.Dataset(variables, attrs={"parcels_mesh": "flat"})
     dataset.to_zarr(tmp_path / "run.zarr", consolidated=False)
-    assert expand(tmp_path) == expand(tmp_path / "run.zarr") == [tmp_path / "run.zarr"]
+    assert (
+        expand_folders(tmp_path) == expand_folders(tmp_path / "run.zarr") == [tmp_path / "run.zarr"]
+    )
     tracks = lda.read_tracks(tmp_path)
     assert tracks.origin == (400, 800)
     assert len(tracks.fixes) == 5

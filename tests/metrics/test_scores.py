@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchlda as lda
 from torchlda.metrics import gaussian
-from torchlda.metrics.skill import GRID, Skill
+from torchlda.metrics.skill import GRID, TwinScorer
 from torchlda.metrics.spectra import shell_spectrum
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -73,7 +73,7 @@ def test_on_a_rectangle_a_shell_holds_waves_of_one_length():
 def test_online_scores_equal_their_definitions_on_the_grid():
     basis = lda.BalancedBasis(3) + lda.UniformBasis()
     resolved = (basis.wavenumbers.abs() <= 1).all(-1).nonzero()[:, 0]
-    skill = Skill(basis, resolved, {"background": slice(24, 25)})
+    skill = TwinScorer(basis, resolved, {"background": slice(24, 25)})
     truth = 0.5 + torch.randn(30, basis.modes, dtype=torch.complex128)
     mean = truth[:, resolved] + 0.3 * torch.randn(30, 5)
     variance = torch.rand(30, 5)

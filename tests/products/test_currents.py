@@ -11,10 +11,10 @@ import torchlda as lda
 from tests.oceans import PASSING, PRIOR
 from torchlda.analysis.gridding.grid import choose_grid
 from torchlda.analysis.gridding.maps import TITLES
-from torchlda.metrics.points import interval_coverage, vector_error
+from torchlda.metrics.points import interval_coverage, vector_rmse
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.products.synthetic import SyntheticSea
-from torchlda.stored.lookup import sample
+from torchlda.stored.lookup import interpolate_map
 
 
 @pytest.fixture(scope="module", params=[(180.0, -35.0), (20.0, 89.8)], ids=["date line", "pole"])
@@ -27,9 +27,9 @@ def mapped(request):
 
 def test_the_current_is_recovered_with_honest_error_bars(mapped):
     sea, _, withheld, currents = mapped
-    values = sample(currents, withheld).dropna()
+    values = interpolate_map(currents, withheld).dropna()
     estimate, truth = values[["u", "v"]].to_numpy(), sea.velocity(withheld.loc[values.index])
-    assert vector_error(estimate, truth) < 0.3 * vector_error(0 * truth, truth)
+    assert vector_rmse(estimate, truth) < 0.3 * vector_rmse(0 * truth, truth)
     # Ten drifters for half a day are some thirty independent values: a standard error of 0.055.
     assert 0.78 < interval_coverage(estimate, values[["u_std", "v_std"]].to_numpy(), truth) < 0.995
     assert float(currents.slip_std) == pytest.approx(0.02, rel=0.2)
@@ -37,7 +37,7 @@ def test_the_current_is_recovered_with_honest_error_bars(mapped):
 
 def test_the_vorticity_is_recovered_with_honest_error_bars(mapped):
     sea, _, withheld, currents = mapped
-    found = sample(
+    found = interpolate_map(
         currents, withheld, ["vorticity", "vorticity_std", "divergence", "divergence_std"]
     ).dropna()
     truth = sea.vorticity(withheld.loc[found.index])
@@ -54,7 +54,7 @@ def test_drift_beats_constant_velocity_and_can_be_traced_back(mapped):
         (hours[0], hours[1], hours[12], 11),
         (hours[12], hours[11], hours[0], -11),
     ):
-        inside = sample(currents, start).u.notna().to_numpy()
+        inside = interpolate_map(currents, start).u.notna().to_numpy()
         paths = lda.drift(
             currents, start.lon[inside], start.lat[inside], start.time.iloc[0], span, members=30
         )
@@ -64,7 +64,7 @@ def test_drift_beats_constant_velocity_and_can_be_traced_back(mapped):
             plane.project(x.lon.values, x.lat.values)[inside] for x in (before, start, end)
         )
         found = plane.project(ends.lon.values, ends.lat.values).reshape(-1, 30, 2)
-        assert vector_error(found.mean(1), end) < 0.6 * vector_error(
+        assert vector_rmse(found.mean(1), end) < 0.6 * vector_rmse(
             start + 11 * (start - before), end
         )
         assert 0.4 < np.mean((found.mean(1) - end) ** 2 / found.var(1)) ** 0.5 < 1.8
@@ -90,7 +90,7 @@ def test_the_map_covers_every_fix_on_ascending_axes(mapped):
         ("time", "y", "x") if tracks.fixes.lat.max() > 80 else ("time", "lat", "lon")
     )
     assert all(currents.indexes[axis].is_monotonic_increasing for axis in currents.u.dims)
-    at_fixes = sample(currents, tracks.fixes)
+    at_fixes = interpolate_map(currents, tracks.fixes)
     assert at_fixes.notna().all(axis=None)
     assert at_fixes.u_std.median() < 0.2 * currents.prior_std
     assert all(
@@ -122,7 +122,7 @@ def test_a_map_never_replaces_its_tracks(tmp_path):
 def test_a_silence_is_not_bridged(mapped):
     _, tracks, _, currents = mapped
     found = (
-        sample(currents.drop_isel(time=[5, 6]), tracks.fixes)
+        interpolate_map(currents.drop_isel(time=[5, 6]), tracks.fixes)
         .u.isna()
         .groupby(tracks.fixes.time.dt.hour)
         .all()

@@ -69,7 +69,7 @@ def members_of(kind):
 
 def result_class(function):
     """Return the class that `function` returns. Of `Class | None`, that is `Class`."""
-    annotation = inspect.signature(function).return_annotation
+    annotation = inspect.get_annotations(function, eval_str=True)["return"]
     alternatives = typing.get_args(annotation)
     return alternatives[0] if alternatives else annotation
 

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import torchlda as lda
 from benchmarks.training import peak
 from tests.problems import seeded, turbulent_twin
-from torchlda.core.layout import squared
-from torchlda.filters.likelihood import recomputed
+from torchlda.core.layout import abs_squared
+from torchlda.filters.likelihood import filter_with_checkpointing
 from torchlda.flows.running import first_state, trajectory
 
 QUIET = {"progress": False, "accelerator": "cpu"}
@@ -36,7 +36,9 @@ def test_gradients_through_100_steps_match_finite_differences(name, float64):
 
     def likelihood(change):
         vector_to_parameters(start + change, parameters)
-        return recomputed(method, None, twin.observations, 25, seeded())[1].log_likelihood
+        return filter_with_checkpointing(method, None, twin.observations, 25, seeded())[
+            1
+        ].log_likelihood
 
     gradient = parameters_to_vector(torch.autograd.grad(likelihood(0), parameters))
     direction = torch.randn_like(start)
@@ -108,7 +110,7 @@ def test_a_hybrid_learns_advection_and_runs_free_for_ten_horizons(tmp_path):
         start = first_state(hybrid, 0.0, torch.Size([200]), seeded())
         end = trajectory(hybrid, start, torch.tensor([0, 3.0]).numpy(), seeded(1))[-1]
     assert scores[0] < 0.9 * scores[1]
-    assert 0.7 < (squared(end).mean(0) @ hybrid.basis.gain).sqrt() / hybrid.speed < 1.4
+    assert 0.7 < (abs_squared(end).mean(0) @ hybrid.basis.gain).sqrt() / hybrid.speed < 1.4
 
 
 def small(learning_rate=0.02):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Literal, get_args
 
-from torchlda.core.errors import InputError, as_count, unknown
+from torchlda.core.errors import InputError, as_count, unknown_name_error
 
 Method = Literal["kriging", "filter"]
 
@@ -81,7 +81,7 @@ class MapSettings:
 
     def __post_init__(self) -> None:
         if self.method not in get_args(Method):
-            raise unknown("There is no `method`", self.method, get_args(Method))
+            raise unknown_name_error("There is no `method`", self.method, get_args(Method))
         for field in fields(self):
             name = field.name
             value = getattr(self, field.name)
@@ -105,5 +105,5 @@ class MapSettings:
         """Return these settings with some of them changed."""
         names = [field.name for field in fields(self)]
         for name in changes.keys() - set(names):
-            raise unknown("There is no setting", name, names)
+            raise unknown_name_error("There is no setting", name, names)
         return replace(self, **changes)  # type: ignore[arg-type]

@@ -21,7 +21,7 @@ from torchlda.core.files import Format, check_output, reading, replacing
 from torchlda.data.points import PointObservations, Probes
 from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
-from torchlda.io.netcdf import is_netcdf, opened
+from torchlda.io.netcdf import is_netcdf, open_netcdf
 from torchlda.priors.map_prior import MapPrior
 from torchlda.stored.conventions import encoding_of, provenance, writing
 from torchlda.stored.maps import MAP
@@ -125,7 +125,7 @@ def read_contents(source: str | PathLike[str] | xr.Dataset) -> tuple[Survey, Map
             raise InputError(
                 "it is not a NetCDF file, so not a map or an analysis that torchlda wrote."
             )
-        with opened(path, decode_times=False) as dataset:
+        with open_netcdf(path, decode_times=False) as dataset:
             return _decoded(dataset)
 
 

@@ -12,14 +12,15 @@ from torch import Tensor
 from torchlda.analysis.settings import MapSettings
 from torchlda.core.errors import InputError
 from torchlda.core.layout import require
-from torchlda.data.conversion import frame_of, in_frame, merged, velocities_of
-from torchlda.data.legs import HOUR, Clock
+from torchlda.data.conversion import frame_of, in_frame, merge_observations, velocities_of
+from torchlda.data.legs import Clock
 from torchlda.data.points import PointObservations
-from torchlda.data.selection import Period, Region, chosen, select
+from torchlda.data.selection import Period, Region, in_region_and_period, select_tracks
 from torchlda.data.tracks import Tracks
 from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
 from torchlda.geo.plane import Flat, Plane
+from torchlda.io.parsing.units import HOUR
 
 MOST_STEPS = 500_000
 Source = Tracks | PointObservations
@@ -74,7 +75,9 @@ def survey_of(
     Args:
         fewest: The fewest velocities that will do, over all the sources.
     """
-    tracks = [select(source, region, period) for source in sources if isinstance(source, Tracks)]
+    tracks = [
+        select_tracks(source, region, period) for source in sources if isinstance(source, Tracks)
+    ]
     points = [
         _selected(source, region, period)
         for source in sources
@@ -92,7 +95,7 @@ def survey_of(
     for each in points:
         unused = {name: None for name in ("wind", "rotation") if not getattr(settings, name)}
         sets.append(in_frame(replace(each, **unused), frame))  # type: ignore[arg-type]
-    observations = merged(sets)
+    observations = merge_observations(sets)
     count = int(observations.velocity.isfinite().all(-1).sum())
     if count < fewest:
         raise InputError(
@@ -186,7 +189,7 @@ def _selected(
     frame = points.frame
     assert frame is not None
     dates = pd.Series(frame.date_of(points.probes.time))
-    inside = chosen(
+    inside = in_region_and_period(
         *frame.locate(points.probes.position), dates, region, period, isinstance(frame.plane, Flat)
     )
     if not inside.any():

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchlda.bases import lattice
 from torchlda.bases.base import FieldBasis
-from torchlda.core.errors import InputError, unknown
-from torchlda.core.layout import cis, squared, to_complex, to_real
+from torchlda.core.errors import InputError, unknown_name_error
+from torchlda.core.layout import abs_squared, exp_i, to_complex, to_real
 from torchlda.core.periodic import Size, side_lengths
 from torchlda.data.points import Quantity
 from torchlda.geo.frame import Frame
@@ -212,7 +212,7 @@ class Basis(FieldBasis):
 
         It is `|r|²`, or twice that for a `real` mode.
         """
-        norm_squared = squared(self.polarisation).sum(-1)
+        norm_squared = abs_squared(self.polarisation).sum(-1)
         return torch.where(self.real, 2 * norm_squared, norm_squared)
 
     @property
@@ -257,7 +257,7 @@ class Basis(FieldBasis):
 
         Args:
             points: The places, `[..., N, 2]`.
-            weights: Each mode's part in C other fields, complex `[M, C]`, such as `curl`. The
+            weights: Each mode's part in C other fields, complex `[M, C]`, such as `mode_curl`. The
                 matrix then gives those fields instead of the two components of the velocity.
 
         Returns:
@@ -266,14 +266,18 @@ class Basis(FieldBasis):
         """
         weights = self.polarisation if weights is None else weights
         # `2 Re(û w)` is the dot product of the real forms of `û` and of `2 conj(w)`.
-        conjugate_waves = cis(-self._phase(points))[..., None, :]
+        conjugate_waves = exp_i(-self._phase(points))[..., None, :]
         return to_real(conjugate_waves * (2 * weights.mT.conj()))
 
     def evaluate(self, points: Tensor, quantity: Quantity = "velocity") -> Tensor:
         """Return the `matrix` for the `"velocity"`, the `"divergence"` or the `"vorticity"`."""
-        weight_names = {"velocity": "polarisation", "divergence": "outflow", "vorticity": "curl"}
+        weight_names = {
+            "velocity": "polarisation",
+            "divergence": "mode_divergence",
+            "vorticity": "mode_curl",
+        }
         if quantity not in weight_names:
-            raise unknown("There is no quantity", quantity, weight_names)
+            raise unknown_name_error("There is no quantity", quantity, weight_names)
         return self.matrix(points, getattr(self, weight_names[quantity]))
 
     def velocity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
@@ -290,7 +294,7 @@ class Basis(FieldBasis):
 
     def on_grid(self, coefficients: Tensor, grid: Grid) -> Tensor:
         """Return `u`, `v`, the divergence and the vorticity on a grid, as `[..., 4, ny, nx]`."""
-        weights = torch.cat([self.polarisation, self.outflow, self.curl], -1)
+        weights = torch.cat([self.polarisation, self.mode_divergence, self.mode_curl], -1)
         return self._field(coefficients, weights, grid).movedim(-1, -3)
 
     def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
@@ -327,7 +331,7 @@ class Basis(FieldBasis):
         Returns:
             The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
         """
-        return self._field(coefficients, self.curl, where)[..., 0]
+        return self._field(coefficients, self.mode_curl, where)[..., 0]
 
     def divergence(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """Return the divergence `∂u/∂x + ∂v/∂y`.
@@ -339,7 +343,7 @@ class Basis(FieldBasis):
         Returns:
             The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
         """
-        return self._field(coefficients, self.outflow, where)[..., 0]
+        return self._field(coefficients, self.mode_divergence, where)[..., 0]
 
     def streamfunction(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """Return the streamfunction `ψ` of the flow's rotational part, `(-∂ψ/∂y, ∂ψ/∂x)`.
@@ -354,7 +358,7 @@ class Basis(FieldBasis):
             The field at the points, `[..., N]`, or on the grid, `[..., ny, nx]`.
         """
         k_squared = self.wavevectors.square().sum(-1, keepdim=True)
-        weights = -self.curl / k_squared.where(k_squared > 0, 1)  # the vorticity is ∇²ψ
+        weights = -self.mode_curl / k_squared.where(k_squared > 0, 1)  # the vorticity is ∇²ψ
         return self._field(coefficients, weights, where)[..., 0]
 
     def height(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
@@ -370,12 +374,12 @@ class Basis(FieldBasis):
         return self._field(coefficients, to_complex(self._elevation)[:, None], where)[..., 0]
 
     @property
-    def outflow(self) -> Tensor:
+    def mode_divergence(self) -> Tensor:
         """Each mode's divergence, complex `[M, 1]`."""
         return 1j * (self.wavevectors * self.polarisation).sum(-1, keepdim=True)
 
     @property
-    def curl(self) -> Tensor:
+    def mode_curl(self) -> Tensor:
         """Each mode's vorticity, complex `[M, 1]`."""
         k = self.wavevectors
         r = self.polarisation

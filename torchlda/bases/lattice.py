@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import cis
+from torchlda.core.layout import exp_i
 from torchlda.geo.grid import Grid
 
 Reach = tuple[int, int]
@@ -68,7 +68,7 @@ def to_complex_grid(lattice: Tensor, angles: Grid) -> Tensor:
 
     def waves(angle: Tensor, count: int) -> Tensor:
         k = torch.arange(-(count // 2), count // 2 + 1, device=angle.device)
-        return cis(angle[:, None] * k)
+        return exp_i(angle[:, None] * k)
 
     rows, columns = lattice.shape[-2:]
     return waves(angles.y, rows) @ lattice @ waves(angles.x, columns).mT

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlda.bases.basis import Basis
-from torchlda.core.layout import cis, to_complex, to_real
+from torchlda.core.layout import exp_i, to_complex, to_real
 from torchlda.core.records import Record
 
 # Up to this many modes, `H` is a plain matrix. With more, it is applied one axis at a time.
@@ -35,8 +35,8 @@ class Sampling(Record, ABC):
         ky = torch.arange(lowest_y, basis.reach[1] + 1, device=scale.device)
         index = (basis.wavenumbers[:, 1] - lowest_y) * len(kx) + basis.wavenumbers[:, 0] - lowest_x
         angles = basis.angles(points)[..., None, :, :]
-        waves_x = cis(kx[:, None] * angles[..., 0])
-        waves_y = cis(ky[:, None] * angles[..., 1]) * scale[..., None, :]
+        waves_x = exp_i(kx[:, None] * angles[..., 0])
+        waves_y = exp_i(ky[:, None] * angles[..., 1]) * scale[..., None, :]
         weights = 2 * basis.polarisation.mT.contiguous()
         # Every tensor of a record must have the axis of time, to be divided along it.
         steps = len(waves_x)

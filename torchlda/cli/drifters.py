@@ -128,9 +128,9 @@ def validate_command(options: Namespace) -> None:
 
 def _outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
     """Return the files that `assimilate` will write, once it is known that all can be written."""
-    from torchlda.data.tracks import expand
+    from torchlda.data.tracks import expand_folders
 
-    inputs = [source for source in expand(options.files) if isinstance(source, Path)]
+    inputs = [source for source in expand_folders(options.files) if isinstance(source, Path)]
     if options.prior:
         inputs.append(options.prior)
     kinds = ["picture", "animation"] if options.animate else ["picture"]
@@ -157,9 +157,9 @@ def _files_beside(out: Path, kinds: list[str], inputs: list[Path]) -> dict[str, 
 
 def _selected_tracks(options: Namespace) -> "Tracks":
     """Read the tracks, and keep those within the command's region and period."""
-    from torchlda.data.selection import select
+    from torchlda.data.selection import select_tracks
 
-    return select(read_named_tracks(options), options.region, options.period)
+    return select_tracks(read_named_tracks(options), options.region, options.period)
 
 
 def _map_arguments(options: Namespace) -> dict:

@@ -14,9 +14,11 @@ SHOWN_SCORES = 5  # A table has room for this many. The others are only in metri
 
 def list_command(options: Namespace) -> None:
     """Show the shipped configs."""
-    from torchlda.experiments.config.files import read, shipped
+    from torchlda.experiments.config.files import read_config, shipped
 
-    print_columns([[name, str(read(path)["description"])] for name, path in shipped().items()])
+    print_columns(
+        [[name, str(read_config(path)["description"])] for name, path in shipped().items()]
+    )
 
 
 def run_command(options: Namespace) -> int:

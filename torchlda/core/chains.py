@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 RUN = 32
 # Correlations are cut off below `2 ** -FAINTEST`. Products of smaller ones would soon be subnormal
 # numbers, on which a processor is a hundred times slower.
-FAINTEST = 40.0
+CUTOFF_BITS = 40.0
 
 
 def in_runs(values: Tensor) -> Tensor:
@@ -108,4 +108,4 @@ class MarkovChains:
 def decay(exponent: Tensor) -> Tensor:
     """Return `exp(-exponent)`, or zero where that is negligible."""
     binary_exponent = exponent * -math.log2(math.e)
-    return torch.exp2(torch.threshold(binary_exponent, -FAINTEST, -math.inf))
+    return torch.exp2(torch.threshold(binary_exponent, -CUTOFF_BITS, -math.inf))

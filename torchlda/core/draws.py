@@ -45,7 +45,7 @@ def normal(generator: Generators, batch: torch.Size, shape: Sequence[int], like:
     return _draw(torch.randn, generator, batch, shape, like)
 
 
-def normal_around(
+def normal_batch_inside(
     generator: Generators, batch: torch.Size, leading: Sequence[int], width: int, like: Tensor
 ) -> Tensor:
     """Return unit normal noise with the batch in the middle, `[*leading, *batch, width]`."""

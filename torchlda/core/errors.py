@@ -78,7 +78,7 @@ def as_count(name: str, value: float, least: int = 1) -> int:
     return int(value)
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+def unknown_name_error(what: str, name: object, known: Iterable[str]) -> InputError:
     """Return the error for a `name` that is not among the `known` ones.
 
     The message starts with `what`. It then suggests the nearest known name, or lists them all.

@@ -45,49 +45,49 @@ def to_complex(values: Tensor) -> Tensor:
     return torch.view_as_complex(pairs)
 
 
-def as_real(values: Tensor) -> Tensor:
+def real_form_if_complex(values: Tensor) -> Tensor:
     """Return the real form of `values` if they are complex, and otherwise `values` themselves."""
     return to_real(values) if values.is_complex() else values
 
 
-def as_kind(values: Tensor, like: Tensor) -> Tensor:
-    """Return real `values` as complex ones if `like` is complex. This undoes `as_real`."""
+def complex_if_like(values: Tensor, like: Tensor) -> Tensor:
+    """Undo `real_form_if_complex`: return real `values` as complex if `like` is complex."""
     return to_complex(values) if like.is_complex() else values
 
 
-def twice(values: Tensor) -> Tensor:
+def repeat_for_parts(values: Tensor) -> Tensor:
     """Repeat each mode's value `[..., M]` for its real and its imaginary part, giving `[..., 2M]`.
 
-    >>> twice(torch.tensor([1.0, 2.0]))
+    >>> repeat_for_parts(torch.tensor([1.0, 2.0]))
     tensor([1., 1., 2., 2.])
     """
     return torch.stack([values, values], -1).flatten(-2)
 
 
-def cis(angle: Tensor) -> Tensor:
+def exp_i(angle: Tensor) -> Tensor:
     """Return `exp(i angle)`. On a CPU this is several times faster than `torch.polar`."""
     return torch.complex(angle.cos(), angle.sin())
 
 
-def squared(values: Tensor) -> Tensor:
+def abs_squared(values: Tensor) -> Tensor:
     """Return the squared magnitude `|values|²`, with a gradient that is finite at zero."""
     return (values * values.conj()).real
 
 
-def widen(series: Tensor, rank: int) -> Tensor:
+def align_batch_axes(series: Tensor, rank: int) -> Tensor:
     """Return `series` with axes of length one inserted after time, until `rank` axes follow time.
 
     Broadcasting lines axes up from the right. Without the new axes, the time of a series that has
     no batch would be matched with a batch axis of another tensor.
 
-    >>> widen(torch.zeros(10, 3), rank=3).shape
+    >>> align_batch_axes(torch.zeros(10, 3), rank=3).shape
     torch.Size([10, 1, 1, 3])
     """
     new_axes = [1] * (rank + 1 - series.ndim)
     return series.reshape(len(series), *new_axes, *series.shape[1:])
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """Return the product of matrices `[..., A, B]` and vectors `[..., B]`, as `[..., A]`."""
     return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
 
@@ -97,10 +97,10 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
 
-def join(parts: Sequence[Tensor]) -> Tensor:
+def broadcast_cat(parts: Sequence[Tensor]) -> Tensor:
     """Concatenate `parts` along their last axis, after broadcasting their other axes.
 
-    >>> join([torch.zeros(5, 2), torch.ones(3)]).shape
+    >>> broadcast_cat([torch.zeros(5, 2), torch.ones(3)]).shape
     torch.Size([5, 5])
     """
     batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
@@ -124,7 +124,7 @@ def as_values(name: str, values: Values, like: Tensor | None = None) -> Tensor:
     return values
 
 
-def as_reals(name: str, values: Values, like: Tensor | None = None) -> Tensor:
+def as_real_values(name: str, values: Values, like: Tensor | None = None) -> Tensor:
     """Return what `as_values` does, but refuse complex values."""
     values = as_values(name, values, like)
     if values.is_complex():

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.core.layout import diagonal, join
+from torchlda.core.layout import broadcast_cat, diagonal
 
 # On a CPU, `invert` sweeps by blocks for batches of at least this many matrices of these sizes.
 # All five values are tuned for speed, and change the result only by rounding.
@@ -20,7 +20,7 @@ LARGE_BLOCK = 64
 SIZE_FOR_LARGE_BLOCKS = 200
 
 
-def margin(matrix: Tensor) -> float:
+def relative_jitter(matrix: Tensor) -> float:
     """Return the share of a matrix's diagonal that covers the rounding error of forming it.
 
     Adding this share to the diagonal, as jitter, keeps the matrix definite. It is about 1e-14 in
@@ -32,7 +32,7 @@ def margin(matrix: Tensor) -> float:
     return torch.finfo(matrix.dtype).eps * roundings
 
 
-def raised(matrix: Tensor, values: Tensor) -> Tensor:
+def add_to_diagonal(matrix: Tensor, values: Tensor) -> Tensor:
     """Return a copy of `matrix` with `values` added to its diagonal."""
     result = matrix.clone()
     diagonal(result).add_(values)
@@ -46,20 +46,20 @@ def cholesky(matrix: Tensor) -> Tensor:
     return upper * nan_if_failed[..., None, None].to(upper.dtype)
 
 
-def padded(covariance: Tensor) -> Tensor:
+def with_jitter(covariance: Tensor) -> Tensor:
     """Return a covariance with jitter on its diagonal, so that even a singular one has a factor.
 
-    Each variance grows by its `margin`, and by a tiny floor that serves variances of zero.
+    Each variance grows by its `relative_jitter`, and by a tiny floor for variances of zero.
     """
     limits = torch.finfo(covariance.dtype)
     variance = diagonal(covariance).detach()
     floor = variance.amax(-1, keepdim=True).mul_(limits.eps**2).add_(math.sqrt(limits.tiny))
-    return raised(covariance, floor.add(variance, alpha=margin(covariance)))
+    return add_to_diagonal(covariance, floor.add(variance, alpha=relative_jitter(covariance)))
 
 
-def root(covariance: Tensor) -> Tensor:
-    """Return the upper Cholesky factor of a covariance, after `padded` has added its jitter."""
-    return cholesky(padded(covariance))
+def jittered_cholesky(covariance: Tensor) -> Tensor:
+    """Return the upper Cholesky factor of a covariance, after `with_jitter`."""
+    return cholesky(with_jitter(covariance))
 
 
 def log_determinant(upper: Tensor) -> Tensor:
@@ -122,7 +122,7 @@ def _invert_by_sweeps(matrix: Tensor, block: int) -> tuple[Tensor, Tensor]:
         work[:, pivots] = 0
         work[..., pivots] = 0
         work.baddbmm_(rows.mT, rows)
-    log_det = -2 * join(factor_diagonals).log().sum(-1).view(matrix.shape[:-2])
+    log_det = -2 * broadcast_cat(factor_diagonals).log().sum(-1).view(matrix.shape[:-2])
     return work.view_as(matrix), log_det
 
 

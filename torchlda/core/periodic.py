@@ -19,24 +19,24 @@ def side_lengths(size: Size) -> Tensor:
     return sides.expand(2).clone()
 
 
-def wrapped(difference: Tensor, periods: Tensor) -> Tensor:
+def wrap_difference(difference: Tensor, periods: Tensor) -> Tensor:
     """Return `difference` moved by whole periods to be as near to zero as it can."""
     turns = (difference.detach() / periods).round()
     return difference - _length_of(turns, periods)
 
 
-def inside(values: Tensor, periods: Tensor) -> Tensor:
+def wrap_position(values: Tensor, periods: Tensor) -> Tensor:
     """Return `values` moved by whole periods to lie between zero and their period."""
     return values.remainder(periods).where(periods.isfinite(), values)
 
 
-def aligned(members: Tensor, periods: Tensor, weights: Tensor | None = None) -> Tensor:
+def unwrap_members(members: Tensor, periods: Tensor, weights: Tensor | None = None) -> Tensor:
     """Move `members` `[N, ..., n]` by whole periods to be nearest to their circular mean.
 
     Plain means and differences of the result are then right, even where the members lie on both
     sides of the domain's edge. The members' `weights` are `[N, ...]`.
 
-    >>> aligned(torch.tensor([[359.0], [3.0]]), torch.tensor([360.0]))
+    >>> unwrap_members(torch.tensor([[359.0], [3.0]]), torch.tensor([360.0]))
     tensor([[-1.],
             [ 3.]])
     """

@@ -76,7 +76,7 @@ class Record:
 
         return dict(walk("", self))
 
-    def single(self) -> Self:
+    def to_float32(self) -> Self:
         """Return the record with its real floating-point tensors in float32."""
         return self.map(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchlda.data import faults
-from torchlda.geo.motion import Motion, covered, runs
+from torchlda.geo.motion import Motion, in_ranges, true_runs
 
 # A new segment starts after the fixes that one of these rules drops.
 CUTTING_RULES = ("drogue lost", "on deck", "aground", "far away")
@@ -114,13 +114,13 @@ def _stale_holes(motion: Motion, stale: np.ndarray) -> np.ndarray:
 
     One alone does not, and nor do those of a buoy that always reports each fix again.
     """
-    starts, stops = runs(stale)
+    starts, stops = true_runs(stale)
     fresh = motion.without(stale)
     fresh_row_before = np.cumsum(~stale)[starts] - 1
     usual_interval = fresh.typical(fresh.seconds)[fresh_row_before]
     hole_duration = motion.time[stops.clip(max=len(stale) - 1)] - motion.time[starts - 1]
     is_hole = (stops - starts > 1) & (hole_duration > HOLE_INTERVALS * usual_interval)
-    return covered(starts[is_hole], stops[is_hole], len(stale))
+    return in_ranges(starts[is_hole], stops[is_hole], len(stale))
 
 
 def _cut_before(motion: Motion, marked: np.ndarray) -> Motion:

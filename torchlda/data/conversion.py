@@ -124,7 +124,7 @@ def in_frame(observations: PointObservations, frame: Frame) -> PointObservations
     )
 
 
-def merged(sets: Sequence[PointObservations]) -> PointObservations:
+def merge_observations(sets: Sequence[PointObservations]) -> PointObservations:
     """Return several sets of observations in one frame as one set, in order of time.
 
     Platforms are numbered afresh, so that no two sets share one.

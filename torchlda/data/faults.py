@@ -14,7 +14,7 @@ from pandas.api.indexers import BaseIndexer
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
-from torchlda.geo.motion import Motion, covered, runs, totals
+from torchlda.geo.motion import Motion, in_ranges, range_sums, true_runs
 from torchlda.io.parsing.units import DAY, HOUR
 
 YEAR = 365.25 * DAY
@@ -155,7 +155,7 @@ def repeated_times(motion: Motion) -> np.ndarray:
 def stale(motion: Motion, ice: bool) -> np.ndarray:
     """Return which fixes exactly repeat a position, between moves too long for rounding to hide."""
     count = len(motion.track)
-    starts, stops = runs(motion.metres == 0)
+    starts, stops = true_runs(motion.metres == 0)
     if len(starts) == 0:
         return np.zeros(count, bool)
     leg_before = motion.shifted(motion.metres, -1)[starts]
@@ -170,7 +170,7 @@ def stale(motion: Motion, ice: bool) -> np.ndarray:
     is_stale &= (shorter_leg > TRUE_MOVE) & (longer_leg > LONG_MOVE)
     if ice:  # ice does stop, but it does not then leap to catch up
         is_stale &= leg_after > CATCH_UP_SHARE * leg_before * (stops - starts + 1)
-    return covered(starts[is_stale] + 1, stops[is_stale] + 1, count)
+    return in_ranges(starts[is_stale] + 1, stops[is_stale] + 1, count)
 
 
 def _shortest_nearby_leg(motion: Motion, direction: int) -> np.ndarray:
@@ -208,18 +208,18 @@ def on_deck(motion: Motion) -> np.ndarray:
     starts_pair &= motion.distance(2) > LEAST_STRAIGHTNESS * pair_length
     starts_pair &= np.maximum(motion.speeds, next_speed) < LORRY_SPEED
 
-    starts, stops = runs(starts_pair | np.roll(starts_pair, 1))
+    starts, stops = true_runs(starts_pair | np.roll(starts_pair, 1))
     shortest = SHORTEST_VOYAGE + VOYAGE_ERRORS * (motion.errors[starts] + motion.errors[stops])
-    is_voyage = totals(motion.metres, starts, stops) > shortest
+    is_voyage = range_sums(motion.metres, starts, stops) > shortest
     is_voyage &= motion.time[stops] - motion.time[starts] >= BRIEFEST_VOYAGE
-    is_sailing = covered(starts[is_voyage], stops[is_voyage], count)
+    is_sailing = in_ranges(starts[is_voyage], stops[is_voyage], count)
 
     # Extend each voyage over the slower legs beside it that are still too fast for a drift.
     drift_speed = np.nan_to_num(motion.typical(np.where(is_fast, np.nan, motion.speeds)))
     is_under_way = motion.speeds > np.maximum(SHIP_SPEED / 2, UNDER_WAY_RATIO * drift_speed)
-    starts, stops = runs(is_sailing | is_under_way)
-    has_voyage = totals(is_sailing, starts, stops) > 0
-    return _with_scraps(motion, covered(starts[has_voyage] + 1, stops[has_voyage], count))
+    starts, stops = true_runs(is_sailing | is_under_way)
+    has_voyage = range_sums(is_sailing, starts, stops) > 0
+    return _with_scraps(motion, in_ranges(starts[has_voyage] + 1, stops[has_voyage], count))
 
 
 def spikes(motion: Motion) -> np.ndarray:
@@ -272,13 +272,13 @@ def aground(motion: Motion) -> np.ndarray:
     """Return which fixes only jitter about one place for long. The slowest drift goes somewhere."""
     is_still = _still_legs(motion, STILL_WITH_GOOD_FIXES)
     is_still |= _still_legs(motion, STILL_WITH_POOR_FIXES)
-    starts, stops = runs(is_still)
+    starts, stops = true_runs(is_still)
     at_an_end = motion.ends()[stops] | motion.ends()[starts - 1]
     in_pack_ice = abs(motion.fixes.lat.to_numpy()[starts]) > PACK_ICE
     needed = np.where(at_an_end, AGROUND_AT_END, AGROUND_WITHIN)
     needed = np.where(in_pack_ice, PACK_ICE_PATIENCE * needed, needed)
     is_long = motion.time[stops] - motion.time[starts] >= needed
-    return _with_scraps(motion, covered(starts[is_long], stops[is_long] + 1, len(motion.track)))
+    return _with_scraps(motion, in_ranges(starts[is_long], stops[is_long] + 1, len(motion.track)))
 
 
 def _still_legs(motion: Motion, stillness: Stillness) -> np.ndarray:
@@ -295,7 +295,7 @@ def _still_legs(motion: Motion, stillness: Stillness) -> np.ndarray:
 
     # The cheap test comes first: a window must end near its start, and go there indirectly.
     net_distance = motion.between(first, last[first])
-    path_length = totals(motion.metres, first, last[first])
+    path_length = range_sums(motion.metres, first, last[first])
     goes_nowhere = (net_distance < stillness.metres) & (net_distance <= path_length / 2)
     first = first[goes_nowhere]
     if len(first) == 0:
@@ -306,7 +306,7 @@ def _still_legs(motion: Motion, stillness: Stillness) -> np.ndarray:
     mean_step = path_length[goes_nowhere] / (last[first] - first)
     largest_extent = np.clip(NOISE_STEPS * mean_step, GOOD_JITTER, stillness.metres)
     first = first[_window_extents(motion, first, last) < largest_extent]
-    return covered(first, last[first], count)
+    return in_ranges(first, last[first], count)
 
 
 class _ForwardWindows(BaseIndexer):
@@ -324,7 +324,7 @@ def _window_extents(motion: Motion, first: np.ndarray, last: np.ndarray) -> np.n
 
     A running median of three fixes keeps a single bad one from widening the box.
     """
-    rows = np.flatnonzero(covered(first, last[first] + 1, len(motion.track)))
+    rows = np.flatnonzero(in_ranges(first, last[first] + 1, len(motion.track)))
     windows = _ForwardWindows(stops=np.searchsorted(rows, last[rows], "right"))
     first_among_rows = np.searchsorted(rows, first)
     squared_diagonal = np.zeros(len(first))
@@ -374,7 +374,7 @@ def _with_scraps(motion: Motion, bad: np.ndarray) -> np.ndarray:
     reach = np.where(duration < longest / MINOR_SCRAP_RATIO, MINOR_SCRAP_REACH, MAJOR_SCRAP_REACH)
     is_idle = (duration < DAY) & (motion.between(firsts, lasts) < reach)
     is_scrap = beside_bad & (is_brief | is_idle)
-    return bad | covered(firsts[is_scrap], lasts[is_scrap] + 1, len(bad))
+    return bad | in_ranges(firsts[is_scrap], lasts[is_scrap] + 1, len(bad))
 
 
 def _piece_numbers(motion: Motion, breaks: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.geo.earth import EARTH
-from torchlda.geo.motion import FASTEST
+from torchlda.geo.motion import FASTEST_CURRENT
 from torchlda.io.parsing.units import DAY, HOUR, MINUTE
 
 MOST_STEPS = 1500  # a short default step is multiplied until about so many steps have a fix
@@ -127,7 +127,7 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     u = -speed * np.sin(np.radians(bearing_back))
     v = -speed * np.cos(np.radians(bearing_back))
     legs = legs.assign(seconds=seconds, lon=lon, lat=lat, u=u, v=v)
-    legs = legs[speed <= FASTEST]
+    legs = legs[speed <= FASTEST_CURRENT]
     return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
 
 
@@ -208,8 +208,8 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
     if len(legs) < fewest:
         raise InputError(
             f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity "
-            f"takes two fixes of one drifter, about a time step apart and under {FASTEST:g} m/s. "
-            f"The `step` is {step_hours} hours, and most fixes are "
+            f"takes two fixes of one drifter, about a time step apart "
+            f"and under {FASTEST_CURRENT:g} m/s. The `step` is {step_hours} hours, and most fixes are "
             f"{_usual_interval(fixes) / HOUR:.3g} hours apart."
         )
     if np.hypot(legs.u, legs.v).max() < LEAST_SPEED:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import require, widen
-from torchlda.core.periodic import Size, side_lengths, wrapped
+from torchlda.core.layout import align_batch_axes, require
+from torchlda.core.periodic import Size, side_lengths, wrap_difference
 from torchlda.core.records import Record
 from torchlda.geo.frame import Frame
 
@@ -89,7 +89,7 @@ class Observations(Record):
         require(time.diff() > 0, "Times must increase from each fix to the next.")
         displacement = positions.double().diff(dim=0)
         if period is not None:
-            displacement = wrapped(displacement, side_lengths(period).to(positions.device))
+            displacement = wrap_difference(displacement, side_lengths(period).to(positions.device))
         if not positions.is_floating_point():
             positions = positions.double()
         mask = displacement.isfinite().all(-1)
@@ -138,12 +138,12 @@ class Observations(Record):
 
     def widened(self, rank: int) -> Self:
         """Return the same observations with at least `rank` batch axes."""
-        position = widen(self.position, rank + 2)
-        displacement = widen(self.displacement, rank + 2)
-        mask = widen(self.mask, rank + 1)
+        position = align_batch_axes(self.position, rank + 2)
+        displacement = align_batch_axes(self.displacement, rank + 2)
+        mask = align_batch_axes(self.mask, rank + 1)
         inputs = self.inputs
         if inputs is not None:
-            inputs = widen(inputs, mask.ndim - 1).expand(*mask.shape[:-1], -1)
+            inputs = align_batch_axes(inputs, mask.ndim - 1).expand(*mask.shape[:-1], -1)
         return replace(self, position=position, displacement=displacement, mask=mask, inputs=inputs)
 
     def check_values(self) -> None:

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.layout import require
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
@@ -30,7 +30,7 @@ def components_of(quantities: Sequence[Quantity]) -> list[str]:
     """Return the names of the quantities' components, in order."""
     for quantity in quantities:
         if quantity not in COMPONENTS:
-            raise unknown("There is no quantity", quantity, COMPONENTS)
+            raise unknown_name_error("There is no quantity", quantity, COMPONENTS)
     return [name for quantity in quantities for name in COMPONENTS[quantity]]
 
 

@@ -14,7 +14,7 @@ Region = tuple[float, float, float, float]  # west, east, south, north
 Period = tuple[str | datetime | None, str | datetime | None]  # the start and the end
 
 
-def select(tracks: Tracks, region: Region | None, period: Period | None) -> Tracks:
+def select_tracks(tracks: Tracks, region: Region | None, period: Period | None) -> Tracks:
     """Return the fixes in a `region` and a `period`, of the drifters that have at least two."""
     fixes = tracks.fixes
     x, y = tracks.coordinates()
@@ -45,15 +45,11 @@ def in_region_and_period(
     inside = np.ones(len(x), bool) if region is None else _in_region(x, y, region, planar)
     if period is None:
         return inside
-    start = moment(period[0] or pd.Timestamp.min)
-    end = moment(period[1] or pd.Timestamp.max)
+    start = parse_iso_time(period[0] or pd.Timestamp.min)
+    end = parse_iso_time(period[1] or pd.Timestamp.max)
     if start >= end:
         raise InputError(f"The period starts ({start}) no earlier than it ends ({end}).")
     return inside & time.between(start, end).to_numpy()
-
-
-# The survey of a map's observations calls this function by a shorter name.
-chosen = in_region_and_period
 
 
 def _in_region(x: np.ndarray, y: np.ndarray, region: Region, planar: bool) -> np.ndarray:
@@ -70,7 +66,7 @@ def _in_region(x: np.ndarray, y: np.ndarray, region: Region, planar: bool) -> np
     return within_x & (south <= y) & (y <= north)
 
 
-def moment(value: str | datetime) -> pd.Timestamp:
+def parse_iso_time(value: str | datetime) -> pd.Timestamp:
     """Return a time that is given in ISO 8601, or as a `datetime`, in UTC."""
     time = pd.to_datetime(value, utc=True, format="ISO8601", errors="coerce")
     if pd.isna(time):

@@ -143,7 +143,7 @@ def _read_columns(
         return datasets.from_dataset(source, label, hints)
     if source.is_dir() or netcdf.is_netcdf(source):
         # Masking would turn whole numbers into floats, and long ids would lose digits.
-        with netcdf.opened(source, decode_times=False, masked=False) as dataset:
+        with netcdf.open_netcdf(source, decode_times=False, masked=False) as dataset:
             return datasets.from_dataset(dataset, label, hints)
     if tables.is_parquet(source):
         return tables.read_parquet(source, label, hints)

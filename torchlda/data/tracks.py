@@ -13,7 +13,7 @@ from torchlda.core.errors import InputError
 from torchlda.data.cleaning import UNREADABLE, clean
 from torchlda.data.legs import Clock
 from torchlda.data.sources import Source, list_sources, read_sources
-from torchlda.geo.earth import PLANE
+from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.io.parsing.units import HOUR
 from torchlda.io.tracks.hints import Hints, rules_named
 
@@ -63,7 +63,7 @@ class Tracks:
         lat = self.fixes.lat.to_numpy()
         if self.origin is None:
             return lon, lat
-        east, north = PLANE(lon, lat)
+        east, north = EQUATORIAL_PROJECTION(lon, lat)
         x = np.round(east + self.origin[0], PLANAR_DECIMALS)
         y = np.round(north + self.origin[1], PLANAR_DECIMALS)
         return x, y
@@ -194,7 +194,7 @@ def why_empty(tracks: Tracks) -> str:
     return f"No usable fixes were found ({reasons}). {advice}"
 
 
-def expand(sources: Source | Iterable[Source]) -> list[Path | pd.DataFrame | xr.Dataset]:
+def expand_folders(sources: Source | Iterable[Source]) -> list[Path | pd.DataFrame | xr.Dataset]:
     """Return `sources` as a list, with each folder but a Zarr store replaced by its track files."""
     return [source.content for source in list_sources(sources)]
 

@@ -16,7 +16,7 @@ from torchlda.core.layout import require
 from torchlda.experiments.base import Streams
 from torchlda.experiments.forecast_scores import ForecastScorer, ForecastState, baselines_of
 from torchlda.experiments.loop import Chunk, FilterExperiment, Source
-from torchlda.filters.base import Filter, Seen
+from torchlda.filters.base import Filter, ObservationRecord
 from torchlda.filters.ensemble.base import EnsembleFilter
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.diagonal import DiagonalFilter
@@ -40,7 +40,7 @@ class FleetSource(Source[ForecastState]):
     """
 
     deployment: Deployment
-    observations: Seen
+    observations: ObservationRecord
     chunk_steps: int
 
     def make_chunk(

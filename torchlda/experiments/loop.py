@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchlda.experiments.base import Experiment, Report, State, Streams, with_aliases
 from torchlda.filters import driver
-from torchlda.filters.base import Diagnostics, Filter, Seen
+from torchlda.filters.base import Diagnostics, Filter, ObservationRecord
 from torchlda.filters.schedule import Schedule
 
 Summary = TypeVar("Summary")
@@ -39,7 +39,7 @@ class Chunk:
 
     number: int
     first_step: int
-    observations: Seen
+    observations: ObservationRecord
     truth: Tensor
 
     @property

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.periodic import wrapped
+from torchlda.core.periodic import wrap_difference
 from torchlda.core.records import Record
 from torchlda.experiments.base import Report, Streams, tagged
 from torchlda.experiments.history import History, most_recent
@@ -18,7 +18,7 @@ from torchlda.experiments.loop import Chunk, FilterExperiment, Scorer, Source
 from torchlda.filters.base import Diagnostics, Filter
 from torchlda.filters.ensemble.base import EnsembleFilter
 from torchlda.filters.ensemble.particle import ParticleFilter
-from torchlda.filters.ensemble.posterior import Ensemble, moments
+from torchlda.filters.ensemble.posterior import Ensemble, weighted_moments
 from torchlda.flows.base import Flow
 from torchlda.flows.running import first_state, trajectory
 from torchlda.flows.spectral import SpectralFlow
@@ -148,7 +148,7 @@ class StateScorer(Scorer[MeasuredState, MeanAndVariance]):
         return self.flow.to_sites(state)[0].values.flatten(-2)
 
     def _moments(self, belief: Ensemble) -> MeanAndVariance:
-        return moments(self.physical_values(belief.members), belief.weights)
+        return weighted_moments(self.physical_values(belief.members), belief.weights)
 
     def _history(self, time: Tensor, states: Tensor, analyses: list[MeanAndVariance]) -> History:
         """Return the true `states` beside the `analyses` of the same times."""
@@ -158,7 +158,7 @@ class StateScorer(Scorer[MeasuredState, MeanAndVariance]):
         flow = self.flow.flow if isinstance(self.flow, Carrier) else self.flow
         if flow.state_is_at_places and flow.periods is not None:
             # A periodic value has many copies. The one nearest to the estimate is the truth.
-            truth = mean + wrapped(truth - mean, flow.periods)
+            truth = mean + wrap_difference(truth - mean, flow.periods)
         return History(time, truth, mean, variance)
 
 
@@ -256,7 +256,9 @@ class EnsembleExperiment(FilterExperiment[MeasuredState]):
             truth = flow.flow_of(truth)
             flow = flow.flow
         if isinstance(flow, SpectralFlow):
-            fields = twins.Fields(flow.basis, truth, flow.basis, belief.mean, belief.covariance)
+            fields = twins.TruthAndBelief(
+                flow.basis, truth, flow.basis, belief.mean, belief.covariance
+            )
             pictures["fields"] = twins.plot_fields(fields, marks, float(state.recent.time[-1]))
         return pictures
 

@@ -25,8 +25,8 @@ from torchlda.inference.projection import basis_for
 from torchlda.particles.simulator import simulate
 from torchlda.particles.tracers import Tracers
 from torchlda.training.base import Training
-from torchlda.training.fields import FieldTraining, trained_times
-from torchlda.training.tracks import TrackTraining, trained_steps
+from torchlda.training.fields import FieldTraining, training_time_count
+from torchlda.training.tracks import TrackTraining, training_step_count
 
 # A function that runs a training for some epochs with some patience, and returns its model.
 RunTraining = Callable[[Training, int, int], Flow]
@@ -175,7 +175,7 @@ class ModelFromFields(TrainingRecipe):
         as_count("horizon", self.horizon)
         as_count("batch_size", self.batch_size)
         as_count("batches", self.batches)
-        trained_times(self.data.time_count(), self.validation, self.horizon)
+        training_time_count(self.data.time_count(), self.validation, self.horizon)
 
     def make(self, like: torch.Tensor, fit: RunTraining) -> Flow:
         """Record the flow, and return the model that is trained on the record."""
@@ -243,7 +243,7 @@ class ModelFromTracks(TrainingRecipe):
         recompute = self.segment if self.recompute is None else self.recompute
         if not min(self.steps, self.dt, self.records, self.segment, recompute) > 0:
             raise InputError("steps, dt, records, segment and recompute must be positive.")
-        trained_steps(self.steps, self.validation)
+        training_step_count(self.steps, self.validation)
         require_same_domain(self.flow, self.model)
         self._make_filter(self.model)  # this refuses a filter that does not suit the model
 

@@ -176,7 +176,9 @@ class TwinExperiment(FilterExperiment[TwinState]):
             mean = belief.mean
             covariance = covariance_of(belief, basis.modes)
         true_modes = self.scorer.padded(state.truth.flow[run])
-        fields = twins.Fields(self.basis, true_modes, basis, mean[: basis.modes], covariance)
+        fields = twins.TruthAndBelief(
+            self.basis, true_modes, basis, mean[: basis.modes], covariance
+        )
         return twins.plot_fields(fields, state.truth.position[run], float(state.truth.time))
 
     def _plot_modes(self, state: TwinState, run: int) -> Figure:

@@ -8,24 +8,24 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlda.bases.basis import Basis
-from torchlda.core.layout import diagonal, to_complex, to_real, twice
+from torchlda.core.layout import diagonal, repeat_for_parts, to_complex, to_real
 from torchlda.core.records import Record
 from torchlda.experiments.base import Report, Streams, tagged
 from torchlda.experiments.history import most_recent
 from torchlda.experiments.loop import Chunk, Scorer
 from torchlda.filters.base import Diagnostics
-from torchlda.filters.ensemble.posterior import Ensemble, moments
+from torchlda.filters.ensemble.posterior import Ensemble, weighted_moments
 from torchlda.filters.gaussian.state import Gaussian, covariance_of
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian
-from torchlda.metrics.skill import Skill, Sums
+from torchlda.metrics.skill import Sums, TwinScorer
 from torchlda.particles.simulator import Truth
 
 COVERAGE_GRID = 3  # points on a side of the grid where the velocity's intervals are checked
 # These scores are logged for each chunk alone.
 CHUNK_SCORES = ["nrmse", "xc", "normalised_error", "coverage", "crps", "signal", "dispersion"]
-# These are logged for the whole time since the burn-in, under their names in `Skill`.
+# These are logged for the whole time since the burn-in, under their names in `TwinScorer`.
 CUMULATIVE_SCORES = ["rmse", "correlation", "nrmsse"]
 
 Belief = Gaussian | Moments | Ensemble
@@ -40,7 +40,7 @@ class ModeEstimates(Record):
         truth: The true modes, `[T, runs, modes]`.
         mean: The estimate of the modes that the model resolves.
         variance: The variance of each of those, with its real and imaginary parts added.
-        information: The scores that need the whole covariance, from `Skill.of_belief`.
+        information: The scores that need the whole covariance, from `TwinScorer.information_scores`.
         covered: The share of velocities that lie within their 90 % intervals, `[T, runs]`.
     """
 
@@ -79,7 +79,7 @@ class ModeScorer(Scorer[TwinState, ModeEstimates]):
         self.model = model
         self.burn_in = burn_in
         self.resolved = model.basis.within(basis).to(basis.size.device)
-        self.skill = Skill(basis, self.resolved, parts)
+        self.skill = TwinScorer(basis, self.resolved, parts)
 
         # Pictures show the largest of the model's modes, the smallest, and one between.
         by_wavenumber = model.basis.wavenumbers.square().sum(-1).argsort(stable=True)
@@ -129,7 +129,7 @@ class ModeScorer(Scorer[TwinState, ModeEstimates]):
         return replace(state, sums=sums, recent=recent), Report(chunk.last_step, scalars)
 
     def scores(self, state: TwinState) -> dict[str, Tensor]:
-        """Return the scores of `Skill`, the velocity's coverage and the log-likelihood."""
+        """Return the scores of `TwinScorer`, the velocity's coverage and the log-likelihood."""
         sums = state.sums
         return self.skill.scores(sums) | {
             "velocity_coverage": sums["covered"] / sums["count"],
@@ -159,8 +159,10 @@ class ModeScorer(Scorer[TwinState, ModeEstimates]):
         covered = gaussian.coverage(velocity_error, velocity_variance)
 
         prior = self.model.prior(time)
-        prior_variance = twice(prior.variance / 2) * visible
-        information = self.skill.of_belief(truth, mean, covariance, prior.mean, prior_variance)
+        prior_variance = repeat_for_parts(prior.variance / 2) * visible
+        information = self.skill.information_scores(
+            truth, mean, covariance, prior.mean, prior_variance
+        )
 
         variance = covariance[..., 0] if _is_diagonal(covariance) else diagonal(covariance)
         mode_variance = (variance * visible).unflatten(-1, (-1, 2)).sum(-1)
@@ -175,8 +177,8 @@ class ModeScorer(Scorer[TwinState, ModeEstimates]):
         if isinstance(belief, Ensemble):
             # An ensemble's covariance may be singular, so only its diagonal is scored.
             members = to_real(belief.members)
-            _, variance = moments(members, belief.weights)
-            _, velocity_variance = moments(members @ to_velocity.mT, belief.weights)
+            _, variance = weighted_moments(members, belief.weights)
+            _, velocity_variance = weighted_moments(members @ to_velocity.mT, belief.weights)
             return variance[..., None], velocity_variance
 
         covariance = covariance_of(belief, len(self.resolved))

@@ -21,7 +21,7 @@ State = TypeVar("State", bound=Record)  # a filter's belief at one time
 Prepared = TypeVar("Prepared", bound=Record)  # what `plan` gives to `step` for one window
 Kept = TypeVar("Kept", covariant=True)  # the result of a whole run
 Collected = TypeVar("Collected", bound=Record, contravariant=True)  # a state that is collected
-Seen = Observations | Measurements  # either kind of record that a filter can read
+ObservationRecord = Observations | Measurements  # either kind of record that a filter can read
 
 LOG_TWO_PI = math.log(math.tau)
 
@@ -129,7 +129,11 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
 
     @abstractmethod
     def plan(
-        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+        self,
+        observations: ObservationRecord,
+        edges: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
     ) -> Sequence[Prepared]:
         """Return the input to `step` for each window between the step numbers `edges`.
 
@@ -141,7 +145,7 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
         """Take in one window, and return the belief at its end with its diagnostics."""
 
     @abstractmethod
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers `plan` handles for one window of one experiment."""
 
     @abstractmethod
@@ -159,7 +163,9 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
         """Return the belief at time `end`, from `state` at time `start`, with nothing observed."""
         raise InputError(f"{type(self).__name__} cannot forecast.")
 
-    def select(self, observations: Seen, generator: Generators | None) -> Seen:
+    def select(
+        self, observations: ObservationRecord, generator: Generators | None
+    ) -> ObservationRecord:
         """Return the part of `observations` that this filter looks at, which by default is all."""
         return observations
 
@@ -186,16 +192,16 @@ class Filter(nn.Module, ABC, Generic[State, Prepared, Kept]):
         """
         yield step, state
 
-    def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+    def lost_track(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
         """Look for signs that the filter has lost track, in the diagnostics of a series of steps.
 
         Return a mask of the steps that show it and a sentence of advice, or None if none does.
         """
         return None
 
-    def check(self, observations: Seen) -> None:
+    def check(self, observations: ObservationRecord) -> None:
         """Refuse observations whose shape, frame or device does not fit. No value is read."""
-        if not isinstance(observations, Seen):
+        if not isinstance(observations, ObservationRecord):
             raise InputError(
                 f"Expected Observations or Measurements, not {type(observations).__name__}."
             )

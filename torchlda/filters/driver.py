@@ -5,7 +5,15 @@ from dataclasses import replace
 from typing import Literal
 
 from torchlda.core.draws import Generators
-from torchlda.filters.base import Diagnostics, Filter, Kept, Prepared, Seen, State, summed
+from torchlda.filters.base import (
+    Diagnostics,
+    Filter,
+    Kept,
+    ObservationRecord,
+    Prepared,
+    State,
+    summed,
+)
 from torchlda.filters.schedule import Schedule
 
 # Looking for a failure waits for the device, so it is done once in this many windows.
@@ -36,7 +44,7 @@ def keep_nothing(step: int, state: object) -> None:
 
 def run(
     method: Filter[State, Prepared, Kept],
-    observations: Seen,
+    observations: ObservationRecord,
     *,
     every: int | None = None,
     keep: Literal["variance", "covariance", "members"] = "variance",

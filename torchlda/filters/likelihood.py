@@ -3,17 +3,17 @@
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from torchlda.filters.base import Diagnostics, Filter, Prepared, Seen, State, summed
+from torchlda.filters.base import Diagnostics, Filter, ObservationRecord, Prepared, State, summed
 from torchlda.filters.driver import advance, keep_nothing
 from torchlda.filters.schedule import Schedule
 
 SEED_LIMIT = 2**62  # seeds are drawn below this, which fits a signed 64-bit integer
 
 
-def recomputed(
+def filter_with_checkpointing(
     method: Filter[State, Prepared, object],
     state: State | None,
-    observations: Seen,
+    observations: ObservationRecord,
     block: int | None,
     generator: torch.Generator,
 ) -> tuple[State, Diagnostics]:

@@ -9,7 +9,7 @@ import torch
 
 from torchlda.core.draws import Generators, batch_shape
 from torchlda.core.errors import DivergenceError, FilterWarning, InputError
-from torchlda.filters.base import Diagnostics, Filter, Prepared, Seen, State
+from torchlda.filters.base import Diagnostics, Filter, ObservationRecord, Prepared, State
 
 CHUNK_ON_CPU = 3_000_000  # this many numbers are prepared at once, which fits a CPU's cache
 CHUNK_ON_GPU = 50_000_000  # this many keep a GPU busy
@@ -51,7 +51,7 @@ class Schedule(Generic[State, Prepared]):
     def __init__(
         self,
         method: Filter[State, Prepared, object],
-        observations: Seen,
+        observations: ObservationRecord,
         every: int | None,
         window: int | None = None,
         earlier: int = 0,
@@ -112,7 +112,7 @@ class Schedule(Generic[State, Prepared]):
             window, *experiment = failed.nonzero()[0].tolist()
             raise self.failure(self.edges[first + window], experiment)
 
-        trouble = None if self._has_warned else self.method.trouble(stacked)
+        trouble = None if self._has_warned else self.method.lost_track(stacked)
         if trouble is not None:
             is_lost, advice = trouble
             window, *experiment = is_lost.nonzero()[0].tolist()

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_real, as_reals, require
-from torchlda.core.periodic import aligned
+from torchlda.core.layout import as_real_values, real_form_if_complex, require
+from torchlda.core.periodic import unwrap_members
 from torchlda.core.records import Record
 from torchlda.data.points import Probes
 from torchlda.geo.frame import Frame
@@ -278,12 +278,12 @@ class Flow(nn.Module, ABC):
         """Return `members` `[N, ..., n]`, moved by whole periods so that they can be averaged."""
         if self.periods is None:
             return members
-        return aligned(members, self.periods, weights)
+        return unwrap_members(members, self.periods, weights)
 
     def to_sites(self, state: Tensor) -> list[Sites]:
         """Return the state laid out in physical space. The values must be linear in the state."""
         site_count = 1 if self.places is None else len(self.places)
-        return [Sites(as_real(state).unflatten(-1, (site_count, -1)))]
+        return [Sites(real_form_if_complex(state).unflatten(-1, (site_count, -1)))]
 
     def from_sites(self, values: Sequence[Tensor]) -> Tensor:
         """Undo `to_sites`, and return the state as real numbers `[..., width]`."""
@@ -332,7 +332,7 @@ def evaluate_at(velocity: Callable[[Tensor], Tensor], where: Tensor | Grid) -> T
 
 def as_places(places: Tensor) -> Tensor:
     """Return `places` as a finite floating-point tensor `[G, d]`."""
-    places = as_reals("places", places)
+    places = as_real_values("places", places)
     if places.ndim not in (1, 2) or not places.numel():
         raise InputError(
             f"places must have shape [places] or [places, dimensions], not {list(places.shape)}."

@@ -14,7 +14,7 @@ FIRST_OFFSET = 0.5
 FIRST_WIDTH = 1.2
 
 
-def pearson(values: Tensor, skewness: Tensor, kurtosis: Tensor) -> Tensor:
+def pearson_density(values: Tensor, skewness: Tensor, kurtosis: Tensor) -> Tensor:
     """Return Pearson's density at `values` `[G]`, up to a factor, as `[..., G]`.
 
     It has mean 0, variance 1, and the given `skewness` and `kurtosis`, which are `[..., 1]`. It is
@@ -42,7 +42,7 @@ def pearson(values: Tensor, skewness: Tensor, kurtosis: Tensor) -> Tensor:
     return (exponent.exp() / noise_variance).where(support, 0)
 
 
-def fitted(values: Tensor, samples: Tensor) -> Tensor:
+def fit_gaussian_mixture(values: Tensor, samples: Tensor) -> Tensor:
     """Estimate the density of each column of the standardised `samples` `[T, n]`.
 
     The result is `[n, G]`, at the `values` `[G]` and up to a factor. It is a mixture of three

@@ -35,7 +35,7 @@ class RandomFields(Protocol):
         """
 
 
-def of_members(values: Tensor, member: Tensor | None) -> Tensor:
+def select_members(values: Tensor, member: Tensor | None) -> Tensor:
     """Pick from `values` `[S, N, Q]` the draw that `member` `[N]` names for each probe.
 
     The result is `[N, Q]`. Without `member`, all the values are returned.

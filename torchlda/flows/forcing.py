@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchlda.core.layout import Values, as_reals, as_values, cis, register
+from torchlda.core.layout import Values, as_real_values, as_values, exp_i, register
 
 
 def _integral_of_exp(rate: Tensor, dt: Tensor) -> Tensor:
@@ -65,12 +65,12 @@ class HarmonicForcing(Forcing):
         amplitude = as_values("The forcing", amplitude, like)
         self._is_complex = amplitude.is_complex()
         register(self, "amplitude", amplitude)
-        register(self, "frequency", as_reals("The forcing's frequency", frequency, amplitude))
+        register(self, "frequency", as_real_values("The forcing's frequency", frequency, amplitude))
 
     def forward(self, time: Tensor) -> Tensor:
         """Return the forcing at `time` `[..., 1]`."""
         amplitude = torch.view_as_complex(self.amplitude) if self._is_complex else self.amplitude
-        return amplitude * cis(self.frequency * time).to(amplitude.dtype.to_complex())
+        return amplitude * exp_i(self.frequency * time).to(amplitude.dtype.to_complex())
 
     def response(self, rate: Tensor, time: Tensor, dt: Tensor) -> Tensor:
         """Return exactly what the forcing adds to a mode between `time` and `time + dt`."""

@@ -14,7 +14,7 @@ from torchlda.bases.basis import Basis
 from torchlda.bases.families import UniformBasis
 from torchlda.core.draws import complex_noise
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, as_values, require
+from torchlda.core.layout import Values, as_real_values, as_values, require
 from torchlda.core.periodic import Size
 from torchlda.flows.process import (
     ForcingTerm,
@@ -118,12 +118,12 @@ class LinearFlow(SpectralFlow):
             torch.Size([2])
         """
         k = basis.wavevectors.norm(dim=-1)
-        energy = as_reals("energy", energy, k)
-        peak = as_reals("peak", peak, k)
+        energy = as_real_values("energy", energy, k)
+        peak = as_real_values("peak", peak, k)
         require(
             (energy >= 0) & (peak > 0), "energy must not be negative, and peak must be positive."
         )
-        decay = (k / peak).clamp(min=1) ** -as_reals("slope", slope, k)
+        decay = (k / peak).clamp(min=1) ** -as_real_values("slope", slope, k)
         spectrum = energy * k.minimum(peak) * decay
         if per_shell:
             # A shell of unit width holds `area |k| / 2π` modes.
@@ -131,7 +131,9 @@ class LinearFlow(SpectralFlow):
         if forced is not None:
             forcing = _forcing_on(basis, forced, forcing)
 
-        total_damping = as_reals("damping", damping, k) + as_reals("viscosity", viscosity, k) * k**2
+        total_damping = (
+            as_real_values("damping", damping, k) + as_real_values("viscosity", viscosity, k) * k**2
+        )
         require(total_damping > 0, "damping + viscosity |k|² must be positive.")
         frequency = basis.frequency if basis.oscillates else None
         noise = (4 * total_damping * spectrum).sqrt()  # so that the variance σ² / 2d is 2E
@@ -161,7 +163,7 @@ class LinearFlow(SpectralFlow):
         Returns:
             A flow of one mode.
         """
-        both_components = math.sqrt(2) * as_reals("noise", noise)
+        both_components = math.sqrt(2) * as_real_values("noise", noise)
         process = OrnsteinUhlenbeck(1, damping, both_components, rotation, forcing)
         return LinearFlow(UniformBasis(size).to(process.damping), process)
 
@@ -174,8 +176,8 @@ class LinearFlow(SpectralFlow):
     ) -> LinearFlow:
         """Return this flow plus a `uniform` one with these parameters, which is the last mode."""
         size = self.basis.size
-        damping = as_reals("damping", damping, size)
-        noise = as_reals("noise", noise, size)
+        damping = as_real_values("damping", damping, size)
+        noise = as_real_values("noise", noise, size)
         return self + LinearFlow.uniform(damping, noise, rotation, forcing, size.tolist())
 
     def truncated(self, kmax: int) -> LinearFlow:

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_reals, register, require, to_complex, to_real, twice
+from torchlda.core.layout import (
+    as_real_values,
+    register,
+    repeat_for_parts,
+    require,
+    to_complex,
+    to_real,
+)
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, standard_deviation
 from torchlda.flows.spectral import SpectralFlow
@@ -66,8 +73,8 @@ class MultiplicativeFlow(SpectralFlow):
         self.linear = linear
         self.batch_shape = linear.batch_shape
 
-        values = as_reals("values", values).detach().cpu().double()
-        density = as_reals("density", density).detach().cpu()
+        values = as_real_values("values", values).detach().cpu().double()
+        density = as_real_values("density", density).detach().cpu()
         allowed_shapes = (values.shape, (self.width, *values.shape))
         if values.ndim != 1 or len(values) < 3 or density.shape not in allowed_shapes:
             raise InputError(
@@ -109,8 +116,10 @@ class MultiplicativeFlow(SpectralFlow):
         equilibrium = self.prior(time.reshape(-1, *[1] * len(self.batch_shape)))
         # These are for the real and the imaginary part, each of which has half of the variance.
         min_std = torch.finfo(noise.dtype).tiny ** 0.5  # a mode without noise must not give 0 / 0
-        equilibrium_std = twice(standard_deviation(equilibrium.variance / 2)).clamp(min=min_std)
-        step_std = twice(standard_deviation(steps.variance / 2))
+        equilibrium_std = repeat_for_parts(standard_deviation(equilibrium.variance / 2)).clamp(
+            min=min_std
+        )
+        step_std = repeat_for_parts(standard_deviation(steps.variance / 2))
         milstein_scale = step_std / equilibrium_std / 2
 
         states = [state]

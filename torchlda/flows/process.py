@@ -12,7 +12,15 @@ from torch import Tensor, nn
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, join, register, require, squared, widen
+from torchlda.core.layout import (
+    Values,
+    abs_squared,
+    align_batch_axes,
+    as_real_values,
+    broadcast_cat,
+    register,
+    require,
+)
 from torchlda.core.records import Record
 from torchlda.flows.forcing import Forcing, FunctionForcing, HarmonicForcing
 
@@ -53,7 +61,7 @@ class Transition(Record):
         return Transition(
             factor=later.factor * self.factor,
             offset=later.factor * self.offset + later.offset,
-            variance=squared(later.factor) * self.variance + later.variance,
+            variance=abs_squared(later.factor) * self.variance + later.variance,
         )
 
 
@@ -107,14 +115,14 @@ class LinearProcess(nn.Module, ABC):
     def transitions(self, time: Tensor, dt: Tensor) -> Transition:
         """Return the laws of a series of steps `[T]`, with fields `[T, *batch_shape, M]`."""
         batch_rank = len(self.batch_shape)
-        return self.transition(widen(time, batch_rank), widen(dt, batch_rank))
+        return self.transition(align_batch_axes(time, batch_rank), align_batch_axes(dt, batch_rank))
 
     def path(self, start: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
         """Return `start` and the states after each of `T` steps, `[T + 1, ..., M]`.
 
         The steps are driven by unit complex `noise` `[T, ..., M]`.
         """
-        steps = self.transitions(time, dt).map(lambda series: widen(series, start.ndim))
+        steps = self.transitions(time, dt).map(lambda series: align_batch_axes(series, start.ndim))
         increments = steps.offset + standard_deviation(steps.variance) * noise
         states = [start]
         for factor, increment in zip(steps.factor.to(increments.dtype), increments, strict=True):
@@ -171,7 +179,7 @@ class OrnsteinUhlenbeck(LinearProcess):
             if values is None:
                 self.register_buffer(name, None)
             else:
-                register(self, name, as_reals(name, values, like))
+                register(self, name, as_real_values(name, values, like))
                 shapes[name] = getattr(self, name).shape
         require(self.damping > 0, "damping must be positive, or the process has no equilibrium.")
         require(self.noise >= 0, "noise must not be negative.")
@@ -266,15 +274,17 @@ class JointProcess(LinearProcess):
 
     def tendency(self, time: Tensor) -> Tendency:
         """Return the parts' coefficients, joined along the modes."""
-        return Tendency.combine(join, [part.tendency(time) for part in self._parts])
+        return Tendency.combine(broadcast_cat, [part.tendency(time) for part in self._parts])
 
     def transition(self, time: Tensor, dt: Tensor) -> Transition:
         """Return the parts' laws of a step, joined along the modes."""
-        return Transition.combine(join, [part.transition(time, dt) for part in self._parts])
+        return Transition.combine(
+            broadcast_cat, [part.transition(time, dt) for part in self._parts]
+        )
 
     def equilibrium(self, time: Tensor) -> Moments:
         """Return the parts' equilibria, joined along the modes."""
-        return Moments.combine(join, [part.equilibrium(time) for part in self._parts])
+        return Moments.combine(broadcast_cat, [part.equilibrium(time) for part in self._parts])
 
 
 class PartialProcess(LinearProcess):

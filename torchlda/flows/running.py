@@ -13,7 +13,7 @@ from torchlda.core.errors import DivergenceError
 from torchlda.flows.base import Flow
 
 
-def subdivided(start: float, end: float, steps: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def equal_steps(start: float, end: float, steps: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the starting times and the lengths of `steps` equal steps from `start` to `end`.
 
     Both are `[steps]`, in float64, and on the device of `like`.
@@ -39,7 +39,7 @@ def trajectory(flow: Flow, state: Tensor, times: np.ndarray, generator: Generato
         steps = flow.steps(end - start)
         if steps:
             noise = draws.normal(generator, batch, [steps, flow.noises], like).movedim(-2, 0)
-            time, dt = subdivided(start, end, steps, like)
+            time, dt = equal_steps(start, end, steps, like)
             flow.check_run(state, time, dt)
             state = flow.forecast(state, time, dt, noise)
         states.append(state)

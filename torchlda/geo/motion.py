@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-FASTEST = 5.0  # m/s: faster than any open-ocean current
+FASTEST_CURRENT = 5.0  # m/s: faster than any open-ocean current
 POOREST_FIX = 500.0  # m: the error allowed to any fix, beyond what the file states
 EARTH_RADIUS = 6_371_000.0  # m
 ERROR_MULTIPLE = 3  # a distance may be off by this many times the stated error of its two fixes
@@ -97,7 +97,7 @@ class Motion:
         """Return, for each fix, whether no current could take it to the one `lag` later."""
         metres = self.metres if lag == 1 else self.distance(lag)
         seconds = self.shifted(self.time, lag) - self.time
-        return metres > FASTEST * seconds + self.slack(lag)
+        return metres > FASTEST_CURRENT * seconds + self.slack(lag)
 
     def typical(self, values: np.ndarray) -> np.ndarray:
         """Return, for each fix, the median of `values` over its track."""
@@ -114,24 +114,24 @@ class Motion:
         return rest
 
 
-def runs(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def true_runs(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the index at which each run of true values starts, and the index after its end.
 
-    >>> [indices.tolist() for indices in runs(np.array([True, True, False, True]))]
+    >>> [indices.tolist() for indices in true_runs(np.array([True, True, False, True]))]
     [[0, 3], [2, 4]]
     """
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
     return edges[::2], edges[1::2]
 
 
-def covered(starts: np.ndarray, stops: np.ndarray, count: int) -> np.ndarray:
+def in_ranges(starts: np.ndarray, stops: np.ndarray, count: int) -> np.ndarray:
     """Return which of `count` indices lie in any of the ranges from `starts` up to `stops`."""
     opened = np.bincount(starts, minlength=count + 1)
     closed = np.bincount(stops, minlength=count + 1)
     return np.cumsum(opened - closed)[:count] > 0
 
 
-def totals(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+def range_sums(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """Return the sum of `values` over each range from `starts` up to `stops`, with NaN as zero."""
     sums = np.concatenate([[0], np.nancumsum(values)])
     return sums[stops] - sums[starts]

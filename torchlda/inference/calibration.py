@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlda.core.progress import with_progress
-
 from torchlda.bases.lattice import within_radius
 from torchlda.core.cache import cached
 from torchlda.core.errors import InputError, as_count
-from torchlda.core.layout import squared, to_real
-from torchlda.flows.densities import fitted
+from torchlda.core.layout import abs_squared, to_real
+from torchlda.core.progress import with_progress
+from torchlda.flows.densities import fit_gaussian_mixture
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.multiplicative import MultiplicativeFlow, standard_values
@@ -158,7 +157,9 @@ def calibrate(recorded: RecordedFlow, noise: Noise = "additive") -> LinearFlow |
     samples = to_real(series).cpu().double()
     standardised = (samples - samples.mean(0)) / samples.std(0)
     standardised = standardised.nan_to_num(nan=0, posinf=0, neginf=0)  # for a part that is constant
-    return MultiplicativeFlow(linear, standard_values(), fitted(standard_values(), standardised))
+    return MultiplicativeFlow(
+        linear, standard_values(), fit_gaussian_mixture(standard_values(), standardised)
+    )
 
 
 def lower_layer_factors(recorded: RecordedFlow) -> Tensor:
@@ -189,4 +190,4 @@ def lower_layer_factors(recorded: RecordedFlow) -> Tensor:
         raise InputError("The record has no lower layer: make it from a QuasiGeostrophicFlow.")
     upper = recorded.series[:, is_upper]
     lower = recorded.series[:, ~is_upper]
-    return (lower * upper.conj()).sum(0) / squared(upper).sum(0)
+    return (lower * upper.conj()).sum(0) / abs_squared(upper).sum(0)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlda.bases.basis import Basis
 from torchlda.bases.families import IncompressibleBasis, UniformBasis
 from torchlda.core.errors import InputError
-from torchlda.core.layout import to_complex, twice
+from torchlda.core.layout import repeat_for_parts, to_complex
 from torchlda.flows.gridded import GriddedFlow
 
 MISFIT = 0.03  # the modes are not expected to hold this share of the currents' variance
@@ -43,7 +43,9 @@ def fit_modes(flow: GriddedFlow, times: Tensor, kmax: float) -> tuple[Basis, Ten
     basis = basis_for(flow, kmax).double()
     gram, projections, variance = _normal_equations(flow, basis, times)
 
-    shell = twice(_wave_counts(basis).round().long())  # modes of one wavelength form a shell
+    shell = repeat_for_parts(
+        _wave_counts(basis).round().long()
+    )  # modes of one wavelength form a shell
     shell_size = torch.bincount(shell).clamp(min=1)
     prior_variance = (variance / basis.modes).expand(len(gram))
     for _ in range(ROUNDS):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import require, squared, widen
+from torchlda.core.layout import abs_squared, align_batch_axes, require
 from torchlda.core.records import Record
 from torchlda.flows.process import OrnsteinUhlenbeck
 
@@ -52,7 +52,7 @@ class Parameters(Record):
     @property
     def energy(self) -> Tensor:
         """Each mode's energy `E|û|² / 2`: equation (17) of Chen and Fu (2023), with oscillation."""
-        squared_mean = squared(self.forcing) / (self.damping**2 + self.frequency**2)
+        squared_mean = abs_squared(self.forcing) / (self.damping**2 + self.frequency**2)
         variance = self.noise**2 / (2 * self.damping)
         return (squared_mean + variance) / 2
 
@@ -91,7 +91,7 @@ def match_statistics(series: Tensor, dt: float) -> Parameters:
 
     # The sums of lagged products are the inverse transform of the power spectrum. Padding to twice
     # the length keeps the end of the series from wrapping round to its start.
-    power = squared(torch.fft.fft(complex_series - mean, 2 * length, dim=0))
+    power = abs_squared(torch.fft.fft(complex_series - mean, 2 * length, dim=0))
     lagged_sums = torch.fft.ifft(power, dim=0)[: length // AUTOCORRELATION_LAG_DIVISOR]
     sum_of_squares = lagged_sums[0].real
     autocorrelation = (lagged_sums[1:] / sum_of_squares).nan_to_num().movedim(0, -1)
@@ -116,7 +116,7 @@ def _fit_exponential(autocorrelation: Tensor, length: int) -> Tensor:
         curve = torch.exp(rate[..., None] * lag)
         derivative = is_fitted * lag * curve
         residual = autocorrelation - curve
-        correction = (derivative.conj() * residual).sum(-1) / squared(derivative).sum(-1)
+        correction = (derivative.conj() * residual).sum(-1) / abs_squared(derivative).sum(-1)
         rate = _with_bounded_memory(rate + correction, length)
     return rate
 
@@ -146,7 +146,7 @@ def _regress_at_lag(series: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor
     Return the rate per step, and the stationary mean and variance, that the fit implies.
     """
     length = len(series)
-    index = widen(torch.arange(length, device=series.device), series.ndim - 1)
+    index = align_batch_axes(torch.arange(length, device=series.device), series.ndim - 1)
     later = series.take_along_dim((index + lag.long()).clamp(max=length - 1), 0)
     has_later = index + lag < length
     weight = has_later / (length - lag)  # this averages over the times that have a later one
@@ -156,13 +156,13 @@ def _regress_at_lag(series: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor
     earlier_anomaly = series - earlier_mean
     later_anomaly = later - later_mean
     covariance = (weight * later_anomaly * earlier_anomaly.conj()).sum(0)
-    slope = covariance / (weight * squared(earlier_anomaly)).sum(0)
+    slope = covariance / (weight * abs_squared(earlier_anomaly)).sum(0)
     rate = _with_bounded_memory(slope.nan_to_num().log() / lag, length)
 
     factor = torch.exp(rate * lag)
     offset = later_mean - factor * earlier_mean
-    noise_variance = (weight * squared(later_anomaly - factor * earlier_anomaly)).sum(0)
-    return rate, offset / (1 - factor), noise_variance / (1 - squared(factor))
+    noise_variance = (weight * abs_squared(later_anomaly - factor * earlier_anomaly)).sum(0)
+    return rate, offset / (1 - factor), noise_variance / (1 - abs_squared(factor))
 
 
 def _with_bounded_memory(rate: Tensor, length: int) -> Tensor:

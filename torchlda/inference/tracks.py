@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlda.bases.basis import Basis
 from torchlda.core.draws import Generators, batch_shape
-from torchlda.core.layout import require, squared
+from torchlda.core.layout import abs_squared, require
 from torchlda.data.observations import Observations
 from torchlda.filters.driver import advance, keep_nothing
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
@@ -204,7 +204,7 @@ def _fisher_information(
     about_log_damping = guess.damping
     about_log_noise = (guess.damping**2 + information * tendency.diffusion).sqrt()  # the bandwidth
     about_frequency = 1 / guess.damping
-    about_mean = 2 * squared(rate) / guess.noise**2
+    about_mean = 2 * abs_squared(rate) / guess.noise**2
     per_unit_time = [about_log_damping, about_log_noise, about_frequency, about_mean, about_mean]
     duration = float(observations.dt.sum())
     return duration * torch.stack([row.expand(shape) for row in per_unit_time])

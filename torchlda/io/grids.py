@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.files import reading
 from torchlda.io import netcdf
 from torchlda.io.parsing import names, units
@@ -66,7 +66,7 @@ class Currents:
     notes: list[str]
 
 
-def read_fields(
+def read_gridded_currents(
     paths: Sequence[Path], variables: Pair | None, region: Region | None, dates: Dates
 ) -> Currents:
     """Return the currents in all of `paths`, in order of time. A repeated time is taken once."""
@@ -75,7 +75,7 @@ def read_fields(
         with reading(path):
             if not netcdf.is_netcdf(path):
                 raise InputError("it is not a NetCDF file.")
-            with netcdf.opened(path, decode_times=False) as dataset:
+            with netcdf.open_netcdf(path, decode_times=False) as dataset:
                 part = _read_dataset(dataset, variables, region, dates)
             parts.append(part)
             places = parts[0].places
@@ -140,7 +140,7 @@ def _read_dataset(
 
     def read_component(name: str) -> np.ndarray:
         variable = dataset.variables[name]
-        unit = units.attribute(variable.attrs)
+        unit = units.stated_unit(variable.attrs)
         if unit is None:
             notes.append(f"{name} has no units, and is taken to be in m/s.")
         values = variable.isel(index).transpose(*time.dims, *x.dims).values
@@ -186,7 +186,7 @@ def _choose_components(
     if variables is not None:
         for name in variables:
             if name not in standard_names:
-                raise unknown("it has no field", name, standard_names)
+                raise unknown_name_error("it has no field", name, standard_names)
         return variables, any(x_word in standard_names[variables[0]] for x_word, _ in X_TO_Y)
 
     def description(name: str) -> str:
@@ -253,7 +253,7 @@ def _dates_of(time: xr.Variable) -> pd.DatetimeIndex:
 
     Times that have no origin, or are not real dates, keep their spacing and count from 2000.
     """
-    unit = (units.attribute(time.attrs) or "").lower()
+    unit = (units.stated_unit(time.attrs) or "").lower()
     step = unit.partition(" ")[0]
     step_seconds = units.SECONDS.get(step.removesuffix("s"))
     if "since" in unit or step_seconds is None:
@@ -316,7 +316,7 @@ def _planar_coordinates(dataset: xr.Dataset, reason: str) -> list[xr.Variable]:
     found = []
     for role in "x", "y":
         name = names.name_for_role(role, dataset.variables)
-        unit = units.attribute(dataset[name].attrs) if name else None
+        unit = units.stated_unit(dataset[name].attrs) if name else None
         if not unit:
             raise InputError(f"{reason}, and it has no x and y with units.")
         found.append((dataset.variables[name], unit))

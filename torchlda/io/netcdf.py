@@ -60,7 +60,7 @@ def is_zarr(path: Path) -> bool:
 
 
 @contextmanager
-def opened(path: Path, decode_times: bool = True, masked: bool = True) -> Iterator[xr.Dataset]:
+def open_netcdf(path: Path, decode_times: bool = True, masked: bool = True) -> Iterator[xr.Dataset]:
     """Yield the content of a NetCDF file or a Zarr folder.
 
     Args:
@@ -173,7 +173,7 @@ def _with_unit_of(dataset: xr.Dataset, role: str) -> list[str]:
     """Return the names of the variables whose unit shows that they have this `role`."""
     found = []
     for name, variable in dataset.variables.items():
-        unit = str(units.attribute(variable.attrs)).lower()
+        unit = str(units.stated_unit(variable.attrs)).lower()
         if role == "time":
             fits = " since " in unit or variable.dtype.kind == "M"
         else:
@@ -232,7 +232,7 @@ def unpacked(variable: xr.Variable, values: np.ndarray) -> np.ndarray:
 
 def decoded_times(time: xr.Variable) -> xr.Variable:
     """Return times that count from an origin as dates, and any others as they are."""
-    unit = str(units.attribute(time.attrs))
+    unit = str(units.stated_unit(time.attrs))
     if not is_numeric(time) or "since" not in unit:
         return time
     calendar = str(time.attrs.get("calendar", "standard"))

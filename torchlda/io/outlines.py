@@ -12,7 +12,7 @@ from torchlda.core.files import reading
 from torchlda.io.parsing import names
 from torchlda.io.parsing.numerals import as_labels, as_numbers
 from torchlda.io.parsing.text import read_cells
-from torchlda.io.tracks.tables import column
+from torchlda.io.tracks.tables import column_for_role
 
 KILOMETRES = {"m": 1e-3, "km": 1.0}  # the size of each unit
 
@@ -48,7 +48,7 @@ def read_outlines(
     path = Path(path)
     with reading(path):
         cells = read_cells(path, ["x", "y"])
-        axes = [column(cells, "x"), column(cells, "y")]
+        axes = [column_for_role(cells, "x"), column_for_role(cells, "y")]
         vertices = np.stack([_in_kilometres(axis, units) for axis in axes], -1)
         if len(vertices) == 0:
             raise InputError("it has no vertices.")
@@ -57,7 +57,7 @@ def read_outlines(
             raise InputError(f"vertex {incomplete[0] + 1} of the table lacks a number for x or y.")
         if names.name_for_role("id", cells.columns) is None:
             return [vertices]
-        floe = pd.Series(as_labels(column(cells, "id")).codes)
+        floe = pd.Series(as_labels(column_for_role(cells, "id")).codes)
         rows_by_floe = sorted(floe.groupby(floe).indices.values(), key=lambda rows: rows[0])
         return [vertices[rows] for rows in rows_by_floe]
 

@@ -46,7 +46,7 @@ class Partition:
         def leaves(
             box: np.ndarray, events: np.ndarray, halvings: int
         ) -> Iterator[tuple[np.ndarray, int]]:
-            low, high = padded(box)
+            low, high = with_overlap(box)
             events = events[((events >= low) & (events <= high)).all(-1)]
             axis = longest_axis(box, events[:, 2]) if len(events) > most else must_split(box)
             if axis is None or halvings == MOST_HALVINGS:
@@ -78,7 +78,7 @@ class Partition:
         The weights change smoothly, and at each event they add up to one.
         """
         inside = self._inside(events)
-        rows, box = self._pairs(inside, padded(self.boxes))
+        rows, box = self._pairs(inside, with_overlap(self.boxes))
         weight = fade(inside[rows], self.boxes[box]).prod(-1)
         weight /= np.bincount(rows, weight)[rows]
         for number, chosen in _groups(box):
@@ -110,7 +110,7 @@ class Partition:
         return np.concatenate(rows), np.concatenate(found)
 
 
-def padded(boxes: np.ndarray) -> np.ndarray:
+def with_overlap(boxes: np.ndarray) -> np.ndarray:
     """Return boxes `[..., 2, 3]` with their overlaps."""
     return boxes + OVERLAP * np.diff(boxes, axis=-2) * np.array([[-1], [1]])
 

@@ -44,10 +44,10 @@ def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObserv
 def lower_factor(covariance: Tensor) -> Tensor:
     """Return the lower Cholesky factor. If rounding spoilt the matrix, raise its diagonal."""
     factor, failed = torch.linalg.cholesky_ex(covariance.mT)  # the same matrix, in LAPACK's layout
-    margin = linalg.margin(covariance)
+    margin = linalg.relative_jitter(covariance)
     while failed and margin < 1:
         factor, failed = torch.linalg.cholesky_ex(
-            linalg.raised(covariance, margin * diagonal(covariance))
+            linalg.add_to_diagonal(covariance, margin * diagonal(covariance))
         )
         margin *= 10
     if failed:

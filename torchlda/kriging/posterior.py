@@ -25,7 +25,7 @@ from torchlda.filters.posterior import FieldPosterior
 from torchlda.flows.fields import Field, RandomFields
 from torchlda.geo.grid import Grid
 from torchlda.kriging.neighbours import Neighbourhoods
-from torchlda.kriging.partition import Partition, padded
+from torchlda.kriging.partition import Partition, with_overlap
 from torchlda.kriging.patch import Patch
 from torchlda.kriging.solver import Vecchia, conjugate_gradients
 from torchlda.priors.base import FieldPrior
@@ -149,7 +149,7 @@ class Kriging(FieldPosterior):
         )
         remember = lru_cache(max(1, int(CACHE_BYTES / patch_bytes)))
         return remember(
-            lambda cell: self._patch_around(padded(self.cells.boxes[cell]), self.neighbours)
+            lambda cell: self._patch_around(with_overlap(self.cells.boxes[cell]), self.neighbours)
         )
 
     def _patch_around(
@@ -183,7 +183,9 @@ class Kriging(FieldPosterior):
                 continue
             probe = self.observations.probes[row : row + 1]
             cell, _ = next(self.cells.assign(probe.events))
-            usual = self._patch_around(padded(self.cells.boxes[cell]), self.neighbours, others)[1]
+            usual = self._patch_around(
+                with_overlap(self.cells.boxes[cell]), self.neighbours, others
+            )[1]
             large = self._patch_around(
                 self.index.box_of(np.array([row])), CHECK_SIZE * self.neighbours, others
             )[1]

@@ -16,7 +16,7 @@ from torchlda.filters.posterior import FieldPosterior
 from torchlda.flows.fields import RandomFields
 from torchlda.geo.grid import Grid
 from torchlda.kriging.neighbours import Neighbourhoods
-from torchlda.kriging.partition import Partition, fade, padded
+from torchlda.kriging.partition import Partition, fade, with_overlap
 from torchlda.kriging.posterior import Kriging, KrigingSettings
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.slip import Slip
@@ -91,7 +91,7 @@ class Tiles(FieldPosterior):
             size = self.settings.tile_size
             count = int(np.clip(2 * self.partition.counts[number], LEAST_SHARE * size, size))
             box = self.partition.boxes[number]
-            rows = np.sort(self.index.nearest(padded(box), count))
+            rows = np.sort(self.index.nearest(with_overlap(box), count))
             centre = torch.from_numpy(box[:, :2].mean(0))
             coriolis = 0.0 if self.frame is None else self.frame.coriolis(centre[None])[0]
             own = self.observations[torch.from_numpy(rows).to(self.device)]

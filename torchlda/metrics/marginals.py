@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_floats, as_real
+from torchlda.core.layout import as_floats, real_form_if_complex
 
 
 def marginal_distance(exact: Tensor, other: Tensor) -> Tensor:
@@ -28,8 +28,8 @@ def marginal_distance(exact: Tensor, other: Tensor) -> Tensor:
         >>> marginal_distance(torch.tensor([-1.0, 0.0, 1.0]), torch.tensor([2.0, 3.0, 4.0]))
         tensor(3.)
     """
-    exact = as_real(as_floats(exact))
-    other = as_real(as_floats(other))
+    exact = real_form_if_complex(as_floats(exact))
+    other = real_form_if_complex(as_floats(other))
     if exact.shape[1:] != other.shape[1:] or not (exact.numel() and other.numel()):
         shapes = f"{list(exact.shape)} and {list(other.shape)}"
         raise InputError(f"Samples must be [N, ...] and [M, ...], not {shapes}.")

@@ -6,7 +6,7 @@ import torch
 from torchlda.metrics.gaussian import coverage
 
 
-def vector_error(estimate: np.ndarray, truth: np.ndarray) -> float:
+def vector_rmse(estimate: np.ndarray, truth: np.ndarray) -> float:
     """Return the root-mean-square length of the difference between the two sets of vectors."""
     return float(np.sqrt(np.square(estimate - truth).sum(-1).mean()))
 

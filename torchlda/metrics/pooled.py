@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlda.core.layout import squared
+from torchlda.core.layout import abs_squared
 
 
 def sums(truth: Tensor, estimate: Tensor, counted: Tensor | None = None) -> Tensor:
@@ -28,13 +28,13 @@ def shell_sums(truth: Tensor, estimate: Tensor, shells: Tensor, count: int) -> T
     `truth` and `estimate` are coefficients `[..., M]`, and `shells` `[M]` gives each mode's shell.
     """
     cross = (truth * estimate.conj()).real
-    terms = torch.stack([squared(truth), squared(estimate), cross], -1).double()
+    terms = torch.stack([abs_squared(truth), abs_squared(estimate), cross], -1).double()
     second_moments = terms.new_zeros(*terms.shape[:-2], count, 3).index_add(-2, shells, terms)
     moments = pad(second_moments, (2, 0))  # a wave has no mean
     return pad(moments, (1, 0), value=1)  # a whole field counts as one value
 
 
-def agreement(totals: Tensor) -> tuple[Tensor, Tensor]:
+def correlation_and_nrmse(totals: Tensor) -> tuple[Tensor, Tensor]:
     """Return the correlation, and the RMS error divided by the truth's standard deviation."""
     means = totals[..., 1:] / totals[..., :1]
     a, b, aa, bb, ab = means.unbind(-1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlda.bases.basis import Basis
-from torchlda.core.layout import squared, to_real, twice
+from torchlda.core.layout import abs_squared, repeat_for_parts, to_real
 from torchlda.metrics import gaussian
 from torchlda.metrics.spectra import relative_error, shell_spectrum
 
@@ -20,7 +20,7 @@ LEAST_VARIANCE = 1e-10
 TIME_MEANS = ["normalised_error", "coverage", "crps", "signal", "dispersion", "xc", "xc_resolved"]
 
 
-class Skill:
+class TwinScorer:
     """Scores the estimates of some of a flow's modes against the truth.
 
     `sums` reduces a stretch of time to a few sums, and `scores` turns any total of those into
@@ -55,7 +55,7 @@ class Skill:
         zeros = values.new_zeros(*values.shape[:-1], self.basis.modes)
         return zeros.index_copy(-1, self.resolved, values)
 
-    def of_belief(
+    def information_scores(
         self,
         truth: Tensor,
         mean: Tensor,
@@ -74,7 +74,7 @@ class Skill:
         return torch.stack([signal, normalised_error, dispersion], -1)
 
     def sums(self, truth: Tensor, mean: Tensor, variance: Tensor, information: Tensor) -> Sums:
-        """Return the sums over the first axis, which is time. `information` is from `of_belief`."""
+        """Return the sums over the first axis, which is time. `information` is from `information_scores`."""
         estimate = self.among_all_modes(mean)
         signal, normalised_error, dispersion = information.unbind(-1)
         series = {
@@ -95,7 +95,7 @@ class Skill:
         visible = self.basis.visible.view(-1, 2)[self.resolved].flatten()
         error = to_real(mean - truth[..., self.resolved])
         # A complex mode's variance is shared between its two parts.
-        part_variance = twice(variance.where(is_real, variance / 2))
+        part_variance = repeat_for_parts(variance.where(is_real, variance / 2))
         series = {}
         for name, score in ("coverage", gaussian.coverage), ("crps", gaussian.crps):
             of_each_value = score(error[..., None], part_variance[..., None])
@@ -111,11 +111,11 @@ class Skill:
         weights = {"": gain, "_resolved": self.among_all_modes(gain[self.resolved])}
         series = {}
         for suffix, weight in weights.items():
-            true_norm = (squared(truth) @ weight).sqrt()
-            estimate_norm = (squared(estimate) @ weight).sqrt()
+            true_norm = (abs_squared(truth) @ weight).sqrt()
+            estimate_norm = (abs_squared(estimate) @ weight).sqrt()
             inner_product = (estimate * truth.conj()).real @ weight
             series[f"norm{suffix}"] = true_norm
-            series[f"error{suffix}"] = (squared(estimate - truth) @ weight).sqrt()
+            series[f"error{suffix}"] = (abs_squared(estimate - truth) @ weight).sqrt()
             series[f"xc{suffix}"] = (inner_product / (true_norm * estimate_norm)).nan_to_num()
         return series
 
@@ -124,8 +124,8 @@ class Skill:
     ) -> dict[str, Tensor]:
         """Return each time's energy spectra of the truth, the estimate and its variance."""
         powers = {
-            "spectrum_true": squared(truth),
-            "spectrum_mean": squared(estimate),
+            "spectrum_true": abs_squared(truth),
+            "spectrum_mean": abs_squared(estimate),
             "spectrum_variance": self.among_all_modes(variance),
         }
         return {

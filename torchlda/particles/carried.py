@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchlda.core.draws import batch_shape, complex_noise
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.layout import (
     Values,
-    as_real,
-    as_reals,
-    join,
+    as_real_values,
+    broadcast_cat,
+    real_form_if_complex,
     register,
     require,
     to_complex,
@@ -79,9 +79,9 @@ class Carried(Carrier):
         noise_along: Literal["xy", "x", "y"] = "xy",
     ) -> None:
         if scheme not in list(SCHEMES):
-            raise unknown("scheme cannot be", scheme, list(SCHEMES))
+            raise unknown_name_error("scheme cannot be", scheme, list(SCHEMES))
         if noise_along not in NOISE_AXES:
-            raise unknown("noise_along cannot be", noise_along, NOISE_AXES)
+            raise unknown_name_error("noise_along cannot be", noise_along, NOISE_AXES)
         count = tracers.count
         like = flow.domain
         # A step's noise is for the flow's two half steps, the positions, and the slip's two.
@@ -99,8 +99,8 @@ class Carried(Carrier):
 
         if positions is None:
             positions = _spread_evenly(count, flow.domain)
-        register(self, "start", as_reals("positions", positions, like))
-        register(self, "spread", as_reals("spread", spread, like))
+        register(self, "start", as_real_values("positions", positions, like))
+        register(self, "spread", as_real_values("spread", spread, like))
         if self.start.shape[-2:] != (count, 2) or self.spread.shape[-1:] not in ((), (1,)):
             raise InputError(
                 f"positions must end in {[count, 2]}, and spread be a number or [batch, 1]."
@@ -126,7 +126,9 @@ class Carried(Carrier):
         else:
             slip = to_real(self.tracers.slip.equilibrium(time).sample(complex_noise(slip_noise)))
         positions = self.start.flatten(-2) + self.spread * position_noise
-        return join([as_real(self.flow.sample(flow_noise, time)), positions, slip])
+        return broadcast_cat(
+            [real_form_if_complex(self.flow.sample(flow_noise, time)), positions, slip]
+        )
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
         """Return the state after one step."""
@@ -161,7 +163,7 @@ class Carried(Carrier):
         for step, length in enumerate(dt.to(state.dtype)):
             positions = self.scheme(tracer_velocity, positions, length)
             positions = positions.addcmul(position_noise[step], strength * length.sqrt())
-        return torch.cat([as_real(flow_states[-1]), positions.flatten(-2), slip], -1)
+        return torch.cat([real_form_if_complex(flow_states[-1]), positions.flatten(-2), slip], -1)
 
     @torch.no_grad()
     def traced_back(self, state: Tensor, time: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:

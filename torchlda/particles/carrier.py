@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.core.layout import as_kind, as_real
-from torchlda.core.periodic import aligned
+from torchlda.core.layout import complex_if_like, real_form_if_complex
+from torchlda.core.periodic import unwrap_members
 from torchlda.flows.base import Flow
 from torchlda.geo.grid import Grid
 
@@ -71,7 +71,7 @@ class Carrier(Flow):
 
     def flow_of(self, state: Tensor) -> Tensor:
         """Return the flow's part of `state` `[..., width]`, real or complex as the flow has it."""
-        return as_kind(state[..., : self.flow.width], self._like_flow_state)
+        return complex_if_like(state[..., : self.flow.width], self._like_flow_state)
 
     def poses_of(self, state: Tensor) -> Tensor:
         """Return the particles' poses in `state`, `[..., L, pose]`: x, y and any angle."""
@@ -104,8 +104,8 @@ class Carrier(Flow):
 
     def aligned(self, members: Tensor, weights: Tensor | None = None) -> Tensor:
         """Return `members` `[N, ..., n]`, moved by whole periods so that they can be averaged."""
-        flow_part = as_real(self.flow.aligned(self.flow_of(members), weights))
+        flow_part = real_form_if_complex(self.flow.aligned(self.flow_of(members), weights))
         pose_weights = None if weights is None else weights[..., None]
-        poses = aligned(self.poses_of(members), self.pose_periods, pose_weights)
+        poses = unwrap_members(self.poses_of(members), self.pose_periods, pose_weights)
         _, _, rest = members.split(self.widths, -1)
         return torch.cat([flow_part, poses.flatten(-2), rest], -1)

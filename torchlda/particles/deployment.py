@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlda.core import draws
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_real
+from torchlda.core.layout import real_form_if_complex
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
@@ -82,7 +82,7 @@ def deploy(
         return positions + error * draws.normal(error_generator, no_batch, [count, 2], like)
 
     system = Carried(flow, Tracers(count, 0.0).to(like), dt=dt, positions=draw_release_places())
-    flow_state = as_real(first_state(flow, times[0], no_batch, generator))
+    flow_state = real_form_if_complex(first_state(flow, times[0], no_batch, generator))
     state = torch.cat([flow_state, system.start.flatten()])
     start_fixes = take_fixes(system.positions_of(state))
 

@@ -1,5 +1,7 @@
 """Twin experiments: a known flow, and the tracks that it makes."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import torch
@@ -8,8 +10,8 @@ from torch import Tensor, nn
 from torchlda.core import draws
 from torchlda.core.draws import Batch, Generators, complex_noise
 from torchlda.core.errors import InputError
-from torchlda.core.layout import require, widen
-from torchlda.core.periodic import inside
+from torchlda.core.layout import align_batch_axes, require
+from torchlda.core.periodic import wrap_position
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
@@ -166,7 +168,7 @@ class Simulator(nn.Module):
         flow_states = flow.path(state.flow, edges[:-1], dt, flow_noise)
 
         # What a tracer moves apart from the flow does not depend on where it is, so it comes first.
-        lengths = widen(dt.to(noise.dtype), state.position.ndim)
+        lengths = align_batch_axes(dt.to(noise.dtype), state.position.ndim)
         position_noise = position_noise.unflatten(-1, (-1, 2))
         own_moves = tracers.noise[..., None] * lengths.sqrt() * position_noise
         slip = state.slip
@@ -183,7 +185,7 @@ class Simulator(nn.Module):
             displacements.append(displacement)
             positions.append(positions[-1] + displacement)
 
-        track = inside(torch.stack(positions), flow.domain)
+        track = wrap_position(torch.stack(positions), flow.domain)
         seen = torch.ones_like(track[:-1, ..., 0], dtype=torch.bool)
         observations = Observations(edges[:-1], dt, track[:-1], torch.stack(displacements), seen)
         return Truth(edges[-1], flow_states[-1], track[-1], slip), Twin(observations, flow_states)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, register, require
+from torchlda.core.layout import Values, as_real_values, register, require
 from torchlda.flows.process import LinearProcess
 
 
@@ -45,7 +45,7 @@ class Tracers(nn.Module):
             raise InputError(
                 f"slip needs one mode for each of the {count} tracers, but has {slip.modes}."
             )
-        register(self, "noise", as_reals("The tracers' noise", noise))
+        register(self, "noise", as_real_values("The tracers' noise", noise))
         require(self.noise >= 0, "The tracers' noise must not be negative.")
         if self.noise.shape[-1:] not in ((), (1,), (count,)):
             raise InputError(

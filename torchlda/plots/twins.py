@@ -28,7 +28,7 @@ FAINTEST_ENERGY = 1e-5  # the colours of modes reach down to this share of the l
 
 
 @dataclass(frozen=True)
-class Fields:
+class TruthAndBelief:
     """The true flow and a belief about it, at one time.
 
     Attributes:
@@ -46,7 +46,7 @@ class Fields:
     covariance: Tensor
 
 
-def plot_fields(fields: Fields, particles: Tensor | None, time: float) -> Figure:
+def plot_fields(fields: TruthAndBelief, particles: Tensor | None, time: float) -> Figure:
     """Return the figure of `plot_velocities` for a truth and a belief that are given as modes."""
     grid = fields.basis.grid(PIXELS)
     true = fields.basis.velocity(fields.truth, grid)
@@ -125,7 +125,7 @@ def _draw_particles(axes: Axes, particles: Tensor | None, colour: str) -> None:
 
 
 def plot_floes(
-    fields: Fields, outlines: Sequence[np.ndarray], hidden: Sequence[bool], day: float
+    fields: TruthAndBelief, outlines: Sequence[np.ndarray], hidden: Sequence[bool], day: float
 ) -> Figure:
     """Return the figure of `plot_fields` in km and days, with the floes' `outlines` on top.
 

@@ -45,7 +45,9 @@ class MultiscaleKernel(FieldPrior):
 
     @cached_property
     def _in_units(self) -> list[Parts]:
-        return [family.rescaled(length=1 / self._length_unit).single() for family in self.families]
+        return [
+            family.rescaled(length=1 / self._length_unit).to_float32() for family in self.families
+        ]
 
     def covariance(self, a: Probes, b: Probes) -> Tensor:
         """Return the covariance of `a` with `b` in float32. Both may have leading batch axes."""

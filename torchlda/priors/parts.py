@@ -18,7 +18,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchlda.core.chains import FAINTEST
+from torchlda.core.chains import CUTOFF_BITS
 from torchlda.core.records import Record
 
 # Covariances of one component at the first probes with one at the second, such as `("u", "v")`.
@@ -96,7 +96,9 @@ class Parts(Record, ABC):
         # One small matrix product makes all the exponents, and base 2 is the fastest.
         rates = -math.log2(math.e) * torch.stack([0.5 / self.length**2, 1 / self.memory], -1)
         exponent = rates @ torch.stack([square, pairs.lag.abs()]).flatten(1)
-        envelope = torch.threshold_(exponent, -FAINTEST, -FAINTEST).exp2().view(-1, *square.shape)
+        envelope = (
+            torch.threshold_(exponent, -CUTOFF_BITS, -CUTOFF_BITS).exp2().view(-1, *square.shape)
+        )
         for radius in pairs.radii:
             if radius is not None:
                 envelope = envelope * disc_gain(radius, self.length.view(-1, *[1] * square.ndim))

@@ -80,7 +80,7 @@ class Slip(Record):
         rate = _rates(observations.duration)
         meet = _meet(lag, half[..., :, None] + half[..., None, :])
         shared_fix = (rate[..., :, None] * rate[..., None, :]).mul_(meet)
-        variance, memory, noise, fix, _ = self.single().tensors()
+        variance, memory, noise, fix, _ = self.to_float32().tensors()
         covariance = variance * decay(lag / memory) - fix * shared_fix
         diagonal(covariance).add_(noise + 2 * fix * rate**2)
         return covariance
@@ -109,7 +109,7 @@ class ErrorProduct:
     """Multiplies by the covariance of the errors of many `observations`, and draws from it."""
 
     def __init__(self, slip: Slip, observations: PointObservations) -> None:
-        self.slip = slip.single()
+        self.slip = slip.to_float32()
         self.error = observations.error.float()
         by_time = observations.probes.time.argsort()
         self.order = by_time[observations.platform[by_time].argsort(stable=True)]

@@ -9,12 +9,12 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchlda.core.files import replacing
 from torchlda.data.tracks import read_tracks
-from torchlda.metrics.points import interval_coverage, vector_error
+from torchlda.metrics.points import interval_coverage, vector_rmse
 from torchlda.plots.saving import save_figure
 from torchlda.plots.truth import plot_beside_truth
 from torchlda.products.currents import map_currents
 from torchlda.products.synthetic import SyntheticSea
-from torchlda.stored.lookup import sample
+from torchlda.stored.lookup import interpolate_map
 from torchlda.stored.maps import save_map
 
 TRACKS = "drifters.csv"
@@ -51,7 +51,7 @@ def run_demo(folder: Path, progress: bool = False) -> DemoScores:
 
     offsets = np.random.default_rng(0).uniform(-REACH, REACH, (2, len(sea.fixes)))
     points = sea.fixes.assign(lon=sea.fixes.lon + offsets[0], lat=sea.fixes.lat + offsets[1])
-    points = points.join(sample(currents, points)).dropna()
+    points = points.join(interpolate_map(currents, points)).dropna()
     with SummaryWriter(folder, purge_step=0) as writer:
         writer.add_figure("map", figure, 0, close=False)
         for hour, (_, simultaneous) in enumerate(points.groupby("time")):
@@ -66,7 +66,7 @@ def _score(sea: SyntheticSea, points: pd.DataFrame) -> DemoScores:
     estimate = points[["u", "v"]].to_numpy()
     std = points[["u_std", "v_std"]].to_numpy()
     return DemoScores(
-        speed=vector_error(np.zeros_like(truth), truth),
-        error=vector_error(estimate, truth),
+        speed=vector_rmse(np.zeros_like(truth), truth),
+        error=vector_rmse(estimate, truth),
         cover90=interval_coverage(estimate, std, truth),
     )

@@ -10,11 +10,11 @@ import xarray as xr
 from torchlda.core.errors import InputError
 from torchlda.data.legs import Clock, legs_of, with_wind
 from torchlda.data.tracks import Tracks
-from torchlda.metrics.points import interval_coverage, vector_error
+from torchlda.metrics.points import interval_coverage, vector_rmse
 from torchlda.products.baselines import distance_weighted, velocity_of, wind_drift_rule
 from torchlda.products.currents import map_currents
 from torchlda.products.gaussian_process import gaussian_process
-from torchlda.stored.lookup import sample
+from torchlda.stored.lookup import interpolate_map
 
 FOLDS = 5
 
@@ -92,7 +92,7 @@ def validate(
     if "windage" in currents:
         legs = with_wind(legs)
     is_withheld = legs.id.isin(withheld)
-    mapped = sample(currents, legs[is_withheld]).dropna()
+    mapped = interpolate_map(currents, legs[is_withheld]).dropna()
     if mapped.empty:
         raise InputError(
             "No withheld drifter is within the others' area and period: try another `fold`."
@@ -106,7 +106,7 @@ def validate(
         mapped=len(names) - len(withheld),
         withheld=len(withheld),
         scored=len(truth),
-        error={name: vector_error(_components(each), truth) for name, each in estimates.items()},
+        error={name: vector_rmse(_components(each), truth) for name, each in estimates.items()},
         cover90=interval_coverage(_components(estimate), std, truth),
     )
 

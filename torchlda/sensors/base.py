@@ -8,7 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_real, as_reals, register, require, widen
+from torchlda.core.layout import (
+    Values,
+    align_batch_axes,
+    as_real_values,
+    real_form_if_complex,
+    register,
+    require,
+)
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
@@ -94,7 +101,7 @@ class Sensor(nn.Module):
         periods: Lengths | None = None,
     ) -> None:
         super().__init__()
-        register(self, "error", as_reals("error", error))
+        register(self, "error", as_real_values("error", error))
         require(self.error > 0, "error must be positive.")
 
         index = None if operator is None or callable(operator) else _as_index(operator)
@@ -124,8 +131,8 @@ class Sensor(nn.Module):
         if self.operator is not None:
             return self.operator(state) if places is None else self.operator(state, places)
         if self.index is None:
-            return as_real(state)
-        return as_real(state).index_select(-1, self.index)
+            return real_form_if_complex(state)
+        return real_form_if_complex(state).index_select(-1, self.index)
 
     def check(self, flow: Flow) -> None:
         """Refuse a flow that this sensor cannot measure."""
@@ -148,8 +155,8 @@ class Sensor(nn.Module):
             )
         if record.restarts is not None:
             raise InputError(f"Only Fixes can restart a track, not {type(self).__name__}.")
-        values = widen(record.values, rank + 1)
-        places = None if record.places is None else widen(record.places, rank + 2)
+        values = align_batch_axes(record.values, rank + 1)
+        places = None if record.places is None else align_batch_axes(record.places, rank + 2)
         return Reading.of(values, ~values.isnan(), self.total_errors(record, rank), places)
 
     def total_errors(self, record: Measurements, rank: int) -> Tensor:
@@ -157,7 +164,7 @@ class Sensor(nn.Module):
         errors = self.errors(record.values.shape[-1])
         if record.errors is None:
             return errors
-        stated = widen(record.errors, rank + 1).to(errors)
+        stated = align_batch_axes(record.errors, rank + 1).to(errors)
         return errors.hypot(_finite_or_zero(stated))
 
     def restarts(self, flow: Flow, states: Tensor, times: np.ndarray) -> Tensor | None:

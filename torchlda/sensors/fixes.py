@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, register, require, widen
-from torchlda.core.periodic import inside
+from torchlda.core.layout import Values, align_batch_axes, as_real_values, register, require
+from torchlda.core.periodic import wrap_position
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
@@ -53,7 +53,7 @@ class Fixes(Sensor):
             self.register_buffer("angle_error", None)
             return
         self.each = POSITION_WIDTH + 1
-        radians = as_reals("angle_error", angle_error)
+        radians = as_real_values("angle_error", angle_error)
         register(self, "angle_error", radians)
         is_plausible = (radians > 0) & (radians < torch.pi)
         require(is_plausible, "angle_error must be positive, and in radians.")
@@ -72,7 +72,7 @@ class Fixes(Sensor):
     def forward(self, flow: Flow, state: Tensor, places: Tensor | None = None) -> Tensor:
         """Return the exact fixes of a state `[..., n]`, wrapped into their periods, `[..., P]`."""
         poses = _as_carrier(flow).poses_of(state)
-        return inside(poses[..., : self.each].flatten(-2), self.periods_in(flow))
+        return wrap_position(poses[..., : self.each].flatten(-2), self.periods_in(flow))
 
     def check(self, flow: Flow) -> None:
         """Refuse a flow that has no particles, or whose particles lack an angle to measure."""
@@ -93,7 +93,7 @@ class Fixes(Sensor):
         if not isinstance(record, Measurements):
             return super().read(record, rank)
         errors = self.total_errors(record, rank)
-        values = widen(record.values, rank + 1)
+        values = align_batch_axes(record.values, rank + 1)
         poses = values.unflatten(-1, (-1, self.each))
         positions = poses[..., :POSITION_WIDTH]
         # A fix that lacks either coordinate has no place, so none of it is used.
@@ -108,7 +108,7 @@ class Fixes(Sensor):
                 f"restarts are for {record.restarts.shape[-1]} particles, not {poses.shape[-2]}."
             )
         # A fix that restarts a track keeps its value, but has no weight in the update.
-        is_restart = widen(record.restarts, rank + 1).unsqueeze(-1)
+        is_restart = align_batch_axes(record.restarts, rank + 1).unsqueeze(-1)
         weighted = Reading.of(values, (is_seen & ~is_restart).flatten(-2), errors, reading.places)
         return replace(weighted, values=reading.values, restarts=(is_seen & is_restart).flatten(-2))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlda.bases.base import FieldBasis
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, times, to_real, twice, widen
+from torchlda.core.layout import Values, align_batch_axes, matvec, repeat_for_parts, to_real
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
@@ -87,7 +87,7 @@ class LinearSensor(Sensor, ABC):
                 f"{type(self).__name__} measures the modes of a SpectralFlow, "
                 f"not {type(flow).__name__}."
             )
-        return times(self.rows(flow.basis, self.located(places)), to_real(state))
+        return matvec(self.rows(flow.basis, self.located(places)), to_real(state))
 
     def periods_in(self, flow: Flow) -> Tensor | None:
         """Return None, because a value that is linear in the modes has no period."""
@@ -169,8 +169,8 @@ class Displacements(Velocities):
             )
         record = record.widened(rank)
         noise = self.tracers.noise
-        dt = widen(record.dt.to(noise.dtype), rank + 1)
-        mask = twice(record.mask)
+        dt = align_batch_axes(record.dt.to(noise.dtype), rank + 1)
+        mask = repeat_for_parts(record.mask)
         velocity = record.displacement.flatten(-2).where(mask, 0) / dt
-        noise_of_each_value = twice(noise.expand(*noise.shape[:-1], count))
+        noise_of_each_value = repeat_for_parts(noise.expand(*noise.shape[:-1], count))
         return Reading.of(velocity, mask, noise_of_each_value / dt.sqrt(), record.position)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import to_real, widen
+from torchlda.core.layout import align_batch_axes, to_real
 from torchlda.data.measurements import Measurements
 from torchlda.flows.base import Flow
 from torchlda.flows.process import LinearProcess
@@ -48,7 +48,7 @@ def observe(
                 f"places must be [{len(times) - 1} times, ..., places, dimensions], "
                 f"not {list(places.shape)}. Give fixed places to the sensor."
             )
-        places = widen(places, len(batch) + 2).expand(-1, *batch, -1, -1)
+        places = align_batch_axes(places, len(batch) + 2).expand(-1, *batch, -1, -1)
 
     exact = sensor(flow, states[1:], places)
     errors = sensor.errors(exact.shape[-1]).to(exact)
@@ -70,7 +70,7 @@ def _lasting_errors(
 ) -> Tensor:
     """Draw a sensor's `nuisance` at all but the first of `times`, in real form."""
     time = torch.tensor(times, device=like.device)
-    normal = draws.normal_around(generator, batch, [len(time)], 2 * nuisance.modes, like)
+    normal = draws.normal_batch_inside(generator, batch, [len(time)], 2 * nuisance.modes, like)
     noise = draws.complex_noise(normal)
     start = nuisance.equilibrium(time[0]).sample(noise[0])
     path = nuisance.path(start, time[:-1], time.diff(), noise[1:])

@@ -8,7 +8,7 @@ import pyproj
 import xarray as xr
 from scipy.ndimage import map_coordinates
 
-from torchlda.geo.earth import PLANE
+from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.stored.conventions import VELOCITY
 
 GAP = 1.5  # Two times that are more than this many steps apart have a silence between them.
@@ -29,7 +29,7 @@ def locate(currents: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> dict[str, 
     if "crs" in currents:
         x, y = _projection(currents.crs.attrs["crs_wkt"])(lon, lat)
         return {"x": x, "y": y}
-    x, y = PLANE(lon, lat)
+    x, y = EQUATORIAL_PROJECTION(lon, lat)
     origin_x, origin_y = currents.attrs["origin"]
     return {"x": x + origin_x, "y": y + origin_y}
 
@@ -64,7 +64,7 @@ def eastward(currents: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> np.ndarr
     return np.exp(1j * np.arctan2(further["y"] - here["y"], further["x"] - here["x"]))
 
 
-def sample(
+def interpolate_map(
     currents: xr.Dataset, points: pd.DataFrame, fields: list[str] = VELOCITY
 ) -> pd.DataFrame:
     """Interpolate a map's `fields`, linearly in space and time.

@@ -13,9 +13,9 @@ import torch
 import yaml
 from torch import Tensor
 
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.files import Format, check_output, reading, replacing
-from torchlda.io.netcdf import is_netcdf, opened
+from torchlda.io.netcdf import is_netcdf, open_netcdf
 from torchlda.priors.map_prior import MapPrior
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.parts import Eddies, Oscillations, Parts
@@ -92,7 +92,7 @@ def load_prior(path: str | PathLike[str]) -> MapPrior:
         if not is_netcdf(path):
             with path.open("rb") as file:  # YAML finds the encoding itself
                 return prior_from_text(file.read(LONGEST_FILE))
-        with opened(path, decode_times=False) as dataset:
+        with open_netcdf(path, decode_times=False) as dataset:
             if "prior" not in dataset.attrs:
                 raise InputError("it holds no prior. A map of format 1 has none.")
             return prior_from_text(dataset.attrs["prior"])
@@ -179,7 +179,7 @@ def _parse(text: str | bytes) -> dict:
         raise InputError(f"{repeated[0]} is given twice.")
     for key in content:
         if key not in SECTIONS:
-            raise unknown("a prior has no section", key, SECTIONS)
+            raise unknown_name_error("a prior has no section", key, SECTIONS)
     return content
 
 
@@ -272,7 +272,7 @@ def _numbers(section: str, entry: object, keys: Keys) -> dict[str, float]:
     if not isinstance(entry, dict):
         raise InputError(f"each entry of {section} must have the keys {', '.join(keys)}.")
     for key in entry.keys() - keys.keys():
-        raise unknown(f"in {section}, there is no key", key, keys)
+        raise unknown_name_error(f"in {section}, there is no key", key, keys)
     numbers = {}
     for key, (default, (wanted, holds)) in keys.items():
         given = entry.get(key, default)

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from torchlda.core.files import Format, replacing
-from torchlda.geo.earth import PLANE
+from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.stored.conventions import AXES, encoding_of, provenance, writing
 
 PATHS = Format("a file of paths that torchlda wrote", 1, "torchlda_format_version")
@@ -28,7 +28,7 @@ def as_trajectories(
     _, members, starts = lon.shape
     places = {"lon": lon, "lat": lat}
     if origin is not None:
-        x, y = PLANE(lon, lat)
+        x, y = EQUATORIAL_PROJECTION(lon, lat)
         places = {"x": x + origin[0], "y": y + origin[1]}
 
     variables: dict[str, tuple] = {}

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchlda.bases.basis import Basis
 from torchlda.core import draws
 from torchlda.core.errors import InputError, as_count
-from torchlda.core.layout import squared
+from torchlda.core.layout import abs_squared
 from torchlda.flows.process import standard_deviation
 from torchlda.flows.recorded import RecordedFlow
-from torchlda.flows.running import subdivided
+from torchlda.flows.running import equal_steps
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.training.base import Training
 
@@ -84,7 +84,7 @@ class FieldTraining(Training):
         # No forecast may reach across runs, or from the training's times into the validation's.
         rows_by_run = torch.arange(len(self.series)).view(recorded.runs, -1)
         run_length = rows_by_run.shape[1]
-        split = trained_times(run_length, validation, self.horizon)
+        split = training_time_count(run_length, validation, self.horizon)
         self.training_starts = rows_by_run[:, : split - self.horizon].flatten()
         held_out = rows_by_run[:, split : run_length - self.horizon].flatten()
         stride = math.ceil(len(held_out) / MOST_VALIDATION_STARTS)
@@ -131,7 +131,7 @@ class FieldTraining(Training):
         like = model.domain
         rows = starts + torch.arange(horizon + 1)[:, None]
         truth = self.series[rows].to(like.device, like.dtype.to_complex())
-        time, dt = subdivided(0, self.interval, model.steps(self.interval), like)
+        time, dt = equal_steps(0, self.interval, model.steps(self.interval), like)
 
         forecasts = truth[0].expand(2, -1, -1)  # two from each start
         noise_shape = [len(dt), *forecasts.shape[:-1], model.noises]
@@ -162,7 +162,7 @@ class FieldTraining(Training):
         return self.score(starts, self.horizon, generator), weight
 
 
-def trained_times(times: int, validation: float, horizon: int) -> int:
+def training_time_count(times: int, validation: float, horizon: int) -> int:
     """Return how many of a run's `times` come before the share that is for `validation`."""
     if not 0 < validation < 1:
         raise InputError(f"validation must be between 0 and 1, not {validation}.")
@@ -178,5 +178,5 @@ def trained_times(times: int, validation: float, horizon: int) -> int:
 
 def _summed_speeds(basis: Basis, modes: Tensor) -> Tensor:
     """Return the sum over `modes` `[..., M]` of the speed that each makes."""
-    squared_amplitude = torch.where(basis.real, modes.real.square(), squared(modes))
+    squared_amplitude = torch.where(basis.real, modes.real.square(), abs_squared(modes))
     return standard_deviation(squared_amplitude * basis.gain).sum(-1)

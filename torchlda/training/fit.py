@@ -9,10 +9,9 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from torchlda.core.progress import Progress
-
 from torchlda.core.errors import DivergenceError, InputError, as_count
 from torchlda.core.files import check_output
+from torchlda.core.progress import Progress
 from torchlda.flows.base import Flow
 from torchlda.training.base import VALIDATION_LOSS, Training
 from torchlda.training.checkpoints import (
@@ -24,7 +23,7 @@ from torchlda.training.checkpoints import (
     ResumableEarlyStopping,
     read_checkpoint,
 )
-from torchlda.training.trainer import interruptible, make_trainer, quietly, with_plugin
+from torchlda.training.trainer import interruptible, make_trainer, quiet_lightning, with_plugin
 
 STEPS_BETWEEN_LOGS = 10
 
@@ -95,7 +94,7 @@ def train(
     last = read_checkpoint(last_path, training)
     if not _is_finished(last, epochs, patience):
         message = f"Stopped, with checkpoints in {folder}. Resume it to go on."
-        with quietly(), interruptible(message):
+        with quiet_lightning(), interruptible(message):
             fitter = make_trainer(options)
             fitter.fit(training, ckpt_path=last_path if last else None)
         fitter.strategy.barrier()

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchlda.core.errors import FilterWarning, InputError, as_count
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
-from torchlda.filters.base import Filter, Seen
-from torchlda.filters.likelihood import recomputed
+from torchlda.filters.base import Filter, ObservationRecord
+from torchlda.filters.likelihood import filter_with_checkpointing
 from torchlda.flows.base import Flow
 from torchlda.particles.carrier import Carrier
 from torchlda.sensors.fixes import Fixes
@@ -59,9 +59,9 @@ class TrackTraining(Training):
     def __init__(
         self,
         filter: Filter,
-        observations: Seen,
+        observations: ObservationRecord,
         *,
-        validation: Seen | float = 0.15,
+        validation: ObservationRecord | float = 0.15,
         segment: int = 50,
         recompute: int | None = 10,
         learning_rate: float = 0.02,
@@ -80,17 +80,17 @@ class TrackTraining(Training):
         self.segment = as_count("segment", segment)
         self.recompute = None if recompute is None else as_count("recompute", recompute)
 
-        if not isinstance(observations, Seen):
+        if not isinstance(observations, ObservationRecord):
             filter.check(observations)  # this refuses them, in the filter's own words
-        if not isinstance(validation, Seen):
-            split = trained_steps(len(observations), validation)
+        if not isinstance(validation, ObservationRecord):
+            split = training_step_count(len(observations), validation)
             validation = observations[split:]
             observations = observations[:split]
         _check_record(observations, filter)
         _check_record(validation, filter)
         # These are keyed by the stage, "training" or "validation".
         self.records = {"training": observations, "validation": validation}
-        self.stretches: dict[str, Seen] = {}  # this process's part of each record
+        self.stretches: dict[str, ObservationRecord] = {}  # this process's part of each record
         self.beliefs: dict[str, Record] = {}  # the filter's state after the latest segment
 
         if isinstance(observations, Measurements):
@@ -132,7 +132,7 @@ class TrackTraining(Training):
         belief = self.beliefs[stage] if number > 0 else None
         # An untrained model may well lose track, which is no reason to warn.
         with warnings.catch_warnings(action="ignore", category=FilterWarning):
-            belief, diagnostics = recomputed(
+            belief, diagnostics = filter_with_checkpointing(
                 cast(Filter, self.learner), belief, segment, self.recompute, generator
             )
         self.beliefs[stage] = belief.map(Tensor.detach)
@@ -144,7 +144,7 @@ class TrackTraining(Training):
         mean_log_likelihood = diagnostics.log_likelihood.sum() / count.clamp(min=1)
         return zero_of_all_parameters - mean_log_likelihood, count
 
-    def _own_stretch(self, record: Seen) -> Seen:
+    def _own_stretch(self, record: ObservationRecord) -> ObservationRecord:
         """Return this process's stretch of `record`.
 
         Particles in the state restart at their first fix in the stretch.
@@ -167,7 +167,7 @@ class TrackTraining(Training):
         return stretch
 
 
-def trained_steps(steps: int, validation: float) -> int:
+def training_step_count(steps: int, validation: float) -> int:
     """Return how many of a record's `steps` come before the share that is for `validation`."""
     held_out = round(float(validation) * steps) if 0 < validation < 1 else 0
     if not 0 < held_out < steps:
@@ -175,7 +175,7 @@ def trained_steps(steps: int, validation: float) -> int:
     return steps - held_out
 
 
-def _check_record(record: Seen, filter: Filter) -> None:
+def _check_record(record: ObservationRecord, filter: Filter) -> None:
     """Refuse a record that does not suit the filter, or in which nothing was observed."""
     filter.check(record[:1].to(filter.flow.domain.device))
     record.check_values()

@@ -79,7 +79,7 @@ def interruptible(message: str) -> Iterator[None]:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Silence Lightning's notices, and its advice on data loaders, which does not apply."""
     levels_before = {name: logging.getLogger(name).level for name in QUIET_LOG_LEVELS}
     with warnings.catch_warnings():

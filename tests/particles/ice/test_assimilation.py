@@ -110,9 +110,9 @@ def test_pooled_scores_agree_in_space_and_by_shell():
         torch.corrcoef(torch.stack([a, b]))[0, 1],
         (a - b).square().mean().sqrt() / a.std(correction=0),
     )
-    assert_close(pooled.agreement(pooled.sums(a + 5, b + 5)), expected)
+    assert_close(pooled.correlation_and_nrmse(pooled.sums(a + 5, b + 5)), expected)
     shells = pooled.shell_sums(truth, truth + noise, basis.wavenumbers.abs().amax(-1), 4)
-    assert_close(pooled.agreement(shells.sum(0)), expected, atol=1e-5, rtol=0)
+    assert_close(pooled.correlation_and_nrmse(shells.sum(0)), expected, atol=1e-5, rtol=0)
 
 
 def test_an_experiment_scores_and_shows_the_floes(tmp_path):

@@ -30,7 +30,7 @@ from typing import (
 
 import torch
 
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 
 Built = TypeVar("Built")
 ModelMakers = Mapping[str, Callable[[], object]]  # what makes each model, by the model's name
@@ -216,7 +216,7 @@ class Builder:
             if key not in defaults and not takes_any_key:
                 owner = f"{path or 'The config'} ({_name_of(target)})"
                 known = [*defaults] if path else [*defaults, *self.sibling_keys]
-                raise unknown(f"{owner} has no key", key, known)
+                raise unknown_name_error(f"{owner} has no key", key, known)
         for name, default in defaults.items():
             if default is inspect.Parameter.empty and name not in given:
                 raise InputError(f"{_joined(path, name)} is missing: {_name_of(target)} needs it.")
@@ -290,7 +290,7 @@ def _literal(spec: object, choices: tuple, path: str) -> object:
     if spec in choices:
         return spec
     if isinstance(spec, str) and len(choices) > 1:
-        raise unknown(f"{path} cannot be", spec, map(str, choices))
+        raise unknown_name_error(f"{path} cannot be", spec, map(str, choices))
     raise _MismatchError(path, spec, *map(repr, choices))
 
 
@@ -372,10 +372,10 @@ def _resolve(name: object, path: str, models: Iterable[str]) -> object:
             return reduce(getattr, attributes, public)
         except AttributeError:
             members = [f"{first}.{member}" for member in vars(public) if not member.startswith("_")]
-            raise unknown(complaint, name, members) from None
+            raise unknown_name_error(complaint, name, members) from None
     try:
         return resolve_name(str(name))
     except (ImportError, AttributeError, ValueError) as error:
         if attributes:
             raise InputError(f"{complaint} {name!r}: {error}.") from None
-        raise unknown(complaint, name, [*library.__all__, *models]) from None
+        raise unknown_name_error(complaint, name, [*library.__all__, *models]) from None

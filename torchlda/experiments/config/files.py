@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 
 Tree = dict[str, object]  # a config, or a part of one, as plain nested values
 
@@ -52,7 +52,7 @@ def find_config(config: str | PathLike[str]) -> tuple[str, Path]:
     name = path.as_posix()
     known = shipped()
     if name not in known:
-        raise unknown("There is no file or shipped config", str(config), known)
+        raise unknown_name_error("There is no file or shipped config", str(config), known)
     return name, known[name]
 
 
@@ -62,9 +62,6 @@ def read_config(path: Path) -> Tree:
     if not isinstance(tree, dict):
         raise InputError(f"{path} is not a config: expected lines of `key: value`.")
     return tree
-
-
-read = read_config  # the name under which `torchlda.cli.experiments` imports it
 
 
 def apply_overrides(tree: Tree, overrides: Sequence[str]) -> None:
@@ -133,7 +130,7 @@ def _narrowed(blocks: list[dict], axis: str, wanted: list) -> list[dict]:
     known = {label for choices in labelled_axes for label in choices}
     for label in wanted:
         if isinstance(label, dict | list) or label not in known:
-            raise unknown(f"The sweep over {axis} has no", label, map(str, known))
+            raise unknown_name_error(f"The sweep over {axis} has no", label, map(str, known))
     narrowed = []
     for block in blocks:
         choices = block.get(axis, {})

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from torchlda.core.errors import unknown
+from torchlda.core.errors import unknown_name_error
 
 Row = dict[str, object]
 # What a finished batch gives. Under "scores" and under "curves" it has tensors by name, and the
@@ -75,4 +75,4 @@ def require_known(owner: str, what: str, names: list, known: set[str]) -> None:
     """
     for name in names:
         if name is not None and name not in known:
-            raise unknown(f"{owner} names the unknown {what}", name, known)
+            raise unknown_name_error(f"{owner} names the unknown {what}", name, known)

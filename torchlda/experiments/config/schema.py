@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 import torch
 from lightning import Trainer
 
-from torchlda.core.errors import InputError, unknown
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.files import Format, reading
 from torchlda.experiments.config.building import Builder
 from torchlda.experiments.config.checks import Check
@@ -105,7 +105,7 @@ def _check_trainer(options: dict[str, object]) -> None:
         if key in inspect.signature(Trainer).parameters:
             usable = ", ".join(sorted(TRAINER_KEYS))
             raise InputError(f"trainer.{key} has no use here. These do: {usable}.")
-        raise unknown("trainer has no key", key, TRAINER_KEYS)
+        raise unknown_name_error("trainer has no key", key, TRAINER_KEYS)
 
     precision = options.get("precision", DEFAULT_PRECISION)
     if str(precision) not in PRECISIONS:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import squared
+from torchlda.core.layout import abs_squared
 from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Report, Streams, tagged
 from torchlda.experiments.twin import TwinExperiment
@@ -199,7 +199,7 @@ class EstimationExperiment(Experiment[EstimationState]):
             parameters = parameters_of(flow)
             true = {name: getattr(parameters, name) for name in [*SCORED_PARAMETERS, "frequency"]}
         else:
-            true = {"energy": self.twin.scorer.padded(squared(record.states).mean(0) / 2)}
+            true = {"energy": self.twin.scorer.padded(abs_squared(record.states).mean(0) / 2)}
         shape = (len(streams.seeds), self.basis.modes)
         resolved = self.twin.scorer.resolved
         self._true_parameters = {

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_real
+from torchlda.core.layout import real_form_if_complex
 from torchlda.core.records import Record
 from torchlda.experiments.base import Experiment, Streams
 from torchlda.flows.base import Flow
@@ -119,7 +119,7 @@ class ExactTwin(Experiment[State]):
         if truth is not None:
             if truth.shape != (len(paths.names),):
                 raise InputError(f"truth must list the first values of {', '.join(paths.names)}.")
-            truth = as_real(paths.state(truth.to(flow.domain)))
+            truth = real_form_if_complex(paths.state(truth.to(flow.domain)))
         self.register_buffer("truth", truth)
 
     def save(self, state: State, run: int, stem: Path) -> None:

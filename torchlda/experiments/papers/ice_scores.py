@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchlda.bases.basis import Basis
-from torchlda.core.layout import to_real, twice
+from torchlda.core.layout import repeat_for_parts, to_real
 from torchlda.core.records import Record
 from torchlda.experiments.base import Report, Streams, tagged
 from torchlda.experiments.history import History, most_recent
 from torchlda.experiments.loop import Chunk, Scorer
 from torchlda.filters.base import Diagnostics
-from torchlda.filters.ensemble.posterior import Ensemble, moments
+from torchlda.filters.ensemble.posterior import Ensemble, weighted_moments
 from torchlda.flows.ocean.quasigeostrophic import QuasiGeostrophicFlow
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.metrics import gaussian, pooled
@@ -163,7 +163,7 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
 
     def curves(self, state: SeaIceState) -> dict[str, Tensor]:
         """Return the speed's scores by day, and the correlations up to each wavenumber."""
-        correlation, rmse = pooled.agreement(state.daily)
+        correlation, rmse = pooled.correlation_and_nrmse(state.daily)
         runs, days = rmse.shape
         curves = {
             "day": torch.arange(float(days)).expand_as(rmse),
@@ -173,7 +173,7 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
         for name in "velocity", "vorticity":
             # The first shell is the mean flow, and the last has no upper wavenumber.
             up_to_shell = state.sums[name].cumsum(1)[:, 1:-1]
-            curves[f"{name}_correlation_up_to"], _ = pooled.agreement(up_to_shell)
+            curves[f"{name}_correlation_up_to"], _ = pooled.correlation_and_nrmse(up_to_shell)
         curves["wavenumber"] = torch.arange(1.0, SHELLS - 1).expand(runs, -1)
         return curves
 
@@ -183,7 +183,7 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
             "coverage": sums["covered"][..., 1] / sums["covered"][..., 0],
             "tracked": sums["tracked"] / days,
         }
-        scores["correlation"], scores["speed_rmse"] = pooled.agreement(sums["speed"])
+        scores["correlation"], scores["speed_rmse"] = pooled.correlation_and_nrmse(sums["speed"])
 
         totals = {
             "large_scale": sums["velocity"][:, LARGE_SCALE_SHELLS].sum(1),
@@ -194,7 +194,9 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
         for name in sums.keys() & {"floe_velocity", "spin", "wind", "extreme_wind"}:
             totals[name] = sums[name]
         for name, total in totals.items():
-            scores[f"{name}_correlation"], scores[f"{name}_rmse"] = pooled.agreement(total)
+            scores[f"{name}_correlation"], scores[f"{name}_rmse"] = pooled.correlation_and_nrmse(
+                total
+            )
         return {name: scores[name] for name in self.names}
 
     def _fix_sums(self, state: Tensor, members: Tensor) -> Sums:
@@ -222,8 +224,10 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
 
         true = to_real(true)
         estimated = to_real(estimated)
-        usual_variance = twice(self.model.wind.prior(basis.size.new_zeros(())).variance / 2)
-        is_wave = twice(basis.wavenumbers.any(-1))
+        usual_variance = repeat_for_parts(
+            self.model.wind.prior(basis.size.new_zeros(())).variance / 2
+        )
+        is_wave = repeat_for_parts(basis.wavenumbers.any(-1))
         is_extreme = (true**2 > EXTREME_DEVIATIONS**2 * usual_variance) & is_wave
         # Counting each value with both signs makes their mean zero. Errors are then measured
         # against the size of the extreme values, and not against their spread.
@@ -262,7 +266,9 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
     def _coverage_sums(self, true: Tensor, ensemble: Tensor) -> Tensor:
         """Return a count of one, and the share of velocities within their 90 % intervals."""
         grid = self.true_basis.grid(COVERAGE_GRID)
-        mean, variance = moments(self.model_basis.velocity(ensemble, grid).flatten(-3), None)
+        mean, variance = weighted_moments(
+            self.model_basis.velocity(ensemble, grid).flatten(-3), None
+        )
         error = mean - self.true_basis.velocity(true, grid).flatten(-3)
         covered = gaussian.coverage(error, variance).double()
         return torch.stack([torch.ones_like(covered), covered], -1)
@@ -276,7 +282,7 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
         """Return the pictured values of the truth and of the ensemble, as a series of one time."""
         true = _pictured_values(self.truth, truth, int(self.resolved[self.pictured_mode]))
         members = _pictured_values(self.model, belief.members, self.pictured_mode)
-        mean, variance = moments(members, None)
+        mean, variance = weighted_moments(members, None)
         return History(time, true[None], mean[None], variance[None])
 
 

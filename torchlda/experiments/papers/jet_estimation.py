@@ -152,7 +152,9 @@ class JetExperiment(JetTwin[JetEstimate]):
     def _with_errors(self, tracks: Tensor, generator: Generators) -> Tensor:
         """Return `tracks`, `[T, runs, L, 2]`, with the error of a fix added to each position."""
         runs = tracks.shape[1:2]
-        errors = draws.normal_around(generator, runs, [len(tracks)], 2 * self.tracer_count, tracks)
+        errors = draws.normal_batch_inside(
+            generator, runs, [len(tracks)], 2 * self.tracer_count, tracks
+        )
         return tracks + self.fixes.error * errors.view(tracks.shape)
 
     def _by_abc(
@@ -176,7 +178,7 @@ class JetExperiment(JetTwin[JetEstimate]):
 
         particles = self.simulations
         method = ParticleFilter(paths.flow, self.fixes, particles, resampling=MergingResampling())
-        noise = draws.normal_around(
+        noise = draws.normal_batch_inside(
             generator, fixes.batch_shape, [particles], self.prior.width, tracks
         )
         start = Ensemble(paths.state(self.prior.sample(noise)))

@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchlda.core.layout import as_real
+from torchlda.core.layout import real_form_if_complex
 from torchlda.experiments.base import Report, Streams, tagged
 from torchlda.experiments.config.results import require_known
 from torchlda.experiments.kalman import require_kalman
@@ -130,9 +130,9 @@ class PosteriorExperiment(ExactTwin[PosteriorState]):
 
         members, early = self._run_filter(streams)
         # The two sets are aligned as one, so that they can be compared value by value.
-        both = as_real(self.flow.aligned(torch.cat([state.exact, members])))
+        both = real_form_if_complex(self.flow.aligned(torch.cat([state.exact, members])))
         exact, members = both.split([len(state.exact), len(members)])
-        state = PosteriorState(state.drawn, exact, members, as_real(early))
+        state = PosteriorState(state.drawn, exact, members, real_form_if_complex(early))
         return state, Report(2, tagged("skill", self.scores(state)))
 
     def scores(self, state: PosteriorState) -> dict[str, Tensor]:
@@ -163,7 +163,7 @@ class PosteriorExperiment(ExactTwin[PosteriorState]):
             return {}
         names = self.flow.names
         filter_name = type(self.filter).__name__
-        truth = as_real(self.states[-1, run])
+        truth = real_form_if_complex(self.states[-1, run])
         exact = state.exact[:, run]
         members = state.members[:, run]
         title = f"t = {self.times[-1]:g}"

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_real
+from torchlda.core.layout import real_form_if_complex
 from torchlda.experiments.base import Report, Streams
 from torchlda.experiments.papers.exact import (
     DEFAULT_TEMPERING,
@@ -161,7 +161,7 @@ class SamplerExperiment(ExactTwin[SamplerState]):
             "single chains": state.drawn.values[:PICTURED_CHAINS, :, run],
             "exact": state.exact.values[:, :, run].flatten(0, 1)[None],
         }
-        truth = as_real(self.states[0, run])[self.posterior.trajectories.index]
+        truth = real_form_if_complex(self.states[0, run])[self.posterior.trajectories.index]
         return {"marginals": plots.plot_marginals(self.names, groups, truth, "t = 0")}
 
     def _sampler_of(self, log_density: LogDensity) -> Sampler | AdaptiveSampler:

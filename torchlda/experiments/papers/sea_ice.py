@@ -251,7 +251,7 @@ class SeaIceExperiment(FilterExperiment[SeaIceState]):
         basis = self.scorer.model_basis
         members = self.model.flow_of(state.belief.members[:, run])
         surface = Ensemble(members[..., : basis.modes])
-        fields = twins.Fields(
+        fields = twins.TruthAndBelief(
             self.truth.flow.basis,
             self.truth.flow_of(truth),
             basis,

@@ -7,13 +7,11 @@ from typing import cast
 import numpy as np
 from lightning import Callback, LightningModule, Trainer
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tqdm import tqdm
 
+from torchlda.core.progress import Progress
 from torchlda.experiments.running import events
 from torchlda.experiments.running.module import Job, SweepModule
 from torchlda.plots.saving import save_figure
-
-PROGRESS_SECONDS = 2.0  # the least time between two drawings of the progress bar
 
 
 class AfterChunk(Callback):
@@ -131,19 +129,13 @@ class Checkpoints(AfterChunk):
 
 
 class SweepProgress(AfterChunk):
-    """Draws a bar on standard error, for the first process's share of the sweep."""
+    """Shows on standard error the progress through the first process's share of the sweep."""
 
     def begin(self, module: SweepModule) -> None:
-        self.bar = tqdm(
-            desc=str(module.folder.path),
-            total=len(module.work),
-            unit="chunk",
-            mininterval=PROGRESS_SECONDS,
-            disable=module.global_rank > 0,
-        )
+        self.progress = Progress(str(module.folder.path), shown=module.global_rank == 0)
 
     def after(self, module: SweepModule, job: Job) -> None:
-        self.bar.update()
+        self.progress.advance(1 / len(module.work))
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar.close()
+        self.progress.close()

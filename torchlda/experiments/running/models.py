@@ -15,7 +15,7 @@ from torchlda.experiments.config.files import Tree
 from torchlda.experiments.recipes import Recipe
 from torchlda.experiments.running.folder import RunFolder
 from torchlda.flows.base import Flow
-from torchlda.flows.neural.networks import seeded
+from torchlda.flows.neural.networks import seeded_weights
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.stored.models import load_model, save_model
 from torchlda.training.base import Training
@@ -98,7 +98,7 @@ class Models:
             spec = {"class": spec}
         seed = spec.get("seed") if isinstance(spec, dict) else None
         # The seed fixes the first weights of any network.
-        with in_float64(), seeded(seed if isinstance(seed, int) else 0):
+        with in_float64(), seeded_weights(seed if isinstance(seed, int) else 0):
             built = Builder(models=makers).build_key(f"models.{name}", object, spec)
         if not isinstance(built, Recipe | Flow):
             raise InputError(

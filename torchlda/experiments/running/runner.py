@@ -21,7 +21,7 @@ from torchlda.experiments.running.folder import RunFolder
 from torchlda.experiments.running.models import Models
 from torchlda.experiments.running.module import FolderClaim, SweepModule
 from torchlda.experiments.running.trainer import Signals, merge_across_processes, sweep_trainer
-from torchlda.training.trainer import interruptible, quietly
+from torchlda.training.trainer import interruptible, quiet_lightning
 
 HOW_TO_RESUME = "Add `resume=True` to go on."
 
@@ -77,7 +77,7 @@ def run_experiment(
 
     with (
         _importing_from(path.parent, Path()),
-        quietly(),
+        quiet_lightning(),
         interruptible(f"Stopped. {HOW_TO_RESUME}"),
     ):
         # Everything is built and checked before any file is written.

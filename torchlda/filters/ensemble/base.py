@@ -19,15 +19,15 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_real, widen
-from torchlda.core.periodic import aligned, wrapped
+from torchlda.core.layout import align_batch_axes, real_form_if_complex
+from torchlda.core.periodic import unwrap_members, wrap_difference
 from torchlda.core.records import Record
 from torchlda.data.measurements import Measurements
-from torchlda.filters.base import Diagnostics, Filter, Seen
+from torchlda.filters.base import Diagnostics, Filter, ObservationRecord
 from torchlda.filters.ensemble.localisation import Neighbours
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
 from torchlda.flows.base import Flow
-from torchlda.flows.running import subdivided
+from torchlda.flows.running import equal_steps
 from torchlda.particles.tracers import Tracers
 from torchlda.sensors.base import Reading, Sensor
 from torchlda.sensors.linear import Displacements, LinearSensor
@@ -160,7 +160,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         return Ensemble(flow.aligned(members.expand(*noise.shape[:-1], -1)))
 
     def forward(
-        self, state: Ensemble, observations: Seen, generator: Generators | None = None
+        self, state: Ensemble, observations: ObservationRecord, generator: Generators | None = None
     ) -> tuple[Ensemble, Diagnostics]:
         """Take each step of `observations`, and return the last ensemble and the diagnostics."""
         self.check(observations)
@@ -180,7 +180,11 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         return state, sum(reports[1:], reports[0])
 
     def plan(
-        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+        self,
+        observations: ObservationRecord,
+        edges: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
     ) -> list[Cycle]:
         """Return a cycle for each step of `observations` from the first edge to the last."""
         part = observations[edges[0] : edges[-1]]
@@ -204,7 +208,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
 
         # A value that nothing observes must still fail its step if it is not finite. Zero times
         # this sum is then NaN, which marks the log-likelihood without waiting for the device.
-        sum_of_values = as_real(state.members.detach()).sum((0, -1))
+        sum_of_values = real_form_if_complex(state.members.detach()).sum((0, -1))
         log_likelihood = diagnostics.log_likelihood.add(sum_of_values, alpha=0)
         return state, replace(diagnostics, log_likelihood=log_likelihood)
 
@@ -237,14 +241,14 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         predicted = self.predicted_values(members, reading)
         periods = self.sensor.periods_in(self.flow)
         if periods is not None:
-            predicted = aligned(predicted, periods)
+            predicted = unwrap_members(predicted, periods)
         mean = predicted.mean(0)
         innovation = reading.values - mean
         if periods is not None:
-            innovation = wrapped(innovation, periods)
+            innovation = wrap_difference(innovation, periods)
         return (predicted - mean) * reading.weight, innovation * reading.weight
 
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers `plan` handles for one cycle of one experiment."""
         if isinstance(observations, Measurements):
             value_count = observations.values.shape[-1]
@@ -265,7 +269,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         if not isinstance(state, Ensemble):
             raise InputError(f"state must be an Ensemble(members), not {type(state).__name__}.")
         shape = fresh.members.shape
-        members = widen(state.members, len(shape) - 1)
+        members = align_batch_axes(state.members, len(shape) - 1)
         fits = (
             members.ndim == len(shape)
             and len(members) == shape[0]
@@ -280,7 +284,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
             return Ensemble(members, fresh.log_weights)
         if fresh.log_weights is None:
             raise InputError(f"{type(self).__name__} cannot start from members that have weights.")
-        log_weights = widen(state.log_weights, members.ndim - 2)
+        log_weights = align_batch_axes(state.log_weights, members.ndim - 2)
         return Ensemble(members, log_weights.expand_as(fresh.log_weights))
 
     def check_start(self, state: Ensemble) -> None:
@@ -291,7 +295,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
                 "is nothing to infer: give run a state whose members differ."
             )
 
-    def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+    def lost_track(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
         """Return which steps show that the filter has lost track, with advice, or else `None`."""
         excess = steps.misfit - MISFIT_RATIO * steps.count
         total = excess.cumsum(0)
@@ -307,7 +311,11 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         return failed, advice
 
     def _cycles(
-        self, observations: Seen, batch: torch.Size, generator: Generators | None, may_wait: bool
+        self,
+        observations: ObservationRecord,
+        batch: torch.Size,
+        generator: Generators | None,
+        may_wait: bool,
     ) -> list[Cycle]:
         """Return a cycle for each step of `observations`, with all its noise drawn."""
         count = len(observations)
@@ -376,7 +384,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
 
     def _flow_steps(self, start: float, end: float) -> tuple[Tensor, Tensor]:
         """Return the times and the lengths of the flow's steps from `start` to `end`."""
-        return subdivided(start, end, self.flow.steps(end - start), self.flow.domain)
+        return equal_steps(start, end, self.flow.steps(end - start), self.flow.domain)
 
     def _forecast(self, state: Ensemble, steps: ForecastSteps) -> Ensemble:
         """Move the members with the flow. A smoother's past gains the members as they were."""

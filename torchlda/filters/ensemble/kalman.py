@@ -20,7 +20,14 @@ from torch import Tensor
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_kind, as_real, as_values, register, require
+from torchlda.core.layout import (
+    Values,
+    as_values,
+    complex_if_like,
+    real_form_if_complex,
+    register,
+    require,
+)
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.base import AnalysisNoise, Cycle, EnsembleFilter, ForecastSteps
 from torchlda.filters.ensemble.posterior import Ensemble
@@ -113,7 +120,7 @@ class KalmanEnsemble(EnsembleFilter):
         rotation = cycle.analysis_noise.rotation
         if rotation is not None:
             analysis = as_stack(as_columns(analysis) @ rotation, stack.shape[0])
-        analysis = as_kind(analysis, stack)
+        analysis = complex_if_like(analysis, stack)
         past = None if state.past is None else analysis[1:]
         return Ensemble(analysis[0], past=past), diagnostics
 
@@ -176,7 +183,7 @@ class GlobalEnsemble(KalmanEnsemble):
     ) -> tuple[Tensor, Diagnostics]:
         """Return the analysis of the whole state at once, and its diagnostics."""
         reading = cycle.reading
-        columns = as_columns(as_real(stack))
+        columns = as_columns(real_form_if_complex(stack))
         softening = softening_factor(Y)
         gain = KalmanGain(Y * softening)
         innovation = innovation * softening[..., 0]

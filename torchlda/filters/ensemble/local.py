@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_real, diagonal
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.core.layout import Values, diagonal, real_form_if_complex
+from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.ensemble.base import Cycle
 from torchlda.filters.ensemble.kalman import KalmanEnsemble, as_columns, as_stack
 from torchlda.filters.ensemble.localisation import Neighbours, Taper, TaperShape
@@ -141,7 +141,7 @@ class LETKF(KalmanEnsemble):
             return [None] * cycle_count
         return Neighbours.from_taper(weight, index, seen, len(batch)).unbind(cycle_count)
 
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers `plan` handles for one cycle of one experiment."""
         if self.fixed_weight is None:
             neighbour_count = observations.mask.shape[-1]
@@ -166,7 +166,7 @@ class LETKF(KalmanEnsemble):
         misfit = torch.linalg.vecdot(innovation, innovation / variance)
         log_volume = variance.log().sum(-1)
         diagnostics = Diagnostics.gaussian(misfit, log_volume, reading.count, reading.log_scale)
-        return as_real(stack) + self.flow.from_sites(increments), diagnostics
+        return real_form_if_complex(stack) + self.flow.from_sites(increments), diagnostics
 
     def _increments(self, values: Tensor, Y_and_d: Tensor, neighbours: Neighbours) -> Tensor:
         """Return what the analyses add to the sites' `values` `[S, N, ..., G, C]`.

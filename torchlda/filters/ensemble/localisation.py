@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import times
-from torchlda.core.periodic import inside, wrapped
+from torchlda.core.layout import matvec
+from torchlda.core.periodic import wrap_difference, wrap_position
 from torchlda.core.records import Record
 
 TaperShape = Literal["gaspari-cohn", "cut-off"]
@@ -56,7 +56,7 @@ class Neighbours(Record):
         shape = (*leading, *weight.shape[-2:])
         scale = weight.sqrt().expand(shape)
         if index is None:
-            observed = times(weight, seen.to(weight.dtype)).clamp(max=1)
+            observed = matvec(weight, seen.to(weight.dtype)).clamp(max=1)
             return Neighbours(scale, None, observed, place_count)
 
         neighbour_is_seen = seen.gather(-1, index.expand(shape).flatten(-2)).view(shape)
@@ -110,7 +110,7 @@ class Taper:
 
     def between(self, sites: Tensor, places: Tensor, domain: Tensor) -> Tensor:
         """Return the taper `[..., G, Q]` of `places` `[..., Q, d]` at `sites` `[..., G, d]`."""
-        separation = wrapped(sites[..., :, None, :] - places[..., None, :, :], domain)
+        separation = wrap_difference(sites[..., :, None, :] - places[..., None, :, :], domain)
         return self(torch.linalg.vector_norm(separation.detach(), dim=-1))
 
     def search(
@@ -164,7 +164,7 @@ def _gaspari_cohn(z: Tensor) -> Tensor:
 
 def _periodic_tree(points: Tensor, periods: Tensor) -> KDTree:
     """Return a k-d tree of `points`, in a box with these `periods`, which may be infinite."""
-    wrapped_once = inside(points.detach().cpu().double(), periods)
-    in_box = inside(wrapped_once, periods)  # wrapping once can round up to a whole period
+    wrapped_once = wrap_position(points.detach().cpu().double(), periods)
+    in_box = wrap_position(wrapped_once, periods)  # wrapping once can round up to a whole period
     box_size = periods.nan_to_num(posinf=0)  # to SciPy, zero means that an axis does not wrap
     return KDTree(in_box.numpy(), boxsize=box_size.numpy())

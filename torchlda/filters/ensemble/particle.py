@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_kind, as_real
-from torchlda.core.periodic import wrapped
+from torchlda.core.layout import complex_if_like, real_form_if_complex
+from torchlda.core.periodic import wrap_difference
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.base import Cycle, EnsembleFilter
-from torchlda.filters.ensemble.posterior import Ensemble, moments
+from torchlda.filters.ensemble.posterior import Ensemble, weighted_moments
 from torchlda.filters.ensemble.resampling import Resampling, SystematicResampling
 from torchlda.filters.ensemble.spread import rescue_factor
 from torchlda.flows.base import Flow
@@ -30,7 +30,7 @@ def standardised_residuals(reading: Reading, predicted: Tensor, periods: Tensor 
     """
     residuals = reading.values - predicted
     if periods is not None:
-        residuals = wrapped(residuals, periods)
+        residuals = wrap_difference(residuals, periods)
     return residuals * reading.weight
 
 
@@ -114,12 +114,12 @@ class ParticleFilter(EnsembleFilter):
 
         # Bayes' rule: each weight is multiplied by exp(-|y - H(x)|² / 2), in units of the errors.
         residuals = self._residuals(members, reading)
-        innovation, variance = moments(residuals, log_prior.exp())
+        innovation, variance = weighted_moments(residuals, log_prior.exp())
         log_joint = log_prior - residuals.square().sum(-1) / 2
         unnormalised = log_joint
         if self.rescue:
             factor = rescue_factor(variance, innovation, reading.count, PARTICLE_LOST_DEVIATIONS)
-            mean, _ = moments(members, log_prior.exp())
+            mean, _ = weighted_moments(members, log_prior.exp())
             members = members + (factor - 1) * (members - mean)
             # The errors are widened too, or the weights would collapse and undo the rescue.
             widened_residuals = self._residuals(members, reading) / factor
@@ -142,7 +142,7 @@ class ParticleFilter(EnsembleFilter):
         diagnostics = Diagnostics(log_likelihood, misfit, count, sample_size)
         return Ensemble(members, log_weights), diagnostics
 
-    def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+    def lost_track(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
         """Return which steps had collapsed weights or lost track, with advice, or else `None`."""
         if steps.sample_size is not None:
             collapsed = steps.sample_size < COLLAPSED_SAMPLE_SIZE
@@ -152,7 +152,7 @@ class ParticleFilter(EnsembleFilter):
                     "Use more members, or a Kalman filter."
                 )
                 return collapsed, advice
-        return super().trouble(steps)
+        return super().lost_track(steps)
 
     def _residuals(self, members: Tensor, reading: Reading) -> Tensor:
         """Return each member's standardised residuals, `[N, ..., P]`."""
@@ -161,9 +161,9 @@ class ParticleFilter(EnsembleFilter):
 
     def _resample(self, members: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
         """Return members of equal weight, `[N, ..., n]`, drawn from weighted ones."""
-        particles = as_real(members).movedim(0, -2)
+        particles = real_form_if_complex(members).movedim(0, -2)
         resampled = self.resampling(particles, weights.movedim(0, -1), noise)
-        return as_kind(resampled.movedim(-2, 0), members)
+        return complex_if_like(resampled.movedim(-2, 0), members)
 
     def _equal_log_weights(self, members: Tensor) -> Tensor:
         """Return `log(1 / N)` for each member, `[N, ...]`."""

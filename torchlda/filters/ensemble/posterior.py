@@ -8,21 +8,21 @@ from torch import Tensor
 
 from torchlda.core import draws
 from torchlda.core.errors import InputError
-from torchlda.core.layout import as_real, squared
+from torchlda.core.layout import abs_squared, real_form_if_complex
 from torchlda.core.records import Record
 from torchlda.data.points import Probes
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.posterior import FieldPosterior
 from torchlda.filters.timeline import between_kept_times, require_within
 from torchlda.flows.base import Flow
-from torchlda.flows.fields import RandomFields, of_members
+from torchlda.flows.fields import RandomFields, select_members
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 KEEP_CHOICES = "variance", "members"
 
 
-def moments(members: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+def weighted_moments(members: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the mean of `members` `[N, ...]` and their unbiased variance.
 
     The `weights` have the leading axes of the members. `None` stands for equal weights.
@@ -38,7 +38,7 @@ def moments(members: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     mean = (weights * members).sum(0)
     # Bessel's correction is 1 - Σ w², which for equal weights is (N - 1) / N.
     correction = (weights * (1 - weights)).sum(0).clamp(min=torch.finfo(weights.dtype).eps)
-    return mean, (weights * squared(members - mean)).sum(0) / correction
+    return mean, (weights * abs_squared(members - mean)).sum(0) / correction
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ class WeightedMembers(Record):
     @property
     def mean(self) -> Tensor:
         """The weighted mean of the members, `[..., n]`."""
-        return moments(self.members, self.weights)[0]
+        return weighted_moments(self.members, self.weights)[0]
 
     @property
     def variance(self) -> Tensor:
         """The unbiased estimate of `E|x - mean|²` for each value, `[..., n]`."""
-        return moments(self.members, self.weights)[1]
+        return weighted_moments(self.members, self.weights)[1]
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,11 @@ class Ensemble(WeightedMembers):
     @property
     def covariance(self) -> Tensor:
         """The unbiased covariance, `[..., width, width]`, with complex values as real pairs."""
-        anomalies = as_real(self.members - self.mean).movedim(0, -2)
+        anomalies = real_form_if_complex(self.members - self.mean).movedim(0, -2)
         if self.weights is None:
             return anomalies.mT @ anomalies / (len(self.members) - 1)
         weights = self.weights.movedim(0, -1)[..., None]
-        correction = (weights * (1 - weights)).sum(-2, keepdim=True)  # as in `moments`
+        correction = (weights * (1 - weights)).sum(-2, keepdim=True)  # as in `weighted_moments`
         return (weights * anomalies).mT @ anomalies / correction
 
     def of(self, experiment: int) -> "Ensemble":
@@ -193,7 +193,7 @@ class EnsemblePosterior(FieldPosterior):
             return every_member.take_along_dim(drawn[index, ..., None, None], 0)
 
         def fields(probes: Probes, member: Tensor | None = None) -> Tensor:
-            return of_members(self._interpolated(probes, at_kept_time, axis=-2), member)
+            return select_members(self._interpolated(probes, at_kept_time, axis=-2), member)
 
         return fields
 
@@ -216,7 +216,7 @@ class EnsemblePosterior(FieldPosterior):
         """Return the mean and the variance of the members' velocities."""
         velocities = self.flow.velocity_on(self._kept_members(), where).transpose(0, 1)
         weights = None if self.weights is None else self.weights.transpose(0, 1)
-        return moments(velocities, weights)
+        return weighted_moments(velocities, weights)
 
     def _kept_members(self) -> Tensor:
         """Return the members, or say how to keep them."""
@@ -254,7 +254,7 @@ class EnsembleHistory:
 
     def add(self, step: int, state: Ensemble) -> None:
         """Keep `state` as the belief after `step` steps."""
-        mean, variance = moments(state.members, state.weights)
+        mean, variance = weighted_moments(state.members, state.weights)
         if self.keep == "members":
             self.entries[step] = mean, variance, state.members.clone(), state.weights
         else:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlda.core.errors import InputError
 from torchlda.core.layout import diagonal
-from torchlda.core.linalg import raised, root
+from torchlda.core.linalg import add_to_diagonal, jittered_cholesky
 
 # They sum to one, and so do their squares, so merging keeps the mean and the covariance.
 MERGING_WEIGHTS = 3 / 4, (math.sqrt(13) + 1) / 8, -(math.sqrt(13) - 1) / 8
@@ -144,7 +144,7 @@ def _covariance_root(particles: Tensor, weights: Tensor) -> Tensor:
     # Particles often lie on a curve, and a sum over them rounds by more than `root` allows for.
     covariance = anomalies.mT @ anomalies
     margin = min(count * torch.finfo(covariance.dtype).eps, LARGEST_ROUNDING_MARGIN)
-    return root(raised(covariance, diagonal(covariance) * margin))
+    return jittered_cholesky(add_to_diagonal(covariance, diagonal(covariance) * margin))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.filters.base import Diagnostics, Filter, Seen
+from torchlda.filters.base import Diagnostics, Filter, ObservationRecord
 from torchlda.filters.ensemble.base import Cycle
 from torchlda.filters.ensemble.kalman import KalmanEnsemble
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
@@ -72,7 +72,7 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
         return self._with_past(self.filter.init(batch, time, generator))
 
     def forward(
-        self, state: Ensemble, observations: Seen, generator: Generators | None = None
+        self, state: Ensemble, observations: ObservationRecord, generator: Generators | None = None
     ) -> tuple[Ensemble, Diagnostics]:
         """Take each step of `observations`. The smoothed members are the result's `past`."""
         if state.past is None:
@@ -80,7 +80,11 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
         return self.filter(state, observations, generator)
 
     def plan(
-        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+        self,
+        observations: ObservationRecord,
+        edges: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
     ) -> list[Cycle]:
         """Return the filter's cycles."""
         return self.filter.plan(observations, edges, batch, generator)
@@ -101,7 +105,7 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
                 members = state.members if age == 0 else state.past[age - 1]
                 yield step - age, Ensemble(members)
 
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers the filter's `plan` handles for one cycle."""
         return self.filter.footprint(observations, steps)
 
@@ -117,9 +121,9 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
         """Refuse a start that the filter refuses."""
         self.filter.check_start(state)
 
-    def trouble(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
+    def lost_track(self, steps: Diagnostics) -> tuple[Tensor, str] | None:
         """Return which steps show that the filter has lost track, with advice, or else `None`."""
-        return self.filter.trouble(steps)
+        return self.filter.lost_track(steps)
 
     def _with_past(self, state: Ensemble) -> Ensemble:
         """Return `state` with a past that repeats its present members."""

@@ -18,7 +18,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.core.linalg import cholesky, log_determinant, raised, solve
+from torchlda.core.linalg import add_to_diagonal, cholesky, log_determinant, solve
 from torchlda.filters.ensemble.roots import divide_by_one_plus, inverse_root
 
 # The rounding error of `Yᵀ Y` may be this share of the identity that it is added to.
@@ -55,7 +55,7 @@ class KalmanGain:
         self.Y = Y
         self.in_observation_space = Y.shape[-2] < Y.shape[-1]
         gram = Y @ Y.mT if self.in_observation_space else Y.mT @ Y
-        self.factor = cholesky(raised(gram, Y.new_ones(())))
+        self.factor = cholesky(add_to_diagonal(gram, Y.new_ones(())))
 
     def apply(self, X: Tensor, residuals: Tensor) -> Tensor:
         """Return `K residuals`, `[..., m, r]`, for `residuals` `[..., P, r]` and anomalies `X`."""

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import join
+from torchlda.core.layout import broadcast_cat
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.evidence import Evidence
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter
 from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.flows.neural.adaptive import AdaptiveFlow
 from torchlda.flows.process import Moments, Transition
-from torchlda.flows.running import subdivided
+from torchlda.flows.running import equal_steps
 from torchlda.particles.tracers import Tracers
 
 
@@ -110,7 +110,7 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
     ) -> Informed:
         """Return the belief at `end`, in the flow's own steps, with the latest inputs held."""
         step_count = self.adaptive.steps(end - start)
-        starts, durations = subdivided(start, end, step_count, self.flow.domain)
+        starts, durations = equal_steps(start, end, step_count, self.flow.domain)
         for time, dt in zip(starts, durations, strict=True):
             state = self._predict_step(state, time, dt)
         return state
@@ -123,12 +123,12 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
         transition = self.adaptive.tendency(belief, state.recent, state.inputs).held(dt)
         if self.tracers.slip is not None:
             slip_transition = self.tracers.slip.transition(time, dt)
-            transition = Transition.combine(join, [transition, slip_transition])
+            transition = Transition.combine(broadcast_cat, [transition, slip_transition])
         forecast = predict(state, transition)
         recent = state.recent * torch.exp(-dt / self.adaptive.memory)
         return replace(state, mean=forecast.mean, covariance=forecast.covariance, recent=recent)
 
-    def check(self, observations: Seen) -> None:
+    def check(self, observations: ObservationRecord) -> None:
         """Refuse observations that do not fit, or that lack the inputs which the network reads."""
         super().check(observations)
         assert isinstance(observations, Observations)
@@ -140,7 +140,11 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
             )
 
     def plan(
-        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+        self,
+        observations: ObservationRecord,
+        edges: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
     ) -> list[AdaptiveStep]:
         """Prepare the steps between `edges`, once the flow has checked their durations."""
         assert isinstance(observations, Observations)

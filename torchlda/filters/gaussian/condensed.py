@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlda.bases.basis import Basis
-from torchlda.core.layout import to_complex, to_real, twice
+from torchlda.core.layout import repeat_for_parts, to_complex, to_real
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.evidence import ObservationRows
 from torchlda.filters.gaussian.legs import Legs
@@ -35,7 +35,7 @@ def orthonormal_polynomials(weight: Tensor, terms: int) -> Tensor:
 def _conjugate_waves(basis: Basis, points: Tensor) -> Tensor:
     """Return `exp(-i k·x)` for each point and mode, in real form, `[..., N, 2M]`."""
     angles = basis.angles(points)
-    phases = angles @ twice(-basis.wavenumbers.mT.to(angles))
+    phases = angles @ repeat_for_parts(-basis.wavenumbers.mT.to(angles))
     # The real parts, in the even columns, are cosines. As sines that are shifted by a quarter
     # turn, they are made in the same pass as the imaginary parts.
     is_even = torch.arange(2 * basis.modes, device=angles.device) % 2 == 0

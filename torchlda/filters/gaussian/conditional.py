@@ -11,7 +11,7 @@ from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics, Seen, summed
+from torchlda.filters.base import Diagnostics, ObservationRecord, summed
 from torchlda.filters.gaussian.condensed import Condensed
 from torchlda.filters.gaussian.evidence import Evidence, sensor_rows
 from torchlda.filters.gaussian.legs import Legs
@@ -127,7 +127,9 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
         """Take in `evidence` by the Kalman update, with no time passing."""
         return evidence.condition(state)
 
-    def forward(self, state: Gaussian, observations: Seen) -> tuple[Gaussian, Diagnostics]:
+    def forward(
+        self, state: Gaussian, observations: ObservationRecord
+    ) -> tuple[Gaussian, Diagnostics]:
         """Take in some observations.
 
         Args:
@@ -159,7 +161,7 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
             return safe_terms(self.flow, self.tracers, edges)
         return None
 
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers one window's evidence takes, in the form that is used."""
         width = 2 * self.process.modes
         if self.sensor is not None:
@@ -173,7 +175,11 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
         return super().footprint(observations, steps)
 
     def plan(
-        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+        self,
+        observations: ObservationRecord,
+        edges: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
     ) -> Sequence[Window]:
         """Return the windows between `edges`, with their tracks condensed if that pays."""
         if self.sensor is not None:
@@ -203,7 +209,9 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
         trail = process.transitions(legs.middle, legs.end - legs.middle)
         return Window(lead, evidence, trail).unbind(len(legs.end))
 
-    def _sensor_windows(self, sensor: LinearSensor, observations: Seen) -> list[Window]:
+    def _sensor_windows(
+        self, sensor: LinearSensor, observations: ObservationRecord
+    ) -> list[Window]:
         """Return a window for each step that a sensor reads."""
         rank = len(batch_shape(observations.batch_shape, self.batch_shape))
         rows = sensor_rows(sensor, self.flow.basis, sensor.read(observations, rank))

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchlda.bases.sampling import Sampling
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import to_real, widen
+from torchlda.core.layout import align_batch_axes, to_real
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter
 from torchlda.filters.gaussian.mean_field import settled_belief
@@ -139,7 +139,7 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
         """Return a fixed length, because the length of a window does not change the result."""
         return STEPS_PER_CALL
 
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers the `DiagonalSteps` of one window hold."""
         for_sampling = self.tracers.count * Sampling.footprint(self.flow.basis)
         for_coefficients = 4 * self.flow.basis.modes
@@ -155,8 +155,8 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
         legs = Legs.gather(observations, self.tracers, every_step, chosen)
         weight = legs.weight
         duration = legs.end - legs.start
-        tendency = process.tendency(widen(legs.start, len(process.batch_shape)))
-        dt = widen(duration.to(basis.size.dtype), tendency.rate.ndim - 1)
+        tendency = process.tendency(align_batch_axes(legs.start, len(process.batch_shape)))
+        dt = align_batch_axes(duration.to(basis.size.dtype), tendency.rate.ndim - 1)
         transition = process.transitions(legs.start, duration)
         steps = DiagonalSteps(
             sampling=Sampling.at(basis, legs.position, weight),

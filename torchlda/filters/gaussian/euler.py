@@ -6,7 +6,14 @@ from torch import Tensor
 
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import diagonal, times, to_complex, to_real, twice, widen
+from torchlda.core.layout import (
+    align_batch_axes,
+    diagonal,
+    matvec,
+    repeat_for_parts,
+    to_complex,
+    to_real,
+)
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics
@@ -71,17 +78,17 @@ class EulerFilter(LinearFilter[Gaussian, EulerStep]):
         rows = prepared.rows
         change = prepared.change
         cross_covariance = rows.matrix @ state.covariance  # H R
-        innovation = rows.data - times(rows.matrix, to_real(state.mean))
+        innovation = rows.data - matvec(rows.matrix, to_real(state.mean))
 
         # Equation (6a).
-        increment = to_complex(times(cross_covariance.mT, innovation))
+        increment = to_complex(matvec(cross_covariance.mT, innovation))
         mean = state.mean + change.forcing + change.rate * state.mean + increment
 
         # Equation (6b).
         drift = multiply_modes(state.covariance, change.rate)  # R Λ* dt
         reduction = cross_covariance.mT @ cross_covariance
         covariance = state.covariance + (drift + drift.mT) - reduction
-        diagonal(covariance).add_(twice(change.diffusion / 2))  # Σ Σ* dt
+        diagonal(covariance).add_(repeat_for_parts(change.diffusion / 2))  # Σ Σ* dt
 
         misfit = innovation.square().sum(-1)
         diagnostics = Diagnostics.gaussian(
@@ -99,8 +106,10 @@ class EulerFilter(LinearFilter[Gaussian, EulerStep]):
                 f"EulerFilter takes one step at a time, not {legs.steps}: use torchlda.run."
             )
         process = self.process
-        tendency = process.tendency(widen(legs.start, len(process.batch_shape)))
-        dt = widen((legs.end - legs.start).to(legs.precision.dtype), tendency.rate.ndim - 1)
+        tendency = process.tendency(align_batch_axes(legs.start, len(process.batch_shape)))
+        dt = align_batch_axes(
+            (legs.end - legs.start).to(legs.precision.dtype), tendency.rate.ndim - 1
+        )
         change = tendency.map(lambda rate: rate * dt)
         rows = legs.rows(self.flow.basis, self.tracers)
         return EulerStep(rows, change).unbind(len(edges) - 1)

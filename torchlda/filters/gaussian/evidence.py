@@ -13,7 +13,7 @@ from torch import Tensor
 from torchlda.bases.base import FieldBasis
 from torchlda.core import linalg
 from torchlda.core.errors import InputError
-from torchlda.core.layout import diagonal, join, times, to_complex, to_real
+from torchlda.core.layout import broadcast_cat, diagonal, matvec, to_complex, to_real
 from torchlda.core.records import Record
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.state import Gaussian
@@ -48,7 +48,7 @@ class ObservationRows(Record):
         """Return the same evidence as information."""
         return Information(
             matrix=self.matrix.mT @ self.matrix,
-            vector=times(self.matrix.mT, self.data),
+            vector=matvec(self.matrix.mT, self.data),
             sum_of_squares=self.data.square().sum(-1),
             count=self.count,
             log_scale=self.log_scale,
@@ -74,13 +74,13 @@ class ObservationRows(Record):
         S = cross_covariance @ H.mT
         # The noise is 1, but a row so sharp that rounding error would outweigh that is given the
         # rounding error as its noise.
-        margin = linalg.margin(R) + linalg.margin(S)
-        sharpness = times(H.square(), diagonal(R)).detach()
+        margin = linalg.relative_jitter(R) + linalg.relative_jitter(S)
+        sharpness = matvec(H.square(), diagonal(R)).detach()
         diagonal(S).add_((margin * sharpness).clamp(min=1))
 
         U = linalg.cholesky(S)
         W = linalg.whiten(U, cross_covariance)
-        innovation = self.data - times(H, to_real(state.mean))
+        innovation = self.data - matvec(H, to_real(state.mean))
         whitened_innovation = linalg.whiten(U, innovation[..., None])[..., 0]
 
         covariance = (W.mT @ -W).add_(R)  # R - Wᵀ W, in place
@@ -88,7 +88,7 @@ class ObservationRows(Record):
         # left, so that error is added back.
         removed_variance = diagonal(R) - diagonal(covariance)
         diagonal(covariance).add_(margin * removed_variance)
-        mean = state.mean + to_complex(times(W.mT, whitened_innovation))
+        mean = state.mean + to_complex(matvec(W.mT, whitened_innovation))
 
         misfit = whitened_innovation.square().sum(-1)
         log_det_S = linalg.log_determinant(U)
@@ -122,16 +122,16 @@ class Information(Record):
             R ← (R⁻¹ + Hᵀ H)⁻¹
             μ ← μ + R Hᵀ (y - H μ)      with the new R
         """
-        rounding = INVERSION_MARGINS * linalg.margin(self.matrix)
+        rounding = INVERSION_MARGINS * linalg.relative_jitter(self.matrix)
         weight = self._weight(state.covariance, rounding)
 
-        prior_precision, log_det_prior = linalg.invert(linalg.padded(state.covariance))
+        prior_precision, log_det_prior = linalg.invert(linalg.with_jitter(state.covariance))
         precision = prior_precision.addcmul(weight[..., None, None], self.matrix)
         covariance, log_det_precision = linalg.invert(precision)
 
         prior_mean = to_real(state.mean)
-        projected_innovation = self.vector - times(self.matrix, prior_mean)  # Hᵀ (y - H μ)
-        increment = times(covariance, weight[..., None] * projected_innovation)
+        projected_innovation = self.vector - matvec(self.matrix, prior_mean)  # Hᵀ (y - H μ)
+        increment = matvec(covariance, weight[..., None] * projected_innovation)
         covariance = _kept_invertible(covariance, precision, rounding)
 
         # By Woodbury's identity, the misfit is |y - H μ|² less the part that the increment
@@ -162,7 +162,7 @@ def _kept_invertible(covariance: Tensor, precision: Tensor, rounding: float) -> 
     # This is 1 for independent values, and grows as some of them determine another.
     conditioning = (diagonal(precision) * diagonal(covariance)).detach().amax(-1, keepdim=True)
     nearness = (SINGULARITY_HEADROOM * rounding * conditioning).clamp(max=1)
-    return linalg.raised(covariance, rounding * nearness * diagonal(covariance).detach())
+    return linalg.add_to_diagonal(covariance, rounding * nearness * diagonal(covariance).detach())
 
 
 def sensor_rows(sensor: LinearSensor, basis: FieldBasis, reading: Reading) -> ObservationRows:
@@ -184,7 +184,7 @@ def sensor_rows(sensor: LinearSensor, basis: FieldBasis, reading: Reading) -> Ob
             )
         # Each real part of the nuisance is added to one value.
         identity = torch.eye(value_count, dtype=matrix.dtype, device=matrix.device)
-        matrix = join([matrix, identity])
+        matrix = broadcast_cat([matrix, identity])
 
     return ObservationRows(
         matrix=matrix * reading.weight[..., None],

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlda.bases.basis import Basis
 from torchlda.bases.pairs import normal_equations
-from torchlda.core.layout import widen
+from torchlda.core.layout import align_batch_axes
 from torchlda.core.records import Record
 from torchlda.data.observations import Observations
 from torchlda.filters.gaussian.evidence import Information, ObservationRows
@@ -62,8 +62,8 @@ class Legs(Record):
         middle = time[:, 0] + (since_start * time_weight).sum(1) / time_weight.sum(1)
 
         rank = seen.mask.ndim - 1
-        mask = seen.mask & widen(in_window.flatten(), rank)
-        duration = widen(seen.dt.to(noise.dtype), rank)
+        mask = seen.mask & align_batch_axes(in_window.flatten(), rank)
+        duration = align_batch_axes(seen.dt.to(noise.dtype), rank)
         position = seen.position.where(mask[..., None], 0)
         displacement = seen.displacement.where(mask[..., None], 0).to(noise.dtype)
         velocity = displacement / duration[..., None]

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import squared
+from torchlda.core.layout import abs_squared
 from torchlda.data.observations import Observations
-from torchlda.filters.base import Collector, Diagnostics, Filter, Prepared, Seen, State
-from torchlda.filters.gaussian.posterior import History, Posterior
+from torchlda.filters.base import Collector, Diagnostics, Filter, ObservationRecord, Prepared, State
+from torchlda.filters.gaussian.posterior import Posterior, PosteriorBuilder
 from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import JointProcess, LinearProcess, Moments
@@ -20,7 +20,7 @@ from torchlda.particles.tracers import Tracers
 from torchlda.sensors.linear import Displacements, LinearSensor
 
 
-def tracers_seen(observations: Seen, edges: list[int]) -> Tensor | None:
+def tracers_seen(observations: ObservationRecord, edges: list[int]) -> Tensor | None:
     """Return the indices of the tracers seen between the first and last of `edges`.
 
     If all were seen, return None. If none was, return the first, so that no tensor is empty.
@@ -99,19 +99,23 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
         """
 
     def plan(
-        self, observations: Seen, edges: list[int], batch: torch.Size, generator: Generators | None
+        self,
+        observations: ObservationRecord,
+        edges: list[int],
+        batch: torch.Size,
+        generator: Generators | None,
     ) -> Sequence[Prepared]:
         """Prepare the windows between `edges`, leaving out the tracers that none of them sees."""
         chosen = tracers_seen(observations, edges)
         return self.prepare(cast(Observations, observations), edges, chosen)
 
-    def footprint(self, observations: Seen, steps: int) -> int:
+    def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return the size of a window's observation matrix: two rows a leg, two columns a mode."""
         return 4 * self.process.modes * self.tracers.count * steps
 
     def collector(self, keep: str) -> Collector[State, Posterior]:
         """Return the object that gathers the beliefs into a `Posterior`."""
-        return cast(Collector[State, Posterior], History(self.flow, keep))
+        return cast(Collector[State, Posterior], PosteriorBuilder(self.flow, keep))
 
     def forward(self, state: State, observations: Observations) -> tuple[State, Diagnostics]:
         """Take in `observations` as one window. Return the belief at their end, and diagnostics."""
@@ -127,11 +131,11 @@ class LinearFilter(Filter[State, Prepared, Posterior]):
         transition = self.process.transition(time, duration)
         if isinstance(state, Moments):
             mean = transition.factor * state.mean + transition.offset
-            variance = squared(transition.factor) * state.variance + transition.variance
+            variance = abs_squared(transition.factor) * state.variance + transition.variance
             return cast(State, Moments(mean, variance))
         return cast(State, predict(cast(Gaussian, state), transition))
 
-    def check(self, observations: Seen) -> None:
+    def check(self, observations: ObservationRecord) -> None:
         """Refuse observations that are not of this filter's tracers. A sensor checks its own."""
         if self.sensor is not None:
             super().check(observations)

@@ -7,7 +7,7 @@ noise `σ` and the velocity eigenvector `r`. There are L tracers, whose noise is
 import torch
 from torch import Tensor
 
-from torchlda.core.layout import join, squared, widen
+from torchlda.core.layout import abs_squared, align_batch_axes, broadcast_cat
 from torchlda.filters.gaussian.condensed import orthonormal_polynomials
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments, Tendency
@@ -42,7 +42,7 @@ def information_rate(flow: LinearFlow, tracers: Tracers) -> Tensor:
     of_flow = precision.sum(-1, keepdim=True) * flow.basis.gain
     if tracers.slip is None:
         return of_flow
-    return join([of_flow, precision / 2])
+    return broadcast_cat([of_flow, precision / 2])
 
 
 def settled_variance(tendency: Tendency, information: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def safe_window(flow: LinearFlow, tracers: Tracers, edges: Tensor) -> int:
     process = hidden_process(flow, tracers)
     information = information_rate(flow, tracers)
     rank = max(len(process.batch_shape), len(tracers.batch_shape))
-    time = widen(_thinned(edges, TIMES_FOR_WINDOW), rank)
+    time = align_batch_axes(_thinned(edges, TIMES_FOR_WINDOW), rank)
     tendency = process.tendency(time)
     dt = edges.diff().max()
 
@@ -89,7 +89,7 @@ def _window_limit_by_error(tendency: Tendency, information: Tensor, dt: Tensor) 
     with each mode counted by its share of the error.
     """
     error = information * settled_variance(tendency, information)
-    squared_renewal = squared(tendency.rate) + information * tendency.diffusion
+    squared_renewal = abs_squared(tendency.rate) + information * tendency.diffusion
     total_error = error.sum(-1)
     total_renewal = (error * squared_renewal).sum(-1)
     return (1 + 24 * WINDOW_TOLERANCE * total_error / total_renewal / dt**2).sqrt()
@@ -104,8 +104,8 @@ def _window_limit_by_change(
     the square of time, while the variance from noise grows only as time.
     """
     oscillation = tendency.rate - tendency.rate.real  # iω
-    from_oscillation = squared(oscillation) * equilibrium.variance
-    from_mean = squared(tendency.rate * equilibrium.mean + tendency.forcing)
+    from_oscillation = abs_squared(oscillation) * equilibrium.variance
+    from_mean = abs_squared(tendency.rate * equilibrium.mean + tendency.forcing)
     predictable = (information * (from_mean + from_oscillation)).sum(-1)
     random = (information * tendency.diffusion).sum(-1)
     return PREDICTABLE_SHARE * random / predictable / dt
@@ -125,20 +125,24 @@ def safe_terms(flow: LinearFlow, tracers: Tracers, edges: Tensor) -> int | None:
         return None
     # In a divergent flow the sums would be biased, because a leg's noise moves the legs after it.
     squared_wavenumber = basis.wavevectors.square().sum(-1)
-    if (squared(basis.outflow[:, 0]) > NEGLIGIBLE_DIVERGENCE * squared_wavenumber).any():
+    if (
+        abs_squared(basis.mode_divergence[:, 0]) > NEGLIGIBLE_DIVERGENCE * squared_wavenumber
+    ).any():
         return None
     steps = safe_window(flow, tracers, edges)
     if steps < FEWEST_STEPS_TO_CONDENSE:
         return None
 
     rank = max(len(flow.batch_shape), len(tracers.batch_shape))
-    time = widen(_thinned(edges, TIMES_FOR_CONDENSING), rank)
+    time = align_batch_axes(_thinned(edges, TIMES_FOR_CONDENSING), rank)
     tendency = flow.process.tendency(time[0])
     equilibrium = flow.process.equilibrium(time)
     information = information_rate(flow, tracers)
 
     # Along a track at the speed U, a wave keeps the correlation exp(-k² (U² t + σx²) t / 2).
-    squared_speed = (basis.gain * (squared(equilibrium.mean) + equilibrium.variance)).sum(-1).max()
+    squared_speed = (
+        (basis.gain * (abs_squared(equilibrium.mean) + equilibrium.variance)).sum(-1).max()
+    )
     lag = (edges.diff().max() * torch.arange(steps, device=edges.device)).to(squared_wavenumber)
     spreading_rate = squared_speed * lag + tracers.noise.max() ** 2
     correlation = (-squared_wavenumber[:, None] * spreading_rate * lag / 2).exp()

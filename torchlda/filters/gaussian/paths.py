@@ -6,10 +6,10 @@ from torch import Tensor
 from torchlda.bases.base import FieldBasis
 from torchlda.core import draws
 from torchlda.core.errors import InputError
-from torchlda.core.layout import to_real, widen
+from torchlda.core.layout import align_batch_axes, to_real
 from torchlda.data.points import Probes
 from torchlda.filters.timeline import between_kept_times
-from torchlda.flows.fields import of_members
+from torchlda.flows.fields import select_members
 from torchlda.flows.process import LinearProcess, Transition, standard_deviation
 
 MOST_EXTRA_VALUES = 2e8  # extending the paths may add this many numbers, which bounds the memory
@@ -25,10 +25,10 @@ def relaxation(process: LinearProcess, start: Tensor, end: Tensor) -> Transition
     """
     rank = len(process.batch_shape)
     forward = process.transitions(start, (end - start).abs())
-    is_forward = widen(end >= start, rank + 1)
+    is_forward = align_batch_axes(end >= start, rank + 1)
     factor = forward.factor.where(is_forward, forward.factor.conj())
-    mean_at_start = process.equilibrium(widen(start, rank)).mean
-    mean_at_end = process.equilibrium(widen(end, rank)).mean
+    mean_at_start = process.equilibrium(align_batch_axes(start, rank)).mean
+    mean_at_end = process.equilibrium(align_batch_axes(end, rank)).mean
     return Transition(factor, mean_at_end - factor * mean_at_start, forward.variance)
 
 
@@ -60,7 +60,7 @@ class ModePaths:
         earliest, latest = probes.time.aminmax()
         self._extend(earliest, latest)
         values = between_kept_times(torch.stack(self.times), probes, self._at_kept_time, axis=-2)
-        return of_members(values, member)
+        return select_members(values, member)
 
     def _at_kept_time(self, index: int, probes: Probes) -> Tensor:
         """Return the probes' components in every path at one of its times, `[S, ..., N, Q]`."""

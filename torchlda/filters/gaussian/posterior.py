@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlda.bases.basis import Basis
 from torchlda.bases.pairs import velocity_covariance
 from torchlda.core.errors import InputError
-from torchlda.core.layout import diagonal, squared, times, to_real, twice
+from torchlda.core.layout import abs_squared, diagonal, matvec, repeat_for_parts, to_real
 from torchlda.core.records import Record
 from torchlda.data.points import Probes
 from torchlda.filters.base import Diagnostics
@@ -126,13 +126,13 @@ class Posterior(FieldPosterior):
 
         It is `(|mean|² + variance) / 2`, averaged over the kept times.
         """
-        return (squared(self.mean) + self.variance).mean(0) / 2
+        return (abs_squared(self.mean) + self.variance).mean(0) / 2
 
     def mean_at(self, probes: Probes) -> Tensor:
         """Return the mean of the probes' components, `[..., N, Q]`."""
         probes = probes.to(self.time.device)
         modes = between_kept_times(self.time, probes, self._modes_from, axis=-2)
-        return times(self.basis.probe_matrix(probes), to_real(modes))
+        return matvec(self.basis.probe_matrix(probes), to_real(modes))
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         """Yield the mean `u`, `v`, divergence and vorticity at each time, as `[4, ny, nx]`."""
@@ -186,7 +186,7 @@ class Posterior(FieldPosterior):
         from_noise = self.variance.new_zeros(())
         law = self._relaxation(probes.time)
         if law is not None:
-            from_noise = (rows * twice(law.variance / 2)[..., None, :]) @ rows.mT
+            from_noise = (rows * repeat_for_parts(law.variance / 2)[..., None, :]) @ rows.mT
             rows = multiply_modes(rows, law.factor.conj())
         cross_covariance = rows.flatten(-3, -2) @ self._kept_covariance()[index]
         return cross_covariance.unflatten(-2, (len(probes), -1)) @ rows.mT + from_noise
@@ -205,7 +205,7 @@ class Posterior(FieldPosterior):
         return relaxation(self.process, nearest, time).map(lambda values: values.movedim(0, -2))
 
 
-class History:
+class PosteriorBuilder:
     """Collects beliefs into a `Posterior`, in any order."""
 
     def __init__(self, flow: LinearFlow, keep: str) -> None:

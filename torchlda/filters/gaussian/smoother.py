@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torchlda.core import draws, linalg
 from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import diagonal, times, to_complex, to_real, twice
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.core.layout import diagonal, matvec, repeat_for_parts, to_complex, to_real
+from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
-from torchlda.filters.gaussian.posterior import History, Keep, Posterior
+from torchlda.filters.gaussian.posterior import Keep, Posterior, PosteriorBuilder
 from torchlda.filters.gaussian.state import Gaussian, multiply_modes, predict
 from torchlda.filters.gaussian.tape import Link, Tape
 from torchlda.flows.process import standard_deviation
@@ -28,7 +28,7 @@ def _forecast_and_gain(link: Link) -> tuple[Gaussian, Tensor]:
     """
     forecast = predict(link.belief, link.transition)
     cross_covariance = multiply_modes(link.belief.covariance, link.transition.factor)  # R Fᵀ
-    gain = linalg.solve(linalg.root(forecast.covariance), cross_covariance.mT).mT
+    gain = linalg.solve(linalg.jittered_cholesky(forecast.covariance), cross_covariance.mT).mT
     return forecast, gain
 
 
@@ -55,15 +55,17 @@ class Smoother(nn.Module):
         """
         filtered = link.belief
         forecast, gain = _forecast_and_gain(link)
-        mean = filtered.mean + to_complex(times(gain, to_real(later.mean - forecast.mean)))
+        mean = filtered.mean + to_complex(matvec(gain, to_real(later.mean - forecast.mean)))
 
         remainder = -multiply_modes(gain, link.transition.factor.conj())
         diagonal(remainder).add_(1)  # I - G F
-        later_with_noise = linalg.raised(later.covariance, twice(link.transition.variance / 2))
+        later_with_noise = linalg.add_to_diagonal(
+            later.covariance, repeat_for_parts(link.transition.variance / 2)
+        )
         from_filter = remainder @ filtered.covariance @ remainder.mT
         from_later = gain @ later_with_noise @ gain.mT
         covariance = linalg.symmetrised(from_filter + from_later)
-        rounding = linalg.margin(covariance) * diagonal(covariance).detach()
+        rounding = linalg.relative_jitter(covariance) * diagonal(covariance).detach()
         diagonal(covariance).add_(rounding)
         return Gaussian(mean, covariance), link.diagnostics
 
@@ -95,7 +97,7 @@ class BackwardSampler(nn.Module):
     def _draw_pair(self, link: Link, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Draw states from the filter's belief at `link`, and carry each on to the next link."""
         for_belief, for_transition = noise.chunk(2, -1)
-        deviation = to_complex(for_belief @ linalg.root(link.belief.covariance))
+        deviation = to_complex(for_belief @ linalg.jittered_cholesky(link.belief.covariance))
         current = link.belief.mean[..., None, :] + deviation
 
         transition = link.transition.map(lambda values: values[..., None, :])
@@ -107,7 +109,7 @@ class BackwardSampler(nn.Module):
 
 def smooth(
     method: ConditionalGaussianFilter,
-    observations: Seen,
+    observations: ObservationRecord,
     *,
     every: int | None = None,
     keep: Keep = "variance",
@@ -147,7 +149,7 @@ def smooth(
         True
     """
     tape = Tape(method, observations, every, memory, state)
-    history = History(method.flow, keep)
+    history = PosteriorBuilder(method.flow, keep)
     smoother = Smoother()
     for step, belief in tape.rewind(smoother.init, smoother):
         history.add(step, belief)
@@ -168,7 +170,7 @@ def smooth(
 
 def sample_paths(
     method: ConditionalGaussianFilter,
-    observations: Seen,
+    observations: ObservationRecord,
     count: int,
     *,
     generator: Generators,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlda.core.layout import diagonal, to_complex, to_real, twice
-from torchlda.core.linalg import margin, symmetrised
+from torchlda.core.layout import diagonal, repeat_for_parts, to_complex, to_real
+from torchlda.core.linalg import relative_jitter, symmetrised
 from torchlda.core.records import Record
 from torchlda.flows.process import Moments, Transition
 
@@ -32,7 +32,7 @@ class Gaussian(Record):
     @staticmethod
     def independent(moments: Moments) -> "Gaussian":
         """Return a belief about independent modes, whose two parts share each variance equally."""
-        return Gaussian(moments.mean, torch.diag_embed(twice(moments.variance / 2)))
+        return Gaussian(moments.mean, torch.diag_embed(repeat_for_parts(moments.variance / 2)))
 
     @property
     def variance(self) -> Tensor:
@@ -53,8 +53,8 @@ def predict(state: Gaussian, transition: Transition) -> Gaussian:
     # The modes' noises are independent, so Q is diagonal. It is never less than the rounding error
     # of F R Fᵀ, which keeps the covariance positive definite.
     variance = diagonal(covariance)
-    process_noise = twice(transition.variance).mul_(0.5)
-    rounding = margin(covariance) * variance.detach()
+    process_noise = repeat_for_parts(transition.variance).mul_(0.5)
+    rounding = relative_jitter(covariance) * variance.detach()
     variance.add_(process_noise.maximum(rounding))
 
     mean = transition.offset.addcmul(transition.factor, state.mean)
@@ -68,7 +68,7 @@ def multiply_modes(rows: Tensor, factor: Tensor) -> Tensor:
     """
     if factor.is_complex():
         return to_real(to_complex(rows) * factor[..., None, :])
-    return rows * twice(factor)[..., None, :]
+    return rows * repeat_for_parts(factor)[..., None, :]
 
 
 def transformed_covariance(covariance: Tensor, factor: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ def transformed_covariance(covariance: Tensor, factor: Tensor) -> Tensor:
     if factor.is_complex():
         one_sided = multiply_modes(covariance, factor)
         return symmetrised(multiply_modes(one_sided.mT, factor))
-    scale = twice(factor)
+    scale = repeat_for_parts(factor)
     scale_of_pairs = scale.unsqueeze(-1) * scale.unsqueeze(-2)
     if scale_of_pairs.shape == covariance.shape:
         return scale_of_pairs.mul_(covariance)  # in place, to save allocating a matrix
@@ -90,4 +90,4 @@ def covariance_of(belief: Gaussian | Moments, modes: int) -> Tensor:
     """
     if isinstance(belief, Gaussian):
         return belief.covariance[..., : 2 * modes, : 2 * modes]
-    return twice(belief.variance[..., :modes] / 2)[..., None]
+    return repeat_for_parts(belief.variance[..., :modes] / 2)[..., None]

@@ -10,7 +10,7 @@ from torchlda.core import draws
 from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
 from torchlda.data.observations import Observations
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.evidence import Evidence
 from torchlda.filters.gaussian.linear import require_tracks
@@ -74,7 +74,7 @@ class SubsetFilter(ConditionalGaussianFilter):
         self.tracers = Tracers(size, tracers.noise)
         self.gain_factor = math.sqrt(tracers.count / size) if prefactor else 1.0
 
-    def select(self, observations: Seen, generator: Generators | None) -> Observations:
+    def select(self, observations: ObservationRecord, generator: Generators | None) -> Observations:
         """Return the observations of `size` random tracers at each step.
 
         They are drawn from those that were seen. If fewer were, the rest are masked.

@@ -14,7 +14,7 @@ from torchlda.core.errors import InputError
 from torchlda.core.records import Record
 from torchlda.core.reversal import in_reverse
 from torchlda.data.measurements import Measurements
-from torchlda.filters.base import Diagnostics, Seen
+from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.filters.schedule import Schedule
@@ -58,7 +58,7 @@ class Tape:
     def __init__(
         self,
         kalman: ConditionalGaussianFilter,
-        observations: Seen,
+        observations: ObservationRecord,
         every: int | None,
         memory: float,
         state: Gaussian | None = None,

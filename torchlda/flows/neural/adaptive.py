@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import join, register, require, to_real
+from torchlda.core.layout import broadcast_cat, register, require, to_real
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.neural.base import NeuralFlow, require_linear
 from torchlda.flows.neural.networks import ResidualPerceptron
@@ -114,7 +114,7 @@ class AdaptiveFlow(NeuralFlow):
             to_real(recent / usual_std),
             inputs,
         ]
-        output = self.gated_output(join(features), belief.mean)
+        output = self.gated_output(broadcast_cat(features), belief.mean)
         changes = self.shifts + output.unflatten(-1, (PARAMETERS_PER_MODE, -1))
         damping_change, frequency_change, real_change, imag_change, noise_change = changes.unbind(
             -2

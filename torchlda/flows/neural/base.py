@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import require, squared
+from torchlda.core.layout import abs_squared, require
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
@@ -45,7 +45,7 @@ class NeuralFlow(SpectralFlow):
         _check_network(network, self.domain.new_zeros(TRIAL_BATCH, inputs), outputs)
 
         equilibrium = linear.prior(self.domain.new_zeros(()))
-        mean_energy = self.basis.gain @ (equilibrium.variance + squared(equilibrium.mean))
+        mean_energy = self.basis.gain @ (equilibrium.variance + abs_squared(equilibrium.mean))
         self.register_buffer("speed", mean_energy.sqrt().detach())
         require(self.speed > 0, "The linear flow is at rest: give it noise or forcing.")
         self.gate = nn.Parameter(self.domain.new_zeros(()))
@@ -60,7 +60,7 @@ class NeuralFlow(SpectralFlow):
         It is multiplied by the gate, and faded according to the speed of `state` `[..., M]`.
         """
         output = self.network(inputs.reshape(-1, inputs.shape[-1]))
-        energy = (squared(state) @ self.basis.gain).unsqueeze(-1)
+        energy = (abs_squared(state) @ self.basis.gain).unsqueeze(-1)
         relative_energy = energy / (TRUSTED_SPEED * self.speed) ** 2
         # This is 1 / (1 + relative_energy ** FADE_POWER), in a form that cannot overflow.
         fade = torch.sigmoid(-FADE_POWER * relative_energy.clamp(min=MIN_ENERGY).log())

@@ -19,7 +19,7 @@ LOG_OFFSET = 0.05  # this keeps the logarithm of a scaled wavenumber finite at z
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seeded_weights(seed: int) -> Iterator[None]:
     """Make the layers that are built inside draw their first weights from `seed`.
 
     PyTorch's own generator is left as it was.
@@ -45,7 +45,7 @@ class ResidualPerceptron(nn.Module):
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
-        with seeded(0):
+        with seeded_weights(0):
             self.direct = nn.Linear(inputs, outputs, bias=False)
             self.hidden = perceptron(inputs, RESIDUAL_WIDTH, outputs)
 
@@ -104,7 +104,7 @@ class AdvectionNetwork(nn.Module):
 
         # A channel has two filters on the way in and two on the way out. One more is a linear rate.
         complex_filters = 4 * channels + 1
-        with seeded(seed):
+        with seeded_weights(seed):
             self.filters = perceptron(features.shape[-1], width, 2 * complex_filters)
         self.rates = nn.Parameter(torch.zeros(basis.modes, 2))  # a further rate for each mode
         self.to(basis.size)

@@ -22,7 +22,7 @@ from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.ocean.wind import METRES_PER_SECOND
 from torchlda.geo.frame import Frame
 from torchlda.geo.plane import Flat, Plane
-from torchlda.io.grids import Dates, Region, read_fields
+from torchlda.io.grids import Dates, Region, read_gridded_currents
 from torchlda.io.parsing.times import parse_date
 
 METRES_PER_KM = 1000.0
@@ -158,7 +158,7 @@ def _read_even_currents(
     dates: Dates,
 ) -> EvenCurrents:
     """Read the currents, and put them on an even grid. `stamps` only keeps the cache fresh."""
-    fields = read_fields(paths, variables, region, dates)
+    fields = read_gridded_currents(paths, variables, region, dates)
     notes = fields.notes
     time, velocity = _drop_blank_times(fields.time, fields.velocity, notes)
     days = ((time - time[0]) / pd.Timedelta(days=1)).to_numpy()

@@ -14,15 +14,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlda.core.progress import with_progress
-
 from torchlda.bases.basis import Basis
 from torchlda.bases.families import IncompressibleBasis
 from torchlda.bases.physical import PhysicalSpace
 from torchlda.core.cache import cached
 from torchlda.core.draws import complex_noise
 from torchlda.core.errors import InputError
-from torchlda.core.layout import register, squared, to_real
+from torchlda.core.layout import abs_squared, register, to_real
+from torchlda.core.progress import with_progress
 from torchlda.flows.base import Sites
 from torchlda.flows.equation import runge_kutta
 from torchlda.flows.process import Moments
@@ -179,7 +178,7 @@ class QuasiGeostrophicFlow(SpectralFlow):
 
     def prior(self, time: Tensor) -> Moments:
         """Return a mean of zero, and each mode's mean square over the snapshots."""
-        variance = squared(self._snapshots).mean(0).to(self.domain).expand(*time.shape, -1)
+        variance = abs_squared(self._snapshots).mean(0).to(self.domain).expand(*time.shape, -1)
         return Moments(torch.zeros_like(variance, dtype=variance.dtype.to_complex()), variance)
 
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
@@ -294,7 +293,7 @@ class QuasiGeostrophicFlow(SpectralFlow):
         generator = torch.Generator().manual_seed(self.seed)
         noise = torch.randn(self.width, generator=generator, dtype=torch.float32)
         state = complex_noise(noise) * torch.exp(-((k / FIRST_WAVENUMBER) ** 2) / 2)
-        return state * FIRST_SPEED / squared(state).sum().sqrt()
+        return state * FIRST_SPEED / abs_squared(state).sum().sqrt()
 
     def _run_spin_up(self) -> Tensor:
         """Run the ocean from noise, a day at a time, and return its snapshots."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlda.bases.families import IncompressibleBasis, SweepBasis
 from torchlda.core.draws import batch_shape, complex_noise
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, join, register, require
+from torchlda.core.layout import Values, as_real_values, broadcast_cat, register, require
 from torchlda.flows.equation import runge_kutta
 from torchlda.flows.process import Moments
 from torchlda.flows.spectral import SpectralFlow
@@ -31,7 +31,7 @@ class RegimeNoise(NamedTuple):
         """Return the noise of the waves `k` and then of the zonal flow, `[kmax + 1]`."""
         longest = torch.tensor([self.first_wave, self.second_wave])[: len(k)]
         shorter = self.shorter_waves / k[2:] ** 2
-        return join([longest, shorter, torch.tensor([self.zonal_flow])]) / math.sqrt(2)
+        return broadcast_cat([longest, shorter, torch.tensor([self.zonal_flow])]) / math.sqrt(2)
 
 
 REGIMES = {
@@ -101,7 +101,7 @@ class TopographicFlow(SpectralFlow):
         given = {"regime": regime, "beta": beta, "damping": damping, "noise": noise}
         if spread is not None:
             given["spread"] = spread
-        values = {name: as_reals(name, value) for name, value in given.items()}
+        values = {name: as_real_values(name, value) for name, value in given.items()}
         for name, value in values.items():
             if value.shape[-1:] not in ((), (1,), (kmax + 1,)):
                 raise InputError(
@@ -182,7 +182,7 @@ def _topography(
     """Return the ridges' coefficients `hₖ` for the waves `k`, then a zero for the zonal flow."""
     kmax = len(k)
     short_k = k[2:]
-    theta = GOLDEN_ANGLE * short_k if phases is None else as_reals("phases", phases)
+    theta = GOLDEN_ANGLE * short_k if phases is None else as_real_values("phases", phases)
     if theta.shape != short_k.shape:
         raise InputError(
             f"phases needs one angle for each k from 3 to {kmax}, not shape {list(theta.shape)}."

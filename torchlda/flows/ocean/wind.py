@@ -9,7 +9,7 @@ from torchlda.bases.basis import Basis
 from torchlda.bases.families import SweepBasis
 from torchlda.core.errors import InputError
 from torchlda.core.periodic import Size
-from torchlda.flows.densities import pearson
+from torchlda.flows.densities import pearson_density
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.multiplicative import MultiplicativeFlow, standard_values
 from torchlda.flows.process import OrnsteinUhlenbeck
@@ -93,5 +93,5 @@ class StochasticWind(MultiplicativeFlow):
         skewnesses = _per_mode(skewness, 0).double().repeat_interleave(2)
         kurtoses = _per_mode(kurtosis, wave_kurtosis).double().repeat_interleave(2)
         values = standard_values()
-        density = pearson(values, skewnesses[:, None], kurtoses[:, None])
+        density = pearson_density(values, skewnesses[:, None], kurtoses[:, None])
         super().__init__(LinearFlow(basis, process), values, density)

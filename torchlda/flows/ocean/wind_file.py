@@ -17,14 +17,14 @@ from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
 from torchlda.flows.ocean.wind import METRES_PER_SECOND, WAVE_MODES, wind_basis
 from torchlda.flows.recorded import RecordedFlow
-from torchlda.io.netcdf import is_netcdf, opened
+from torchlda.io.netcdf import is_netcdf, open_netcdf
 from torchlda.io.parsing import names, units
 from torchlda.io.parsing.numerals import as_numbers
 from torchlda.io.parsing.text import read_cells
 from torchlda.io.parsing.times import parse_date
 from torchlda.io.tracks.clocks import times_of
 from torchlda.io.tracks.columns import Column
-from torchlda.io.tracks.tables import column
+from torchlda.io.tracks.tables import column_for_role
 
 COMPONENTS = ["u_wind", "v_wind"]
 MAX_SPEED = 150.0  # m/s: more is a fill value
@@ -118,7 +118,7 @@ def _require_both_components(given: Iterable[object]) -> None:
     """
     lacking = []
     for role in COMPONENTS:
-        clear_names = names.matches(role, given).keys() - {"u", "v"}
+        clear_names = names.names_by_spelling(role, given).keys() - {"u", "v"}
         if not clear_names:
             lacking.append(role)
     if len(lacking) == 1:
@@ -128,19 +128,19 @@ def _require_both_components(given: Iterable[object]) -> None:
 def _from_table(path: Path) -> pd.DataFrame:
     """Return the six modes in m/s at each time of a text table. Its waves are zero."""
     cells = read_cells(path, ["time", *COMPONENTS])
-    components = [column(cells, role) for role in COMPONENTS]
+    components = [column_for_role(cells, role) for role in COMPONENTS]
     _require_both_components(cells.columns)
     speeds = []
     for component in components:
-        unit = names.unit(str(component.name))
+        unit = names.unit_in_name(str(component.name))
         speeds.append(_in_metres_per_second(as_numbers(component, small=True), unit))
 
     time_columns = {}
     for role in "time", "date", "clock":
-        if role == "time" or names.find(role, cells):
-            found = column(cells, role)
+        if role == "time" or names.name_for_role(role, cells):
+            found = column_for_role(cells, role)
             name = str(found.name)
-            time_columns[role] = Column(name, found, names.unit(name))
+            time_columns[role] = Column(name, found, names.unit_in_name(name))
     times = times_of(time_columns)
 
     modes = np.pad(np.stack(speeds, -1), [(0, 0), (0, WAVE_MODES)])
@@ -149,8 +149,8 @@ def _from_table(path: Path) -> pd.DataFrame:
 
 def _from_netcdf(path: Path) -> pd.DataFrame:
     """Return the six modes in m/s at each time of a NetCDF file."""
-    with opened(path) as dataset:
-        u_name, v_name = (names.find(role, dataset.data_vars) for role in COMPONENTS)
+    with open_netcdf(path) as dataset:
+        u_name, v_name = (names.name_for_role(role, dataset.data_vars) for role in COMPONENTS)
         if u_name is None or v_name is None:
             listed = ", ".join(map(str, dataset.data_vars))
             raise InputError(f"it has no u10 and v10. Its variables are: {listed}.")
@@ -171,7 +171,7 @@ def _time_axis(field: xr.DataArray) -> pd.Index:
 
 def _modes_of(field: xr.DataArray) -> list[np.ndarray]:
     """Return a component's mean and the coefficients of its waves (1, 0) and (0, 1), each `[T]`."""
-    unit = units.attribute(field.attrs) or ""
+    unit = units.stated_unit(field.attrs) or ""
     values = _in_metres_per_second(_ordered_values(field), unit)
     along_x = values.mean(1)
     along_y = values.mean(2)
@@ -184,8 +184,8 @@ def _ordered_values(field: xr.DataArray) -> np.ndarray:
     if "expver" in field.dims:
         # ERA5 keeps its final and its early releases apart, each with gaps for the other.
         field = field.mean("expver")
-    lat = names.find("lat", field.dims)
-    lon = names.find("lon", field.dims)
+    lat = names.name_for_role("lat", field.dims)
+    lon = names.name_for_role("lon", field.dims)
     other_axes = [axis for axis in field.dims if axis not in (time, lat, lon)]
     field = field.squeeze([axis for axis in other_axes if field.sizes[axis] == 1])
     # A file of one point, or of a line of points, gets an axis of length 1 for each that it lacks.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, join, register
+from torchlda.core.layout import Values, as_real_values, broadcast_cat, register
 from torchlda.flows.base import Flow, evaluate_at
 from torchlda.geo.grid import Grid
 
@@ -61,14 +61,15 @@ class MeanderingJet(Flow):
         names = [*given, "t"]
         super().__init__(len(names), names=names)
         columns = [
-            torch.atleast_1d(as_reals(name, value, self.domain)) for name, value in given.items()
+            torch.atleast_1d(as_real_values(name, value, self.domain))
+            for name, value in given.items()
         ]
         if any(column.shape[-1] != 1 for column in columns):
             raise InputError(
                 "epsilon, k1, l1 and c1 must be real numbers, "
                 "or one for each experiment as [batch, 1]."
             )
-        register(self, "disturbance", join(columns))
+        register(self, "disturbance", broadcast_cat(columns))
         self.batch_shape = self.disturbance.shape[:-1]
         self.amplitude = amplitude
         self.wavenumber = wavenumber
@@ -89,12 +90,12 @@ class MeanderingJet(Flow):
     def sample(self, noise: Tensor, time: Tensor) -> Tensor:
         """Return the jet's own parameters and `time`. The values of `noise` are not used."""
         clock = time.to(noise).expand_as(noise[..., :1])
-        return join([self.disturbance, clock])
+        return broadcast_cat([self.disturbance, clock])
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
         """Return the state with the same parameters, and its clock at `time + dt`."""
         clock = (time + dt).to(state)[None]
-        return join([state[..., :4], clock])
+        return broadcast_cat([state[..., :4], clock])
 
     def velocity(self, state: Tensor, where: Tensor | Grid) -> Tensor:
         """Return the velocity `(-∂ψ/∂y, ∂ψ/∂x)` at points or on a grid."""

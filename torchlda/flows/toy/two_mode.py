@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, register, require
+from torchlda.core.layout import Values, as_real_values, register, require
 from torchlda.flows.base import Flow, evaluate_at
 from torchlda.geo.grid import Grid
 
@@ -47,10 +47,10 @@ class TwoModeFlow(Flow):
         wavenumbers: tuple[int, int, int] = (1, 1, 1),
     ) -> None:
         super().__init__(4, names=["u0", "u1", "v1", "h1"])
-        start = as_reals("start", start)
+        start = as_real_values("start", start)
         self.to(start)
         register(self, "start", start)
-        register(self, "spread", as_reals("spread", spread, start))
+        register(self, "spread", as_real_values("spread", spread, start))
         spread_fits = self.spread.shape[-1:] in ((), (1,), (4,))
         if start.shape[-1:] != (4,) or not spread_fits or len(wavenumbers) != 3:
             raise InputError("start must have 4 values, spread 1 or 4, and wavenumbers 3.")

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import ConvergenceWarning, InputError
-from torchlda.core.layout import Values, as_reals, require
-from torchlda.core.linalg import root
+from torchlda.core.layout import Values, as_real_values, require
+from torchlda.core.linalg import jittered_cholesky
 from torchlda.filters.ensemble.posterior import Ensemble, WeightedMembers
 from torchlda.filters.ensemble.resampling import systematic_indices
 from torchlda.inference.sampling.mcmc import metropolis_accepts, multiply_rows, where_accepted
@@ -260,7 +260,7 @@ def smc_abc(
         if (population.tolerance <= tolerance).all():
             break
         # The first row of the noise is for the resampling, and the others are for the particles.
-        noise = draws.normal_around(
+        noise = draws.normal_batch_inside(
             generator, batch_shape, [particles + 1], prior.width + 1, members
         )
         population = _resample(population, threshold, noise[0, ..., :1])
@@ -274,13 +274,13 @@ def _draw_from_prior(prior: Prior, count: int, generator: Generators, batch: Bat
     """Return `count` draws from the prior for each problem, `[count, ..., d]`."""
     require_prior("prior", prior)
     batch_shape = draws.batch_for(generator, batch, prior.batch_shape)
-    noise = draws.normal_around(generator, batch_shape, [count], prior.width, prior.like)
+    noise = draws.normal_batch_inside(generator, batch_shape, [count], prior.width, prior.like)
     return prior.sample(noise)
 
 
 def _as_jump_size(jump: Values, members: Tensor) -> Tensor:
     """Return the user's standard deviation of a jump as a tensor that suits the `members`."""
-    size = as_reals("jump", jump, members)
+    size = as_real_values("jump", jump, members)
     require(size > 0, "jump must be positive.")
     width = members.shape[-1]
     if size.shape[-1:] not in ((), (1,), (width,)):
@@ -340,7 +340,9 @@ def _move(
     members = population.members
     if jump_size is None:
         covariance = Ensemble(members, population.weights.log()).covariance.nan_to_num(0)
-        jumps = multiply_rows(noise[..., :-1], root(JUMP_COVARIANCE_FACTOR * covariance))
+        jumps = multiply_rows(
+            noise[..., :-1], jittered_cholesky(JUMP_COVARIANCE_FACTOR * covariance)
+        )
     else:
         jumps = noise[..., :-1] * jump_size
     log_prior, proposal = prior.confine(members + jumps, members)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlda.flows.equation import runge_kutta
-from torchlda.flows.running import subdivided
+from torchlda.flows.running import equal_steps
 from torchlda.inference.sampling.trajectories import Trajectories
 from torchlda.particles.carried import Carried
 
@@ -38,7 +38,7 @@ class FirstFixChart(Chart):
         self.system = system
         self.position_indices = trajectories.index.new_tensor(position_indices)
         start, first_fix = trajectories.times[:2].tolist()
-        self.steps = subdivided(start, first_fix, system.steps(first_fix - start), system.domain)
+        self.steps = equal_steps(start, first_fix, system.steps(first_fix - start), system.domain)
 
     def to_points(self, values: Tensor) -> Tensor:
         """Return `values` `[..., d]`, with the tracers carried forward to the first fix."""

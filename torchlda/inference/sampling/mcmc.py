@@ -20,8 +20,8 @@ from torch import Tensor, nn
 from torchlda.core import draws
 from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_floats, as_reals, register, require
-from torchlda.core.linalg import cholesky, root
+from torchlda.core.layout import Values, as_floats, as_real_values, register, require
+from torchlda.core.linalg import cholesky, jittered_cholesky
 from torchlda.core.records import Record
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -127,7 +127,7 @@ class Sampler(nn.Module):
         if not callable(log_density):
             raise InputError(f"log_density must be a function, not {type(log_density).__name__}.")
         self.log_density = log_density
-        register(self, "step", torch.atleast_1d(as_reals("step", step)))
+        register(self, "step", torch.atleast_1d(as_real_values("step", step)))
         if self.step.shape[-1] != 1:
             raise InputError(
                 "step must be a number, or [batch, 1]. "
@@ -189,7 +189,7 @@ class Sampler(nn.Module):
         current = chains.point
         U = chains.root
         chain_count, *batch, width = current.position.shape
-        noise = draws.normal_around(generator, torch.Size(batch), [chain_count], width + 1, U)
+        noise = draws.normal_batch_inside(generator, torch.Size(batch), [chain_count], width + 1, U)
         omega = noise[..., :width]  # the last number is for the Metropolis-Hastings test
         scale = (2 * chains.step).sqrt()
 
@@ -351,7 +351,7 @@ class AdaptiveSampler(nn.Module):
 
         excess_acceptance = accepted.to(anomalies).mean(0)[..., None] - self.acceptance
         step = chains.step * (excess_acceptance * STEP_ADAPTATION_GAIN / n.sqrt()).exp()
-        return replace(chains, step=step, root=root(covariance), mean=mean), accepted
+        return replace(chains, step=step, root=jittered_cholesky(covariance), mean=mean), accepted
 
 
 def _whitened_drift(point: Point, U: Tensor, scale: Tensor) -> Tensor | float:
@@ -371,7 +371,7 @@ def _is_finite(point: Point) -> Tensor:
 
 def _preconditioner_root(preconditioner: Tensor) -> Tensor:
     """Return the upper Cholesky factor of a preconditioner, given as a matrix or its diagonal."""
-    matrix = as_reals("preconditioner", preconditioner)
+    matrix = as_real_values("preconditioner", preconditioner)
     if matrix.ndim == 1:
         matrix = matrix.diag()
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_reals, register, require
+from torchlda.core.layout import Values, as_real_values, register, require
 
 
 class Prior(nn.Module, ABC):
@@ -76,7 +76,9 @@ class _TwoParameterPrior(Prior):
     """A prior with two named parameters, which it broadcasts to `[..., width]` and stores."""
 
     def __init__(self, **parameters: Values) -> None:
-        vectors = [torch.atleast_1d(as_reals(name, given)) for name, given in parameters.items()]
+        vectors = [
+            torch.atleast_1d(as_real_values(name, given)) for name, given in parameters.items()
+        ]
         shape = batch_shape(*(vector.shape for vector in vectors))
         super().__init__(shape[-1])
         self.to(vectors[0].device, torch.result_type(*vectors))

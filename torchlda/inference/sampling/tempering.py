@@ -199,7 +199,7 @@ def tempered_smc(
     forked = draws.fork(generator)
 
     def normal(leading: list[int], width: int) -> Tensor:
-        return draws.normal_around(forked, batch_shape, leading, width, prior.like)
+        return draws.normal_batch_inside(forked, batch_shape, leading, width, prior.like)
 
     zeros = prior.like.new_zeros(runs, *batch_shape, dtype=torch.float64)
     prior_draws = prior.sample(normal([particles, runs], prior.width))

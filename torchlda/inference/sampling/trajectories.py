@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torchlda.core import draws
 from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
-from torchlda.core.errors import unknown as unknown_name
-from torchlda.core.layout import as_kind, as_real
+from torchlda.core.errors import unknown_name_error as unknown_name
+from torchlda.core.layout import complex_if_like, real_form_if_complex
 from torchlda.data.measurements import Measurements
 from torchlda.flows.base import Flow
-from torchlda.flows.running import subdivided
+from torchlda.flows.running import equal_steps
 from torchlda.inference.sampling.priors import NormalPrior, Prior, require_prior
 
 LARGE_NOISE = 2.0**20  # noise that moves a value by much more than its rounding error
@@ -84,12 +84,12 @@ class Trajectories(nn.Module):
 
         end = self.times[-1]
         step_count = max(flow.steps(end - start), 1)
-        flow.check_run(centre, *subdivided(start, end, step_count, flow.domain))
+        flow.check_run(centre, *equal_steps(start, end, step_count, flow.domain))
 
         all_names = flow.names
         index = torch.tensor([all_names.index(name) for name in unknown], device=centre.device)
         self.register_buffer("index", index, persistent=False)
-        self.register_buffer("base", as_real(centre).detach(), persistent=False)
+        self.register_buffer("base", real_form_if_complex(centre).detach(), persistent=False)
 
     def state(self, values: Tensor, generator: Generators | None = None) -> Tensor:
         """Return the first states that have these unknown `values` `[..., d]`.
@@ -106,10 +106,12 @@ class Trajectories(nn.Module):
             )
         shape = draws.batch_shape(values.shape[:-1], base.shape[:-1])
         if generator is not None and self.other_random_names:
-            noise = draws.normal_around(generator, shape[1:], shape[:1], self.flow.width, base)
-            base = as_real(self._first_state(noise))
+            noise = draws.normal_batch_inside(
+                generator, shape[1:], shape[:1], self.flow.width, base
+            )
+            base = real_form_if_complex(self._first_state(noise))
         state = base.expand(*shape, -1).index_copy(-1, self.index, values.expand(*shape, -1))
-        return as_kind(state, self._state_kind)
+        return complex_if_like(state, self._state_kind)
 
     def forward(
         self, values: Tensor, generator: Generators | None = None, count: int | None = None
@@ -127,12 +129,12 @@ class Trajectories(nn.Module):
         states = []
         for start, end in list(pairwise(self.times.tolist()))[:count]:
             steps = flow.steps(end - start)
-            time, dt = subdivided(start, end, steps, like)
+            time, dt = equal_steps(start, end, steps, like)
             if generator is None:
                 noise = like.new_zeros(()).expand(steps, *shape, flow.noises)
             else:
                 leading = [steps, shape[0]]
-                noise = draws.normal_around(generator, shape[1:], leading, flow.noises, like)
+                noise = draws.normal_batch_inside(generator, shape[1:], leading, flow.noises, like)
             if steps:
                 state = flow.forecast(state, time, dt, noise)
             states.append(state)
@@ -150,7 +152,7 @@ class Trajectories(nn.Module):
         """
 
         def unknown_values(noise: float | Tensor) -> Tensor:
-            return as_real(self._first_state(noise))[..., self.index].detach()
+            return real_form_if_complex(self._first_state(noise))[..., self.index].detach()
 
         mean = unknown_values(0.0)
         slope = (unknown_values(LARGE_NOISE) - mean) / LARGE_NOISE
@@ -179,7 +181,7 @@ class Trajectories(nn.Module):
         like = self.base
         state = self.state(values)
         start = self.times[0]
-        time, dt = subdivided(start, start + min(flow.dt, 1), 1, like)  # `flow.dt` may be infinite
+        time, dt = equal_steps(start, start + min(flow.dt, 1), 1, like)  # `flow.dt` may be infinite
         zeros = like.new_zeros(1, *state.shape[:-1], flow.noises)
         calm = flow.forecast(state, time, dt, zeros)
         noisy = flow.forecast(state, time, dt, zeros + _uneven_noise(flow.noises, like))
@@ -195,7 +197,11 @@ class Trajectories(nn.Module):
         """Return the names of the values that noise moves away from the first state `centre`."""
         flow = self.flow
         disturbed = self._first_state(LARGE_NOISE * _uneven_noise(flow.width, flow.domain))
-        differs = (as_real(disturbed) != as_real(centre)).reshape(-1, flow.width).any(0)
+        differs = (
+            (real_form_if_complex(disturbed) != real_form_if_complex(centre))
+            .reshape(-1, flow.width)
+            .any(0)
+        )
         return [name for name, varies in zip(flow.names, differs.tolist(), strict=True) if varies]
 
 

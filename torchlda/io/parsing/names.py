@@ -180,7 +180,7 @@ def ranked_matches(role: str, names: Iterable[object]) -> list[tuple[str, str]]:
     return [(spelling, name) for _, spelling, name in found]
 
 
-def matches(role: str, names: Iterable[object]) -> dict[str, str]:
+def names_by_spelling(role: str, names: Iterable[object]) -> dict[str, str]:
     """Return the best of `names` for each spelling of `role` that occurs, best spelling first."""
     found: dict[str, str] = {}
     for spelling, name in ranked_matches(role, names):
@@ -191,11 +191,6 @@ def matches(role: str, names: Iterable[object]) -> dict[str, str]:
 def name_for_role(role: str, names: Iterable[object]) -> str | None:
     """Return the best of `names` for `role`, or None if none fits."""
     return next((name for _, name in ranked_matches(role, names)), None)
-
-
-# The reader of winds calls these two functions by shorter names.
-find = name_for_role
-unit = unit_in_name
 
 
 def _words(name: str) -> list[str]:

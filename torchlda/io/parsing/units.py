@@ -35,7 +35,7 @@ _NOT_A_LETTER = re.compile(r"[^a-z]")
 _HIGHER_POWER = re.compile("[2-9²]")
 
 
-def attribute(attributes: Mapping[object, object]) -> str | None:
+def stated_unit(attributes: Mapping[object, object]) -> str | None:
     """Return the units among a variable's `attributes`, however that attribute is spelt."""
     for name, value in attributes.items():
         if str(name).lower() in ("units", "unit"):

@@ -52,7 +52,7 @@ def from_dataset(dataset: xr.Dataset, label: str, hints: Hints) -> SourceColumns
         if role == "id":
             columns[role] = _id_column(name, variable, layout)
             continue
-        unit = hints.unit_for(role) or units.attribute(variable.attrs) or names.unit_in_name(name)
+        unit = hints.unit_for(role) or units.stated_unit(variable.attrs) or names.unit_in_name(name)
         if is_flat_mesh and role in position_roles:
             unit = hints.unit_for("x") or "m"
         columns[role] = _value_column(name, variable, layout, unit)

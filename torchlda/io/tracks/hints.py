@@ -6,7 +6,7 @@ The command line imports this module before it parses its arguments, so it impor
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from torchlda.core.errors import unknown
+from torchlda.core.errors import unknown_name_error
 
 ROLES = (
     *("id", "time", "date", "lon", "lat", "x", "y"),
@@ -33,9 +33,9 @@ class Hints:
     def __post_init__(self) -> None:
         for role in (*self.columns, *self.units):
             if role not in ROLES:
-                raise unknown("No column can have the role", role, ROLES)
+                raise unknown_name_error("No column can have the role", role, ROLES)
         if self.dates not in (None, *DATE_ORDERS):
-            raise unknown("There is no order of dates", self.dates, DATE_ORDERS)
+            raise unknown_name_error("There is no order of dates", self.dates, DATE_ORDERS)
 
     def unit_for(self, role: str) -> str | None:
         """Return the unit given for `role`, or else for the other component of its vector."""
@@ -55,6 +55,6 @@ def rules_named(keep: str | Iterable[str]) -> set[str]:
     for name in names:
         spelling = name.lower().replace("-", " ").replace("_", " ")
         if spelling not in known:
-            raise unknown("There is no optional cleaning rule", name, known)
+            raise unknown_name_error("There is no optional cleaning rule", name, known)
         rules.update(known[spelling])
     return rules

@@ -140,7 +140,7 @@ def _position_error(columns: Mapping[str, Column], hints: Hints) -> dict[str, np
 def _stated_error(columns: Mapping[str, Column], hints: Hints) -> np.ndarray:
     """Return the column of position errors, as standard deviations in metres."""
     column = columns["error"]
-    spelling = next(iter(names.matches("error", [column.name])), "")
+    spelling = next(iter(names.names_by_spelling("error", [column.name])), "")
     if "lat" in spelling:
         default_unit = "degrees"
     elif spelling == "error" and not hints.columns:

@@ -8,7 +8,7 @@ import pandas as pd
 import pyproj
 
 from torchlda.core.errors import InputError
-from torchlda.geo.earth import PLANE
+from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.io.parsing import names, units
 from torchlda.io.parsing.numerals import as_degrees, as_numbers, as_words
 from torchlda.io.tracks.columns import LONGEST_NAME_LISTED, Column, SourceColumns
@@ -63,7 +63,7 @@ def with_lon_lat(fixes: pd.DataFrame) -> tuple[pd.DataFrame, tuple[float, float]
         raise InputError(f"The tracks span {span / 1e3:.3g} km. Are the `units` of x and y right?")
     east = _wild_to_infinity(fixes.x - middle_x)
     north = _wild_to_infinity(fixes.y - middle_y)
-    lon, lat = PLANE(east, north, inverse=True)
+    lon, lat = EQUATORIAL_PROJECTION(east, north, inverse=True)
     lon = np.where(np.isnan(east + north), np.nan, lon)
     return fixes.drop(columns=["x", "y"]).assign(lon=lon, lat=lat), (middle_x, middle_y)
 

@@ -90,7 +90,7 @@ def from_frame(frame: pd.DataFrame, label: str, hints: Hints) -> SourceColumns:
     return _source_columns(frame, all_names, label, hints, stated_units={})
 
 
-def column(frame: pd.DataFrame, role: str) -> pd.Series:
+def column_for_role(frame: pd.DataFrame, role: str) -> pd.Series:
     """Return the one column that is named for `role`."""
     name = names.name_for_role(role, frame.columns)
     if name is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchlda.core.errors import InputError
-from torchlda.core.layout import widen
+from torchlda.core.layout import align_batch_axes
 from torchlda.data.measurements import Measurements
 
 TIME_TOLERANCE = 1e-9  # days: a time that rounding put just before the start or end counts as at it
@@ -64,7 +64,7 @@ class Cloud:
         `under` `[..., L]` says which floes are under it. Their tracks restart when it lifts.
         """
         # The edges are the time before the first fix, and then the time of each fix.
-        time = widen(fixes.edges + TIME_TOLERANCE, fixes.values.ndim - 1)
+        time = align_batch_axes(fixes.edges + TIME_TOLERANCE, fixes.values.ndim - 1)
         is_cloudy = (time >= self.start) & (time < self.end)
         hidden = (is_cloudy & under).expand(-1, *fixes.batch_shape, -1)
         hidden_at_fix = hidden[1:]

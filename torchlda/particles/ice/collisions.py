@@ -8,8 +8,8 @@ import torch
 from shapely import Polygon
 from torch import Tensor, nn
 
-from torchlda.core.layout import cis, register, to_complex
-from torchlda.core.periodic import wrapped
+from torchlda.core.layout import exp_i, register, to_complex
+from torchlda.core.periodic import wrap_difference
 from torchlda.core.records import Record
 from torchlda.particles.ice.floes import Bodies, Floes
 
@@ -80,7 +80,7 @@ class Collisions(nn.Module):
     def contacts(self, bodies: Bodies, domain: Tensor) -> Contacts:
         """Return each floe's contacts with the nearest others, on a periodic `domain`."""
         other, from_other = self._nearest_floes(bodies, domain)
-        rotation = cis(bodies.angle)
+        rotation = exp_i(bodies.angle)
         other_rotation = _of_others(rotation, other)
         # These run to every point of a floe's edge, and broadcast to `[..., L, K, EDGE_POINTS]`.
         arms = (torch.view_as_complex(self.edges) * rotation[..., None]).unsqueeze(-2)
@@ -103,7 +103,7 @@ class Collisions(nn.Module):
         count = len(self.reach)
         centres = torch.view_as_real(bodies.position)
         differences = centres[..., :, None, :] - centres[..., None, :, :]
-        offsets = to_complex(wrapped(differences, domain).flatten(-2))
+        offsets = to_complex(wrap_difference(differences, domain).flatten(-2))
         never_itself = torch.diag(self.reach.new_full((count,), torch.inf))
         gaps = offsets.abs() - self.reach + never_itself
         other = gaps.topk(min(NEIGHBOURS, count - 1), largest=False).indices

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import Values, as_values, cis, register, require, squared
+from torchlda.core.layout import Values, abs_squared, as_values, exp_i, register, require
 from torchlda.core.records import Record
 from torchlda.particles.ice.outlines import (
     centred_polygons,
@@ -245,7 +245,7 @@ class Floes(nn.Module):
 
         # Forces are per unit mass, so the two drags are per km.
         per_mass = METRES_PER_KM / (ICE_DENSITY * self.thickness)
-        water_drag = WATER_DENSITY * self.water_drag * per_mass * cis(self.turning)
+        water_drag = WATER_DENSITY * self.water_drag * per_mass * exp_i(self.turning)
         coriolis = 1j * self.coriolis
 
         # The ice at a point moves at `velocity + i spin arm`.
@@ -272,7 +272,7 @@ class Floes(nn.Module):
         velocity = bodies.velocity + mean_slip - new_mean_slip
 
         # The spin takes a backward Euler step, with the drag's torque linearised.
-        spin_damping = DRAG_SLOPE * water_drag.real * mean_over_floe(squared(arms) * slip_speed)
+        spin_damping = DRAG_SLOPE * water_drag.real * mean_over_floe(abs_squared(arms) * slip_speed)
         spin = bodies.spin + torque / (self.gyration / dt + spin_damping)
         return velocity, spin
 

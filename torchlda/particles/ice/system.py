@@ -16,7 +16,7 @@ from torchlda.bases.interpolation import Interpolator
 from torchlda.bases.patches import Patches
 from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
-from torchlda.core.layout import cis, join, register, to_complex, to_real
+from torchlda.core.layout import broadcast_cat, exp_i, register, to_complex, to_real
 from torchlda.flows.base import Sites
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.particles.carrier import Carrier
@@ -170,7 +170,7 @@ class SeaIce(Carrier):
         if self.wind is not None:
             wind = to_real(self.wind.sample(noises.wind, time))
         ocean = to_real(self.flow.sample(noises.ocean, time))
-        return join([ocean, *_from_bodies(bodies), wind, torch.zeros_like(noises.touches)])
+        return broadcast_cat([ocean, *_from_bodies(bodies), wind, torch.zeros_like(noises.touches)])
 
     def forward(self, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
         """Return the state after one step of the ocean, and the substeps of the wind and floes."""
@@ -251,7 +251,7 @@ class SeaIce(Carrier):
         The forces are those at the poses that the floes will have half way through the step.
         """
         midway_angle = bodies.angle + dt / 2 * bodies.spin
-        arms = torch.view_as_complex(self.arms) * cis(midway_angle).unsqueeze(-2)
+        arms = torch.view_as_complex(self.arms) * exp_i(midway_angle).unsqueeze(-2)
         midway_position = bodies.position + dt / 2 * bodies.velocity
         places = Interpolator.places(midway_position.unsqueeze(-2) + arms, self.domain)
         current = Interpolator.at(current_field, places)

@@ -24,7 +24,7 @@ def leave_platform_out(
         The values minus their predictions, the covariance of that error within each platform, and
         the log determinant of that covariance.
     """
-    covariance, log_determinant = linalg.invert(linalg.padded(precision * same))
+    covariance, log_determinant = linalg.invert(linalg.with_jitter(precision * same))
     return covariance @ (precision @ values), covariance, -log_determinant
 
 
@@ -37,7 +37,7 @@ def negative_log_likelihood(covariance: Tensor, values: Tensor, same: Tensor) ->
     """
     # The gradient is written out, because autograd through both inverses is several times slower.
     with torch.no_grad():
-        precision, log_determinant = linalg.invert(linalg.padded(covariance))
+        precision, log_determinant = linalg.invert(linalg.with_jitter(covariance))
         weights = precision @ values
         error, error_covariance, error_log_determinant = leave_platform_out(precision, values, same)
         whole = (values * weights).sum((-2, -1)) + log_determinant

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.chains import decay
-from torchlda.core.layout import cis
+from torchlda.core.layout import exp_i
 from torchlda.data.points import Probes
 from torchlda.priors.parts import Eddies, Oscillations, Parts, disc_gain
 
@@ -106,7 +106,7 @@ class Bumps:
         """Return the `loadings` of probes, with the phase at their time and their discs."""
         loadings = self.loadings(probes.position, probes.has_slopes)
         if self.frequency:
-            loadings *= cis(self.frequency * probes.time).to(loadings)[:, None, None]
+            loadings *= exp_i(self.frequency * probes.time).to(loadings)[:, None, None]
         if probes.radius is not None:
             loadings *= disc_gain(probes.radius, self.length).float()[:, None, None]
         return loadings

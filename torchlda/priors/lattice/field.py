@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from torchlda.core.chains import decay
-from torchlda.core.layout import cis
+from torchlda.core.layout import exp_i
 from torchlda.data.points import Probes
 from torchlda.flows.fields import Field
 from torchlda.geo.grid import Grid
@@ -128,7 +128,7 @@ class PartAtPoints:
         weights = (
             torch.stack(field.bridge(times - ends[0], ends[1] - times)).nan_to_num_(0.5).to(at_ends)
         )
-        phase = cis(field.bumps.frequency * times).to(at_ends)
+        phase = exp_i(field.bumps.frequency * times).to(at_ends)
 
         is_visited = knots[:, 0] != knots[:, 1]
         visited = is_visited.nonzero()[:, 0]

@@ -141,9 +141,9 @@ class ErrorField:
         self, lon: np.ndarray, lat: np.ndarray, time: float, variance: np.ndarray
     ) -> np.ndarray:
         """Return the error `u + iv` at places `[members, starts]` that have this `variance`."""
-        vertical = sphere.normal(lon, lat)
+        vertical = sphere.vertical_at(lon, lat)
         if self.time is None:
-            east, north = sphere.directions(vertical[0, 0])
+            east, north = sphere.east_and_north(vertical[0, 0])
             self.axes = east + 1j * north
         else:
             lag = time - self.time
@@ -161,5 +161,5 @@ class ErrorField:
 
         row = np.searchsorted(self.totals, variance).clip(max=len(self.totals) - 1)
         on_plane = (parts * np.sqrt(self.shares[row] * variance[..., None] / WAVES)).sum(-1)
-        local_east, _ = sphere.directions(vertical)
+        local_east, _ = sphere.east_and_north(vertical)
         return on_plane * np.exp(-1j * np.angle(local_east @ self.axes))

@@ -12,9 +12,9 @@ import xarray as xr
 from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.analysis.storage import has_contents
 from torchlda.core.errors import InputError, InputWarning
-from torchlda.data.selection import moment
+from torchlda.data.selection import parse_iso_time
 from torchlda.geo import sphere
-from torchlda.geo.earth import EARTH, PLANE
+from torchlda.geo.earth import EARTH, EQUATORIAL_PROJECTION
 from torchlda.products.drift.gridded import GriddedWater
 from torchlda.products.drift.slip import ObjectSlip
 from torchlda.products.drift.water import SampledWater, Water
@@ -114,7 +114,7 @@ def _paths_through(
 ) -> xr.Dataset:
     """Return the result of `drift`, given the water to follow."""
     lon, lat = _starts(water, lon, lat)
-    start = (moment(time) - water.epoch).total_seconds()
+    start = (parse_iso_time(time) - water.epoch).total_seconds()
     steps = max(
         FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval)
     )
@@ -129,9 +129,11 @@ def _paths_through(
     batches = [
         min(MEMBERS_AT_ONCE, members - first) for first in range(0, members, MEMBERS_AT_ONCE)
     ]
-    paths = [_follow(water, sphere.normal(lon, lat), times, batch, random) for batch in batches]
+    paths = [
+        _follow(water, sphere.vertical_at(lon, lat), times, batch, random) for batch in batches
+    ]
     dates = water.epoch + pd.to_timedelta(times, "s")
-    return as_trajectories(dates, *sphere.degrees(np.concatenate(paths, 1)), water.origin)
+    return as_trajectories(dates, *sphere.lon_lat_of(np.concatenate(paths, 1)), water.origin)
 
 
 def _follow(
@@ -142,16 +144,18 @@ def _follow(
     slip = ObjectSlip(water.statistics, water.timeline, (members, len(starts)), random)
 
     def turning(vertical: np.ndarray, time: float) -> np.ndarray:
-        lon, lat = sphere.degrees(vertical)
-        return sphere.turning(vertical, currents(lon, lat, time) + slip(time, water.east(lon, lat)))
+        lon, lat = sphere.lon_lat_of(vertical)
+        return sphere.vertical_rate(
+            vertical, currents(lon, lat, time) + slip(time, water.east(lon, lat))
+        )
 
     path = [np.broadcast_to(starts, (members, *starts.shape))]
     for time, dt in zip(
         times[:-1].tolist(), np.diff(times).tolist(), strict=True
     ):  # the midpoint rule
         here = path[-1]
-        middle = sphere.unit(here + dt / 2 * turning(here, time))
-        path.append(sphere.unit(here + dt * turning(middle, time + dt / 2)))
+        middle = sphere.normalised(here + dt / 2 * turning(here, time))
+        path.append(sphere.normalised(here + dt * turning(middle, time + dt / 2)))
         slip.advance(dt)
     return np.stack(path)
 
@@ -251,7 +255,7 @@ def destination(paths: xr.Dataset) -> tuple[float, float, float]:
     else:
         lon = ends.lon.values
         lat = ends.lat.values
-        middle = sphere.degrees(sphere.normal(lon, lat).mean(0))
+        middle = sphere.lon_lat_of(sphere.vertical_at(lon, lat).mean(0))
         _, _, distance = EARTH.inv(lon, lat, *(np.full_like(lon, each) for each in middle))
     return float(middle[0]), float(middle[1]), float(np.quantile(distance, 0.9))
 
@@ -264,7 +268,7 @@ def _starts(water: Water, lon: Places, lat: Places) -> tuple[np.ndarray, np.ndar
         raise InputError("lon and lat must be numbers, or lists of equally many.") from None
     origin = water.origin
     if origin is not None:
-        x, y = PLANE(x - origin[0], y - origin[1], inverse=True)
+        x, y = EQUATORIAL_PROJECTION(x - origin[0], y - origin[1], inverse=True)
     if not (len(x) and np.isfinite(x).all() and (np.abs(y) <= 90).all()):
         raise InputError("The start must be a longitude and then a latitude from -90 to 90.")
     return x, y

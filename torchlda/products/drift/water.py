@@ -11,7 +11,7 @@ import xarray as xr
 from torchlda.analysis.analysis import Analysis
 from torchlda.analysis.gridding.summary import drifter_statistics
 from torchlda.data.points import Probes
-from torchlda.geo.earth import PLANE
+from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.geo.plane import Flat, Polar
 from torchlda.products.drift.slip import Timeline
 
@@ -23,7 +23,9 @@ EDGE = 1.0  # metres. A start on the map's edge may be rounded to just outside i
 
 
 class Water(Protocol):
-    """A current with its uncertainty. Places are degrees, even for a plain x and y: see `PLANE`.
+    """A current with its uncertainty.
+
+    Places are in degrees, even for a plain x and y, which `EQUATORIAL_PROJECTION` converts.
 
     Attributes:
         epoch: The date of time zero.
@@ -81,7 +83,7 @@ class SampledWater:
 
     def _position(self, lon: np.ndarray, lat: np.ndarray) -> torch.Tensor:
         if self.origin is not None:
-            return torch.tensor(np.stack(PLANE(lon, lat), -1))
+            return torch.tensor(np.stack(EQUATORIAL_PROJECTION(lon, lat), -1))
         is_polar = isinstance(self.frame.plane, Polar)
         return self.frame.project(lon, lat if is_polar else lat.clip(-LAST_LATITUDE, LAST_LATITUDE))
 
