@@ -89,7 +89,7 @@ class Analysis(FieldPosterior):
     @cached_property
     def posterior(self) -> FieldPosterior:
         """The engine's own result, before the prior's `calibration` scales its spread."""
-        evidence = self.prior.evidence(self.observations).to(self.device)
+        evidence = self.prior.observations_of_current(self.observations).to(self.device)
         current = self.prior.current.to(self.device)
         slip = self.prior.slip.to(self.device)
         if self.settings.method == "filter":

@@ -102,7 +102,7 @@ def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior
     """Fit the statistics of the current and of the drifters, and calibrate them."""
     with progress_bar("fitting the flow's statistics", progress) as advance:
         kernel, slip = fit_statistics(survey.observations, survey.step, settings, advance)
-    evidence = MapPrior(kernel, slip).evidence(survey.observations)
+    evidence = MapPrior(kernel, slip).observations_of_current(survey.observations)
     kernel, slip = without_unresolved(kernel, slip, evidence, survey.step, settings)
     prior = MapPrior(kernel, slip)
     if settings.calibrate:

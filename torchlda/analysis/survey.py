@@ -181,10 +181,10 @@ def _selected(
         points.probes.radius,
         points.wind,
     ]
-    for column in filter(lambda column: column is not None, others):
-        require(
-            column.isfinite(), "Of PointObservations, only the values and the rotation may be NaN."
-        )  # type: ignore[union-attr]
+    only_values = "Of PointObservations, only the values and the rotation may be NaN."
+    for column in others:
+        if column is not None:
+            require(column.isfinite(), only_values)
     require(~points.values.isinf(), "The values of PointObservations must not be infinite.")
     frame = points.frame
     assert frame is not None

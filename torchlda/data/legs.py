@@ -209,7 +209,8 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
         raise InputError(
             f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity "
             f"takes two fixes of one drifter, about a time step apart "
-            f"and under {FASTEST_CURRENT:g} m/s. The `step` is {step_hours} hours, and most fixes are "
+            f"and under {FASTEST_CURRENT:g} m/s. "
+            f"The `step` is {step_hours} hours, and most fixes are "
             f"{_usual_interval(fixes) / HOUR:.3g} hours apart."
         )
     if np.hypot(legs.u, legs.v).max() < LEAST_SPEED:

@@ -40,7 +40,7 @@ class ModeEstimates(Record):
         truth: The true modes, `[T, runs, modes]`.
         mean: The estimate of the modes that the model resolves.
         variance: The variance of each of those, with its real and imaginary parts added.
-        information: The scores that need the whole covariance, from `TwinScorer.information_scores`.
+        information: The `TwinScorer.information_scores`, which need the whole covariance.
         covered: The share of velocities that lie within their 90 % intervals, `[T, runs]`.
     """
 

@@ -74,7 +74,7 @@ class TwinScorer:
         return torch.stack([signal, normalised_error, dispersion], -1)
 
     def sums(self, truth: Tensor, mean: Tensor, variance: Tensor, information: Tensor) -> Sums:
-        """Return the sums over the first axis, which is time. `information` is from `information_scores`."""
+        """Return the sums over time, the first axis, given the `information_scores` too."""
         estimate = self.among_all_modes(mean)
         signal, normalised_error, dispersion = information.unbind(-1)
         series = {

@@ -89,8 +89,9 @@ def plot_pairs(
 
 
 def plot_analyses(positions: Tensor, fixes: Tensor) -> Figure:
-    """Return a figure of where N members put a particle, before and after each of K `fixes`.
+    """Return a figure of where N ensemble members put a particle, around each of K `fixes`.
 
+    They are shown before and after the filter's update, which is also called its analysis.
     `positions` is `[K, 2, N, 2]`, with before and after on its second axis.
     """
     figure = Figure((3.8 * len(positions), 7), layout="constrained")

@@ -64,7 +64,7 @@ class MapPrior:
         if self.rotation_gain and not self.rotation_error > 0:
             raise InputError("With a rotation_gain, the rotation_error must be positive.")
 
-    def evidence(self, observations: PointObservations) -> PointObservations:
+    def observations_of_current(self, observations: PointObservations) -> PointObservations:
         """Return what the observations say of the current itself.
 
         The wind drift is taken out, and floes' rotation becomes a measurement of the vorticity.

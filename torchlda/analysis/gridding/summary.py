@@ -43,7 +43,10 @@ def summarise(analysis: "Analysis") -> xr.Dataset:
     parts = pd.DataFrame([_described(part) for part in kernel]).astype({"kind": np.int8})
     parts["std"] *= math.sqrt(prior.calibration)  # so that they add up to `prior_std`
     spectrum = energy_spectrum(
-        kernel, prior.slip, prior.evidence(survey.observations), analysis.settings.least_neighbours
+        kernel,
+        prior.slip,
+        prior.observations_of_current(survey.observations),
+        analysis.settings.least_neighbours,
     )
     return statistics.assign(
         {f"part_{name}": ("part", parts[name].to_numpy()) for name in parts}

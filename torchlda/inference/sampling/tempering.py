@@ -59,6 +59,8 @@ class Population(Record):
 class Ladder:
     """The densities from the prior, at `β = 0`, to the posterior, at `β = term_count`.
 
+    They are densities in a chart, which is a change of variables that makes them easier to sample.
+
     Attributes:
         prior: The density at `β = 0`.
         log_likelihoods: The function of `(values, k)` that gives the first `k` terms of the log
@@ -78,6 +80,7 @@ class Ladder:
         The likelihood never sees values outside the prior's support. Its terms are `-inf` there.
         """
         values, log_jacobian = self.chart.to_values(points)
+        # `sample` turns given noise into values, so zero noise gives the prior's centre.
         prior_centre = self.prior.sample(values.new_zeros(values.shape[1:]))
         log_prior, safe_values = self.prior.confine(values, prior_centre)
         terms = self.log_likelihoods(safe_values, math.ceil(beta.max()))

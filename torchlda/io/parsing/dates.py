@@ -194,6 +194,7 @@ def _read_date(text: str, order: str) -> float:
     named_month = _named_month(text)
     if len(numbers) == 2 and named_month:
         first, last = numbers
+        # "20 Sep 13" may start with its year, but "20 Sep 2013" cannot.
         order = "ymd" if order == "ymd" and len(last) < 4 else "dmy"
         numbers = [first, str(named_month), last]
     if len(numbers) != 3 or max(map(len, numbers)) > 4:

@@ -147,7 +147,7 @@ class KernelParameters(nn.Module):
             for name, which in uneven.items()
         )
         weight = sum(which.sum() / self.expected[name].std ** 2 for name, which in uneven.items())
-        common = pull / (weight + 1 / COMMON_STD**2)
+        common = torch.as_tensor(pull / (weight + 1 / COMMON_STD**2))
         alone = change | {name: change[name] - common * which for name, which in uneven.items()}
         deviations = [
             alone[name].flatten() / expected.std for name, expected in self.expected.items()
