@@ -1,4 +1,8 @@
-"""What a prior on a current must provide."""
+"""What a prior on a current must provide.
+
+A probe is a place, a time and the quantities that are wanted there. In the shapes, N counts probes
+and Q their components, which are among `u`, `v`, the divergence and the vorticity.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -39,7 +43,7 @@ class FieldPrior(ABC):
         >>> class Uniform(FieldPrior):
         ...     def covariance(self, a, b):
         ...         blocks = 0.2**2 * torch.eye(4).index_fill(0, torch.tensor([2, 3]), 0)
-        ...         wanted = blocks[a.columns][:, b.columns]  # Its two slopes are zero.
+        ...         wanted = blocks[a.columns][:, b.columns]  # Only u and v vary.
         ...         return wanted[:, None, :, None].expand(-1, len(a), -1, len(b))
         ...
         ...     def sample(self, count, generator):
@@ -69,6 +73,7 @@ class FieldPrior(ABC):
     def variance(self, probes: Probes) -> Tensor:
         """Return the covariance of each probe's components with each other, `[N, Q, Q]`."""
         pieces = probes.pieces(math.isqrt(PAIRS_AT_ONCE))
+        # The diagonal of `[Q, N, Q, N]` pairs each probe with itself, and is `[Q, Q, N]`.
         blocks = [self.covariance(piece, piece).diagonal(0, 1, 3) for piece in pieces]
         return torch.cat(blocks, -1).movedim(-1, 0)
 

@@ -1,4 +1,8 @@
-"""The built-in prior: a current that is a sum of independent parts of many sizes and memories."""
+"""The built-in prior: a current that is a sum of independent parts of many sizes and memories.
+
+`parts.py` has the formulas. A family is a group of parts that are computed together. A probe is a
+place, a time and the quantities that are wanted there. The slopes are the divergence and vorticity.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -45,6 +49,7 @@ class MultiscaleKernel(FieldPrior):
 
     @cached_property
     def _in_units(self) -> list[Parts]:
+        """The families in float32, with their lengths in `_length_unit`."""
         return [
             family.rescaled(length=1 / self._length_unit).to_float32() for family in self.families
         ]
@@ -62,12 +67,11 @@ class MultiscaleKernel(FieldPrior):
         def block(row: str, column: str) -> Tensor:
             if (row, column) not in sums:
                 return torch.zeros_like(pairs.dx)
-            derivatives = (row in SLOPES) + (column in SLOPES)
-            return (
-                sums[row, column] / self._length_unit**derivatives
-                if derivatives
-                else sums[row, column]
-            )
+            # Each slope is a derivative in space, so it has one length unit to undo.
+            derivatives = sum(name in SLOPES for name in (row, column))
+            if not derivatives:
+                return sums[row, column]
+            return sums[row, column] / self._length_unit**derivatives
 
         rows = [
             torch.stack([block(row, column) for column in b.components], -2) for row in a.components
@@ -75,17 +79,21 @@ class MultiscaleKernel(FieldPrior):
         return torch.stack(rows, -4)
 
     def _pairs(self, a: Probes, b: Probes) -> Pairs:
+        """Return every pair of a probe of `a` with one of `b`, in `_length_unit`."""
         # Coordinates are counted from one of the probes before their precision is lowered.
         origin = b.events[..., :1, :]
 
-        def laid_along(probes: Probes, axis: int) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        def with_new_axis(
+            probes: Probes, axis: int
+        ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+            """Return `x`, `y`, the time and the radius, each with a new `axis` of size 1."""
             x, y, time = (probes.events - origin).float().unsqueeze(axis - 1).unbind(-1)
             unit = self._length_unit
             radius = None if probes.radius is None else probes.radius.float().unsqueeze(axis) / unit
             return x / unit, y / unit, time.contiguous(), radius
 
-        xa, ya, ta, radius_a = laid_along(a, -1)
-        xb, yb, tb, radius_b = laid_along(b, -2)
+        xa, ya, ta, radius_a = with_new_axis(a, -1)
+        xb, yb, tb, radius_b = with_new_axis(b, -2)
         slopes = a.has_slopes, b.has_slopes
         return Pairs(xa - xb, ya - yb, ta - tb, (ta, tb), (radius_a, radius_b), slopes)
 

@@ -6,6 +6,11 @@ that are a vector `d` and a time `τ` apart,
     envelope = exp(-dᵀ M d / 2ℓ²) exp(-|τ| / memory),
 
 where `ℓ` is the part's length. The matrix `M` has determinant 1, and makes eddies elongated.
+
+A probe is a place, a time and the quantities that are wanted there. The slopes of a current are its
+divergence and its vorticity. In the formulas, `E` is the envelope and `σ²` a part's variance.
+
+The fast call `a.addcmul_(b, c)` makes `a + b c`, and with `value=-1` it makes `a - b c`.
 """
 
 import math
@@ -33,7 +38,8 @@ class Pairs:
     Attributes:
         dx: The first probe's `x` minus the second's. `dy` and `lag` are the same for `y` and time.
         times: The times of the two sets, `[..., A, 1]` and `[..., 1, B]`.
-        radii: Their radii, in the same shapes, or None for points.
+        radii: The radii of the discs over which the probes average the current, as ice floes do.
+            They have the shapes of `times`, and are None for a set of points.
         slopes: Whether each set is asked for its divergence or vorticity.
     """
 
@@ -91,17 +97,18 @@ class Parts(Record, ABC):
     def energy_above(self, wavenumber: Tensor) -> Tensor:
         """Return each part's kinetic energy beyond each wavenumber, `[M, C]`, were it round."""
 
-    def envelopes(self, square: Tensor, pairs: Pairs) -> Tensor:
+    def envelopes(self, squared_distance: Tensor, pairs: Pairs) -> Tensor:
         """Return each part's envelope, `[C, ..., A, B]`, given the squared distances `dᵀ M d`."""
-        # One small matrix product makes all the exponents, and base 2 is the fastest.
+        # log₂ E = -log₂(e) (dᵀ M d / 2ℓ² + |τ| / memory). One small matrix product makes all the
+        # exponents, and base 2 is the fastest.
         rates = -math.log2(math.e) * torch.stack([0.5 / self.length**2, 1 / self.memory], -1)
-        exponent = rates @ torch.stack([square, pairs.lag.abs()]).flatten(1)
-        envelope = (
-            torch.threshold_(exponent, -CUTOFF_BITS, -CUTOFF_BITS).exp2().view(-1, *square.shape)
-        )
+        exponent = rates @ torch.stack([squared_distance, pairs.lag.abs()]).flatten(1)
+        exponent = torch.threshold_(exponent, -CUTOFF_BITS, -CUTOFF_BITS)  # max(exponent, -cutoff)
+        envelope = exponent.exp2().view(-1, *squared_distance.shape)
         for radius in pairs.radii:
             if radius is not None:
-                envelope = envelope * disc_gain(radius, self.length.view(-1, *[1] * square.ndim))
+                length = self.length.view(-1, *[1] * squared_distance.ndim)
+                envelope = envelope * disc_gain(radius, length)
         return envelope
 
 
@@ -119,7 +126,7 @@ def _over_even_powers(values: Tensor, length: Tensor, count: int) -> list[Tensor
     return list(accumulate([length * length] * (count - 1), torch.div, initial=values))
 
 
-def _sums(weights: Tensor, envelope: Tensor) -> tuple[Tensor, ...]:
+def _weighted_sums(weights: Tensor, envelope: Tensor) -> tuple[Tensor, ...]:
     """Return one sum over the parts of `envelope` for each row of `weights` `[R, C]`."""
     return (weights @ envelope.flatten(1)).view(-1, *envelope.shape[1:]).unbind()
 
@@ -149,75 +156,117 @@ class Eddies(Parts):
     def metric(self) -> Tensor:
         """The matrix `M`, `[2, 2]`."""
         along, oblique = self.elongation
+        # The determinant is root² - along² - oblique², which this root makes 1.
         root = (1 + self.elongation @ self.elongation).sqrt()
         return torch.stack([root - along, -oblique, -oblique, root + along]).view(2, 2)
 
     @property
     def potential_variances(self) -> Tensor:
-        """The variances of `φ` and of `ψ`, each over `ℓ²`, as `[2, C]`."""
-        total = (
-            self.variance * (1 + self.elongation @ self.elongation).rsqrt()
-        )  # over half of M's trace
+        """The variances of `φ` and of `ψ`, each divided by `ℓ²`, as `[2, C]`."""
+        # A potential of variance w ℓ² gives the two components a mean variance of w tr(M) / 2.
+        # So the two w sum to σ² divided by tr(M) / 2, which is √(1 + |elongation|²).
+        total = self.variance * (1 + self.elongation @ self.elongation).rsqrt()
         return torch.stack([self.divergent, 1 - self.divergent]) * total
 
     def covariance(self, pairs: Pairs) -> Blocks:
-        # Each derivative of the envelope is a polynomial in p = M d, times the envelope over a
-        # power of ℓ². So the parts are summed first, with a sum for each power and each potential.
-        metric = self.metric
-        xx, xy, _, yy = metric.flatten()
-        px = torch.addcmul(xx * pairs.dx, xy, pairs.dy)
-        py = torch.addcmul(yy * pairs.dy, xy, pairs.dx)
-        envelope = self.envelopes(torch.addcmul(px * pairs.dx, py, pairs.dy), pairs)
-        weights = _over_even_powers(self.potential_variances, self.length, 2 + sum(pairs.slopes))
-        sums = _sums(torch.cat(weights), envelope)
-        phi = sums[0::2]
-        psi = sums[1::2]
+        """Return the sum of the parts' covariances.
 
+        A potential has the covariance `w ℓ² E`, where `w` is in `potential_variances`. With
+        `p = M d`, the envelope's gradient is `-p E / ℓ²`. So every covariance is made of
+        polynomials in `p`, which all parts share, and of these sums over the parts:
+
+            Sₙ = Σ w E / ℓ²ⁿ.
+
+        `phi_sums[n]` is `Sₙ` for `φ`, and `psi_sums[n]` is `Sₙ` for `ψ`. The derivatives of one
+        potential along the axes `i` and `j` have the covariance
+
+            Gᵢⱼ = Mᵢⱼ S₀ - pᵢ pⱼ S₁.
+        """
+        metric = self.metric
+        mxx, mxy, _, myy = metric.flatten()
+        px = torch.addcmul(mxx * pairs.dx, mxy, pairs.dy)
+        py = torch.addcmul(myy * pairs.dy, mxy, pairs.dx)
+        squared_distance = torch.addcmul(px * pairs.dx, py, pairs.dy)  # dᵀ M d = p · d
+        envelope = self.envelopes(squared_distance, pairs)
+        # The velocity needs S₀ and S₁, and each set that is asked for slopes needs one more.
+        weights = _over_even_powers(self.potential_variances, self.length, 2 + sum(pairs.slopes))
+        sums = _weighted_sums(torch.cat(weights), envelope)
+        phi_sums = sums[0::2]
+        psi_sums = sums[1::2]
+
+        phi_s0, phi_s1 = phi_sums[:2]
+        psi_s0, psi_s1 = psi_sums[:2]
         pxx = px * px
         pyy = py * py
         blocks = {
-            ("u", "u"): (xx * phi[0]).addcmul_(yy, psi[0]) - (pxx * phi[1]).addcmul_(pyy, psi[1]),
-            ("v", "v"): (yy * phi[0]).addcmul_(xx, psi[0]) - (pyy * phi[1]).addcmul_(pxx, psi[1]),
-            ("u", "v"): (xy * (phi[0] - psi[0])).addcmul_(px * py, psi[1] - phi[1]),
+            # Gxx of φ, plus Gyy of ψ
+            ("u", "u"): (mxx * phi_s0).addcmul_(myy, psi_s0) - (pxx * phi_s1).addcmul_(pyy, psi_s1),
+            # Gyy of φ, plus Gxx of ψ
+            ("v", "v"): (myy * phi_s0).addcmul_(mxx, psi_s0) - (pyy * phi_s1).addcmul_(pxx, psi_s1),
+            # Gxy of φ, minus Gxy of ψ
+            ("u", "v"): (mxy * (phi_s0 - psi_s0)).addcmul_(px * py, psi_s1 - phi_s1),
         }
         blocks["v", "u"] = blocks["u", "v"]
-        if not any(pairs.slopes):
-            return blocks
-
-        # The divergence is ∇²φ and the vorticity ∇²ψ.
-        trace = xx + yy
-        square = pxx + pyy
-        qx = torch.addcmul(2 * xx * px, 2 * xy, py)  # q = 2 M p
-        qy = torch.addcmul(2 * yy * py, 2 * xy, px)
-
-        def with_gradient(potential: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            """Return the covariance of a potential's Laplacian with its gradient."""
-            along = (square * potential[2]).addcmul_(-trace, potential[1])
-            pairings = (px, qx), (py, qy)
-            return tuple((p * along).addcmul_(q, potential[1], value=-1) for p, q in pairings)
-
-        blocks["divergence", "u"], blocks["divergence", "v"] = with_gradient(phi)
-        with_x, with_y = with_gradient(psi)
-        blocks["vorticity", "u"] = -with_y
-        blocks["vorticity", "v"] = with_x
-        if pairs.slopes[1]:
-            blocks |= {(b, a): -blocks[a, b] for a in SLOPES for b in "uv"}
-        if all(pairs.slopes):
-            constant = 2 * metric.square().sum() + trace**2
-            quadratic = 2 * (px * qx + py * qy + trace * square)
-            for name, (_, first, second, third) in ("divergence", phi), ("vorticity", psi):
-                blocks[name, name] = constant * first - quadratic * second + square**2 * third
+        if any(pairs.slopes):
+            blocks |= _eddy_slope_blocks(pairs, metric, px, py, pxx + pyy, phi_sums, psi_sums)
         return blocks
 
     def density(self, wavevectors: Tensor) -> Tensor:
-        inverse_square = ((wavevectors @ self.metric.inverse()) * wavevectors).sum(-1, keepdim=True)
-        steepness = wavevectors.square().sum(-1, keepdim=True) / self.metric.trace()
-        shape = steepness * torch.exp(-inverse_square * self.length**2 / 2)
+        """Return `σ² ℓ⁴ / 2π × |k|² / tr M × exp(-ℓ² kᵀ M⁻¹ k / 2)` at each wavevector `k`."""
+        quadratic_form = ((wavevectors @ self.metric.inverse()) * wavevectors).sum(-1, keepdim=True)
+        gradient_factor = wavevectors.square().sum(-1, keepdim=True) / self.metric.trace()
+        shape = gradient_factor * torch.exp(-quadratic_form * self.length**2 / 2)
         return self.variance * self.length**4 / math.tau * shape
 
     def energy_above(self, wavenumber: Tensor) -> Tensor:
-        half_square = (wavenumber[:, None] * self.length) ** 2 / 2
-        return self.variance * (1 + half_square) * torch.exp(-half_square)
+        """Return `σ² (1 + k²ℓ² / 2) exp(-k²ℓ² / 2)`, the integral of `density` beyond `k`."""
+        exponent = (wavenumber[:, None] * self.length) ** 2 / 2
+        return self.variance * (1 + exponent) * torch.exp(-exponent)
+
+
+def _eddy_slope_blocks(
+    pairs: Pairs,
+    metric: Tensor,
+    px: Tensor,
+    py: Tensor,
+    p_squared: Tensor,
+    phi_sums: tuple[Tensor, ...],
+    psi_sums: tuple[Tensor, ...],
+) -> Blocks:
+    """Return the covariances of eddies that involve the divergence `∇²φ` or the vorticity `∇²ψ`.
+
+    `Eddies.covariance` defines `p` and the sums `Sₙ`. With `q = 2 M p`, one potential `f` has
+
+        cov(∇²f, ∇f)  = p (|p|² S₂ - tr M S₁) - q S₁,
+        cov(∇²f, ∇²f) = (2 tr M² + (tr M)²) S₁ - 2 (p · q + tr M |p|²) S₂ + |p|⁴ S₃.
+    """
+    mxx, mxy, _, myy = metric.flatten()
+    trace = mxx + myy
+    qx = torch.addcmul(2 * mxx * px, 2 * mxy, py)
+    qy = torch.addcmul(2 * myy * py, 2 * mxy, px)
+
+    def laplacian_with_gradient(sums: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        s1, s2 = sums[1:3]
+        factor_of_p = (p_squared * s2).addcmul_(-trace, s1)
+        with_x = (px * factor_of_p).addcmul_(qx, s1, value=-1)
+        with_y = (py * factor_of_p).addcmul_(qy, s1, value=-1)
+        return with_x, with_y
+
+    blocks: Blocks = {}
+    blocks["divergence", "u"], blocks["divergence", "v"] = laplacian_with_gradient(phi_sums)
+    with_x, with_y = laplacian_with_gradient(psi_sums)
+    blocks["vorticity", "u"] = -with_y
+    blocks["vorticity", "v"] = with_x
+    _, second_has_slopes = pairs.slopes
+    if second_has_slopes:
+        # Swapping the two probes reverses d, and these covariances are odd in d.
+        blocks |= {(axis, slope): -blocks[slope, axis] for slope in SLOPES for axis in "uv"}
+    if all(pairs.slopes):
+        constant = 2 * metric.square().sum() + trace**2
+        quadratic = 2 * (px * qx + py * qy + trace * p_squared)
+        for slope, (_, s1, s2, s3) in ("divergence", phi_sums), ("vorticity", psi_sums):
+            blocks[slope, slope] = constant * s1 - quadratic * s2 + p_squared**2 * s3
+    return blocks
 
 
 @dataclass(frozen=True)
@@ -248,47 +297,71 @@ class Oscillations(Parts):
         )
 
     def covariance(self, pairs: Pairs) -> Blocks:
-        square = torch.addcmul(pairs.dx * pairs.dx, pairs.dy, pairs.dy)
-        envelope = self.envelopes(square, pairs)
-        # The phase of a pair is a difference, so only each probe's own needs a sine and a cosine.
-        first, second = (self.frequency[..., None, None] * time for time in pairs.times)
-        in_phase = (first.cos() * second.cos()).addcmul_(first.sin(), second.sin())
-        in_quadrature = (first.sin() * second.cos()).addcmul_(first.cos(), -second.sin())
-        weights = torch.stack(_over_even_powers(self.variance, self.length, 1 + sum(pairs.slopes)))
-        cos = _sums(weights, envelope * in_phase)
-        sin = _sums(weights, envelope * in_quadrature)
+        """Return the sum of the parts' covariances.
 
-        # Divergence plus i times vorticity is (∂/∂x - i ∂/∂y)(u + iv), so it too is circular.
-        velocity = ("u", "v")
-        slope = ("divergence", "vorticity")
-        blocks = _circular(velocity, velocity, cos[0], sin[0])
+        Write the velocity as `w = u + iv`. Its slope `s = divergence + i vorticity` is then
+        `(∂/∂x - i ∂/∂y) w`. Every covariance is made of these sums over the parts:
+
+            Zₙ = Σ σ² E exp(i frequency τ) / ℓ²ⁿ.
+
+        `real_sums[n]` and `imaginary_sums[n]` hold `Zₙ`. With the first probe's value on the left,
+
+            mean(w w*) / 2 = Z₀,                  mean(w s*) / 2 = (dx + i dy) Z₁,
+            mean(s w*) / 2 = -(dx - i dy) Z₁,     mean(s s*) / 2 = 2 Z₁ - |d|² Z₂.
+        """
         dx = pairs.dx
         dy = pairs.dy
-        if pairs.slopes[0]:
-            real = -(dx * cos[1]).addcmul_(dy, sin[1])
-            imaginary = dy * cos[1] - dx * sin[1]
+        squared_distance = torch.addcmul(dx * dx, dy, dy)
+        envelope = self.envelopes(squared_distance, pairs)
+        # The phase of a pair is a difference, so only each probe's own needs a sine and a cosine:
+        # cos(a - b) = cos a cos b + sin a sin b, and sin(a - b) = sin a cos b - cos a sin b.
+        a, b = (self.frequency[..., None, None] * time for time in pairs.times)
+        cosine = (a.cos() * b.cos()).addcmul_(a.sin(), b.sin())
+        sine = (a.sin() * b.cos()).addcmul_(a.cos(), -b.sin())
+        # The velocity needs Z₀, and each set that is asked for slopes needs one more.
+        weights = torch.stack(_over_even_powers(self.variance, self.length, 1 + sum(pairs.slopes)))
+        real_sums = _weighted_sums(weights, envelope * cosine)
+        imaginary_sums = _weighted_sums(weights, envelope * sine)
+
+        velocity = ("u", "v")
+        slope = ("divergence", "vorticity")
+        first_has_slopes, second_has_slopes = pairs.slopes
+        blocks = _circular(velocity, velocity, real_sums[0], imaginary_sums[0])
+        if first_has_slopes:  # -(dx - i dy) Z₁
+            real = -(dx * real_sums[1]).addcmul_(dy, imaginary_sums[1])
+            imaginary = dy * real_sums[1] - dx * imaginary_sums[1]
             blocks |= _circular(slope, velocity, real, imaginary)
-        if pairs.slopes[1]:
-            blocks |= _circular(
-                velocity, slope, dx * cos[1] - dy * sin[1], dx * sin[1] + dy * cos[1]
-            )
-        if all(pairs.slopes):
-            blocks |= _circular(slope, slope, *(2 * x[1] - square * x[2] for x in (cos, sin)))
+        if second_has_slopes:  # (dx + i dy) Z₁
+            real = dx * real_sums[1] - dy * imaginary_sums[1]
+            imaginary = dx * imaginary_sums[1] + dy * real_sums[1]
+            blocks |= _circular(velocity, slope, real, imaginary)
+        if first_has_slopes and second_has_slopes:  # 2 Z₁ - |d|² Z₂
+            real = 2 * real_sums[1] - squared_distance * real_sums[2]
+            imaginary = 2 * imaginary_sums[1] - squared_distance * imaginary_sums[2]
+            blocks |= _circular(slope, slope, real, imaginary)
         return blocks
 
     def density(self, wavevectors: Tensor) -> Tensor:
-        square = wavevectors.square().sum(-1, keepdim=True) * self.length**2
-        return self.variance * self.length**2 / math.tau * torch.exp(-square / 2)
+        """Return `σ² ℓ² / 2π × exp(-|k|² ℓ² / 2)` at each wavevector `k`."""
+        scaled_square = wavevectors.square().sum(-1, keepdim=True) * self.length**2
+        return self.variance * self.length**2 / math.tau * torch.exp(-scaled_square / 2)
 
     def energy_above(self, wavenumber: Tensor) -> Tensor:
+        """Return `σ² exp(-k²ℓ² / 2)`, the integral of `density` beyond `k`."""
         return self.variance * torch.exp(-((wavenumber[:, None] * self.length) ** 2) / 2)
 
 
 def _circular(a: tuple[str, str], b: tuple[str, str], real: Tensor, imaginary: Tensor) -> Blocks:
-    """Return the blocks of two circular complex values, given half of `E[a b*]`."""
+    """Return the blocks of two complex values, given the two parts of `mean(a b*) / 2`.
+
+    `a` and `b` each name a real and an imaginary part. The values are circular, which means that
+    they favour no direction, so that `mean(a b) = 0`.
+    """
+    a_real, a_imaginary = a
+    b_real, b_imaginary = b
     return {
-        (a[0], b[0]): real,
-        (a[1], b[1]): real,
-        (a[1], b[0]): imaginary,
-        (a[0], b[1]): -imaginary,
+        (a_real, b_real): real,
+        (a_imaginary, b_imaginary): real,
+        (a_imaginary, b_real): imaginary,
+        (a_real, b_imaginary): -imaginary,
     }

@@ -3,6 +3,9 @@
 A stationary Gaussian field is a sum of waves with independent normal amplitudes, whose variances
 follow its spectrum. Here each part gets a few hundred waves at random wavevectors and frequencies.
 A draw can then be evaluated anywhere, and over many draws the covariance is exactly the kernel's.
+
+A probe is a place, a time and the quantities that are wanted there. The two slopes are the
+divergence and the vorticity, which are held as `divergence + i vorticity`.
 """
 
 import math
@@ -24,6 +27,7 @@ FREQUENCY_WIDENING = 2.0
 # A wave turns at most this many radians in its part's memory. Faster ones hold under 1e-6 of its
 # variance.
 FASTEST = 1e6
+LEAST_DIVISOR = 1e-30  # keeps a weight finite at the very ends of the spectrum
 PROBES_AT_ONCE = 256
 
 
@@ -53,48 +57,75 @@ class WaveGroup:
         amplitudes = [self.amplitudes]
         if probes.has_slopes:
             # The slope is (∂/∂x - i ∂/∂y)(u + iv), and a derivative swaps cosines with sines.
-            derivative = (math.tau * (self.rates[0] - 1j * self.rates[1])).to(self.amplitudes)
+            kx, ky, _ = self.rates
+            derivative = (math.tau * (kx - 1j * ky)).to(self.amplitudes)
             of_cos, of_sin = self.amplitudes.chunk(2, -1)
             amplitudes.append(torch.cat([derivative * of_sin, -derivative * of_cos], -1))
+        # The table has a row for each cosine and sine, and a column for each draw and component.
         table = torch.view_as_real(torch.stack(amplitudes, -1)).transpose(0, 1)
         sums = waves.flatten(1) @ table.flatten(1)
         return sums.view(len(probes), len(self.amplitudes), -1).transpose(0, 1)
 
 
 def _waves(part: Parts, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Return a part's wavevectors and frequencies `[3, F]`, and amplitudes `[count, 2, F]`."""
+    """Return a part's wavevectors and frequencies `[3, F]`, and amplitudes `[count, 2, F]`.
+
+    The two amplitudes of a wave multiply its cosine and its sine. This is importance sampling. A
+    wave's weight is the spectrum's density divided by the density that it was drawn from, and its
+    share of the part's variance is `weight / F`.
+    """
     part = part.to(generator.device)
     options = {"generator": generator, "device": generator.device, "dtype": torch.float64}
     # A Sobol set with a random shift covers the spectrum more evenly than independent points do.
     even = torch.quasirandom.SobolEngine(3).draw(WAVES_PER_PART, dtype=torch.float64)
     shift = torch.rand(3, **options)  # type: ignore[call-overload]
     for_size, for_heading, for_frequency = ((even.to(shift) + shift) % 1).mT
-
-    # In units of the part's length, the wavevector is a standard normal pair.
-    size = WAVENUMBER_WIDENING * (-2 * torch.log1p(-for_size)).sqrt()
-    weight = WAVENUMBER_WIDENING**2 * torch.exp(-(size**2) / 2 * (1 - WAVENUMBER_WIDENING**-2))
-    heading = math.tau * for_heading
-    wavevector = size * torch.stack([heading.cos(), heading.sin()])
-
-    # In units of its memory, the frequency has Cauchy's density, so its asinh has 1 / (π cosh).
-    limit = math.asinh(FASTEST)
-    asinh = (FREQUENCY_WIDENING * for_frequency.logit()).clamp(-limit, limit)
-    proposal = for_frequency * (1 - for_frequency) / FREQUENCY_WIDENING
-    weight = weight / (math.pi * asinh.cosh() * proposal).clamp(min=1e-30) * (asinh.abs() < limit)
-    frequency = asinh.sinh() / part.memory
+    wavevector, weight = _wavevectors(for_size, for_heading)
+    frequency, weight = _frequencies(for_frequency, weight)
+    frequency = frequency / part.memory
 
     noise = torch.randn(count, 2, 2, WAVES_PER_PART, **options)  # type: ignore[call-overload]
     noise = noise * (weight / WAVES_PER_PART).sqrt()
     if isinstance(part, Eddies):
+        # The wavevectors of elongated eddies have the covariance M, which is their metric.
         wavevector = torch.linalg.cholesky(part.metric.double()) @ wavevector
+        # For the velocity potential φ and the stream function ψ, u + iv = (∂/∂x + i ∂/∂y)(φ + iψ).
+        # So a wave is multiplied by kx + i ky. Its shift of phase does not alter its distribution.
         phi, psi = (noise * part.potential_variances.sqrt()).unbind(-2)
         amplitudes = torch.complex(*wavevector) * torch.complex(phi, psi)
     else:
         assert isinstance(part, Oscillations)
-        turning = torch.complex(*noise[:, 0].unbind(1)) * part.variance.sqrt()
-        amplitudes = torch.stack([turning, 1j * turning], 1)
+        # u + iv = A exp(i phase) = A cos(phase) + iA sin(phase), which needs half of the noise.
+        real, imaginary = noise[:, 0].unbind(1)
+        amplitude = torch.complex(real, imaginary) * part.variance.sqrt()
+        amplitudes = torch.stack([amplitude, 1j * amplitude], 1)
         frequency = frequency + part.frequency
     return torch.cat([wavevector / part.length, frequency[None]]), amplitudes
+
+
+def _wavevectors(for_size: Tensor, for_heading: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn uniform numbers into wavevectors `[2, F]`, times the part's length, and their weights.
+
+    In that unit, the spectrum is a standard normal pair. Box and Muller's method draws a pair `k`
+    that is `W` times wider, so its weight is `W² exp(-|k|² (1 - 1 / W²) / 2)`.
+    """
+    size = WAVENUMBER_WIDENING * (-2 * torch.log1p(-for_size)).sqrt()
+    weight = WAVENUMBER_WIDENING**2 * torch.exp(-(size**2) / 2 * (1 - WAVENUMBER_WIDENING**-2))
+    heading = math.tau * for_heading
+    return size * torch.stack([heading.cos(), heading.sin()]), weight
+
+
+def _frequencies(uniform: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn uniform numbers into frequencies, times the part's memory, and update the `weight`.
+
+    In that unit, the spectrum is Cauchy's, so `a = asinh(frequency)` has the density
+    `1 / (π cosh a)`. It is drawn as `a = W logit(U)`, which has the density `U (1 - U) / W`.
+    """
+    limit = math.asinh(FASTEST)
+    asinh = (FREQUENCY_WIDENING * uniform.logit()).clamp(-limit, limit)
+    drawn_density = uniform * (1 - uniform) / FREQUENCY_WIDENING
+    drawn_over_true = (math.pi * asinh.cosh() * drawn_density).clamp(min=LEAST_DIVISOR)
+    return asinh.sinh(), (weight / drawn_over_true).where(asinh.abs() < limit, 0)
 
 
 class RandomWaves:
@@ -106,6 +137,8 @@ class RandomWaves:
         self.groups = [WaveGroup(listed, size, generator) for size in sizes]
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
+        """Return every draw at every probe, or at each probe the draw that `member` names."""
+
         def evaluate(group: WaveGroup, some: Probes) -> Tensor:
             pieces = [group(piece) for piece in some.pieces(PROBES_AT_ONCE)]
             return torch.cat(pieces, 1)[..., probes.columns]

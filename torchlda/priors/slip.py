@@ -1,4 +1,13 @@
-"""How a drifter's measured velocity departs from the current."""
+"""How a drifter's measured velocity departs from the current.
+
+A fix is a measured position, and a velocity is the difference of two fixes over their duration `Δ`.
+For the velocities `i` and `j` of one drifter, each component's errors have the covariance
+
+    Rᵢⱼ = variance exp(-|tᵢ - tⱼ| / memory) + (noise + eᵢ² + 2 fix / Δᵢ²) δᵢⱼ - fix nᵢⱼ / (Δᵢ Δⱼ).
+
+Here `eᵢ` is the observation's own stated error. `δᵢⱼ` is 1 if `i = j`, and `nᵢⱼ` is 1 if the two
+are successive and share a fix. Otherwise each is 0. Different drifters' errors are independent.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -55,13 +64,13 @@ class Slip(Record):
 
     def white_variance(self, duration: Tensor | float) -> Tensor:
         """Return the variance that does not last, of a velocity between fixes `duration` apart."""
-        return self.noise + 2 * self.fix / duration**2
+        return self.noise + 2 * self.fix / duration**2  # Each of its two fixes has an error.
 
     def without_wind(self, observations: PointObservations) -> Tensor:
         """Return the observations' values, `[N, Q]`, with the wind drift taken out."""
         if observations.wind is None:
             return observations.values
-        others = observations.values.shape[-1] - 2
+        others = observations.values.shape[-1] - 2  # the columns after u and v
         return observations.values - pad(self.wind_drift(observations.wind), (0, others))
 
     def wind_drift(self, wind: Tensor) -> Tensor:
@@ -79,16 +88,17 @@ class Slip(Record):
         lag.masked_fill_(platform[..., :, None] != platform[..., None, :], APART)
         rate = _rates(observations.duration)
         meet = _meet(lag, half[..., :, None] + half[..., None, :])
-        shared_fix = (rate[..., :, None] * rate[..., None, :]).mul_(meet)
-        variance, memory, noise, fix, _ = self.to_float32().tensors()
-        covariance = variance * decay(lag / memory) - fix * shared_fix
-        diagonal(covariance).add_(noise + 2 * fix * rate**2)
+        shared_fix = (rate[..., :, None] * rate[..., None, :]).mul_(meet)  # nᵢⱼ / (Δᵢ Δⱼ)
+        slip = self.to_float32()
+        covariance = slip.variance * decay(lag / slip.memory) - slip.fix * shared_fix
+        diagonal(covariance).add_(slip.noise + 2 * slip.fix * rate**2)
         return covariance
 
     def add_to(self, covariance: Tensor, observations: PointObservations) -> Tensor:
         """Add all the errors to the `covariance` `[..., Q N, Q N]` of the observed current."""
         count = len(observations)
         own = self.covariance(observations)
+        # The first N rows are u, and the next N are v.
         covariance[..., :count, :count] += own
         covariance[..., count : 2 * count, count : 2 * count] += own
         diagonal(covariance).add_(observations.error.mT.flatten(-2) ** 2)
@@ -106,7 +116,14 @@ def _rates(duration: Tensor) -> Tensor:
 
 
 class ErrorProduct:
-    """Multiplies by the covariance of the errors of many `observations`, and draws from it."""
+    """Multiplies by the covariance of the errors of many `observations`, and draws from it.
+
+    Attributes:
+        order: The indices that sort the observations by drifter, and then by time.
+        unsorted: The indices that undo that.
+        rate: `1 / Δ` for each sorted velocity.
+        follows: Whether each sorted velocity starts at the fix where the one before it ends.
+    """
 
     def __init__(self, slip: Slip, observations: PointObservations) -> None:
         self.slip = slip.to_float32()
@@ -125,12 +142,15 @@ class ErrorProduct:
 
     def __call__(self, weights: Tensor) -> Tensor:
         """Return the product with `weights`. Both are `[N, Q]`."""
-        own = weights[self.order, :2].mT.float()
-        pull = self.rate * own
-        neighbours = pull.roll(1, -1) * self.follows + (pull * self.follows).roll(-1, -1)
-        lasting = from_runs(self.chains.covariance_times(in_runs(own)), len(self.order))
-        product = self.slip.variance * lasting + self.slip.noise * own
-        product += self.slip.fix * self.rate * (2 * pull - neighbours)
+        velocity_weights = weights[self.order, :2].mT.float()
+        # The slow motion gives Σⱼ exp(-|tᵢ - tⱼ| / memory) wⱼ, summed along each drifter's track.
+        slow = from_runs(self.chains.covariance_times(in_runs(velocity_weights)), len(self.order))
+        product = self.slip.variance * slow + self.slip.noise * velocity_weights
+        # The fixes give fix / Δᵢ × (2 wᵢ / Δᵢ - Σⱼ nᵢⱼ wⱼ / Δⱼ).
+        per_duration = self.rate * velocity_weights
+        previous = per_duration.roll(1, -1) * self.follows
+        following = (per_duration * self.follows).roll(-1, -1)
+        product += self.slip.fix * self.rate * (2 * per_duration - (previous + following))
         return self._with_other_components(product) + self.error**2 * weights
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
@@ -143,11 +163,11 @@ class ErrorProduct:
             return noise.to(self.error.device)
 
         shape = 2, len(self.order)
-        errors = self.slip.variance.sqrt() * from_runs(
-            self.chains.draw(in_runs(normal(*shape))), len(self.order)
-        )
+        slow = from_runs(self.chains.draw(in_runs(normal(*shape))), len(self.order))
+        errors = self.slip.variance.sqrt() * slow
         errors += self.slip.noise.sqrt() * normal(*shape)
         last_fix = normal(*shape)
+        # A velocity that follows another starts with the error with which that one ended.
         first_fix = last_fix.roll(1, -1).where(self.follows, normal(*shape))
         errors += self.slip.fix.sqrt() * self.rate * (last_fix - first_fix)
         return self._with_other_components(errors) + self.error * normal(*self.error.shape)

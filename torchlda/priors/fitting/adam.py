@@ -10,6 +10,7 @@ class Adam:
     PyTorch's own imports its compiler on first use, which takes longer than a small fit.
     """
 
+    # These are the paper's β₁ and β₂: the share of each running mean that one step keeps.
     MEAN_MEMORY = 0.8
     SQUARE_MEMORY = 0.95
     LEAST_GRADIENT = 1e-8  # A parameter that has no effect then stays where it is.
@@ -26,10 +27,10 @@ class Adam:
         self.steps += 1
         self.mean = self.MEAN_MEMORY * self.mean + (1 - self.MEAN_MEMORY) * gradient
         self.square = self.SQUARE_MEMORY * self.square + (1 - self.SQUARE_MEMORY) * gradient**2
+        # The running means start at zero. Dividing by 1 - βᵗ removes that bias.
         mean = self.mean / (1 - self.MEAN_MEMORY**self.steps)
         size = (self.square / (1 - self.SQUARE_MEMORY**self.steps)).sqrt()
-        moves = (rate * mean / (size + self.LEAST_GRADIENT)).split(
-            [x.numel() for x in self.parameters]
-        )
+        all_moves = rate * mean / (size + self.LEAST_GRADIENT)
+        moves = all_moves.split([x.numel() for x in self.parameters])
         for parameter, move in zip(self.parameters, moves, strict=True):
             parameter.data -= move.view_as(parameter)

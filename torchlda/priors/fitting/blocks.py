@@ -8,7 +8,9 @@ LONGEST_LAG = 200  # time steps between the centre of a block and any of its obs
 # For a block of revisits, a lag of one step counts as this share of the distance drifted in it.
 REVISIT_LAG_WEIGHT = 0.02
 REVISIT_CANDIDATES = 32  # Such a block is chosen from this many times its size.
-SCORE_FACTORS = (0.1, 1.1)  # The lower end is above zero, so the very nearest are always taken.
+# A score is a rank times a random factor in this range. The lower end is above zero, so the very
+# nearest are always taken.
+SCORE_FACTORS = (0.1, 1.1)
 
 
 def draw_blocks(
@@ -31,14 +33,16 @@ def draw_blocks(
     random = np.random.default_rng(seed)
     x, y, time = np.ascontiguousarray(events.T)
 
-    def shuffled(rank: np.ndarray) -> np.ndarray:
+    def random_scores(rank: np.ndarray) -> np.ndarray:
         """Return scores whose lowest few include a rank with a chance of about one over it."""
         return (1 + rank) * random.uniform(*SCORE_FACTORS, len(rank))
 
     def draw(revisits: bool) -> np.ndarray:
+        """Return the rows of one block around a random observation, which is its centre."""
         centre = int(random.integers(len(time)))
         first, end = time.searchsorted(time[centre] + np.array([-LONGEST_LAG, LONGEST_LAG]))
         if end - first <= size:
+            # There are too few to choose from, so the block is a run of consecutive rows.
             first = max(0, min(centre - size // 2, len(time) - size))
             return np.arange(first, min(first + size, len(time)))
         near = slice(first, end)
@@ -46,11 +50,13 @@ def draw_blocks(
         distance = np.hypot(x[near] - x[centre], y[near] - y[centre])
         if revisits:
             nearest = _smallest(distance + REVISIT_LAG_WEIGHT * abs(lag), REVISIT_CANDIDATES * size)
-            return first + nearest[_smallest(shuffled(np.arange(len(nearest))), size)]
+            return first + nearest[_smallest(random_scores(np.arange(len(nearest))), size)]
+        # Drifters are ranked by how near they come to the centre, in space and time together.
         closest_approach = np.full(platform[near].max() + 1, np.inf)
         np.minimum.at(closest_approach, platform[near], distance + abs(lag))
-        by_drifter = shuffled(closest_approach.argsort().argsort())
-        by_lag = shuffled(abs(np.arange(-LONGEST_LAG, LONGEST_LAG + 1)))
+        drifter_rank = closest_approach.argsort().argsort()
+        by_drifter = random_scores(drifter_rank)
+        by_lag = random_scores(abs(np.arange(-LONGEST_LAG, LONGEST_LAG + 1)))
         return first + _smallest(by_drifter[platform[near]] * by_lag[lag + LONGEST_LAG], size)
 
     while True:

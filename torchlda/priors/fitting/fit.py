@@ -1,8 +1,12 @@
-"""Fitting the multiscale kernel and the slip to measured velocities."""
+"""Fitting the multiscale kernel and the slip to measured velocities.
+
+The kernel is the covariance of the current, and the slip is how a drifter departs from the current.
+A step is the usual time between a drifter's velocities. A block is a small set of observations.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Protocol
 
@@ -44,6 +48,23 @@ class FitSettings(Protocol):
     def seed(self) -> int: ...
 
 
+@dataclass(frozen=True)
+class Units:
+    """The units in which the fit works, so that its numbers are near 1 for any record.
+
+    Attributes:
+        time: The step.
+        length: The distance drifted in a step.
+        speed: The root mean square of one component of the velocity.
+        wind: The root mean square of one component of the gusts, or 1 if there are none.
+    """
+
+    time: float
+    length: float
+    speed: float
+    wind: float
+
+
 def fit_statistics(
     observations: PointObservations,
     step: float,
@@ -57,45 +78,72 @@ def fit_statistics(
     `progress` is told of each share of the work.
     """
     complete = observations.velocity.isfinite().all(-1).nonzero()[:, 0]
-    observations = observations[complete[observations.probes.time[complete].argsort(stable=True)]]
-    speed_unit = observations.speed / math.sqrt(2)
-    length_unit = observations.speed * step
-    # The drift of a steady wind cannot be told from a lasting current, so only the gusts count.
-    gusts = torch.zeros_like(observations.velocity)
-    if observations.wind is not None:
-        gusts = observations.wind - observations.wind.mean(0)
-    wind_unit = float(gusts.square().mean().sqrt()) or 1.0
-    scaled = PointObservations(
-        Probes(observations.probes.position / length_unit, observations.probes.time / step),
-        values=(observations.velocity / speed_unit).float(),
-        error=observations.error[:, :2] / speed_unit,
-        platform=observations.platform,
-        duration=observations.duration / step,
-        wind=(gusts / wind_unit).float(),
-    )
+    by_time = observations.probes.time[complete].argsort(stable=True)
+    observations = observations[complete[by_time]]
+    scaled, units = _without_units(observations, step)
     coriolis = observations.coriolis.float() * step
 
     with torch.inference_mode(False), torch.enable_grad():
         parameters = _first_guess(scaled, coriolis, step, settings.size_ratio)
         _optimise(parameters, scaled, coriolis, settings, progress)
+    parameters.double()
     with torch.no_grad():
-        kernel, slip = parameters.double()()
+        kernel, slip = parameters()
 
-    # A part far fainter than the drifters' own errors would cost time, and change nothing.
-    faint = settings.faintest_part * (slip.variance + slip.white_variance(1.0))
-    faint = faint.minimum(max(family.variance.max() for family in kernel.families))
-    families = [family.take(family.variance >= faint) for family in kernel.families]
-    kernel = MultiscaleKernel(
-        [family.rescaled(length_unit, step, speed_unit) for family in families]
+    kernel = _without_faint_parts(kernel, slip, settings.faintest_part)
+    kernel, slip = _with_units(kernel, slip, units)
+    return kernel.at_coriolis(observations.coriolis.mean()), slip
+
+
+def _without_units(observations: PointObservations, step: float) -> tuple[PointObservations, Units]:
+    """Return the velocities and the gusts of the wind in the fit's units, and those units."""
+    # The drift of a steady wind cannot be told from a steady current, so only the gusts count.
+    gusts = torch.zeros_like(observations.velocity)
+    if observations.wind is not None:
+        gusts = observations.wind - observations.wind.mean(0)
+    units = Units(
+        time=step,
+        length=observations.speed * step,
+        speed=observations.speed / math.sqrt(2),  # Each component has half of the squared speed.
+        wind=float(gusts.square().mean().sqrt()) or 1.0,
     )
-    return kernel.at_coriolis(observations.coriolis.mean()), replace(
+    scaled = PointObservations(
+        Probes(observations.probes.position / units.length, observations.probes.time / units.time),
+        values=(observations.velocity / units.speed).float(),
+        error=observations.error[:, :2] / units.speed,  # the columns of u and v
+        platform=observations.platform,
+        duration=observations.duration / units.time,
+        wind=(gusts / units.wind).float(),
+    )
+    return scaled, units
+
+
+def _without_faint_parts(kernel: MultiscaleKernel, slip: Slip, share: float) -> MultiscaleKernel:
+    """Drop the parts that have under this `share` of the variance of the drifters' own errors.
+
+    They would cost time, and change nothing. The strongest part is always kept.
+    """
+    error_variance = slip.variance + slip.white_variance(duration=1.0)  # of a velocity over a step
+    strongest = max(family.variance.max() for family in kernel.families)
+    least = (share * error_variance).minimum(strongest)
+    return MultiscaleKernel([family.take(family.variance >= least) for family in kernel.families])
+
+
+def _with_units(
+    kernel: MultiscaleKernel, slip: Slip, units: Units
+) -> tuple[MultiscaleKernel, Slip]:
+    """Return a kernel and a slip that were fitted in `units`, in metres and seconds."""
+    families = [x.rescaled(units.length, units.time, units.speed) for x in kernel.families]
+    slip = replace(
         slip,
-        variance=slip.variance * speed_unit**2,
-        memory=slip.memory * step,
-        noise=slip.noise * speed_unit**2,
-        fix=slip.fix * (speed_unit * step) ** 2,
-        windage=slip.windage * speed_unit / wind_unit,
+        variance=slip.variance * units.speed**2,
+        memory=slip.memory * units.time,
+        noise=slip.noise * units.speed**2,
+        # The slip divides a fix's error by a duration to get a velocity, so this is its unit.
+        fix=slip.fix * (units.speed * units.time) ** 2,
+        windage=slip.windage * units.speed / units.wind,
     )
+    return MultiscaleKernel(families), slip
 
 
 def _first_guess(
@@ -104,12 +152,14 @@ def _first_guess(
     """Choose the sizes and the oscillations that the record can show."""
     low, high = scaled.probes.events.aminmax(dim=0)
     width, height, steps = (high - low).clamp(min=1).tolist()
-    # Sizes run from half the area down to about half a leg, below which a velocity says nothing.
+    # Sizes run from half the area down to about half the distance drifted in a step, below which
+    # a velocity says nothing. The largest is thus `2 * largest` times the smallest.
     largest = min(max(width, height) / 2, LARGEST_EDDY)
     count = max(FEWEST_SIZES, 1 + round(math.log(2 * largest, size_ratio)))
     lengths = largest * size_ratio ** torch.arange(1 - count, 1, dtype=torch.float32)
 
     inertial = -math.copysign(coriolis.abs().median(), coriolis.mean())
+    # Each tide may turn either way. A frequency is visible if the record holds a whole period.
     tides = [
         sense * math.tau * step / period for period in TIDAL_PERIODS.values() for sense in (1, -1)
     ]
@@ -119,6 +169,8 @@ def _first_guess(
 
     assert scaled.wind is not None
     wind, velocity = (torch.complex(*vectors.mT) for vectors in (scaled.wind, scaled.values))
+    # This is the least-squares solution of velocity = windage × wind, in complex numbers. The
+    # clamp makes it zero if there is no wind.
     windage = (wind.conj() * velocity).sum() / wind.abs().square().sum().clamp(min=1)
     return KernelParameters(
         lengths, frequencies[visible], is_inertial[visible], steps, torch.view_as_real(windage)
@@ -135,6 +187,7 @@ def _optimise(
     """Move the parameters by stochastic gradient descent, with new blocks at each iteration."""
     # Against the prior, the record counts as half as many blocks as would cover it.
     worth = max(1.0, len(scaled) / settings.block_size / 2)
+    # The share of the iterations rises in equal steps with that worth, and then stays at 1.
     effort = (min(math.ceil(worth), BLOCKS_FOR_FULL_EFFORT) + 1) / (BLOCKS_FOR_FULL_EFFORT + 1)
     iterations = math.ceil(effort * settings.fit_iterations)
     batch = min(BLOCKS_PER_ITERATION, math.ceil(worth))
@@ -145,15 +198,21 @@ def _optimise(
 
     for iteration in range(iterations):
         rows = torch.from_numpy(np.stack(list(islice(blocks, batch))))
-        block = scaled[rows]
-        kernel, slip = parameters()
-        current = kernel.at_coriolis(coriolis[rows].mean(-1)).covariance(block.probes, block.probes)
-        covariance = slip.add_to(current.flatten(3).flatten(1, 2), block)
-        values = slip.without_wind(block).mT.flatten(1)[..., None]
-        same = (block.platform[:, :, None] == block.platform[:, None]).repeat(1, 2, 2)
-        cost = (
-            negative_log_likelihood(covariance, values, same).mean() + parameters.penalty() / worth
-        )
+        misfit = _cost_of_blocks(parameters, scaled[rows], coriolis[rows])
+        cost = misfit + parameters.penalty() / worth
         if cost.isfinite():
             optimiser.step(cost, settings.learning_rate * (1 - iteration / iterations))
         progress(1 / iterations)
+
+
+def _cost_of_blocks(
+    parameters: KernelParameters, blocks: PointObservations, coriolis: Tensor
+) -> Tensor:
+    """Return the mean negative log-likelihood of a batch of blocks, each of N velocities."""
+    kernel, slip = parameters()
+    current = kernel.at_coriolis(coriolis.mean(-1)).covariance(blocks.probes, blocks.probes)
+    # A block's 2N values are all its u and then all its v, so `[2, N, 2, N]` becomes `[2N, 2N]`.
+    covariance = slip.add_to(current.flatten(3).flatten(1, 2), blocks)
+    values = slip.without_wind(blocks).mT.flatten(1)[..., None]
+    same_platform = (blocks.platform[:, :, None] == blocks.platform[:, None]).repeat(1, 2, 2)
+    return negative_log_likelihood(covariance, values, same_platform).mean()

@@ -1,4 +1,8 @@
-"""How well a covariance explains a block of velocities."""
+"""How well a covariance explains a block of velocities.
+
+A block is a small set of observations, and a platform is one drifter or floe. In the formulas, `y`
+holds a block's values, `C` is their covariance, `P = C⁻¹` is the precision, and `w = P y`.
+"""
 
 import torch
 from torch import Tensor
@@ -14,6 +18,9 @@ def leave_platform_out(
     precision: Tensor, values: Tensor, same: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Predict the values of each platform from those of all the others.
+
+    Let `P_b` be the square of the precision that belongs to platform `b`. The error of its
+    prediction is `r_b = C_b w_b`, and has the covariance `C_b = P_b⁻¹`.
 
     Args:
         precision: The inverse covariance of the values, `[..., V, V]`.
@@ -33,27 +40,47 @@ def negative_log_likelihood(covariance: Tensor, values: Tensor, same: Tensor) ->
 
     It is the mean of two negative log-likelihoods: of the block as a whole, and of each platform
     given the others. The second is what a map is used for, and guards against a model that is not
-    quite right.
+    quite right. Platform `b` has `n_b` values, and `ν` is `DEGREES_OF_FREEDOM`. The cost is
+    `(whole + by_platform) / 4`, because each of these is twice a negative log-likelihood:
+
+        whole       = yᵀ w + log det C,
+        by_platform = Σ_b (ν + n_b) log(1 + m_b / ν) + log det C_b.
+
+    The misfit `m_b = r_bᵀ C_b⁻¹ r_b` equals `r_bᵀ w_b`.
     """
     # The gradient is written out, because autograd through both inverses is several times slower.
     with torch.no_grad():
         precision, log_determinant = linalg.invert(linalg.with_jitter(covariance))
         weights = precision @ values
         error, error_covariance, error_log_determinant = leave_platform_out(precision, values, same)
-        whole = (values * weights).sum((-2, -1)) + log_determinant
+        whole = _total(values * weights) + log_determinant
 
-        count = same.sum(-1, keepdim=True)  # of the values of each value's platform
+        # Each value holds the n_b and the m_b of its platform, so a sum over values divides by n_b.
+        count = same.sum(-1, keepdim=True)
         misfit = same.to(values) @ (error * weights)
         student = (DEGREES_OF_FREEDOM + count) * torch.log1p(misfit / DEGREES_OF_FREEDOM)
-        by_platform = (student / count).sum((-2, -1)) + error_log_determinant
+        by_platform = _total(student / count) + error_log_determinant
 
-        trusted = error * (DEGREES_OF_FREEDOM + count) / (DEGREES_OF_FREEDOM + misfit)
-        pulled = precision @ trusted
-        second_moment = (trusted @ error.mT).mul_(same).add_(error_covariance)
-        slope = (
-            precision + precision @ second_moment @ precision - (weights + 2 * pulled) @ weights.mT
+        # Student's distribution discounts a platform that fits badly: t = r (ν + n) / (ν + m).
+        # Let S be t_b r_bᵀ + C_b within each platform, and zero between platforms. The gradients
+        # of `whole + by_platform` are then
+        #     with respect to C:  P + P S P - (w + 2 P t) wᵀ,
+        #     with respect to y:  2 (w + P t).
+        discounted_error = error * (DEGREES_OF_FREEDOM + count) / (DEGREES_OF_FREEDOM + misfit)
+        error_weights = precision @ discounted_error
+        second_moment = (discounted_error @ error.mT).mul_(same).add_(error_covariance)
+        covariance_gradient = (
+            precision
+            + precision @ second_moment @ precision
+            - (weights + 2 * error_weights) @ weights.mT
         )
-    linearised = (slope * covariance).sum((-2, -1)) + 2 * ((weights + pulled) * values).sum(
-        (-2, -1)
-    )
-    return (whole + by_platform + linearised - linearised.detach()) / 4
+        half_values_gradient = weights + error_weights
+
+    # `linear - linear.detach()` is zero, but it hands those gradients to autograd.
+    linear = _total(covariance_gradient * covariance) + 2 * _total(half_values_gradient * values)
+    return (whole + by_platform + linear - linear.detach()) / 4
+
+
+def _total(matrices: Tensor) -> Tensor:
+    """Return the sum of the entries of each matrix."""
+    return matrices.sum((-2, -1))

@@ -2,6 +2,10 @@
 
 Everything here is without units. Time is counted in steps, length in the distance drifted in a
 step, and velocity so that one component has a mean square of 1.
+
+The slip is how a drifter's velocity departs from the current, and the windage is its drift with the
+wind. In the parameters' names, `short` and `long` mean short-lived and long-lived, and `wave` means
+an oscillation.
 """
 
 import math
@@ -16,18 +20,94 @@ from torchlda.priors.parts import Eddies, Oscillations
 from torchlda.priors.slip import Slip
 
 LEAST_NOISE = 1e-4  # keeps the covariance of a flawless record within reach of float32
-# A length or a windage is far better known than the other parameters, so it takes shorter steps.
+# A length or a windage is far better known than the other parameters. So its free number is
+# multiplied by one of these, and the optimiser moves it more slowly.
 LENGTH_STEP = 0.3
 WINDAGE_STEP = 0.1
+ELONGATION_STEP = 0.5  # The same is done for the elongation.
 COMMON_STD = 2.0  # of the logarithm of a factor that is common to the variances of eddies and slip
+
+# These shape the first guesses. Times are in steps.
+CROSSING_TIME_RANGE = (1.5, 25)  # the limits on the memory of short-lived eddies
+UNIFORM_MEMORY = 10.0  # of the short-lived uniform flow
+LEAST_LONG_MEMORY = 30.0  # Long-lived parts last as long as the record, and at least this long.
+WAVE_PERIODS = 4  # An oscillation lasts for this many of its periods.
+LEAST_FREQUENCY = 0.1  # A slower oscillation lasts only as long as one of this frequency.
+
+# These are the standard deviations of the penalties that tie neighbouring sizes together.
+VARIANCE_CURVATURE_STD = 2.0  # of the second difference of the log variance
+RISE_SHORTFALL_STD = 0.5  # of the amount by which the log variance rises less than expected
 
 
 @dataclass(frozen=True)
 class Expected:
-    """A normal prior on some parameters, which also gives their first guess."""
+    """A normal prior on some parameters, which also gives their first guess.
+
+    A `std` of 2 on a logarithm leaves a factor of seven either way, so it is a weak expectation.
+    """
 
     mean: Tensor
     std: float
+
+
+def _expected_of_eddies(lengths: Tensor, steps: float) -> dict[str, Expected]:
+    """Return what is expected of the eddies and of the uniform flow.
+
+    The two variances and `short_memory` have an entry for each size, and a last one for the
+    uniform flow. A free length is 0 where the eddies have just the size in `lengths`.
+    """
+    count = len(lengths)
+    # Energy is expected to rise through the smaller half of the sizes, by a factor e for each
+    # doubling, and then to stay level.
+    doublings_per_size = math.log2(lengths[1] / lengths[0])
+    sizes_from_middle = (torch.arange(count + 1) - count // 2).clamp(max=0).to(lengths)
+    log_shares = (doublings_per_size * sizes_from_middle).log_softmax(0)
+    # An eddy is expected to last while a drifter crosses it. In these units, that is its length.
+    crossing_time = lengths.clamp(*CROSSING_TIME_RANGE)
+    short_memory = torch.cat([crossing_time, lengths.new_tensor([UNIFORM_MEMORY])])
+    long_memory = lengths.new_tensor([max(steps, LEAST_LONG_MEMORY)])
+    return {
+        # Two thirds of the energy is expected to be short-lived.
+        "short_variance": Expected(log_shares + math.log(2 / 3), std=2.0),
+        "long_variance": Expected(log_shares + math.log(1 / 3), std=2.0),
+        "short_length": Expected(torch.zeros_like(lengths), std=1.0),
+        "long_length": Expected(torch.zeros_like(lengths), std=1.0),
+        "short_memory": Expected(short_memory.log(), std=2.0),
+        "long_memory": Expected(long_memory.log(), std=1.5),
+        # Currents mostly circle, so only a small share of the variance is expected to diverge.
+        "short_divergent": Expected(lengths.new_tensor([0.18]).logit().expand(count), std=2.0),
+        "long_divergent": Expected(lengths.new_tensor([0.08]).logit(), std=2.0),
+        # The first row is for the short-lived eddies, and the second for the long-lived ones.
+        "elongation": Expected(lengths.new_zeros(2, 2), std=1.0),
+    }
+
+
+def _expected_of_oscillations(frequencies: Tensor, largest_length: Tensor) -> dict[str, Expected]:
+    """Return what is expected of each oscillation.
+
+    That is 1 % of the variance, a third of the largest eddies' length, and a few periods' memory.
+    """
+    ones = torch.ones_like(frequencies)
+    memory = WAVE_PERIODS * math.tau / frequencies.abs().clamp(min=LEAST_FREQUENCY)
+    return {
+        "wave_variance": Expected(math.log(0.01) * ones, std=3.0),
+        "wave_length": Expected((largest_length / 3).log() * ones, std=1.5),
+        "wave_memory": Expected(memory.log(), std=1.5),
+    }
+
+
+def _expected_of_slip(like: Tensor, windage: Tensor) -> dict[str, Expected]:
+    """Return what is expected of the slip, in the precision of `like`.
+
+    Its errors hold a few per cent of a velocity's variance, and its memory is a few steps.
+    """
+    return {
+        "slip_variance": Expected(like.new_tensor([0.03]).log(), std=2.0),
+        "slip_memory": Expected(like.new_tensor([4.0]).log(), std=1.5),
+        "noise": Expected(like.new_tensor([0.02]).log(), std=2.0),
+        "fix": Expected(like.new_tensor([0.005]).log(), std=2.0),
+        "windage": Expected(windage / WINDAGE_STEP, std=math.inf),  # It has no penalty.
+    }
 
 
 class KernelParameters(nn.Module):
@@ -38,8 +118,8 @@ class KernelParameters(nn.Module):
     are held as logarithms, and shares as logits.
 
     Args:
-        lengths: Ascending.
-        frequencies: In radians per step.
+        lengths: The sizes of the eddies, ascending.
+        frequencies: Those of the oscillations, in radians per step.
         inertial: Which of the `frequencies` is the inertial one.
         steps: The length of the record.
         windage: A first guess at the wind drift, as a real pair.
@@ -52,41 +132,10 @@ class KernelParameters(nn.Module):
         self.lengths = lengths
         self.frequencies = frequencies
         self.inertial = inertial
-        count = len(lengths)
-        each_wave = torch.ones_like(frequencies)
-
-        def values(*numbers: float) -> Tensor:
-            return lengths.new_tensor(numbers)
-
-        # Energy is expected to rise through the smaller half of the sizes, and then to stay level.
-        # The last share is that of the uniform flow.
-        rise = math.log2(lengths[1] / lengths[0])
-        shares = (
-            rise * (torch.arange(count + 1) - count // 2).clamp(max=0).to(lengths)
-        ).log_softmax(0)
-        # An eddy is expected to last while a drifter crosses it, and an oscillation four periods.
-        crossing_time = torch.cat([lengths.clamp(1.5, 25), values(10.0)])
-        four_periods = 4 * math.tau / frequencies.abs().clamp(min=0.1)
-        # Each entry is a first guess and its standard deviation. A 2 on a logarithm leaves a
-        # factor of seven either way, so these are only weak expectations.
         self.expected = {
-            "short_variance": Expected(shares + math.log(2 / 3), 2.0),
-            "long_variance": Expected(shares + math.log(1 / 3), 2.0),
-            "short_length": Expected(0 * lengths, 1.0),
-            "long_length": Expected(0 * lengths, 1.0),
-            "short_memory": Expected(crossing_time.log(), 2.0),
-            "long_memory": Expected(values(max(steps, 30.0)).log(), 1.5),
-            "short_divergent": Expected(values(0.18).logit().expand(count), 2.0),
-            "long_divergent": Expected(values(0.08).logit(), 2.0),
-            "elongation": Expected(lengths.new_zeros(2, 2), 1.0),
-            "wave_variance": Expected(math.log(0.01) * each_wave, 3.0),
-            "wave_length": Expected((lengths[-1] / 3).log() * each_wave, 1.5),
-            "wave_memory": Expected(four_periods.log(), 1.5),
-            "slip_variance": Expected(values(0.03).log(), 2.0),
-            "slip_memory": Expected(values(4.0).log(), 1.5),
-            "noise": Expected(values(0.02).log(), 2.0),
-            "fix": Expected(values(0.005).log(), 2.0),
-            "windage": Expected(windage / WINDAGE_STEP, math.inf),
+            **_expected_of_eddies(lengths, steps),
+            **_expected_of_oscillations(frequencies, largest_length=lengths[-1]),
+            **_expected_of_slip(lengths, windage),
         }
         self.free = nn.ParameterDict({name: x.mean.clone() for name, x in self.expected.items()})
 
@@ -98,21 +147,24 @@ class KernelParameters(nn.Module):
         long_variance = free["long_variance"].exp()
         short_memory = free["short_memory"].exp()
         long_memory = free["long_memory"].exp()
+        short_elongation, long_elongation = ELONGATION_STEP * free["elongation"]
+        # The last entry of each variance, and of `short_memory`, belongs to the uniform flow.
         short_lived = Eddies(
             length=self.lengths * (LENGTH_STEP * free["short_length"]).exp(),
             variance=short_variance[:-1],
             memory=short_memory[:-1],
             divergent=free["short_divergent"].sigmoid(),
-            elongation=free["elongation"][0] / 2,
+            elongation=short_elongation,
         )
         long_lived = Eddies(
             length=self.lengths * (LENGTH_STEP * free["long_length"]).exp(),
             variance=long_variance[:-1],
             memory=long_memory.expand(count),
             divergent=free["long_divergent"].sigmoid().expand(count),
-            elongation=free["elongation"][1] / 2,
+            elongation=long_elongation,
             lasting=True,
         )
+        # The two uniform flows are appended as oscillations of infinite length that do not turn.
         waves_and_uniform = Oscillations(
             length=pad(free["wave_length"].exp(), (0, 2), value=math.inf),
             variance=torch.cat(
@@ -132,35 +184,48 @@ class KernelParameters(nn.Module):
         return MultiscaleKernel([short_lived, long_lived, waves_and_uniform]), slip
 
     def penalty(self) -> Tensor:
-        """Return minus the log of the prior density. It decides where drifters are few."""
-        free = self.free
-        change = {name: free[name] - expected.mean for name, expected in self.expected.items()}
-        # Pack ice, or a tight cluster, moves almost as one. So all the variances but those of the
-        # uniform flow may be low together, and that is penalised once and not for each.
-        uneven = {
-            name: pad(torch.ones_like(self.lengths), (0, 1))
-            for name in ("short_variance", "long_variance")
-        }
-        uneven |= {name: torch.ones_like(free[name]) for name in ("slip_variance", "noise", "fix")}
-        pull = sum(
-            (change[name] * which).sum() / self.expected[name].std ** 2
-            for name, which in uneven.items()
-        )
-        weight = sum(which.sum() / self.expected[name].std ** 2 for name, which in uneven.items())
-        common = torch.as_tensor(pull / (weight + 1 / COMMON_STD**2))
-        alone = change | {name: change[name] - common * which for name, which in uneven.items()}
-        deviations = [
-            alone[name].flatten() / expected.std for name, expected in self.expected.items()
-        ]
-        deviations.append(common[None] / COMMON_STD)
+        """Return minus the log of the prior density. It decides where drifters are few.
 
-        # Neighbouring sizes are alike.
-        deviations.append(free["short_memory"][:-1].diff(n=2))
-        deviations.append(free["short_divergent"].diff())
+        It is `Σ z² / 2`, where each `z` is a deviation that is expected to be standard normal.
+        """
+        change = {name: self.free[name] - x.mean for name, x in self.expected.items()}
+        deviations = self._deviations_from_guess(change) + self._deviations_between_sizes(change)
+        return torch.cat(deviations).square().sum() / 2
+
+    def _deviations_from_guess(self, change: dict[str, Tensor]) -> list[Tensor]:
+        """Return each parameter's `change` from its first guess, in standard deviations.
+
+        Pack ice, or a tight cluster, moves almost as one. So all the variances but those of the
+        uniform flow may be low together, and that is penalised once and not for each. Their
+        logarithms share a `common` change, which is the one that makes the penalty least:
+
+            common = Σ (change / std²) / (Σ (1 / std²) + 1 / COMMON_STD²).
+        """
+        # A mask is 1 for the entries that share the common change, and 0 for the uniform flow.
+        eddies_only = pad(torch.ones_like(self.lengths), (0, 1))
+        masks = {"short_variance": eddies_only, "long_variance": eddies_only}
+        for name in "slip_variance", "noise", "fix":
+            masks[name] = torch.ones_like(change[name])
+        std = {name: expected.std for name, expected in self.expected.items()}
+
+        weighted_change = sum((change[name] * masks[name]).sum() / std[name] ** 2 for name in masks)
+        weight = sum(masks[name].sum() / std[name] ** 2 for name in masks)
+        common = torch.as_tensor(weighted_change / (weight + 1 / COMMON_STD**2))
+        own_change = change | {name: change[name] - common * masks[name] for name in masks}
+        deviations = [own_change[name].flatten() / std[name] for name in self.expected]
+        return [*deviations, common[None] / COMMON_STD]
+
+    def _deviations_between_sizes(self, change: dict[str, Tensor]) -> list[Tensor]:
+        """Return the deviations that keep neighbouring sizes of eddies alike."""
+        free = self.free
+        # A second difference is zero for a power law of the size. `[:-1]` drops the uniform flow.
+        deviations = [free["short_memory"][:-1].diff(n=2), free["short_divergent"].diff()]
         smaller_half = (len(self.lengths) + 1) // 2
         for name in "short_variance", "long_variance":
-            deviations.append(free[name][:-1].diff(n=2) / 2)
+            deviations.append(free[name][:-1].diff(n=2) / VARIANCE_CURVATURE_STD)
             # Without close pairs of drifters, the smallest eddies look just like slip and noise.
-            # This keeps them from claiming those.
-            deviations.append(2 * change[name][:smaller_half].diff().clamp(max=0))
-        return torch.cat(deviations).square().sum() / 2
+            # To keep them from claiming those, energy that rises with size more slowly than
+            # expected is penalised.
+            shortfall = change[name][:smaller_half].diff().clamp(max=0)
+            deviations.append(shortfall / RISE_SHORTFALL_STD)
+        return deviations

@@ -1,4 +1,11 @@
-"""A field that is a sum of bumps, evaluated at probes or on a grid."""
+"""A field that is a sum of bumps, evaluated at probes or on a grid.
+
+Each part of the field has a bump, which is nearly a Gaussian, at every node of a lattice (see
+`bumps.py`). A node's amplitude through time is a Markov chain. It is stored only at knots, which
+are the times when an observation lay under that node's bump. A loading is what a unit amplitude
+adds at a point. Values are complex: the velocity is `u + iv`, and its slope is
+`divergence + i vorticity`. A probe is a place, a time and the quantities that are wanted there.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -24,13 +31,20 @@ GRID_VALUES_AT_ONCE = 2**21
 SMOOTH_STEPS = 10
 COARSENING = 4
 SPLINE_DEGREE = 5
-MARGIN = (
-    1  # coarse steps beyond each end of the grid, because a spline is least accurate at its ends
-)
+# A spline is least accurate at its ends, so it runs this many coarse steps beyond the grid.
+MARGIN = 1
 
 
 class PartField:
-    """One part of a field, given by its `amplitudes` at the knots of a `PartProduct`."""
+    """One part of a field, given by its `amplitudes` at the knots of a `PartProduct`.
+
+    Args:
+        bumps: The part's lattice.
+        nodes: The numbers of the nodes that have any knot, ascending.
+        times: The distinct times of the knots, ascending.
+        keys: For each knot, `node index × len(times) + time index`, ascending.
+        amplitudes: The complex amplitude at each knot.
+    """
 
     def __init__(
         self, bumps: Bumps, nodes: Tensor, times: Tensor, keys: Tensor, amplitudes: Tensor
@@ -41,11 +55,12 @@ class PartField:
         self.keys = keys
         # Before, between and after the nodes' chains stands an empty knot that is infinitely far
         # away in time. Every time then has a knot on each side.
-        place = torch.arange(len(keys), device=keys.device) + keys // len(times) + 1
+        node_index = keys // len(times)
+        time_index = keys % len(times)
+        empty_knots_before = node_index + 1
+        place = torch.arange(len(keys), device=keys.device) + empty_knots_before
         size = len(keys) + len(nodes) + 1
-        self.knot_time = times.new_full((size,), math.inf).index_copy_(
-            0, place, times[keys % len(times)]
-        )
+        self.knot_time = times.new_full((size,), math.inf).index_copy_(0, place, times[time_index])
         self.amplitudes = amplitudes.new_zeros(size).index_copy_(0, place, amplitudes)
 
     def __call__(self, probes: Probes) -> Tensor:
@@ -64,6 +79,8 @@ class PartField:
     def knot_before(self, node: Tensor, time: Tensor) -> Tensor:
         """Return the last knot of each node that is not after `time`. The two broadcast."""
         times_passed = torch.searchsorted(self.times, time, right=True)
+        # The search counts the real knots up to there. With the `node + 1` empty ones, and less 1
+        # to turn a count into an index, that is the place of the last.
         return torch.searchsorted(self.keys, node * len(self.times) + times_passed) + node
 
     def between_knots(self, before: Tensor, time: Tensor) -> Tensor:
@@ -80,18 +97,23 @@ class PartField:
         lag_early, early = knot(0)
         lag_late, late = knot(1)
         weight_early, weight_late = self.bridge(lag_early, lag_late)
-        return early.mul_(weight_early).add_(late.mul_(weight_late))
+        return early.mul_(weight_early).add_(late.mul_(weight_late))  # their weighted sum
 
     def bridge(self, lag_early: Tensor, lag_late: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weights of two values of a chain, in its mean at a time between them."""
+        """Return the weights of two values of a chain, in its mean at a time between them.
+
+        Let `a` and `b` be the correlations `exp(-|lag| / memory)` of that time with the early and
+        the late value. The weights are `a (1 - b²) / (1 - a²b²)` and `b (1 - a²) / (1 - a²b²)`.
+        """
         early, late = (lag.float().abs_().div_(self.bumps.memory) for lag in (lag_early, lag_late))
         # These are the shares of variance that are renewed between the time and each value.
-        renewed_early = -torch.expm1(-2 * early)
-        renewed_late = -torch.expm1(-2 * late)
+        renewed_early = -torch.expm1(-2 * early)  # 1 - a²
+        renewed_late = -torch.expm1(-2 * late)  # 1 - b²
+        # 1 - a²b² is their sum minus their product. This form stays precise for short lags.
         renewed = (renewed_early + renewed_late).addcmul_(renewed_early, renewed_late, value=-1)
-        return decay(early).mul_(renewed_late).div_(renewed), decay(late).mul_(renewed_early).div_(
-            renewed
-        )
+        weight_early = decay(early).mul_(renewed_late).div_(renewed)
+        weight_late = decay(late).mul_(renewed_early).div_(renewed)
+        return weight_early, weight_late
 
 
 class PartAtPoints:
@@ -99,7 +121,20 @@ class PartAtPoints:
 
     Over a short stretch of time most nodes have no knot, because no drifter is near. Their
     amplitudes are then a `bridge` between the ends of the stretch, with the same weights for all.
-    So the part is summed at those two times only, and corrected near the nodes that have a knot.
+    So the part is summed at those two times only, and corrected near the nodes that have a knot:
+
+        part(t) = Σ loading × bridge(t) + Σ loading × (amplitude(t) - bridge(t)).
+
+    The first sum is over all the nodes, and the second over the visited ones, which have a knot in
+    the stretch. A point's centre is its nearest node, and S nodes lie around each centre.
+
+    Attributes:
+        reached: The indices of the R points that have a node with knots around them.
+        centre: The index of each such point's centre, `[R]`.
+        nodes: The nodes that are needed, as indices into the field's nodes.
+        around_centres: The nodes around each centre, as indices into `nodes`, `[centres, S]`.
+        around_points: The same for each reached point, `[R, S]`.
+        loadings: `[2, 2, R, S]`: the velocity or its slope, then the real or the imaginary part.
     """
 
     def __init__(self, field: PartField, points: Tensor) -> None:
@@ -109,7 +144,7 @@ class PartAtPoints:
         self.reached = has_knots.any(-1)[centre].nonzero()[:, 0]
         self.centre = centre[self.reached]
         self.nodes, self.around_centres = node.unique(return_inverse=True)
-        self.around = self.around_centres.int()[self.centre]
+        self.around_points = self.around_centres.int()[self.centre]
         loadings = field.bumps.loadings(points[self.reached], slopes=True)
         loadings *= has_knots[self.centre][:, None]
         self.loadings = torch.view_as_real(loadings).permute(1, 3, 0, 2).contiguous()
@@ -123,47 +158,62 @@ class PartAtPoints:
         """
         field = self.field
         ends = times[[0, -1]]
+        start, end = ends
         knots = field.knot_before(self.nodes[:, None], ends)
         at_ends = field.between_knots(knots, ends)
-        weights = (
-            torch.stack(field.bridge(times - ends[0], ends[1] - times)).nan_to_num_(0.5).to(at_ends)
-        )
+        weights = torch.stack(field.bridge(times - start, end - times))
+        # If both ends are the same time, the weights are 0 / 0. Each end then counts for half.
+        weights = weights.nan_to_num_(0.5).to(at_ends)
         phase = exp_i(field.bumps.frequency * times).to(at_ends)
 
-        is_visited = knots[:, 0] != knots[:, 1]
+        knot_at_start, knot_at_end = knots.unbind(-1)
+        is_visited = knot_at_start != knot_at_end
         visited = is_visited.nonzero()[:, 0]
         exact = field.between_knots(field.knot_before(self.nodes[visited, None], times), times)
-        # Row 0 of the corrections is zero, and stands for every node that is not visited.
-        corrections = pad((exact - at_ends[visited] @ weights) * phase, (0, 0, 1, 0))
-        row = (is_visited.cumsum(0) * is_visited).int()
+        bridged = at_ends[visited] @ weights
+        self._add_corrections(total, is_visited, (exact - bridged) * phase)
+
+        part_at_ends = total.new_zeros(*total.shape[:2], len(ends))
+        _add_sums(part_at_ends, self.reached, self.loadings, self.around_points, at_ends)
+        return part_at_ends, weights * phase
+
+    def _add_corrections(self, total: Tensor, is_visited: Tensor, corrections: Tensor) -> None:
+        """Add the `corrections` `[visited nodes, T]` to the `total` at the points near those."""
+        # A row of zeros is put first, and stands for every node that is not visited.
+        table = pad(corrections, (0, 0, 1, 0))
+        row_of_node = (is_visited.cumsum(0) * is_visited).int()
         near = is_visited[self.around_centres].any(-1)[self.centre].nonzero()[:, 0]
         is_everywhere = len(near) == len(self.reached)
         loadings = self.loadings if is_everywhere else self.loadings.index_select(2, near)
-        around = row[self.around_centres].index_select(0, self.centre[near])
-        _add_sums(total, self.reached[near], loadings, around, corrections)
-
-        sums = total.new_zeros(*total.shape[:2], 2)
-        _add_sums(sums, self.reached, self.loadings, self.around, at_ends)
-        return sums, weights * phase
+        rows = row_of_node[self.around_centres].index_select(0, self.centre[near])
+        _add_sums(total, self.reached[near], loadings, rows, table)
 
 
 def _add_sums(
     total: Tensor, points: Tensor, loadings: Tensor, around: Tensor, amplitudes: Tensor
 ) -> None:
-    """Add to the `total` at some `points` the `loadings` times the nodes' `amplitudes`."""
+    """Add to the `total` at some `points` the `loadings` times the nodes' `amplitudes`.
+
+    For the velocity and for its slope, that is
+
+        total[points[p], t] += Σₛ loading[p, s] × amplitudes[around[p, s], t].
+    """
     if not len(points):
         return
-    tables = [torch.view_as_real(x).flatten(1) for x in (amplitudes, 1j * amplitudes)]
-    for sums, parts in zip(torch.view_as_real(total).flatten(2), loadings, strict=True):
+    # The sums are made in real numbers: loading × z = Re(loading) × z + Im(loading) × iz.
+    tables = [torch.view_as_real(z).flatten(1) for z in (amplitudes, 1j * amplitudes)]
+    for sums, real_and_imaginary in zip(
+        torch.view_as_real(total).flatten(2), loadings, strict=True
+    ):
         # A bag of embeddings is PyTorch's fastest product of a sparse matrix and a dense one.
-        real, imaginary = (
+        from_real, from_imaginary = (
             embedding_bag(around, table, per_sample_weights=weights, mode="sum")
-            for table, weights in zip(tables, parts, strict=True)
+            for table, weights in zip(tables, real_and_imaginary, strict=True)
         )
         if len(points) == len(sums):
-            sums.add_(real).add_(imaginary)
+            sums.add_(from_real).add_(from_imaginary)
         else:
-            sums.index_add_(0, points, real.add_(imaginary))
+            sums.index_add_(0, points, from_real.add_(from_imaginary))
 
 
 class LatticeField(Field):
@@ -178,6 +228,7 @@ class LatticeField(Field):
         return torch.view_as_real(torch.cat(sums)).flatten(1)[:, probes.columns]
 
     def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        """Yield `u`, `v`, the divergence and the vorticity at each time, as `[4, ny, nx]`."""
         coarse_x, to_x = _coarsened(grid.x)
         coarse_y, to_y = _coarsened(grid.y)
         coarse = Grid(coarse_x, coarse_y)
@@ -201,6 +252,7 @@ def _summed(parts: list[PartAtPoints], grid: Grid, times: Tensor) -> Tensor:
     total = times.new_zeros(2, len(grid.y) * len(grid.x), len(times), dtype=torch.complex64)
     if parts:
         at_ends, weights = zip(*(part.add_to(total, times) for part in parts), strict=True)
+        # One matrix product adds the bridges of all the parts: total += at_ends @ weights.
         total.flatten(0, 1).addmm_(torch.cat(at_ends, -1).flatten(0, 1), torch.cat(weights))
     by_time = torch.view_as_real(total).permute(2, 0, 3, 1)
     return by_time.reshape(len(times), 4, len(grid.y), len(grid.x))
@@ -213,6 +265,7 @@ def _coarsened(axis: Tensor) -> tuple[Tensor, Tensor]:
         return axis, torch.eye(len(axis), dtype=torch.float32, device=axis.device)
     step = float(axis[-1] - axis[0]) / (count - 1)
     coarse = float(axis[0]) + step * torch.arange(-MARGIN, count + MARGIN, dtype=axis.dtype)
+    # Interpolation is linear in the values, so the spline of the identity matrix is its matrix.
     spline = make_interp_spline(coarse.numpy(), torch.eye(len(coarse)).numpy(), SPLINE_DEGREE)
     matrix = torch.tensor(spline(axis.numpy(force=True)), dtype=torch.float32, device=axis.device)
     negligible = matrix.abs() < torch.finfo(matrix.dtype).eps

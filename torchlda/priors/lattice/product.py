@@ -4,6 +4,10 @@ As bumps on a lattice, a part has the covariance `H T Hᵀ`. The sparse matrix `
 the probes, and `T` is the covariance of their amplitudes in time. Only the knots are stored, which
 are the nodes at the times when a probe touches them. So a product costs the same for each probe,
 however wide the area or small the eddies.
+
+A probe is a place, a time and the quantities that are wanted there. `bumps.py` defines the bumps,
+whose values at the probes are called loadings. Values are complex, so `Hᵀ` is also conjugated. They
+have G columns: `u + iv`, and then the slope `divergence + i vorticity` if the probes ask for it.
 """
 
 from collections.abc import Iterable
@@ -33,30 +37,31 @@ class PartProduct:
         self.times = times
         self.loadings = torch.cat([bumps.loadings_at(x) for x in probes.pieces(PROBES_AT_ONCE)])
 
-        # Probes with the same nearest node and the same time have the same knots, so that case is
-        # worked out once.
+        # Probes with the same nearest node and the same time have the same knots, so each such
+        # visit is worked out once. The nearest node is called the centre.
         centres, centre = bumps.nodes(probes.position).unique(return_inverse=True)
         self.nodes, around = (centres[:, None] + bumps.neighbours).unique(return_inverse=True)
         visits, visit = (centre * len(times) + time_index).unique(return_inverse=True)
-        keys = around[visits // len(times)] * len(times) + (visits % len(times))[:, None]
+        visit_centre = visits // len(times)
+        visit_time = visits % len(times)
+        keys = around[visit_centre] * len(times) + visit_time[:, None]
         self.keys, knots = keys.unique(return_inverse=True)
         self.knot = place_in_runs(knots, len(self.keys)).index_select(0, visit).flatten()
-        node = self.keys // len(times)
-        self.chains = MarkovChains(
-            node, times[self.keys % len(times)], bumps.memory, torch.complex64
-        )
+        knot_node = self.keys // len(times)
+        knot_time = times[self.keys % len(times)]
+        self.chains = MarkovChains(knot_node, knot_time, bumps.memory, torch.complex64)
 
     def amplitudes(self, weights: Tensor) -> Tensor:
-        """Return `T Hᵀ weights`, `in_runs`, for complex `weights` `[N, G]`."""
+        """Return `T Hᵀ weights` for complex `weights` `[N, G]`, laid out as `in_runs` does."""
         # Conjugating the weights, and then the result, is cheaper than conjugating the loadings.
-        pulls = self.loadings * weights.conj_physical()[..., None]
-        pulls = pulls[:, 0] if pulls.shape[1] == 1 else pulls.sum(1)
+        terms = self.loadings * weights.conj_physical()[..., None]
+        terms = terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
         sums = torch.zeros_like(self.chains.with_previous)
-        sums.view(-1).scatter_add_(0, self.knot, pulls.flatten())
+        sums.view(-1).scatter_add_(0, self.knot, terms.flatten())  # Each knot sums its terms.
         amplitudes = self.chains.covariance_times(sums)
-        of_real, of_imaginary = self.bumps.variances
-        amplitudes.real.mul_(of_real)
-        amplitudes.imag.mul_(-of_imaginary)
+        real_variance, imaginary_variance = self.bumps.variances
+        amplitudes.real.mul_(real_variance)
+        amplitudes.imag.mul_(-imaginary_variance)  # The minus sign conjugates the result.
         return amplitudes
 
     def __call__(self, weights: Tensor) -> Tensor:
@@ -89,6 +94,7 @@ class LatticeProduct:
 
     def _as_complex(self, weights: Tensor) -> Tensor:
         """Return the weights of the velocity and, if there are any, of its slope: `[N, G]`."""
-        pairs = weights.new_zeros(len(weights), 1 + self.probes.has_slopes, 2, dtype=torch.float32)
+        columns = 2 if self.probes.has_slopes else 1
+        pairs = weights.new_zeros(len(weights), columns, 2, dtype=torch.float32)
         pairs.flatten(1)[:, self.probes.columns] = weights.float()
         return torch.view_as_complex(pairs)
