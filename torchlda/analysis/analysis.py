@@ -88,7 +88,7 @@ class Analysis(FieldPosterior):
 
     @cached_property
     def posterior(self) -> FieldPosterior:
-        """The engine's own result, before the prior's `calibration` scales its spread."""
+        """The result of kriging or of the filter, before `calibration` scales its covariance."""
         evidence = self.prior.observations_of_current(self.observations).to(self.device)
         current = self.prior.current.to(self.device)
         slip = self.prior.slip.to(self.device)
@@ -102,19 +102,22 @@ class Analysis(FieldPosterior):
         return self.posterior.mean_at(probes)
 
     def covariance_at(self, probes: Probes) -> Tensor:
+        """Return the covariance at each probe, `[N, Q, Q]`, times the prior's `calibration`."""
         return self.prior.calibration * self.posterior.covariance_at(probes)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        widening = self.prior.calibration**0.5
+        """Draw `count` currents, whose departures from the mean are scaled by `√calibration`."""
+        std_factor = self.prior.calibration**0.5
         if isinstance(self.posterior, Kriging):  # this saves a second evaluation of the mean
-            return ConditionedDraws(self.posterior, count, generator, widening)
+            return ConditionedDraws(self.posterior, count, generator, std_factor)
         draws = self.posterior.draw(count, generator)
 
         def calibrated(probes: Probes, member: Tensor | None = None) -> Tensor:
             values = draws(probes, member)
-            return self.mean_at(probes).to(values).lerp(values, widening)
+            # mean + std_factor × (values - mean)
+            return self.mean_at(probes).to(values).lerp(values, std_factor)
 
-        return draws if widening == 1 else calibrated
+        return draws if std_factor == 1 else calibrated
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         return self.posterior.mean_on_grid(grid, times)
@@ -137,25 +140,24 @@ class Analysis(FieldPosterior):
             or `vorticity` and `vorticity_std`, and so on.
         """
         probes, rows = probes_on_earth(self.frame, lon, lat, time, quantity)
+        # This matrix turns components on the map's plane into those on the Earth.
         matrix = compass_matrix(self.frame, probes.position)[:, rows, : len(probes.components)]
         mean = (matrix @ self.mean_at(probes).to(matrix)[..., None])[..., 0]
-        std = (
-            diagonal(matrix @ self.covariance_at(probes).to(matrix) @ matrix.mT).clamp(min=0).sqrt()
-        )
+        covariance = matrix @ self.covariance_at(probes).to(matrix) @ matrix.mT
+        std = diagonal(covariance).clamp(min=0).sqrt()
         variables = {}
         for name, means, stds in zip(COMPONENTS[quantity], mean.mT, std.mT, strict=True):
             for key, values in (name, means), (f"{name}_std", stds):
                 variables[key] = "point", values.numpy(), field_attributes(key, self.survey.maps)
-        places = np.broadcast_arrays(
-            np.asarray(lon, float), np.asarray(lat, float), np.empty(np.shape(time))
-        )
-        axes = ("x", "y") if isinstance(self.frame.plane, Flat) else ("lon", "lat")
+        like_time = np.empty(np.shape(time))
+        x, y, _ = np.broadcast_arrays(np.asarray(lon, float), np.asarray(lat, float), like_time)
+        x_name, y_name = ("x", "y") if isinstance(self.frame.plane, Flat) else ("lon", "lat")
         coordinates = {
-            axis: ("point", values.ravel()) for axis, values in zip(axes, places, strict=False)
+            x_name: ("point", x.ravel()),
+            y_name: ("point", y.ravel()),
+            "time": ("point", self.frame.date_of(probes.time)),
         }
-        return xr.Dataset(
-            variables, coordinates | {"time": ("point", self.frame.date_of(probes.time))}
-        )
+        return xr.Dataset(variables, coordinates)
 
     def to_dataset(
         self, out: str | PathLike[str] | None = None, progress: bool = False

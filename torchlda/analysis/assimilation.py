@@ -84,11 +84,9 @@ def assimilate(
 
 def _as_sources(observations: object) -> list[Source]:
     """Return one source, or several, as a list."""
-    sources: list = (
-        list(observations)
-        if isinstance(observations, list | tuple) and observations
-        else [observations]
-    )
+    sources: list = [observations]
+    if isinstance(observations, list | tuple) and observations:
+        sources = list(observations)
     for source in sources:
         if not isinstance(source, Source):
             raise InputError(
@@ -102,6 +100,7 @@ def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior
     """Fit the statistics of the current and of the drifters, and calibrate them."""
     with progress_bar("fitting the flow's statistics", progress) as advance:
         kernel, slip = fit_statistics(survey.observations, survey.step, settings, advance)
+    # These are the velocities without the wind drift.
     evidence = MapPrior(kernel, slip).observations_of_current(survey.observations)
     kernel, slip = without_unresolved(kernel, slip, evidence, survey.step, settings)
     prior = MapPrior(kernel, slip)
@@ -111,7 +110,8 @@ def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior
             own_variance = float(slip.variance + slip.white_variance(survey.step))
             factor /= Kriging(kernel, slip, evidence, settings).overstatement(own_variance)
         # The next drifter may slip more than the few that were seen.
-        prior = MapPrior(kernel, slip.scaled(student_factor(effective_drifters(evidence))), factor)
+        wider_slip = slip.scaled(student_factor(effective_drifters(evidence)))
+        prior = MapPrior(kernel, wider_slip, factor)
     if survey.observations.rotation is not None and settings.method == "kriging":
         prior = _with_rotation(Analysis(survey, prior, settings))
     # The prior is rounded as its file rounds it, so that a stored analysis is this very one.
@@ -119,19 +119,21 @@ def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior
 
 
 def _with_rotation(of_tracks: Analysis) -> MapPrior:
-    """Regress floes' rotation on the vorticity that their tracks alone give.
+    """Return the prior with the gain in `rotation = gain × vorticity + error`, by least squares.
 
-    The gain finds the file's sign too. It stays zero if the two are not clearly related.
+    The vorticity is that which the floes' tracks alone give. The gain also finds the file's sign
+    convention. It stays zero if the two are not clearly related.
     """
     observations = of_tracks.observations
     assert observations.rotation is not None
     known = observations.rotation.isfinite()
     rotation = observations.rotation[known]
-    vorticity = of_tracks.mean_at(replace(observations.probes[known], quantities=("vorticity",)))[
-        :, 0
-    ].double()
+    probes = replace(observations.probes[known], quantities=("vorticity",))
+    vorticity = of_tracks.mean_at(probes)[:, 0].double()
     gain = vorticity @ rotation / (vorticity @ vorticity)
     scatter = (rotation - gain * vorticity).square().mean().sqrt()
-    if len(rotation) > SIGNIFICANT**2 and abs(gain) * vorticity.norm() > SIGNIFICANT * scatter > 0:
+    # The gain's standard error is scatter / |vorticity|.
+    is_significant = abs(gain) * vorticity.norm() > SIGNIFICANT * scatter > 0
+    if len(rotation) > SIGNIFICANT**2 and is_significant:
         return replace(of_tracks.prior, rotation_gain=float(gain), rotation_error=float(scatter))
     return of_tracks.prior

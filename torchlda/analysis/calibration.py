@@ -1,4 +1,7 @@
-"""The one calibration of a map: a factor on the covariance of its posterior."""
+"""The one calibration of a map: a factor on the covariance of its posterior.
+
+It is measured on patches. A patch is the posterior given a few hundred nearby observations.
+"""
 
 import math
 from collections.abc import Iterator
@@ -17,13 +20,12 @@ from torchlda.priors.fitting.likelihood import leave_platform_out
 from torchlda.priors.slip import Slip
 
 COVERAGE = 0.9
-LEAST_FACTOR = (
-    0.1  # a made-up flawless record has no errors at all, and must still be left some variance
-)
+# A made-up flawless record has no errors at all, and must still be left some variance.
+LEAST_FACTOR = 0.1
 MOST_PATCHES = 120
 # Errors are taken only from the middle of a patch, which is this share of it.
 MIDDLE = 0.3
-# The measured factor is trusted as far as its drifters outnumber these, who all speak for 1.
+# With `n` drifters the measured factor is raised to `n / (n + DOUBT)`, which draws it toward 1.
 DOUBT = 10.0
 EXTRA_DEGREES_OF_FREEDOM = 2.0  # what is known of currents in general is worth this many drifters
 
@@ -43,10 +45,10 @@ def sample_patches(
     for centre in ((np.arange(count) + 0.5) * len(observations) / count).astype(int):
         box = index.box_of(centre[None])
         rows = index.nearest(box, size)
-        distance = [
-            np.linalg.norm(index.sides(index.box_of(np.array([centre, row])))) for row in rows
-        ]
-        yield Patch(prior, slip, observations[torch.from_numpy(rows[np.argsort(distance)])]), middle
+        spanning_boxes = (index.box_of(np.array([centre, row])) for row in rows)
+        distances = [np.linalg.norm(index.sides(span)) for span in spanning_boxes]
+        nearest_first = torch.from_numpy(rows[np.argsort(distances)])
+        yield Patch(prior, slip, observations[nearest_first]), middle
 
 
 def calibration_factor(
@@ -90,9 +92,10 @@ def _standardised_errors(
     for patch, middle in sample_patches(prior, slip, observations, neighbours, MOST_PATCHES):
         own = patch.observations
         components = own.values.shape[-1]
-        same = (own.platform[:, None] == own.platform).repeat(components, components)
+        same_drifter = (own.platform[:, None] == own.platform).repeat(components, components)
         values = own.values.mT.reshape(-1, 1).nan_to_num()
-        error, covariance, _ = leave_platform_out(patch.precision.double(), values, same)
+        error, covariance, _ = leave_platform_out(patch.precision.double(), values, same_drifter)
         standardised = (error[:, 0] / diagonal(covariance).sqrt()).where(patch.seen, torch.nan)
-        errors.append(standardised.view(components, -1)[:2, :middle].flatten())
+        velocity_errors = standardised.view(components, -1)[:2]  # `u` and `v` come first
+        errors.append(velocity_errors[:, :middle].flatten())
     return torch.cat(errors)

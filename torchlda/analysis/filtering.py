@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchlda.analysis.resolution import felt_by_a_drifter
+from torchlda.analysis.resolution import lag_covariance
 from torchlda.analysis.settings import MapSettings
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.data.points import PointObservations, Probes
@@ -24,14 +24,22 @@ from torchlda.sensors.linear import Velocities
 
 MOST_BYTES = 4e9  # of the covariances that are kept
 SMOOTHER_BYTES = 5e8  # for the smoother's own record of its forward pass
+METRES_PER_KM = 1e3
 CORRELATION_RANGE = (0.01, 0.99)  # of a drifter's slip over a step, so that its damping is finite
 
 
 class FilteredCurrent(FieldPosterior):
-    """The smoothed `modes` of a prior, plus what they leave out, which stays at its prior.
+    """The posterior of a prior's strongest Fourier modes, plus the prior of all that they omit.
 
-    To the filter, the current that is left out is a part of each drifter's slip. The modes are
-    periodic, so outside the domain their posterior is faded into the prior.
+    A drifter's slip is its velocity relative to the current. To the filter, the current that is
+    left out is a part of that slip. The modes are periodic, so outside the domain their posterior
+    is faded into the prior. A probe is a place, a time and the quantities wanted there.
+
+    Attributes:
+        modes: The smoother's posterior of the modes.
+        left_out: The prior of the current that the modes do not hold.
+        box: The lowest and the highest corner of the domain, `[2, 2]`.
+        fading_distance: How far outside the domain the modes' weight falls to `1 / e`.
     """
 
     def __init__(
@@ -43,7 +51,7 @@ class FilteredCurrent(FieldPosterior):
         step: float,
         settings: MapSettings,
     ) -> None:
-        if observations.probes.has_slopes:
+        if observations.probes.has_slopes:  # that is, divergence or vorticity
             warnings.warn(
                 "The filter reads velocities only, and not rotation or vorticity.",
                 InputWarning,
@@ -51,57 +59,49 @@ class FilteredCurrent(FieldPosterior):
             )
         self.frame = domain.frame
         self.device = observations.values.device
-        shortest = 1e3 * (settings.resolution or 0)
+        shortest_wavelength = METRES_PER_KM * (settings.resolution or 0)
         local = prior.at_coriolis(observations.coriolis.mean()).to(torch.device("cpu"))
-        flow, left_out = local.reduce(domain.box, settings.modes, shortest)
+        flow, left_out = local.reduce(domain.box, settings.modes, shortest_wavelength)
         self.left_out = left_out.to(self.device)
         self.prior = local.to(self.device)
         self.box = domain.box.to(self.device)
         self.fading_distance = Yardstick(self.prior, observations.probes).eddy_size / 2
         measurements = observations.to_measurements(step)
-        size = len(measurements) * flow.width**2 * torch.float32.itemsize
-        if size > MOST_BYTES:
-            raise InputError(
-                f"The filter would keep {size / 1e9:.0f} GB of covariances, "
-                f"and the limit is {MOST_BYTES / 1e9:.0f}. "
-                "Choose a shorter `period`, a longer `step`, or `method='kriging'`."
-            )
+        _require_room(len(measurements), flow.width)
 
-        # The slip and the left-out current become one process with their joint variance and
-        # their joint correlation over a step.
-        unresolved, still_there = felt_by_a_drifter(self.left_out, observations, step)
-        variance = unresolved + float(slip.variance)
-        lasting = still_there + float(slip.variance * torch.exp(-step / slip.memory))
-        damping = -torch.tensor(lasting / variance).clamp(*CORRELATION_RANGE).log() / step
-        own = OrnsteinUhlenbeck(
-            measurements.values.shape[-1] // 2, damping, (4 * damping * variance).sqrt()
-        )
-        sensor = Velocities(float(slip.white_variance(step).sqrt()), slip=own)
+        drifters = measurements.values.shape[-1] // 2  # each has a `u` and a `v`
+        slip_process = _slip_process(slip, self.left_out, observations, step, drifters)
+        sensor = Velocities(float(slip.white_variance(step).sqrt()), slip=slip_process)
         kalman = ConditionalGaussianFilter(flow, sensor).to(self.device, torch.float32)
         self.modes = smooth(kalman, measurements, keep="covariance", memory=SMOOTHER_BYTES)
 
     def _trust(self, probes: Probes) -> Tensor:
-        """Return the weight `[N, 1]` of the modes: one in the domain, and zero far outside."""
+        """Return the weight `[N, 1]` of the modes: `w = exp(-(d / fading_distance)²)`.
+
+        Here `d` is the distance to the domain, so the weight is one inside it.
+        """
         outside = probes.position - probes.position.clamp(*self.box)
         return torch.exp(-(outside / self.fading_distance).square().sum(-1, keepdim=True)).float()
 
     def mean_at(self, probes: Probes) -> Tensor:
+        """Return the modes' mean, faded to zero outside the domain."""
         probes = probes.to(self.device)
         return self._trust(probes) * self.modes.mean_at(probes)
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
+        """Yield the modes' mean at each time. A map's grid lies in the domain, so none fades."""
         return self.modes.mean_on_grid(grid, times)
 
     def covariance_at(self, probes: Probes) -> Tensor:
+        """Return `w² (modes' posterior + left-out prior) + (1 - w²) prior`. See `_trust`."""
         probes = probes.to(self.device)
         inside = self.modes.covariance_at(probes) + self.left_out.variance(probes)
-        return (
-            self.prior.variance(probes)
-            .to(inside)
-            .lerp(inside, self._trust(probes)[..., None].to(inside) ** 2)
-        )
+        outside = self.prior.variance(probes).to(inside)
+        trust = self._trust(probes)[..., None].to(inside)
+        return outside.lerp(inside, trust**2)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        """Draw `w (modes + left-out current) + √(1 - w²) prior`, from three independent draws."""
         resolved = self.modes.draw(count, generator)
         unresolved = self.left_out.sample(count, generator)
         unknown = self.prior.sample(count, generator)
@@ -116,3 +116,34 @@ class FilteredCurrent(FieldPosterior):
             return trust * inside + (1 - trust**2).sqrt() * unknown(probes, member)
 
         return values
+
+
+def _require_room(steps: int, state_size: int) -> None:
+    """Refuse a record for which a covariance at every step would take too much memory."""
+    size = steps * state_size**2 * torch.float32.itemsize
+    if size > MOST_BYTES:
+        raise InputError(
+            f"The filter would keep {size / 1e9:.0f} GB of covariances, "
+            f"and the limit is {MOST_BYTES / 1e9:.0f}. "
+            "Choose a shorter `period`, a longer `step`, or `method='kriging'`."
+        )
+
+
+def _slip_process(
+    slip: Slip, left_out: FieldPrior, observations: PointObservations, step: float, drifters: int
+) -> OrnsteinUhlenbeck:
+    """Return one process for each drifter, which stands for its slip plus the `left_out` current.
+
+    It has the variance of their sum, and the correlation of their sum over a `step`.
+    """
+    left_out_variance, left_out_covariance = lag_covariance(left_out, observations, step)
+    variance = left_out_variance + float(slip.variance)
+    covariance = left_out_covariance + float(slip.variance * torch.exp(-step / slip.memory))
+
+    # correlation = exp(-damping × step)
+    correlation = torch.tensor(covariance / variance).clamp(*CORRELATION_RANGE)
+    damping = -correlation.log() / step
+
+    # The complex process `u + iv` has the variance noise² / (2 damping). Each component has half.
+    noise = (4 * damping * variance).sqrt()
+    return OrnsteinUhlenbeck(drifters, damping, noise)

@@ -3,6 +3,9 @@
 Such eddies hardly matter to the velocity. But vorticity grows as eddies shrink, so they would rule
 its error bars everywhere. To a drifter with no near neighbour they also look just like its own
 slip, so they may not be there at all.
+
+Slip is a drifter's velocity relative to the current. A part is one term of the kernel, such as the
+short-lived eddies of one size. A patch is the posterior given a few hundred nearby observations.
 """
 
 import math
@@ -20,10 +23,12 @@ from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.parts import Eddies, Parts
 from torchlda.priors.slip import Slip
 
-PATCHES = 12
-FAINT_SHARE = (
-    0.02  # of the current's variance. Eddies are weak if they have less, or less than the slip.
-)
+PATCHES = 12  # on which the tests are made
+# Eddies are weak if they have less variance than the slip. The very shortest are also weak if they
+# have less than this share of the current's variance.
+FAINT_SHARE = 0.02
+HEADING = (0.6, 0.8)  # a unit vector along a made-up track, which favours neither axis much
+TINY = 1e-30  # keeps a correlation that underflows from being a zero divisor
 DECISIVE = 5.0  # a gain in log-likelihood, which is odds of 150 to 1 (Kass and Raftery 1995)
 
 
@@ -41,75 +46,83 @@ def without_unresolved(
     they explain the velocities decisively better than slip does.
     """
     patches = list(sample_patches(kernel, slip, observations, settings.least_neighbours, PATCHES))
-    fitted = sum(patch.log_likelihood for patch, _ in patches)
+    fitted_log_likelihood = sum(patch.log_likelihood for patch, _ in patches)
     # In a short record the patches overlap, and their evidence must not be counted twice.
     share = min(1.0, len(observations) / sum(len(patch.observations) for patch, _ in patches))
 
-    def loss(current: FieldPrior, errors: Slip) -> float:
-        return share * (
-            fitted - sum(Patch(current, errors, x.observations).log_likelihood for x, _ in patches)
-        )
+    def log_likelihood_lost(current: FieldPrior, errors: Slip) -> float:
+        """Return by how much another model explains the patches worse than the fitted one."""
+        others = (Patch(current, errors, patch.observations) for patch, _ in patches)
+        return share * (fitted_log_likelihood - sum(other.log_likelihood for other in others))
 
-    own_variance = float(slip.variance + slip.white_variance(step))
-    faint = FAINT_SHARE * sum(float(part.variance) for part in kernel)
-    moved = 0.0
-    by_size = sorted(
-        (part for part in kernel if part.length.isfinite()), key=lambda part: float(part.length)
-    )
-    for part in by_size[:-1]:
-        if (
-            not isinstance(part, Eddies)
-            or _resolved_share(part, patches) >= settings.least_resolved
-        ):
+    slip_variance = float(slip.variance + slip.white_variance(step))
+    faint_variance = FAINT_SHARE * sum(float(part.variance) for part in kernel)
+    moved_variance = 0.0
+    by_size = [part for part in kernel if part.length.isfinite()]
+    by_size.sort(key=lambda part: float(part.length))
+    for part in by_size[:-1]:  # the largest part always stays
+        if not isinstance(part, Eddies):
             break
-        moved += float(part.variance)
-        larger = MultiscaleKernel(
-            [family.take(family.length > part.length) for family in kernel.families]
-        )
-        wider = _with_eddies(slip, part, observations, step)
+        if _resolved_share(part, patches) >= settings.least_resolved:
+            break
+        moved_variance += float(part.variance)
+        larger_parts = [family.take(family.length > part.length) for family in kernel.families]
+        new_kernel = MultiscaleKernel(larger_parts)
+        new_slip = _with_eddies(slip, part, observations, step)
         if part.length <= observations.speed * step:
-            counts_as_slip = moved <= max(own_variance, faint)
+            counts_as_slip = moved_variance <= max(slip_variance, faint_variance)
         else:
-            counts_as_slip = moved <= own_variance and loss(larger, wider) <= DECISIVE
+            is_weak = moved_variance <= slip_variance
+            counts_as_slip = is_weak and log_likelihood_lost(new_kernel, new_slip) <= DECISIVE
         if not counts_as_slip:
             break
-        kernel = larger
-        slip = wider
+        kernel = new_kernel
+        slip = new_slip
     return kernel, slip
 
 
 def _resolved_share(part: Parts, patches: list[tuple[Patch, int]]) -> float:
-    """Return the share of the variance of a part's slopes that is explained at the drifters."""
+    """Return the share of the variance of a part's slopes that is explained at the drifters.
+
+    The slopes are the divergence and the vorticity. Each patch comes with the number of its first
+    observations that lie in its middle, and only those are used.
+    """
     alone = MultiscaleKernel([part])
     shares = []
     for patch, middle in patches:
         slopes = replace(patch.observations.probes[:middle], quantities=("divergence", "vorticity"))
-        left = diagonal(patch.covariance_at(slopes, alone)).sum()
-        shares.append(1 - float(left / diagonal(alone.variance(slopes)).sum()))
+        posterior_variance = diagonal(patch.covariance_at(slopes, alone)).sum()
+        prior_variance = diagonal(alone.variance(slopes)).sum()
+        shares.append(1 - float(posterior_variance / prior_variance))
     return sum(shares) / len(shares)
 
 
 def _with_eddies(slip: Slip, eddies: Eddies, observations: PointObservations, step: float) -> Slip:
-    """Return the slip that a lone drifter could not tell from `slip` plus `eddies`."""
-    variance, a_step_later = felt_by_a_drifter(MultiscaleKernel([eddies]), observations, step)
-    slip_correlation = math.exp(-step / slip.memory) + 1e-30
-    lasting = (
-        variance
-        if a_step_later >= variance * slip_correlation
-        else max(0.0, a_step_later / slip_correlation)
-    )
-    return replace(slip, variance=slip.variance + lasting, noise=slip.noise + variance - lasting)
+    """Return the slip that a lone drifter could not tell from `slip` plus `eddies`.
+
+    The eddies' variance is shared between the slip's slow motion and its white noise. The slow
+    motion gets as much as reproduces the eddies' covariance over one step, or all if that is more.
+    """
+    variance, covariance = lag_covariance(MultiscaleKernel([eddies]), observations, step)
+    slip_correlation = math.exp(-step / slip.memory) + TINY
+    if covariance >= variance * slip_correlation:
+        slow = variance
+    else:
+        slow = max(0.0, covariance / slip_correlation)
+    return replace(slip, variance=slip.variance + slow, noise=slip.noise + variance - slow)
 
 
-def felt_by_a_drifter(
+def lag_covariance(
     current: FieldPrior, observations: PointObservations, step: float
 ) -> tuple[float, float]:
-    """Return the variance of a current's component, and its covariance a `step` along a track."""
+    """Return the covariance of one component of a current along a track, at lags 0 and `step`.
+
+    The track is straight, and is followed at the observations' typical speed.
+    """
     start = Probes(observations.probes.position[:1], observations.probes.time[:1])
-    heading = torch.tensor([0.6, 0.8]).to(
-        start.position
-    )  # any will do, but this one favours neither axis much
+    heading = torch.tensor(HEADING).to(start.position)
     moved = Probes(start.position + heading * observations.speed * step, start.time + step)
-    return float(current.matrix(start, start).trace()) / 2, float(
-        current.matrix(start, moved).trace()
-    ) / 2
+    # Half the trace is the mean over `u` and `v`.
+    variance = float(current.matrix(start, start).trace()) / 2
+    covariance = float(current.matrix(start, moved).trace()) / 2
+    return variance, covariance

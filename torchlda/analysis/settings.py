@@ -36,7 +36,7 @@ class MapSettings:
         seed: The seed of the fit's random blocks.
         tolerance: The residual, in standard deviations, at which the solve for the mean stops.
         least_neighbours: The fewest observations from which a variance or a draw is computed.
-        most_neighbours: The most. Between the two, they are doubled while that pays.
+        most_neighbours: The most such observations. Their number is doubled while that pays.
         spread_tolerance: A doubling pays if it lowers standard deviations by this share, midway
             between drifters.
         variance_points: At how many of a map's points, over all its times, the variances are
@@ -80,6 +80,7 @@ class MapSettings:
     border: float = 0.04
 
     def __post_init__(self) -> None:
+        """Check each setting, and convert it to the type of its field."""
         if self.method not in get_args(Method):
             raise unknown_name_error("There is no `method`", self.method, get_args(Method))
         for field in fields(self):

@@ -62,20 +62,15 @@ def contents(survey: Survey, prior: MapPrior, settings: MapSettings) -> xr.Datas
     """Return all that is needed to make an analysis again."""
     observations = survey.observations
     probes = survey.observations.probes
-    columns = (
-        vars(observations)
-        | vars(probes)
-        | {"seconds": probes.time, "platform": observations.platform.int()}
-    )
+    columns = vars(observations) | vars(probes)
+    columns["seconds"] = probes.time
+    columns["platform"] = observations.platform.int()
     variables = {}
     for name, (long_name, units, axes) in COLUMNS.items():
         if columns[name] is not None:
             attributes = {"long_name": long_name} | ({"units": units} if units else {})
-            variables[f"observation_{name}"] = (
-                ["observation", *axes],
-                columns[name].numpy(),
-                attributes,
-            )
+            dimensions = ["observation", *axes]
+            variables[f"observation_{name}"] = dimensions, columns[name].numpy(), attributes
     described = {"long_name": "times of the whole map since the frame's epoch", "units": "s"}
     variables["analysis_seconds"] = ["analysis_step"], survey.times.numpy(), described
     layout = {
@@ -139,7 +134,8 @@ def _decoded(dataset: xr.Dataset) -> tuple[Survey, MapPrior, MapSettings]:
     ANALYSIS.check(dataset.attrs, has_contents(dataset))
 
     def column(name: str) -> Tensor:
-        if dataset[f"observation_{name}"].dims != ("observation", *COLUMNS[name][2]):
+        _, _, axes = COLUMNS[name]
+        if dataset[f"observation_{name}"].dims != ("observation", *axes):
             raise InputError(f"its observation_{name} has been changed, so its analysis is lost.")
         return torch.tensor(dataset[f"observation_{name}"].values)
 

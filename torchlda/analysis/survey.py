@@ -23,6 +23,7 @@ from torchlda.geo.plane import Flat, Plane
 from torchlda.io.parsing.units import HOUR
 
 MOST_STEPS = 500_000
+ROUNDING = 1e-9  # of a step. A moment this little before a time of the map counts as at that time.
 Source = Tracks | PointObservations
 
 
@@ -36,7 +37,7 @@ class Survey:
         times: The times of the map, `[T]`. Long silences are skipped.
         step: The time from one of them to the next.
         ice: Whether the tracks are of sea ice.
-        files: Those that were read.
+        files: The files that were read.
     """
 
     observations: PointObservations
@@ -86,7 +87,7 @@ def survey_of(
     frame = _common_frame(tracks, points)
     step = None if settings.step is None else HOUR * settings.step
     clocks = [Clock.of(each.fixes, step) for each in tracks]
-    least = fewest if len(sources) == 1 else 1
+    least = fewest if len(sources) == 1 else 1  # of several sources, only the total matters
     sets = [
         velocities_of(each, frame, clock, settings.wind, settings.rotation, least)
         for each, clock in zip(tracks, clocks, strict=True)
@@ -102,6 +103,7 @@ def survey_of(
             f"There are {count} whole velocities, and {fewest} are needed to fit a `prior`."
         )
 
+    # The map's times are `phase + n step`. They follow the finest clock, midway between its ticks.
     if clocks:
         clock = min(clocks, key=lambda clock: clock.dt)
         step = clock.dt
@@ -109,6 +111,8 @@ def survey_of(
     else:
         step = step or observations.interval
         phase = float(observations.probes.time.mode().values)
+
+    # The map covers every velocity and every fix. An event is a row of `x`, `y` and time.
     fixes = [frame.events(*each.coordinates(), each.fixes.time) for each in tracks]
     places = torch.cat([observations.probes.position, *(events[:, :2] for events in fixes)])
     moments = torch.cat(
@@ -153,7 +157,7 @@ def _ends(observations: PointObservations) -> Tensor:
 
 def _times_around(moments: Tensor, phase: float, step: float) -> Tensor:
     """Return the times `phase + n step` that are just before or just after any of the `moments`."""
-    before = ((moments - phase) / step + 1e-9).floor().unique()
+    before = ((moments - phase) / step + ROUNDING).floor().unique()
     steps = torch.cat([before, before + 1]).unique()
     if len(steps) > MOST_STEPS:
         raise InputError(

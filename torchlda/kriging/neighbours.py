@@ -3,6 +3,8 @@
 An observation is worth more the nearer it is, and the fewer others stand beside it. So a
 neighbourhood has every observation in the box, and ever fewer with distance. This is the rule of
 Schäfer, Katzfuss and Owhadi (2021), with time measured by how fast the prior forgets.
+
+A probe is a place, a time and the quantities wanted there. Its event is its `x`, `y` and time.
 """
 
 import math
@@ -20,6 +22,7 @@ THINNING = 0.7
 # The prior's correlation is tabulated at this many distances and lags, over this many decades.
 TABLE_SIZE = 400
 TABLE_DECADES = 5
+LEAST_RISE = 1e-3  # keeps the table rising where the correlation has levelled off
 
 
 class Yardstick:
@@ -40,21 +43,23 @@ class Yardstick:
         lags = duration * shares
         corner = Probes(low[None, :2], low[None, 2])
 
-        def lost(offsets: Tensor, axis: int) -> np.ndarray:
+        variance = prior.variance(corner)[0].trace()  # of `u` plus that of `v`
+
+        def covariance_lost(offsets: Tensor, axis: int) -> np.ndarray:
+            """Return the most by which the covariance has fallen, up to each offset on an axis."""
             moved = low.repeat(TABLE_SIZE, 1)
             moved[:, axis] += offsets
             (uu, _), (_, vv) = prior.covariance(corner, Probes(moved[:, :2], moved[:, 2]))[:, 0]
-            return (prior.variance(corner)[0].trace() - uu - vv).cummax(0).values.numpy(force=True)
+            return (variance - uu - vv).cummax(0).values.numpy(force=True)
 
-        by_distance = (lost(distances, 0) + lost(distances, 1)) / 2
+        x_axis, y_axis, time_axis = range(3)
+        by_distance = (covariance_lost(distances, x_axis) + covariance_lost(distances, y_axis)) / 2
+        by_lag = covariance_lost(lags, time_axis)
         table = distances.numpy(force=True)
-        # The small extra term keeps the result rising where the correlation has levelled off.
-        equivalent = np.interp(lost(lags, 2), by_distance, table) + 1e-3 * table
+        equivalent = np.interp(by_lag, by_distance, table) + LEAST_RISE * table
         self.lags = np.append(0, lags.numpy(force=True))
         self.distances = np.append(0, equivalent)
-        self.eddy_size = float(
-            np.interp(float(prior.variance(corner)[0].trace()) / 2, by_distance, table)
-        )
+        self.eddy_size = float(np.interp(float(variance) / 2, by_distance, table))
 
     def distance(self, lag: np.ndarray | float) -> np.ndarray:
         """Return the distance that a lag is worth."""
@@ -103,16 +108,22 @@ class Neighbourhoods:
         among = np.arange(len(self.events)) if among is None else among
         if len(among) <= count:
             return among
-        dx, dy, lag = (
-            values - values.clip(*ends)
-            for values, ends in zip((self._x, self._y, self._times), box.T, strict=True)
-        )
+        # The lowest scores win: score = (distance to the box / spacing ** THINNING)².
+        x_range, y_range, time_range = box.T
+        dx = self._x - self._x.clip(*x_range)
+        dy = self._y - self._y.clip(*y_range)
+        lag = self._times - self._times.clip(*time_range)
         apart_in_time = self.yardstick.distance(abs(lag))
         score = (dx * dx + dy * dy + (apart_in_time**2)[self._time_index]) * self._weight
         return among[np.argpartition(score[among], count)[:count]]
 
     def _spacings(self) -> np.ndarray:
-        """Cover the probes with ever smaller boxes, and let one probe stand for each box."""
+        """Cover the probes with ever smaller boxes, and let one probe stand for each box.
+
+        Returns:
+            For each probe, the size of the first box that it stood for. A box gets a new probe to
+            stand for it only if it holds none from a larger size.
+        """
         # Who stands for a box must not follow the order of the rows, which is that of time.
         shuffle = np.random.default_rng(0).permutation(len(self.events))
         events = self.events[shuffle] - self.events.min(0)
@@ -122,9 +133,9 @@ class Neighbourhoods:
             waiting = spacing == 0
             sides = np.array([size, size, self.yardstick.lag(size)])
             column, row, layer = (events / sides).astype(np.int64).T
-            box = (column * (row.max() + 1) + row) * (layer.max() + 1) + layer
+            box = (column * (row.max() + 1) + row) * (layer.max() + 1) + layer  # a number for each
             candidates = np.flatnonzero(waiting & ~np.isin(box, box[~waiting]))
             _, first_in_box = np.unique(box[candidates], return_index=True)
             spacing[candidates[first_in_box]] = size
-            size /= math.sqrt(2)
+            size /= math.sqrt(2)  # which halves a box's area
         return np.maximum(spacing, size)[shuffle.argsort()]

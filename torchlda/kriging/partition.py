@@ -1,4 +1,7 @@
-"""Cutting space and time into boxes that each hold a bounded number of observations."""
+"""Cutting space and time into boxes that each hold a bounded number of observations.
+
+An event is a row of `x`, `y` and time. A box is its lowest and its highest event, as `[2, 3]`.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -26,7 +29,8 @@ class Partition:
         narrowest: A box is halved in time, if it can be, before it is made narrower than this.
 
     Attributes:
-        boxes: `[B, 2, 3]`.
+        whole: The box that holds all the observations.
+        boxes: The boxes that fill it, `[B, 2, 3]`.
         counts: How many observations each holds, with its overlap.
     """
 
@@ -38,21 +42,24 @@ class Partition:
         narrowest: float = 0.0,
     ) -> None:
         def longest_axis(box: np.ndarray, times: np.ndarray) -> int:
+            """Return the axis along which to halve a box whose observations have these times."""
             sides = index.sides(box)
             if times.min() < times.max():
-                sides[:2] *= sides[:2] >= 2 * narrowest
+                in_space = sides[:2]
+                in_space[in_space < 2 * narrowest] = 0  # too narrow to be halved
             return int(sides.argmax())
 
         def leaves(
             box: np.ndarray, events: np.ndarray, halvings: int
         ) -> Iterator[tuple[np.ndarray, int]]:
+            """Yield the boxes into which a box is finally cut, each with its count of events."""
             low, high = with_overlap(box)
             events = events[((events >= low) & (events <= high)).all(-1)]
             axis = longest_axis(box, events[:, 2]) if len(events) > most else must_split(box)
             if axis is None or halvings == MOST_HALVINGS:
                 yield box, len(events)
                 return
-            for replaced_end in 1, 0:
+            for replaced_end in 1, 0:  # the lower half has a new high end, and the upper a new low
                 half = box.copy()
                 half[replaced_end, axis] = box[:, axis].mean()
                 yield from leaves(half, events, halvings + 1)
@@ -82,13 +89,11 @@ class Partition:
         weight = fade(inside[rows], self.boxes[box]).prod(-1)
         weight /= np.bincount(rows, weight)[rows]
         for number, chosen in _groups(box):
-            yield (
-                number,
-                torch.from_numpy(rows[chosen]).to(events.device),
-                events.new_tensor(weight[chosen]),
-            )
+            own_rows = torch.from_numpy(rows[chosen]).to(events.device)
+            yield number, own_rows, events.new_tensor(weight[chosen])
 
     def _inside(self, events: Tensor) -> np.ndarray:
+        """Return the events, with each that is outside all the boxes moved to the nearest face."""
         return events.numpy(force=True).clip(*self.whole)
 
     @staticmethod
@@ -98,9 +103,9 @@ class Partition:
         found = []
         for first in range(0, len(events), EVENTS_AT_ONCE):
             some = events[first : first + EVENTS_AT_ONCE]
-            near = np.flatnonzero(
-                ((boxes[:, 0] <= some.max(0)) & (boxes[:, 1] >= some.min(0))).all(-1)
-            )
+            # Only the boxes that meet the extent of these events need be tested.
+            meets = (boxes[:, 0] <= some.max(0)) & (boxes[:, 1] >= some.min(0))
+            near = np.flatnonzero(meets.all(-1))
             within = np.ones((len(some), len(near)), bool)
             for values, (low, high) in zip(some.T[..., None], boxes[near].T, strict=True):
                 within &= (values >= low) & (values <= high)
@@ -116,7 +121,10 @@ def with_overlap(boxes: np.ndarray) -> np.ndarray:
 
 
 def fade(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return a weight that falls from one to zero across the `ends` `[..., 2, D]` of a box."""
+    """Return a weight that falls from one to zero across the `ends` `[..., 2, D]` of a box.
+
+    It follows half a sine wave, from one overlap inside a face to one overlap outside it.
+    """
     low, high = np.moveaxis(ends, -2, 0)
     depth = np.minimum(values - low, high - values) / (OVERLAP * (high - low))
     return (1 + np.sin(np.pi / 2 * depth.clip(-1, 1))) / 2

@@ -1,4 +1,8 @@
-"""Kriging from a few hundred observations, with a dense Cholesky factor."""
+"""Kriging from a few hundred observations, with a dense Cholesky factor.
+
+In the shapes, `N` counts observations, `P` probes and `Q` the components of either. A probe is a
+place, a time and the quantities wanted there.
+"""
 
 import math
 
@@ -24,6 +28,7 @@ def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObserv
     probes = observations.probes
     count, components = observations.values.shape
     covariance = probes.time.new_empty(components, count, components, count, dtype=torch.float32)
+    # Compute each band up to the diagonal, and mirror it.
     is_small = count**2 < PAIRS_AT_ONCE / 2
     rows = count if is_small else math.ceil(count / BANDS)
     rows = max(1, min(rows, PAIRS_AT_ONCE // count))
@@ -46,9 +51,8 @@ def lower_factor(covariance: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(covariance.mT)  # the same matrix, in LAPACK's layout
     margin = linalg.relative_jitter(covariance)
     while failed and margin < 1:
-        factor, failed = torch.linalg.cholesky_ex(
-            linalg.add_to_diagonal(covariance, margin * diagonal(covariance))
-        )
+        raised = linalg.add_to_diagonal(covariance, margin * diagonal(covariance))
+        factor, failed = torch.linalg.cholesky_ex(raised)
         margin *= 10
     if failed:
         raise InputError("The prior's covariance is not positive definite, or is not finite.")
@@ -56,7 +60,12 @@ def lower_factor(covariance: Tensor) -> Tensor:
 
 
 class Patch:
-    """The posterior given some `observations` alone. It has `V = Q N` values."""
+    """The posterior given some `observations` alone. It has `V = Q N` values.
+
+    Attributes:
+        seen: Whether each value is there, and not NaN, `[V]`.
+        factor: The lower triangular `L`, `[V, V]`, such that `L Lᵀ` is the values' covariance.
+    """
 
     def __init__(self, prior: FieldPrior, slip: Slip, observations: PointObservations) -> None:
         self.prior = prior
@@ -74,9 +83,10 @@ class Patch:
         """The log density of the observations' values, up to a constant."""
         values = self.observations.values.mT.reshape(-1, 1).float().nan_to_num()
         whitened = torch.linalg.solve_triangular(self.factor, values, upper=False)
-        return -float(
-            whitened.double().square().sum() / 2 + diagonal(self.factor).double().log().sum()
-        )
+        # log p(y) = -|L⁻¹ y|² / 2 - log det L
+        misfit = whitened.double().square().sum() / 2
+        log_determinant = diagonal(self.factor).double().log().sum()
+        return -float(misfit + log_determinant)
 
     def weights(self, values: Tensor) -> Tensor:
         """Return the precision times `values` `[S, N, Q]`, as `[S, V]`."""
@@ -93,12 +103,12 @@ class Patch:
 
     def covariance_at(self, probes: Probes, prior: FieldPrior | None = None) -> Tensor:
         """Return the posterior covariance of each probe's components, `[P, Q, Q]`."""
+        # covariance = K(p, p) - Wᵀ W, where W = L⁻¹ K(y, p) is the whitened cross-covariance.
         explained = []
         for piece in probes.pieces(PAIRS_AT_ONCE // len(self.observations)):
             cross = self.cross_covariance(piece, prior).mul_(self.seen)
-            whitened = torch.linalg.solve_triangular(
-                self.factor, cross.flatten(0, 1).mT, upper=False
-            )
+            columns = cross.flatten(0, 1).mT
+            whitened = torch.linalg.solve_triangular(self.factor, columns, upper=False)
             whitened = whitened.mT.view(cross.shape).transpose(0, 1)
             explained.append(whitened @ whitened.mT)
         return (prior or self.prior).variance(probes).float() - torch.cat(explained)

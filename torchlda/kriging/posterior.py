@@ -7,7 +7,11 @@ With `K` the prior's covariance, `R` that of the errors, and `y` the values, the
 The mean needs one solve, so it uses every observation. A variance needs a solve for each place, so
 it uses the few hundred observations that matter most there. Leaving out the others can only make
 it larger. A draw is the mean plus the error that kriging makes of a current drawn from the prior
-(pathwise conditioning; Wilson et al. 2021), so its spread is that same variance.
+(pathwise conditioning; Wilson et al. 2021), so it has that same variance.
+
+Space and time are cut into boxes, called *cells*. Each cell has a *patch*, which is the posterior
+given the observations that matter most to that cell. A *probe* is a place, a time and the
+quantities wanted there.
 """
 
 import math
@@ -35,6 +39,7 @@ OWN_SHARE = 0.8  # of a patch's observations may lie in its box. The rest are fr
 TRIALS = 8  # the places at which a number of neighbours is tried
 CHECKS = 12  # the places at which patches are compared with larger ones
 CHECK_SIZE = 3  # those have this many times the observations
+LEAST_VARIANCE = 1e-30  # keeps a logarithm finite
 CACHE_BYTES = 3e8  # for the factors of patches, and again for the weights of draws
 
 
@@ -77,8 +82,9 @@ class Kriging(FieldPosterior):
 
     @cached_property
     def mean_field(self) -> Field:
-        """The posterior mean."""
+        """The posterior mean `K(x, y) w`, where the weights solve `(K + R) w = y`."""
         neighbours = self.settings.least_neighbours
+        # A short record is one block, so that the preconditioner is its exact inverse.
         block_size = neighbours if len(self.observations) > 2 * neighbours else 2 * neighbours
         vecchia = Vecchia(
             self.prior, self.slip, self.observations, self.index, block_size, neighbours
@@ -112,16 +118,19 @@ class Kriging(FieldPosterior):
         # Each trial is midway between two observations of the same time or nearly, so near the
         # drifters but not at one.
         by_time = self.observations.probes.time.argsort(stable=True)
-        picks = torch.linspace(0, total - 2, TRIALS + 2)[1:-1].long()
+        picks = _evenly_inside(total - 2, TRIALS)
         events = self.observations.probes.events
         trials = (events[by_time[picks]] + events[by_time[picks + 1]]) / 2
 
         def log_std(count: int) -> float:
+            """Return the trials' mean log standard deviation, with `count` neighbours each."""
             variances = []
             for event in trials[:, None]:
-                patch = self._patch_around(np.tile(event.numpy(force=True), (2, 1)), count)[1]
+                point_as_box = np.tile(event.numpy(force=True), (2, 1))
+                _, patch = self._patch_around(point_as_box, count)
                 variances.append(diagonal(patch.covariance_at(Probes(event[:, :2], event[:, 2]))))
-            return float(torch.cat(variances).sum(-1).clamp(min=1e-30).log().mean()) / 2
+            totals = torch.cat(variances).sum(-1).clamp(min=LEAST_VARIANCE)
+            return float(totals.log().mean()) / 2
 
         before = log_std(count)
         while count < min(total, self.settings.most_neighbours):
@@ -137,33 +146,36 @@ class Kriging(FieldPosterior):
     def cells(self) -> Partition:
         """The boxes that each have a patch."""
         is_one_patch = self.neighbours == len(self.observations)
-        return Partition(
-            self.index, self.neighbours if is_one_patch else int(OWN_SHARE * self.neighbours)
-        )
+        most = self.neighbours if is_one_patch else int(OWN_SHARE * self.neighbours)
+        return Partition(self.index, most)
 
     @cached_property
     def patch(self) -> Callable[[int], tuple[Tensor, Patch]]:
-        """Gives a cell's rows of the observations, and their patch. The latest are remembered."""
-        patch_bytes = (
-            torch.float32.itemsize * (self.neighbours * self.observations.values.shape[-1]) ** 2
-        )
+        """A function from a cell to its observations' rows and their patch. It keeps the latest."""
+        values = self.neighbours * self.observations.values.shape[-1]
+        patch_bytes = torch.float32.itemsize * values**2
         remember = lru_cache(max(1, int(CACHE_BYTES / patch_bytes)))
-        return remember(
-            lambda cell: self._patch_around(with_overlap(self.cells.boxes[cell]), self.neighbours)
-        )
+        return remember(self._patch_of_cell)
+
+    def _patch_of_cell(self, cell: int, among: np.ndarray | None = None) -> tuple[Tensor, Patch]:
+        """Return the result of `_patch_around` for a cell with its overlap."""
+        return self._patch_around(with_overlap(self.cells.boxes[cell]), self.neighbours, among)
 
     def _patch_around(
         self, box: np.ndarray, count: int, among: np.ndarray | None = None
     ) -> tuple[Tensor, Patch]:
+        """Return the rows of the `count` observations that matter most to a box, and a patch."""
         rows = torch.from_numpy(self.index.nearest(box, count, among)).to(self.device)
         return rows, Patch(self.prior, self.slip, self.observations[rows])
 
     def covariance_at(self, probes: Probes) -> Tensor:
+        """Return the covariance at each probe, `[N, Q, Q]`, from the patch of its cell."""
         probes = probes.to(self.device)
         components = len(probes.components)
         covariance = probes.time.new_empty(len(probes), components, components, dtype=torch.float32)
         for cell, rows in self.cells.assign(probes.events):
-            covariance[rows] = self.patch(cell)[1].covariance_at(probes[rows])
+            _, patch = self.patch(cell)
+            covariance[rows] = patch.covariance_at(probes[rows])
         return covariance
 
     def overstatement(self, own_variance: float) -> float:
@@ -175,68 +187,77 @@ class Kriging(FieldPosterior):
         if self.neighbours == len(self.observations):
             return 1.0
         platform = self.observations.platform.numpy(force=True)
-        logs = []
-        for row in torch.linspace(0, len(platform) - 1, CHECKS + 2)[1:-1].long().tolist():
+        log_ratios = []
+        for row in _evenly_inside(len(platform) - 1, CHECKS).tolist():
             others = np.flatnonzero(platform != platform[row])
-            if len(others) <= self.neighbours:
-                logs.append(0.0)
+            if len(others) <= self.neighbours:  # a patch holds them all, so it is exact
+                log_ratios.append(0.0)
                 continue
             probe = self.observations.probes[row : row + 1]
             cell, _ = next(self.cells.assign(probe.events))
-            usual = self._patch_around(
-                with_overlap(self.cells.boxes[cell]), self.neighbours, others
-            )[1]
-            large = self._patch_around(
-                self.index.box_of(np.array([row])), CHECK_SIZE * self.neighbours, others
-            )[1]
-            stated, true = (
-                diagonal(x.covariance_at(probe))[0, :2].mean() + own_variance
-                for x in (usual, large)
-            )
-            logs.append(float((stated / true).log()))
-        return math.exp(sum(logs) / len(logs))
+            _, usual = self._patch_of_cell(cell, others)
+            point_as_box = self.index.box_of(np.array([row]))
+            _, large = self._patch_around(point_as_box, CHECK_SIZE * self.neighbours, others)
+            stated = _velocity_variance(usual, probe) + own_variance
+            true = _velocity_variance(large, probe) + own_variance
+            log_ratios.append(float((stated / true).log()))
+        return math.exp(sum(log_ratios) / len(log_ratios))
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         return ConditionedDraws(self, count, generator)
 
 
+def _evenly_inside(last: int, count: int) -> Tensor:
+    """Return `count` evenly spaced indices between zero and `last`, away from both ends."""
+    return torch.linspace(0, last, count + 2)[1:-1].long()
+
+
+def _velocity_variance(patch: Patch, probe: Probes) -> Tensor:
+    """Return the mean of the posterior variances of `u` and `v` at a single probe."""
+    return diagonal(patch.covariance_at(probe))[0, :2].mean()
+
+
 class ConditionedDraws:
     """`count` draws from a `posterior`. They are `RandomFields`.
 
-    Their departures from the mean are multiplied by `widening`.
+    With `ũ` a current drawn from the prior, and `ỹ` its observations with drawn errors,
+
+        draw(x) = mean(x) + std_factor × (ũ(x) - K(x, y) (K + R)⁻¹ ỹ).
+
+    The last term is computed in each cell's patch, and blended where the cells overlap.
     """
 
     def __init__(
-        self, posterior: Kriging, count: int, generator: torch.Generator, widening: float = 1.0
+        self, posterior: Kriging, count: int, generator: torch.Generator, std_factor: float = 1.0
     ) -> None:
         self.posterior = posterior
-        self.widening = widening
+        self.std_factor = std_factor
         self.currents = posterior.prior.sample(count, generator)
         self.errors = posterior.errors.draw(count, generator)
         weight_bytes = torch.float32.itemsize * count * posterior.neighbours * self.errors.shape[-1]
         self.weights = lru_cache(max(1, int(CACHE_BYTES / weight_bytes)))(self._weights)
 
     def _weights(self, cell: int) -> tuple[Probes, Tensor]:
-        """Observe each drawn current where a cell's patch observed the real one, and weigh that."""
+        """Return where a cell's patch observes, and the weights `(K + R)⁻¹ ỹ` of each draw."""
         rows, patch = self.posterior.patch(cell)
         sources = patch.observations.probes
         return sources, patch.weights(self.currents(sources) + self.errors[:, rows])
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
+        """Return every draw at every probe, or at each probe only the draw of its `member`."""
         posterior = self.posterior
         probes = probes.to(posterior.device)
         member = None if member is None else member.to(posterior.device)
         departures = self.currents(probes, member)
         for cell, rows, share in posterior.cells.blend(probes.events):
             sources, weights = self.weights(cell)
-            cross = (
-                posterior.prior.matrix(probes[rows], sources).float().unflatten(0, (-1, len(rows)))
-            )
+            cross = posterior.prior.matrix(probes[rows], sources).float()
+            cross = cross.unflatten(0, (-1, len(rows)))  # `[components, probes, patch's values]`
             if member is None:
-                kriged = (cross @ weights.mT).permute(2, 1, 0)
+                kriged = (cross @ weights.mT).permute(2, 1, 0)  # `[draws, probes, components]`
             else:
-                kriged = (cross * weights[member[rows]]).sum(-1).mT
-            departures = departures.index_add(
-                -2, rows, (kriged * share[:, None]).to(departures), alpha=-1
-            )
-        return posterior.mean_at(probes) + self.widening * departures
+                kriged = (cross * weights[member[rows]]).sum(-1).mT  # `[probes, components]`
+            # departures[..., rows, :] -= share × kriged
+            weighted = (kriged * share[:, None]).to(departures)
+            departures = departures.index_add(-2, rows, weighted, alpha=-1)
+        return posterior.mean_at(probes) + self.std_factor * departures

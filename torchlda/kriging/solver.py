@@ -24,6 +24,9 @@ class Vecchia:
     The observations are cut into compact blocks. Their joint density is a product, over the blocks,
     of each one's density given all the earlier ones. Here only the nearest of those are kept.
 
+    Each block has a matrix `W`, which turns its values and its neighbours' into independent errors
+    of unit variance. The approximate inverse is the sum of `Wᵀ W` over the blocks.
+
     Args:
         block_size: The most observations in a block.
         neighbours: How many earlier observations a block is conditioned on.
@@ -46,17 +49,16 @@ class Vecchia:
             rows = torch.from_numpy(np.concatenate([given, block])).to(observations.values.device)
             earlier = np.concatenate([earlier, block])
 
-            # With the block's values last, the last rows of the inverse factor whiten them, given
-            # the rest.
             covariance = observed_covariance(prior, slip, observations[rows])
+            # Reorder the values by observation, and not by component, to put the block's last.
             by_row = covariance.view(components, len(rows), components, -1).permute(1, 0, 3, 2)
             factor = lower_factor(by_row.reshape(covariance.shape))
-            last = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)[
-                components * len(given) :
-            ]
-            self.factors.append(
-                (rows, torch.linalg.solve_triangular(factor, last, upper=False, left=False))
-            )
+
+            # The last rows of the inverse factor then whiten the block's values, given the rest.
+            identity = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+            last_rows = identity[components * len(given) :]
+            whitening = torch.linalg.solve_triangular(factor, last_rows, upper=False, left=False)
+            self.factors.append((rows, whitening))
 
     def __call__(self, values: Tensor) -> Tensor:
         """Return the product with `values`. Both are `[N, Q]`."""
@@ -75,7 +77,9 @@ def _compact_blocks(index: Neighbourhoods, rows: np.ndarray, size: int) -> Itera
         return
     axis = index.sides(index.box_of(rows)).argmax()
     ordered = rows[index.events[rows, axis].argsort(kind="stable")]
-    for half in np.split(ordered, [len(rows) * (count // 2) // count]):
+    # Cut between whole blocks, so that all `count` of them come out about equally large.
+    cut = len(rows) * (count // 2) // count
+    for half in np.split(ordered, [cut]):
         yield from _compact_blocks(index, half, size)
 
 
@@ -98,7 +102,7 @@ def conjugate_gradients(
     weights = torch.zeros_like(values)
     residual = values.where(seen, 0)
     direction = precondition(residual)
-    energy = dot(residual, direction)
+    energy = dot(residual, direction)  # the squared norm of the whitened residual
     for _ in range(MOST_ITERATIONS):
         if energy <= tolerance**2 * int(seen.sum()):
             return weights
@@ -106,10 +110,10 @@ def conjugate_gradients(
         step = energy / dot(direction, product)
         weights = weights + step * direction
         residual = residual - step * product
-        whitened = precondition(residual)
-        previous = energy
-        energy = dot(residual, whitened)
-        direction = whitened + energy / previous * direction
+        preconditioned = precondition(residual)
+        previous_energy = energy
+        energy = dot(residual, preconditioned)
+        direction = preconditioned + energy / previous_energy * direction
     warnings.warn(
         f"After {MOST_ITERATIONS} iterations the mean current has a residual of "
         f"{math.sqrt(energy / int(seen.sum())):.2g}, and the `tolerance` is {tolerance:g}. "

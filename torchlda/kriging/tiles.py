@@ -1,7 +1,8 @@
 """Kriging a record that is too large for one solve, as overlapping tiles.
 
-A tile is solved from its own observations and as many again from around it, so neighbouring tiles
-agree closely where they are blended. Each has the inertial frequency of its own latitude.
+A tile is a box in space and time. It is solved from its own observations and as many again from
+around it, so neighbouring tiles agree closely where they are blended. Each has the inertial
+frequency of its own latitude.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +25,7 @@ from torchlda.priors.slip import Slip
 # A tile is halved if the inertial frequencies at its two ends change the prior's correlation by
 # more than this, at any lag up to a week.
 CORIOLIS_TOLERANCE = 0.1
-LAGS = 3600 * torch.arange(7 * 24, dtype=torch.float64)
+LAGS = 3600 * torch.arange(7 * 24, dtype=torch.float64)  # every hour, in seconds
 # Blending two currents across a line adds their difference over the width of the blend to the
 # divergence. Blending in time adds none. So a tile is kept this many eddies wide.
 NARROWEST = 10.0
@@ -38,22 +39,25 @@ def krige(
     whole = Kriging(prior.at_coriolis(observations.coriolis.mean()), slip, observations, settings)
 
     def axis_of_latitude(box: np.ndarray) -> int | None:
+        """Return the axis along which latitude changes most, if a box spans too much of it."""
         if observations.frame is None:
             return None
         corners = torch.cartesian_prod(*torch.from_numpy(box[:, :2]).mT)
         coriolis = observations.frame.coriolis(corners).view(2, 2)
         if _correlation_gap(prior, *coriolis.aminmax(), observations.probes) < CORIOLIS_TOLERANCE:
             return None
-        return int(coriolis.diff(dim=1).abs().max() > coriolis.diff(dim=0).abs().max())
+        change_along_x = coriolis.diff(dim=0).abs().max()
+        change_along_y = coriolis.diff(dim=1).abs().max()
+        return 1 if change_along_y > change_along_x else 0
 
+    # If there must be several tiles, half of each is left for the observations around it.
     fits = len(observations) <= settings.tile_size
     most = settings.tile_size if fits else settings.tile_size // 2
-    tiles = Partition(
-        whole.index, most, axis_of_latitude, NARROWEST * whole.index.yardstick.eddy_size
-    )
-    return (
-        whole if len(tiles) == 1 else Tiles(prior, slip, observations, settings, whole.index, tiles)
-    )
+    narrowest = NARROWEST * whole.index.yardstick.eddy_size
+    partition = Partition(whole.index, most, axis_of_latitude, narrowest)
+    if len(partition) == 1:
+        return whole
+    return Tiles(prior, slip, observations, settings, whole.index, partition)
 
 
 def _correlation_gap(prior: FieldPrior, lowest: Tensor, highest: Tensor, like: Probes) -> float:
@@ -101,16 +105,23 @@ class Tiles(FieldPosterior):
         return self._tiles[number]
 
     def mean_at(self, probes: Probes) -> Tensor:
+        """Return the mean at each probe, blended between the tiles that reach it."""
         return self._blended(probes, lambda number, some, rows: self.tile(number).mean_at(some))
 
     def covariance_at(self, probes: Probes) -> Tensor:
+        """Return the covariance at each probe, from the one tile that holds it."""
         probes = probes.to(self.device)
-        parts = list(self.partition.assign(probes.events))
-        found = torch.cat([self.tile(number).covariance_at(probes[rows]) for number, rows in parts])
-        return found[torch.cat([rows for _, rows in parts]).argsort()]
+        groups = list(self.partition.assign(probes.events))
+        by_tile = [self.tile(number).covariance_at(probes[rows]) for number, rows in groups]
+        original_order = torch.cat([rows for _, rows in groups]).argsort()
+        return torch.cat(by_tile)[original_order]
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        # Every tile conditions the same currents from the prior, so that a draw has no seams.
+        """Draw `count` currents, blended between the tiles.
+
+        Every tile has the same seed. So it conditions the same currents from the prior, and a draw
+        has no seams.
+        """
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
 
         @cache
@@ -139,37 +150,36 @@ class Tiles(FieldPosterior):
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         """Yield the mean at each time. A tile is solved when it is due, and then forgotten."""
-        axes = [axis.numpy(force=True) for axis in (grid.x, grid.y, times)]
-        inside = [
-            axis.clip(*ends)[:, None]
-            for axis, ends in zip(axes, self.partition.whole.T, strict=True)
-        ]
-        # For each axis, the weight of each tile along it: `[points, tiles]`.
-        by_x, by_y, by_time = (
-            torch.tensor(
-                fade(values[..., None], self.partition.boxes[..., axis, None])[..., 0],
-                dtype=torch.float32,
-                device=self.device,
-            )
-            for axis, values in enumerate(inside)
-        )
-        by_time *= by_x.any(0) & by_y.any(0)
-        running: dict[int, Iterator[Tensor]] = {}
-        for row, shares in enumerate(by_time):
-            total = by_x.new_zeros(4, len(grid.y), len(grid.x))
+        # A tile's weight is the product of its weights along the three axes.
+        by_x = self._weights_along(0, grid.x)
+        by_y = self._weights_along(1, grid.y)
+        by_time = self._weights_along(2, times)
+        reaches_grid = by_x.any(0) & by_y.any(0)
+        by_time *= reaches_grid
+
+        running: dict[int, Iterator[Tensor]] = {}  # the means still to come, of each tile in use
+        for step, shares in enumerate(by_time):
+            total = by_x.new_zeros(4, len(grid.y), len(grid.x))  # u, v, divergence and vorticity
             for number in shares.nonzero()[:, 0].tolist():
-                columns, rows, steps = (
-                    _span(weights[:, number]) for weights in (by_x, by_y, by_time)
-                )
+                columns = _span(by_x[:, number])
+                rows = _span(by_y[:, number])
+                steps = _span(by_time[:, number])
                 if number not in running:
-                    running[number] = self.tile(number).mean_on_grid(
-                        Grid(grid.x[columns], grid.y[rows]), times[steps]
-                    )
+                    own_grid = Grid(grid.x[columns], grid.y[rows])
+                    running[number] = self.tile(number).mean_on_grid(own_grid, times[steps])
                 weight = shares[number] * by_y[rows, number, None] * by_x[columns, number]
                 total[:, rows, columns] += weight * next(running[number])
-                if row == steps.stop - 1:
+                if step == steps.stop - 1:
                     del running[number], self._tiles[number]
-            yield total / ((by_y * shares) @ by_x.mT)
+            sum_of_weights = (by_y * shares) @ by_x.mT
+            yield total / sum_of_weights
+
+    def _weights_along(self, axis: int, points: Tensor) -> Tensor:
+        """Return each tile's weight at `points` on the axis `x`, `y` or time: `[points, tiles]`."""
+        inside = points.numpy(force=True).clip(*self.partition.whole[:, axis])
+        ends = self.partition.boxes[..., axis, None]
+        weights = fade(inside[:, None, None], ends)[..., 0]
+        return torch.tensor(weights, dtype=torch.float32, device=self.device)
 
 
 def _span(weights: Tensor) -> slice:

@@ -19,9 +19,10 @@ FEWEST_POINTS = 64  # along the longer side
 FEWEST_ACROSS = 3  # along the shorter side
 MOST_POINTS = 4e6  # at one time
 MOST_VALUES = 5e10  # of one field, over all the times
+METRES_PER_KM = 1e3
 # Unless a resolution is asked for, a grid has more points only if it would lose the eddies.
 USUAL_POINTS = 45_000
-FEWEST_POINTS_PER_LENGTH = 2
+FEWEST_POINTS_PER_LENGTH = 2  # in the `gradient_length`. With fewer, the eddies are lost.
 POINTS_PER_OBSERVATION = 2  # the most that a grid takes for the sake of its smallest eddies
 
 
@@ -32,31 +33,34 @@ def gradient_length(prior: FieldPrior, like: Probes) -> float:
     `σ²` have a mean squared divergence plus vorticity of `8 σ² / ℓ²`.
     """
     probe = Probes(like.position[:1], like.time[:1], EVERY_QUANTITY)
-    velocity, slope = diagonal(prior.variance(probe))[0].view(2, 2).sum(-1)
-    return float((4 * velocity / slope).sqrt())
+    variances = diagonal(prior.variance(probe))[0]  # of `u`, `v`, divergence and vorticity
+    of_velocity, of_gradients = variances.view(2, 2).sum(-1)
+    # The two sums are 2 σ² and 8 σ² / ℓ², so ℓ² is four times their ratio.
+    return float((4 * of_velocity / of_gradients).sqrt())
 
 
 def choose_grid(survey: Survey, prior: FieldPrior, settings: MapSettings) -> Grid:
     """Return a grid over the domain that is even in the map's axes, and resolves the eddies."""
     extent = survey.domain.extent
     area = float(extent.prod())
+    # All of these are spacings, in metres. Above `enough`, the grid loses detail.
     coarsest = float(extent.max()) / FEWEST_POINTS
     finest = math.sqrt(area / MOST_POINTS)
     if settings.resolution is None:
         length = gradient_length(prior, survey.observations.probes)
-        wanted = min(
-            length / settings.points_per_length, coarsest, _for_small_eddies(survey, prior)
-        )
+        for_small_eddies = _for_small_eddies(survey, prior)
+        wanted = min(length / settings.points_per_length, coarsest, for_small_eddies)
         enough = max(wanted, length / FEWEST_POINTS_PER_LENGTH)
         usual = math.sqrt(area / USUAL_POINTS)
         spacing = max(wanted, min(usual, enough), finest)
     else:
-        enough = min(1e3 * settings.resolution / POINTS_PER_WAVE, coarsest)
+        enough = min(METRES_PER_KM * settings.resolution / POINTS_PER_WAVE, coarsest)
         spacing = max(enough, finest)
 
     if spacing > enough:
+        kilometres = spacing / METRES_PER_KM
         warnings.warn(
-            f"The tracks are so far apart that the grid has a spacing of {spacing / 1e3:.3g} km, "
+            f"The tracks are so far apart that the grid has a spacing of {kilometres:.3g} km, "
             "which loses detail. Map each `region` on its own.",
             InputWarning,
             stacklevel=5,

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 from torchlda.analysis.gridding.announcement import announcement
-from torchlda.analysis.gridding.grid import POINTS_PER_WAVE, choose_grid
+from torchlda.analysis.gridding.grid import METRES_PER_KM, POINTS_PER_WAVE, choose_grid
 from torchlda.analysis.gridding.summary import summarise
 from torchlda.analysis.gridding.variance import variances_on_grid
 from torchlda.analysis.storage import contents, origin_attributes
@@ -71,19 +71,21 @@ def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
     }
     resolution = POINTS_PER_WAVE * float(grid.x[1] - grid.x[0])
     if analysis.settings.resolution is not None:
-        resolution = max(resolution, 1e3 * analysis.settings.resolution)
+        resolution = max(resolution, METRES_PER_KM * analysis.settings.resolution)
     statistics = with_long_names(summarise(analysis).assign(resolution=resolution))
     skeleton = describe(xr.Dataset(coords=axes, attrs=attributes), plane.crs).assign(statistics)
-    if not isinstance(
-        analysis.prior.current, MultiscaleKernel
-    ):  # a user's own class cannot be stored
+    # A prior of a user's own class cannot be stored.
+    if not isinstance(analysis.prior.current, MultiscaleKernel):
         return skeleton
     stored = contents(survey, analysis.prior, analysis.settings)
     return skeleton.assign(stored).assign_attrs(stored.attrs)
 
 
-def spreads_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.Tensor]:
-    """Yield the result of `variances_on_grid` for each stretch of the map between two silences."""
+def variances_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.Tensor]:
+    """Yield the result of `variances_on_grid` for each stretch of the map between two silences.
+
+    A silence is a gap in the map's times. Each stretch gets its share of the budget of points.
+    """
     survey = analysis.survey
     settings = analysis.settings
     observed = survey.observations.probes
@@ -98,17 +100,21 @@ def spreads_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.Ten
 def fields_at_each_time(
     analysis: "Analysis", grid: Grid, advance: Callable[[float], object]
 ) -> Iterator[dict[str, np.ndarray]]:
-    """Yield the map's fields, on the Earth's own axes."""
+    """Yield the map's fields at each time, turned from the plane's axes to east and north."""
     times = analysis.survey.times
+    # At each grid point, this matrix takes `u`, `v`, the divergence and the vorticity from the
+    # plane to the Earth. Its shape is `[4, 4, ny, nx]`.
     matrix = compass_matrix(analysis.frame, grid.points).float().permute(1, 2, 0)
     matrix = matrix.unflatten(-1, (len(grid.y), -1)).contiguous()
-    cos = matrix[0, 0]
+    cos = matrix[0, 0]  # of the angle from the plane's `x` to east
     sin = matrix[0, 1]
-    stretch = matrix[2, 2]
-    spreads = spreads_at_each_time(analysis, grid)
-    for spread, mean in zip(spreads, analysis.mean_on_grid(grid, times), strict=True):
+    stretch = matrix[2, 2]  # the factor by which the projection stretches lengths
+    all_variances = variances_at_each_time(analysis, grid)
+    for variances, mean in zip(all_variances, analysis.mean_on_grid(grid, times), strict=True):
         u, v, divergence, vorticity = (matrix * mean.cpu().float()).sum(1)
-        xx, yy, of_divergence, of_vorticity, xy = spread
+        xx, yy, of_divergence, of_vorticity, xy = variances
+        # This is the variance of `cos × u + sin × v` on the plane. Turning keeps the sum
+        # `xx + yy`, so the northward variance is the rest of it.
         eastward = xx * cos**2 + yy * sin**2 + xy * (2 * cos * sin)
         fields = {
             "u": u,

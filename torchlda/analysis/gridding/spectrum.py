@@ -1,16 +1,20 @@
 """The energy spectrum of a mapped current, after Algorithm 3 of Mohamad and Majda (2018)."""
 
+from collections.abc import Iterator
+
 import torch
 import xarray as xr
 
 from torchlda.analysis.calibration import sample_patches
 from torchlda.core.layout import diagonal
 from torchlda.data.points import PointObservations, Probes
+from torchlda.kriging.patch import Patch
 from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.priors.parts import Parts
 from torchlda.priors.slip import Slip
 
 BANDS_PER_OCTAVE = 2
-PATCHES = 8
+PATCHES = 8  # over which energies are averaged. Each is a few hundred nearby observations.
 # The spectrum runs from this over the longest part's length to this over the shortest's.
 LOWEST = 0.25
 HIGHEST = 4.0
@@ -21,15 +25,33 @@ def energy_spectrum(
 ) -> xr.Dataset:
     """Return two spectra at the drifters: that of the mean, and that of mean plus variance.
 
-    Each part has the shape of its own spectrum, and the energy that the posterior gives it. So a
-    part that the drifters say little about keeps its fitted energy, and has none in the mean.
+    A part is one term of the kernel, such as the short-lived eddies of one size. Each has the shape
+    of its own spectrum, and the energy that the posterior gives it. So a part that the drifters say
+    little about keeps its fitted energy, and has none in the mean.
     """
     parts = [part for part in kernel if part.length.isfinite()]
     if not parts:
         return xr.Dataset()
+    patches = sample_patches(kernel, slip, observations, neighbours, PATCHES)
+    energies = _part_energies(parts, patches)
+    edges = _band_edges(torch.cat([part.length for part in parts]))
+
+    # The share of each part's energy that lies in each band, `[bands, parts]`.
+    shares = [-part.energy_above(edges).diff(dim=0) / part.variance for part in parts]
+    densities = torch.cat(shares, -1) @ energies / edges.diff()[:, None]
+    of_mean, total = densities.mT.numpy()
+    centres = (edges[1:] * edges[:-1]).sqrt()
+    return xr.Dataset(
+        {"spectrum": ("wavenumber", total), "spectrum_of_mean": ("wavenumber", of_mean)},
+        {"wavenumber": centres.numpy()},
+    )
+
+
+def _part_energies(parts: list[Parts], patches: Iterator[tuple[Patch, int]]) -> torch.Tensor:
+    """Return each part's `mean²` and `mean² + variance` amid the patches, as `[parts, 2]`."""
     alone = [MultiscaleKernel([part]) for part in parts]
     found = []
-    for patch, middle in sample_patches(kernel, slip, observations, neighbours, PATCHES):
+    for patch, middle in patches:
         own = patch.observations
         probes = Probes(own.probes.position[:middle], own.probes.time[:middle])
         weights = patch.weights(own.values[None])[0]
@@ -37,17 +59,11 @@ def energy_spectrum(
             square = (patch.cross_covariance(probes, part) @ weights).square().mean()
             variance = diagonal(patch.covariance_at(probes, part)).mean().clamp(min=0)
             found.append(torch.stack([square, square + variance]))
-    energies = torch.stack(found).view(-1, len(parts), 2).mean(0).double()
+    return torch.stack(found).view(-1, len(parts), 2).mean(0).double()
 
-    lengths = torch.cat([part.length for part in parts])
+
+def _band_edges(lengths: torch.Tensor) -> torch.Tensor:
+    """Return wavenumbers in geometric progression, which cover parts of these `lengths`."""
     octaves = float(torch.log2(HIGHEST / LOWEST * lengths.max() / lengths.min()))
     steps = torch.arange(round(BANDS_PER_OCTAVE * octaves) + 1, dtype=torch.float64)
-    edges = LOWEST / lengths.max() * 2 ** (steps / BANDS_PER_OCTAVE)
-    shares = torch.cat(
-        [-part.energy_above(edges).diff(dim=0) / part.variance for part in parts], -1
-    )
-    of_mean, total = (shares @ energies / edges.diff()[:, None]).mT.numpy()
-    return xr.Dataset(
-        {"spectrum": ("wavenumber", total), "spectrum_of_mean": ("wavenumber", of_mean)},
-        {"wavenumber": (edges[1:] * edges[:-1]).sqrt().numpy()},
-    )
+    return LOWEST / lengths.max() * 2 ** (steps / BANDS_PER_OCTAVE)

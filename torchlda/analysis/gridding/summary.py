@@ -15,13 +15,18 @@ from torchlda.core.layout import diagonal
 from torchlda.data.points import Probes
 from torchlda.priors.map_prior import MapPrior
 from torchlda.priors.multiscale import MultiscaleKernel
-from torchlda.priors.parts import Eddies, Parts
+from torchlda.priors.parts import Eddies, Oscillations, Parts
 from torchlda.stored.priors import describe_part
 
 if TYPE_CHECKING:
     from torchlda.analysis.analysis import Analysis
 
-PASSING, LASTING, INERTIAL, TIDAL = range(4)  # the values of `part_kind`
+# A part is one of the independent currents that add up to the prior. These are the values of a
+# map's `part_kind`.
+PASSING = 0  # short-lived eddies, and any uniform flow that does not turn
+LASTING = 1  # long-lived eddies
+INERTIAL = 2  # an oscillation that turns at the local inertial frequency
+TIDAL = 3  # any other oscillation
 
 
 def summarise(analysis: "Analysis") -> xr.Dataset:
@@ -32,36 +37,40 @@ def summarise(analysis: "Analysis") -> xr.Dataset:
     anywhere = Probes(probes.position[:1], probes.time[:1])
     statistics = drifter_statistics(survey, prior).assign(
         prior_std=math.sqrt(prior.calibration * diagonal(prior.current.variance(anywhere)).mean()),
-        widening=prior.calibration,
-        speed_share=0.0,
+        widening=prior.calibration,  # the name under which maps store the calibration
+        speed_share=0.0,  # always zero, and kept for readers of maps of format 1
     )
     if survey.observations.rotation is not None:
         statistics["rotation_gain"] = prior.rotation_gain
     if not isinstance(prior.current, MultiscaleKernel):
         return statistics
     kernel = prior.current.at_coriolis(survey.observations.coriolis.mean())
-    parts = pd.DataFrame([_described(part) for part in kernel]).astype({"kind": np.int8})
-    parts["std"] *= math.sqrt(prior.calibration)  # so that they add up to `prior_std`
+    parts = pd.DataFrame([_part_statistics(part) for part in kernel]).astype({"kind": np.int8})
+    parts["std"] *= math.sqrt(prior.calibration)  # so that their variances add up to the prior's
     spectrum = energy_spectrum(
         kernel,
         prior.slip,
         prior.observations_of_current(survey.observations),
         analysis.settings.least_neighbours,
     )
-    return statistics.assign(
-        {f"part_{name}": ("part", parts[name].to_numpy()) for name in parts}
-    ).merge(spectrum)
+    by_part = {f"part_{name}": ("part", parts[name].to_numpy()) for name in parts}
+    return statistics.assign(by_part).merge(spectrum)
 
 
 def drifter_statistics(survey: Survey, prior: MapPrior) -> xr.Dataset:
-    """Return how drifters slip, and how the wind moves them."""
+    """Return how drifters slip, and how the wind moves them.
+
+    A drifter's slip is its velocity relative to the current. The map's `slip_std` is that of one
+    component, from all causes together. Its `slip_lasting_std` is that of the slow motion alone,
+    which is correlated over the time `slip_memory`.
+    """
     slip = prior.slip
     observations = survey.observations
-    stated = observations.error[:, :2].square().median()
-    unexplained = float(slip.variance + slip.white_variance(survey.step) + stated)
+    stated_variance = observations.error[:, :2].square().median()  # of `u` and `v`, in the file
+    slip_variance = float(slip.variance + slip.white_variance(survey.step) + stated_variance)
     statistics = xr.Dataset(
         {
-            "slip_std": math.sqrt(unexplained),
+            "slip_std": math.sqrt(slip_variance),
             "slip_lasting_std": float(slip.variance.sqrt()),
             "slip_memory": float(slip.memory),
             "slip_noise_std": float(slip.noise.sqrt()),
@@ -71,40 +80,50 @@ def drifter_statistics(survey: Survey, prior: MapPrior) -> xr.Dataset:
     if observations.wind is None:
         return statistics
 
+    # Vectors are complex numbers `x + iy` here, so one product both scales and turns the wind.
     windage = complex(*slip.windage.tolist())
     drift = pd.Series(windage * torch.complex(*observations.wind.mT).numpy())
-    step = ((observations.probes.time - survey.times[0]) / survey.step).round().numpy()
-    means = drift.groupby(step).mean()
-    series = np.interp(((survey.times - survey.times[0]) / survey.step).numpy(), means.index, means)
-    variance = float((drift.abs() ** 2).mean()) / 2
+
+    # Average the drift over the drifters in each time step, and interpolate to the map's times.
+    start = survey.times[0]
+    step_index = ((observations.probes.time - start) / survey.step).round().numpy()
+    map_step_index = ((survey.times - start) / survey.step).numpy()
+    step_means = drift.groupby(step_index).mean()
+    mean_drift = np.interp(map_step_index, step_means.index, step_means)
+    departures = drift.to_numpy() - step_means[step_index].to_numpy()
+
+    # A squared modulus is the sum over two components, so half of it is that of one component.
+    drift_variance = float((drift.abs() ** 2).mean()) / 2
+    scatter = np.std(departures) / math.sqrt(2)
     return statistics.assign(
-        slip_std=math.sqrt(unexplained + variance),
+        slip_std=math.sqrt(slip_variance + drift_variance),
         windage=abs(windage),
+        # A phase is anticlockwise, and the map gives the angle to the right of the wind.
         windage_angle=-math.degrees(cmath.phase(windage)),
-        wind_drift_std=math.sqrt(variance),
-        wind_drift_scatter=np.std(drift.to_numpy() - means[step].to_numpy()) / math.sqrt(2),
-        x_wind_drift=("time", series.real),
-        y_wind_drift=("time", series.imag),
+        wind_drift_std=math.sqrt(drift_variance),
+        wind_drift_scatter=scatter,
+        x_wind_drift=("time", mean_drift.real),
+        y_wind_drift=("time", mean_drift.imag),
     )
 
 
-def _described(part: Parts) -> dict[str, float]:
-    """Return one part's values, under the names that follow `part_`."""
-    entry = describe_part(part)
+def _kind_of(part: Parts) -> int:
+    """Return a part's value of `part_kind`."""
     if isinstance(part, Eddies):
-        kind = LASTING if part.lasting else PASSING
-        frequency = 0.0
-    else:
-        frequency = float(part.frequency)  # type: ignore[attr-defined]
-        kind = (
-            INERTIAL
-            if entry["inertial"]
-            else TIDAL
-            if frequency or part.length.isfinite()
-            else PASSING
-        )
+        return LASTING if part.lasting else PASSING
+    assert isinstance(part, Oscillations)
+    if part.inertial:
+        return INERTIAL
+    is_uniform_flow = part.frequency == 0 and not part.length.isfinite()
+    return PASSING if is_uniform_flow else TIDAL
+
+
+def _part_statistics(part: Parts) -> dict[str, float]:
+    """Return one part's values, under the names that follow `part_` in a map."""
+    entry = describe_part(part)
+    frequency = float(part.frequency) if isinstance(part, Oscillations) else 0.0
     return {
-        "kind": kind,
+        "kind": _kind_of(part),
         "length": float(part.length),
         "std": entry["std"],
         "memory": float(part.memory),

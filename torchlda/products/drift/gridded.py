@@ -2,6 +2,10 @@
 
 Such a map has a mean and a variance at each point, but no joint law. So each member gets the mean
 plus a random field with that variance, and with the lengths and memories of the fitted parts.
+
+A part is one of the independent currents that add up to the prior, such as the short-lived eddies
+of one size. Its memory is the time in which its correlation falls by a factor e. A member is one
+of the ensemble's currents. Horizontal vectors are complex numbers, such as `u + iv`.
 """
 
 import math
@@ -24,7 +28,7 @@ from torchlda.stored.lookup import (
 )
 
 WAVES = 6  # of each part, in each member
-LASTING_EDDIES = 1  # the last kind of part that is eddies
+LASTING_EDDIES = 1  # the `part_kind` of long-lived eddies. The higher kinds are oscillations.
 # The table of what drifters leave unknown has this many rows. They run from where the hardest part
 # keeps one over this factor of its variance, to where the easiest loses as little.
 TABLE_SIZE = 200
@@ -43,9 +47,8 @@ class GriddedWater:
         self.timeline = Timeline(seconds, float(currents.attrs["time_step_seconds"]))
         self.prior_variance = float(currents.prior_std) ** 2
         self.shares = currents.part_std.values**2 / self.prior_variance
-        self.spacings = np.array(
-            [np.diff(currents[axis].values[:2]) for axis in dimensions(currents)[1:]]
-        )
+        _, rows, columns = dimensions(currents)
+        self.spacings = np.array([np.diff(currents[axis].values[:2]) for axis in (rows, columns)])
 
     def outside(self, lon: np.ndarray, lat: np.ndarray) -> str | None:
         currents = self.currents
@@ -63,6 +66,7 @@ class GriddedWater:
         return eastward(self.currents, lon, lat)
 
     def draw(self, members: int, random: np.random.Generator) -> Currents:
+        """Draw a current for each member: the map's mean plus an `ErrorField`."""
         errors = ErrorField(self.currents, members, random)
 
         def currents(lon: np.ndarray, lat: np.ndarray, time: float) -> np.ndarray:
@@ -77,33 +81,35 @@ class GriddedWater:
         """Return the mean `u + iv`, and the variance of one component.
 
         Away from the map, each part keeps its correlation with the nearest place and time on it.
+        With `ρ` the sum of those correlations, each weighted by its part's share of the variance,
+
+            mean = ρ × mapped mean,    variance = prior - |ρ|² (prior - mapped variance).
         """
         currents = self.currents
         rows, weights, lag = self.timeline.around(time)
         places = grid_indices(currents, lon, lat)
         inside = nearest_inside(currents, places)
-        u, v, u_std, v_std = np.tensordot(
-            weights, interpolate_in_space(currents, rows, inside, VELOCITY), 1
-        ).T
-        north, east = (places - inside) * self.spacings
+        at_both_times = interpolate_in_space(currents, rows, inside, VELOCITY)
+        u, v, u_std, v_std = np.tensordot(weights, at_both_times, 1).T
+
+        north, east = (places - inside) * self.spacings  # how far each place is beyond the map
         if "lon" in currents.dims:
             north, east = EARTH.a * np.radians([north, east * np.cos(np.radians(lat))])
-        in_time = np.exp(
-            1j * currents.part_frequency.values * lag - abs(lag) / currents.part_memory.values
-        )
+        frequency = currents.part_frequency.values
+        in_time = np.exp(1j * frequency * lag - abs(lag) / currents.part_memory.values)
         in_space = np.exp(-(north**2 + east**2)[:, None] / (2 * currents.part_length.values**2))
-        kept = in_space @ (self.shares * in_time)
+        correlation = in_space @ (self.shares * in_time)
         explained = self.prior_variance - (u_std**2 + v_std**2) / 2
-        variance = self.prior_variance - abs(kept) ** 2 * explained
-        return kept * (u + 1j * v), variance.clip(min=0)
+        variance = self.prior_variance - abs(correlation) ** 2 * explained
+        return correlation * (u + 1j * v), variance.clip(min=0)
 
 
 class ErrorField:
     """For each member, a random field with the lengths and memories of a map's fitted parts.
 
     It is a sum of waves, and wherever it is evaluated it takes the map's own variance. Drifters
-    pin down the large and lasting parts first. So where that variance is low, what is left of it is
-    mostly small and brief. The field lives on the plane that touches the Earth where it is first
+    pin down the large and long-lived parts first. So where that variance is low, what is left of it
+    is mostly small and brief. The field lives on the plane that touches the Earth where it is first
     evaluated.
     """
 
@@ -123,6 +129,7 @@ class ErrorField:
         half_square = random.gamma(np.where(self.is_eddies, 2, 1)[:, None], size=shape)
         self.wavevectors = heading * (np.sqrt(2 * half_square) / length[:, None])
         is_divergent = random.random(shape) < currents.part_divergent_share.values[:, None]
+        # A divergent wave flows along its wavevector, and any other flows across it.
         self.polarisation = heading * np.where(is_divergent, 1, 1j)
         self.amplitudes = normal_pairs(random, shape)
 
@@ -142,6 +149,7 @@ class ErrorField:
     ) -> np.ndarray:
         """Return the error `u + iv` at places `[members, starts]` that have this `variance`."""
         vertical = sphere.vertical_at(lon, lat)
+        # The first call fixes the plane. Each later one moves the waves' amplitudes on in time.
         if self.time is None:
             east, north = sphere.east_and_north(vertical[0, 0])
             self.axes = east + 1j * north
@@ -153,13 +161,17 @@ class ErrorField:
 
         # From here on, the axes are member, start, part and wave.
         places = EARTH.a * (vertical @ self.axes)
+        # The real part of `x conj(k)` is the dot product of the two vectors.
         phase = (places[:, :, None, None] * self.wavevectors[:, None].conj()).real
         phase = phase.astype(np.float32)
         waves = self.amplitudes[:, None] * (np.cos(phase) + 1j * np.sin(phase))
+        # Taking the real part halves a wave's variance, and √2 restores it.
         eddies = math.sqrt(2) * waves.real * self.polarisation[:, None]
         parts = np.where(self.is_eddies[:, None], eddies, waves).sum(-1)
 
+        # The table's row with this total variance says how to share it among the parts.
         row = np.searchsorted(self.totals, variance).clip(max=len(self.totals) - 1)
         on_plane = (parts * np.sqrt(self.shares[row] * variance[..., None] / WAVES)).sum(-1)
+        # Turn the result from the plane's axes to the local east and north.
         local_east, _ = sphere.east_and_north(vertical)
         return on_plane * np.exp(-1j * np.angle(local_east @ self.axes))

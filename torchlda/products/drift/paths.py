@@ -1,4 +1,8 @@
-"""Where something dropped in a mapped current goes, or came from."""
+"""Where something dropped in a mapped current goes, or came from.
+
+Places are followed as verticals: unit vectors normal to the Earth's surface, which have no trouble
+at the poles. A `Water` is a current with its uncertainty, from an analysis or from a map's grid.
+"""
 
 import math
 import warnings
@@ -23,6 +27,7 @@ from torchlda.stored.lookup import dimensions, locate
 from torchlda.stored.trajectories import as_trajectories
 
 Places = float | Sequence[float] | np.ndarray
+HOUR = 3600
 DAY = 86400.0
 STEPS_PER_INTERVAL = 4  # of a path, in one time step of the map
 FEWEST_STEPS = 24
@@ -30,12 +35,8 @@ MOST_POSITIONS = 5e7
 MOST_HOURS = 1e6  # Longer drifts would run past the dates that pandas can hold.
 MEMBERS_AT_ONCE = 1024
 LEAST_REACH = 30 * DAY  # how far outside the map's times a start may always be
-STATISTICS = {
-    "part_std": 1,
-    "prior_std": 0,
-    "slip_lasting_std": 0,
-    "slip_noise_std": 0,
-}  # and their ranks
+# The statistics that a drift needs of a map, and how many dimensions each has.
+STATISTICS = {"part_std": 1, "prior_std": 0, "slip_lasting_std": 0, "slip_noise_std": 0}
 
 # A map's file rounds its means, and its standard deviations are interpolated. So it counts as
 # unchanged within this share of `prior_std` for the first, and this factor for the second.
@@ -115,23 +116,21 @@ def _paths_through(
     """Return the result of `drift`, given the water to follow."""
     lon, lat = _starts(water, lon, lat)
     start = (parse_iso_time(time) - water.epoch).total_seconds()
-    steps = max(
-        FEWEST_STEPS, math.ceil(3600 * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval)
-    )
+    steps = math.ceil(HOUR * abs(hours) * STEPS_PER_INTERVAL / water.timeline.interval)
+    steps = max(FEWEST_STEPS, steps)
     if steps * members * len(lon) > MOST_POSITIONS:
         raise InputError(
             f"That is over {MOST_POSITIONS:.0e} positions: choose fewer `hours` or `members`."
         )
     _require_covered(water, lon, lat, start)
 
-    times = start + 3600 * hours / steps * np.arange(steps + 1)
+    times = start + HOUR * hours / steps * np.arange(steps + 1)
     random = np.random.default_rng(seed)
-    batches = [
-        min(MEMBERS_AT_ONCE, members - first) for first in range(0, members, MEMBERS_AT_ONCE)
-    ]
-    paths = [
-        _follow(water, sphere.vertical_at(lon, lat), times, batch, random) for batch in batches
-    ]
+    starts = sphere.vertical_at(lon, lat)
+    paths = []
+    for first in range(0, members, MEMBERS_AT_ONCE):
+        batch = min(MEMBERS_AT_ONCE, members - first)
+        paths.append(_follow(water, starts, times, batch, random))
     dates = water.epoch + pd.to_timedelta(times, "s")
     return as_trajectories(dates, *sphere.lon_lat_of(np.concatenate(paths, 1)), water.origin)
 
@@ -144,15 +143,14 @@ def _follow(
     slip = ObjectSlip(water.statistics, water.timeline, (members, len(starts)), random)
 
     def turning(vertical: np.ndarray, time: float) -> np.ndarray:
+        """Return the rate at which each object's vertical changes as it drifts."""
         lon, lat = sphere.lon_lat_of(vertical)
-        return sphere.vertical_rate(
-            vertical, currents(lon, lat, time) + slip(time, water.east(lon, lat))
-        )
+        velocity = currents(lon, lat, time) + slip(time, water.east(lon, lat))
+        return sphere.vertical_rate(vertical, velocity)
 
+    # Each step follows the midpoint rule.
     path = [np.broadcast_to(starts, (members, *starts.shape))]
-    for time, dt in zip(
-        times[:-1].tolist(), np.diff(times).tolist(), strict=True
-    ):  # the midpoint rule
+    for time, dt in zip(times[:-1].tolist(), np.diff(times).tolist(), strict=True):
         here = path[-1]
         middle = sphere.normalised(here + dt / 2 * turning(here, time))
         path.append(sphere.normalised(here + dt * turning(middle, time + dt / 2)))
@@ -188,28 +186,22 @@ def _is_map_of(analysis: Analysis, currents: xr.Dataset, paths: xr.Dataset) -> b
 
     A user may have changed them, and then expects the paths to follow the change.
     """
-    visits = (
-        paths[[name for name in ("lon", "lat", "x", "y") if name in paths]]
-        .to_dataframe()
-        .reset_index()
-    )
+    coordinates = [name for name in ("lon", "lat", "x", "y") if name in paths]
+    visits = paths[coordinates].to_dataframe().reset_index()
     visits = visits.sample(min(len(visits), POINTS_TO_COMPARE), random_state=0)
     if "x" in visits:
         places = {axis: visits[axis].to_numpy() for axis in "xy"}
     else:
         places = locate(currents, visits.lon.to_numpy(), visits.lat.to_numpy())
-    wanted = {
-        axis: ("point", values)
-        for axis, values in (places | {"time": visits.time.to_numpy()}).items()
-    }
+    events = places | {"time": visits.time.to_numpy()}
+    wanted = {axis: ("point", values) for axis, values in events.items()}
     shown = currents[VELOCITY].sel(xr.Dataset(wanted), method="nearest").load()
     east, north = ("lon", "lat") if "lon" in shown.coords else ("x", "y")
     expected = analysis.at(shown[east], shown[north], shown.time)
 
     def agrees(name: str) -> bool:
-        same_mean = abs(shown[name].values - expected[name].values) <= MEAN_TOLERANCE * float(
-            currents.prior_std
-        )
+        difference = abs(shown[name].values - expected[name].values)
+        same_mean = difference <= MEAN_TOLERANCE * float(currents.prior_std)
         ratio = np.median(shown[f"{name}_std"].values / expected[f"{name}_std"].values)
         return bool(same_mean.all() and 1 / SPREAD_TOLERANCE < ratio < SPREAD_TOLERANCE)
 
@@ -232,7 +224,7 @@ def _require_covered(water: Water, lon: np.ndarray, lat: np.ndarray, time: float
         )
 
     _, _, lag = timeline.around(time)
-    mapped = len(timeline.times) * timeline.interval
+    mapped = len(timeline.times) * timeline.interval  # the duration, without its gaps
     if abs(lag) > mapped:
         warnings.warn(
             f"The start is {abs(lag) / DAY:.3g} days from any mapped time. "

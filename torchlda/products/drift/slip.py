@@ -1,4 +1,8 @@
-"""How a drifting object departs from the current: by its slip, and by the wind."""
+"""How a drifting object departs from the current: by its slip, and by the wind.
+
+Slip is an object's own velocity through the water. Vectors are complex numbers `u + iv`. A silence
+is a gap in a map's times, where no drifter reported.
+"""
 
 import math
 
@@ -67,8 +71,12 @@ class ObjectSlip:
         self.timeline = timeline
         self.random = random
         self.slip_stds = np.array([statistics.slip_lasting_std, statistics.slip_noise_std])
-        self.rates = 1 / np.array([statistics.slip_memory, timeline.interval / 2, WIND_MEMORY])
-        self.values = normal_pairs(random, (*shape, 3))
+        # Each object has three random processes of unit variance: the slow slip, the noise and the
+        # unknown wind drift. A process with a memory of half a step spreads objects as fast as
+        # noise that is new at every step.
+        noise_memory = timeline.interval / 2
+        self.rates = 1 / np.array([statistics.slip_memory, noise_memory, WIND_MEMORY])
+        self.values = normal_pairs(random, (*shape, len(self.rates)))
         self.wind_std = 0.0
         self.scatter = 0.0
         self.wind_drift = np.zeros(len(timeline.times))
@@ -82,6 +90,7 @@ class ObjectSlip:
         rows, weights, lag = self.timeline.around(time)
         remembered = math.exp(-abs(lag) / WIND_MEMORY)
         unknown_wind = max(self.wind_std * math.sqrt(1 - remembered**2), self.scatter)
+        # Dividing by `east` turns a vector from the map's axes to east and north.
         known_wind = remembered * (weights @ self.wind_drift[rows]) / east
         return known_wind + self.values @ np.append(self.slip_stds, unknown_wind)
 

@@ -71,17 +71,14 @@ class SampledWater:
         self.timeline = Timeline(analysis.survey.times.numpy(), analysis.survey.step)
         self.statistics = drifter_statistics(analysis.survey, analysis.prior)
         if currents is not None:
-            scalars = [
-                name
-                for name, values in self.statistics.items()
-                if values.ndim == 0 and name in currents
-            ]
-            self.statistics = self.statistics.assign(currents[scalars])
-        self.origin = (
-            np.array(self.frame.plane.centre) if isinstance(self.frame.plane, Flat) else None
-        )
+            scalars = [name for name, values in self.statistics.items() if values.ndim == 0]
+            in_map = [name for name in scalars if name in currents]
+            self.statistics = self.statistics.assign(currents[in_map])
+        plane = self.frame.plane
+        self.origin = np.array(plane.centre) if isinstance(plane, Flat) else None
 
     def _position(self, lon: np.ndarray, lat: np.ndarray) -> torch.Tensor:
+        """Return places in degrees as positions `[..., 2]` on the analysis's plane."""
         if self.origin is not None:
             return torch.tensor(np.stack(EQUATORIAL_PROJECTION(lon, lat), -1))
         is_polar = isinstance(self.frame.plane, Polar)
@@ -102,14 +99,14 @@ class SampledWater:
         return self.frame.plane.east(lon)
 
     def draw(self, members: int, random: np.random.Generator) -> Currents:
-        draws = self.analysis.draw(
-            members, torch.Generator().manual_seed(int(random.integers(2**62)))
-        )
+        """Draw a sample of the posterior for each member, as velocities east and north."""
+        seed = int(random.integers(2**62))
+        draws = self.analysis.draw(members, torch.Generator().manual_seed(seed))
 
         def currents(lon: np.ndarray, lat: np.ndarray, time: float) -> np.ndarray:
             probes = Probes.at(self._position(lon, lat).flatten(0, 1), time, "velocity")
             member = torch.arange(members).repeat_interleave(lon.shape[1])
             u, v = draws(probes, member).mT.numpy(force=True).reshape(2, *lon.shape)
-            return (u + 1j * v) / self.east(lon, lat)
+            return (u + 1j * v) / self.east(lon, lat)  # from the plane's axes to the Earth's
 
         return currents
