@@ -181,9 +181,10 @@ def test_plain_x_and_y_are_kept_and_far_groups_are_mapped_apart():
     currents = lda.map_currents(lda.read_tracks(pd.concat(rows)), resolution=10)
     found = currents.isel(time=4).interp(x=[303e3, 750e3, 1197e3], y=5e6)
     assert found.u.values == pytest.approx([0.25, 0, -0.25], abs=0.01)
-    assert float(np.hypot(found.u_std, found.v_std)[1]) == pytest.approx(
-        2**0.5 * float(currents.prior_std), rel=0.05
-    )
+    # Midway, the drifters can have told of no part but those that reach that far.
+    variance = float(found.u_std[1] ** 2 + found.v_std[1] ** 2) / 2
+    of_small_parts = float((currents.part_std[currents.part_length < 100e3] ** 2).sum())
+    assert 0 < of_small_parts <= variance <= 1.01 * float(currents.prior_std) ** 2
 
 
 def steady_tracks():
