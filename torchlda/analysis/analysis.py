@@ -64,7 +64,8 @@ class Analysis(FieldPosterior):
 
     def __repr__(self) -> str:
         first, last = self.survey.period
-        counts = f"{len(self.observations)} velocities of {self.survey.drifters} drifters"
+        drifters = "1 drifter" if self.survey.drifters == 1 else f"{self.survey.drifters} drifters"
+        counts = f"{len(self.observations)} velocities of {drifters}"
         return f"<Analysis of {counts}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}>"
 
     def __getstate__(self) -> dict[str, object]:

@@ -60,7 +60,7 @@ def assimilate(
         >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
         >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
         >>> lda.assimilate(lda.read_tracks(eastward))
-        <Analysis of 11 velocities of 1 drifters, from 2024-05-01 00:00 to 2024-05-01 11:00>
+        <Analysis of 11 velocities of 1 drifter, from 2024-05-01 00:00 to 2024-05-01 11:00>
     """
     sources = _as_sources(observations)
     if not isinstance(settings, MapSettings | None):

@@ -76,6 +76,8 @@ class Basis(FieldBasis):
             )
         super().__init__(len(wavenumbers), size, frame)
         kx, ky = wavenumbers.unbind(-1)
+        # The largest size of a wavenumber along x and y, and then the lowest signed one. They
+        # bound the tables of waves.
         self.reach: lattice.Reach = (int(kx.abs().max()), int(ky.abs().max()))
         self.lowest = (int(kx.min()), int(ky.min()))
         self.oscillates = frequency is not None and bool(frequency.any())
@@ -136,7 +138,7 @@ class Basis(FieldBasis):
         return Basis(wavenumbers.cpu(), size=size, frame=self.frame, **tables).to(self.size)
 
     def arguments(self) -> dict[str, object]:
-        """Return the arguments with which `Basis(**arguments)` makes exactly these modes again."""
+        """Return the arguments with which `Basis` makes these modes again, without the `frame`."""
         tables = self._mode_tables()
         return {
             "wavenumbers": self.wavenumbers.cpu(),

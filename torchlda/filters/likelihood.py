@@ -30,7 +30,7 @@ def filter_with_checkpointing(
         # The generator is made here, so that a block draws the same noise when it is taken again.
         own_generator = torch.Generator().manual_seed(seed)
         selected = method.select(observations[first : first + length], own_generator)
-        schedule = Schedule(method, selected, None, earlier=first, generator=own_generator)
+        schedule = Schedule(method, selected, every=None, earlier=first, generator=own_generator)
         start = schedule.init() if before is None else before
         return advance(schedule, start, keep_nothing)
 

@@ -121,7 +121,7 @@ class Flow(nn.Module, ABC):
         self.frame = frame
 
         if places is None:
-            sides = as_periods("domain", domain, None)
+            sides = as_periods("domain", domain, count=None)
         else:
             places = as_places(places)
             if width % len(places):

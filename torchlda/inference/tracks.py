@@ -224,7 +224,7 @@ def _segment_gradients(
         flow = LinearFlow(basis, _from_coordinates(coordinates).process())
         kalman = ConditionalGaussianFilter(flow, tracers, window=every)
         segment = observations[first : first + segment_steps]
-        schedule = Schedule(kalman, segment, None, earlier=first)
+        schedule = Schedule(kalman, segment, every=None, earlier=first)
         start = schedule.init() if state is None else state
         state, diagnostics = advance(schedule, start, keep_nothing)
         state = state.map(Tensor.detach)

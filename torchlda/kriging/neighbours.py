@@ -35,6 +35,7 @@ class Yardstick:
     """
 
     def __init__(self, prior: FieldPrior, probes: Probes) -> None:
+        # An oscillation would lower the correlation although nothing has been forgotten.
         prior = prior.without_turning()
         low, high = probes.events.aminmax(dim=0)
         width, height, duration = 2 * (high - low).clamp(min=1)

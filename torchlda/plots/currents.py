@@ -79,6 +79,7 @@ def plot_currents(currents: xr.Dataset, tracks: Tracks) -> Figure:
     velocity = shown.u.values + 1j * shown.v.values
     explained = explained_variance(shown)
     opacity = opacity_for(explained)
+    # This is the share of the variance that the drifters remove, or zero where the map is faded.
     knowledge = opacity * explained
     best = int(knowledge.sum((1, 2)).argmax())
     snapshot = shown.isel(time=best)
@@ -141,6 +142,7 @@ def _draw_mean(
     canvas: Canvas, axes: Axes, velocity: np.ndarray, knowledge: np.ndarray, opacity: np.ndarray
 ) -> None:
     """Draw the mean of `velocity` over time, weighted by the square of the `knowledge` of it."""
+    # The square lets a few well-observed times outweigh many poorly observed ones.
     weight = knowledge**2 + 1e-9  # a place that is never observed still needs a mean
     mean = (weight * velocity).sum(0) / weight.sum(0)
     times_needed = max(1, WELL_OBSERVED * len(opacity))
@@ -183,6 +185,7 @@ def plot_drift(currents: xr.Dataset, paths: xr.Dataset) -> Figure:
     """
     paths = paths.isel(time=np.argsort(np.abs(paths.hours.values)))  # the release comes first
     start, end = pd.DatetimeIndex(paths.time.values[[0, -1]])
+    # Every time is kept, but with fewer points.
     shown = thinned(currents, currents.sizes["time"])
     canvas = Canvas(shown)
     lines = _path_lines(canvas, paths)

@@ -99,5 +99,5 @@ def _legend_entries(colours: list[str], styles: list[str]) -> list[Line2D]:
             entries.append(Line2D([], [], label=name, **_look(index, index if paired else 0)))
     for index, name in enumerate(styles):
         if name and not paired:
-            entries.append(Line2D([], [], label=name, **_look(None, index)))
+            entries.append(Line2D([], [], label=name, **_look(colour=None, style=index)))
     return entries

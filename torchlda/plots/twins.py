@@ -131,7 +131,7 @@ def plot_floes(
 
     The outlines of floes that are `hidden` are dashed.
     """
-    figure = plot_fields(fields, None, day)
+    figure = plot_fields(fields, particles=None, time=day)
     size = array(fields.basis.size)
     # A floe on an edge shows on both sides, so each is drawn in the neighbouring domains too.
     shifts = size * np.array(list(product([-1, 0, 1], repeat=2)))

@@ -106,7 +106,7 @@ class Sensor(nn.Module):
 
         index = None if operator is None or callable(operator) else _as_index(operator)
         self.operator = operator if callable(operator) else None
-        period_values = None if periods is None else as_periods("periods", periods, None)
+        period_values = None if periods is None else as_periods("periods", periods, count=None)
         place_values = None if places is None else as_places(places)
         self.register_buffer("index", index, persistent=False)
         self.register_buffer("places", place_values, persistent=False)

@@ -31,8 +31,10 @@ MEANS = {
     "v": FieldNames(
         "northward {}", "m s-1", "northward_sea_water_velocity", "northward_sea_ice_velocity"
     ),
-    "vorticity": FieldNames("vorticity of the {}", "s-1", "ocean_relative_vorticity", None),
-    "divergence": FieldNames("divergence of the {}", "s-1", None, "divergence_of_sea_ice_velocity"),
+    "vorticity": FieldNames("vorticity of the {}", "s-1", "ocean_relative_vorticity", in_ice=None),
+    "divergence": FieldNames(
+        "divergence of the {}", "s-1", in_water=None, in_ice="divergence_of_sea_ice_velocity"
+    ),
 }
 FIELDS = [name + suffix for name in MEANS for suffix in ("", "_std")]
 VELOCITY = ["u", "v", "u_std", "v_std"]

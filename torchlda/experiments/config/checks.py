@@ -116,7 +116,15 @@ class Check:
             verdicts.extend(self._against_bounds(labels, value))
         if self._has_trend:
             verdicts.extend(self._trends(measured))
-        return verdicts or [Verdict(self.claim, "", None, "a setting of the sweep to check", False)]
+        return verdicts or [
+            Verdict(
+                self.claim,
+                "",
+                measured=None,
+                expected="a setting of the sweep to check",
+                passed=False,
+            )
+        ]
 
     def _measure(self, results: list[Result], labels: dict) -> float:
         """Return the value on which the conditions are put, at the setting with these `labels`."""

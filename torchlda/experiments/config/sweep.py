@@ -172,7 +172,7 @@ def _make_setting(labels: dict[str, Label], spec: Tree, models: ModelMakers) -> 
     for path in numbers:
         is_in_list = "[" in path
         if not is_in_list:
-            set_dotted_key(blanked, path, None)
+            set_dotted_key(blanked, path, value=None)
     return Setting(
         labels=labels,
         spec=spec,

@@ -28,6 +28,8 @@ LARGE_SCALE_SHELLS = slice(1, 4)
 SMALL_SCALE_SHELLS = slice(7, 13)
 EXTREME_DEVIATIONS = 2.0  # a wave of the wind is extreme beyond this many standard deviations
 
+# Totals by name. Most are the six of `pooled.sums`, which add up over time and give a correlation
+# and a normalised RMSE.
 Sums = dict[str, Tensor]
 # What is kept of the belief after one fix: its sums, and the values that pictures show.
 FixSummary = tuple[Sums, History]
@@ -224,9 +226,9 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
 
         true = to_real(true)
         estimated = to_real(estimated)
-        usual_variance = repeat_for_parts(
-            self.model.wind.prior(basis.size.new_zeros(())).variance / 2
-        )
+        prior_at_start = self.model.wind.prior(basis.size.new_zeros(()))
+        # A mode's variance is shared by its real and its imaginary part.
+        usual_variance = repeat_for_parts(prior_at_start.variance / 2)
         is_wave = repeat_for_parts(basis.wavenumbers.any(-1))
         is_extreme = (true**2 > EXTREME_DEVIATIONS**2 * usual_variance) & is_wave
         # Counting each value with both signs makes their mean zero. Errors are then measured
@@ -267,7 +269,7 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
         """Return a count of one, and the share of velocities within their 90 % intervals."""
         grid = self.true_basis.grid(COVERAGE_GRID)
         mean, variance = weighted_moments(
-            self.model_basis.velocity(ensemble, grid).flatten(-3), None
+            self.model_basis.velocity(ensemble, grid).flatten(-3), weights=None
         )
         error = mean - self.true_basis.velocity(true, grid).flatten(-3)
         covered = gaussian.coverage(error, variance).double()
@@ -282,15 +284,17 @@ class IceScorer(Scorer[SeaIceState, FixSummary]):
         """Return the pictured values of the truth and of the ensemble, as a series of one time."""
         true = _pictured_values(self.truth, truth, int(self.resolved[self.pictured_mode]))
         members = _pictured_values(self.model, belief.members, self.pictured_mode)
-        mean, variance = weighted_moments(members, None)
+        mean, variance = weighted_moments(members, weights=None)
         return History(time, true[None], mean[None], variance[None])
 
 
 def _pictured_values(system: SeaIce, state: Tensor, mode: int) -> Tensor:
     """Return the first floe's u and spin, one ocean mode, and any wind's u and its last wave."""
+    # A floe's motion is its u, its v and its spin.
     u_and_spin = system.motions_of(state)[..., 0, ::2]
     ocean_mode = system.flow_of(state)[..., mode, None].real
     values = [u_and_spin, ocean_mode]
     if system.wind is not None:
+        # These are the real parts of the wind's first mode and of its last.
         values.append(to_real(system.wind_of(state))[..., [0, -2]])
     return torch.cat(values, -1)

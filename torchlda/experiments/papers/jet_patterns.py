@@ -169,7 +169,7 @@ class JetPatterns(JetTwin[PatternState]):
         starts = torch.cartesian_prod(*cell_centres) * like.new_tensor(CHANNEL_SIZE)
         epsilons = like.new_tensor(PICTURED_EPSILONS)
         paths = self._paths(jet, starts, TRUE_DT, 0.0, ["epsilon"])
-        tracks = tracks_of(paths, epsilons[:, None], None)
+        tracks = tracks_of(paths, epsilons[:, None], generator=None)
         return plots.plot_patterns(starts, tracks[-1], pattern_of(tracks), epsilons.tolist(), time)
 
     def _plot_realisations(self, jet: MeanderingJet, epsilon: float, time: float) -> Figure:

@@ -57,7 +57,7 @@ class Neighbours(Record):
         scale = weight.sqrt().expand(shape)
         if index is None:
             observed = matvec(weight, seen.to(weight.dtype)).clamp(max=1)
-            return Neighbours(scale, None, observed, place_count)
+            return Neighbours(scale, index=None, observed=observed, place_count=place_count)
 
         neighbour_is_seen = seen.gather(-1, index.expand(shape).flatten(-2)).view(shape)
         observed = (weight * neighbour_is_seen).sum(-1).clamp(max=1)

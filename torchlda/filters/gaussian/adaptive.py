@@ -159,6 +159,8 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
             raise InputError("AdaptiveFilter takes one step at a time: use run for more.")
         legs = Legs.gather(observations, self.tracers, edges, chosen)
         evidence: Evidence
+        # A leg is one tracer's move in one step. `rows` has two rows for each leg, and
+        # `information` is a square matrix with two rows for each mode.
         if len(legs.tracer) > self.process.modes:
             evidence = legs.information(self.flow.basis, self.tracers)
         else:

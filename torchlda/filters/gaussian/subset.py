@@ -113,5 +113,8 @@ class SubsetFilter(ConditionalGaussianFilter):
         return max(1, int(window / self.gain_factor / extra_shortening))
 
     def terms(self, edges: Tensor) -> int | None:
-        """Return None: the steps of a window are of different tracers, so none are condensed."""
+        """Return None, which tells `plan` not to condense each track in a window to a few sums.
+
+        Each step draws its own tracers, so a window's steps do not follow one track.
+        """
         return None

@@ -103,7 +103,7 @@ def _from_date_and_time(
         return _from_one_column(
             Column(clock.name, joined, _zone_of(clock) or _zone_of(date)), order
         )
-    seconds = _time_of_day(columns, None) if time.name == date.name else _durations(time)
+    seconds = _time_of_day(columns, clock=None) if time.name == date.name else _durations(time)
     zone = _zone_of(date) or _zone_of(columns.get("hour"))
     return parse_times(days + pd.to_timedelta(seconds, "s"), zone)
 

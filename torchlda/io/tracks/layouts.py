@@ -64,7 +64,7 @@ def find_layout(
     if set(east.dims) != set(north.dims) or not set(time.dims) <= set(east.dims) or east.ndim > 2:
         raise NotTracks(_GRID_REFUSAL)
     if east.ndim == 0:  # a single fix
-        return Layout({None: np.zeros(1, int)}, None)
+        return Layout({None: np.zeros(1, int)}, drifter_dimension=None)
     index = dict(zip(east.dims, np.nonzero(~_is_padding(east, north, time)), strict=True))
     if east.ndim == 1:  # one track, or many drifters at one time
         return Layout(index, east.dims[0] if time.ndim == 0 else None)
@@ -90,7 +90,7 @@ def _layout_of_series(
 
     ragged = _ragged_drifters(dataset, east, rows)
     if ragged is None:
-        return Layout(index, None)
+        return Layout(index, drifter_dimension=None)
     dimension, drifters = ragged
     if not ((drifters >= 0) & (drifters < dataset.sizes.get(dimension, np.inf))).all():
         raise InputError(f"some of its fixes belong to no {dimension}.")
