@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlda.analysis.resolution import lag_covariance
 from torchlda.analysis.settings import MapSettings
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import METRES_PER_KM
 from torchlda.data.points import PointObservations, Probes
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
 from torchlda.filters.gaussian.smoother import smooth
@@ -24,7 +25,6 @@ from torchlda.sensors.linear import Velocities
 
 MOST_BYTES = 4e9  # of the covariances that are kept
 SMOOTHER_BYTES = 5e8  # for the smoother's own record of its forward pass
-METRES_PER_KM = 1e3
 CORRELATION_RANGE = (0.01, 0.99)  # of a drifter's slip over a step, so that its damping is finite
 
 

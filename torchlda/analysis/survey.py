@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlda.analysis.settings import MapSettings
 from torchlda.core.errors import InputError
 from torchlda.core.layout import require
+from torchlda.core.units import HOUR
 from torchlda.data.conversion import frame_of, in_frame, merge_observations, velocities_of
 from torchlda.data.legs import Clock
 from torchlda.data.points import PointObservations
@@ -20,7 +21,6 @@ from torchlda.data.tracks import Tracks
 from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
 from torchlda.geo.plane import Flat, Plane
-from torchlda.io.parsing.units import HOUR
 
 MOST_STEPS = 500_000
 ROUNDING = 1e-9  # of a step. A moment this little before a time of the map counts as at that time.

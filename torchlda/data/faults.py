@@ -14,8 +14,8 @@ from pandas.api.indexers import BaseIndexer
 from scipy.ndimage import median_filter
 from scipy.spatial import KDTree
 
+from torchlda.core.units import DAY, HOUR
 from torchlda.geo.motion import Motion, in_ranges, range_sums, true_runs
-from torchlda.io.parsing.units import DAY, HOUR
 
 YEAR = 365.25 * DAY
 BURST = 5  # the most fixes in a row that can be wrong together

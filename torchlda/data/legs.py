@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import DAY, HOUR, MINUTE
 from torchlda.geo.earth import EARTH
 from torchlda.geo.motion import FASTEST_CURRENT
-from torchlda.io.parsing.units import DAY, HOUR, MINUTE
 
 MOST_STEPS = 1500  # a short default step is multiplied until about so many steps have a fix
 ABOUT_AN_HOUR = 1.5 * HOUR  # the longest pause between bursts of fixes that may set the step

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from torchlda.core.errors import InputError
+from torchlda.core.units import HOUR
 from torchlda.data.cleaning import UNREADABLE, clean
 from torchlda.data.legs import Clock
 from torchlda.data.sources import Source, list_sources, read_sources
 from torchlda.geo.earth import EQUATORIAL_PROJECTION
-from torchlda.io.parsing.units import HOUR
 from torchlda.io.tracks.hints import Hints, rules_named
 
 if TYPE_CHECKING:

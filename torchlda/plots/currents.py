@@ -15,6 +15,7 @@ from matplotlib.patches import Ellipse
 
 from torchlda.core.errors import InputError
 from torchlda.core.files import replacing
+from torchlda.core.units import DAY
 from torchlda.data.tracks import Tracks
 from torchlda.plots.canvas import (
     TINY,
@@ -31,7 +32,6 @@ MOST_TIMES = 100  # a still picture is made from at most this many of the map's 
 MOST_FRAMES = 120
 FRAMES_PER_SECOND = 8
 MOST_PATHS = 200
-SECONDS_PER_DAY = 86400
 # The colours of the vorticity and the divergence end at this quantile of their sizes.
 GRADIENT_QUANTILE = 0.995
 # The mean current is shown in full where it is observed for this share of the times.
@@ -129,7 +129,7 @@ def _draw_gradients(
     canvas: Canvas, panels: dict[str, Axes], snapshot: xr.Dataset, opacity: np.ndarray
 ) -> None:
     """Draw the variables that name the `panels`, per day, all on one colour scale."""
-    fields = [SECONDS_PER_DAY * snapshot[name].values for name in panels]
+    fields = [DAY * snapshot[name].values for name in panels]
     sizes = np.abs(fields)[:, clearly_shown(opacity)]
     top = max(float(np.quantile(sizes, GRADIENT_QUANTILE)), 1e-9)  # a scale cannot be empty
     for (name, axes), values in zip(panels.items(), fields, strict=True):

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from torchlda.bases.families import IncompressibleBasis
+from torchlda.core.units import DAY, HOUR
 from torchlda.flows.linear import LinearFlow
 from torchlda.flows.process import OrnsteinUhlenbeck
 from torchlda.geo.plane import Plane
 from torchlda.particles.simulator import simulate
 from torchlda.particles.tracers import Tracers
 
-HOUR = 3600.0
-DAY = 86400.0
 START = "2024-05-01"
 SIDE = 240e3  # metres, of the periodic sea
 RELEASE = 70e3  # metres, of the square in which the drifters start

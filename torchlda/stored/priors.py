@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.files import Format, check_output, reading, replacing
+from torchlda.core.units import HOUR, METRES_PER_KM
 from torchlda.io.netcdf import is_netcdf, open_netcdf
 from torchlda.priors.map_prior import MapPrior
 from torchlda.priors.multiscale import MultiscaleKernel
@@ -22,8 +23,6 @@ from torchlda.priors.parts import Eddies, Oscillations, Parts
 from torchlda.priors.slip import Slip
 
 PRIOR = Format("a prior that torchlda wrote", 1, "format_version")
-KM = 1e3
-HOUR = 3600.0
 DIGITS = 7  # as many as the float32 in which the kernel is computed
 LONGEST_FILE = 1_000_000  # bytes
 LARGEST = 1e9  # of any value, so that its square is well within float32's range
@@ -129,7 +128,9 @@ def prior_as_text(prior: MapPrior) -> str:
 def describe_part(part: Parts) -> dict[str, float | bool]:
     """Return one part's entry in the file."""
     common = _rounded(
-        length_km=part.length / KM, std=part.variance.sqrt(), memory_hours=part.memory / HOUR
+        length_km=part.length / METRES_PER_KM,
+        std=part.variance.sqrt(),
+        memory_hours=part.memory / HOUR,
     )
     if isinstance(part, Oscillations):
         period = math.tau / part.frequency / HOUR if part.frequency else math.inf
@@ -304,7 +305,7 @@ def _column(entries: list[dict[str, float]], key: str) -> Tensor:
 def _common(entries: list[dict[str, float]]) -> tuple[Tensor, Tensor, Tensor]:
     """Return the parts' lengths, variances and memories."""
     return (
-        KM * _column(entries, "length_km"),
+        METRES_PER_KM * _column(entries, "length_km"),
         _column(entries, "std") ** 2,
         HOUR * _column(entries, "memory_hours"),
     )

@@ -9,6 +9,7 @@ from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Survey
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.layout import diagonal
+from torchlda.core.units import METRES_PER_KM
 from torchlda.data.points import EVERY_QUANTITY, Probes
 from torchlda.geo.grid import Grid
 from torchlda.priors.base import FieldPrior
@@ -19,7 +20,6 @@ FEWEST_POINTS = 64  # along the longer side
 FEWEST_ACROSS = 3  # along the shorter side
 MOST_POINTS = 4e6  # at one time
 MOST_VALUES = 5e10  # of one field, over all the times
-METRES_PER_KM = 1e3
 # Unless a resolution is asked for, a grid has more points only if it would lose the eddies.
 USUAL_POINTS = 45_000
 FEWEST_POINTS_PER_LENGTH = 2  # in the `gradient_length`. With fewer, the eddies are lost.

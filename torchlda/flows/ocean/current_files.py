@@ -18,15 +18,13 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import DAY, METRES_PER_KM
 from torchlda.flows.gridded import GriddedFlow
 from torchlda.flows.ocean.wind import METRES_PER_SECOND
 from torchlda.geo.frame import Frame
 from torchlda.geo.plane import Flat, Plane
 from torchlda.io.grids import Dates, Region, read_gridded_currents
 from torchlda.io.parsing.times import parse_date
-
-METRES_PER_KM = 1000.0
-SECONDS_PER_DAY = 86400.0
 
 MAX_SPAN = 8000e3  # metres: a wider region does not fit one plane
 MAX_POINTS = 2_000_000  # in a file's grid
@@ -174,9 +172,7 @@ def _read_even_currents(
     with threadpool_limits(1):
         spacing, even_velocity = _regrid(places, velocity)
     x, y = places.min(0).tolist()
-    frame = Frame(
-        plane, time[0], length_unit=METRES_PER_KM, time_unit=SECONDS_PER_DAY, origin=(x, y)
-    )
+    frame = Frame(plane, time[0], length_unit=METRES_PER_KM, time_unit=float(DAY), origin=(x, y))
     return EvenCurrents(even_velocity.astype(np.complex64), days, spacing, frame, notes)
 
 

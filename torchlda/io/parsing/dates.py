@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from torchlda.core.errors import InputError
+from torchlda.core.units import DAY, HOUR, MINUTE
 from torchlda.io.parsing.numerals import ACCENT
-from torchlda.io.parsing.units import DAY, HOUR, MINUTE
 from torchlda.io.parsing.zones import zone_named
 
 # Nanoseconds since 1970, in 64 bits, reach from the start of one of these years to the other's.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import DAY
 from torchlda.io.parsing import dates, units, zones
 from torchlda.io.parsing.numerals import DIGIT, as_numbers, sample_of
 
@@ -189,7 +190,7 @@ def _from_numbers(numbers: np.ndarray, unit: str, calendar: str) -> np.ndarray:
     if "since" in unit.lower():
         return from_counts(numbers, unit, calendar)
     if unit.lower() == "datenum":
-        return from_seconds(np.round(units.DAY * (numbers - _DATENUM_OF_1970)))
+        return from_seconds(np.round(DAY * (numbers - _DATENUM_OF_1970)))
     if unit_seconds := units.duration(unit):
         return from_seconds(numbers * unit_seconds)
     if np.isnan(numbers).all():

@@ -6,10 +6,8 @@ import unicodedata
 from collections.abc import Mapping
 
 from torchlda.core.errors import InputError
+from torchlda.core.units import HOUR
 
-MINUTE = 60  # s
-HOUR = 3600  # s
-DAY = 86400  # s
 NAUTICAL_MILE = 1852.0  # m
 KNOT = NAUTICAL_MILE / HOUR  # m/s
 

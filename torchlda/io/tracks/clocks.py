@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import DAY, HOUR, MINUTE
 from torchlda.io.parsing import units, zones
 from torchlda.io.parsing.dates import CENTURY_PIVOT, END_YEAR
 from torchlda.io.parsing.numerals import (
@@ -23,7 +24,6 @@ from torchlda.io.parsing.numerals import (
     sample_of,
 )
 from torchlda.io.parsing.times import from_seconds, parse_times
-from torchlda.io.parsing.units import DAY, HOUR, MINUTE
 from torchlda.io.tracks.columns import Column, has_date_in_parts
 
 CLOCK_SAMPLE_SIZE = 100  # the cells that are looked at to decide whether a column is a clock

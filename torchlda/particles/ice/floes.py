@@ -19,6 +19,7 @@ from torchlda.core.draws import batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.layout import Values, abs_squared, as_values, exp_i, register, require
 from torchlda.core.records import Record
+from torchlda.core.units import METRES_PER_KM
 from torchlda.particles.ice.outlines import (
     centred_polygons,
     random_outline,
@@ -30,7 +31,6 @@ from torchlda.particles.ice.outlines import (
 WATER_DENSITY = 1027.0
 ICE_DENSITY = 920.0
 AIR_DENSITY = 1.2
-METRES_PER_KM = 1e3
 
 # The derivative of quadratic drag is 2 |slip| along the slip and |slip| across it. The implicit
 # step uses the mean of the two.

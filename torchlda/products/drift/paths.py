@@ -16,6 +16,7 @@ import xarray as xr
 from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.analysis.storage import has_contents
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import DAY, HOUR
 from torchlda.data.selection import parse_iso_time
 from torchlda.geo import sphere
 from torchlda.geo.earth import EARTH, EQUATORIAL_PROJECTION
@@ -27,8 +28,6 @@ from torchlda.stored.lookup import dimensions, locate
 from torchlda.stored.trajectories import as_trajectories
 
 Places = float | Sequence[float] | np.ndarray
-HOUR = 3600
-DAY = 86400.0
 STEPS_PER_INTERVAL = 4  # of a path, in one time step of the map
 FEWEST_STEPS = 24
 MOST_POSITIONS = 5e7
