@@ -1,4 +1,4 @@
-"""The commands that map drifters, score a map, and drift through one."""
+"""The commands that map drifters, and score a map."""
 
 import json
 import sys
@@ -68,37 +68,6 @@ def assimilate_command(options: Namespace) -> None:
 
 
 @collecting_seldom()
-def drift_command(options: Namespace) -> None:
-    """Follow something dropped in a mapped current, forward or back."""
-    outputs = {"paths": options.out} | _files_beside(options.out, ["picture"], [options.map])
-
-    from torchlda.products.drift.request import as_hours, require_affordable
-    from torchlda.stored.maps import open_map
-    from torchlda.stored.trajectories import check_paths_suffix, save_trajectories
-
-    # `drift` checks its cost too, but importing it takes seconds.
-    check_paths_suffix(options.out)
-    with open_map(options.map) as currents:
-        interval = float(currents.attrs["time_step_seconds"])
-    require_affordable(as_hours(options.hours), options.members, 1, interval)
-
-    from torchlda.plots.currents import plot_drift
-    from torchlda.plots.saving import save_figure
-    from torchlda.products.drift.gridded import with_plain_statistics
-    from torchlda.products.drift.paths import destination, drift
-
-    with tuned_for_small_matrices(), open_map(options.map) as currents:
-        lon, lat = options.start
-        ensemble = {"members": options.members, "seed": options.seed}
-        paths = drift(currents, lon, lat, options.at, options.hours, **ensemble)
-        save_trajectories(paths, options.out)
-        save_figure(plot_drift(with_plain_statistics(currents), paths), outputs["picture"])
-    x, y, radius = destination(paths)
-    end = f"x = {x:.0f} m, y = {y:.0f} m" if "x" in paths else f"{x:.4f}, {y:.4f}"
-    print_values(outputs | {"ends near": end, "90 % within": f"{radius / 1e3:.3g} km of there"})
-
-
-@collecting_seldom()
 def validate_command(options: Namespace) -> None:
     """Score the map on withheld drifters, beside a Gaussian process and simpler baselines."""
     sources = _selected_sources(options)
@@ -139,7 +108,7 @@ def _outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
     if options.model and Path(options.model).exists():
         inputs.append(Path(options.model))
     kinds = ["picture", "animation"] if options.animate else ["picture"]
-    outputs = {"map": options.out} | _files_beside(options.out, kinds, inputs)
+    outputs = {"map": options.out} | files_beside(options.out, kinds, inputs)
     check_suffix(options.out, "NetCDF", NETCDF)
     if options.save_prior:
         check_output(options.save_prior, inputs)
@@ -150,7 +119,7 @@ def _outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
     return outputs
 
 
-def _files_beside(out: Path, kinds: list[str], inputs: list[Path]) -> dict[str, Path]:
+def files_beside(out: Path, kinds: list[str], inputs: list[Path]) -> dict[str, Path]:
     """Return the pictures that go beside `out`, once it is known that all can be written."""
     check_output(out, inputs)
     if out.suffix.lower() in SUFFIXES.values():

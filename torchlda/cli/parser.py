@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drifters, experiments, reading
+from torchlda.cli import drift, drift_flags, drifters, experiments, reading
 
 FLAG = re.compile(r"--[\w-]+")
 NEGATIVE_LIST = re.compile(r"-[\d.]+,")  # the start of a value such as -70,-60,45,50
@@ -46,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
     _describe_inspect(add("inspect", reading.inspect_command))
     _describe_assimilate(add("assimilate", drifters.assimilate_command))
     _describe_validate(add("validate", drifters.validate_command))
-    _describe_drift(add("drift", drifters.drift_command))
+    drift_flags.add_drift_arguments(add("drift", drift.drift_command))
     add("list", experiments.list_command)
     _describe_run(add("run", experiments.run_command))
     return parser
@@ -89,35 +89,6 @@ def _describe_validate(parser: argparse.ArgumentParser) -> None:
     reading.add_reading_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     _add_map_arguments(parser)
-
-
-def _describe_drift(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("map", type=Path, metavar="MAP.nc", help="a map that assimilate wrote")
-    add(
-        "--from",
-        dest="start",
-        type=_place,
-        required=True,
-        metavar="LON,LAT",
-        help="where it is; on a plain x and y, those in metres",
-    )
-    add("--at", required=True, metavar="TIME", help="when, like 2020-09-11T12:00 (UTC)")
-    add(
-        "--hours",
-        type=float,
-        required=True,
-        help="how long to follow it; negative to trace it back",
-    )
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="TRACKS.nc",
-        help="the paths to write, as .nc, .csv or .tsv; TRACKS.png goes beside them",
-    )
-    add("--members", type=int, default=200, help="how many paths (default: 200)")
-    add("--seed", type=int, default=0, help="the seed of their randomness (default: 0)")
 
 
 def _describe_run(parser: argparse.ArgumentParser) -> None:
@@ -207,16 +178,6 @@ def _grid_variables(text: str) -> tuple[str, list[str]]:
     if names.count(",") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not like background=uo,vo or wind=u10,v10")
     return grid, names.split(",")
-
-
-def _place(text: str) -> tuple[float, float]:
-    try:
-        lon, lat = map(float, text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a longitude and a latitude like -68.5,48.7"
-        ) from None
-    return lon, lat
 
 
 def _period(text: str) -> tuple[str, str]:
