@@ -34,6 +34,19 @@ def add_drift_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="the seed of their randomness (default: 0)")
 
 
+def drift_arguments(options: argparse.Namespace) -> dict:
+    """Return the command's flags as the arguments of `drift`, all but the map."""
+    lon, lat = options.start
+    names = "hours", "members", "seed"
+    arguments = {name: getattr(options, name) for name in names}
+    return arguments | {"lon": lon, "lat": lat, "time": options.at}
+
+
+def drift_inputs(options: argparse.Namespace) -> list[Path]:
+    """Return the files that the command reads, which no output may replace."""
+    return [options.map]
+
+
 def _place(text: str) -> tuple[float, float]:
     try:
         lon, lat = map(float, text.split(","))
