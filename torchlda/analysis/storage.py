@@ -32,6 +32,7 @@ from torchlda.stored.conventions import encoding_of, provenance, writing
 from torchlda.stored.maps import MAP
 from torchlda.stored.priors import prior_as_text, prior_from_text
 from torchlda.stored.sampled import field_contents, stored_field
+from torchlda.stored.sources import source_contents, stored_sources
 
 Contents = tuple[Survey, MapPrior, MapSettings, FilterMethod | None]
 
@@ -95,6 +96,7 @@ def contents(
         "quantities": probes.quantities,
         "files": [file.name for file in survey.files],
         "kinds": [astuple(kind) for kind in survey.kinds],
+        "ids": survey.ids,
     }
     own = {
         "prior": prior_as_text(prior),
@@ -102,6 +104,8 @@ def contents(
         ANALYSIS.key: np.int32(ANALYSIS.version),
     }
     dataset = xr.Dataset(variables, attrs=origin_attributes(survey, settings) | own)
+    tables = source_contents(survey.sources, survey.domain.frame.epoch)
+    dataset = dataset.assign(tables).assign_attrs(tables.attrs)
     if survey.land is not None:
         dataset = dataset.assign(land_contents(survey.land))
     for name, field in ("background", survey.background), ("wind", survey.wind):
@@ -204,6 +208,8 @@ def _decoded(dataset: xr.Dataset, model: ModelChoice, filter: FilterChoice) -> C
             stored_land(dataset),
             stored_field("background", dataset),
             stored_field("wind", dataset),
+            stored_sources(dataset, frame.epoch),
+            tuple(layout.get("ids", ())),
         )
         settings = MapSettings().changed(**json.loads(dataset.attrs["settings"]))
         prior = prior_from_text(dataset.attrs["prior"])

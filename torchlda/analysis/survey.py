@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlda.analysis.settings import MapSettings
-from torchlda.core.errors import InputError
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.layout import require
 from torchlda.core.units import HOUR
 from torchlda.data.conversion import (
@@ -44,6 +44,23 @@ Source = Tracks | Readings | PointObservations
 
 
 @dataclass(frozen=True)
+class SurveyedDrifter:
+    """One drifter of a survey.
+
+    Attributes:
+        platform: Its number in the observations' `platform`.
+        kind: Its type at its last velocity.
+        fixes: Its rows of `Tracks.fixes`, in order of time.
+        events: The `x`, `y` and time of those fixes in the survey's frame, `[F, 3]`.
+    """
+
+    platform: int
+    kind: Kind
+    fixes: pd.DataFrame
+    events: Tensor
+
+
+@dataclass(frozen=True)
 class Survey:
     """What an analysis is made from.
 
@@ -58,7 +75,9 @@ class Survey:
         land: The land around the map, if there is any.
         background: A model's or altimetry's current.
         wind: The gridded wind that the observations' own was taken from.
-        fixes: The places of the drifters' fixes, `[F, 2]`, unless the survey was read from a file.
+        sources: The tracks and the readings that gave the observations.
+        ids: The id of each drifter that has a velocity. Those are the first of the platforms, so a
+            drifter's place here is its number in the observations' `platform`.
     """
 
     observations: PointObservations
@@ -71,7 +90,36 @@ class Survey:
     land: Land | None = None
     background: SampledField | None = None
     wind: SampledField | None = None
-    fixes: Tensor | None = None
+    sources: tuple[Tracks | Readings, ...] = ()
+    ids: tuple[str, ...] = ()
+
+    @property
+    def tracks(self) -> list[Tracks]:
+        """The sources that are tracks."""
+        return [source for source in self.sources if isinstance(source, Tracks)]
+
+    @property
+    def fixes(self) -> Tensor | None:
+        """The places of the drifters' fixes, `[F, 2]`, if there are any."""
+        places = [self.domain.frame.project(*each.coordinates()) for each in self.tracks]
+        return torch.cat(places) if places else None
+
+    def drifter(self, name: str) -> SurveyedDrifter:
+        """Return the drifter with this id, or refuse an id that names none, or several."""
+        if not self.ids:
+            raise InputError("This analysis keeps no drifters' ids. Make it again from the tracks.")
+        owners = [each for each in self.tracks if (each.fixes.id == name).any()]
+        if len(owners) > 1:
+            raise InputError(f"Several sets of tracks have a drifter {name!r}.")
+        if owners and name not in self.ids:
+            raise InputError(f"The drifter {name!r} gives no velocity, so it is not in the map.")
+        if not owners:
+            raise unknown_name_error("There is no drifter", name, self.ids)
+        own = replace(owners[0], fixes=owners[0].fixes[owners[0].fixes.id == name])
+        platform = self.ids.index(name)
+        last_kind = self.kind_numbers[self.observations.platform == platform][-1]
+        events = self.domain.frame.events(*own.coordinates(), own.fixes.time)
+        return SurveyedDrifter(platform, self.kinds[int(last_kind)], own.fixes, events)
 
     @property
     def drifters(self) -> int:
@@ -165,10 +213,11 @@ def survey_of(
 
     # Each set of observations comes with its instrument, and with the name of each one's kind.
     least = fewest if len(sources) == 1 else 1  # of several sources, only the total matters
-    sets = [
-        (DRIFTER, *typed_velocities_of(each, frame, clock, settings.wind, settings.rotation, least))
+    of_tracks = [
+        typed_velocities_of(each, frame, clock, settings.wind, settings.rotation, least)
         for each, clock in zip(tracks, clocks, strict=True)
     ]
+    sets = [(DRIFTER, velocities, types) for velocities, types, _ in of_tracks]
     sets += [(each.instrument, *observations_of_readings(each, frame)) for each in readings]
     observed, kinds = _with_kinds(sets)
     observed = _sharing_the_wind(observed)
@@ -202,7 +251,8 @@ def survey_of(
         ice=bool(tracks) and all(each.ice for each in tracks),
         files=tuple(file for each in read for file in each.files),
         kinds=tuple(kinds),
-        fixes=events[len(observations) :, :2],
+        sources=(*(replace(each, extra_source=None) for each in tracks), *readings),
+        ids=tuple(name for _, _, ids in of_tracks for name in ids),
     )
 
 

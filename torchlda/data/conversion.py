@@ -44,8 +44,11 @@ def velocities_of(
 
 def typed_velocities_of(
     tracks: Tracks, frame: Frame, clock: Clock, wind: bool, rotation: bool, fewest: int
-) -> tuple[PointObservations, np.ndarray]:
-    """Return the result of `velocities_of`, and the name of the type of each one's drifter."""
+) -> tuple[PointObservations, np.ndarray, list[str]]:
+    """Return the result of `velocities_of`, the type of each one's drifter, and the drifters' ids.
+
+    The ids are in the order of the platforms' numbers.
+    """
     require_same_kind(frame, planar=tracks.origin is not None)
     legs = legs_of(tracks.fixes, clock)
     require_motion(legs, tracks.fixes, clock, fewest)
@@ -54,7 +57,8 @@ def typed_velocities_of(
     in_order = legs.sort_values("time", kind="stable")
     types = in_order["type"] if "type" in in_order else pd.Series(index=legs.index, dtype=object)
     names = types.astype(object).fillna(DRIFTERS.name).to_numpy(str)
-    return observations_of_legs(replace(tracks, fixes=in_order), frame, rotation), names
+    observations = observations_of_legs(replace(tracks, fixes=in_order), frame, rotation)
+    return observations, names, [str(name) for name in in_order.id.unique()]
 
 
 def observations_of_legs(middles: Tracks, frame: Frame, rotation: bool) -> PointObservations:
