@@ -152,7 +152,10 @@ from .priors.base import FieldPrior as FieldPrior
 from .priors.map_prior import MapPrior as MapPrior
 from .priors.slip import Slip as Slip
 from .products.currents import map_currents as map_currents
+from .products.drift.forecast_wind import ForecastWind as ForecastWind
+from .products.drift.leeway import Leeway as Leeway
 from .products.drift.paths import drift as drift
+from .products.drift.release import Release as Release
 from .products.validation import validate as validate
 from .sensors.base import Sensor as Sensor
 from .sensors.combined import CombinedSensor as CombinedSensor

@@ -83,7 +83,9 @@ def test_an_edit_of_only_the_times_of_the_drift_is_noticed(currents, name, facto
 
 def test_a_masked_map_is_followed_on_its_grid(currents):
     with pytest.warns(lda.InputWarning, match="values are missing"):
-        paths = lda.drift(currents.where(currents.u > 0), *START, 1)
+        paths = lda.drift(
+            currents.where(currents.u.notnull() & (currents.time != currents.time[2])), *START, 1
+        )
     assert np.isfinite(paths.x).all()
 
 

@@ -14,7 +14,7 @@ import torchlda as lda
 from torchlda.cli import main
 from torchlda.geo.earth import EARTH
 from torchlda.products.drift.paths import destination
-from torchlda.products.drift.slip import WIND_MEMORY
+from torchlda.products.drift.winds import WIND_MEMORY
 from torchlda.stored.trajectories import save_trajectories
 
 DAY, START = 86400.0, "2024-05-02"
@@ -168,7 +168,7 @@ def test_on_the_earth_a_steady_current_keeps_its_speed_across_the_date_line():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((0, 0, START, 1), "outside the map, which spans x 400000 to 600000"),
+        ((-5e5, 0, START, 1), "outside the map, which spans x 400000 to 600000"),
         ((5e5, 0, "2042-05-02", 1), "far outside the map's time"),
         ((5e5, 0, "soon", 1), "is not a time"),
         ((5e5, 0, START, 0), "other than zero"),
@@ -210,7 +210,7 @@ def test_times_may_have_any_usual_type(start, hours):
 @pytest.mark.parametrize("is_all_masked", [False, True])
 def test_where_values_are_missing_the_current_has_its_prior(is_all_masked):
     currents = steady()
-    is_kept = currents.x < 5e5
+    is_kept = (currents.x < 5e5) | (currents.time == currents.time[0])  # or it would be land
     masked = currents.assign(u=currents.u.where(is_kept))
     if is_all_masked:
         masked = currents.where(is_kept)
@@ -227,7 +227,7 @@ def test_the_command_draws_a_drift_through_a_masked_map(tmp_path, capsys):
     currents.where(currents.lon < 0.04).to_netcdf(tmp_path / "masked.nc")
     start = ["--from", "0.03,0.5", "--at", "2024-05-01T02:00", "--hours", "3", "--members", "4"]
     assert main(["drift", str(tmp_path / "masked.nc"), *start, "--out", f"{tmp_path}/p.csv"]) == 0
-    assert "values are missing" in capsys.readouterr().err
+    assert "taken to be land" in capsys.readouterr().err
     assert (tmp_path / "p.png").exists()
 
 

@@ -138,8 +138,9 @@ def _as_table(paths: xr.Dataset) -> pd.DataFrame:
     """Return a row for each path and time, with the columns that `read_tracks` looks for."""
     places = _places(paths)
     dates = np.datetime_as_string(paths.time.dt.round("ms").values, "ms", timezone="UTC")
-    columns = with_flags(paths)[[*places, "hours", *FLAGS]]
+    columns = with_flags(paths)[[*places, "hours", *FLAGS, "start"]]
     table = columns.assign_coords(time=dates).to_dataframe(["trajectory", "time"])
+    table["format_version"] = PATHS.version
     return table.dropna(subset=places).reset_index().rename(columns={"trajectory": "id"})
 
 

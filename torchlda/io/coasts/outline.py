@@ -45,7 +45,7 @@ class Outline:
             unit = self._metres_per_unit()
             moved = shapely.transform(self.polygons, lambda xy: unit * xy - window.plane.centre)
             return window.cut(merged(moved))
-        polygons = _within_one_turn(self._in_degrees())
+        polygons = within_one_turn(self._in_degrees())
         return window.projected(lambda bounds: merged(clipped(polygons, bounds)))
 
     def require_overlap(self, window: MapWindow) -> None:
@@ -129,7 +129,7 @@ def _described(bounds: Bounds, names: tuple[str, str]) -> str:
     return f"{names[0]} {west:.6g} to {east:.6g} and {names[1]} {south:.6g} to {north:.6g}"
 
 
-def _within_one_turn(polygons: np.ndarray) -> np.ndarray:
+def within_one_turn(polygons: np.ndarray) -> np.ndarray:
     """Return valid polygons with longitudes from -180° to 180°, which are cut at the date line."""
     west, _, east, _ = shapely.bounds(polygons).T
     is_plain = (west >= -HALF_TURN) & (east <= HALF_TURN) & (east - west <= HALF_TURN)

@@ -70,6 +70,11 @@ def _enclosed_by(lines: np.ndarray) -> shapely.Geometry:
 
 def read_geojson(file: File) -> Outline:
     """Return the polygons in GeoJSON. A file from before RFC 7946 may name a projection."""
+    return outline_of(*geojson_geometries(file))
+
+
+def geojson_geometries(file: File) -> tuple[list[shapely.Geometry], pyproj.CRS | None]:
+    """Return every geometry in GeoJSON, and the coordinate system if the file names one."""
     document = parse_json(file)
     if isinstance(document, dict) and document.get("type") == "Topology":
         raise InputError("it is TopoJSON. Convert it to GeoJSON.")
@@ -78,7 +83,7 @@ def read_geojson(file: File) -> Outline:
             geometries = [shapely.geometry.shape(each) for each in _geometries_in(document)]
     except _MALFORMED as error:
         raise InputError(f"one of its geometries is malformed ({error}).") from None
-    return outline_of(geometries, _named_crs(document))
+    return geometries, _named_crs(document)
 
 
 def _geometries_in(node: object) -> Iterator[dict]:

@@ -45,7 +45,7 @@ def read_measurements(
         floe_columns = {role: columns[role] for role in hints.columns if role in columns}
     classes = argos.location_classes(columns, hints)
     error = _position_error(columns, classes, hints)
-    wind = _wind(columns, hints)
+    wind = wind_components(columns, hints)
     if wind:
         is_bad_wind = is_flagged_bad(source, WIND_ROLES, len(time))
         wind = {name: np.where(is_bad_wind, np.nan, values) for name, values in wind.items()}
@@ -99,7 +99,7 @@ def _in_si_units(
         return np.full(len(column.values), np.nan)
 
 
-def _wind(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]:
+def wind_components(columns: Mapping[str, Column], hints: Hints) -> dict[str, np.ndarray]:
     """Return `u_wind` and `v_wind`, from components or from a speed and a direction, if given."""
     if "u_wind" in columns and "v_wind" in columns:
         u = _in_si_units(columns, "u_wind", units.speed, hints, "m/s")

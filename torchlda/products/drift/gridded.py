@@ -8,20 +8,24 @@ of one size. Its memory is the time in which its correlation falls by a factor e
 of the ensemble's currents. Horizontal vectors are complex numbers, such as `u + iv`.
 """
 
+import cmath
 import math
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchlda.analysis.survey import Survey
 from torchlda.geo import sphere
 from torchlda.geo.earth import EARTH
+from torchlda.products.drift.chart import MapChart
+from torchlda.products.drift.coasts import land_points, shore_of_grid
 from torchlda.products.drift.slip import Timeline, normal_pairs, relaxed
-from torchlda.products.drift.water import Currents, describe_span
-from torchlda.stored.conventions import FIELDS, STATISTICS, VELOCITY
+from torchlda.products.drift.water import Currents, MappedWind
+from torchlda.products.drift.winds import RecordedWind
+from torchlda.stored.conventions import FIELDS, LAND_MASK, STATISTICS, VELOCITY
 from torchlda.stored.lookup import (
     dimensions,
-    eastward,
     grid_indices,
     interpolate_in_space,
     nearest_inside,
@@ -52,41 +56,45 @@ def with_plain_statistics(currents: xr.Dataset) -> xr.Dataset:
 
 
 class GriddedWater:
-    """The `Water` of a map's fields. Time is in seconds since the map's first."""
+    """The `Water` of a map's fields. Time is in seconds since the map's first.
 
-    def __init__(self, currents: xr.Dataset) -> None:
-        self.currents = currents
+    If the map's `survey` is known, its land is used, which is finer than the grid's.
+    """
+
+    def __init__(self, currents: xr.Dataset, survey: Survey | None = None) -> None:
+        self.chart = MapChart.of_map(currents, survey and survey.domain.frame.plane)
+        is_land = land_points(currents)
+        self.shore = shore_of_grid(currents, self.chart, is_land, survey)
+        self.currents = currents.assign({LAND_MASK: (dimensions(currents)[1:], is_land)})
         self.statistics = currents
         self.has_met_gaps = False  # whether a value that was asked for has been missing
         self.epoch = pd.Timestamp(currents.time.values[0])
-        self.origin = currents.attrs.get("origin")
         seconds = (currents.time.values - currents.time.values[0]) / np.timedelta64(1, "s")
         self.timeline = Timeline(seconds, float(currents.attrs["time_step_seconds"]))
+        self.wind = self._wind()
         self.prior_variance = float(currents.prior_std) ** 2
         self.shares = currents.part_std.values**2 / self.prior_variance
         _, rows, columns = dimensions(currents)
         self.spacings = np.array([np.diff(currents[axis].values[:2]) for axis in (rows, columns)])
 
-    def outside(self, lon: np.ndarray, lat: np.ndarray) -> str | None:
+    def _wind(self) -> MappedWind:
+        """Return the wind that the map's mean wind drift implies, if it has any."""
         currents = self.currents
-        places = grid_indices(currents, lon, lat)
-        if (places == nearest_inside(currents, places)).all():
-            return None
-        if "lat" in currents.coords and currents.lat.ndim == 2:
-            middle = currents.isel({axis: currents.sizes[axis] // 2 for axis in "xy"})
-            return f"whose middle is at {middle.lon:.2f},{middle.lat:.2f}"
-        _, rows, columns = dimensions(currents)
-        corners = np.stack([currents[axis].values[[0, -1]] for axis in (columns, rows)], -1)
-        return describe_span((columns, rows), *corners)
-
-    def east(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        return eastward(self.currents, lon, lat)
+        if not float(currents.get("windage", 0)):
+            return MappedWind()
+        # A phase is anticlockwise, and the map gives the angle to the right of the wind.
+        phase = -math.radians(float(currents.get("windage_angle", 0)))
+        windage = cmath.rect(float(currents.windage), phase)
+        record = self.chart, self.epoch, self.timeline
+        return MappedWind(RecordedWind.of_statistics(currents, windage, *record), windage=windage)
 
     def draw(self, members: int, random: np.random.Generator) -> Currents:
         """Draw a current for each member: the map's mean plus an `ErrorField`."""
         errors = ErrorField(self.currents, members, random)
 
-        def currents(lon: np.ndarray, lat: np.ndarray, time: float) -> np.ndarray:
+        def currents(
+            lon: np.ndarray, lat: np.ndarray, time: float, is_needed: np.ndarray
+        ) -> np.ndarray:
             mean, variance = self.moments(lon.ravel(), lat.ravel(), time)
             return mean.reshape(lon.shape) + errors(lon, lat, time, variance.reshape(lon.shape))
 

@@ -1,12 +1,11 @@
 """Where something dropped in a mapped current goes, or came from.
 
-Places are followed as verticals: unit vectors normal to the Earth's surface, which have no trouble
-at the poles. A `Water` is a current with its uncertainty, from an analysis or from a map's grid.
+A `Water` is a current with its uncertainty, from an analysis or from a map's grid.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,14 +15,18 @@ import xarray as xr
 from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.analysis.methods.storage import needs_own_code
 from torchlda.analysis.storage import has_contents
-from torchlda.core.arrays import refuse_mask
 from torchlda.core.errors import InputError, InputWarning, as_count
 from torchlda.core.progress import SteadyProgress
 from torchlda.core.units import DAY, HOUR
 from torchlda.data.selection import Time, parse_iso_time
 from torchlda.geo import sphere
-from torchlda.geo.earth import EARTH, EQUATORIAL_PROJECTION
+from torchlda.geo.earth import EARTH
+from torchlda.products.drift.drifter import ContinuedDrifter
+from torchlda.products.drift.forecast_wind import ForecastWind, WindSource
 from torchlda.products.drift.gridded import GriddedWater, with_plain_statistics
+from torchlda.products.drift.leeway import Leeway, as_leeway
+from torchlda.products.drift.motion import DriftingObject, ObjectEnsemble, drifting_object
+from torchlda.products.drift.release import Release
 from torchlda.products.drift.request import (
     MEMBERS_AT_ONCE,
     Hours,
@@ -31,14 +34,18 @@ from torchlda.products.drift.request import (
     require_affordable,
     step_count,
 )
-from torchlda.products.drift.slip import ObjectSlip
+from torchlda.products.drift.starts import Places, Starts, draw_starts, start_positions
+from torchlda.products.drift.stepping import follow
 from torchlda.products.drift.water import SampledWater, Water
 from torchlda.stored.conventions import LAND_MASK, VELOCITY
 from torchlda.stored.lookup import dimensions, locate
-from torchlda.stored.trajectories import as_trajectories
+from torchlda.stored.trajectories import as_trajectories, with_land
 
-Places = float | Sequence[float] | np.ndarray
 LEAST_REACH = 30 * DAY  # how far outside the map's times a start may always be
+WIND_INTERVAL = 2 * HOUR  # A wind may change in this time, however seldom the map does.
+# The paths carry the land around them, out to this share of their extent, and to so many metres.
+LAND_MARGIN = 0.5
+LEAST_LAND_MARGIN = 5e3
 # The statistics that a drift needs of a map, and how many dimensions each has.
 STATISTICS = {"part_std": 1, "prior_std": 0, "slip_lasting_std": 0, "slip_noise_std": 0}
 
@@ -53,7 +60,7 @@ EDITED = (
 )
 GAPS = (
     "Some paths cross places where the map's values are missing. The current there is taken to be "
-    "unknown, with the prior's spread, so the paths do not stop at a coast."
+    "unknown, with the prior's spread."
 )
 OWN_CODE = (
     "The map was made with a model or a filter of your own, so the paths follow its grid, with "
@@ -63,20 +70,24 @@ OWN_CODE = (
 
 def drift(
     currents: Analysis | xr.Dataset,
-    lon: Places,
-    lat: Places,
-    time: Time,
-    hours: Hours,
+    lon: Places | None = None,
+    lat: Places | None = None,
+    time: Time | None = None,
+    hours: Hours | None = None,
     *,
     members: int = 200,
     seed: int = 0,
+    leeway: Leeway | str | float | None = None,
+    wind: ForecastWind | WindSource | None = None,
+    release: Release | None = None,
+    drifter: str | None = None,
 ) -> xr.Dataset:
     """Follow an ensemble of paths through a mapped current, from each of some places.
 
     Each member follows its own sample of the posterior, and slips as the drifters did. Before and
     after the record, and outside the map, the current relaxes to its prior, so the spread grows.
-    A map of format 1 has only its grid, so its members get random errors with the map's variance.
-    Where a map's values are missing, the current is taken to be unknown, and a warning says so.
+    A path that meets the shore strands, and stays there. A map of format 1 has only its grid, so
+    its members get random errors with the map's variance.
 
     Args:
         currents: An analysis, or a map from `map_currents` or `open_map`.
@@ -86,14 +97,23 @@ def drift(
         hours: How long to follow them, as a number or a `timedelta`. Negative ones trace them back.
         members: How many paths to follow from each start.
         seed: The same seed gives the same paths.
+        leeway: How the wind moves the object: a `Leeway`, the name of a class such as `"person"`,
+            or a share of the wind such as 0.03. By default it moves as the drifters did.
+        wind: The wind during the drift: a `ForecastWind`, or just its source. Where this has no
+            value, the wind that the map was made with is used.
+        release: A start that is uncertain, or is spread over a shape or a period.
+        drifter: The id of a drifter in the data, in place of `lon` and `lat`. It goes on with its
+            own slip and windage. By default, the `time` is that of its last fix.
 
     Returns:
-        CF trajectories, with `lon` and `lat` (or `x` and `y`) on `(trajectory, time)`. The variable
-        `start` tells which place each path is from.
+        CF trajectories, with `lon` and `lat` (or `x` and `y`) on `(trajectory, time)`. They are NaN
+        before a path is released. On the same axes, `stranded` is 1 once a path is ashore, and
+        `outside` is 1 while it is outside the map's area. `start` tells which place each is from.
 
     Raises:
-        InputError: If a start is outside the map's area, or far outside its period. Also if the
-            paths would need too much memory or time.
+        InputError: If a start is on land, or far outside the map's period, or seems to have its
+            coordinates swapped. Also if the wind does not cover the drift, or if the paths would
+            need too much memory or time.
 
     Examples:
         >>> import torchlda as lda
@@ -104,81 +124,181 @@ def drift(
         >>> round(float(paths.lon.isel(time=-1).median()), 2)
         0.08
     """
-    hours = as_hours(hours)
-    members = as_count("`members`", members)
-    seed = as_count("`seed`", seed, least=0)
-    refuse_mask("lon", lon)
-    refuse_mask("lat", lat)
+    order = DriftOrder(
+        lon,
+        lat,
+        None if time is None else parse_iso_time(time),
+        as_hours(hours),
+        as_count("`members`", members),
+        as_count("`seed`", seed, least=0),
+        None if leeway is None else as_leeway(leeway),
+        wind if wind is None or isinstance(wind, ForecastWind) else ForecastWind(wind),
+        Release() if release is None else release,
+        drifter,
+    )
     if isinstance(currents, xr.Dataset):
         currents = with_plain_statistics(currents)
     water = _water_of(currents)
-    paths = _paths_through(water, lon, lat, time, hours, members, seed)
-    if isinstance(water, SampledWater) and isinstance(currents, xr.Dataset):
-        if _is_map_of(water.analysis, currents, paths):
-            return paths
+    paths = _paths_through(water, order)
+    if (
+        isinstance(water, SampledWater)
+        and isinstance(currents, xr.Dataset)
+        and not _is_map_of(water.analysis, currents, paths)
+    ):
         warnings.warn(EDITED, InputWarning, stacklevel=2)
-        paths = _paths_through(GriddedWater(currents), lon, lat, time, hours, members, seed)
+        paths = _paths_through(GriddedWater(currents, water.analysis.survey), order)
+    _warn_if_outside(paths, water)
     return paths
 
 
-def _paths_through(
-    water: Water,
-    lon: Places,
-    lat: Places,
-    time: Time,
-    hours: float,
-    members: int,
-    seed: int,
-) -> xr.Dataset:
-    """Return the result of `drift`, given the water to follow."""
-    lon, lat = _starts(water, lon, lat)
-    start = (parse_iso_time(time) - water.epoch).total_seconds()
-    require_affordable(hours, members, len(lon), water.timeline.interval)
-    steps = step_count(hours, water.timeline.interval)
-    _require_covered(water, lon, lat, start)
+@dataclass(frozen=True)
+class DriftOrder:
+    """The arguments of `drift` but for the map, each in its one form."""
 
-    times = start + HOUR * hours / steps * np.arange(steps + 1)
-    random = np.random.default_rng(seed)
-    starts = sphere.vertical_at(lon, lat)
-    paths = []
-    with closing(SteadyProgress("Drifting")) as progress:
-        for first in range(0, members, MEMBERS_AT_ONCE):
-            batch = min(MEMBERS_AT_ONCE, members - first)
-            after_step = partial(progress.advance, batch / members / steps)
-            paths.append(_follow(water, starts, times, batch, random, after_step))
+    lon: Places | None
+    lat: Places | None
+    date: pd.Timestamp | None
+    hours: float
+    members: int
+    seed: int
+    leeway: Leeway | None
+    wind: ForecastWind | None
+    release: Release
+    drifter: str | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.release, Release):
+            raise InputError(f"`release` must be a Release, not {self.release!r}.")
+        has_place = self.lon is not None or self.lat is not None
+        if has_place + (self.release.shape is not None) + (self.drifter is not None) != 1:
+            raise InputError(
+                "Say where the drift starts in one way: by `lon` and `lat`, by a `release` with a "
+                "shape, or by a `drifter`."
+            )
+        if self.drifter is None and self.date is None:
+            raise InputError("Give the `time` at which the drift starts.")
+        if self.drifter is not None and (self.leeway or self.release.until):
+            raise InputError(
+                "A `drifter` goes on from one of its own times, with its own windage. "
+                "So it takes no `leeway`, and no time `until`."
+            )
+
+
+def _paths_through(water: Water, order: DriftOrder) -> xr.Dataset:
+    """Return the result of `drift`, given the water to follow."""
+    drifter = None
+    if order.drifter is not None:
+        if not isinstance(water, SampledWater):
+            raise InputError("Only an analysis, or a map as it was made, can continue a `drifter`.")
+        drifter = ContinuedDrifter.of(water, order.drifter, order.date)
+    start = drifter.time if drifter else (order.date - water.epoch).total_seconds()
+    centres = _centres(water, order, drifter)
+
+    interval = water.timeline.interval
+    if order.leeway or order.wind:
+        interval = min(interval, WIND_INTERVAL)
+    require_affordable(order.hours, order.members, 1 if centres is None else len(centres), interval)
+    _require_near_in_time(water, start)
+    steps = step_count(order.hours, interval)
+    times = start + HOUR * order.hours / steps * np.arange(steps + 1)
+
+    random = np.random.default_rng(order.seed)
+    period = start, _last_release(water, order, times)
+    # The starts have their own random numbers, so the currents do not depend on the release.
+    starts = draw_starts(
+        centres, order.release, period, water.shore, order.members, *random.spawn(1)
+    )
+    drifting = drifting_object(water, order.leeway, drifter, order.wind, (start, times[-1]))
+    verticals, stranded = _follow_in_batches(water, drifting, starts, times, random)
+
     if isinstance(water, GriddedWater) and water.has_met_gaps:
         warnings.warn(GAPS, InputWarning, stacklevel=3)
-    dates = water.epoch + pd.to_timedelta(times, "s")
-    return as_trajectories(dates, *sphere.lon_lat_of(np.concatenate(paths, 1)), water.origin)
+    if order.wind is not None and drifting.weather is not None:
+        given, *others = (each.name for each in drifting.weather.layers)
+        for name in drifting.weather.used.intersection(others):
+            message = f"{given.capitalize()} does not cover the drift, so {name} fills in."
+            warnings.warn(message, InputWarning, stacklevel=3)
+    return _as_dataset(water, times, verticals, stranded)
 
 
-def _follow(
+def _centres(
+    water: Water, order: DriftOrder, drifter: ContinuedDrifter | None
+) -> np.ndarray | None:
+    """Return the positions `[N, 2]` of the starts, or None if the release has a shape."""
+    if order.release.shape is not None:
+        return None
+    if drifter is not None:
+        return start_positions(*water.chart.plane.locate(*drifter.position), water.shore)
+    return start_positions(order.lon, order.lat, water.shore)  # type: ignore[arg-type]
+
+
+def _last_release(water: Water, order: DriftOrder, times: np.ndarray) -> float:
+    """Return the time at which the last path is released. It must be within the `times`."""
+    if order.release.until is None:
+        return times[0]
+    until = (pd.Timestamp(order.release.until) - water.epoch).total_seconds()
+    if not 0 <= round((until - times[0]) / (times[-1] - times[0]), 9) <= 1:
+        begins, ends = (water.epoch + pd.to_timedelta(times[[0, -1]], "s")).round("s")
+        raise InputError(
+            f"The release lasts `until` {order.release.until}, but the drift goes from {begins} "
+            f"to {ends}. That time must lie between those."
+        )
+    return until
+
+
+def _follow_in_batches(
     water: Water,
-    starts: np.ndarray,
+    drifting: DriftingObject,
+    starts: Starts,
     times: np.ndarray,
-    members: int,
     random: np.random.Generator,
-    after_step: Callable[[], None],
-) -> np.ndarray:
-    """Return each member's path from each start, as verticals `[T, members, starts, 3]`."""
-    currents = water.draw(members, random)
-    slip = ObjectSlip(water.statistics, water.timeline, (members, len(starts)), random)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the results of `follow` for all the members."""
+    members = len(starts.position)
+    results = []
+    with closing(SteadyProgress("Drifting")) as progress:
+        for first in range(0, members, MEMBERS_AT_ONCE):
+            batch = starts.of_members(slice(first, first + MEMBERS_AT_ONCE))
+            objects = ObjectEnsemble(water, drifting, batch, times, random)
+            after_step = partial(progress.advance, len(batch.position) / members / (len(times) - 1))
+            results.append(follow(objects, water.shore, batch, times, after_step))
+    verticals, stranded = (np.concatenate(each, 1) for each in zip(*results, strict=True))
+    return verticals, stranded
 
-    def turning(vertical: np.ndarray, time: float) -> np.ndarray:
-        """Return the rate at which each object's vertical changes as it drifts."""
-        lon, lat = sphere.lon_lat_of(vertical)
-        velocity = currents(lon, lat, time) + slip(time, water.east(lon, lat))
-        return sphere.vertical_rate(vertical, velocity)
 
-    # Each step follows the midpoint rule.
-    path = [np.broadcast_to(starts, (members, *starts.shape))]
-    for time, dt in zip(times[:-1].tolist(), np.diff(times).tolist(), strict=True):
-        here = path[-1]
-        middle = sphere.normalised(here + dt / 2 * turning(here, time))
-        path.append(sphere.normalised(here + dt * turning(middle, time + dt / 2)))
-        slip.advance(dt)
-        after_step()
-    return np.stack(path)
+def _as_dataset(
+    water: Water, times: np.ndarray, verticals: np.ndarray, stranded: np.ndarray
+) -> xr.Dataset:
+    """Return paths as trajectories, with their flags and the land around them."""
+    chart = water.chart
+    lon, lat = sphere.lon_lat_of(verticals)
+    is_released = np.isfinite(lon)
+    position = chart.position(lon[is_released], lat[is_released])
+    outside = np.zeros(lon.shape, bool)
+    outside[is_released] = chart.distance_outside(position) > 0
+    dates = water.epoch + pd.to_timedelta(times, "s").round("us")
+    flags = {"stranded": stranded, "outside": outside}
+    paths = as_trajectories(dates, lon, lat, chart.origin, flags)
+
+    margin = max(LAND_MARGIN * np.ptp(position, axis=0).max(), LEAST_LAND_MARGIN)
+    land = water.shore.land_within(position.min(0) - margin, position.max(0) + margin)
+    return with_land(paths, chart.in_coordinates(land))
+
+
+def _warn_if_outside(paths: xr.Dataset, water: Water) -> None:
+    """Warn of paths that start outside the mapped area, or that leave it."""
+    outside = paths.outside.values == 1
+    if not outside.any():
+        return
+    subject = f"{outside.any(1).sum()} of the {len(outside)} paths go"
+    if outside[:, abs(paths.hours.values).argmin()].any():
+        subject = "The start is"
+    warnings.warn(
+        f"{subject} outside the map, {water.chart.where_it_is()}. "
+        "The paths go on under the prior there, which no observation informs.",
+        InputWarning,
+        stacklevel=3,
+    )
 
 
 def _water_of(currents: Analysis | xr.Dataset) -> Water:
@@ -212,7 +332,7 @@ def _is_map_of(analysis: Analysis, currents: xr.Dataset, paths: xr.Dataset) -> b
     A user may have changed them, and then expects the paths to follow the change.
     """
     coordinates = [name for name in ("lon", "lat", "x", "y") if name in paths]
-    visits = paths[coordinates].to_dataframe().reset_index()
+    visits = paths[coordinates].to_dataframe().dropna().reset_index()
     visits = visits.sample(min(len(visits), POINTS_TO_COMPARE), random_state=0)
     if "x" in visits:
         places = {axis: visits[axis].to_numpy() for axis in "xy"}
@@ -243,12 +363,8 @@ def _is_map_of(analysis: Analysis, currents: xr.Dataset, paths: xr.Dataset) -> b
     return agrees("u") and agrees("v")
 
 
-def _require_covered(water: Water, lon: np.ndarray, lat: np.ndarray, time: float) -> None:
-    """Refuse a start that the map says nothing of. Most are mistakes, such as swapped axes."""
-    where_the_map_is = water.outside(lon, lat)
-    if where_the_map_is:
-        raise InputError(f"The start is outside the map, {where_the_map_is}.")
-
+def _require_near_in_time(water: Water, time: float) -> None:
+    """Refuse a start so far from the map's times that it is likely a mistake."""
     timeline = water.timeline
     first, last = timeline.times[[0, -1]]
     reach = max(last - first, LEAST_REACH)
@@ -285,17 +401,3 @@ def destination(paths: xr.Dataset) -> tuple[float, float, float]:
         middle = sphere.lon_lat_of(sphere.vertical_at(lon, lat).mean(0))
         _, _, distance = EARTH.inv(lon, lat, *(np.full_like(lon, each) for each in middle))
     return float(middle[0]), float(middle[1]), float(np.quantile(distance, 0.9))
-
-
-def _starts(water: Water, lon: Places, lat: Places) -> tuple[np.ndarray, np.ndarray]:
-    """Check the starts, and return them in degrees, even if they are a plain x and y."""
-    try:
-        x, y = np.broadcast_arrays(np.ravel(lon).astype(float), np.ravel(lat).astype(float))
-    except ValueError:
-        raise InputError("lon and lat must be numbers, or lists of equally many.") from None
-    origin = water.origin
-    if origin is not None:
-        x, y = EQUATORIAL_PROJECTION(x - origin[0], y - origin[1], inverse=True)
-    if not (len(x) and np.isfinite(x).all() and (np.abs(y) <= 90).all()):
-        raise InputError("The start must be a longitude and then a latitude from -90 to 90.")
-    return x, y

@@ -16,11 +16,14 @@ from torchlda.core.limits import (
     require_memory,
     require_time,
 )
-from torchlda.core.units import HOUR
+from torchlda.core.units import HOUR, MINUTE
 
 Hours = float | timedelta | np.timedelta64
-STEPS_PER_INTERVAL = 4  # of a path, in one time step of the map
+STEPS_PER_INTERVAL = 2  # of a path, in one time step of the map
 FEWEST_STEPS = 24
+# A step is shortened to one of these minutes, so that a path's times include the whole hours.
+ROUND_STEPS = 1, 2, 3, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 360, 720, 1440
+ROUNDING = 1e-6  # of a step
 MEMBERS_AT_ONCE = 1024
 USUAL_HOURS = 1e5  # This is 11 years. A longer drift is taken for a mistake.
 MOST_HOURS = 1e6  # Longer drifts would run past the dates that pandas can hold.
@@ -31,7 +34,7 @@ SECONDS_PER_POSITION = 5e-6
 ADVICE = "Choose fewer `hours` or `members`."
 
 
-def as_hours(hours: Hours) -> float:
+def as_hours(hours: Hours | None) -> float:
     """Return the length of a drift in hours, given those or any kind of duration."""
     value: object = hours
     if isinstance(value, np.ndarray | xr.DataArray) and value.size == 1:
@@ -47,7 +50,10 @@ def as_hours(hours: Hours) -> float:
 
 def step_count(hours: float, interval: float) -> int:
     """Return the steps of a path through a map whose times are `interval` seconds apart."""
-    return max(FEWEST_STEPS, math.ceil(HOUR * abs(hours) * STEPS_PER_INTERVAL / interval))
+    seconds = HOUR * abs(hours)
+    longest = min(seconds / FEWEST_STEPS, interval / STEPS_PER_INTERVAL)
+    fitting = [MINUTE * each for each in ROUND_STEPS if MINUTE * each < longest * (1 + ROUNDING)]
+    return math.ceil(seconds / max(fitting, default=longest) - ROUNDING)
 
 
 def require_affordable(hours: float, members: int, starts: int, interval: float) -> None:

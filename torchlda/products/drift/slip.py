@@ -1,17 +1,13 @@
-"""How a drifting object departs from the current: by its slip, and by the wind.
+"""An object's slip, which is its own random velocity through the water.
 
-Slip is an object's own velocity through the water. Vectors are complex numbers `u + iv`. A silence
-is a gap in a map's times, where no drifter reported.
+Vectors are complex numbers `u + iv`. A silence is a gap in a map's times, where no drifter
+reported.
 """
-
-import math
 
 import numpy as np
 import xarray as xr
 
 from torchlda.stored.lookup import GAP
-
-WIND_MEMORY = 1.5 * 86400  # seconds. Weather systems pass in a day or two.
 
 
 class Timeline:
@@ -48,17 +44,16 @@ def relaxed(values: np.ndarray, factor: np.ndarray, random: np.random.Generator)
 
 
 class ObjectSlip:
-    """The velocities through the water of objects that behave as the drifters did.
+    """The slips of objects that behave as the drifters did.
 
-    Each has a slip that lasts, a slip that is new at every step, and a wind drift. Within the
-    record, the last is the drifters' mean wind drift plus their scatter about it. Outside the
-    record, the wind is forgotten.
+    Each has a slip that lasts, and a slip that is new at every step of the map.
 
     Args:
         statistics: The variables of a map that describe the drifters.
         timeline: The map's times.
         shape: How many members and starts there are.
         random: The source of randomness.
+        lasting: The lasting slip in each step of the paths, if it has been drawn already.
     """
 
     def __init__(
@@ -67,33 +62,23 @@ class ObjectSlip:
         timeline: Timeline,
         shape: tuple[int, int],
         random: np.random.Generator,
+        lasting: np.ndarray | None = None,
     ) -> None:
-        self.timeline = timeline
         self.random = random
-        self.slip_stds = np.array([statistics.slip_lasting_std, statistics.slip_noise_std])
-        # Each object has three random processes of unit variance: the slow slip, the noise and the
-        # unknown wind drift. A process with a memory of half a step spreads objects as fast as
-        # noise that is new at every step.
-        noise_memory = timeline.interval / 2
-        self.rates = 1 / np.array([statistics.slip_memory, noise_memory, WIND_MEMORY])
+        self.lasting = lasting
+        self.step = 0
+        self.stds = np.array([statistics.slip_lasting_std, statistics.slip_noise_std])
+        # Each object has two random processes of unit variance. One with a memory of half a step
+        # spreads objects as fast as noise that is new at every step.
+        self.rates = 1 / np.array([statistics.slip_memory, timeline.interval / 2])
         self.values = normal_pairs(random, (*shape, len(self.rates)))
-        self.wind_std = 0.0
-        self.scatter = 0.0
-        self.wind_drift = np.zeros(len(timeline.times))
-        if "windage" in statistics:
-            self.wind_std = float(statistics.wind_drift_std)
-            self.scatter = float(statistics.wind_drift_scatter)
-            self.wind_drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values
 
-    def __call__(self, time: float, east: np.ndarray) -> np.ndarray:
-        """Return each object's `u + iv`, given the direction of `east` on the map's axes."""
-        rows, weights, lag = self.timeline.around(time)
-        remembered = math.exp(-abs(lag) / WIND_MEMORY)
-        unknown_wind = max(self.wind_std * math.sqrt(1 - remembered**2), self.scatter)
-        # Dividing by `east` turns a vector from the map's axes to east and north.
-        known_wind = remembered * (weights @ self.wind_drift[rows]) / east
-        return known_wind + self.values @ np.append(self.slip_stds, unknown_wind)
+    def __call__(self) -> np.ndarray:
+        """Return each object's `u + iv`."""
+        lasting, noise = np.moveaxis(self.stds * self.values, -1, 0)
+        return noise + (lasting if self.lasting is None else self.lasting[self.step])
 
     def advance(self, dt: float) -> None:
-        """Let `dt` pass, forward or back."""
+        """Let the step `dt` pass, forward or back."""
+        self.step += 1
         self.values = relaxed(self.values, np.exp(-self.rates * abs(dt)), self.random)

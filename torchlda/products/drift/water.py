@@ -1,6 +1,7 @@
 """What a drift needs of a current, and how an analysis provides it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,50 +12,75 @@ import xarray as xr
 from torchlda.analysis.analysis import Analysis
 from torchlda.analysis.gridding.summary import drifter_statistics
 from torchlda.data.points import Probes
-from torchlda.geo.earth import EQUATORIAL_PROJECTION
-from torchlda.geo.plane import Flat, Polar
+from torchlda.flows.fields import RandomFields
+from torchlda.priors.wind import WindDrift
+from torchlda.products.drift.chart import MapChart
+from torchlda.products.drift.coasts import shore_of_survey
+from torchlda.products.drift.shore import Shore
 from torchlda.products.drift.slip import Timeline
+from torchlda.products.drift.winds import GriddedWind, RecordedWind
 
-# Gives the current `u + iv` in each member, from the longitudes and latitudes `[members, starts]`
-# and the time.
-Currents = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
-LAST_LATITUDE = 89.999  # Mercator's projection never reaches a pole
-EDGE = 1.0  # metres. A start on the map's edge may be rounded to just outside it.
+# Gives the current `u + iv` in each member, from the longitudes and latitudes `[members, starts]`,
+# the time, and a mask of the places where it is needed. Its other values mean nothing.
+Currents = Callable[[np.ndarray, np.ndarray, float, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class MappedWind:
+    """What a map knows of the wind. Each factor is a drift `u + iv` over the wind's `u + iv`.
+
+    Attributes:
+        recorded: The mean wind at the drifters. It is None if they had no wind, and their whole
+            drift with the wind is then in the map.
+        grid: The gridded wind that the map was made with. The map holds the current that it drives.
+        windage: The factor for the drifters' motion through the water.
+        wind_driven: The factor for the motion of the water.
+    """
+
+    recorded: RecordedWind | None = None
+    grid: GriddedWind | None = None
+    windage: complex = 0j
+    wind_driven: complex = 0j
 
 
 class Water(Protocol):
     """A current with its uncertainty.
 
-    Places are in degrees, even for a plain x and y, which `EQUATORIAL_PROJECTION` converts.
+    Places are in degrees, even for a plain x and y, as `MapChart` describes.
 
     Attributes:
         epoch: The date of time zero.
         timeline: The times that were mapped.
-        statistics: The variables that describe the drifters' slip and wind drift.
-        origin: The middle of a plain x and y, or None for places on the Earth.
+        statistics: The variables that describe the drifters' slip.
+        chart: The map's plane and area.
+        shore: The land.
+        wind: What is known of the wind.
     """
 
     epoch: pd.Timestamp
     timeline: Timeline
     statistics: xr.Dataset
-    origin: np.ndarray | None
-
-    def outside(self, lon: np.ndarray, lat: np.ndarray) -> str | None:
-        """If any place is outside the map, return a clause that says where the map is."""
-
-    def east(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """Return the direction of east on the map's axes, as `x + iy`."""
+    chart: MapChart
+    shore: Shore
+    wind: MappedWind
 
     def draw(self, members: int, random: np.random.Generator) -> Currents:
         """Draw a current for each member."""
 
 
-def describe_span(names: tuple[str, str], low: np.ndarray, high: np.ndarray) -> str:
-    """Return the clause for a map between two corners, on axes with these `names`."""
-    spans = (
-        f"{name} {first:g} to {last:g}" for name, first, last in zip(names, low, high, strict=True)
-    )
-    return f"which spans {' and '.join(spans)}, in {'degrees' if 'lon' in names else 'metres'}"
+@dataclass
+class KeptWork:
+    """The work that later drifts through one analysis can use again.
+
+    Attributes:
+        draws: The latest samples of the current, by their count and their seed. Much of their cost
+            is in the first evaluation in each part of the map.
+    """
+
+    shore: Shore
+    statistics: xr.Dataset
+    wind: MappedWind
+    draws: dict[tuple[int, int], RandomFields]
 
 
 class SampledWater:
@@ -66,47 +92,75 @@ class SampledWater:
 
     def __init__(self, analysis: Analysis, currents: xr.Dataset | None = None) -> None:
         self.analysis = analysis
-        self.frame = analysis.frame
-        self.epoch = self.frame.epoch
+        self.epoch = analysis.frame.epoch
         self.timeline = Timeline(analysis.survey.times.numpy(), analysis.survey.step)
-        self.statistics = drifter_statistics(analysis.survey, analysis.prior)
+        self.kept = _kept_with(analysis, self.timeline)
+        self.shore = self.kept.shore
+        self.chart = self.shore.chart
+        self.wind = self.kept.wind
+        self.statistics = self.kept.statistics
         if currents is not None:
             scalars = [name for name, values in self.statistics.items() if values.ndim == 0]
             in_map = [name for name in scalars if name in currents]
             self.statistics = self.statistics.assign(currents[in_map])
-        plane = self.frame.plane
-        self.origin = np.array(plane.centre) if isinstance(plane, Flat) else None
 
-    def _position(self, lon: np.ndarray, lat: np.ndarray) -> torch.Tensor:
-        """Return places in degrees as positions `[..., 2]` on the analysis's plane."""
-        if self.origin is not None:
-            return torch.tensor(np.stack(EQUATORIAL_PROJECTION(lon, lat), -1))
-        is_polar = isinstance(self.frame.plane, Polar)
-        return self.frame.project(lon, lat if is_polar else lat.clip(-LAST_LATITUDE, LAST_LATITUDE))
-
-    def outside(self, lon: np.ndarray, lat: np.ndarray) -> str | None:
-        domain = self.analysis.domain
-        position = self._position(lon, lat)
-        if (position - position.clamp(*domain.box)).abs().max() < EDGE:
-            return None
-        if isinstance(self.frame.plane, Polar):
-            middle_lon, middle_lat = self.frame.locate(domain.box.mean(0))
-            return f"whose middle is at {middle_lon:.2f},{middle_lat:.2f}"
-        names = ("lon", "lat") if self.origin is None else ("x", "y")
-        return describe_span(names, *np.transpose(self.frame.locate(domain.box)))
-
-    def east(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        return self.frame.plane.east(lon)
-
-    def draw(self, members: int, random: np.random.Generator) -> Currents:
-        """Draw a sample of the posterior for each member, as velocities east and north."""
+    def draw(self, members: int, random: np.random.Generator) -> "SampledCurrents":
+        """Draw a sample of the posterior for each member."""
         seed = int(random.integers(2**62))
-        draws = self.analysis.draw(members, torch.Generator().manual_seed(seed))
+        if (members, seed) not in self.kept.draws:
+            self.kept.draws.clear()  # first, so that two sets are never in memory together
+            generator = torch.Generator().manual_seed(seed)
+            self.kept.draws[members, seed] = self.analysis.draw(members, generator)
+        return SampledCurrents(self.kept.draws[members, seed], self.chart)
 
-        def currents(lon: np.ndarray, lat: np.ndarray, time: float) -> np.ndarray:
-            probes = Probes.at(self._position(lon, lat).flatten(0, 1), time, "velocity")
-            member = torch.arange(members).repeat_interleave(lon.shape[1])
-            u, v = draws(probes, member).mT.numpy(force=True).reshape(2, *lon.shape)
-            return (u + 1j * v) / self.east(lon, lat)  # from the plane's axes to the Earth's
 
-        return currents
+@dataclass(frozen=True)
+class SampledCurrents:
+    """The `Currents` of some `draws`, which are on the plane of a `chart`."""
+
+    draws: RandomFields
+    chart: MapChart
+
+    def __call__(
+        self, lon: np.ndarray, lat: np.ndarray, time: float, is_needed: np.ndarray
+    ) -> np.ndarray:
+        position = self.chart.position(lon[is_needed], lat[is_needed])
+        member, _ = np.nonzero(is_needed)
+        probes = Probes.at(torch.tensor(position), time, "velocity")
+        x, y = self.draws(probes, torch.tensor(member)).mT.numpy(force=True)
+        velocity = np.zeros(lon.shape, complex)
+        velocity[is_needed] = x + 1j * y
+        return velocity / self.chart.plane.east(lon)  # from the plane's axes to the Earth's
+
+
+def _kept_with(analysis: Analysis, timeline: Timeline) -> KeptWork:
+    """Return the work that is kept with an analysis, as its own cached properties are."""
+    attributes = vars(analysis)
+    if KeptWork.__name__ not in attributes:
+        chart = MapChart(analysis.frame.plane, analysis.domain.box.numpy())
+        attributes[KeptWork.__name__] = KeptWork(
+            shore_of_survey(analysis.survey, chart),
+            drifter_statistics(analysis.survey, analysis.prior),
+            _wind_of(analysis, chart, timeline),
+            draws={},
+        )
+    return attributes[KeptWork.__name__]
+
+
+def _wind_of(analysis: Analysis, chart: MapChart, timeline: Timeline) -> MappedWind:
+    """Return what an analysis knows of the wind."""
+    survey = analysis.survey
+    prior = analysis.prior
+    if survey.observations.wind is None:
+        return MappedWind()
+    # The wind drift of drifters that move at the wind's own velocity is the wind itself.
+    with_the_wind = replace(prior.slip, windage=prior.slip.windage.new_tensor([1.0, 0.0]))
+    statistics = drifter_statistics(
+        survey, replace(prior, slip=with_the_wind, wind_driven=WindDrift())
+    )
+    return MappedWind(
+        RecordedWind.of_statistics(statistics, 1, chart, analysis.frame.epoch, timeline),
+        None if survey.wind is None else GriddedWind(survey.wind, analysis.frame),
+        complex(*prior.slip.windage.tolist()) - prior.wind_driven.factor,
+        prior.wind_driven.factor,
+    )

@@ -1,0 +1,315 @@
+"""The wind along each path, from the best source that reaches it.
+
+The sources are, in order: the wind that the user gives to the drift, the analysis's own gridded
+wind, and the mean wind at the drifters. Winds are complex numbers `u + iv`, east and north in m/s.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+
+from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.units import HOUR
+from torchlda.data.points import Probes
+from torchlda.flows.ocean.sampled_files import wind_on
+from torchlda.flows.sampled import SampledField
+from torchlda.geo.domain import Domain
+from torchlda.geo.frame import Frame
+from torchlda.io.wind_series import CONSTANT_ADVICE, constant_wind, wind_table
+from torchlda.products.drift.chart import MapChart
+from torchlda.products.drift.forecast_wind import ForecastWind
+from torchlda.products.drift.slip import Timeline, normal_pairs, relaxed
+
+WIND_MEMORY = 1.5 * 86400  # seconds. Weather systems pass in a day or two.
+ERROR_MEMORY = 12 * HOUR  # of a forecast's error, much of which is in the timing of the weather
+# A table has a gap between two rows that are this long apart, and so many times its usual step.
+LONG_GAP = 12 * HOUR
+GAP_STEPS = 3
+ROUNDING = 1.0  # seconds, by which a wind may fall short of the end of a drift
+GRID_MARGIN = 100e3  # metres. A grid is read this far around the paths, and again if they leave.
+# The reader's warning of a grid that covers a part of what it was asked for.
+PARTIAL_COVER = ".*covers only"
+
+
+class WindLayer(Protocol):
+    """One source of the wind."""
+
+    def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
+        """Return the wind `[N]` at positions `[N, 2]`, with NaN where the source has none."""
+
+    def extent(self) -> str:
+        """Return the end of a sentence that says what the source covers."""
+
+
+@dataclass(frozen=True)
+class ConstantWind:
+    """A `WindLayer` that is the same everywhere and always."""
+
+    wind: complex
+
+    def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
+        return np.full(len(position), self.wind)
+
+    def extent(self) -> str:
+        return "is constant"
+
+
+@dataclass(frozen=True, eq=False)
+class TabledWind:
+    """A `WindLayer` that is the same everywhere, and linear between its `times`."""
+
+    epoch: pd.Timestamp
+    times: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
+        intervals = np.diff(self.times)
+        is_bridged = intervals <= max(LONG_GAP, GAP_STEPS * np.median(intervals))
+        is_within = (self.times[:-1] - ROUNDING <= time) & (time <= self.times[1:] + ROUNDING)
+        wind = np.interp(time, self.times, self.values)
+        return np.full(len(position), wind if (is_within & is_bridged).any() else np.nan, complex)
+
+    def extent(self) -> str:
+        return f"has rows {_period(self.epoch, self.times)}"
+
+
+@dataclass(frozen=True, eq=False)
+class GriddedWind:
+    """The `WindLayer` of a `field` on the plane of a `frame`."""
+
+    field: SampledField
+    frame: Frame
+
+    def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
+        times = self.field.times
+        is_in_period = len(times) == 1 or times[0] - ROUNDING <= time <= times[-1] + ROUNDING
+        covers = self.field.covers(Probes.at(torch.tensor(position), time, "velocity")).numpy()
+        return np.where(covers & bool(is_in_period), self.faded(position, time), np.nan)
+
+    def faded(self, position: np.ndarray, time: float) -> np.ndarray:
+        """Return the wind as a map uses it, which fades to zero beyond the grid and its times."""
+        probes = Probes.at(torch.tensor(position), time, "velocity")
+        x, y = self.field(probes).double().numpy().T
+        return (x + 1j * y) / self.frame.east(probes.position).numpy()
+
+    def extent(self) -> str:
+        return f"has fields {_period(self.frame.epoch, self.field.times.numpy())}"
+
+
+class GridFiles:
+    """The `WindLayer` of a user's grid, which is read only around the places that are asked for."""
+
+    def __init__(self, wind: ForecastWind, frame: Frame, period: tuple[float, float]) -> None:
+        self.wind = wind
+        self.frame = frame
+        self.period = sorted(period)
+        self.box = np.array([[np.inf] * 2, [-np.inf] * 2])
+        self.grid: GriddedWind | None = None
+
+    def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
+        if self.grid is None or (position != position.clip(*self.box)).any():
+            low = np.minimum(self.box[0], position.min(0))
+            high = np.maximum(self.box[1], position.max(0))
+            margin = max(GRID_MARGIN, (high - low).max() / 2)
+            self.box = np.stack([low - margin, high + margin])
+            self.grid = self._read()
+        return self.grid(position, time)
+
+    def _read(self) -> GriddedWind:
+        domain = Domain(self.frame, torch.tensor(self.box))
+        with warnings.catch_warnings():
+            # Whether the grid covers enough is judged along the paths. Other notes come only once.
+            warnings.filterwarnings("ignore", "" if self.grid else PARTIAL_COVER, InputWarning)
+            try:
+                read = wind_on(self.wind.source, domain, self.period, self.wind.variables)  # type: ignore[arg-type]
+            except InputError as error:
+                message = re.sub("with variables", "with `variables`", str(error))
+                raise InputError(message.replace("the map's", "the drift's")) from None
+        return GriddedWind(read, self.frame)
+
+    def extent(self) -> str:
+        assert self.grid is not None
+        return f"{self.grid.extent()} for this drift, and holds only within its grid"
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedWind:
+    """The `WindLayer` of the mean wind at the drifters.
+
+    Attributes:
+        values: That mean at each time of the `timeline`, along the axes of the `chart`.
+        std: The root mean square of a component of the wind, over the whole record.
+        scatter: The standard deviation of a component about the mean at one time.
+    """
+
+    chart: MapChart
+    epoch: pd.Timestamp
+    timeline: Timeline
+    values: np.ndarray
+    std: float
+    scatter: float
+
+    @staticmethod
+    def of_statistics(
+        statistics: xr.Dataset,
+        windage: complex,
+        chart: MapChart,
+        epoch: pd.Timestamp,
+        timeline: Timeline,
+    ) -> "RecordedWind":
+        """Return the wind that gives a map's wind drift, for drifters with this `windage`."""
+        drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values
+        std = float(statistics.wind_drift_std) / abs(windage)
+        scatter = float(statistics.wind_drift_scatter) / abs(windage)
+        return RecordedWind(chart, epoch, timeline, drift / windage, std, scatter)
+
+    def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
+        wind, lag = self.nearest(position, time)
+        return np.where(abs(lag) <= ROUNDING, wind, np.nan)
+
+    def nearest(self, position: np.ndarray, time: float) -> tuple[np.ndarray, float]:
+        """Return the wind at the nearest recorded time, and the lag since then."""
+        rows, weights, lag = self.timeline.around(time)
+        lon, _ = self.chart.degrees(position)
+        # Dividing by the direction of east turns a vector from the map's axes to east and north.
+        return weights @ self.values[rows] / self.chart.plane.east(lon), lag
+
+    def through(self, wind: complex, time: float) -> "RecordedWind":
+        """Return the record, drawn to one drifter's own `wind` around a `time`."""
+        times = self.timeline.times
+        departure = wind - np.interp(time, times, self.values)
+        fading = np.exp(-abs(times - time) / WIND_MEMORY)
+        return replace(self, values=self.values + departure * fading)
+
+    def extent(self) -> str:
+        return f"is known {_period(self.epoch, self.timeline.times)}"
+
+
+def given_layer(wind: ForecastWind, frame: Frame, period: tuple[float, float]) -> WindLayer:
+    """Return the layer of a user's wind, for a drift over this `period` of the frame's time."""
+    source = wind.source
+    if isinstance(source, list | tuple) and len(source) == 1:
+        (source,) = source
+    if isinstance(source, str) and not Path(source).exists():
+        constant = constant_wind(source)
+        if constant is None:
+            raise InputError(f"The `wind` {source!r} is not a file. {CONSTANT_ADVICE}")
+        return ConstantWind(constant)
+    if isinstance(source, complex | float | int) or _are_numbers(source):
+        raise InputError(f"The `wind` {source!r} has no unit and no sense. {CONSTANT_ADVICE}")
+    table = wind_table(Path(source) if isinstance(source, str | PathLike) else source)
+    if table is None:
+        return GridFiles(wind, frame, period)
+    return TabledWind(frame.epoch, frame.time_of(table.index).numpy(), table.to_numpy())
+
+
+def _are_numbers(source: object) -> bool:
+    is_list = isinstance(source, list | tuple | np.ndarray)
+    return is_list and any(isinstance(each, int | float | np.number) for each in source)  # type: ignore[attr-defined]
+
+
+class NamedLayer(NamedTuple):
+    """A source of the wind, with its name and a component's error as a function of time."""
+
+    name: str
+    layer: WindLayer
+    std_at: Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Weather:
+    """All that a drift knows of the wind.
+
+    Attributes:
+        layers: The sources, the best first.
+        recorded: The wind at the drifters, if they had one. It is also the last of the layers.
+        is_required: Whether a place or a time with no wind is an error. Otherwise the last known
+            wind fades there, and its error grows to the size of the wind in the record.
+        used: The names of the layers that have given any wind so far.
+    """
+
+    chart: MapChart
+    epoch: pd.Timestamp
+    layers: Sequence[NamedLayer]
+    recorded: RecordedWind | None
+    is_required: bool
+    used: set[str] = field(default_factory=set)
+
+    def at(self, position: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the wind at positions `[N, 2]`, or NaN if there is none, and its error."""
+        wind = np.full(len(position), np.nan, complex)
+        std = np.zeros(len(position))
+        for name, layer, std_at in self.layers:
+            rows = np.isnan(wind)
+            if rows.any():
+                wind[rows] = layer(position[rows], time)
+                std[rows] = std_at(time)
+                if not np.isnan(wind[rows]).all():
+                    self.used.add(name)
+        if self.is_required and np.isnan(wind).any():
+            place = self.chart.name_of(position[np.isnan(wind)][0])
+            date = self.epoch + pd.Timedelta(seconds=round(time))
+            extents = "".join(f" {x.name.capitalize()} {x.layer.extent()}." for x in self.layers)
+            raise InputError(
+                f"The wind does not cover the drift: there is none at {place} on "
+                f"{date:%Y-%m-%d %H:%M}.{extents} Give a `wind` that does, or fewer `hours`."
+            )
+        return wind, std
+
+
+class WindEnsemble:
+    """The wind at each object, with each member's own error.
+
+    Args:
+        position: Where the objects start, `[members, starts, 2]`.
+        time: When the drift starts.
+    """
+
+    def __init__(
+        self, weather: Weather, position: np.ndarray, time: float, random: np.random.Generator
+    ) -> None:
+        self.weather = weather
+        self.random = random
+        self.noise = normal_pairs(random, (len(position), 1))
+        self.memory = ERROR_MEMORY if weather.is_required else WIND_MEMORY
+        # Each object remembers the last wind that was known at its place, and the time of that.
+        self.known = np.zeros(position.shape[:-1], complex)
+        self.known_at = np.full(position.shape[:-1], time)
+        if weather.recorded is not None:
+            self.known[:], lag = weather.recorded.nearest(position, time)
+            self.known_at -= lag
+
+    def __call__(self, position: np.ndarray, time: float, is_afloat: np.ndarray) -> np.ndarray:
+        """Return the wind `[members, starts]`. Only the objects that are afloat need one."""
+        wind = np.full(is_afloat.shape, np.nan, complex)
+        std = np.zeros(is_afloat.shape)
+        wind[is_afloat], std[is_afloat] = self.weather.at(position[is_afloat], time)
+        is_known = ~np.isnan(wind)
+        self.known[is_known] = wind[is_known]
+        self.known_at[is_known] = time
+
+        remembered = np.exp(-abs(time - self.known_at) / WIND_MEMORY)
+        if (recorded := self.weather.recorded) is not None:
+            std = np.maximum(std, recorded.std * np.sqrt(1 - remembered**2))
+        return remembered * self.known + std * self.noise
+
+    def advance(self, dt: float) -> None:
+        """Let `dt` pass, forward or back."""
+        factor = np.array(math.exp(-abs(dt) / self.memory))
+        self.noise = relaxed(self.noise, factor, self.random)
+
+
+def _period(epoch: pd.Timestamp, times: np.ndarray) -> str:
+    """Return the first and the last of some times in words."""
+    first, last = (epoch + pd.to_timedelta(times[[0, -1]], "s")).round("min")
+    return f"from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
