@@ -49,6 +49,14 @@ def test_only_points_beside_the_water_and_within_the_tolerance_keep_their_curren
     assert mask[1].tolist() == [0, 0, 1, 1, 1, 0]
 
 
+def test_on_a_coarse_grid_only_land_near_a_drifter_keeps_a_current():
+    x = np.arange(-370, 400, 200)  # The first column on land is 30 m from the shore.
+    y = np.arange(-800, 801, 200)
+    mask = replace(PENINSULA, tolerance=50).mask(x, y, np.array([[-100, 100]]))
+    assert y[~mask[:, x == 30][:, 0]].tolist() == [-200, 0, 200, 400]
+    assert mask[:, x == 230].all()
+
+
 @pytest.mark.parametrize(
     "land",
     [replace(PENINSULA, tolerance=5).without([[np.pi, 0]]), Land(shapely.MultiPolygon(), "")],

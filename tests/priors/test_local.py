@@ -19,6 +19,7 @@ from torchlda.priors.local.energy import CLUES, Clues, Variation
 from torchlda.priors.local.mixed import MixedPrior
 from torchlda.priors.local.mixing import MatrixFields, Turning, interpolated
 from torchlda.priors.local.shore import steering
+from torchlda.priors.local.strip import ShoreStrip
 from torchlda.priors.local.surroundings import Surroundings
 
 BOX = np.array([[0, 0], [SIDE, SIDE]])
@@ -200,8 +201,61 @@ def test_no_current_crosses_a_shore_of_any_direction(degrees):
         np.c_[shore.real, shore.imag], np.zeros(50), angle=np.full(50, np.angle(along))
     )
     along_shore, through = MixedPrior(prior, Turning()).variance(probes).diagonal(0, 1, 2).mean(0)
-    assert (through / along_shore).sqrt() < 0.05
+    assert abs(through / along_shore) < 1e-6  # which is the rounding of a variance
     assert along_shore > 0.5 * KERNEL.variance(probes)[0, 0, 0]
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    """Land whose teeth and rock are finer than the grid, and a drifter 2 m off a tooth."""
+    x = np.arange(0, SIDE, 70.0)
+    teeth = np.c_[x, 5 * KM + 60 * (np.arange(len(x)) % 2)]
+    mainland = shapely.Polygon([*teeth, (2 * SIDE, -SIDE), (-SIDE, -SIDE)])
+    rock = shapely.Point(9 * KM, 9 * KM).buffer(40, quad_segs=2)
+    observed = np.array([teeth[101] + [0, 2], [9 * KM, 20 * KM], [5 * KM, 20 * KM]])
+    lines = teeth[90:110], shapely.get_coordinates(rock)
+    starts = np.concatenate([line[:-1] for line in lines])
+    edges = np.concatenate([np.diff(line, axis=0) for line in lines])
+    places = starts + np.linspace(0.1, 0.9, len(edges))[:, None] * edges
+    return Surroundings(BOX, mainland | rock, observed), places, edges
+
+
+def test_no_current_crosses_a_shore_that_is_finer_than_the_grid(ragged):
+    surroundings, places, edges = ragged
+    prior = surroundings.place(KERNEL, 0.5, None)
+    probes = lda.Probes(places, np.zeros(len(places)))
+    sources = replace(scattered(20, 0, 5, 3), quantities=("velocity",))
+    field = prior.product(sources).field(torch.randn(20, 2, generator=seeded()))
+    grid = Grid(*torch.tensor(places).mT.sort().values)
+    (on_grid,) = field.on_grid(grid, probes.time[:1])
+    columns, rows = places.argsort(0).argsort(0).T
+    background = surroundings.along_shore.matrices(probes)[0] @ torch.tensor([0.3, 0.4]).float()
+    draw = prior.sample(1, seeded())(probes)[0]
+    for velocity in field(probes), on_grid[:2, rows, columns].mT, draw, background:
+        turned = (velocity.numpy() @ [1, 1j]) / (edges @ [1, 1j])
+        assert np.linalg.norm(turned.imag) < 1e-4 * np.linalg.norm(turned.real)
+
+
+def test_the_strip_leaves_the_current_as_it_is_where_it_was_observed(ragged):
+    surroundings, *_ = ragged
+    tip = surroundings.observed[:1]
+    next_tip = tip + np.array([140, 0])
+    at_drifter, elsewhere = surroundings.strip.projections(np.concatenate([tip, next_tip]))
+    assert_allclose(at_drifter, np.eye(2), atol=1e-12)
+    assert elsewhere[1, 1] < 0.6
+
+
+def test_a_channel_that_is_narrower_than_the_strip_keeps_its_flow():
+    banks = shapely.box(-KM, -KM, KM, KM) - shapely.box(-2 * KM, -10, 2 * KM, 10)
+    strip = ShoreStrip(np.array([[-500, -500], [500, 500]]), 100.0, banks, np.empty((0, 2)))
+    across = np.c_[np.full(251, 3.0), np.arange(251) - 125]
+    rows = strip.may_hold(across)
+    matrices = strip.projections(across)
+    assert_allclose(matrices[:, :, 0], np.tile([1, 0], (251, 1)), atol=1e-12)
+    to_bank = abs(abs(across[:, 1]) - 10)
+    expected = np.sin(np.pi / 2 * (to_bank / 100).clip(0, 1)) ** 2
+    assert_allclose(matrices[:, 1, 1], expected, atol=1e-12)
+    assert set(np.flatnonzero(to_bank < 100)) <= set(rows)
 
 
 def test_basins_keep_the_variance_and_part_only_what_land_parts(peninsula):

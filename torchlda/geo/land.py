@@ -14,6 +14,8 @@ WIDEST_DISC = 1e3  # metres of radius. A shoreline errs by less, so further inla
 NARROWEST_DISC = 1e-3  # metres of radius, which is far above the rounding of a position
 SIDES_PER_QUADRANT = 4  # of the polygon that stands for a disc
 ON_A_GRID_LINE = 1e-3  # of a cell. A place this near to a line of a grid is in both its cells.
+LEAST_SHORE_ERROR = 0.5  # spacings. A grid cannot show a smaller error of the shoreline.
+NEIGHBOURS = np.ones((3, 3))  # a point of a grid, and the eight around it
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +60,23 @@ class Land:
 
         These are the points on land, but for the corners of each cell that holds a visited place
         or one of the `observed` places `[N, 2]`. So interpolation there always gives a number.
-        A point beside the water also keeps its current if it is within the `tolerance` of the
-        shore, since it may well be water too.
+        A point beside the water may be water too, if it is within the `tolerance` of the shore.
+        It keeps its current if the grid is fine enough to tell, or if it is beside such a corner.
         """
         mask = self.on_grid(x, y)
-        if self.tolerance:
-            row, column = (mask & binary_dilation(~mask, np.ones((3, 3)))).nonzero()
-            places = np.stack([x[column], y[row]], -1)
-            mask[row, column] = self._distance_to_shore(places) > self.tolerance
+        is_corner = np.zeros_like(mask)
         places = np.concatenate([self.visited, observed])
         for rows in _lines_around(y, places[:, 1]):
             for columns in _lines_around(x, places[:, 0]):
-                mask[rows, columns] = False
-        return mask
+                is_corner[rows, columns] = True
+        if self.tolerance:
+            is_doubtful = mask & binary_dilation(~mask, NEIGHBOURS)
+            if self.tolerance <= LEAST_SHORE_ERROR * np.diff(x).min():
+                is_doubtful &= binary_dilation(is_corner, NEIGHBOURS)
+            row, column = is_doubtful.nonzero()
+            places = np.stack([x[column], y[row]], -1)
+            mask[row, column] = self._distance_to_shore(places) > self.tolerance
+        return mask & ~is_corner
 
     def _distance_to_shore(self, places: np.ndarray) -> np.ndarray:
         """Return how far each of the `places` `[N, 2]` is from the shoreline."""

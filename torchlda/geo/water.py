@@ -51,14 +51,7 @@ class WaterGrid:
     @cached_property
     def shore(self) -> tuple[np.ndarray, np.ndarray]:
         """The middles `[S, 2]` of short pieces of the shoreline, and the vectors along them."""
-        rings = shapely.get_rings(shapely.get_parts(self.land))
-        corners, ring = shapely.get_coordinates(
-            shapely.segmentize(rings, self.spacing / 2), return_index=True
-        )
-        middles = (corners[1:] + corners[:-1]) / 2
-        is_inside = ((middles >= self.box[0]) & (middles <= self.box[1])).all(-1)
-        kept = is_inside & (ring[1:] == ring[:-1])
-        return middles[kept], np.diff(corners, axis=0)[kept]
+        return pieces_of_shore(self.land, self.spacing / 2, self.box)
 
     def _open_links(self, axis: int) -> np.ndarray:
         """Return whether each point is linked to the next one along an axis of the arrays."""
@@ -126,6 +119,19 @@ class WaterGrid:
     def distances(self, start: int) -> np.ndarray:
         """Return the length of the shortest way along the links to each point, `[W]`."""
         return self.spacing * csgraph.dijkstra(self.links, indices=start, unweighted=True)
+
+
+def pieces_of_shore(
+    land: shapely.Geometry, longest: float, box: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut the shoreline in a `box` into pieces, and return their middles and vectors, `[S, 2]`."""
+    rings = shapely.segmentize(shapely.get_rings(shapely.get_parts(land)), longest)
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    middles = (corners[1:] + corners[:-1]) / 2
+    vectors = np.diff(corners, axis=0)
+    is_inside = ((middles >= box[0]) & (middles <= box[1])).all(-1)
+    kept = is_inside & (ring[1:] == ring[:-1]) & vectors.any(-1)
+    return middles[kept], vectors[kept]
 
 
 def longer_than(land: shapely.Geometry, length: float) -> np.ndarray:

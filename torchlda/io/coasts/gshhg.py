@@ -26,7 +26,6 @@ ACCURACY = 500.0  # metres by which the shoreline commonly errs, even at its hig
 TOLERANCES = {"low": 5000, "intermediate": 1000, "high": 200}
 # The levels of the rings: the sea's shore, a lake, an island in a lake, and Antarctica's ice front.
 SHORE, LAKE, ISLAND_IN_LAKE, ICE_FRONT = 1, 2, 3, 5
-SMALLEST_ISLAND = 2  # details of the window across. A smaller island or lake is left out.
 LONG_RING = 1000  # points
 
 
@@ -87,7 +86,7 @@ def built_in_land(window: MapWindow) -> Land:
         return Land(shapely.MultiPolygon(), "none, since the plane has no place on the Earth")
     fine_enough = (name for name, tolerance in TOLERANCES.items() if tolerance <= window.detail)
     resolution = next(fine_enough, "high")
-    least_area = (SMALLEST_ISLAND * window.detail) ** 2
+    least_area = window.detail**2  # A smaller island or lake is left out.
     shapes = partial(_rings(resolution).land_within, least_area=least_area)
     return Land(window.projected(shapes), CREDIT.format(resolution), tolerance=ACCURACY)
 

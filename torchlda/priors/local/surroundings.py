@@ -1,8 +1,8 @@
 """Fitting a kernel that is the same everywhere to the water of one map.
 
 The kernel's parts are sorted into two *layers*, of small and of large parts. Each layer is steered
-along the shore over a width that suits its size, and is multiplied by its own local amplitude. The
-sum of the layers is then parted into basins.
+along the shore over a width that suits its size, and is multiplied by its own local amplitude. A
+thin strip turns it along the shoreline itself. The sum of the layers is then parted into basins.
 """
 
 import math
@@ -15,12 +15,14 @@ import shapely
 import torch
 from torch import Tensor
 
+from torchlda.geo.land import LEAST_SHORE_ERROR
 from torchlda.geo.water import WaterGrid, longer_than, sure_land
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.local.basins import basin_weights
 from torchlda.priors.local.mixed import MixedPrior, PriorSum
-from torchlda.priors.local.mixing import MatrixFields
+from torchlda.priors.local.mixing import MatrixFields, Mixing
 from torchlda.priors.local.shore import LAYER_SPACINGS, shore_projection, steering, without_gain
+from torchlda.priors.local.strip import AlongShoreline, ShoreStrip
 from torchlda.priors.multiscale import MultiscaleKernel
 
 MARGIN = 0.25  # of a map's longer side. The water is followed this far beyond the map.
@@ -33,7 +35,7 @@ FINEST = 100.0  # metres
 COARSEST = 10e3  # metres
 OPEN_WATER_SPACINGS = 96  # Without a shore, the grid holds only the amplitudes, which are smooth.
 SMALLEST_ISLAND = 2.0  # spacings
-LEAST_SHORE_ERROR = 0.5  # spacings. A smaller error is lost within the thinnest layer.
+STRIP_WIDTH = 0.1  # spacings. A wider strip makes more points of a map follow bends that it hides.
 # The layer of small parts is as thin as the grid allows, and the other is this many times wider.
 # More layers cost more, and did not predict withheld drifters better.
 WIDTH_RATIO = 16.0
@@ -122,9 +124,19 @@ class Surroundings:
         return torch.tensor(weights[:, self.water.number], dtype=torch.float32)
 
     @cached_property
-    def along_shore(self) -> MatrixFields:
+    def strip(self) -> ShoreStrip:
+        """The strip along the whole shoreline, that of the smallest islands included."""
+        width = STRIP_WIDTH * self._spacing_at_shore
+        return ShoreStrip(self.water.box, width, self.land, self.observed)
+
+    @cached_property
+    def along_shore(self) -> Mixing:
         """The mixing that only removes the flow through the shore, as for the thinnest layer."""
-        return MatrixFields.of_matrices(self.grid_box, self.steering[:1])
+        return self._steered_by(self.steering[:1])
+
+    def _steered_by(self, matrices: Tensor) -> Mixing:
+        """Return the mixing by `matrices` on the grid, and then by those of the strip."""
+        return AlongShoreline(MatrixFields.of_matrices(self.grid_box, matrices), self.strip)
 
     def place(
         self, kernel: MultiscaleKernel, steering: float, amplitudes: Tensor | None
@@ -143,7 +155,7 @@ class Surroundings:
             amplitude = torch.ones(()) if amplitudes is None else amplitudes[layer]
             if self.has_shore:
                 matrices = amplitude * self.steering[:1].lerp(self.steering[layer], steering)
-                terms.append(MixedPrior(parts, MatrixFields.of_matrices(self.grid_box, matrices)))
+                terms.append(MixedPrior(parts, self._steered_by(matrices)))
             else:
                 terms.append(
                     MixedPrior(parts, MatrixFields.of_scalars(self.grid_box, amplitude[None]))
