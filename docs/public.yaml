@@ -24,6 +24,7 @@ Tracks and maps:
   Leeway: [named, downwind, crosswind, left, jibing]
   ForecastWind: []
   Release: []
+  DriftAnswers: [probability, regions, shore, save]
   read_currents: []
   read_wind: []
   read_outlines: []

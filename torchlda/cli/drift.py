@@ -2,37 +2,45 @@
 
 from argparse import Namespace
 
+from torchlda.cli.drift_flags import drift_arguments, drift_inputs
 from torchlda.cli.drifters import files_beside
 from torchlda.cli.printing import print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
+from torchlda.core.files import check_output
+from torchlda.products.drift.answers.request import as_stretch
+from torchlda.stored.answers.names import check_answers_name, tables_beside
 
 
 @collecting_seldom()
 def drift_command(options: Namespace) -> None:
     """Follow something dropped in a mapped current, forward or back."""
-    outputs = {"paths": options.out} | files_beside(options.out, ["picture"], [options.map])
+    inputs = drift_inputs(options)
+    pictures = files_beside(options.out, ["picture"], inputs)
+    tables = tables_beside(options.out)
+    for path in tables.values():
+        check_output(path, inputs)
+    stretch = as_stretch(options.stretch)
 
     from torchlda.products.drift.request import as_hours, require_affordable
     from torchlda.stored.maps import open_map
-    from torchlda.stored.trajectories import check_paths_suffix, save_trajectories
 
     # `drift` checks its cost too, but importing it takes seconds.
-    check_paths_suffix(options.out)
     with open_map(options.map) as currents:
+        check_answers_name(options.out, is_on_earth="lon" in currents.variables)
         interval = float(currents.attrs["time_step_seconds"])
     require_affordable(as_hours(options.hours), options.members, 1, interval)
 
-    from torchlda.plots.currents import plot_drift
+    from torchlda.plots.drift import plot_drift
     from torchlda.plots.saving import save_figure
+    from torchlda.products.drift.answers.summary import DriftAnswers
+    from torchlda.products.drift.answers.text import describe
     from torchlda.products.drift.gridded import with_plain_statistics
-    from torchlda.products.drift.paths import destination, drift
+    from torchlda.products.drift.paths import drift
 
     with tuned_for_small_matrices(), open_map(options.map) as currents:
-        lon, lat = options.start
-        ensemble = {"members": options.members, "seed": options.seed}
-        paths = drift(currents, lon, lat, options.at, options.hours, **ensemble)
-        save_trajectories(paths, options.out)
-        save_figure(plot_drift(with_plain_statistics(currents), paths), outputs["picture"])
-    x, y, radius = destination(paths)
-    end = f"x = {x:.0f} m, y = {y:.0f} m" if "x" in paths else f"{x:.4f}, {y:.4f}"
-    print_values(outputs | {"ends near": end, "90 % within": f"{radius / 1e3:.3g} km of there"})
+        paths = drift(currents, **drift_arguments(options))
+        answers = DriftAnswers(paths, stretch=stretch)
+        answers.save(options.out)
+        figure = plot_drift(with_plain_statistics(currents), paths, *answers.outlines())
+        save_figure(figure, pictures["picture"])
+    print_values({"paths": options.out} | pictures | describe(paths, answers) | tables)

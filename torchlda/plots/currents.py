@@ -9,10 +9,8 @@ import xarray as xr
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Ellipse
 
 from torchlda.core.errors import InputError
 from torchlda.core.files import replacing
@@ -20,7 +18,6 @@ from torchlda.core.units import DAY
 from torchlda.data.readings import Readings
 from torchlda.data.tracks import Tracks
 from torchlda.plots.canvas import (
-    TINY,
     Canvas,
     clearly_shown,
     explained_variance,
@@ -30,19 +27,15 @@ from torchlda.plots.canvas import (
     thinned,
     velocity_of,
 )
+from torchlda.plots.drift import plot_drift as plot_drift  # The first release had it here.
 
 MOST_TIMES = 100  # a still picture is made from at most this many of the map's times
 MOST_FRAMES = 120
 FRAMES_PER_SECOND = 8
-MOST_PATHS = 200
 # The colours of the vorticity and the divergence end at this quantile of their sizes.
 GRADIENT_QUANTILE = 0.995
 # The mean current is shown in full where it is observed for this share of the times.
 WELL_OBSERVED = 0.05
-# A drift's picture reaches this share of the paths' span to each side of their middle.
-ZOOM_REACH = 0.7
-# The width of a Gaussian's 90 % ellipse, in standard deviations.
-ELLIPSE_WIDTH = 2 * np.sqrt(-2 * np.log(0.1))
 Sources = Tracks | Readings | Sequence[Tracks | Readings]
 MOST_MARKS = 20_000  # of one instrument's places
 MARK_AREA = 3000  # square points, which the marks of one instrument share
@@ -205,80 +198,6 @@ def animate_currents(currents: xr.Dataset, tracks: Sources, path: Path) -> None:
             axes.set_title(f"{time:%Y-%m-%d %H:%M} UTC", loc="left")
             writer.grab_frame()
             figure.set_layout_engine("none")  # so that the frames do not jitter
-
-
-def plot_drift(currents: xr.Dataset, paths: xr.Dataset) -> Figure:
-    """Return a figure of the paths from one place, over the speed of the current at their start.
-
-    It marks where they end, and the ellipse that would hold 90 % of the ends if they were Gaussian.
-    """
-    paths = paths.isel(time=np.argsort(np.abs(paths.hours.values)))  # the release comes first
-    start, end = pd.DatetimeIndex(paths.time.values[[0, -1]])
-    # Every time is kept, but with fewer points.
-    shown = thinned(currents, currents.sizes["time"])
-    canvas = Canvas(shown)
-    lines = _path_lines(canvas, paths)
-    ends = lines[:, -1]
-
-    figure = Figure((8, 6.5), layout="compressed")
-    axes = figure.subplots()
-    snapshot = shown.sel(time=start, method="nearest")
-    speed = np.abs(velocity_of(snapshot))
-    opacity = opacity_for(explained_variance(snapshot))
-    scale = speed_scale(speed, opacity)
-    canvas.draw_field(axes, speed, scale, opacity)
-
-    axes.add_collection(
-        LineCollection(list(lines[:MOST_PATHS]), colors="black", linewidths=0.4, alpha=0.3)
-    )
-    x, y = ends.T
-    end_label = f"{end:%Y-%m-%d %H:%M} UTC"
-    axes.scatter(x, y, s=7, color="crimson", linewidths=0, zorder=3, label=end_label)
-    start_label = f"{start:%Y-%m-%d %H:%M} UTC"
-    axes.plot(*lines[0, 0], "*", color="gold", mec="black", ms=14, zorder=4, label=start_label)
-    if len(ends) > 2:
-        axes.add_patch(_ellipse_around(ends))
-
-    canvas.finish(axes)
-    _zoom_to(axes, lines, canvas.aspect)
-    axes.legend(loc="best")
-    title = "Where it goes" if end > start else "Where it came from"
-    snapshot_time = pd.Timestamp(snapshot.time.values)
-    label_panel(axes, title, scale, f"speed at {snapshot_time:%Y-%m-%d %H:%M} (m/s)")
-    return figure
-
-
-def _path_lines(canvas: Canvas, paths: xr.Dataset) -> np.ndarray:
-    """Return where the paths are on the canvas's axes, `[paths, times, 2]`."""
-    if "lon" in paths:
-        degrees = pd.DataFrame({axis: paths[axis].values.ravel() for axis in ("lon", "lat")})
-        places = canvas.places(degrees)
-    else:
-        places = np.stack([paths.x, paths.y], -1) / canvas.unit
-    return places.reshape(-1, len(paths.time), 2)
-
-
-def _ellipse_around(points: np.ndarray) -> Ellipse:
-    """Return the ellipse that holds 90 % of the Gaussian with the moments of `points` `[N, 2]`."""
-    variances, directions = np.linalg.eigh(np.cov(points.T))
-    width, height = ELLIPSE_WIDTH * np.sqrt(variances.clip(0))
-    angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
-    return Ellipse(
-        points.mean(0), width, height, angle=angle, fill=False, color="crimson", label="90 %"
-    )
-
-
-def _zoom_to(axes: Axes, lines: np.ndarray, aspect: float) -> None:
-    """Limit the axes to a region around the `lines` that is square on the ground."""
-    low = lines.min((0, 1))
-    high = lines.max((0, 1))
-    unit_lengths = np.array([1, aspect])
-    span = max(((high - low) * unit_lengths).max(), TINY)
-    reach = ZOOM_REACH * span / unit_lengths
-    middle = (low + high) / 2
-    left, bottom = middle - reach
-    right, top = middle + reach
-    axes.set(xlim=(left, right), ylim=(bottom, top))
 
 
 def _listed(sources: Sources) -> list:

@@ -23,8 +23,13 @@ LAND_ORDER = 1.5
 
 def land_path(land: Land, to_axes: Callable[[np.ndarray], np.ndarray]) -> Path:
     """Return the land's outline, given a function from its plane to a panel's axes, `[N, 2]`."""
+    return polygons_path(land.shape, to_axes)
+
+
+def polygons_path(shape: shapely.Geometry, to_axes: Callable[[np.ndarray], np.ndarray]) -> Path:
+    """Return the outline of any polygons, given such a function."""
     # Matplotlib tells a lake from the land around it by the way that its ring runs.
-    polygons = shapely.get_parts(shapely.normalize(shapely.transform(land.shape, to_axes)))
+    polygons = shapely.get_parts(shapely.normalize(shapely.transform(shape, to_axes)))
     rings = [
         Path(shapely.get_coordinates(ring), closed=True) for ring in shapely.get_rings(polygons)
     ]
