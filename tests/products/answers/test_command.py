@@ -8,7 +8,6 @@ import pytest
 import shapely
 from shapely.geometry import shape
 
-import torchlda as lda
 from tests.products.test_gridded_drift import START, by_hand
 from torchlda.cli import main
 from torchlda.plots import saving
@@ -51,6 +50,6 @@ def test_mistakes_are_refused_before_the_drift(tmp_path, monkeypatch, capsys, fl
     monkeypatch.chdir(tmp_path)
     monkeypatch.delattr("torchlda.products.drift.paths.drift")
     plain = by_hand(np.minimum, np.minimum, 0.1).isel(time=[0, 1])
-    lda.save_map(plain.assign_attrs(torchlda_format_version=1), "map.nc")
+    plain.assign_attrs(torchlda_format_version=1).to_netcdf("map.nc")
     assert main(["drift", "map.nc", "--from", "5e5,0", "--at", START, "--hours", "1", *flags]) == 2
     assert message in capsys.readouterr().err
