@@ -5,10 +5,12 @@ part, and takes every derivative by finite differences.
 """
 
 import math
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import torch
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 import torchlda as lda
 from torchlda.data.points import EVERY_QUANTITY
@@ -42,6 +44,9 @@ WAVES = Oscillations(
 )
 KERNEL = MultiscaleKernel([PASSING, LASTING, WAVES])
 PRIOR = lda.MapPrior(KERNEL, SLIP)
+SMOOTH = MultiscaleKernel(
+    [replace(PASSING, onset=column(4, 0) * HOUR), replace(WAVES, onset=column(2, 10) * HOUR)]
+)
 
 # Each derivative is a list of (weight, shift in x, shift in y).
 NUDGE = 40.0
@@ -57,13 +62,23 @@ OF_U = SAME, [], BY_X, MINUS_BY_Y
 OF_V = [], SAME, BY_Y, BY_X
 
 
+def correlation_in_time(part, lag):
+    """That of a value which relaxes over the memory, under a forcing which lasts for the onset."""
+    if part.onset is None or not part.onset:
+        return np.exp(-lag / float(part.memory))
+    dynamics = np.array([[-1, 1], [0, -float(part.memory / part.onset)]])
+    steady = solve_continuous_lyapunov(dynamics, -np.diag([0.0, 1.0]))
+    transitions = expm(lag[..., None, None] / float(part.memory) * dynamics)
+    return (transitions @ steady)[..., 0, 0] / steady[0, 0]
+
+
 def dense_covariance(a, b, kernel=KERNEL):
     """The covariance of the probes `a` with the probes `b`, as `[Qa Na, Qb Nb]`."""
     dx, dy, lag = np.moveaxis(a.events.numpy()[:, None] - b.events.numpy(), -1, 0)
     total = np.zeros((len(a.columns), len(a), len(b.columns), len(b)))
     for part in kernel:
         length, variance = float(part.length), float(part.variance)
-        fading = np.exp(-abs(lag) / float(part.memory))
+        fading = correlation_in_time(part, abs(lag))
         if isinstance(part, Eddies):
             along, oblique = part.elongation.tolist()
             root, share = math.hypot(1, along, oblique), float(part.divergent)

@@ -15,6 +15,7 @@ from tests.oceans import (
     KM,
     SIDE,
     SLIP,
+    SMOOTH,
     WAVES,
     assert_drawn_from,
     column,
@@ -28,24 +29,28 @@ from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.slip import ErrorProduct
 
 
-def assert_correlations_close(found, probes, tolerance):
-    expected = dense_covariance(probes, probes)
+def assert_correlations_close(found, probes, tolerance, kernel=KERNEL):
+    expected = dense_covariance(probes, probes, kernel)
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     assert_allclose(np.asarray(found) / scale, expected / scale, atol=tolerance)
 
 
-def test_the_covariance_of_every_quantity():
+EACH_KERNEL = pytest.mark.parametrize("kernel", [KERNEL, SMOOTH], ids=["rough", "smooth"])
+
+
+@EACH_KERNEL
+def test_the_covariance_of_every_quantity(kernel):
     probes = scattered(40, 0, 6)
-    assert_correlations_close(KERNEL.matrix(probes, probes), probes, 5e-4)
+    assert_correlations_close(kernel.matrix(probes, probes), probes, 5e-4, kernel)
 
 
-def test_the_product_on_a_lattice_is_that_with_the_covariance():
+@EACH_KERNEL
+def test_the_product_on_a_lattice_is_that_with_the_covariance(kernel):
     probes = scattered(20, 0, 6)
-    product = KERNEL.product(probes)
+    product = kernel.product(probes)
     columns = [product(unit.view(4, -1).T).T.flatten() for unit in torch.eye(80)]
-    assert_correlations_close(
-        torch.stack(columns), probes, 0.03
-    )  # the lattice's ripple, in the slopes
+    ripple = 0.03  # of the lattice, in the slopes
+    assert_correlations_close(torch.stack(columns), probes, ripple, kernel)
 
 
 @pytest.mark.parametrize(
@@ -69,10 +74,12 @@ def test_a_field_on_a_grid_is_that_at_its_points(hours):
         )  # a spline rounds the small step in slope at the rim of each bump
 
 
-def test_draws_have_the_covariance():
+@EACH_KERNEL
+def test_draws_have_the_covariance(kernel):
     probes = scattered(12, 0, 6)
     probes = replace(probes, position=probes.position / 3)
-    assert_drawn_from(KERNEL.sample(4000, seeded())(probes), 0.0, dense_covariance(probes, probes))
+    expected = dense_covariance(probes, probes, kernel)
+    assert_drawn_from(kernel.sample(4000, seeded())(probes), 0.0, expected)
 
 
 def test_an_inertial_oscillation_turns_clockwise_in_the_north():

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchlda.analysis.filtering import FilteredCurrent
+from torchlda.analysis.forecasting import Widening
 from torchlda.analysis.gridding.maps import make_map
 from torchlda.analysis.methods.choice import FilterChoice, FilterMethod, ModelChoice
 from torchlda.analysis.methods.solving import solve
@@ -115,11 +116,11 @@ class Analysis(FieldPosterior):
             )
         return krige(self.model.kernel.to(self.device), slip, evidence, self.settings)
 
-    @property
-    def _calibration(self) -> float:
-        """The factor on the posterior's covariance. The sea-ice model calibrates itself."""
+    @cached_property
+    def _widening(self) -> Widening:
+        """What widens the posterior's covariance. The sea-ice model calibrates itself."""
         is_sea_ice = self.method is not None and self.method.is_sea_ice
-        return 1.0 if is_sea_ice else self.prior.calibration
+        return Widening(self.model, 1.0 if is_sea_ice else self.prior.calibration, self.device)
 
     def mean_at(self, probes: Probes) -> Tensor:
         return self._with_known(self.posterior.mean_at(probes), probes)
@@ -131,12 +132,13 @@ class Analysis(FieldPosterior):
         return correction + self._known(probes.to(self.device)).to(correction)
 
     def covariance_at(self, probes: Probes) -> Tensor:
-        """Return the covariance at each probe, `[N, Q, Q]`, times the prior's `calibration`."""
-        return self._calibration * self.posterior.covariance_at(probes)
+        """Return the covariance at each probe, `[N, Q, Q]`, calibrated, and wider in a forecast."""
+        return self._widening.covariance(self.posterior.covariance_at(probes), probes)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        """Draw `count` currents, whose departures from the mean are scaled by `√calibration`."""
+        """Draw `count` currents, whose spread is widened as the covariance is."""
         corrections = self._corrections(count, generator)
+        corrections = self._widening.with_weather(corrections, count, generator)
 
         def currents(probes: Probes, member: Tensor | None = None) -> Tensor:
             return self._with_known(corrections(probes, member), probes)
@@ -144,7 +146,9 @@ class Analysis(FieldPosterior):
         return corrections if self._known is None else currents
 
     def _corrections(self, count: int, generator: torch.Generator) -> RandomFields:
-        std_factor = self._calibration**0.5
+        def std_factor(probes: Probes) -> Tensor:
+            return self._widening.factor(probes.time).sqrt()[:, None]
+
         if isinstance(self.posterior, Kriging):  # this saves a second evaluation of the mean
             return ConditionedDraws(self.posterior, count, generator, std_factor)
         draws = self.posterior.draw(count, generator)
@@ -152,9 +156,12 @@ class Analysis(FieldPosterior):
         def calibrated(probes: Probes, member: Tensor | None = None) -> Tensor:
             values = draws(probes, member)
             # mean + std_factor × (values - mean)
-            return self.posterior.mean_at(probes).to(values).lerp(values, std_factor)
+            factor = std_factor(probes).to(values)
+            if (factor == 1).all():
+                return values
+            return self.posterior.mean_at(probes).to(values).lerp(values, factor)
 
-        return draws if std_factor == 1 else calibrated
+        return calibrated
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         corrections = self.posterior.mean_on_grid(grid, times)

@@ -16,6 +16,7 @@ from torchlda.core.progress import progress_bar
 from torchlda.kriging.posterior import Kriging
 from torchlda.priors.fitting.context import FitContext
 from torchlda.priors.fitting.fit import fit_statistics
+from torchlda.priors.forecast import ForecastError
 from torchlda.priors.local.energy import CLUES, Variation
 from torchlda.priors.local.mixing import interpolated
 from torchlda.priors.map_prior import MapPrior
@@ -104,8 +105,11 @@ def _calibrated(model: SurveyModel) -> MapPrior:
             own_variance
         )
     # The next drifter may slip more than the few that were seen.
-    wider_slip = slip.scaled(student_factor(effective_drifters(evidence[scored])))
-    return replace(model.prior, slip=wider_slip, calibration=factor)
+    doubt = student_factor(effective_drifters(evidence[scored]))
+    wider_slip = slip.scaled(doubt)
+    # The calibration is measured between drifters, so it gives no reason to narrow a forecast.
+    forecast = ForecastError.after(evidence, max(factor, doubt))
+    return replace(model.prior, slip=wider_slip, calibration=factor, forecast=forecast)
 
 
 def with_rotation(of_tracks: Analysis) -> MapPrior:

@@ -15,8 +15,10 @@ from torch import Tensor
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Survey
 from torchlda.data.points import PointObservations, Probes
+from torchlda.flows.ending import Ending
 from torchlda.flows.fields import Field, FieldSum
 from torchlda.flows.sampled import SampledField
+from torchlda.io.grids.splines import HELD_STEPS
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.local.mixed import MixedField, MixedPrior
 from torchlda.priors.local.mixing import Turning
@@ -69,10 +71,23 @@ class SurveyModel:
         variation = self.prior.variation
         return None if variation is None else variation.amplitudes(self.survey.clues(variation))
 
+    @cached_property
+    def background_ending(self) -> Ending | None:
+        """How a background that changes, and that lasts to the last observation, goes on."""
+        background = self.survey.background
+        if background is None or len(background.times) == 1:
+            return None
+        held_until = background.times[-1] + HELD_STEPS * background.times.diff()[-1]
+        is_short = held_until < self.survey.observations.probes.time.max()
+        return None if is_short else Ending.of(background)
+
     def known_current(self, device: torch.device) -> Field | None:
         """Return the background, plus the current that a gridded wind drives."""
         survey = self.survey
-        terms = [(survey.background, complex(self.prior.background_gain))]
+        background = survey.background
+        if background is not None and self.background_ending is not None:
+            background = self.background_ending.continued(background)
+        terms = [(background, complex(self.prior.background_gain))]
         terms.append((survey.wind, self.prior.wind_driven.factor))
         fields = [
             along_shore(_times(field, factor), survey, device)

@@ -16,12 +16,13 @@ Method = Literal["kriging", "filter"]
 class MapSettings:
     """The settings of `assimilate`. A map records them, so they can be used again.
 
-    The first nine are a user's choices. The others are tuning constants, and seldom need changing.
+    The first ten are a user's choices. The others are tuning constants, and seldom need changing.
 
     Attributes:
         step: The time step in hours. By default, the drifters' usual interval.
         resolution: The shortest wavelength to resolve, in km. The grid has four points to it, and
             the filter takes no shorter mode. By default it follows the size of the eddies.
+        forecast: How many hours the map goes on after the last observation.
         wind: Whether to fit the drift that the tracks' wind causes, and take that out.
         rotation: If floes have their rotation, whether to take it as evidence of the vorticity.
         vary: Whether the fitted energy and size of the eddies may vary from place to place.
@@ -41,7 +42,7 @@ class MapSettings:
             share of the variance of their vorticity and divergence.
         calibrate: Whether to scale the posterior's covariance so that 90 % intervals hold.
         seed: The seed of the fit's random blocks.
-        tolerance: The residual, in standard deviations, at which the solve for the mean stops.
+        tolerance: The whitened misfit to the observations at which the solve for the mean stops.
         least_neighbours: The fewest observations from which a variance or a draw is computed.
         most_neighbours: The most such observations. Their number is doubled while that pays.
         spread_tolerance: A doubling pays if it lowers standard deviations by this share, midway
@@ -63,6 +64,7 @@ class MapSettings:
 
     step: float | None = None
     resolution: float | None = None
+    forecast: float | None = None
     wind: bool = True
     rotation: bool = True
     vary: bool = True
@@ -80,7 +82,7 @@ class MapSettings:
     least_resolved: float = 0.15
     calibrate: bool = True
     seed: int = 0
-    tolerance: float = 0.007
+    tolerance: float = 0.001
     least_neighbours: int = 160
     most_neighbours: int = 320
     spread_tolerance: float = 0.025

@@ -1,5 +1,6 @@
 """Observations of the real ocean, with the area and the times that their map covers."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -67,7 +68,7 @@ class Survey:
     Attributes:
         observations: All of them, in order of time, in the frame of the `domain`.
         domain: The area of the map. Its frame is in metres and seconds.
-        times: The times of the map, `[T]`. Long silences are skipped.
+        times: The times of the map, `[T]`, with those of any forecast. Long silences are skipped.
         step: The time from one of them to the next.
         ice: Whether the tracks are of sea ice.
         files: The files that were read.
@@ -173,8 +174,14 @@ class Survey:
     @property
     def period(self) -> tuple[pd.Timestamp, pd.Timestamp]:
         """The dates of the first and the last fix that were used."""
-        first, last = self.domain.frame.date_of(torch.stack(_ends(self.observations).aminmax()))
+        first, last = self.domain.frame.date_of(torch.tensor(self.span, dtype=torch.float64))
         return pd.Timestamp(first), pd.Timestamp(last)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The times of those two fixes, in the frame."""
+        first, last = _ends(self.observations).aminmax()
+        return float(first), float(last)
 
     @property
     def maps(self) -> str:
@@ -239,6 +246,7 @@ def survey_of(
     step, phase = _time_axis(clocks, readings, observations, step)
     fixes = [frame.events(*each.coordinates(), each.fixes.time) for each in tracks]
     events = torch.cat([observations.probes.events, *fixes])
+    moments = torch.cat([events[:, 2], _ends(observations)])
     places = events[:, :2]
     if any(each.instrument == "current meter" for each in readings):
         reach = MOORING_REACH * step * observations.speed
@@ -246,7 +254,7 @@ def survey_of(
     return Survey(
         observations,
         Domain.around(frame, places, settings.border),
-        _times_around(torch.cat([events[:, 2], _ends(observations)]), phase, step),
+        _with_forecast(_times_around(moments, phase, step), moments, step, settings.forecast),
         step,
         ice=bool(tracks) and all(each.ice for each in tracks),
         files=tuple(file for each in read for file in each.files),
@@ -329,6 +337,16 @@ def _times_around(moments: Tensor, phase: float, step: float) -> Tensor:
             "choose a longer `step`."
         )
     return phase + step * steps
+
+
+def _with_forecast(times: Tensor, moments: Tensor, step: float, hours: float | None) -> Tensor:
+    """Return a map's `times`, continued until so many `hours` after the last of the `moments`."""
+    if hours is None:
+        return times
+    count = math.ceil((float(moments.max() - times[-1]) + HOUR * hours) / step - ROUNDING)
+    if count > MOST_STEPS:
+        raise InputError(f"The `forecast` has more than {MOST_STEPS} steps. Choose fewer hours.")
+    return torch.cat([times, times[-1] + step * torch.arange(1, max(count, 0) + 1).to(times)])
 
 
 def _selected(

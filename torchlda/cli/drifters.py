@@ -159,6 +159,7 @@ def _map_arguments(options: Namespace) -> dict:
             raise InputError("--wind gives a wind, but --no-wind says to use none.")
         arguments["wind"] = options.wind_grid
     settings = MapSettings(
+        forecast=getattr(options, "forecast", None),
         method=options.method,
         members=options.members,
         radius=options.radius,

@@ -35,7 +35,7 @@ class Record(Bundle):
 
         values_by_record = [vars(record).values() for record in records]
         merged = [merge(list(values)) for values in zip(*values_by_record, strict=True)]
-        return type(records[0])(*merged)
+        return records[0]._with_values(merged)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Return the record with `function` applied to every tensor."""
@@ -58,7 +58,11 @@ class Record(Bundle):
             return function(value) if isinstance(value, Tensor) else [value] * count
 
         pieces_by_field = [divide(value) for value in vars(self).values()]
-        return [type(self)(*values) for values in zip(*pieces_by_field, strict=True)]
+        return [self._with_values(values) for values in zip(*pieces_by_field, strict=True)]
+
+    def _with_values(self, values: Sequence[object]) -> Self:
+        """Return a record of this class that has these `values` in its fields."""
+        return type(self)(**dict(zip(vars(self), values, strict=True)))
 
     def tensors(self) -> list[Tensor]:
         """Return every tensor, in the order in which `map` visits them."""

@@ -222,13 +222,17 @@ class ConditionedDraws:
 
     With `ũ` a current drawn from the prior, and `ỹ` its observations with drawn errors,
 
-        draw(x) = mean(x) + std_factor × (ũ(x) - K(x, y) (K + R)⁻¹ ỹ).
+        draw(x) = mean(x) + std_factor(x) × (ũ(x) - K(x, y) (K + R)⁻¹ ỹ).
 
     The last term is computed in each cell's patch, and blended where the cells overlap.
     """
 
     def __init__(
-        self, posterior: Kriging, count: int, generator: torch.Generator, std_factor: float = 1.0
+        self,
+        posterior: Kriging,
+        count: int,
+        generator: torch.Generator,
+        std_factor: Callable[[Probes], Tensor] | None = None,
     ) -> None:
         self.posterior = posterior
         self.std_factor = std_factor
@@ -260,4 +264,6 @@ class ConditionedDraws:
             # departures[..., rows, :] -= share × kriged
             weighted = (kriged * share[:, None]).to(departures)
             departures = departures.index_add(-2, rows, weighted, alpha=-1)
-        return posterior.mean_at(probes) + self.std_factor * departures
+        if self.std_factor is not None:
+            departures = departures * self.std_factor(probes).to(departures)
+        return posterior.mean_at(probes) + departures

@@ -11,6 +11,7 @@ from torchlda.core.layout import require
 from torchlda.data.kinds import DRIFTERS, Kind
 from torchlda.data.points import PointObservations
 from torchlda.priors.base import FieldPrior
+from torchlda.priors.forecast import ForecastError
 from torchlda.priors.local.energy import Variation
 from torchlda.priors.slip import Slip
 from torchlda.priors.wind import WindDrift
@@ -42,6 +43,7 @@ class MapPrior:
         steering: How far a shore steers the current. At 1, the large eddies follow it as a
             potential flow does. At 0, the flow through the shore is stopped only at the shore
             itself.
+        forecast: What is added to the uncertainty outside the record, if anything.
 
     Raises:
         InputError: If the first two are of other classes, or a variance is out of range.
@@ -70,6 +72,7 @@ class MapPrior:
     wind_driven: WindDrift = field(default_factory=WindDrift)
     variation: Variation | None = None
     steering: float = 1.0
+    forecast: ForecastError | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.current, FieldPrior) and isinstance(self.slip, Slip)):

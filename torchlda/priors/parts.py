@@ -3,9 +3,10 @@
 This is the one place where the kernel is written. Every part has the same envelope. For two points
 that are a vector `d` and a time `τ` apart,
 
-    envelope = exp(-dᵀ M d / 2ℓ²) exp(-|τ| / memory),
+    envelope = exp(-dᵀ M d / 2ℓ²) (m exp(-|τ| / m) - b exp(-|τ| / b)) / (m - b),
 
-where `ℓ` is the part's length. The matrix `M` has determinant 1, and makes eddies elongated.
+where `ℓ` is the part's length, `m` its memory and `b` its onset. The matrix `M` has determinant 1,
+and makes eddies elongated. With no onset, the second factor is just `exp(-|τ| / m)`.
 
 A probe is a place, a time and the quantities that are wanted there. The slopes of a current are its
 divergence and its vorticity. In the formulas, `E` is the envelope and `σ²` a part's variance.
@@ -16,18 +17,22 @@ The fast call `a.addcmul_(b, c)` makes `a + b c`, and with `value=-1` it makes `
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchlda.core.chains import CUTOFF_BITS
+from torchlda.core.chains import CUTOFF_BITS, decay
 from torchlda.core.records import Record
 from torchlda.priors.strain import Blocks, EnvelopeDerivatives, eddy_strain, oscillation_strain
 
 SLOPES = {"divergence", "vorticity"}
+# An onset is at most this share of the memory. Nearer to it, the correlation hardly changes, and is
+# a small difference of two large terms.
+LONGEST_ONSET = 0.7
+SHORTEST_ONSET = 1e-6  # of the memory. It keeps the rate of an onset of zero finite.
 
 
 @dataclass(frozen=True)
@@ -62,11 +67,14 @@ class Parts(Record, ABC):
         length: `ℓ`, the distance over which the part is correlated.
         variance: The variance of one component of the part's velocity.
         memory: The time in which its correlation falls by a factor e.
+        onset: How long the forcing of the part lasts, which is less than its memory. It makes the
+            part change smoothly, so that a trend goes on for a while. None stands for zeros.
     """
 
     length: Tensor
     variance: Tensor
     memory: Tensor
+    onset: Tensor | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.length)
@@ -86,7 +94,19 @@ class Parts(Record, ABC):
             length=self.length * length,
             variance=self.variance * speed**2,
             memory=self.memory * time,
+            onset=None if self.onset is None else self.onset * time,
         )
+
+    def as_markov(self) -> list[Self]:
+        """Return one part as terms that have no onset. A second term has a negative variance."""
+        plain = replace(self, onset=None)
+        if self.onset is None or not self.onset:
+            return [plain]
+        per_time = self.variance / (self.memory - self.onset)
+        return [
+            replace(plain, variance=per_time * self.memory),
+            replace(plain, variance=-per_time * self.onset, memory=self.onset),
+        ]
 
     @abstractmethod
     def covariance(self, pairs: Pairs) -> Blocks:
@@ -108,11 +128,20 @@ class Parts(Record, ABC):
         exponent = rates @ torch.stack([squared_distance, pairs.lag.abs()]).flatten(1)
         exponent = torch.threshold_(exponent, -CUTOFF_BITS, -CUTOFF_BITS)  # max(exponent, -cutoff)
         envelope = exponent.exp2().view(-1, *squared_distance.shape)
+        if self.onset is not None:
+            envelope = envelope * self._smoothing(self.onset, pairs.lag)
         for radius in pairs.radii:
             if radius is not None:
                 length = self.length.view(-1, *[1] * squared_distance.ndim)
                 envelope = envelope * disc_gain(radius, length)
         return envelope
+
+    def _smoothing(self, onset: Tensor, lag: Tensor) -> Tensor:
+        """Return `(m - b exp(|τ| / m - |τ| / b)) / (m - b)`, the onset's factor on the envelope."""
+        shape = -1, *[1] * lag.ndim
+        rate = 1 / onset.clamp(min=SHORTEST_ONSET * self.memory) - 1 / self.memory
+        excess = (onset / (self.memory - onset)).view(shape)
+        return torch.addcmul(1 + excess, excess, decay(rate.view(shape) * lag.abs()), value=-1)
 
 
 def disc_gain(radius: Tensor, length: Tensor | float) -> Tensor:
@@ -152,8 +181,8 @@ class Eddies(Parts):
     lasting: bool = False
 
     def take(self, index: Tensor | slice) -> Self:
-        per_part = ("length", "variance", "memory", "divergent")
-        return replace(self, **{name: getattr(self, name)[index] for name in per_part})
+        per_part = replace(self, elongation=self.length).map(lambda values: values[index])
+        return replace(per_part, elongation=self.elongation)
 
     @property
     def metric(self) -> Tensor:

@@ -48,7 +48,8 @@ class WaveGroup:
         self.length = torch.cat([part.length.float().expand(WAVES_PER_PART) for part in parts])
         turns = [isinstance(part, Oscillations) and bool(part.frequency) for part in parts]
         self.turns = torch.tensor(turns, device=device).repeat_interleave(WAVES_PER_PART)
-        self.amplitudes = torch.cat(amplitudes, -1).flatten(1).to(device, torch.complex64)
+        by_draw = torch.cat(amplitudes, -1).flatten(1).to(device, torch.complex64)
+        self.amplitudes = by_draw.mT.contiguous().mT  # so that the velocity's table is a view
 
     def __call__(self, probes: Probes) -> Tensor:
         """Return `u`, `v`, and any slopes and strains that are asked for: `[count, N, Q]`."""
@@ -59,18 +60,25 @@ class WaveGroup:
             waves *= disc_gain(probes.radius.float()[:, None, None], self.length)
         if probes.balanced is not None:
             waves *= ~(probes.balanced[:, None, None] & self.turns)
+        sums = waves.flatten(1) @ self._table(probes.has_slopes + probes.has_strain)
+        return sums.view(len(probes), len(self.amplitudes), -1).transpose(0, 1)
+
+    def _table(self, derivatives: int) -> Tensor:
+        """Return a row for each cosine and sine, with a column for each draw and component.
+
+        The components are those of the velocity, and then of so many of the slope and the strain.
+        """
+        if not derivatives:
+            return torch.view_as_real(self.amplitudes.mT).flatten(1)
         amplitudes = [self.amplitudes]
         # The slope is (∂/∂x - i ∂/∂y)(u + iv), and the strain is (∂/∂x + i ∂/∂y)(u + iv).
-        for sign in (-1, 1)[: probes.has_slopes + probes.has_strain]:
+        for sign in (-1, 1)[:derivatives]:
             kx, ky, _ = self.rates
             derivative = (math.tau * (kx + sign * 1j * ky)).to(self.amplitudes)
             # A derivative swaps cosines with sines.
             of_cos, of_sin = self.amplitudes.chunk(2, -1)
             amplitudes.append(torch.cat([derivative * of_sin, -derivative * of_cos], -1))
-        # The table has a row for each cosine and sine, and a column for each draw and component.
-        table = torch.view_as_real(torch.stack(amplitudes, -1)).transpose(0, 1)
-        sums = waves.flatten(1) @ table.flatten(1)
-        return sums.view(len(probes), len(self.amplitudes), -1).transpose(0, 1)
+        return torch.view_as_real(torch.stack(amplitudes, -1)).transpose(0, 1).flatten(1)
 
 
 def _waves(part: Parts, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -89,6 +97,8 @@ def _waves(part: Parts, count: int, generator: torch.Generator) -> tuple[Tensor,
     wavevector, weight = _wavevectors(for_size, for_heading)
     frequency, weight = _frequencies(for_frequency, weight)
     frequency = frequency / part.memory
+    if part.onset is not None:  # The onset filters the spectrum, and keeps its integral.
+        weight = weight * (1 + part.onset / part.memory) / (1 + (frequency * part.onset) ** 2)
 
     noise = torch.randn(count, 2, 2, WAVES_PER_PART, **options)  # type: ignore[call-overload]
     noise = noise * (weight / WAVES_PER_PART).sqrt()

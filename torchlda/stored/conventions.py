@@ -74,6 +74,8 @@ STATISTICS = {
     "part_length": ("length scale of this part, infinite if it is uniform", "m"),
     "part_std": ("standard deviation of this part's current", "m s-1"),
     "part_memory": ("time for this part to decorrelate", "s"),
+    "part_onset": ("time for which the forcing of this part lasts", "s"),
+    "forecast": ("whether this time is after the last observation", None),
     "part_divergent_share": ("share of this part's variance that is divergent", "1"),
     "part_elongation": ("how many times longer than wide this part's eddies are", "1"),
     "part_direction": (
@@ -151,11 +153,17 @@ def field_attributes(name: str, maps: str) -> dict[str, str]:
     return attributes
 
 
+FLAGS = {
+    "part_kind": PART_KINDS,
+    "forecast": {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "analysis forecast"},
+}
+
+
 def with_long_names(statistics: xr.Dataset) -> xr.Dataset:
     """Give a map's statistics their long names and units, and return them."""
     for name in statistics.variables:
         long_name, units = STATISTICS[str(name)]
-        meaning = PART_KINDS if units is None else {"units": units} if units else {}
+        meaning = FLAGS[str(name)] if units is None else {"units": units} if units else {}
         statistics[name].attrs = {"long_name": long_name, **meaning}
     return statistics
 

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from dataclasses import asdict
 from itertools import groupby
 from operator import itemgetter
 from os import PathLike
@@ -17,10 +18,11 @@ from torchlda.core.limits.yaml_size import require_bounded_yaml
 from torchlda.core.suffixes import YAML, check_suffix
 from torchlda.core.units import HOUR, METRES_PER_KM
 from torchlda.io.netcdf import is_netcdf, open_netcdf
+from torchlda.priors.forecast import ForecastError
 from torchlda.priors.local.energy import CLUES, Variation
 from torchlda.priors.map_prior import MapPrior
 from torchlda.priors.multiscale import MultiscaleKernel
-from torchlda.priors.parts import Eddies, Oscillations, Parts
+from torchlda.priors.parts import LONGEST_ONSET, Eddies, Oscillations, Parts
 from torchlda.priors.slip import Slip
 from torchlda.priors.wind import WindDrift
 from torchlda.stored.entries import (
@@ -42,15 +44,18 @@ LONGEST_FILE = 1_000_000  # bytes
 HEADER = """\
 # The statistics behind a torchlda map. The current is the sum of the parts below.
 # std: of one component of the velocity, in m/s. memory: the time to lose correlation by a factor e.
+# onset: how long a part's forcing lasts. It makes the part change smoothly.
 # elongation: an eddy's length over its width. direction: of its length, anticlockwise from east.
 # period: positive for anticlockwise turning; an inertial one is set by the map's latitude.
 # calibration: the factor on the posterior's covariance that made the error bars hold.
+# forecast: outside the record, the factor that replaces the calibration, and unseen weather.
 """
 
 EDDY: Keys = {
     "length_km": (None, POSITIVE),
     "std": (None, POSITIVE),
     "memory_hours": (None, POSITIVE),
+    "onset_hours": (0, NOT_NEGATIVE),
     "divergent_share": (0, SHARE),
     "elongation": (1, POSITIVE),
     "direction": (0, FINITE),
@@ -60,6 +65,7 @@ OSCILLATION: Keys = {
     "length_km": (math.inf, ("positive, or .inf", lambda value: value > 0)),
     "std": (None, POSITIVE),
     "memory_hours": (None, POSITIVE),
+    "onset_hours": (0, NOT_NEGATIVE),
     "period_hours": (math.inf, ("other than zero", lambda value: abs(value) > 0)),
     "inertial": (0, FLAG),
 }
@@ -74,6 +80,7 @@ FLOE_ROTATION: Keys = {"gain": (0, FINITE), "error_per_second": (0, NOT_NEGATIVE
 FITTED_DRIFT: Keys = {**WIND_DRIFT, "share_std": (0, NOT_NEGATIVE)}
 COAST: Keys = {"steering": (1, SHARE)}
 BACKGROUND: Keys = {"gain": (1, FINITE), "gain_std": (0, NOT_NEGATIVE)}
+FORECAST: Keys = {"factor": (None, POSITIVE), "weather_std": (0, NOT_NEGATIVE)}
 VARIATION: Keys = dict.fromkeys(
     ["length_km", "speed_std", "change_std_in_an_hour"], (None, POSITIVE)
 )
@@ -81,7 +88,7 @@ EXPONENTS: Keys = dict.fromkeys(["small_eddies", "large_eddies"], (0, FINITE))
 TOP_LEVEL: Keys = {"calibration": (None, POSITIVE)}
 SECTIONS = [PRIOR.key, "eddies", "oscillations", "slip", "wind_drift", "floe_rotation", *TOP_LEVEL]
 SECTIONS += ["instruments", "wind_drift_by_kind", "wind_driven_current", "background"]
-SECTIONS += ["coast", "variation", "variation_exponents"]
+SECTIONS += ["coast", "variation", "variation_exponents", "forecast"]
 
 
 def save_prior(prior: MapPrior, path: str | PathLike[str]) -> None:
@@ -176,6 +183,8 @@ def _optional_sections(prior: MapPrior) -> dict[str, object]:
         return _describe_drift(drift.factor) | _rounded(share_std=drift.std)
 
     sections: dict[str, object] = {}
+    if prior.forecast is not None:
+        sections["forecast"] = _rounded(**asdict(prior.forecast))
     if prior.steering != 1:
         sections["coast"] = _rounded(steering=prior.steering)
     if prior.instruments:
@@ -224,6 +233,8 @@ def describe_part(part: Parts) -> dict[str, float | bool]:
         std=part.variance.sqrt(),
         memory_hours=part.memory / HOUR,
     )
+    if part.onset is not None and part.onset:
+        common |= _rounded(onset_hours=part.onset / HOUR)
     if isinstance(part, Oscillations):
         period = math.tau / part.frequency / HOUR if part.frequency else math.inf
         return {**common, **_rounded(period_hours=period), "inertial": bool(part.inertial)}
@@ -272,6 +283,7 @@ def prior_from_text(text: str | bytes) -> MapPrior:
         wind_driven=_drift(of_water),
         variation=_variation(content),
         steering=checked_numbers("coast", content.get("coast", {}), COAST)["steering"],
+        forecast=_forecast(content),
     )
 
 
@@ -308,9 +320,17 @@ def _kernel(content: dict) -> MultiscaleKernel:
         checked_numbers("oscillations", x, OSCILLATION)
         for x in listed_entries(content, "oscillations")
     ]
-    frequency = math.tau / (HOUR * _column(waves, "period_hours"))
-    families.append(Oscillations(*_common(waves), frequency, _column(waves, "inertial").bool()))
+    # Parts that have no onset are computed faster as a family of their own.
+    by_onset = groupby(waves, lambda entry: entry["onset_hours"] > 0)
+    families += [_oscillations(list(entries)) for _, entries in by_onset]
     return MultiscaleKernel(families)
+
+
+def _forecast(content: dict) -> ForecastError | None:
+    """Return the allowance that the section `forecast` describes."""
+    if "forecast" not in content:
+        return None
+    return ForecastError(**checked_numbers("forecast", content["forecast"], FORECAST))
 
 
 def _variation(content: dict) -> Variation | None:
@@ -364,10 +384,27 @@ def _common(entries: list[dict[str, float]]) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
+def _onsets(entries: list[dict[str, float]]) -> Tensor | None:
+    """Return the parts' onsets, or None if they are all zero."""
+    for entry in entries:
+        if entry["onset_hours"] > LONGEST_ONSET * entry["memory_hours"]:
+            raise InputError(f"onset_hours may be at most {LONGEST_ONSET} times memory_hours.")
+    onsets = HOUR * _column(entries, "onset_hours")
+    return onsets if onsets.any() else None
+
+
+def _oscillations(entries: list[dict[str, float]]) -> Oscillations:
+    """Return the oscillations of some entries."""
+    frequency = math.tau / (HOUR * _column(entries, "period_hours"))
+    inertial = _column(entries, "inertial").bool()
+    return Oscillations(*_common(entries), frequency, inertial, onset=_onsets(entries))
+
+
 def _eddies(
     entries: list[dict[str, float]], elongation: float, direction: float, lasting: float
 ) -> Eddies:
     """Return the eddies of some entries that share their shape."""
     stretch = cmath.rect(math.sinh(math.log(elongation)), 2 * math.radians(direction))
     shape = torch.tensor([stretch.real, stretch.imag], dtype=torch.float64)
-    return Eddies(*_common(entries), _column(entries, "divergent_share"), shape, bool(lasting))
+    divergent = _column(entries, "divergent_share")
+    return Eddies(*_common(entries), divergent, shape, bool(lasting), onset=_onsets(entries))

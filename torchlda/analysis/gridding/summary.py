@@ -14,6 +14,7 @@ from torchlda.analysis.gridding.spectrum import energy_spectrum
 from torchlda.analysis.survey import Survey
 from torchlda.core.layout import diagonal
 from torchlda.data.points import Probes
+from torchlda.priors.forecast import WEATHER_MEMORY
 from torchlda.priors.map_prior import MapPrior
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.parts import Eddies, Oscillations, Parts
@@ -42,6 +43,9 @@ def summarise(analysis: "Analysis") -> xr.Dataset:
         speed_share=0.0,  # always zero, and kept for readers of maps of format 1
     )
     statistics = statistics.merge(source_statistics(survey, prior))
+    if analysis.settings.forecast is not None:
+        is_forecast = (survey.times > survey.span[1]).numpy().astype(np.int8)
+        statistics["forecast"] = "time", is_forecast
     if survey.observations.rotation is not None:
         statistics["rotation_gain"] = prior.rotation_gain
     if not isinstance(prior.current, MultiscaleKernel):
@@ -90,6 +94,8 @@ def drifter_statistics(survey: Survey, prior: MapPrior) -> xr.Dataset:
     map_step_index = ((survey.times - start) / survey.step).numpy()
     step_means = drift.groupby(step_index).mean()
     mean_drift = np.interp(map_step_index, step_means.index, step_means)
+    lead = (survey.times - survey.span[1] - survey.step).clamp(min=0)
+    mean_drift *= torch.exp(-lead / WEATHER_MEMORY).numpy()  # In a forecast, the wind is forgotten.
     departures = drift.to_numpy() - step_means[step_index].to_numpy()
 
     # A squared modulus is the sum over two components, so half of it is that of one component.
@@ -127,6 +133,7 @@ def _part_statistics(part: Parts) -> dict[str, float]:
         "length": float(part.length),
         "std": entry["std"],
         "memory": float(part.memory),
+        "onset": 0.0 if part.onset is None else float(part.onset),
         "divergent_share": entry.get("divergent_share", 0.0),
         "elongation": entry.get("elongation", 1.0),
         "direction": entry.get("direction", 0.0),

@@ -13,7 +13,7 @@ from torchlda.io.grids.splines import FADED_STEPS, HELD_STEPS
 
 Period = tuple[pd.Timestamp, pd.Timestamp]
 
-FORECAST_REACH = pd.Timedelta(days=5)  # So much after the period is read too, if the files have it.
+FORECAST_REACH = pd.Timedelta(days=10)  # So much after the period is read, if the files have it.
 LONE_REACH = pd.Timedelta(days=16)  # A single field may be a month's mean, and serves so far away.
 # A gap is not interpolated if it is this many times as long as the intervals beside it.
 LONG_GAP = 2 * FADED_STEPS

@@ -37,6 +37,8 @@ class FitSettings(Protocol):
     """The part of `MapSettings` that the fit reads."""
 
     @property
+    def method(self) -> str: ...
+    @property
     def size_ratio(self) -> float: ...
     @property
     def block_size(self) -> int: ...
@@ -111,7 +113,7 @@ def fit_statistics(
     coriolis = observations.coriolis.float() * step
 
     with torch.inference_mode(False), torch.enable_grad():
-        parameters = _first_guess(scaled, context, coriolis, step, settings.size_ratio)
+        parameters = _first_guess(scaled, context, coriolis, step, settings)
         _optimise(parameters, scaled, context, units, coriolis, settings, progress)
     parameters.double().requires_grad_(False)
 
@@ -198,7 +200,11 @@ def _with_units(slip: Slip, units: FitUnits) -> Slip:
 
 
 def _first_guess(
-    scaled: PointObservations, context: FitContext, coriolis: Tensor, step: float, size_ratio: float
+    scaled: PointObservations,
+    context: FitContext,
+    coriolis: Tensor,
+    step: float,
+    settings: FitSettings,
 ) -> KernelParameters:
     """Choose the sizes and the oscillations that the record can show."""
     low, high = scaled.probes.events.aminmax(dim=0)
@@ -209,6 +215,7 @@ def _first_guess(
         span = steps
     # Sizes run from half the area down to about half the distance drifted in a step, below which
     # a velocity says nothing. The largest is thus `2 * largest` times the smallest.
+    size_ratio = settings.size_ratio
     largest = min(span / 2, LARGEST_EDDY)
     count = max(FEWEST_SIZES, 1 + round(math.log(2 * largest, size_ratio)))
     lengths = largest * size_ratio ** torch.arange(1 - count, 1, dtype=torch.float32)
@@ -225,7 +232,8 @@ def _first_guess(
     platforms = _platforms_of(scaled, context)
     # Each oscillation has a broad part and a local one.
     frequencies, is_inertial = frequencies[visible].repeat(2), is_inertial[visible].repeat(2)
-    return KernelParameters(lengths, frequencies, is_inertial, steps, platforms)
+    smooth = settings.method == "kriging"  # A filter's modes have no onset.
+    return KernelParameters(lengths, frequencies, is_inertial, steps, platforms, smooth)
 
 
 def _platforms_of(scaled: PointObservations, context: FitContext) -> Platforms:

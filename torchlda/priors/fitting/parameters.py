@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from torchlda.priors.local.energy import CLUES
 from torchlda.priors.multiscale import MultiscaleKernel
-from torchlda.priors.parts import Eddies, Oscillations
+from torchlda.priors.parts import LONGEST_ONSET, Eddies, Oscillations
 from torchlda.priors.slip import Slip
 
 LEAST_NOISE = 1e-4  # keeps the covariance of a flawless record within reach of float32
@@ -35,6 +35,7 @@ COMMON_STD = 2.0  # of the logarithm of a factor that is common to the variances
 # These shape the first guesses. Times are in steps.
 CROSSING_TIME_RANGE = (1.5, 25)  # the limits on the memory of short-lived eddies
 UNIFORM_MEMORY = 10.0  # of the short-lived uniform flow
+ONSET = 0.5  # of the short-lived parts. A velocity is a mean over a step, which is about so smooth.
 LEAST_LONG_MEMORY = 30.0  # Long-lived parts last as long as the record, and at least this long.
 WAVE_LENGTHS = (
     1.5,
@@ -81,8 +82,8 @@ class Platforms:
 def _expected_of_eddies(lengths: Tensor, steps: float) -> dict[str, Expected]:
     """Return what is expected of the eddies and of the uniform flow.
 
-    The two variances and `short_memory` have an entry for each size, and a last one for the
-    uniform flow. A free length is 0 where the eddies have just the size in `lengths`.
+    The two variances, `short_memory` and `onset` have an entry for each size, and a last one for
+    the uniform flow. A free length is 0 where the eddies have just the size in `lengths`.
     """
     count = len(lengths)
     # Energy is expected to rise through the smaller half of the sizes, by a factor e for each
@@ -102,6 +103,7 @@ def _expected_of_eddies(lengths: Tensor, steps: float) -> dict[str, Expected]:
         "long_length": Expected(torch.zeros_like(lengths), std=1.0),
         "short_memory": Expected(short_memory.log(), std=2.0),
         "long_memory": Expected(long_memory.log(), std=1.5),
+        "onset": Expected(torch.full_like(short_memory, ONSET).log(), std=2.0),
         # Currents mostly circle, so only a small share of the variance is expected to diverge.
         "short_divergent": Expected(lengths.new_tensor([0.18]).logit().expand(count), std=2.0),
         "long_divergent": Expected(lengths.new_tensor([0.08]).logit(), std=2.0),
@@ -156,6 +158,7 @@ class KernelParameters(nn.Module):
         inertial: Which of the `frequencies` is the inertial one.
         steps: The length of the record.
         platforms: What made the observations.
+        smooth: Whether the short-lived parts have an onset.
     """
 
     def __init__(
@@ -165,12 +168,14 @@ class KernelParameters(nn.Module):
         inertial: Tensor,
         steps: float,
         platforms: Platforms,
+        smooth: bool = True,
     ) -> None:
         super().__init__()
         self.lengths = lengths
         self.frequencies = frequencies
         self.inertial = inertial
         self.platforms = platforms
+        self.smooth = smooth
         self.expected = {
             **_expected_of_eddies(lengths, steps),
             **_expected_of_oscillations(frequencies, largest_length=lengths[-1]),
@@ -189,6 +194,8 @@ class KernelParameters(nn.Module):
         long_variance = free["long_variance"].exp()
         short_memory = free["short_memory"].exp()
         long_memory = free["long_memory"].exp()
+        # This is near the free value while that is short, and never passes its limit.
+        onset = 1 / ((-free["onset"]).exp() + 1 / (LONGEST_ONSET * short_memory))
         short_elongation, long_elongation = ELONGATION_STEP * free["elongation"]
         # The last entry of each variance, and of `short_memory`, belongs to the uniform flow.
         short_lived = Eddies(
@@ -197,6 +204,7 @@ class KernelParameters(nn.Module):
             memory=short_memory[:-1],
             divergent=free["short_divergent"].sigmoid(),
             elongation=short_elongation,
+            onset=onset[:-1] if self.smooth else None,
         )
         long_lived = Eddies(
             length=self.lengths * (LENGTH_STEP * free["long_length"]).exp(),
@@ -206,17 +214,23 @@ class KernelParameters(nn.Module):
             elongation=long_elongation,
             lasting=True,
         )
-        # The two uniform flows are appended as oscillations of infinite length that do not turn.
-        waves_and_uniform = Oscillations(
-            length=pad(free["wave_length"].exp(), (0, 2), value=math.inf),
-            variance=torch.cat(
-                [free["wave_variance"].exp(), short_variance[-1:], long_variance[-1:]]
-            ),
-            memory=torch.cat([free["wave_memory"].exp(), short_memory[-1:], long_memory]),
-            frequency=pad(self.frequencies, (0, 2)),
-            inertial=pad(self.inertial, (0, 2)),
+        # A uniform flow is an oscillation of infinite length that does not turn.
+        waves_and_lasting_uniform = Oscillations(
+            length=pad(free["wave_length"].exp(), (0, 1), value=math.inf),
+            variance=torch.cat([free["wave_variance"].exp(), long_variance[-1:]]),
+            memory=torch.cat([free["wave_memory"].exp(), long_memory]),
+            frequency=pad(self.frequencies, (0, 1)),
+            inertial=pad(self.inertial, (0, 1)),
         )
-        kernel = MultiscaleKernel([short_lived, long_lived, waves_and_uniform])
+        passing_uniform = replace(
+            waves_and_lasting_uniform.take(slice(-1, None)),
+            variance=short_variance[-1:],
+            memory=short_memory[-1:],
+            onset=onset[-1:] if self.smooth else None,
+        )
+        kernel = MultiscaleKernel(
+            [short_lived, long_lived, waves_and_lasting_uniform, passing_uniform]
+        )
         if self.platforms.shares is None:
             return kernel, self.slip_of_group(self.platforms.groups[0])
         slip = self.slip_of_group(list(self.platforms.groups))

@@ -81,7 +81,8 @@ class LatticeProduct:
     def __init__(self, parts: Iterable[Parts], probes: Probes) -> None:
         self.probes = probes
         times, time_index = probes.time.unique(return_inverse=True)
-        self.parts = [PartProduct(Bumps(part), probes, times, time_index) for part in parts]
+        terms = [term for part in parts for term in part.as_markov()]
+        self.parts = [PartProduct(Bumps(term), probes, times, time_index) for term in terms]
 
     def __call__(self, weights: Tensor) -> Tensor:
         paired = self._as_complex(weights)
