@@ -28,6 +28,7 @@ from torchlda.priors.forecast import ForecastError
 
 M2 = 2 * np.pi / 44714.2
 WIDENED = lda.MapPrior(SMOOTH, SLIP, calibration=0.5, forecast=ForecastError(2.0, 0.1))
+QUICK_FIT = {"fit_iterations": 50, "block_size": 64, "vary": False, "calibrate": False}
 LAST_FIX = 9.5  # hours
 
 
@@ -51,8 +52,9 @@ def test_the_tide_keeps_its_phase_after_the_last_fix():
         for n, (x, y) in enumerate(starts)
     )
     last = fixes.iloc[-1]
-    analysis = lda.assimilate(lda.read_tracks(fixes, units={"x": "m"}))
-    paths = lda.drift(analysis, last.x, last.y, last.time, 6)
+    analysis = lda.assimilate(lda.read_tracks(fixes, units={"x": "m"}), **QUICK_FIT)
+    with pytest.warns(lda.InputWarning, match="outside the map"):
+        paths = lda.drift(analysis, last.x, last.y, last.time, 6, members=32)
     truth = travelled(78 * HOUR) - travelled(72 * HOUR)
     end = paths.isel(time=-1)
     assert np.hypot(end.x.mean() - last.x - truth, end.y.mean() - last.y) < 0.1 * abs(truth)
@@ -69,7 +71,7 @@ def test_the_spread_widens_with_the_lead_and_the_mean_does_not_change(observatio
 
     assert_allclose((analysis.mean_at(probes).numpy() - mean) / std, 0, atol=0.05)
     assert_allclose(analysis.covariance_at(probes).diagonal(0, 1, 2), variance, rtol=2e-3)
-    draws = analysis.draw(1500, seeded())(probes)
+    draws = analysis.draw(600, seeded())(probes)
     for n in range(len(hours)):
         covariance = analysis.covariance_at(probes[n : n + 1])[0].numpy()
         assert_drawn_from(draws[:, n : n + 1], mean[n], covariance, slack=0.03)

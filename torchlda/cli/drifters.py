@@ -1,10 +1,7 @@
-"""The commands that map drifters, and score a map."""
+"""The commands that map drifters."""
 
-import json
 import sys
 from argparse import Namespace
-from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -47,14 +44,14 @@ def demo_command(options: Namespace) -> None:
 def assimilate_command(options: Namespace) -> None:
     """Make a current map, and its picture, from tracks and other measurements."""
     outputs = _outputs_of_assimilate(options)
-    sources = _selected_sources(options)
+    sources = selected_sources(options)
 
     from torchlda.plots.currents import animate_currents, plot_currents
     from torchlda.plots.saving import save_figure
     from torchlda.products.currents import map_currents
     from torchlda.stored.priors import load_prior, save_prior
 
-    arguments = _map_arguments(options)
+    arguments = map_arguments(options)
     with (
         tuned_for_small_matrices(),
         map_currents(sources, out=options.out, **arguments) as currents,
@@ -65,35 +62,6 @@ def assimilate_command(options: Namespace) -> None:
         if options.animate:
             animate_currents(currents, sources, outputs["animation"])
         print_values(outputs | summary_of(currents))
-
-
-@collecting_seldom()
-def validate_command(options: Namespace) -> None:
-    """Score the map on withheld drifters, beside a Gaussian process and simpler baselines."""
-    sources = _selected_sources(options)
-
-    from torchlda.analysis.assimilation import assimilate
-    from torchlda.products.validation import validate
-
-    with tuned_for_small_matrices():
-        mapper = partial(assimilate, **_map_arguments(options))
-        result = validate(sources, mapper, fold=options.fold)
-    if options.json:
-        print(json.dumps(asdict(result)))
-        return
-    if result.withheld:
-        print(
-            f"Mapped from {result.mapped} drifters; "
-            f"scored on {result.scored} velocities of {result.withheld} others."
-        )
-    else:
-        print(f"Scored on {result.scored} readings, from a fifth that was withheld in boxes.")
-    for name, error in result.error.items():
-        print_values({name.replace("_", " "): f"{error:.4f} m/s RMS error"}, width=18)
-    print(f"The map's 90 % intervals hold {100 * result.cover90:.0f} % of them.")
-    for source, error in result.without.items():
-        change = 100 * (error / result.error["torchlda"] - 1)
-        print(f"Without the {source}, its error is {error:.4f} m/s ({change:+.0f} %).")
 
 
 def _outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
@@ -131,14 +99,14 @@ def files_beside(out: Path, kinds: list[str], inputs: list[Path]) -> dict[str, P
     return files
 
 
-def _selected_sources(options: Namespace) -> "list[Tracks | Readings]":
+def selected_sources(options: Namespace) -> "list[Tracks | Readings]":
     """Read the files, and keep what lies within the command's region and period."""
     from torchlda.data.selection import select_sources
 
     return select_sources(read_named_observations(options), options.region, options.period)
 
 
-def _map_arguments(options: Namespace) -> dict:
+def map_arguments(options: Namespace) -> dict:
     """Return the command's flags as arguments of `map_currents` or of `assimilate`."""
     from torchlda.analysis.settings import MapSettings
 

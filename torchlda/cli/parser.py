@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drift, drift_flags, drifters, experiments, reading
+from torchlda.cli import drift, drift_flags, drifters, experiments, reading, validation
 
 FLAG = re.compile(r"--[\w-]+")
 NEGATIVE_LIST = re.compile(r"-[\d.]+,")  # the start of a value such as -70,-60,45,50
@@ -45,7 +45,7 @@ def make_parser() -> argparse.ArgumentParser:
     _describe_demo(add("demo", drifters.demo_command))
     _describe_inspect(add("inspect", reading.inspect_command))
     _describe_assimilate(add("assimilate", drifters.assimilate_command))
-    _describe_validate(add("validate", drifters.validate_command))
+    _describe_validate(add("validate", validation.validate_command))
     drift_flags.add_drift_arguments(add("drift", drift.drift_command))
     add("list", experiments.list_command)
     _describe_run(add("run", experiments.run_command))
@@ -87,6 +87,16 @@ def _describe_validate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fold", type=int, choices=range(5), default=0, help="which fifth to withhold"
     )
+    add = parser.add_argument
+    add(
+        "--forecast",
+        dest="leads",
+        type=_leads,
+        metavar="HOURS|auto",
+        help="replay the record as forecasts at these leads, like 6,24",
+    )
+    add("--cuts", type=int, metavar="N", help="how many maps to forecast from (default: 4)")
+    add("--days", type=float, help="the days of tracks in each of those maps")
     reading.add_reading_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     _add_map_arguments(parser)
@@ -179,6 +189,13 @@ def _grid_variables(text: str) -> tuple[str, list[str]]:
     if names.count(",") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not like background=uo,vo or wind=u10,v10")
     return grid, names.split(",")
+
+
+def _leads(text: str) -> list[float]:
+    try:
+        return [] if text == "auto" else [float(hours) for hours in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, or hours like 6,24") from None
 
 
 def _period(text: str) -> tuple[str, str]:
