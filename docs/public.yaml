@@ -9,7 +9,7 @@ Tracks and maps:
   Readings: [instrument, table, dropped, files, anomalies, summary]
   assimilate: []
   load_analysis: []
-  Analysis: [at, to_dataset, save, prior, settings, observations, domain]
+  Analysis: [at, update, to_dataset, save, prior, settings, observations, domain]
   MapSettings: [changed]
   MapPrior: [current, slip, calibration]
   Slip: []

@@ -1,6 +1,6 @@
 """A posterior of the real ocean, with all that made it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from os import PathLike
@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchlda.analysis.environment import Environment
 from torchlda.analysis.filtering import FilteredCurrent
 from torchlda.analysis.forecasting import Widening
 from torchlda.analysis.gridding.maps import make_map
@@ -20,17 +21,21 @@ from torchlda.analysis.methods.solving import solve
 from torchlda.analysis.model import SurveyModel
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.storage import read_contents, write_analysis
-from torchlda.analysis.survey import Survey
+from torchlda.analysis.survey import Source, Survey
+from torchlda.analysis.updating.deliveries import read_delivery, sources_of, with_delivery, within
 from torchlda.core.devices import usable_device
 from torchlda.core.layout import diagonal
 from torchlda.data.points import COMPONENTS, PointObservations, Probes, Quantity
+from torchlda.data.sources import Source as Unread
 from torchlda.filters.posterior import FieldPosterior, probes_on_earth
 from torchlda.flows.fields import Field, RandomFields
+from torchlda.flows.ocean.sampled_files import GridSources
 from torchlda.geo.compass import compass_matrix
 from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 from torchlda.geo.plane import Flat
+from torchlda.io.coasts.choice import Coast
 from torchlda.kriging.posterior import ConditionedDraws, Kriging
 from torchlda.kriging.tiles import krige
 from torchlda.priors.map_prior import MapPrior
@@ -206,6 +211,59 @@ class Analysis(FieldPosterior):
             "time": ("point", self.frame.date_of(probes.time)),
         }
         return xr.Dataset(variables, coordinates)
+
+    def update(
+        self,
+        observations: Source | Unread | Sequence[Source | Unread],
+        *,
+        coast: Coast | None = None,
+        background: GridSources | None = None,
+        wind: GridSources | None = None,
+        variables: Mapping[str, Sequence[str]] | None = None,
+        progress: bool = False,
+    ) -> "Analysis":
+        """Return the analysis that also includes these observations. This one does not change.
+
+        They may be late, out of order, or known already. One that comes again replaces the earlier
+        one. With the same prior, the result is what `assimilate` makes of them all at once.
+
+        A prior that was given is kept. A fitted one is fitted again when the record has doubled,
+        or when it no longer describes the latest observations. An `InputWarning` says so. Another
+        names any drifter that has stopped agreeing with the others.
+
+        Args:
+            observations: Anything that `assimilate` takes. Or files and tables, which are read and
+                cleaned as the first tracks were. Those may have a single fix for each drifter.
+            coast: As for `assimilate`. By default, the one that this analysis was made with. An
+                analysis from a file needs a coast of your own again.
+            background: The same, for the background current.
+            wind: The same, for a gridded wind.
+            variables: The names of the components in those grids, as for `assimilate`.
+            progress: Whether to show the progress of a fit on standard error.
+
+        Raises:
+            InputError: If the observations cannot be read, or if a coast or a grid is not given
+                again. Also if a prior that was given lacks the errors of a new instrument.
+
+        Examples:
+            >>> import pandas as pd, torchlda as lda
+            >>> time = pd.date_range("2024-05-01", periods=13, freq="h")
+            >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(13), "lat": 0.5})
+            >>> analysis = lda.assimilate(lda.read_tracks(eastward[:12]))
+            >>> analysis.update(eastward[12:])
+            <Analysis of 12 velocities of 1 drifter, from 2024-05-01 00:00 to 2024-05-01 12:00>
+        """
+        # That module makes analyses, so it imports this one.
+        from torchlda.analysis.updating.update import environment_for, updated
+
+        given = Environment(coast, background, wind, variables or {})
+        environment = environment_for(self.survey, given)
+        known = sources_of(self.survey)
+        delivery = within(read_delivery(observations, known), *self.survey.lineage.limits)
+        sources, news = with_delivery(known, delivery)
+        if not news and all(each is None for each in (coast, background, wind)):
+            return self
+        return updated(self, sources, news, environment, progress)
 
     def to_dataset(
         self, out: str | PathLike[str] | None = None, progress: bool = False

@@ -131,23 +131,45 @@ def assimilate(
 
     fewest = FEWEST_TO_FIT if prior is None else 1
     survey = survey_of(sources, settings, region, period, fewest, plane)
-    survey = environment.around(survey)
+    survey = in_environment(survey, environment)
     if flow is not None:
         in_model_frame(survey.observations, flow)  # this refuses a mismatch before the long fit
     if prior is None:
-        prior = fit_prior(survey, settings, progress)
-        if method is not None and not method.is_sea_ice and settings.calibrate:
-            factor = withheld_calibration(method, survey, prior, settings, device)
-            prior = prior_from_text(prior_as_text(replace(prior, calibration=factor)))
-        if method is not None and method.is_sea_ice and survey.observations.rotation is not None:
-            by_kriging = Analysis(survey, prior, settings.changed(method="kriging"))
-            prior = prior_from_text(prior_as_text(with_rotation(by_kriging)))
-    else:
-        survey = _under_given_prior(survey, prior)
+        return fitted_analysis(survey, settings, device, method, progress)
+    return Analysis(under_given_prior(survey, prior), prior, settings, device, method)
+
+
+def in_environment(survey: Survey, environment: Environment) -> Survey:
+    """Return the survey with its land, its background and its wind, and with their origin."""
+    coast = "built-in" if environment.coast is None else "own"
+    if isinstance(environment.coast, str) and environment.coast.lower() == "none":
+        coast = "none"
+    lineage = replace(survey.lineage, coast=coast)
+    return replace(environment.around(survey), environment=environment, lineage=lineage)
+
+
+def fitted_analysis(
+    survey: Survey,
+    settings: MapSettings,
+    device: torch.device,
+    method: FilterMethod | None,
+    progress: bool,
+) -> Analysis:
+    """Return the analysis of a survey under a prior that is fitted to it."""
+    count, last = len(survey.observations), survey.period[1].isoformat()
+    lineage = replace(survey.lineage, fitted_count=count, fitted_until=last)
+    survey = replace(survey, lineage=lineage)
+    prior = fit_prior(survey, settings, progress)
+    if method is not None and not method.is_sea_ice and settings.calibrate:
+        factor = withheld_calibration(method, survey, prior, settings, device)
+        prior = prior_from_text(prior_as_text(replace(prior, calibration=factor)))
+    if method is not None and method.is_sea_ice and survey.observations.rotation is not None:
+        by_kriging = Analysis(survey, prior, settings.changed(method="kriging"))
+        prior = prior_from_text(prior_as_text(with_rotation(by_kriging)))
     return Analysis(survey, prior, settings, device, method)
 
 
-def _under_given_prior(survey: Survey, prior: MapPrior) -> Survey:
+def under_given_prior(survey: Survey, prior: MapPrior) -> Survey:
     """Return the survey without any wind that the prior cannot use, and warn of a mismatch."""
     errors = prior.slip_of(survey.kinds, survey.observations)  # this refuses a missing one
     was_fitted_to_background = prior.background_gain and prior.background_gain_std

@@ -18,6 +18,7 @@ from torchlda.analysis.methods.choice import FilterChoice, FilterMethod, ModelCh
 from torchlda.analysis.methods.storage import method_contents, stored_method
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Survey
+from torchlda.analysis.updating.lineage import Lineage
 from torchlda.core.errors import InputError
 from torchlda.core.files import Format, check_output, reading, replacing
 from torchlda.core.suffixes import NETCDF, check_suffix
@@ -62,12 +63,17 @@ def origin_attributes(survey: Survey, settings: MapSettings) -> dict[str, object
     """Return the attributes that say what a map was made from, and how."""
     first, last = survey.period
     return {
-        "inputs": "\n".join(file.name for file in survey.files) or "data in memory",
+        "inputs": "\n".join(_names_of(survey.files)) or "data in memory",
         "time_coverage_start": f"{first.round('s').isoformat()}Z",
         "time_coverage_end": f"{last.round('s').isoformat()}Z",
         "drifter_count": np.int32(survey.drifters),
         "settings": json.dumps(asdict(settings)),
     }
+
+
+def _names_of(files: tuple[Path, ...]) -> list[str]:
+    """Return the files' names. An update may have read one file many times."""
+    return list(dict.fromkeys(file.name for file in files))
 
 
 def contents(
@@ -94,9 +100,11 @@ def contents(
         "step": survey.step,
         "ice": survey.ice,
         "quantities": probes.quantities,
-        "files": [file.name for file in survey.files],
+        "files": _names_of(survey.files),
         "kinds": [astuple(kind) for kind in survey.kinds],
         "ids": survey.ids,
+        "point_platforms": survey.point_platforms,
+        "lineage": asdict(survey.lineage),
     }
     own = {
         "prior": prior_as_text(prior),
@@ -104,7 +112,7 @@ def contents(
         ANALYSIS.key: np.int32(ANALYSIS.version),
     }
     dataset = xr.Dataset(variables, attrs=origin_attributes(survey, settings) | own)
-    tables = source_contents(survey.sources, survey.domain.frame.epoch)
+    tables = source_contents(survey.sources)
     dataset = dataset.assign(tables).assign_attrs(tables.attrs)
     if survey.land is not None:
         dataset = dataset.assign(land_contents(survey.land))
@@ -208,8 +216,10 @@ def _decoded(dataset: xr.Dataset, model: ModelChoice, filter: FilterChoice) -> C
             stored_land(dataset),
             stored_field("background", dataset),
             stored_field("wind", dataset),
-            stored_sources(dataset, frame.epoch),
+            stored_sources(dataset),
             tuple(layout.get("ids", ())),
+            tuple(layout.get("point_platforms", ())),
+            Lineage(**layout.get("lineage", {})),
         )
         settings = MapSettings().changed(**json.loads(dataset.attrs["settings"]))
         prior = prior_from_text(dataset.attrs["prior"])

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchlda.analysis.settings import MapSettings
-from torchlda.core.errors import InputError, unknown_name_error
+from torchlda.analysis.updating.lineage import Lineage
+from torchlda.core.errors import InputError, TooFewObservationsError, unknown_name_error
 from torchlda.core.layout import require
 from torchlda.core.units import HOUR
 from torchlda.data.conversion import (
@@ -28,7 +30,7 @@ from torchlda.data.kinds import DRIFTER, DRIFTERS, Kind
 from torchlda.data.legs import Clock
 from torchlda.data.points import PointObservations
 from torchlda.data.readings import Readings
-from torchlda.data.selection import Period, Region, in_region_and_period, select_sources
+from torchlda.data.selection import Period, Region, in_region_and_period, select_sources, start_of
 from torchlda.data.tracks import Tracks
 from torchlda.flows.sampled import SampledField
 from torchlda.geo.domain import Domain
@@ -37,6 +39,9 @@ from torchlda.geo.land import Land
 from torchlda.geo.plane import Flat, Plane
 from torchlda.priors.local.energy import Clues, Variation
 from torchlda.priors.local.surroundings import Surroundings
+
+if TYPE_CHECKING:
+    from torchlda.analysis.environment import Environment
 
 MOST_STEPS = 500_000
 ROUNDING = 1e-9  # of a step. A moment this little before a time of the map counts as at that time.
@@ -79,6 +84,10 @@ class Survey:
         sources: The tracks and the readings that gave the observations.
         ids: The id of each drifter that has a velocity. Those are the first of the platforms, so a
             drifter's place here is its number in the observations' `platform`.
+        point_platforms: The last platforms are those of any `PointObservations`. These are the
+            numbers that they had there.
+        lineage: What an update must know besides.
+        environment: Where the land and the grids were read, unless the survey is from a file.
     """
 
     observations: PointObservations
@@ -93,6 +102,9 @@ class Survey:
     wind: SampledField | None = None
     sources: tuple[Tracks | Readings, ...] = ()
     ids: tuple[str, ...] = ()
+    point_platforms: tuple[int, ...] = ()
+    lineage: Lineage = field(default_factory=Lineage)
+    environment: "Environment | None" = None
 
     @property
     def tracks(self) -> list[Tracks]:
@@ -238,7 +250,9 @@ def survey_of(
         observations = replace(observations, kind=None)
     count = int(observations.velocity.isfinite().any(-1).sum())
     if count < fewest:
-        raise InputError(f"There are {count} velocities, and {fewest} are needed to fit a `prior`.")
+        raise TooFewObservationsError(
+            f"There are {count} velocities, and {fewest} are needed to fit a `prior`."
+        )
     if not observations.speed > 0 and fewest > 1:
         raise InputError("Every measured velocity is zero, so no `prior` can be fitted.")
 
@@ -261,6 +275,8 @@ def survey_of(
         kinds=tuple(kinds),
         sources=(*(replace(each, extra_source=None) for each in tracks), *readings),
         ids=tuple(name for _, _, ids in of_tracks for name in ids),
+        point_platforms=tuple(x for each in points for x in each.platform.unique().tolist()),
+        lineage=Lineage(None if region is None else tuple(map(float, region)), start_of(period)),
     )
 
 
@@ -349,10 +365,8 @@ def _with_forecast(times: Tensor, moments: Tensor, step: float, hours: float | N
     return torch.cat([times, times[-1] + step * torch.arange(1, max(count, 0) + 1).to(times)])
 
 
-def _selected(
-    points: PointObservations, region: Region | None, period: Period | None
-) -> PointObservations:
-    """Return the observations within a region and a period, once they are known to be usable."""
+def usable_points(points: PointObservations) -> PointObservations:
+    """Return the observations on the host in float64, once they are known to be usable."""
     if points.frame is None:
         raise InputError(
             "These PointObservations have no `frame`, so it is not known where they are."
@@ -372,6 +386,14 @@ def _selected(
         if column is not None:
             require(column.isfinite(), only_values)
     require(~points.values.isinf(), "The values of PointObservations must not be infinite.")
+    return points
+
+
+def _selected(
+    points: PointObservations, region: Region | None, period: Period | None
+) -> PointObservations:
+    """Return the observations within a region and a period, once they are known to be usable."""
+    points = usable_points(points)
     frame = points.frame
     assert frame is not None
     dates = pd.Series(frame.date_of(points.probes.time))

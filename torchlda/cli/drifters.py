@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -9,12 +10,16 @@ from typing import TYPE_CHECKING
 from torchlda.cli.printing import print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
 from torchlda.cli.reading import read_named_observations
+from torchlda.cli.remembering import is_own_filter
 from torchlda.cli.summary import summary_of
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 from torchlda.core.suffixes import NETCDF, YAML, check_folder_name, check_suffix
 
 if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
     from torchlda.data.readings import Readings
     from torchlda.data.tracks import Tracks
 
@@ -43,28 +48,50 @@ def demo_command(options: Namespace) -> None:
 @collecting_seldom()
 def assimilate_command(options: Namespace) -> None:
     """Make a current map, and its picture, from tracks and other measurements."""
-    outputs = _outputs_of_assimilate(options)
+    if options.state is not None:
+        from torchlda.cli.updates import update_state
+
+        with tuned_for_small_matrices():
+            update_state(options)
+        return
+    if options.remap:
+        raise InputError("--remap is for a run with --state. Any other run makes the whole map.")
+    outputs = outputs_of_assimilate(options)
     sources = selected_sources(options)
 
-    from torchlda.plots.currents import animate_currents, plot_currents
-    from torchlda.plots.saving import save_figure
+    from torchlda.plots.currents import plot_currents
     from torchlda.products.currents import map_currents
-    from torchlda.stored.priors import load_prior, save_prior
 
-    arguments = map_arguments(options)
+    # The map notes its region and its period, so that an update keeps to them.
+    arguments = map_arguments(options) | {"region": options.region, "period": options.period}
     with (
         tuned_for_small_matrices(),
         map_currents(sources, out=options.out, **arguments) as currents,
     ):
-        if options.save_prior:
-            save_prior(load_prior(options.out), options.save_prior)
-        save_figure(plot_currents(currents, sources), outputs["picture"])
-        if options.animate:
-            animate_currents(currents, sources, outputs["animation"])
-        print_values(outputs | summary_of(currents))
+        report_map(currents, sources, plot_currents, outputs, {})
 
 
-def _outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
+def report_map(
+    currents: "xr.Dataset",
+    sources: "Sequence[Tracks | Readings]",
+    plot: "Callable[[xr.Dataset, Sequence[Tracks | Readings]], Figure]",
+    outputs: dict[str, Path],
+    more_lines: dict[str, str],
+) -> None:
+    """Write the `outputs` that go beside a map, and print the lines that describe it."""
+    from torchlda.plots.currents import animate_currents
+    from torchlda.plots.saving import save_figure
+    from torchlda.stored.priors import load_prior, save_prior
+
+    if "prior" in outputs:
+        save_prior(load_prior(outputs["map"]), outputs["prior"])
+    save_figure(plot(currents, sources), outputs["picture"])
+    if "animation" in outputs:
+        animate_currents(currents, sources, outputs["animation"])
+    print_values(outputs | more_lines | summary_of(currents))
+
+
+def outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
     """Return the files that `assimilate` will write, once it is known that all can be written."""
     from torchlda.data.tracks import expand_folders
 
@@ -143,7 +170,7 @@ def map_arguments(options: Namespace) -> dict:
 
 def _filter_of(name: str | None) -> object:
     """Return a built-in filter's name as it is, or else the class that `module.Class` names."""
-    if name is None or not {".", ":"} & set(name):
+    if name is None or not is_own_filter(name):
         return name
     sys.path.append(str(Path.cwd()))  # a console script does not look in the working folder
     try:

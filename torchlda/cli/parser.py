@@ -79,6 +79,14 @@ def _describe_assimilate(parser: argparse.ArgumentParser) -> None:
     add("--forecast", type=float, metavar="HOURS", help="go on for so long after the last fix")
     add("--animate", action="store_true", help="also write MAP.gif")
     add("--save-prior", type=Path, metavar="FILE", help="also write the fitted statistics as YAML")
+    add(
+        "--state",
+        type=Path,
+        metavar="FOLDER",
+        help="keep the analysis here, so that the next run takes in only what is new",
+    )
+    add("--remap", action="store_true", help="with --state, compute all the map's times again")
+    parser.set_defaults(default_of=parser.get_default)
     reading.add_reading_arguments(parser)
     _add_map_arguments(parser)
 

@@ -115,7 +115,7 @@ def inspect_command(options: Namespace) -> None:
     def report(complaint: str) -> None:
         print(with_flags(complaint, vars(options)), file=sys.stderr)
 
-    found = inspect_observations(options.files, _hints(options), options.keep, report)
+    found = inspect_observations(options.files, hints_of(options), options.keep, report)
     has_only_tracks = all(isinstance(each, Tracks) for each in found)
     if options.json:
         summaries = [{"instrument": TRACKS} | each.summary() for each in found]
@@ -181,7 +181,7 @@ def read_named_observations(options: Namespace) -> "list[Tracks | Readings]":
     from torchlda.data.readings import inspect_observations
     from torchlda.data.tracks import refuse
 
-    found = inspect_observations(options.files, _hints(options), options.keep, refuse)
+    found = inspect_observations(options.files, hints_of(options), options.keep, refuse)
     for each in found:
         _say_what_was_read(each)
     return found
@@ -205,7 +205,7 @@ def _say_what_was_read(found: "Tracks | Readings") -> None:
     print(f"Read {len(table)} {values} of {owners}.{dropped}", file=sys.stderr)
 
 
-def _hints(options: Namespace) -> Hints:
+def hints_of(options: Namespace) -> Hints:
     """Return what the flags say about how to read the files."""
     return Hints(
         columns=dict(options.columns),

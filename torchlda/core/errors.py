@@ -21,6 +21,10 @@ class InputError(ValueError):
     """
 
 
+class TooFewObservationsError(InputError):
+    """The observations give too few velocities, which more of them would mend."""
+
+
 class InputWarning(UserWarning):
     """Part of a file or a setting was not used. The message says which, and why.
 

@@ -31,7 +31,11 @@ UNREADABLE: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
 
 
 def clean(
-    fixes: pd.DataFrame, keep: Collection[str], ice: bool, planar: bool
+    fixes: pd.DataFrame,
+    keep: Collection[str],
+    ice: bool,
+    planar: bool,
+    note: Callable[[dict[str, pd.DataFrame]], None] | None = None,
 ) -> tuple[pd.DataFrame, dict[str, int]]:
     """Return the usable fixes, and how many each rule dropped.
 
@@ -42,6 +46,7 @@ def clean(
         keep: The rules to switch off.
         ice: Whether the tracks are of sea ice.
         planar: Whether the tracks have no place on the Earth.
+        note: Is given the rows that each optional rule drops, under the rule's name.
     """
     fixes = with_losses_for_whole_tracks(fixes)
     dropped = {}
@@ -63,6 +68,8 @@ def clean(
         bad = rule(motion)
         if bad.any():
             dropped[reason] = int(bad.sum())
+            if note is not None:
+                note({reason: motion.fixes[bad]})
             if reason in CUTTING_RULES:
                 motion = _cut_before(motion, bad)
             elif reason == "stale":

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchlda.core.errors import InputError, InputWarning
+from torchlda.core.errors import InputError, InputWarning, TooFewObservationsError
 from torchlda.core.units import DAY, HOUR, MINUTE
 from torchlda.geo.earth import EARTH
 from torchlda.geo.motion import FASTEST_CURRENT
@@ -209,7 +209,7 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
     """
     step_hours = f"{clock.dt / HOUR:.3g}"
     if len(legs) < fewest:
-        raise InputError(
+        raise TooFewObservationsError(
             f"The tracks give {len(legs)} usable velocities, and {fewest} are needed. A velocity "
             f"takes two fixes of one drifter, about a time step apart "
             f"and under {FASTEST_CURRENT:g} m/s. "

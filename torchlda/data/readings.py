@@ -121,16 +121,19 @@ def inspect_observations(
     sources: Source | Iterable[Source],
     hints: Hints,
     keep: str | Iterable[str],
-    report: Callable[[str], None],
+    report: Callable[[str], None] | None,
 ) -> list[Tracks | Readings]:
-    """Return what `read_observations` does. If nothing is left of a kind, `report` is told why."""
+    """Return what `read_observations` does.
+
+    If nothing is left of a kind, `report` is told why. An update, which can wait, gives none.
+    """
     rules_off = rules_named(keep)
     tracks, others = read_and_clean(sources, hints, rules_off, report)
     found: list[Tracks | Readings] = [] if tracks is None else [tracks]
     for instrument in INSTRUMENTS:
         if parts := [part for part in others if part.instrument == instrument]:
             readings = _joined(parts, rules_off)
-            if readings.table.empty:
+            if readings.table.empty and report is not None:
                 report(_why_empty(readings))
             found.append(readings)
     return found

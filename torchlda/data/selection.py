@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.data.raw import fingerprint, raw_rows_of
 from torchlda.data.readings import Readings
 from torchlda.data.tracks import Tracks
 from torchlda.io.grids.meshes import between_meridians
@@ -59,14 +60,38 @@ def _beyond_radials(totals: Readings, radars: list[pd.DataFrame]) -> Readings:
     return replace(totals, table=totals.table[~is_repeat])
 
 
-def select_tracks(tracks: Tracks, region: Region | None, period: Period | None) -> Tracks:
-    """Return the fixes in a `region` and a `period`, of the drifters that have at least two."""
-    fixes = tracks.fixes
-    x, y = tracks.coordinates()
-    planar = tracks.origin is not None
-    kept = fixes[in_region_and_period(x, y, fixes.time, region, period, planar)]
+def tracks_within(tracks: Tracks, region: Region | None, period: Period | None) -> Tracks:
+    """Return the fixes in a `region` and a `period`, of the drifters that have at least two.
+
+    There may be none. The raw rows from before the period stay, since they help to judge the rest.
+    """
+
+    def is_within(rows: pd.DataFrame, period: Period | None) -> np.ndarray:
+        x, y = replace(tracks, fixes=rows).coordinates()
+        return in_region_and_period(x, y, rows.time, region, period, tracks.origin is not None)
+
+    kept = tracks.fixes[is_within(tracks.fixes, period)]
     kept = kept[kept.duplicated("id", keep=False)]
-    if kept.empty:
+    raw = raw_rows_of(tracks.fixes, tracks.raw)
+    rows = raw.rows[is_within(raw.rows, period and (None, period[1]))]
+    return replace(tracks, fixes=kept, raw=replace(raw, rows=rows, fingerprint=fingerprint(kept)))
+
+
+def readings_within(readings: Readings, region: Region | None, period: Period | None) -> Readings:
+    """Return the readings in a `region` and a `period`. There may be none."""
+    table = readings.table
+    lon, lat = table.lon.to_numpy(), table.lat.to_numpy()
+    inside = in_region_and_period(lon, lat, table.time, region, period, planar=False)
+    return replace(readings, table=table[inside])
+
+
+def select_tracks(tracks: Tracks, region: Region | None, period: Period | None) -> Tracks:
+    """Return the result of `tracks_within`, once it is known to be usable."""
+    selected = tracks_within(tracks, region, period)
+    if selected.fixes.empty:
+        fixes = tracks.fixes
+        x, y = tracks.coordinates()
+        planar = tracks.origin is not None
         x_name, y_name = ("x", "y") if planar else ("longitudes", "latitudes")
         unit = " m" if planar else ""
         raise InputError(
@@ -75,24 +100,23 @@ def select_tracks(tracks: Tracks, region: Region | None, period: Period | None) 
             f"{y_name} {y.min():g} to {y.max():g}{unit}, "
             f"and {fixes.time.min()} to {fixes.time.max()}."
         )
-    _require_short_period(kept.time)
-    return replace(tracks, fixes=kept)
+    _require_short_period(selected.fixes.time)
+    return selected
 
 
 def select_readings(readings: Readings, region: Region | None, period: Period | None) -> Readings:
-    """Return the readings in a `region` and a `period`."""
-    table = readings.table
-    lon, lat = table.lon.to_numpy(), table.lat.to_numpy()
-    kept = table[in_region_and_period(lon, lat, table.time, region, period, planar=False)]
-    if kept.empty:
+    """Return the result of `readings_within`, once it is known to be usable."""
+    selected = readings_within(readings, region, period)
+    if selected.table.empty:
+        table = readings.table
         raise InputError(
             f"No reading of the {readings.instrument} lies in that region and period. They span "
             f"longitudes {table.lon.min():g} to {table.lon.max():g}, "
             f"latitudes {table.lat.min():g} to {table.lat.max():g}, "
             f"and {table.time.min()} to {table.time.max()}."
         )
-    _require_short_period(kept.time)
-    return replace(readings, table=kept)
+    _require_short_period(selected.table.time)
+    return selected
 
 
 def _require_short_period(times: pd.Series) -> None:
@@ -155,6 +179,12 @@ def parse_iso_time(value: Time) -> pd.Timestamp:
     if pd.isna(time):
         raise InputError(f"{value!r} is not a time like 2020-09-11 or 2020-09-11T12:00.")
     return time.tz_localize(None)
+
+
+def start_of(period: Period | None) -> str | None:
+    """Return the start of a period as ISO 8601 text, or None if it has none."""
+    start = _end_of_period(None if period is None else period[0], pd.Timestamp.min)
+    return None if start == pd.Timestamp.min else start.isoformat()
 
 
 def _end_of_period(end: Time | None, default: pd.Timestamp) -> pd.Timestamp:

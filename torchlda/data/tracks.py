@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchlda.core.errors import InputError
+from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.units import HOUR
 from torchlda.data.cleaning import UNREADABLE, clean
 from torchlda.data.extras import ExtraColumns, are_large, stamps_of
 from torchlda.data.legs import Clock
+from torchlda.data.raw import RawRows, fingerprint
 from torchlda.data.sources import InstrumentRows, Source, SourceRows, list_sources, read_sources
 from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.io.tracks.hints import Hints, rules_named
@@ -45,6 +46,8 @@ class Tracks:
             `lon` and `lat` then stand for the offsets from it, in the Mercator projection.
         files: The files that were read, which no output may replace.
         extra_source: Where `extras` finds its values. Only `read_tracks` sets it.
+        raw: The rows before cleaning, which an update cleans again together with its own. Only
+            `read_tracks` sets it.
 
     Examples:
         >>> times = pd.date_range("2024-05-01", periods=3, freq="h")
@@ -62,6 +65,7 @@ class Tracks:
     origin: tuple[float, float] | None = None
     files: tuple[Path, ...] = ()
     extra_source: ExtraColumns | None = field(default=None, repr=False, compare=False)
+    raw: RawRows | None = field(default=None, repr=False, compare=False)
 
     @cached_property
     def extras(self) -> pd.DataFrame:
@@ -214,11 +218,12 @@ def read_and_clean(
     sources: Source | Iterable[Source],
     hints: Hints,
     rules_off: set[str],
-    report: Callable[[str], None],
+    report: Callable[[str], None] | None,
 ) -> tuple[Tracks | None, list[InstrumentRows]]:
     """Return the cleaned tracks, if there are any, and the rows of the other instruments.
 
-    If optional cleaning rules leave no fix, `report` is called with the reason.
+    If optional cleaning rules leave no fix, `report` is called with the reason. Without a `report`
+    the sources are a delivery for an update, which may well leave no fix, or have no row.
     """
     listed = list_sources(sources)
     hints = replace(hints, all_columns=not are_large(listed))
@@ -232,7 +237,10 @@ def read_and_clean(
     rows = fixes.pop("row").to_numpy()
     if fixes.empty:
         is_unreadable = all(reason in UNREADABLE for reason in dropped)
-        (refuse if is_unreadable else report)(_why_empty(read, dropped, rules_off))
+        if report is not None:
+            (refuse if is_unreadable else report)(_why_empty(read, dropped, rules_off))
+        elif is_unreadable and dropped:
+            warnings.warn(_why_empty(read, dropped, rules_off), InputWarning, stacklevel=2)
 
     located = [
         replace(source, content=source.content.absolute())
@@ -245,7 +253,8 @@ def read_and_clean(
     files = tuple(path for path in paths if path not in of_others)
     tables, to_read = (read.extras, []) if hints.all_columns else (None, located)
     extras = ExtraColumns(fixes[["id", "time"]], rows, tables, to_read, hints, stamps)
-    return Tracks(fixes, dropped, read.ice, read.origin, files, extras), others
+    raw = RawRows(read.fixes.drop(columns="row"), frozenset(rules_off), fingerprint(fixes), hints)
+    return Tracks(fixes, dropped, read.ice, read.origin, files, extras, raw), others
 
 
 def _why_empty(read: SourceRows, dropped: dict[str, int], rules_off: set[str]) -> str:

@@ -1,9 +1,11 @@
 """Writing a map of the current as CF NetCDF, and opening one."""
 
 import math
+import shutil
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 
 import netCDF4
 import numpy as np
@@ -27,6 +29,7 @@ from torchlda.stored.conventions import (
     writing,
 )
 from torchlda.stored.lookup import dimensions
+from torchlda.stored.sources import PREFIX
 
 MAP = Format("a map that torchlda wrote", 2, "torchlda_format_version")
 
@@ -91,19 +94,58 @@ def collect_map(skeleton: xr.Dataset, slices: Slices) -> xr.Dataset:
 def write_map(path: Path, skeleton: xr.Dataset, slices: Slices) -> None:
     """Write a map one time after another, so that it never has to fit in memory."""
     with replacing(path) as temporary, writing(path):
-        encoding = encoding_of(skeleton)
-        grids = [name for name in encoding if name.endswith(("_samples", "_sample_known"))]
-        for name in encoding.keys() & {LAND_MASK, OUTLINE, VISITED, *grids}:
-            encoding[name]["zlib"] = True
-        skeleton.reset_coords().to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+        write_skeleton(temporary, skeleton)
         with netCDF4.Dataset(temporary, "a") as file:
             for name in FIELDS:
                 _create_field(file, name, skeleton)
-            if "crs" in skeleton and LAND_MASK in skeleton:
-                file[LAND_MASK].coordinates = "lat lon"
-            for row, at_one_time in enumerate(slices):
-                for name in FIELDS:
-                    file[name][row] = at_one_time[name]
+            _write_slices(file, slices)
+
+
+def write_skeleton(path: Path, skeleton: xr.Dataset, mode: Literal["w", "a"] = "w") -> None:
+    """Write all of a map but its fields, to a new file or to one that has only those."""
+    encoding = encoding_of(skeleton)
+    grids = [name for name in encoding if name.endswith(("_samples", "_sample_known"))]
+    tables = [name for name in encoding if name.startswith(PREFIX)]
+    for name in encoding.keys() & {LAND_MASK, OUTLINE, VISITED, *grids}:
+        encoding[name]["zlib"] = True
+    for name in tables:
+        encoding[name]["zlib"] = skeleton[name].dtype.kind == "i"  # Floats hardly compress.
+    skeleton.reset_coords().to_netcdf(path, mode, engine="netcdf4", encoding=encoding)
+    if "crs" in skeleton and LAND_MASK in skeleton:
+        with netCDF4.Dataset(path, "a") as file:
+            file[LAND_MASK].coordinates = "lat lon"
+
+
+def write_fields(path: Path, skeleton: xr.Dataset, slices: Slices) -> None:
+    """Write a map's fields alone, to a file in which more times can follow."""
+    time, *others = dimensions(skeleton)
+    with writing(path), netCDF4.Dataset(path, "w") as file:
+        file.createDimension(time, None)
+        for axis in others:
+            file.createDimension(axis, skeleton.sizes[axis])
+        for name in FIELDS:
+            _create_field(file, name, skeleton)
+        _write_slices(file, slices)
+
+
+def continue_fields(path: Path, earlier: Path, kept: int, slices: Slices) -> None:
+    """Write the first `kept` times of `earlier` fields, without unpacking them, and new ones."""
+    shutil.copyfile(earlier, path)
+    with writing(path), netCDF4.Dataset(path, "a") as file:
+        _write_slices(file, slices, kept)
+
+
+def write_map_from(path: Path, skeleton: xr.Dataset, fields: Path) -> None:
+    """Write a map, whole or not at all, from its skeleton and a file from `write_fields`."""
+    with replacing(path) as temporary, writing(path):
+        shutil.copyfile(fields, temporary)
+        write_skeleton(temporary, skeleton, "a")
+
+
+def _write_slices(file: netCDF4.Dataset, slices: Slices, first_row: int = 0) -> None:
+    for row, at_one_time in enumerate(slices, first_row):
+        for name in FIELDS:
+            file[name][row] = at_one_time[name]
 
 
 def _create_field(file: netCDF4.Dataset, name: str, skeleton: xr.Dataset) -> None:

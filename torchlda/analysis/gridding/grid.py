@@ -69,7 +69,7 @@ def choose_grid(survey: Survey, prior: FieldPrior, settings: MapSettings) -> Gri
             f"{cause} that the grid has a spacing of {kilometres:.3g} km, "
             "which loses detail. Map each `region` on its own.",
             InputWarning,
-            stacklevel=5,
+            stacklevel=7,
         )
     _require_affordable(survey, area / spacing**2)
     counts = [max(FEWEST_ACROSS, math.ceil(side / spacing) + 1) for side in extent.tolist()]

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,20 +45,27 @@ def make_map(analysis: "Analysis", out: Path | None, progress: bool) -> xr.Datas
     if out is not None:
         check_output(out, analysis.survey.files)
         check_suffix(out, "NetCDF", NETCDF)
-    grid = choose_grid(analysis.survey, analysis.prior.current, analysis.settings)
-    if progress:
-        print(announcement(analysis, grid), file=sys.stderr)
-    skeleton = _skeleton(analysis, grid)
-    with torch.no_grad(), progress_bar("solving and mapping", progress) as advance:
-        slices = _masked(fields_at_each_time(analysis, grid, advance), land_mask(skeleton))
+    with whole_map(analysis, progress) as (skeleton, slices):
         if out is None:
             return collect_map(skeleton, slices)
         write_map(out, skeleton, slices)
     return open_map(out)
 
 
-def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
-    """Return all of the map but its fields."""
+@contextmanager
+def whole_map(analysis: "Analysis", progress: bool) -> Iterator[tuple[xr.Dataset, Slices]]:
+    """Yield the map's skeleton, and its slices, which are computed as the block reads them."""
+    grid = choose_grid(analysis.survey, analysis.prior.current, analysis.settings)
+    if progress:
+        print(announcement(analysis, grid), file=sys.stderr)
+    skeleton = skeleton_of(analysis, grid)
+    times = analysis.survey.times
+    with torch.no_grad(), progress_bar("solving and mapping", progress) as advance:
+        yield skeleton, masked_slices(analysis, grid, times, land_mask(skeleton), advance)
+
+
+def skeleton_of(analysis: "Analysis", grid: Grid, like: xr.Dataset | None = None) -> xr.Dataset:
+    """Return all of the map but its fields. An earlier map that it is `like` lends its spectrum."""
     survey = analysis.survey
     plane = analysis.frame.plane
     title = TITLES[survey.ice, survey.observations.wind is not None]
@@ -76,7 +84,7 @@ def _skeleton(analysis: "Analysis", grid: Grid) -> xr.Dataset:
     resolution = POINTS_PER_WAVE * float(grid.x[1] - grid.x[0])
     if analysis.settings.resolution is not None:
         resolution = max(resolution, METRES_PER_KM * analysis.settings.resolution)
-    statistics = with_long_names(summarise(analysis).assign(resolution=resolution))
+    statistics = with_long_names(summarise(analysis, like).assign(resolution=resolution))
     skeleton = describe(xr.Dataset(coords=axes, attrs=attributes), plane.crs).assign(statistics)
     skeleton = with_land_mask(skeleton, *_land_on(grid, survey))
     # A prior of a user's own class cannot be stored.
@@ -94,13 +102,21 @@ def _land_on(grid: Grid, survey: Survey) -> tuple[np.ndarray, str]:
     return survey.land.mask(grid.x.numpy(), grid.y.numpy(), observed), survey.land.source
 
 
-def _masked(slices: Slices, is_land: np.ndarray) -> Slices:
-    """Yield the fields at each time, with NaN on land."""
-    for fields in slices:
+def masked_slices(
+    analysis: "Analysis",
+    grid: Grid,
+    times: torch.Tensor,
+    is_land: np.ndarray,
+    advance: Callable[[float], object],
+) -> Slices:
+    """Yield the fields at some of the map's `times`, with NaN on land."""
+    for fields in fields_at_each_time(analysis, grid, times, advance):
         yield {name: np.where(is_land, np.nan, values) for name, values in fields.items()}
 
 
-def variances_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.Tensor]:
+def variances_at_each_time(
+    analysis: "Analysis", grid: Grid, times: torch.Tensor
+) -> Iterator[torch.Tensor]:
     """Yield the result of `variances_on_grid` for each stretch of the map between two silences.
 
     A silence is a gap in the map's times. Each stretch gets its share of the budget of points.
@@ -110,17 +126,16 @@ def variances_at_each_time(analysis: "Analysis", grid: Grid) -> Iterator[torch.T
     observed = survey.observations.probes
     yardstick = Yardstick(analysis.prior.current, observed)
     budget = settings.variance_budget(len(observed))
-    silences = (survey.times.diff() > GAP * survey.step).nonzero()[:, 0]
-    for times in survey.times.tensor_split(silences + 1):
-        own_budget = int(budget * len(times) / len(survey.times))
-        yield from variances_on_grid(analysis, observed, yardstick, grid, times, own_budget)
+    silences = (times.diff() > GAP * survey.step).nonzero()[:, 0]
+    for stretch in times.tensor_split(silences + 1):
+        own_budget = int(budget * len(stretch) / len(survey.times))
+        yield from variances_on_grid(analysis, observed, yardstick, grid, stretch, own_budget)
 
 
 def fields_at_each_time(
-    analysis: "Analysis", grid: Grid, advance: Callable[[float], object]
+    analysis: "Analysis", grid: Grid, times: torch.Tensor, advance: Callable[[float], object]
 ) -> Iterator[dict[str, np.ndarray]]:
     """Yield the map's fields at each time, turned from the plane's axes to east and north."""
-    times = analysis.survey.times
     # At each grid point, this matrix takes `u`, `v`, the divergence and the vorticity from the
     # plane to the Earth. Its shape is `[4, 4, ny, nx]`.
     matrix = compass_matrix(analysis.frame, grid.points).float().permute(1, 2, 0)
@@ -128,7 +143,7 @@ def fields_at_each_time(
     cos = matrix[0, 0]  # of the angle from the plane's `x` to east
     sin = matrix[0, 1]
     stretch = matrix[2, 2]  # the factor by which the projection stretches lengths
-    all_variances = variances_at_each_time(analysis, grid)
+    all_variances = variances_at_each_time(analysis, grid, times)
     for variances, mean in zip(all_variances, analysis.mean_on_grid(grid, times), strict=True):
         u, v, divergence, vorticity = (matrix * mean.cpu().float()).sum(1)
         xx, yy, of_divergence, of_vorticity, xy = variances

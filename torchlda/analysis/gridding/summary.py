@@ -31,8 +31,11 @@ INERTIAL = 2  # an oscillation that turns at the local inertial frequency
 TIDAL = 3  # any other oscillation
 
 
-def summarise(analysis: "Analysis") -> xr.Dataset:
-    """Return the statistics of the drifters and of the current, with the map's names."""
+def summarise(analysis: "Analysis", earlier: xr.Dataset | None = None) -> xr.Dataset:
+    """Return the statistics of the drifters and of the current, with the map's names.
+
+    The spectrum takes long and changes slowly, so it is that of the `earlier` map if one is given.
+    """
     survey = analysis.survey
     prior = analysis.prior
     probes = survey.observations.probes
@@ -53,7 +56,10 @@ def summarise(analysis: "Analysis") -> xr.Dataset:
     kernel = prior.current.at_coriolis(survey.observations.coriolis.mean())
     parts = pd.DataFrame([_part_statistics(part) for part in kernel]).astype({"kind": np.int8})
     parts["std"] *= math.sqrt(prior.calibration)  # so that their variances add up to the prior's
-    spectrum = energy_spectrum(kernel, analysis.model)
+    if earlier is None:
+        spectrum = energy_spectrum(kernel, analysis.model)
+    else:
+        spectrum = earlier[[name for name in earlier if "wavenumber" in earlier[name].dims]]
     by_part = {f"part_{name}": ("part", parts[name].to_numpy()) for name in parts}
     return statistics.assign(by_part).merge(spectrum)
 
