@@ -19,6 +19,7 @@ nav:
       - tutorials/network.md
   - How-to guides:
       - mapping.md
+      - forecasts.md
       - sources.md
       - coast.md
       - tracks.md
