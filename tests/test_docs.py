@@ -19,7 +19,7 @@ from site_examples import FENCE, TUTORIALS, blocks_of, commands_of, run_tutorial
 from site_interface import command_parsers
 from tests.io.instruments import lluv
 from torchlda.analysis import assimilation
-from torchlda.cli import drifters, main
+from torchlda.cli import main, validation
 from torchlda.products.drift.paths import EDITED
 from torchlda.products.synthetic import SyntheticSea
 
@@ -144,14 +144,14 @@ def lighter_maps(monkeypatch):
     """
     defaults = lda.MapSettings.__init__.__kwdefaults__
     monkeypatch.setitem(defaults, "variance_points", 2000)
-    validate_command = drifters.validate_command
+    validate_command = validation.validate_command
 
     @wraps(validate_command)
     def with_a_shorter_fit(options):
         with patch.dict(defaults, fit_iterations=60, vary=False, least_neighbours=80):
             validate_command(options)
 
-    monkeypatch.setattr(drifters, "validate_command", with_a_shorter_fit)
+    monkeypatch.setattr(validation, "validate_command", with_a_shorter_fit)
 
 
 @pytest.mark.whole_pictures
