@@ -8,7 +8,7 @@ import sys
 import pandas as pd
 import torch
 
-from benchmarks import ensemble, floes, linear, mapping, sampling, training
+from benchmarks import ensemble, floes, linear, mapping, sampling, training, updates
 from benchmarks.timing import Row
 from torchlda.core.devices import usable_device
 from torchlda.core.errors import InputError
@@ -22,6 +22,7 @@ TABLES = [
     sampling.ROWS,
     training.ROWS,
     mapping.ROWS,
+    updates.ROWS,
 ]
 ROWS = {name: measure for table in TABLES for name, measure in table.items()}
 

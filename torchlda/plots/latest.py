@@ -12,12 +12,15 @@ from torchlda.data.tracks import Tracks
 from torchlda.plots.canvas import (
     Canvas,
     explained_variance,
-    label_panel,
     opacity_for,
     speed_scale,
     thinned,
     velocity_of,
 )
+
+SCALE = 1.3  # times the size of a panel in the picture of a whole map
+LEFT, RIGHT, BELOW, ABOVE = 1.0, 1.2, 0.6, 0.8  # the margins, in inches
+BAR = 0.15  # inches: the width of the colour bar, and of the gap before it
 
 
 def plot_latest(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) -> Figure:
@@ -30,16 +33,20 @@ def plot_latest(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) -> F
     opacity = opacity_for(explained_variance(shown))[0]
     scale = speed_scale(np.abs(velocity), opacity)
 
-    width, height = canvas.size
-    figure = Figure((1.3 * width + 1.8, 1.3 * height + 1.2), layout="compressed")
+    # Fixed margins take half the time that a layout engine does, and this is drawn at every run.
+    width, height = (SCALE * side for side in canvas.size)
+    figure = Figure((LEFT + width + RIGHT, BELOW + height + ABOVE))
+    whole_width, whole_height = figure.get_size_inches()
     figure.suptitle(currents.attrs["title"], parse_math=False, fontsize="medium", wrap=True)
-    axes = figure.subplots()
+    axes = figure.add_axes(
+        (LEFT / whole_width, BELOW / whole_height, width / whole_width, height / whole_height)
+    )
     canvas.draw_current(axes, velocity, opacity, scale)
     for each in sources:
         if isinstance(each, Tracks):
             canvas.draw_tails(axes, each.fixes, time, "crimson")
-    label_panel(
-        axes, f"At {time:%Y-%m-%d %H:%M} UTC; faded where little is known", scale, "speed (m/s)"
-    )
+    axes.set_title(f"At {time:%Y-%m-%d %H:%M} UTC", loc="left")
+    bar = axes.inset_axes((1 + BAR / width, 0, BAR / width, 1))
+    figure.colorbar(scale, bar, label="speed (m/s)")
     canvas.finish(axes)
     return figure

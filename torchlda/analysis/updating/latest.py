@@ -22,8 +22,8 @@ from torchlda.kriging.neighbours import Neighbourhoods
 from torchlda.kriging.tiles import krige
 
 REMAPPED_STEPS = 2  # before the first new observation
-LEAD_IN_STEPS = 3  # before those, whose observations are all used too
-OLDER_OBSERVATIONS = 1000
+LEAD_IN_STEPS = 6  # before those, whose observations are all used too
+OLDER_OBSERVATIONS = 800
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,13 +33,17 @@ class LatestAnalysis(Analysis):
     since: float = 0.0
 
     @staticmethod
-    def of(analysis: Analysis, first_change: float) -> "LatestAnalysis":
-        """Return the part of an analysis that observations from a time on have changed most."""
+    def of(analysis: Analysis, first_change: float, neighbours: int) -> "LatestAnalysis":
+        """Return the part of an analysis that observations from a time on have changed most.
+
+        Each variance is to come from as many `neighbours` as in the rest of the map.
+        """
         survey = analysis.survey
         since = first_change - REMAPPED_STEPS * survey.step
-        return LatestAnalysis(
-            survey, analysis.prior, analysis.settings, analysis.device, since=since
+        settings = analysis.settings.changed(
+            least_neighbours=neighbours, most_neighbours=neighbours
         )
+        return LatestAnalysis(survey, analysis.prior, settings, analysis.device, since=since)
 
     @property
     def times(self) -> Tensor:

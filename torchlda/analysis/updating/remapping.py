@@ -13,6 +13,7 @@ from torchlda.analysis.updating.deliveries import sources_of
 from torchlda.analysis.updating.latest import LatestAnalysis, grid_of
 from torchlda.analysis.updating.update import first_change, surveyed_again
 from torchlda.geo.plane import Polar
+from torchlda.kriging.posterior import Kriging
 from torchlda.stored.conventions import AXES, LAND_MASK
 from torchlda.stored.lookup import land_mask
 from torchlda.stored.maps import continue_fields, write_fields
@@ -23,6 +24,7 @@ SHORT_RECORD = 5000  # observations, whose whole map takes only a few times as l
 # the same for each new fix.
 MOST_GROWTH = 0.25
 MOST_RECENT_SHARE = 0.5  # If an update needs more of the observations than this, it saves little.
+NEIGHBOURS = "variance_neighbours"  # the attribute that says how many gave each variance
 SAME_TIME = np.timedelta64(1, "ms")
 
 
@@ -30,7 +32,11 @@ def map_whole(analysis: Analysis, fields: Path, progress: bool) -> xr.Dataset:
     """Write the fields of the map that `to_dataset` makes, and return the rest of it."""
     with whole_map(analysis, progress) as (skeleton, slices):
         write_fields(fields, skeleton, slices)
-    return skeleton.assign_attrs({PROVISIONAL: np.int32(0)})
+    posterior = analysis.posterior
+    neighbours = analysis.settings.least_neighbours
+    if isinstance(posterior, Kriging):
+        neighbours = posterior.neighbours
+    return skeleton.assign_attrs({PROVISIONAL: np.int32(0), NEIGHBOURS: np.int32(neighbours)})
 
 
 def map_latest(
@@ -56,7 +62,9 @@ def map_latest(
     survey = analysis.survey
     old_end = earlier.frame.date_of(earlier.observations.probes.time.max())
     ends = float(analysis.frame.time_of(old_end)), float(analysis.observations.probes.time.max())
-    latest = LatestAnalysis.of(analysis, min(first_change(earlier.survey, survey), *ends))
+    neighbours = old_skeleton.attrs[NEIGHBOURS]
+    changed_from = min(first_change(earlier.survey, survey), *ends)
+    latest = LatestAnalysis.of(analysis, changed_from, int(neighbours))
     kept = len(survey.times) - len(latest.times)
     grid = grid_of(old_skeleton, analysis.frame.plane)
     places = torch.cat(
@@ -77,7 +85,7 @@ def map_latest(
     unchanged = [LAND_MASK, *(AXES.keys() & skeleton.variables.keys() - {"time"})]
     for name in unchanged:  # to the last digit
         skeleton[name] = skeleton[name].variable.copy(data=old_skeleton[name].values)
-    return skeleton.assign_attrs({PROVISIONAL: np.int32(provisional)})
+    return skeleton.assign_attrs({PROVISIONAL: np.int32(provisional), NEIGHBOURS: neighbours})
 
 
 def _is_same_model(analysis: Analysis, earlier: Analysis) -> bool:

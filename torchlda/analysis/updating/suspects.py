@@ -8,6 +8,9 @@ covariance. Let `H` add `b` to one drifter's velocities from some onset on. Leas
 
 The score is the square of the size of `b` in standard errors. The onset is the one with the highest
 score. This is the generalised likelihood ratio test of Willsky and Jones (1976).
+
+A drifter that meets a front or a jet is surprising in every way, and not by one steady velocity. So
+the score is divided by the mean square of the drifter's standardised errors that `b` leaves.
 """
 
 from collections.abc import Iterator
@@ -31,6 +34,7 @@ FEWEST_PLATFORMS = 3  # Of two that disagree, either may be the wrong one.
 # Real errors have far heavier tails than normal ones, so this limit comes from real drifters:
 # `scripts/suspect_rates.py` measures its false alarms.
 HIGHEST_SCORE = 50.0
+LEAST_SPEED = 0.05  # m/s, which is about what a lost drogue adds in a moderate wind
 USUAL_SCORE = 4.0  # about the median score. If a whole fleet's is higher, the limit rises with it.
 
 
@@ -52,6 +56,10 @@ class Departure:
     speed: float
     score: float
 
+    def is_beyond(self, limit: float) -> bool:
+        """Return whether the score is above a limit, and the change large enough to matter."""
+        return self.score > limit and self.speed > LEAST_SPEED
+
 
 def find_suspects(model: SurveyModel, since: float) -> list[Departure]:
     """Return the clear departures among drifters that have a velocity from the time `since` on."""
@@ -64,12 +72,12 @@ def find_suspects(model: SurveyModel, since: float) -> list[Departure]:
         end = float(time.max()) - number * duration / 2
         in_window = (time > end - duration) & (time <= end)
         tested = evidence.platform[in_window & is_tested].unique().tolist()
-        for suspect in _suspects_in(model, evidence[in_window], tested):
+        for suspect in suspects_in(model, evidence[in_window], tested):
             found.setdefault(suspect.platform, suspect)
     return list(found.values())
 
 
-def _suspects_in(
+def suspects_in(
     model: SurveyModel, window: PointObservations, tested: list[int]
 ) -> Iterator[Departure]:
     """Yield the clear departures in one window, the clearest first."""
@@ -77,7 +85,7 @@ def _suspects_in(
     limit = HIGHEST_SCORE
     if len(candidates) >= FEWEST_PLATFORMS:  # A storm surprises every drifter, and blames none.
         limit *= max(1.0, np.median([each.score for each in candidates]) / USUAL_SCORE)
-    while candidates := [each for each in candidates if each.score > limit]:
+    while candidates := [each for each in candidates if each.is_beyond(limit)]:
         worst = max(candidates, key=lambda each: each.score)
         yield worst
         # A faulty drifter makes its neighbours look wrong too, so they are tried again without it.
@@ -122,9 +130,16 @@ def _departure(
     H = (velocity_columns[:, None] * is_changed[:, None, :, None]).flatten(1, 2)
     y = observations.values.mT.reshape(-1, 1).nan_to_num()
 
-    evidence = H.mT @ (precision @ y)
+    weights = precision @ y
+    evidence = H.mT @ weights
     offsets = torch.linalg.solve(H.mT @ precision @ H, evidence)
     scores = (offsets * evidence).sum((1, 2))
     best = int(scores.argmax())
+
+    # This is the misfit of all the drifter's velocities, given those of the other platforms.
+    rows = torch.cat([own, count + own])
+    misfit = weights[rows].mT @ torch.linalg.solve(precision[rows][:, rows], weights[rows])
+    roughness = max(1.0, float(misfit - scores[best]) / (len(rows) - 2))
     onset, end = observations.probes.time[torch.stack([onsets[best], own[-1]])].tolist()
-    return Departure(platform, onset, end, float(offsets[best].norm()), float(scores[best]))
+    speed = float(offsets[best].norm())
+    return Departure(platform, onset, end, speed, float(scores[best]) / roughness)
