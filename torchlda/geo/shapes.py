@@ -17,6 +17,7 @@ LONGEST_EDGE = 0.05  # degrees, of an edge that is moved to a plane
 WIDEST_TURN = 1.0  # degrees of longitude, of an edge that is moved to degrees
 MOST_HALVINGS = 30  # An edge through a pole spans 180° however short it is.
 SEAM = 0.01  # metres. Pieces of land that are this close are joined.
+ROUNDING = 1e-9  # degrees. Vertices that differ by less, after a turn of 360°, are one.
 SHORT_OF_CUT = 1e-3  # degrees, by which land stops before a projection's cut or its infinity
 
 
@@ -59,7 +60,9 @@ def area_in_degrees(area: shapely.MultiPolygon, plane: Plane) -> shapely.MultiPo
     for polygon in area.geoms:
         inside, *holes = (_enclosed_by(ring, plane) for ring in shapely.get_rings(polygon))
         pieces.append(inside.difference(shapely.union_all(holes)) if holes else inside)
-    return polygons_of(pieces)
+    in_degrees = polygons_of(pieces)
+    # Parts at the two ends of Mercator's plane may overlap on the Earth.
+    return in_degrees if in_degrees.is_valid else polygons_of(shapely.union_all(pieces))
 
 
 def line_in_degrees(vertices: np.ndarray, plane: Plane) -> shapely.MultiLineString:
@@ -119,7 +122,7 @@ def _enclosed_by(ring: shapely.LinearRing, plane: Plane) -> shapely.Geometry:
         shapely.make_valid(translate(polygon, -360 * turn)).intersection(world)
         for turn in range(west, east + 1)
     ]
-    return shapely.union_all(polygons_of(pieces).geoms, grid_size=1e-9)
+    return shapely.union_all(polygons_of(pieces).geoms, grid_size=ROUNDING)
 
 
 def _unwrapped(vertices: np.ndarray, plane: Plane) -> np.ndarray:

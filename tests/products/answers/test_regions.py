@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import xarray as xr
@@ -10,9 +11,16 @@ from scipy.stats import norm
 
 import torchlda as lda
 from drift_regions import CLOUDS, SHARES, disc_area, trials
-from tests.products.answers.made_up import gaussian, last_region, share_within, straight, to_degrees
+from tests.products.answers.made_up import (
+    START,
+    gaussian,
+    last_region,
+    share_within,
+    straight,
+    to_degrees,
+)
 from torchlda.geo.shapes import longitude_range
-from torchlda.stored.trajectories import land_of, with_land
+from torchlda.stored.trajectories import as_trajectories, land_of, with_land
 
 # The date line runs through the second cloud, and a pole lies within each of the last two.
 CENTRES = [(-68.5, 48.5), (179.97, -40), (10, 89.975), (-135, -90)]
@@ -68,6 +76,19 @@ def test_regions_are_the_same_anywhere_on_earth(centre):
     places = xr.broadcast(chance, (chance.lon + 180) % 360 - 180, chance.lat)[1:]
     is_inside = shapely.intersects_xy(area, *(each.values for each in places))
     assert chance.values[is_inside].sum() == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.parametrize("lat", [-60, 0])
+def test_paths_all_round_the_earth(lat):
+    random = np.random.default_rng(0)
+    ends = np.c_[random.normal(0, 80, 4400) % 360 - 180, random.normal(lat, 2, 4400)]
+    lon, lat = ends[:400].T[:, None, :, None]
+    paths = as_trajectories(pd.DatetimeIndex([START]), lon, lat, None)
+    area = last_region(
+        lda.DriftAnswers(with_land(paths, shapely.box(-180, -90, 180, -75)))
+    ).geometry
+    assert area.is_valid
+    assert share_within(area, ends[400:]) == pytest.approx(0.9, abs=tolerance(0.9, 400))
 
 
 def test_the_map_matches_the_normal_distribution():

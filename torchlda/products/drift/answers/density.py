@@ -28,6 +28,7 @@ FOLDS = 5  # The members are held out in this many groups.
 # for all the clouds of scripts/drift_regions.py. They do not affect the share that a region holds.
 WIDTH_PER_DISTANCE = 0.5
 NEIGHBOURS = 0.5
+WIDEST_KERNEL = 1.0  # standard deviations of the cloud. A stray would otherwise stretch the mesh.
 MOST_CANDIDATES = 256  # Neighbours are sought among at most this many members.
 MESH_MARGIN = 3.5  # kernel widths, beyond which a kernel has 0.02 % of its mass on each side
 THINNEST_CLOUD = 0.01  # a cloud's width over its length
@@ -73,7 +74,7 @@ def estimate_density(places: np.ndarray, is_stranded: np.ndarray, sea: Sea) -> C
     is_stranded = is_stranded[::stride]
 
     middle, axes, whitened = _whiten(places)
-    reach = MESH_MARGIN * _kernel_widths(whitened)[:, None]
+    reach = MESH_MARGIN * _kernel_widths(whitened, len(places))[:, None]
     mesh = CloudMesh.covering(middle, axes, (whitened - reach).min(0), (whitened + reach).max(0))
     indices = mesh.indices_of(places)
     is_shore = mesh.nodes_beside(sea.shoreline)
@@ -84,7 +85,7 @@ def estimate_density(places: np.ndarray, is_stranded: np.ndarray, sea: Sea) -> C
     def widths_in_cells(members: np.ndarray) -> np.ndarray:
         _, own_axes, own_whitened = _whiten(places[members])
         cells_per_unit = np.linalg.norm(np.linalg.solve(mesh.steps, own_axes), axis=1)
-        return _kernel_widths(own_whitened)[:, None] * cells_per_unit
+        return _kernel_widths(own_whitened, len(places))[:, None] * cells_per_unit
 
     def mass_from(members: np.ndarray) -> np.ndarray:
         centres = indices[members]
@@ -113,13 +114,15 @@ def _whiten(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return middle, axes, (places - middle) @ np.linalg.inv(axes).T
 
 
-def _kernel_widths(whitened: np.ndarray) -> np.ndarray:
-    """Return the standard deviation of each member's kernel, in the units of `whitened`."""
-    count = len(whitened)
+def _kernel_widths(whitened: np.ndarray, count: int) -> np.ndarray:
+    """Return the standard deviation of each member's kernel, in the units of `whitened`.
+
+    The widths suit a cloud of `count` members, even if some of those are held out.
+    """
     candidates = whitened[:: 1 + (count - 1) // MOST_CANDIDATES]
     rank = max(2, round(NEIGHBOURS * count ** (2 / 3) * len(candidates) / count))
     distance, _ = KDTree(candidates).query(whitened, [rank + 1])  # the nearest may be itself
-    return WIDTH_PER_DISTANCE * distance[:, 0]
+    return np.minimum(WIDTH_PER_DISTANCE * distance[:, 0], WIDEST_KERNEL)
 
 
 def _sum_of_kernels(centres: np.ndarray, widths: np.ndarray, allowed: np.ndarray) -> np.ndarray:

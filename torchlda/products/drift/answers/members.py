@@ -7,12 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from torchlda.core.errors import InputError
-from torchlda.geo.plane import Flat, Plane
+from torchlda.geo.plane import Flat, Mercator, Plane, Polar
 from torchlda.geo.shapes import to_plane
 from torchlda.products.drift.answers.sea import Sea
 from torchlda.stored.trajectories import PATHS, land_of, with_flags
 
 AXES = ("trajectory", "time")
+FAR_ROUND = 120  # degrees of longitude from the middle of the paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class PlanePaths:
         visited = east[is_released], north[is_released]
         if "x" not in paths and np.abs(visited[1]).max() > 90:
             raise InputError("Some of the paths have a latitude beyond 90.")
-        plane = Flat(0.0, 0.0) if "x" in paths else Plane.around(*visited)
+        plane = Flat(0.0, 0.0) if "x" in paths else _plane_for(*visited)
 
         places = np.full((*east.shape, 2), np.nan)
         places[is_released] = plane.project(*visited)
@@ -88,6 +89,16 @@ class PlanePaths:
         """Return the places of a start's released members at one time, and which are stranded."""
         chosen = (self.starts == start) & np.isfinite(self.places[:, time, 0])
         return self.places[chosen, time], self.is_stranded[chosen, time]
+
+
+def _plane_for(lon: np.ndarray, lat: np.ndarray) -> Plane:
+    """Return a map's usual plane, unless the paths circle a pole, which Mercator's would cut."""
+    plane = Plane.around(lon, lat)
+    goes_round = np.abs((lon - plane.centre[0] + 180) % 360 - 180).max() > FAR_ROUND
+    is_in_one_hemisphere = (lat > 0).all() or (lat < 0).all()
+    if isinstance(plane, Mercator) and goes_round and is_in_one_hemisphere:
+        return Polar(*plane.centre)
+    return plane
 
 
 def _check(paths: xr.Dataset) -> tuple[str, str]:
