@@ -28,6 +28,7 @@ from torchlda.plots.canvas import (
 from torchlda.plots.land import polygons_path
 
 MOST_PATHS = 200
+FAINTEST_PATH = 0.2  # the opacity of each of that many. Fewer are darker.
 MOST_ENDS = 2000
 ZOOM_REACH = 0.58  # The picture reaches this share of its contents' span to each side.
 REGION_COLOUR = "crimson"
@@ -96,9 +97,12 @@ def _to_axes(canvas: Canvas, is_in_degrees: bool, places: np.ndarray) -> np.ndar
 def _draw_paths(axes: Axes, lines: np.ndarray, start_label: str, end_label: str) -> None:
     """Draw some of the `lines` `[paths, times, 2]`, with their beginnings and their ends."""
     some = lines[:: 1 + (len(lines) - 1) // MOST_PATHS]
-    axes.add_collection(LineCollection(list(some), colors="black", linewidths=0.4, alpha=0.2))
+    opacity = min(1, FAINTEST_PATH * (MOST_PATHS / len(some)) ** 0.5)
+    axes.add_collection(LineCollection(list(some), colors="black", linewidths=0.4, alpha=opacity))
 
     release = np.isfinite(some[..., 0]).argmax(1)
+    if release.any():
+        start_label = f"released from {start_label}"
     beginnings = np.unique(some[np.arange(len(some)), release], axis=0)
     is_scattered = len(beginnings) > len(some) / 2 > 1
     style = {"marker": ".", "ms": 5, "mew": 0.3} if is_scattered else {"marker": "*", "ms": 14}

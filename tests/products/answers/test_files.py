@@ -4,8 +4,10 @@ import json
 import shutil
 import subprocess
 from functools import cache
+from pathlib import Path
 from xml.etree import ElementTree
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from shapely.geometry import shape
 import torchlda as lda
 from tests.products.answers.made_up import gaussian, straight
 
+STORED = Path(__file__).parents[2] / "stored"
 KML = {"": "http://www.opengis.net/kml/2.2"}
 CASES = {
     "date line": {"centre": (179.97, -40), "shore": 2.5e3},
@@ -32,6 +35,16 @@ def case(name):
     return paths, lda.DriftAnswers(paths)
 
 
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Return a folder with each case in each format that can hold it."""
+    folder = tmp_path_factory.mktemp("answers")
+    for name in CASES:
+        for suffix in ["nc", "csv", *(["geojson", "kml"] if name in ON_EARTH else [])]:
+            case(name)[1].save(folder / f"{name}.{suffix}")
+    return folder
+
+
 def assert_same(found, expected):
     """The geometries must have the same vertices, far within their rounding."""
     assert len(found) == len(expected) > 0
@@ -42,10 +55,9 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("name", ON_EARTH)
-def test_geojson_keeps_to_rfc_7946(tmp_path, name):
+def test_geojson_keeps_to_rfc_7946(folder, name):
     paths, answers = case(name)
-    answers.save(tmp_path / "drift.geojson")
-    content = json.loads((tmp_path / "drift.geojson").read_text(encoding="utf-8"))
+    content = json.loads((folder / f"{name}.geojson").read_text(encoding="utf-8"))
     assert (content["torchlda_answers_version"], "crs" in content) == (1, False)
     assert "not a certified search-and-rescue tool" in content["description"]
     rows = [each["properties"] | {"shape": shape(each["geometry"])} for each in content["features"]]
@@ -74,10 +86,9 @@ def test_kml_has_times_and_the_caution(tmp_path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_netcdf_keeps_the_trajectories_and_adds_groups(tmp_path, name):
+def test_netcdf_keeps_the_trajectories_and_adds_groups(folder, name):
     paths, answers = case(name)
-    path = tmp_path / "drift.nc"
-    answers.save(path)
+    path = folder / f"{name}.nc"
     root, grid, regions, shore = (
         xr.load_dataset(path, group=group, decode_timedelta=False)
         for group in (None, "map", "regions", "shore")
@@ -134,20 +145,35 @@ def test_a_name_that_cannot_be_served_writes_nothing(tmp_path, name, message):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+def fields_of(path):
+    """Return the names of a file's variables, columns or properties."""
+    if path.suffix == ".nc":
+        with netCDF4.Dataset(path) as root:
+            return {(name, each) for name, group in root.groups.items() for each in group.variables}
+    if path.suffix == ".csv":
+        return set(pd.read_csv(path).columns)
+    if path.suffix == ".kml":
+        return {each.get("name") for each in ElementTree.parse(path).findall(".//*[@name]")}
+    features = json.loads(path.read_text(encoding="utf-8"))["features"]
+    return {name for feature in features for name in feature["properties"]}
+
+
+@pytest.mark.parametrize("ending", ["nc", "geojson", "kml", "regions.csv", "shore.csv"])
+def test_every_field_of_format_1_is_still_written(folder, ending):
+    stored = fields_of(STORED / f"answers-1.{ending}")
+    assert len(stored) > 7
+    assert stored <= fields_of(folder / f"date line.{ending}")
+
+
 @pytest.mark.skipif(not shutil.which("ogr2ogr"), reason="GDAL's programs are not installed.")
 @pytest.mark.parametrize("name", ON_EARTH)
 @pytest.mark.parametrize(
-    ("written", "read", "selection"),
-    [
-        ("a.geojson", "a.geojson", ["-where", "kind = 'region'"]),
-        ("a.kml", "a.kml", ["regions"]),
-        ("a.csv", "a.regions.csv", []),
-    ],
+    ("ending", "selection"),
+    [("geojson", ["-where", "kind = 'region'"]), ("kml", ["regions"]), ("regions.csv", [])],
 )
-def test_gdal_reads_the_regions(tmp_path, name, written, read, selection):
+def test_gdal_reads_the_regions(folder, name, ending, selection):
     _, answers = case(name)
-    answers.save(tmp_path / written)
-    command = ["ogr2ogr", "-f", "GeoJSON", "/vsistdout/", tmp_path / read, *selection]
+    command = ["ogr2ogr", "-f", "GeoJSON", "/vsistdout/", folder / f"{name}.{ending}", *selection]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert not result.stderr
     features = json.loads(result.stdout)["features"]

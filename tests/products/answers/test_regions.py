@@ -166,7 +166,7 @@ def test_only_released_paths_count():
 
 
 def test_one_member_gives_a_map_and_an_arrival_but_no_region():
-    with pytest.warns(lda.InputWarning, match="at least 9 `members`"):
+    with pytest.warns(lda.InputWarning, match="at least 9 paths"):
         answers = lda.DriftAnswers(straight(np.array([[0, 4e3]]), steps=4, shore=2e3))
     assert answers.regions.empty
     assert answers.probability.max(["x", "y"]).values.tolist() == [[1] * 5]

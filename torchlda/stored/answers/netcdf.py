@@ -34,6 +34,7 @@ COLUMNS = {
     "median_time": ("median time of arrival", None),
     "median_hours": ("median time from the start to an arrival", "h"),
 }
+FEWEST_TO_COMPRESS = 1000  # values. Fewer take less room than the index that compression needs.
 SMALLEST_PROBABILITY = 1e-9  # Less is stored as zero, which takes no room.
 
 
@@ -57,7 +58,9 @@ def write_netcdf(contents: AnswerContents, path: Path) -> None:
 def _encoding(group: xr.Dataset, day: pd.Timestamp) -> dict[str, dict[str, object]]:
     """Return how to write a group, with all its dates in seconds since the `day`."""
     dates = [str(name) for name, values in group.variables.items() if values.dtype.kind == "M"]
-    encoding = encoding_of(group.drop_vars(dates), compressed=True)
+    encoding = encoding_of(group.drop_vars(dates))
+    for name, settings in encoding.items():
+        settings["zlib"] = group[name].size >= FEWEST_TO_COMPRESS
     in_seconds = {"units": f"seconds since {day:%Y-%m-%d}", "calendar": "standard"}
     return encoding | {name: in_seconds | {"dtype": "f8", "_FillValue": None} for name in dates}
 

@@ -160,8 +160,7 @@ def _densities(paths: PlanePaths) -> dict[tuple[int, int], CloudDensity]:
     require_time(SECONDS_PER_DENSITY * count, what, advice)
     if sizes.min() < FEWEST_MEMBERS:
         warnings.warn(
-            f"A region needs at least {FEWEST_MEMBERS} `members`, so none is drawn from "
-            f"{sizes.min()}.",
+            f"A region needs at least {FEWEST_MEMBERS} paths, so none is drawn. Raise `members`.",
             InputWarning,
             stacklevel=3,
         )

@@ -9,6 +9,7 @@ from torchlda.core.units import METRES_PER_KM, in_three_digits
 from torchlda.geo.shapes import longitude_range
 from torchlda.products.drift.answers.summary import DriftAnswers
 from torchlda.products.drift.paths import destination
+from torchlda.stored.trajectories import land_of
 
 MOST_STRETCHES = 3
 
@@ -19,7 +20,7 @@ def describe(paths: xr.Dataset, answers: DriftAnswers) -> dict[str, str]:
     x, y, radius = destination(paths)
     lines = {
         "ends near": _place(x, y, is_plain),
-        "90 % within": f"{radius / METRES_PER_KM:.3g} km of there",
+        "90 % within": f"{round(radius, 3) / METRES_PER_KM:.3g} km of there",
     }
     end = paths.time.values[np.abs(paths.hours.values).argmax()]
     for region in answers.regions[answers.regions.time == end].itertuples():
@@ -28,6 +29,9 @@ def describe(paths: xr.Dataset, answers: DriftAnswers) -> dict[str, str]:
         lines[f"{100 * region.share:.0f} % region"] = (
             f"{size}, {_extent(region.geometry, is_plain)}"
         )
+    if answers.shore.empty:
+        has_land = not land_of(paths).is_empty
+        return lines | {"ashore": "no path strands" if has_land else "the map has no land nearby"}
     return lines | _arrivals(answers.shore, is_plain)
 
 
@@ -45,8 +49,6 @@ def _extent(area: shapely.MultiPolygon, is_plain: bool) -> str:
 
 def _arrivals(shore: pd.DataFrame, is_plain: bool) -> dict[str, str]:
     """Return the chance of stranding anywhere, and on each of the likeliest stretches."""
-    if shore.empty:
-        return {"ashore": "no path"}
     earliest = shore.earliest_time[shore.earliest_hours.abs().idxmin()]
     count = "one stretch" if len(shore) == 1 else f"{len(shore)} stretches"
     lines = {"ashore": f"{_percent(shore.chance.sum())} on {count}, earliest {_minute(earliest)}"}
