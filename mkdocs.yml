@@ -20,6 +20,7 @@ nav:
   - How-to guides:
       - mapping.md
       - forecasts.md
+      - drift-answers.md
       - sources.md
       - coast.md
       - tracks.md
