@@ -105,8 +105,9 @@ def _draw_paths(axes: Axes, lines: np.ndarray, start_label: str, end_label: str)
         start_label = f"released from {start_label}"
     beginnings = np.unique(some[np.arange(len(some)), release], axis=0)
     is_scattered = len(beginnings) > len(some) / 2 > 1
-    style = {"marker": ".", "ms": 5, "mew": 0.3} if is_scattered else {"marker": "*", "ms": 14}
-    axes.plot(*beginnings.T, ls="", color="gold", mec="black", zorder=5, label=start_label, **style)
+    marker, size = (".", 5) if is_scattered else ("*", 14)
+    x, y = beginnings.T
+    axes.plot(x, y, marker, ms=size, color="gold", mec="k", mew=0.5, zorder=5, label=start_label)
 
     x, y = lines[:: 1 + (len(lines) - 1) // MOST_ENDS, -1].T
     axes.scatter(x, y, s=5, color="black", linewidths=0, zorder=4, label=end_label)

@@ -47,7 +47,7 @@ class CloudMesh:
     @property
     def nodes(self) -> np.ndarray:
         """The positions of all the nodes, `[columns, rows, 2]`."""
-        return self.places_of(np.stack(np.indices((NODES, NODES)), -1))
+        return self.places_of(np.moveaxis(np.indices((NODES, NODES)), 0, -1))
 
     def nodes_beside(self, lines: shapely.Geometry) -> np.ndarray:
         """Return whether each node is a corner of a cell that the `lines` pass through."""

@@ -37,7 +37,8 @@ def probability_map(
         else:
             mass = density.mesh.rebinned(density.mass, x_edges, y_edges).clip(min=0)
         # The nodes beside the shore spread their mass a little way inland. It is brought back.
-        values[row, time].flat = np.bincount(wet_cell.ravel(), mass.ravel(), wet_cell.size)
+        in_water = np.bincount(wet_cell.ravel(), mass.ravel(), wet_cell.size)
+        values[row, time] = in_water.reshape(wet_cell.shape)
 
     coordinates = paths.plane.coordinates(x[1::2], y[1::2])
     axes = ("y", "x") if "x" in coordinates else ("lat", "lon")

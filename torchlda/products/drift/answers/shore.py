@@ -32,7 +32,7 @@ def arrivals_by_stretch(paths: PlanePaths, stretch: float) -> pd.DataFrame:
     Each unbroken shoreline is cut into equal stretches of at most `stretch` km. The column
     `geometry` holds them on the plane.
     """
-    (stranded,) = paths.is_stranded.any(1).nonzero()
+    stranded = np.flatnonzero(paths.is_stranded.any(1))
     arrival = paths.arrivals[stranded]
     number, lines = _stretches_at(paths, paths.places[stranded, arrival], stretch)
     landings = pd.DataFrame({"start": paths.starts[stranded], "stretch": number})
