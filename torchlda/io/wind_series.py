@@ -35,7 +35,7 @@ PAIRS = ("u_wind", "v_wind"), ("wind_speed", "wind_to"), ("wind_speed", "wind_fr
 CONSTANT_ADVICE = "Give a constant like '15 knots from 270', '8 m/s from NW' or '8 m/s toward 135'."
 # A speed, its unit, a sense and a bearing: "15 knots from 270".
 _CONSTANT = re.compile(
-    r"(?i)\s*(\d+\.?\d*)\s*(\S.*?)\s+(from|to|towards?)\s+(\d+\.?\d*|[nesw]+)\s*(?:°|deg\w*)?\s*"
+    r"(?i)\s*(\d+\.?\d*)\s*([a-z].*?)\s+(from|to|towards?)\s+(\d+\.?\d*|[nesw]+)\s*(?:°|deg\w*)?\s*"
 )
 
 
