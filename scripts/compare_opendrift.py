@@ -13,7 +13,6 @@ without the drifters' slip, and then once more as it is. The wind is the mean of
 import argparse
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -109,13 +108,13 @@ def main() -> None:
     parser.add_argument("python")
     parser.add_argument("folder", type=Path)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "The map's current is no longer")
 
     margin = pd.Timedelta(hours=2)
     period = slice(START - margin, START + pd.Timedelta(hours=HOURS) + margin)
     currents = lda.open_map(options.map).sel(time=period, **AREA).load()
     errors = "u_std", "v_std", "slip_lasting_std", "slip_noise_std"
     mean = currents.assign({name: 0 * currents[name] for name in errors})
+    mean = mean.drop_dims("observation")  # Without its analysis, a map is followed on its grid.
     analysis = lda.load_analysis(options.map)
     figure = Figure((11, 5), layout="constrained")
 

@@ -236,7 +236,7 @@ def windy():
     )
     wind.x.attrs["units"] = "m"
     tracks = tracks_at(velocities, type=np.repeat(list(drifts), 9))
-    return lda.assimilate(tracks, prior=prior, wind=wind)
+    return lda.assimilate(tracks, prior=prior, wind=wind, settings=lda.MapSettings(forecast=12))
 
 
 def mean_velocity(analysis, **arguments):

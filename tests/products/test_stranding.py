@@ -98,6 +98,20 @@ def test_the_built_in_shore_holds_far_beyond_the_map():
             lda.drift(analysis, *place, START, 1)
 
 
+def test_a_users_coast_holds_beyond_the_land_that_a_map_keeps(tmp_path):
+    """The map keeps the islet, and the wall is 22 km further east."""
+    coast = shapely.box(-30.003, 10.02, -30.002, 10.021) | shapely.box(-29.8, 9, -29.799, 11)
+    analysis = analysis_near(-30.0, 10.0, coast=coast)
+
+    def ends(source):
+        return lda.drift(source, -30, 10.03, START, 6, wind="20 m/s from W", **GALE).lon[:, -1]
+
+    assert_allclose(ends(analysis), -29.8, atol=2e-5)
+    analysis.save(tmp_path / "analysis.nc")
+    with pytest.warns(lda.InputWarning, match="beyond the part of your coast"):
+        ends(lda.load_analysis(tmp_path / "analysis.nc"))
+
+
 def test_a_map_without_a_coast_has_none_beyond_its_edge():
     inland = analysis_near(2.0, 47.0, coast="none")
     with pytest.warns(lda.InputWarning, match="The start is outside the map"):

@@ -87,6 +87,10 @@ class SteadyProgress(Progress):
     def __init__(self, description: str) -> None:
         super().__init__(description, lasting=False)
 
+    def restart(self) -> None:
+        """Count the time from now, since what came before tells nothing of the pace."""
+        self.started = self.reported = time.monotonic()
+
     def advance(self, share: float) -> None:
         """Add a share of the whole job, and renew the estimate."""
         seconds = time.monotonic() - self.started

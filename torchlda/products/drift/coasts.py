@@ -1,6 +1,7 @@
 """Finding the shore of an analysis, or of a map that has only its grid."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,13 +10,14 @@ import shapely
 import xarray as xr
 
 from torchlda.analysis.survey import Survey
-from torchlda.core.errors import InputWarning
+from torchlda.core.errors import InputError, InputWarning
 from torchlda.geo.land import Land, polygons_of
+from torchlda.io.coasts.choice import land_around
 from torchlda.io.coasts.gshhg import built_in_land
 from torchlda.io.coasts.window import MapWindow
 from torchlda.priors.local.surroundings import with_margin
 from torchlda.products.drift.chart import MapChart, axes_on
-from torchlda.products.drift.shore import Shore
+from torchlda.products.drift.shore import TILE, Shore
 from torchlda.stored.conventions import LAND_MASK
 from torchlda.stored.lookup import land_mask
 
@@ -34,12 +36,25 @@ def shore_of_survey(survey: Survey, chart: MapChart, masked: Land = NO_LAND) -> 
     land = survey.land or NO_LAND
     if not masked.shape.is_empty:
         land = replace(land, shape=polygons_of(land.shape.union(masked.shape)))
+    has_world = survey.lineage.coast != "none"
+    return Shore(chart, land, box, lambda: has_world, partial(_wider_land, survey, box))
 
-    def has_world() -> bool:
-        # A survey lacks land either in the open ocean, or since it was made with `coast="none"`.
-        return survey.land is not None or built_in_land(MapWindow(chart.plane, box)).shape.is_empty
 
-    return Shore(chart, land, box, has_world)
+def _wider_land(survey: Survey, box: np.ndarray) -> shapely.Geometry | None:
+    """Return the land of a user's coast far around a `box`, or None if it cannot be read again.
+
+    A survey keeps only the land in that box, and a stored one does not know where it came from.
+    """
+    if survey.lineage.coast != "own":
+        return NO_LAND.shape
+    if survey.environment is None or survey.environment.coast is None:
+        return None
+    wide_box = box + np.array([[-TILE], [TILE]])
+    visited = survey.observations.probes.position.numpy()
+    with suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # They were given as the map was made.
+        return land_around(survey.domain.frame, wide_box, survey.environment.coast, visited).shape
+    return None
 
 
 def shore_of_grid(

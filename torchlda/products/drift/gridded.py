@@ -48,7 +48,7 @@ def with_plain_statistics(currents: xr.Dataset) -> xr.Dataset:
     for name, values in currents.data_vars.items():
         if name in FIELDS:
             continue
-        own_axes = {"time"} if name in ("x_wind_drift", "y_wind_drift") else set()
+        own_axes = {"time"} if name in ("x_wind_drift", "y_wind_drift", "forecast") else set()
         if name in STATISTICS or name == "crs":
             plain[name] = values.max(mask_axes - own_axes, keep_attrs=True).fillna(0)
     # The analysis is left behind, since a masked map is no longer its map.
@@ -70,7 +70,9 @@ class GriddedWater:
         self.has_met_gaps = False  # whether a value that was asked for has been missing
         self.epoch = pd.Timestamp(currents.time.values[0])
         seconds = (currents.time.values - currents.time.values[0]) / np.timedelta64(1, "s")
-        self.timeline = Timeline(seconds, float(currents.attrs["time_step_seconds"]))
+        self.grid_times = Timeline(seconds, float(currents.attrs["time_step_seconds"]))
+        is_observed = currents.forecast.values == 0 if "forecast" in currents else True
+        self.timeline = self.grid_times.until(seconds.max(where=is_observed, initial=0))
         self.wind = self._wind()
         self.prior_variance = float(currents.prior_std) ** 2
         self.shares = currents.part_std.values**2 / self.prior_variance
@@ -111,7 +113,7 @@ class GriddedWater:
             mean = ρ × mapped mean,    variance = prior - |ρ|² (prior - mapped variance).
         """
         currents = self.currents
-        rows, weights, lag = self.timeline.around(time)
+        rows, weights, lag = self.grid_times.around(time)
         places = grid_indices(currents, lon, lat)
         inside = nearest_inside(currents, places)
         at_both_times = interpolate_in_space(currents, rows, inside, VELOCITY)

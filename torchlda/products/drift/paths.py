@@ -62,6 +62,10 @@ GAPS = (
     "Some paths cross places where the map's values are missing. The current there is taken to be "
     "unknown, with the prior's spread."
 )
+COAST_LOST = (
+    "Some paths go beyond the part of your coast that the map keeps. "
+    "Out there they strand only on the built-in shoreline."
+)
 OWN_CODE = (
     "The map was made with a model or a filter of your own, so the paths follow its grid, with "
     "approximate errors. For true samples, give drift the analysis."
@@ -257,10 +261,16 @@ def _follow_in_batches(
     members = len(starts.position)
     results = []
     with closing(SteadyProgress("Drifting")) as progress:
+
+        def advance(share: float) -> None:
+            if not progress.done:  # The first step also solves the analysis, so it sets no pace.
+                progress.restart()
+            progress.advance(share)
+
         for first in range(0, members, MEMBERS_AT_ONCE):
             batch = starts.of_members(slice(first, first + MEMBERS_AT_ONCE))
             objects = ObjectEnsemble(water, drifting, batch, times, random)
-            after_step = partial(progress.advance, len(batch.position) / members / (len(times) - 1))
+            after_step = partial(advance, len(batch.position) / members / (len(times) - 1))
             results.append(follow(objects, water.shore, batch, times, after_step))
     verticals, stranded = (np.concatenate(each, 1) for each in zip(*results, strict=True))
     return verticals, stranded
@@ -280,6 +290,8 @@ def _as_dataset(
     flags = {"stranded": stranded, "outside": outside}
     paths = as_trajectories(dates, lon, lat, chart.origin, flags)
 
+    if water.shore.lacks_users_coast(position):
+        warnings.warn(COAST_LOST, InputWarning, stacklevel=4)
     margin = max(LAND_MARGIN * np.ptp(position, axis=0).max(), LEAST_LAND_MARGIN)
     land = water.shore.land_within(position.min(0) - margin, position.max(0) + margin)
     return with_land(paths, chart.in_coordinates(land))

@@ -1,11 +1,12 @@
 """The land that paths strand on, wherever they go.
 
-A map brings the land of its own surroundings. Beyond those, the built-in shoreline is read in
-square tiles, each when a path first enters it. Everything here is on the plane of the map's chart.
+A map brings the land of its own surroundings. Beyond those comes any more of the user's coast, and
+then the built-in shoreline. That is read in square tiles, each when a path first enters it.
+Everything here is on the plane of the map's chart.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -69,12 +70,18 @@ class Shore:
         chart: The map's chart.
         land: The map's own land.
         box: The corners `[2, 2]` of the rectangle in which that land holds, or None.
-        has_world: Returns whether the built-in shoreline holds beyond the `box`. It is called only
-            if that matters.
+        has_world: Returns whether the built-in shoreline holds beyond the `box`.
+        read_wider: Returns the user's own land over a wider area, or None if that is lost. Both of
+            these are called only when a place beyond the `box` is asked about.
     """
 
     def __init__(
-        self, chart: MapChart, land: Land, box: np.ndarray | None, has_world: Callable[[], bool]
+        self,
+        chart: MapChart,
+        land: Land,
+        box: np.ndarray | None,
+        has_world: Callable[[], bool],
+        read_wider: Callable[[], shapely.Geometry | None] = shapely.MultiPolygon,
     ) -> None:
         self.chart = chart
         self.land = land
@@ -82,11 +89,22 @@ class Shore:
         self.standoff = min(STANDOFF, LARGEST_STANDOFF * chart.side)
         self._own = LandPiece(land.shape)
         self._ask_for_world = has_world
+        self._read_wider = cache(read_wider)
+        self._known = shapely.Polygon() if box is None else shapely.box(*box.ravel())
         self._tiles: dict[tuple[int, int], LandPiece] = {}
 
     @cached_property
     def _has_world(self) -> bool:
         return self.chart.origin is None and self._ask_for_world()
+
+    @cached_property
+    def _wider(self) -> LandPiece:
+        shape = self._read_wider() or shapely.MultiPolygon()
+        return LandPiece(polygons_of(shape.difference(self._known)))
+
+    def lacks_users_coast(self, position: np.ndarray) -> bool:
+        """Return whether any position `[N, 2]` is where a user's coast can no longer be had."""
+        return not self._is_own(position, position).all() and self._read_wider() is None
 
     def covers(self, position: np.ndarray) -> np.ndarray:
         """Return whether each position `[N, 2]` is on land, or on the shoreline itself."""
@@ -117,7 +135,7 @@ class Shore:
     def land_within(self, low: np.ndarray, high: np.ndarray) -> shapely.Geometry:
         """Return the land in the rectangle between two corners."""
         if np.prod(high // TILE - low // TILE + 1) > MOST_TILES:
-            pieces = [self._own, *self._tiles.values()]
+            pieces = [self._own, self._wider, *self._tiles.values()]
         else:
             pieces = list(self._pieces(low[None], high[None]))
         shapes = [within(piece.shape, (*low, *high)) for piece in pieces]
@@ -154,7 +172,10 @@ class Shore:
         yield self._own
         corners = np.hstack([low, high])[~self._is_own(low, high)]
         corners = corners[(abs(corners) < FARTHEST).all(-1)]
-        if not (len(corners) and self._has_world):
+        if not len(corners):
+            return
+        yield self._wider
+        if not self._has_world:
             return
         tiles: set[tuple[int, int]] = set()
         for west, south, east, north in np.unique(corners // TILE, axis=0).astype(int).tolist():
@@ -166,9 +187,8 @@ class Shore:
         if index not in self._tiles:
             corners = TILE * (np.array(index) + np.array([[0], [1]]))
             shape = built_in_land(MapWindow(self.chart.plane, corners)).shape
-            if self.box is not None:
-                shape = polygons_of(shape.difference(shapely.box(*self.box.ravel())))
-            self._tiles[index] = LandPiece(shape)
+            of_user = self._known.union(shapely.envelope(self._wider.shape))
+            self._tiles[index] = LandPiece(polygons_of(shape.difference(of_user)))
         return self._tiles[index]
 
 

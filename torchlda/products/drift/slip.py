@@ -17,6 +17,11 @@ class Timeline:
         self.times = times
         self.interval = interval
 
+    def until(self, last_fix: float) -> "Timeline":
+        """Return the timeline without a forecast. It ends at the first time after the last fix."""
+        count = int(np.searchsorted(self.times, last_fix, "right")) + 1
+        return Timeline(self.times[: max(count, 2)], self.interval)
+
     def around(self, time: float) -> tuple[slice, np.ndarray, float]:
         """Return the two mapped times to use, their weights, and the lag since the nearest.
 

@@ -50,7 +50,7 @@ class Water(Protocol):
 
     Attributes:
         epoch: The date of time zero.
-        timeline: The times that were mapped.
+        timeline: The times that were mapped, without those of a forecast.
         statistics: The variables that describe the drifters' slip.
         chart: The map's plane and area.
         shore: The land.
@@ -93,7 +93,8 @@ class SampledWater:
     def __init__(self, analysis: Analysis, currents: xr.Dataset | None = None) -> None:
         self.analysis = analysis
         self.epoch = analysis.frame.epoch
-        self.timeline = Timeline(analysis.survey.times.numpy(), analysis.survey.step)
+        survey = analysis.survey
+        self.timeline = Timeline(survey.times.numpy(), survey.step).until(survey.span[1])
         self.kept = _kept_with(analysis, self.timeline)
         self.shore = self.kept.shore
         self.chart = self.shore.chart

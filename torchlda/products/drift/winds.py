@@ -168,7 +168,9 @@ class RecordedWind:
         timeline: Timeline,
     ) -> "RecordedWind":
         """Return the wind that gives a map's wind drift, for drifters with this `windage`."""
-        drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values
+        drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values[
+            : len(timeline.times)
+        ]
         std = float(statistics.wind_drift_std) / abs(windage)
         scatter = float(statistics.wind_drift_scatter) / abs(windage)
         return RecordedWind(chart, epoch, timeline, drift / windage, std, scatter)
