@@ -123,7 +123,7 @@ def _afloat(position: np.ndarray, shore: Shore) -> np.ndarray:
     if water is None:
         raise _refusal(subject, position, shore)
     distance = _metres_between(position, water, shore.chart)
-    if distance > shore.tolerance_at(position) + CLEARANCE * shore.standoff * (1 + NOTABLE_SHARE):
+    if distance > shore.tolerance_at(position) + (CLEARANCE + 1) * shore.standoff:
         raise _refusal(subject, position, shore)
     warnings.warn(
         f"{subject}, but by less than the shoreline may err. It is moved {distance:.0f} m, "
@@ -141,8 +141,9 @@ def _refusal(subject: str, position: np.ndarray, shore: Shore) -> InputError:
     if water is None:
         return InputError(f"{subject}, far from any water and from the map, {chart.where_it_is()}.")
     kilometres = _metres_between(position, water, chart) / METRES_PER_KM
+    distance = np.format_float_positional(kilometres, 3, fractional=False, trim="-")
     return InputError(
-        f"{subject}. The nearest water is at {chart.name_of(water)}, {kilometres:.3g} km away."
+        f"{subject}. The nearest water is at {chart.name_of(water)}, {distance} km away."
     )
 
 
