@@ -19,6 +19,7 @@ nav:
       - tutorials/network.md
   - How-to guides:
       - mapping.md
+      - drift.md
       - forecasts.md
       - drift-answers.md
       - sources.md
