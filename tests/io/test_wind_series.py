@@ -48,7 +48,7 @@ def test_an_impossible_constant_is_refused(words):
     ("text", "unit"),
     [
         ("time,u,v\n2024-05-01T06:00,0,-20\n2024-05-01T00:00,10,0\n", 1),
-        ("time,speed (knots),from\n2024-05-01T02:00+02:00,10,W\n2024-05-01T06:00Z,20,N\n", KNOT),
+        ("time,speed (knots),from\n2024-05-01T02:00+02:00,10,270\n2024-05-01T06:00Z,20,N\n", KNOT),
         ("date;hour;wind_speed (m/s);toward\n2024-05-01;0;10,0;90\n2024-05-01;6;20,0;180\n", 1),
         ("time,u10,v10\nUTC,kt,kt\n2024-05-01 00:00,10,0\n2024-05-01 06:00,0,-20\n", KNOT),
     ],

@@ -10,6 +10,7 @@ import torchlda as lda
 from torchlda.geo.earth import EARTH
 from torchlda.products.drift.paths import destination
 from torchlda.stored.priors import prior_as_text
+from torchlda.stored.trajectories import land_of, with_flags
 
 HERE = Path(__file__).parent
 
@@ -36,6 +37,15 @@ def test_paths_open():
             3,
         )
         assert destination(paths)[0] == pytest.approx(0.05058, abs=1e-5)
+
+
+def test_paths_of_both_formats_have_flags_and_land():
+    """Of the two paths in format 2, one strands on a wall, and the other starts 12 hours late."""
+    first, second = (xr.load_dataset(HERE / f"paths-{version}.nc") for version in (1, 2))
+    assert not with_flags(first).stranded.any()
+    assert land_of(first).is_empty
+    assert (int(second.stranded[:, -1].sum()), int(second.x.isnull().sum())) == (1, 24)
+    assert land_of(second).bounds[0] == 505e3
 
 
 def test_samples_open_whole():

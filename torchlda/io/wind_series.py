@@ -65,9 +65,10 @@ def wind_table(source: object) -> pd.Series | None:
     """Return the wind in a table by its ascending dates, or None if the `source` is a grid."""
     if isinstance(source, pd.DataFrame):
         with reading("the table of the `wind`"):
-            if isinstance(source.index, pd.DatetimeIndex) and "time" not in source:
-                source = source.rename_axis("time").reset_index()
-            return _series_of(source.rename(columns=str).reset_index(drop=True))
+            frame = source.rename(columns=str)
+            if isinstance(frame.index, pd.DatetimeIndex) and "time" not in frame:
+                frame = frame.rename_axis("time").reset_index()
+            return _series_of(frame.reset_index(drop=True))
     if not isinstance(source, Path | xr.Dataset) or (isinstance(source, Path) and source.is_dir()):
         return None
     with reading(netcdf.source_name(source)):

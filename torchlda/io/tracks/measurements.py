@@ -119,12 +119,13 @@ def _wind_from_bearing(
     speed = _in_si_units(columns, "wind_speed", units.speed, hints, "m/s")
     role = "wind_to" if "wind_to" in columns else "wind_from"
     bearing = _numbers(columns[role])
-    if np.isnan(bearing).all():
+    if not columns[role].unit.startswith("rad"):
+        bearing = np.radians(bearing)
+    if np.isnan(bearing).any() and columns[role].values.dtype.kind not in "iuf":
         angles = np.linspace(0, 2 * np.pi, len(COMPASS_POINTS), endpoint=False)
         by_point = dict(zip(COMPASS_POINTS, angles, strict=True))
-        bearing = as_words(columns[role].values).map(by_point).to_numpy(float, na_value=np.nan)
-    elif not columns[role].unit.startswith("rad"):
-        bearing = np.radians(bearing)
+        named = as_words(columns[role].values).map(by_point).to_numpy(float, na_value=np.nan)
+        bearing = np.where(np.isnan(bearing), named, bearing)
     speed = np.where((speed >= 0) & (np.abs(bearing) < LARGEST_BEARING), speed, np.nan)
     if role == "wind_from":
         speed = -speed

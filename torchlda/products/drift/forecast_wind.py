@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -13,8 +14,8 @@ from torchlda.core.errors import InputError
 from torchlda.core.units import DAY
 from torchlda.data.selection import Time, parse_iso_time
 
-Grid = str | PathLike[str] | xr.Dataset
-WindSource = Grid | Sequence[Grid] | pd.DataFrame
+Grid: TypeAlias = str | PathLike[str] | xr.Dataset
+WindSource: TypeAlias = Grid | Sequence[Grid] | pd.DataFrame
 # m/s. The error of a component stops growing here, at about the wind's own variability at sea.
 LARGEST_ERROR = 6.0
 
@@ -55,7 +56,7 @@ class ForecastWind:
     def __post_init__(self) -> None:
         for name in "error", "growth":
             value = getattr(self, name)
-            if not (isinstance(value, Real) and 0 <= value < math.inf):
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise InputError(f"The wind's {name} must be m/s, 0 or more, not {value!r}.")
         if self.issued is not None:
             object.__setattr__(self, "issued", parse_iso_time(self.issued))

@@ -62,7 +62,7 @@ class GriddedWater:
     """
 
     def __init__(self, currents: xr.Dataset, survey: Survey | None = None) -> None:
-        self.chart = MapChart.of_map(currents, survey and survey.domain.frame.plane)
+        self.chart = MapChart.of_map(currents, survey.domain.frame.plane if survey else None)
         is_land = land_points(currents)
         self.shore = shore_of_grid(currents, self.chart, is_land, survey)
         self.currents = currents.assign({LAND_MASK: (dimensions(currents)[1:], is_land)})

@@ -10,6 +10,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.geo.frame import Frame
@@ -81,11 +82,13 @@ def _layers_of(
     layers = []
     if forecast is not None:
         frame = Frame(water.chart.plane, water.epoch)
-        issued = last_observed if forecast.issued is None else float(frame.time_of(forecast.issued))
+        issued = last_observed
+        if forecast.issued is not None:
+            issued = (pd.Timestamp(forecast.issued) - water.epoch).total_seconds()
         layer = given_layer(forecast, frame, period)
         layers.append(NamedLayer("the given wind", layer, lambda t: forecast.std_at(t - issued)))
     if mapped.grid is not None:
-        usual = ForecastWind("")
+        usual = ForecastWind(source=[])  # Only its default errors are used.
 
         def std_at(time: float) -> float:
             # Within the record, this wind's error is a part of the fitted slip.

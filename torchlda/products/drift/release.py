@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import shapely
@@ -15,7 +16,7 @@ from torchlda.data.selection import Time, parse_iso_time
 from torchlda.io.coasts.outline import WGS84
 from torchlda.io.coasts.vectors import geojson_geometries
 
-Shape = shapely.Geometry | str | PathLike[str]
+Shape: TypeAlias = shapely.Geometry | str | PathLike[str]
 
 
 @dataclass(frozen=True)

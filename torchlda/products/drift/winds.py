@@ -131,7 +131,7 @@ class GridFiles:
             # Whether the grid covers enough is judged along the paths. Other notes come only once.
             warnings.filterwarnings("ignore", "" if self.grid else PARTIAL_COVER, InputWarning)
             try:
-                read = wind_on(self.wind.source, domain, self.period, self.wind.variables)  # type: ignore[arg-type]
+                read = wind_on(self.wind.source, domain, self.period, self.wind.variables)
             except InputError as error:
                 message = re.sub("with variables", "with `variables`", str(error))
                 raise InputError(message.replace("the map's", "the drift's")) from None
