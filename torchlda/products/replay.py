@@ -65,7 +65,7 @@ class Replay:
 
 
 @dataclass(frozen=True)
-class Trial:
+class TrackAtCut:
     """What one drifter did around its last fix before a cut.
 
     Attributes:
@@ -118,13 +118,13 @@ def replay_forecasts(
 
     rows = []
     for cut in dates:
-        trials = list(_trials(fixes, cut, step, history, leads[-1]))
-        if not trials:
+        candidates = list(_tracks_at(fixes, cut, step, history, leads[-1]))
+        if not candidates:
             continue
         analysis = mapper(_known_at(sources, (cut - pd.Timedelta(days=days), cut)))
-        trials = [trial for trial in trials if trial.name in analysis.survey.ids]
-        for trial in trials[:: 1 + len(trials) // (MOST_DRIFTERS + 1)]:
-            rows += [row | {"cut": cut} for row in _scores(analysis, trial, leads, step)]
+        candidates = [track for track in candidates if track.name in analysis.survey.ids]
+        for track in candidates[:: 1 + len(candidates) // (MOST_DRIFTERS + 1)]:
+            rows += [row | {"cut": cut} for row in _scores(analysis, track, leads, step)]
     if not rows:
         raise InputError(
             f"No drifter reports from {history:g} hours before a cut to {leads[-1]:g} hours after "
@@ -189,9 +189,9 @@ def _known_at(sources: Sources, period: tuple[pd.Timestamp, pd.Timestamp]) -> So
     return known
 
 
-def _trials(
+def _tracks_at(
     fixes: pd.DataFrame, cut: pd.Timestamp, step: float, before: float, after: float
-) -> Iterator[Trial]:
+) -> Iterator[TrackAtCut]:
     """Yield each drifter that reports without a gap, for so many hours around its last fix."""
     for name, track in fixes.groupby("id"):
         last = int(track.time.searchsorted(cut, side="right")) - 1
@@ -206,7 +206,7 @@ def _trials(
         own = track.iloc[first:end]
         if own.segment.nunique() == 1 and np.diff(hours[first:end]).max() <= LONGEST_GAP * step:
             places = _kilometres(start, own.lon.to_numpy(), own.lat.to_numpy())
-            yield Trial(str(name), start, hours[first:end], places)
+            yield TrackAtCut(str(name), start, hours[first:end], places)
 
 
 def _kilometres(start: pd.Series, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -215,15 +215,15 @@ def _kilometres(start: pd.Series, lon: np.ndarray, lat: np.ndarray) -> np.ndarra
     return metres / METRES_PER_KM * np.exp(1j * np.radians(90 - bearing))
 
 
-def _forecast(analysis: Analysis, trial: Trial, hours: float) -> Callable[..., np.ndarray]:
+def _forecast(analysis: Analysis, track: TrackAtCut, hours: float) -> Callable[..., np.ndarray]:
     """Return a function from hours `[T]` to the members' places `[members, T]`."""
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        paths = drift(analysis, hours=hours, members=MEMBERS, drifter=trial.name)
+        paths = drift(analysis, hours=hours, members=MEMBERS, drifter=track.name)
     if "x" in paths:
         metres = paths.x.values + 1j * paths.y.values
         places = (metres - metres[0, 0]) / METRES_PER_KM
     else:
-        places = _kilometres(trial.start, paths.lon.values, paths.lat.values)
+        places = _kilometres(track.start, paths.lon.values, paths.lat.values)
 
     def at(when: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(partial(np.interp, when, paths.hours.values), 1, places)
@@ -231,16 +231,18 @@ def _forecast(analysis: Analysis, trial: Trial, hours: float) -> Callable[..., n
     return at
 
 
-def _scores(analysis: Analysis, trial: Trial, leads: list[float], step: float) -> Iterator[dict]:
+def _scores(
+    analysis: Analysis, track: TrackAtCut, leads: list[float], step: float
+) -> Iterator[dict]:
     """Yield a row of scores for each lead and each method."""
-    members_at = _forecast(analysis, trial, leads[-1])
+    members_at = _forecast(analysis, track, leads[-1])
     for lead in leads:
         hours = np.linspace(0, lead, max(round(lead / step), 1) + 1)
-        truth = trial.at(hours)
+        truth = track.at(hours)
         members = members_at(hours)
         mean = members.mean(0)
         is_covered = abs(truth[-1] - mean[-1]) <= np.quantile(abs(members - mean)[:, -1], 0.9)
-        for method, path in ({"torchlda": mean} | trial.baselines(hours, step)).items():
+        for method, path in ({"torchlda": mean} | track.baselines(hours, step)).items():
             yield {
                 "hours": lead,
                 "method": method,
