@@ -15,6 +15,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/map.md
+      - tutorials/hourly.md
       - tutorials/sweep.md
       - tutorials/network.md
   - How-to guides:
@@ -22,6 +23,7 @@ nav:
       - drift.md
       - forecasts.md
       - drift-answers.md
+      - updates.md
       - sources.md
       - coast.md
       - tracks.md

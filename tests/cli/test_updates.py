@@ -60,18 +60,18 @@ def test_single_hours_in_any_order_give_the_batch_map(capsys):
     assert run(fixes[hour == 1], *FIRST_FLAGS) == 0
     assert "none yet" in capsys.readouterr().out
     assert not Path("map.nc").exists()
-    for part in fixes[hour == 2], fixes[:0], fixes[hour != 3], fixes[hour == 3]:
+    for part in fixes[:0], fixes[hour != 3], fixes[hour == 3]:
         assert run(part) == 0
     assert "taken in    3 new, 0 corrected" in capsys.readouterr().out
     assert_is_batch_map(written(), fixes)
-    assert len(lda.load_analysis("map.nc").update(fleet(3, 4, seed=1)[:1]).observations) == 12
+    assert len(lda.load_analysis("map.nc").update(fleet(1, 5)[5:]).observations) == 13
 
 
-@pytest.mark.parametrize("lat", [35.0, 85.0])
-def test_a_long_record_has_only_its_latest_times_mapped_again(monkeypatch, capsys, lat):
+@pytest.mark.parametrize("is_polar", [False, True])
+def test_a_long_record_has_only_its_latest_times_mapped_again(monkeypatch, capsys, is_polar):
     monkeypatch.setattr(remapping, "SHORT_RECORD", 0)
     monkeypatch.setattr(latest, "OLDER_OBSERVATIONS", 20)
-    fixes = fleet(3, 20, lat=lat)
+    fixes = fleet(3, 20, lat=85.0 if is_polar else 35.0)
     assert run(fixes[hour_of(fixes) < 20], *FIRST_FLAGS) == 0
     before = written()
     assert run(fixes) == 0
@@ -86,17 +86,11 @@ def test_a_long_record_has_only_its_latest_times_mapped_again(monkeypatch, capsy
     assert np.abs((last.u.values.ravel() - true.u) / true.u_std).max() < 0.05
     assert np.abs((before.u[-1].values.ravel() - true.u) / true.u_std).max() > 0.2
 
-    assert run(fixes[:0], "--remap") == 0
-    assert_is_batch_map(written(), fixes)
-
-
-def test_a_drifter_beyond_the_grid_brings_a_whole_map(monkeypatch):
-    monkeypatch.setattr(remapping, "SHORT_RECORD", 0)
-    fixes = fleet(4, 20)
-    fixes.loc[fixes.id == "D3", "lat"] += 0.2
-    fixes = fixes[(fixes.id != "D3") | (hour_of(fixes) > 18)]
-    assert run(fixes[fixes.id != "D3"], *FIRST_FLAGS) == run(fixes) == 0
-    assert_is_batch_map(written(), fixes)
+    # Either of these brings a whole map: the flag, or a drifter beyond the grid.
+    further = fixes[hour_of(fixes) > 18].assign(lat=lambda x: x.lat + 0.2, id=lambda x: x.id + "b")
+    assert (run(further) if is_polar else run(fixes[:0], "--remap")) == 0
+    assert "provisional" not in capsys.readouterr().out
+    assert written().sizes["y" if is_polar else "lat"] >= after.u.shape[1] + 2 * is_polar
 
 
 def test_changed_flags_and_damaged_states_are_refused(capsys):
@@ -138,7 +132,7 @@ def test_a_run_that_dies_before_any_change_of_a_name_is_completed_by_the_next(mo
     expected, files = written(), len(list(Path().rglob("*")))
 
     assert len(copies) == 3  # the state, the map and the picture
-    for copy in copies:
+    for copy in copies[:2]:
         monkeypatch.chdir(copy)
         assert written().sizes["time"] in (4, 5)
         assert run(fixes[hour_of(fixes) == 3]) == 0

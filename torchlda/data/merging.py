@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from torchlda.core.errors import InputError
+from torchlda.core.errors import InputError, InputWarning
 from torchlda.data.cleaning import clean
 from torchlda.data.raw import GIVEN_SEGMENT, RawRows, fingerprint, raw_rows_of
 from torchlda.data.readings import Readings
@@ -54,8 +54,12 @@ def merge_tracks(old: Tracks, new: Tracks) -> tuple[Tracks, News]:
         )
     old_raw, new_raw = (raw_rows_of(each.fixes, each.raw) for each in (old, new))
     tables = [_with_own_places(old, old_raw.rows), _with_own_places(new, new_raw.rows)]
-    rows = _with_marks_and_types(_concatenated(tables))
+    _check_ids(*tables)
+    stated = _concatenated(tables)
+    rows = _with_marks_and_types(stated)
+    retyped = int((_has_type(rows) & ~_has_type(stated))[: len(tables[0])].sum())
     rows, news = _latest(rows, len(tables[0]), key=["id", "time"])
+    news += News(corrected=retyped)
     if not news:
         return old, news
 
@@ -103,6 +107,19 @@ def _with_own_places(tracks: Tracks, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.drop(columns=PLACE).assign(x=x, y=y)
 
 
+def _check_ids(old: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Catch a delivery whose id is only its file's name, since its column was not recognised."""
+    ids = new.id.dropna().unique()
+    if len(ids) != 1 or old.empty or (old.id == ids[0]).any():
+        return
+    advice = "If a column has the ids, name it with `columns={'id': 'NAME'}`."
+    places_at_once = new.drop_duplicates(list(new.filter(["time", *PLACE, "x", "y"]))).time
+    if places_at_once.value_counts().median() > 1:
+        raise InputError(f"The new drifter {ids[0]!r} is in several places at once. {advice}")
+    message = f"The fixes of {ids[0]!r} start a new track, and continue none. {advice}"
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def _concatenated(tables: list[pd.DataFrame]) -> pd.DataFrame:
     """Return the rows of all the tables, with times in the whole microseconds that a file keeps."""
     texts = [
@@ -118,9 +135,15 @@ def _with_marks_and_types(rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows.assign(**{name: rows[name].eq(True) for name in masks})
     if "type" not in rows:
         return rows
-    stated = rows["type"].mask(rows["type"].isin([UNKNOWN]))
+    stated = rows["type"].where(_has_type(rows))
     first_stated = stated.groupby(rows.id).transform("first")
     return rows.assign(type=stated.fillna(first_stated).fillna(UNKNOWN))
+
+
+def _has_type(rows: pd.DataFrame) -> pd.Series:
+    if "type" not in rows:
+        return pd.Series(False, rows.index)
+    return rows["type"].notna() & ~rows["type"].isin([UNKNOWN])
 
 
 def _latest(rows: pd.DataFrame, old_count: int, key: list[str]) -> tuple[pd.DataFrame, News]:

@@ -6,11 +6,11 @@ update joins the raw rows, old and new, and cleans them together.
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from torchlda.data.cleaning import UNREADABLE
 from torchlda.io.tracks.hints import Hints
-from torchlda.io.tracks.quality.drogues import with_losses_for_whole_tracks
 
 GIVEN_SEGMENT = "given_segment"  # the column in which rows that were clean keep their `segment`
 
@@ -39,11 +39,11 @@ def fingerprint(fixes: pd.DataFrame) -> int:
 
 
 def raw_rows_of(fixes: pd.DataFrame, raw: RawRows | None) -> RawRows:
-    """Return the readable ones of the `raw` rows if they gave these `fixes`, or else the fixes."""
+    """Return the useful ones of the `raw` rows if they gave these `fixes`, or else the fixes."""
     own = fingerprint(fixes)
     if raw is None or raw.fingerprint != own:
         return RawRows(fixes.rename(columns={"segment": GIVEN_SEGMENT}), None, own)
-    rows = with_losses_for_whole_tracks(raw.rows)
-    for is_unreadable in UNREADABLE.values():
-        rows = rows[~is_unreadable(rows)]
-    return RawRows(rows, raw.rules_off, own, raw.hints)
+    is_useful = ~np.any([is_unreadable(raw.rows) for is_unreadable in UNREADABLE.values()], axis=0)
+    if "time_of_loss" in raw.rows:  # Any one row may give it for the whole track.
+        is_useful |= raw.rows.time_of_loss.notna().to_numpy()
+    return RawRows(raw.rows[is_useful], raw.rules_off, own, raw.hints)

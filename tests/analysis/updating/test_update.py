@@ -41,7 +41,7 @@ def reloaded(analysis, folder):
 
 def test_hours_in_any_order_give_the_batch_analysis(tmp_path):
     """One drifter comes late, one leaves, and one has a spike that only its neighbours show."""
-    fixes = fleet(4, 10)
+    fixes = fleet(4, 9)
     hour = hour_of(fixes)
     fixes.loc[(fixes.id == "D2") & (hour == 6), "lat"] += 0.5
     fixes = fixes[~((fixes.id == "D0") & (hour < 5) | (fixes.id == "D1") & (hour > 7))]
@@ -62,6 +62,26 @@ def test_a_repeat_changes_nothing_and_a_correction_wins():
     assert analysis.update(wrong[2:9]) is analysis
     assert analysis.update([]) is analysis
     assert_same(pickle.loads(pickle.dumps(analysis)).update(fixes[3:4]), batch(fixes))
+
+
+def test_fixes_whose_ids_are_not_recognised_are_not_taken_for_a_new_drifter_in_silence():
+    fixes = fleet(3, 2)
+    first, nameless = (
+        batch(fixes[hour_of(fixes) < 2]),
+        fixes[hour_of(fixes) == 2].drop(columns="id"),
+    )
+    with pytest.raises(lda.InputError, match="several places at once"):
+        first.update(nameless)
+    with pytest.warns(lda.InputWarning, match="start a new track"):
+        first.update(nameless[:1])
+
+
+def test_one_row_gives_a_drifters_type_and_ends_its_track():
+    fixes = fleet(3, 5)
+    note = fixes[:1].assign(drifter_type="SVP", drogue_lost_date="2024-05-01 02:30")
+    analysis = batch(fixes[hour_of(fixes) < 5]).update(note).update(fixes[hour_of(fixes) == 5])
+    assert len(analysis.survey.drifter("D0").fixes) == 3
+    assert analysis.survey.drifter("D0").kind.name == "SVP"
 
 
 def test_tracks_that_a_user_has_cut_keep_their_segments_and_bring_nothing_else():
@@ -112,9 +132,13 @@ def test_other_instruments_and_point_observations(tmp_path):
     assert_same(first.update(points[2:]), lda.assimilate(points, prior=PRIOR))
 
 
-def test_a_fleet_that_leaves_its_area_gets_the_coast_and_the_background_there(tmp_path):
+def test_a_fleet_that_leaves_its_area_gets_the_coast_and_the_background_there(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("torchlda.priors.local.surroundings.SPACINGS", 40)
+    monkeypatch.setattr("torchlda.priors.local.surroundings.MOST_SPACINGS", 40)
     fixes = fleet(3, 4)
-    further = fleet(2, 4, lon=-39.6).assign(id=lambda x: x.id + "b", time=lambda x: x.time)
+    further = fleet(2, 4, lon=-39.6).assign(id=lambda x: x.id + "b")
     axes = {"lat": np.arange(33.0, 37, 0.25), "lon": np.arange(-42.0, -37, 0.25)}
     ones = xr.DataArray(np.ones((16, 20)), axes, attrs={"units": "m s-1"})
     grid = xr.Dataset({"uo": ones * 0.05 * (ones.lon + 42), "vo": 0 * ones})
