@@ -28,7 +28,7 @@ def flags_of(options: Namespace) -> dict:
     from torchlda.io.tracks.hints import rules_named
     from torchlda.stored.priors import load_prior, prior_as_text
 
-    values = vars(options) | {"start": start_of(options.period)}
+    values: dict = vars(options) | {"start": start_of(options.period)}
     flags = {name: values[name] for name in FIXED + GRIDS + FREE}
     flags = {name: value for name, value in flags.items() if value != options.default_of(name)}
     if "keep" in flags:

@@ -115,6 +115,8 @@ class Kriging(FieldPosterior):
         total = len(self.observations)
         if total <= 2 * count:
             return total
+        if count >= self.settings.most_neighbours:
+            return count
         # Each trial is midway between two observations of the same time or nearly, so near the
         # drifters but not at one.
         by_time = self.observations.probes.time.argsort(stable=True)

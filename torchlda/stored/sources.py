@@ -35,6 +35,7 @@ def source_contents(sources: Sequence[Tracks | Readings]) -> xr.Dataset:
         return list(table)
 
     layout = []
+    entry: dict[str, object]
     for number, source in enumerate(sources):
         prefix = f"{PREFIX}{number}"
         if isinstance(source, Readings):

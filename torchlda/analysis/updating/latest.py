@@ -1,4 +1,4 @@
-"""Mapping only the latest times of a long record, at a cost that does not grow with the record.
+"""Mapping only the latest times of a long record, from a number of observations that does not grow.
 
 A new fix changes the whole posterior a little, and the last few hours a lot. So those hours are
 mapped again, and the earlier times of the map are left as they are. The hours are kriged from all

@@ -20,8 +20,8 @@ from torchlda.stored.maps import continue_fields, write_fields
 from torchlda.stored.states import PROVISIONAL
 
 SHORT_RECORD = 5000  # observations, whose whole map takes only a few times as long as an update
-# The whole map is made again once the record has grown by this share. Over a long run, that costs
-# the same for each new fix.
+# The whole map is made again once the record has grown by this share. Over a long run, that rule
+# costs the same for each new fix.
 MOST_GROWTH = 0.25
 MOST_RECENT_SHARE = 0.5  # If an update needs more of the observations than this, it saves little.
 NEIGHBOURS = "variance_neighbours"  # the attribute that says how many gave each variance

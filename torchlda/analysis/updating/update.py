@@ -176,7 +176,8 @@ def _complaints(
         departures = find_suspects(analysis.model, first_change(earlier, analysis.survey))
     for each in departures:
         name = analysis.survey.ids[each.platform]
-        onset, end = pd.DatetimeIndex(analysis.frame.date_of([each.onset, each.end]))
+        times = torch.tensor([each.onset, each.end], dtype=torch.float64)
+        onset, end = pd.DatetimeIndex(analysis.frame.date_of(times))
         message = (
             f"Since {onset:%Y-%m-%d %H:%M} UTC, the drifter {name} has disagreed with the others "
             f"by {each.speed:.2g} m/s. It may have lost its drogue, or been picked up. Its fixes "
