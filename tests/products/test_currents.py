@@ -1,15 +1,18 @@
 """Maps of a made-up sea, against the current that is known to be there."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pyproj
 import pytest
 import xarray as xr
+from scipy import stats
 
 import torchlda as lda
 from tests.oceans import PASSING, PRIOR
+from torchlda.analysis import fitting
 from torchlda.analysis.gridding.grid import choose_grid
 from torchlda.analysis.gridding.maps import TITLES
 from torchlda.io.tracks.hints import OPTIONAL_RULES
@@ -20,6 +23,7 @@ from torchlda.stored.lookup import interpolate_map
 
 # The made-up sea is the same everywhere, and its variances are smooth enough to interpolate.
 QUICK = lda.MapSettings(variance_points=5000, vary=False)
+FITTED_PRIORS = {}  # of each sea, before any eddies are counted as slip
 
 
 @pytest.fixture(scope="module", params=[(180.0, -35.0), (20.0, 89.8)], ids=["date line", "pole"])
@@ -27,7 +31,10 @@ def mapped(request):
     sea = SyntheticSea.make(40, 12, *request.param)
     names = sea.fixes.id.unique()[::4]
     tracks = lda.read_tracks(sea.fixes[~sea.fixes.id.isin(names)])
-    currents = lda.map_currents(tracks, settings=QUICK)
+    with patch.object(fitting, "without_unresolved", wraps=fitting.without_unresolved) as moving:
+        currents = lda.map_currents(tracks, settings=QUICK)
+    (as_fitted,) = moving.call_args.args
+    FITTED_PRIORS[sea.centre] = as_fitted.prior
     return sea, tracks, sea.fixes[sea.fixes.id.isin(names)], currents
 
 
@@ -38,7 +45,18 @@ def test_the_current_is_recovered_with_honest_error_bars(mapped):
     assert vector_rmse(estimate, truth) < 0.3 * vector_rmse(0 * truth, truth)
     # Ten drifters for half a day are some thirty independent values: a standard error of 0.055.
     assert 0.78 < interval_coverage(estimate, values[["u_std", "v_std"]].to_numpy(), truth) < 0.995
-    assert float(currents.slip_std) == pytest.approx(0.02, rel=0.2)
+
+
+def test_the_slip_is_recovered_and_gains_what_the_current_loses_to_it(mapped):
+    sea, _, _, currents = mapped
+    fitted = FITTED_PRIORS[sea.centre]
+    variance = float(fitted.slip.variance + fitted.slip.white_variance(3600))
+    assert variance**0.5 == pytest.approx(0.02, rel=0.2)
+    kept = float((currents.part_std**2).sum() / currents.widening)
+    moved = sum(float(part.variance) for part in fitted.current) - kept
+    for_thirty_drifters = (stats.t.ppf(0.95, 32) / stats.norm.ppf(0.95)) ** 2
+    expected = for_thirty_drifters * (variance + moved)
+    assert float(currents.slip_std) ** 2 == pytest.approx(expected, rel=0.01)
 
 
 def test_the_vorticity_is_recovered_with_honest_error_bars(mapped):

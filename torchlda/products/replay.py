@@ -211,7 +211,8 @@ def _tracks_at(
 
 def _kilometres(start: pd.Series, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Return places as their distance from a `start`, times their direction from it."""
-    bearing, _, metres = EARTH.inv(*np.broadcast_arrays(start.lon, start.lat, lon, lat))
+    start_lon, start_lat = np.full_like(lon, start.lon), np.full_like(lat, start.lat)
+    bearing, _, metres = EARTH.inv(start_lon, start_lat, lon, lat)
     return metres / METRES_PER_KM * np.exp(1j * np.radians(90 - bearing))
 
 
