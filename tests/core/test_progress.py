@@ -33,3 +33,13 @@ def test_only_a_long_job_says_at_once_how_long_it_will_take(capsys, monkeypatch,
         progress.advance(1 / seconds)
     progress.close()
     assert capsys.readouterr().err == expected
+
+
+def test_a_slow_start_does_not_count_toward_the_pace(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr("torchlda.core.progress.time", SimpleNamespace(monotonic=lambda: clock.now))
+    progress = SteadyProgress("drifting", has_slow_start=True)
+    for seconds in 65, 1, 1, 1:
+        clock.now += seconds
+        progress.advance(1 / 50)
+    assert capsys.readouterr().err == "drifting: 8 % after 68 s, about 46 seconds left\n"

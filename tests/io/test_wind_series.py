@@ -91,6 +91,26 @@ def test_a_bare_direction_and_a_missing_row_are_warned_of(tmp_path):
     with pytest.warns(InputWarning) as caught:
         wind = table_in(tmp_path, "time,wind speed (m/s),wind direction\n" + rows)
     assert_allclose(wind, WESTERLY_THEN_NORTHERLY, atol=1e-9)
-    assert ["comes from" in str(caught[0].message), "1 rows" in str(caught[1].message)] == [
-        True
-    ] * 2
+    assert "comes from" in str(caught[0].message)
+    assert "1 rows" in str(caught[1].message)
+
+
+@pytest.mark.parametrize(
+    ("columns", "wind"),
+    [
+        ({"speed (m/s)": 10, "direction (to)": 90}, 10),
+        ({"speed (m/s)": 10, "wind direction (degrees toward)": 90}, 10),
+        ({"speed (m/s)": 10, "wind_from_direction (degrees relative to north)": 90}, -10),
+        ({"u": 0.1, "v": 0.2, "wind_speed (m/s)": 10, "wind_from": 270}, 10),
+    ],
+)
+def test_what_the_names_say_of_the_wind_is_heeded(tmp_path, columns, wind):
+    text = pd.DataFrame({"time": DATES, **columns}).to_csv(index=False)
+    assert_allclose(table_in(tmp_path, text), wind, atol=1e-9)
+
+
+def test_a_standard_name_gives_the_sense_of_a_bearing():
+    speed = "time", [10.0, 20.0], {"standard_name": "wind_speed", "units": "m s-1"}
+    bearing = "time", [90.0, 180.0], {"standard_name": "wind_to_direction", "units": "degree"}
+    station = xr.Dataset({"ff": speed, "wdir": bearing}, {"time": DATES})
+    assert_allclose(wind_table(station), WESTERLY_THEN_NORTHERLY, atol=1e-9)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy.integrate import trapezoid
 
 import torchlda as lda
 from tests.oceans import (
@@ -19,6 +20,7 @@ from tests.oceans import (
     WAVES,
     assert_drawn_from,
     column,
+    correlation_in_time,
     dense_covariance,
     dense_errors,
     drifters,
@@ -110,6 +112,14 @@ def test_the_modes_have_the_kernels_covariance_and_nothing_leaks_across():
     correlation = torch.exp(1j * flow.process.frequency * lag - flow.process.damping * lag.abs())
     lagged = flow.prior(probes.time[0]).variance / 2 * correlation
     assert_correlations_close((rows[:, None].conj() * rows * lagged).real.sum(-1), probes, 0.02)
+
+
+def test_the_modes_of_a_smooth_part_have_its_integral_time():
+    part, *_ = SMOOTH
+    lag = np.linspace(0, 100 * HOUR, 401)
+    integral = trapezoid(correlation_in_time(part, lag), lag)
+    flow, _ = MultiscaleKernel([part]).reduce(column([0, 0], [SIDE, SIDE]), modes=10)
+    assert_allclose(1 / flow.process.damping, integral, rtol=1e-3)
 
 
 def test_few_modes_and_what_they_leave_out_hold_all_the_variance():

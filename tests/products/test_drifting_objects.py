@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import torchlda as lda
+from tests.analysis import test_filtered_instruments as instruments
 from tests.oceans import HOUR, SLIP, WAVES, dense_errors
 from tests.products.test_gridded_drift import DAY, START, by_hand, wandering
 from torchlda.cli.drift_flags import drift_arguments, drift_inputs
 from torchlda.cli.parser import parse
+from torchlda.geo.earth import EARTH
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.wind import WindDrift
 from torchlda.products.drift.leeway import CLASSES
@@ -120,6 +122,13 @@ def test_a_map_without_a_wind_warns_of_what_is_counted_twice_or_not_used():
         through_water(1, leeway="person", wind="5 m/s from W")
     with pytest.warns(lda.InputWarning, match="is not used"):
         assert_allclose(through_water(1, wind="5 m/s from W"), 0, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("error:.*counts their windage twice")
+def test_a_radar_has_no_windage_to_count_twice():
+    analysis = lda.assimilate(instruments.radar(), prior=instruments.PRIOR, coast="none")
+    paths = lda.drift(analysis, 5.15, 40.1, HOURS[1], 1, members=2, leeway=0.03, wind="5 kt from W")
+    assert paths.lon.notnull().all()
 
 
 @pytest.mark.parametrize(
@@ -266,6 +275,47 @@ def test_the_maps_own_wind_fills_in_with_a_warning(windy):
 def test_a_drifter_is_refused_at_a_time_without_its_fixes(windy):
     with pytest.raises(lda.InputError, match="has fixes from 2024-05-01 00:00:00 to"):
         mean_velocity(windy, drifter="a", time=START)
+
+
+def test_a_drifter_is_not_placed_within_a_gap_in_its_track():
+    tracks = tracks_at(np.full((1, 8), 0.1), time=[*HOURS[:5], *HOURS[5:].shift(24)])
+    analysis = lda.assimilate(tracks, prior=lda.MapPrior(UNIFORM_FLOW, SLIP))
+    with pytest.raises(lda.InputError, match="no fix between 2024-05-01 04:00:00 and 2024-05-02"):
+        mean_velocity(analysis, drifter="a", time="2024-05-01T18:00")
+    between = lda.drift(analysis, drifter="a", time="2024-05-01T03:30", hours=1, members=1)
+    assert places(between)[0, 0] == pytest.approx(0.1 * 3.5 * HOUR)
+
+
+def test_a_maps_wind_that_ends_early_is_not_taken_for_a_calm(windy):
+    wind = windy.survey.environment.wind.isel(time=slice(3))
+    with pytest.warns(lda.InputWarning, match="covers only"):
+        analysis = lda.assimilate(windy.survey.tracks, prior=windy.prior, wind=wind)
+    with pytest.raises(lda.InputError, match="The wind does not cover the drift"):
+        lda.drift(analysis, 0, 0, HOURS[6], 1, members=2, leeway=0.02)
+
+
+def test_the_wind_at_the_drifters_stands_in_beyond_the_grid_with_a_warning(windy):
+    with pytest.warns(lda.InputWarning, match="so the wind at the drifters fills in"):
+        found = mean_velocity(windy, lon=4.5e5, lat=0, time=HOURS[1], leeway=0.02)
+    assert_allclose(found, 0.25 - 0.05j, atol=2e-3)
+
+
+@pytest.mark.parametrize(("lon", "lat"), [(70.0, -86.0), (179.99, -40.0)])
+def test_a_gridded_wind_points_the_same_way_at_a_pole_and_at_the_date_line(windy, lon, lat):
+    axes = {"time": HOURS[::4], "lat": np.arange(lat - 4, lat + 5), "lon": np.arange(0.0, 360, 2)}
+    northward = np.full([len(axis) for axis in axes.values()], 10.0)
+    fields = {"u10": 0 * northward, "v10": northward}
+    wind = xr.Dataset({k: (list(axes), x, {"units": "m/s"}) for k, x in fields.items()}, axes)
+    # The second drifter turns a polar map's axes away from east and north.
+    others = lon - (60 if lat < -80 else 0.1)
+    fixes = {"id": np.repeat(["a", "b"], 9), "time": np.tile(HOURS, 2)}
+    fixes |= {"lon": np.repeat([lon, others], 9), "lat": lat + 0.003 * np.tile(np.arange(9), 2)}
+    tracks = lda.read_tracks(pd.DataFrame(fixes), keep=["all"])
+    analysis = lda.assimilate(tracks, prior=windy.prior, wind=wind, coast="none")
+    end = lda.drift(analysis, lon, lat, HOURS[1], 1, members=1, leeway=0.02).isel(time=-1)
+    bearing, _, metres = EARTH.inv(lon, lat, end.lon.item(), end.lat.item())
+    found = 1j * metres / HOUR * np.exp(-1j * np.radians(bearing))
+    assert found == pytest.approx(0.05 + 0.25j, abs=2e-3)
 
 
 def test_samples_are_drawn_once_and_give_the_same_paths_after_other_drifts(monkeypatch):

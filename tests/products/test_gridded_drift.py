@@ -86,6 +86,12 @@ def test_past_the_record_the_current_fades_and_the_spread_grows():
     )  # it starts from a known velocity
 
 
+def test_a_parts_onset_adds_to_the_time_for_which_it_lasts():
+    east = by_hand(lambda x, y: 0.1 + 0 * x, lambda x, y: 0 * x, 1e-9, memory=DAY / 8, prior=1e-9)
+    smooth = east.assign(part_onset=("part", [DAY / 16]))
+    assert displacement(smooth, "2024-05-04", 48) == pytest.approx(0.1 * 3 * DAY / 16, rel=0.01)
+
+
 @pytest.mark.parametrize(("length", "beyond"), [(np.inf, 0.3 * DAY), (2e3, 2e3 * 2.7)])
 def test_past_the_edge_the_current_lasts_as_far_as_its_eddies(length, beyond):
     east = by_hand(lambda x, y: 0.3 + 0 * x, lambda x, y: 0 * x, 1e-9, length, prior=1e-9)

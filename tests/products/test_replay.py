@@ -67,6 +67,7 @@ def test_the_command_scores_a_steady_drift_as_perfect(prior, tmp_path, capsys):
     for flags, message in [
         (["--forecast", "auto"], "too short for a map and then 24 hours"),
         (["--forecast", "0"], "must be positive"),
+        (["--forecast", "2", "--fold", "1"], "withholds none"),
         (["--days", "1"], "they need --forecast"),
     ]:
         assert main([*command, *flags]) == 2

@@ -89,7 +89,7 @@ def _add_wind_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--wind-error", type=float, metavar="M/S", help="its error at no lead (default: 1.5)")
     add("--wind-growth", type=float, metavar="M/S", help="what a day's lead adds (default: 0.5)")
-    add("--wind-issued", metavar="TIME", help="when it was forecast (default: the map's last time)")
+    add("--wind-issued", metavar="TIME", help="when it was forecast (default: the map's last fix)")
     add("--variables", metavar="U,V", help="the names of the components in the wind's grid")
 
 

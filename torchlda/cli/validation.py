@@ -24,6 +24,8 @@ def validate_command(options: Namespace) -> None:
     replay = {x: getattr(options, x) for x in ("cuts", "days") if getattr(options, x) is not None}
     if replay and options.leads is None:
         raise InputError("--cuts and --days describe forecasts, so they need --forecast.")
+    if options.fold and options.leads is not None:
+        raise InputError("--fold chooses drifters to withhold, and --forecast withholds none.")
     sources = selected_sources(options)
 
     from torchlda.analysis.assimilation import assimilate

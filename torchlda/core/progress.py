@@ -82,26 +82,33 @@ class SteadyProgress(Progress):
     """The display of a job that goes at a steady pace, so that the time left can be estimated.
 
     A short job shows nothing. A long one shows its estimate within seconds, even in a log file.
+
+    Args:
+        description: What the job is.
+        has_slow_start: Whether the first share includes other work, and so is no sign of the pace.
     """
 
-    def __init__(self, description: str) -> None:
+    def __init__(self, description: str, has_slow_start: bool = False) -> None:
         super().__init__(description, lasting=False)
-
-    def restart(self) -> None:
-        """Count the time from now, since what came before tells nothing of the pace."""
-        self.started = self.reported = time.monotonic()
+        self.has_slow_start = has_slow_start
+        # The pace is measured from this time, at which this share was done.
+        self.steady_since = self.started
+        self.done_before = 0.0
 
     def advance(self, share: float) -> None:
         """Add a share of the whole job, and renew the estimate."""
-        seconds = time.monotonic() - self.started
+        done = self.done + share
+        if self.has_slow_start and not self.done:
+            self.steady_since = self.reported = time.monotonic()
+            self.done_before = done
+        seconds = time.monotonic() - self.steady_since
         if seconds < SECONDS_TO_ESTIMATE:
             super().advance(share)
             return
-        done = self.done + share
-        seconds_left = seconds * max(1 - done, 0) / done
+        seconds_left = seconds * max(1 - done, 0) / (done - self.done_before)
         self.note(f"about {duration_in_words(seconds_left)} left")
         super().advance(share)
-        has_written = self.reported > self.started
+        has_written = self.reported > self.steady_since
         if seconds_left > SECONDS_BETWEEN_LINES and not has_written:
             self._write_line()
 

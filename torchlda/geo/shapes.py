@@ -28,7 +28,8 @@ def to_plane(polygons: shapely.Geometry, plane: Plane) -> shapely.MultiPolygon:
         pieces = shapely.segmentize(_within_reach(pieces, plane), LONGEST_EDGE)
     projected = shapely.transform(pieces, lambda degrees: plane.project(*degrees.T))
     parts = shapely.make_valid(shapely.get_parts(projected))
-    return polygons_of(shapely.union_all(shapely.buffer(parts, SEAM, join_style="mitre")))
+    grown = shapely.make_valid(shapely.buffer(parts, SEAM, join_style="mitre"))
+    return polygons_of(shapely.union_all(grown))
 
 
 def _within_reach(polygons: shapely.MultiPolygon, plane: Plane) -> shapely.MultiPolygon:

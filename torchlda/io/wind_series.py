@@ -32,11 +32,20 @@ SHORT_NAMES = {
     "wind_to": ("to", "toward", "towards", "windto", "windtoward", "todirection", "directionto"),
 }
 PAIRS = ("u_wind", "v_wind"), ("wind_speed", "wind_to"), ("wind_speed", "wind_from")
+CF_NAMES = (
+    "eastward_wind",
+    "northward_wind",
+    "wind_speed",
+    "wind_from_direction",
+    "wind_to_direction",
+)
 CONSTANT_ADVICE = "Give a constant like '15 knots from 270', '8 m/s from NW' or '8 m/s toward 135'."
 # A speed, its unit, a sense and a bearing: "15 knots from 270".
 _CONSTANT = re.compile(
     r"(?i)\s*(\d+\.?\d*)\s*([a-z].*?)\s+(from|to|towards?)\s+(\d+\.?\d*|[nesw]+)\s*(?:°|deg\w*)?\s*"
 )
+# The sense of a bearing in a column's name. The "from" of "degrees from north" is none.
+_SENSE = re.compile(r"\b(from|to|towards?)\b(?! (true |magnetic )?n(orth)?\b)")
 
 
 def constant_wind(words: str) -> complex | None:
@@ -103,10 +112,13 @@ def _one_place(dataset: xr.Dataset) -> pd.DataFrame | None:
     if time is None or series[time].ndim != 1 or any(x.ndim > 1 for x in series.values()):
         return None
     columns = {"time": netcdf.decoded_times(series.variables[time]).values}
-    for name, values in series.items():
+    standard_names = [values.attrs.get("standard_name") for values in series.values()]
+    for (name, values), standard in zip(series.items(), standard_names, strict=True):
         if values.dims == series[time].dims and name != time:
+            is_clear = standard in CF_NAMES and standard_names.count(standard) == 1
+            label = standard if is_clear else name
             unit = units.stated_unit(values.attrs)
-            columns[f"{name} ({unit})" if unit else str(name)] = values.values
+            columns[f"{label} ({unit})" if unit else str(label)] = values.values
     return pd.DataFrame(columns)
 
 
@@ -117,7 +129,21 @@ def _roles_of(all_names: Collection[str]) -> dict[str, str]:
         for name in all_names:
             if names.without_unit(name) in spellings and name not in roles.values():
                 roles.setdefault(role, name)
+    if _senses_in(roles.get("wind_from", "")) == {"to"}:
+        roles.setdefault("wind_to", roles.pop("wind_from"))
+    # Beside a speed that is named as the wind's, a bare u and v may well be a current.
+    has_bearing = "wind_from" in roles or "wind_to" in roles
+    if has_bearing and names.without_unit(roles.get("wind_speed", "speed")) != "speed":
+        roles = {
+            role: name for role, name in roles.items() if names.without_unit(name) not in ("u", "v")
+        }
     return roles
+
+
+def _senses_in(name: str) -> set[str]:
+    """Return which of "from" and "to" a column's name says of its bearing, in brackets or not."""
+    words = " ".join(names.words_of(re.sub(r"[][()]", " ", name)))
+    return {"from" if found[1] == "from" else "to" for found in _SENSE.finditer(words)}
 
 
 def _require_columns(roles: Collection[str], all_names: Collection[str]) -> tuple[str, str]:
@@ -149,7 +175,8 @@ def _series_of(table: pd.DataFrame) -> pd.Series:
         )
     if pair == PAIRS[0] and names.unit_in_name(first.name) != names.unit_in_name(second.name):
         raise InputError(f"its {first.name} and {second.name} have different units.")
-    if pair[1] == "wind_from" and "from" not in second.name.lower():
+    says_from = "from" in names.without_unit(second.name) or _senses_in(second.name) == {"from"}
+    if pair[1] == "wind_from" and not says_from:
         _warn(f"The column {second.name} is read as the bearing that the wind comes from.")
 
     components = wind_components({role: columns[role] for role in pair}, Hints())

@@ -64,7 +64,7 @@ def reduce_to_modes(
     kept = strength.topk(min(count, int(strength.count_nonzero()))).indices
     modes = modes.map(lambda values: values[kept])
 
-    damping = 1 / torch.cat([part.memory for part in parts])[modes.part]
+    damping = 1 / torch.cat([part.integral_time for part in parts])[modes.part]
     turning = [
         part.frequency if isinstance(part, Oscillations) else 0 * part.memory for part in parts
     ]

@@ -66,7 +66,7 @@ class Parts(Record, ABC):
     Attributes:
         length: `ℓ`, the distance over which the part is correlated.
         variance: The variance of one component of the part's velocity.
-        memory: The time in which its correlation falls by a factor e.
+        memory: The time in which its correlation falls by a factor e, if it has no onset.
         onset: How long the forcing of the part lasts, which is less than its memory. It makes the
             part change smoothly, so that a trend goes on for a while. None stands for zeros.
     """
@@ -96,6 +96,11 @@ class Parts(Record, ABC):
             memory=self.memory * time,
             onset=None if self.onset is None else self.onset * time,
         )
+
+    @property
+    def integral_time(self) -> Tensor:
+        """The integral of the envelope over the lag. A model with no onset takes it as memory."""
+        return self.memory if self.onset is None else self.memory + self.onset
 
     def as_markov(self) -> list[Self]:
         """Return one part as terms that have no onset. A second term has a negative variance."""

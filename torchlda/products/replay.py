@@ -4,6 +4,7 @@ At each *cut*, a map is made from the days before it, and drifters are continued
 fixes. A *lead* is the time since that fix. Places are complex numbers, in km from the start.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -123,7 +124,8 @@ def replay_forecasts(
             continue
         analysis = mapper(_known_at(sources, (cut - pd.Timedelta(days=days), cut)))
         candidates = [track for track in candidates if track.name in analysis.survey.ids]
-        for track in candidates[:: 1 + len(candidates) // (MOST_DRIFTERS + 1)]:
+        stride = max(1, math.ceil(len(candidates) / MOST_DRIFTERS))
+        for track in candidates[::stride]:
             rows += [row | {"cut": cut} for row in _scores(analysis, track, leads, step)]
     if not rows:
         raise InputError(
@@ -211,7 +213,8 @@ def _tracks_at(
 
 def _kilometres(start: pd.Series, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Return places as their distance from a `start`, times their direction from it."""
-    start_lon, start_lat = np.full_like(lon, start.lon), np.full_like(lat, start.lat)
+    start_lon = np.full_like(lon, start.lon)
+    start_lat = np.full_like(lat, start.lat)
     bearing, _, metres = EARTH.inv(start_lon, start_lat, lon, lat)
     return metres / METRES_PER_KM * np.exp(1j * np.radians(90 - bearing))
 

@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from scipy.stats import norm
 
 import torchlda as lda
 from tests.products.answers.made_up import START, gaussian, straight
 from torchlda.geo.earth import EARTH
 from torchlda.products.drift.answers.members import PlanePaths
+from torchlda.products.drift.answers.sea import Sea
 from torchlda.products.drift.answers.shore import arrivals_by_stretch
 
 
@@ -48,3 +50,13 @@ def test_stretches_have_their_true_length_across_the_date_line():
 def test_a_stretch_must_be_a_length(stretch):
     with pytest.raises(lda.InputError, match="`stretch` must be a length"):
         lda.DriftAnswers(straight(gaussian(10)), stretch=stretch)
+
+
+def test_a_spit_that_is_a_few_centimetres_wide_gives_valid_land():
+    # These very digits make GEOS 3.14 cross the edges of a buffer that has mitred corners.
+    root = [(5159.088929072597, 543947.924217368), (5159.163560559087, 543947.9244830806)]
+    spit = [root[0], (5172.807900613068, 543977.0), root[1]]
+    shore = [(5185.0, 543948.0164693244), (5125.0, 543917.0), (5125.0, 543947.8028495392)]
+    sea = Sea.around(np.array([[5100.0, 543990.0]]), shapely.Polygon(spit + shore))
+    assert sea.inland.is_valid
+    assert sea.is_land(np.array([[5135.0, 543940.0], [5135.0, 543950.0]])).tolist() == [True, False]

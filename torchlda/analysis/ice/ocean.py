@@ -178,7 +178,7 @@ def _layer(parts: list[Parts], variances: Tensor, wavevectors: Tensor, step: flo
 
     shares = variances + TINY_VARIANCE * torch.stack([part.variance for part in parts])
     shares = shares / shares.sum(0)
-    log_correlations = -step / torch.stack([part.memory for part in parts])
+    log_correlations = -step / torch.stack([part.integral_time for part in parts])
     damping = -(shares.log() + log_correlations).logsumexp(0) / step
     slowest = -log_correlations.max() / step  # rounding must not take a damping below this
     frequencies = torch.full_like(damping, frequency)

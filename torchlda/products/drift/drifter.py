@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchlda.analysis.survey import SurveyedDrifter
 from torchlda.core.errors import InputError
+from torchlda.data.legs import LONGEST_LEG
 from torchlda.data.points import PointObservations
 from torchlda.priors.slip import Slip
 from torchlda.products.drift.slip import normal_pairs, relaxed
@@ -53,12 +55,7 @@ class ContinuedDrifter:
         drifter = survey.drifter(str(name))
         x, y, times = drifter.events.numpy().T
         time = times[-1] if date is None else (date - water.epoch).total_seconds()
-        if not times[0] - ROUNDING <= time <= times[-1] + ROUNDING:
-            first, last = drifter.fixes.time.iloc[[0, -1]]
-            raise InputError(
-                f"The drifter {str(name)!r} has fixes from {first} to {last}, so its place at "
-                f"{date} is not known. Leave the time out to start from its last fix."
-            )
+        _require_fixes_around(drifter, time, survey.step)
         position = np.array([np.interp(time, times, x), np.interp(time, times, y)])
 
         own = survey.observations[survey.observations.platform == drifter.platform]
@@ -123,6 +120,26 @@ class ContinuedDrifter:
         on_plane = measured - _as_complex(currents.draws(probes))
         lon, _ = currents.chart.degrees(probes.position.numpy())
         return (on_plane / currents.chart.plane.east(lon)).T
+
+
+def _require_fixes_around(drifter: SurveyedDrifter, time: float, step: float) -> None:
+    """Refuse a `time` at which a drifter's place is not known. `step` is that of the map."""
+    times = drifter.events[:, 2].numpy()
+    if abs(times - time).min() <= ROUNDING:
+        return
+    dates = drifter.fixes.time
+    after = int(times.searchsorted(time))
+    if after in (0, len(times)):
+        reason = f"has fixes from {dates.iloc[0]} to {dates.iloc[-1]}"
+    elif times[after] - times[after - 1] > LONGEST_LEG * max(step, np.median(np.diff(times))):
+        reason = f"has no fix between {dates.iloc[after - 1]} and {dates.iloc[after]}"
+    else:
+        return
+    date = dates.iloc[0] + pd.Timedelta(seconds=round(time - times[0], 3))
+    raise InputError(
+        f"The drifter {drifter.fixes.id.iloc[0]!r} {reason}, so its place at {date} is not known. "
+        "Give the time of a fix, or leave the time out to start from its last one."
+    )
 
 
 def _free_slip(

@@ -55,6 +55,11 @@ def with_plain_statistics(currents: xr.Dataset) -> xr.Dataset:
     return currents[[name for name in FIELDS if name in currents]].assign(plain)
 
 
+def _integral_times(currents: xr.Dataset) -> np.ndarray:
+    """Return the memory with which each part, if it had no onset, would spread objects as fast."""
+    return (currents.part_memory + currents.get("part_onset", 0.0)).values
+
+
 class GriddedWater:
     """The `Water` of a map's fields. Time is in seconds since the map's first.
 
@@ -128,7 +133,7 @@ class GriddedWater:
         if "lon" in currents.dims:
             north, east = EARTH.a * np.radians([north, east * np.cos(np.radians(lat))])
         frequency = currents.part_frequency.values
-        in_time = np.exp(1j * frequency * lag - abs(lag) / currents.part_memory.values)
+        in_time = np.exp(1j * frequency * lag - abs(lag) / _integral_times(currents))
         in_space = np.exp(-(north**2 + east**2)[:, None] / (2 * currents.part_length.values**2))
         correlation = in_space @ (self.shares * in_time)
         explained = self.prior_variance - (u_std**2 + v_std**2) / 2
@@ -147,7 +152,7 @@ class ErrorField:
 
     def __init__(self, currents: xr.Dataset, members: int, random: np.random.Generator) -> None:
         length = currents.part_length.values
-        memory = currents.part_memory.values
+        memory = _integral_times(currents)
         self.random = random
         self.frequency = currents.part_frequency.values[:, None]
         self.memory = memory[:, None]

@@ -57,7 +57,11 @@ def drifting_object(
 ) -> DriftingObject:
     """Return the object of a drift over a `period`, with every source of the wind that it has."""
     mapped = water.wind if drifter is None else drifter.wind
+    is_required = leeway is not None or forecast is not None
     layers = _layers_of(water, mapped, forecast, period)
+    if (recorded := mapped.recorded) is not None:
+        layer = recorded.only_real() if is_required else recorded
+        layers.append(NamedLayer("the wind at the drifters", layer, lambda _: recorded.scatter))
     if leeway is not None and not layers:
         raise InputError(
             "A `leeway` needs a wind, and the map has none. Give a `wind`, such as "
@@ -67,9 +71,8 @@ def drifting_object(
         if forecast is not None:
             warnings.warn(WIND_UNUSED, InputWarning, stacklevel=4)
         return DriftingObject(None, drifter, mapped, None)
-    if mapped.recorded is None:
+    if mapped.recorded is None and mapped.has_drifters:
         warnings.warn(COUNTED_TWICE, InputWarning, stacklevel=4)
-    is_required = leeway is not None or forecast is not None
     weather = Weather(water.chart, water.epoch, layers, mapped.recorded, is_required)
     return DriftingObject(leeway, drifter, mapped, weather)
 
@@ -77,7 +80,7 @@ def drifting_object(
 def _layers_of(
     water: Water, mapped: MappedWind, forecast: ForecastWind | None, period: tuple[float, float]
 ) -> list[NamedLayer]:
-    """Return the sources of the wind, the best first."""
+    """Return the user's wind and then the map's gridded one, of which either may be absent."""
     last_observed = water.timeline.times[-1]
     layers = []
     if forecast is not None:
@@ -95,8 +98,6 @@ def _layers_of(
             return usual.std_at(time - last_observed) if time > last_observed else 0.0
 
         layers.append(NamedLayer("the map's gridded wind", mapped.grid, std_at))
-    if (recorded := mapped.recorded) is not None:
-        layers.append(NamedLayer("the wind at the drifters", recorded, lambda _: recorded.scatter))
     return layers
 
 

@@ -217,11 +217,8 @@ def _paths_through(water: Water, order: DriftOrder) -> xr.Dataset:
 
     if isinstance(water, GriddedWater) and water.has_met_gaps:
         warnings.warn(GAPS, InputWarning, stacklevel=3)
-    if order.wind is not None and drifting.weather is not None:
-        given, *others = (each.name for each in drifting.weather.layers)
-        for name in drifting.weather.used.intersection(others):
-            message = f"{given.capitalize()} does not cover the drift, so {name} fills in."
-            warnings.warn(message, InputWarning, stacklevel=3)
+    if drifting.weather is not None:
+        drifting.weather.warn_of_stand_ins()
     return _as_dataset(water, times, verticals, stranded)
 
 
@@ -260,17 +257,12 @@ def _follow_in_batches(
     """Return the results of `follow` for all the members."""
     members = len(starts.position)
     results = []
-    with closing(SteadyProgress("Drifting")) as progress:
-
-        def advance(share: float) -> None:
-            if not progress.done:  # The first step also solves the analysis, so it sets no pace.
-                progress.restart()
-            progress.advance(share)
-
+    # The first step also solves the analysis, which may take longer than all the others.
+    with closing(SteadyProgress("Drifting", has_slow_start=True)) as progress:
         for first in range(0, members, MEMBERS_AT_ONCE):
             batch = starts.of_members(slice(first, first + MEMBERS_AT_ONCE))
             objects = ObjectEnsemble(water, drifting, batch, times, random)
-            after_step = partial(advance, len(batch.position) / members / (len(times) - 1))
+            after_step = partial(progress.advance, len(batch.position) / members / (len(times) - 1))
             results.append(follow(objects, water.shore, batch, times, after_step))
     verticals, stranded = (np.concatenate(each, 1) for each in zip(*results, strict=True))
     return verticals, stranded

@@ -35,12 +35,14 @@ class MappedWind:
         grid: The gridded wind that the map was made with. The map holds the current that it drives.
         windage: The factor for the drifters' motion through the water.
         wind_driven: The factor for the motion of the water.
+        has_drifters: Whether any drifters, which the wind pushes, went into the map.
     """
 
     recorded: RecordedWind | None = None
     grid: GriddedWind | None = None
     windage: complex = 0j
     wind_driven: complex = 0j
+    has_drifters: bool = True
 
 
 class Water(Protocol):
@@ -153,14 +155,20 @@ def _wind_of(analysis: Analysis, chart: MapChart, timeline: Timeline) -> MappedW
     survey = analysis.survey
     prior = analysis.prior
     if survey.observations.wind is None:
-        return MappedWind()
+        return MappedWind(has_drifters=survey.drifters > 0)
     # The wind drift of drifters that move at the wind's own velocity is the wind itself.
     with_the_wind = replace(prior.slip, windage=prior.slip.windage.new_tensor([1.0, 0.0]))
     statistics = drifter_statistics(
         survey, replace(prior, slip=with_the_wind, wind_driven=WindDrift())
     )
+    recorded = RecordedWind.of_statistics(statistics, 1, chart, analysis.frame.epoch, timeline)
+    if survey.wind is not None:
+        probes = survey.observations.probes
+        shares = pd.Series(survey.wind.covers(probes).numpy()).groupby(probes.time.numpy()).mean()
+        covers_most = np.interp(timeline.times, shares.index, shares) > 1 / 2
+        recorded = replace(recorded, is_real=covers_most)
     return MappedWind(
-        RecordedWind.of_statistics(statistics, 1, chart, analysis.frame.epoch, timeline),
+        recorded,
         None if survey.wind is None else GriddedWind(survey.wind, analysis.frame),
         complex(*prior.slip.windage.tolist()) - prior.wind_driven.factor,
         prior.wind_driven.factor,

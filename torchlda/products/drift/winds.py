@@ -150,6 +150,8 @@ class RecordedWind:
         values: That mean at each time of the `timeline`, along the axes of the `chart`.
         std: The root mean square of a component of the wind, over the whole record.
         scatter: The standard deviation of a component about the mean at one time.
+        is_real: Whether each of the `values` is a true wind. Where a map's gridded wind does not
+            reach the drifters, the map has zero in its place.
     """
 
     chart: MapChart
@@ -158,6 +160,7 @@ class RecordedWind:
     values: np.ndarray
     std: float
     scatter: float
+    is_real: np.ndarray
 
     @staticmethod
     def of_statistics(
@@ -168,12 +171,12 @@ class RecordedWind:
         timeline: Timeline,
     ) -> "RecordedWind":
         """Return the wind that gives a map's wind drift, for drifters with this `windage`."""
-        drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values[
-            : len(timeline.times)
-        ]
+        count = len(timeline.times)
+        drift = (statistics.x_wind_drift + 1j * statistics.y_wind_drift).values[:count]
         std = float(statistics.wind_drift_std) / abs(windage)
         scatter = float(statistics.wind_drift_scatter) / abs(windage)
-        return RecordedWind(chart, epoch, timeline, drift / windage, std, scatter)
+        is_real = np.ones(count, bool)
+        return RecordedWind(chart, epoch, timeline, drift / windage, std, scatter, is_real)
 
     def __call__(self, position: np.ndarray, time: float) -> np.ndarray:
         wind, lag = self.nearest(position, time)
@@ -193,8 +196,13 @@ class RecordedWind:
         fading = np.exp(-abs(times - time) / WIND_MEMORY)
         return replace(self, values=self.values + departure * fading)
 
+    def only_real(self) -> "RecordedWind":
+        """Return the record with no value at the times when it is not a true wind."""
+        return replace(self, values=np.where(self.is_real, self.values, np.nan))
+
     def extent(self) -> str:
-        return f"is known {_period(self.epoch, self.timeline.times)}"
+        times = self.timeline.times[self.is_real]
+        return f"is known {_period(self.epoch, times)}" if len(times) else "is not known"
 
 
 def given_layer(wind: ForecastWind, frame: Frame, period: tuple[float, float]) -> WindLayer:
@@ -234,7 +242,7 @@ class Weather:
 
     Attributes:
         layers: The sources, the best first.
-        recorded: The wind at the drifters, if they had one. It is also the last of the layers.
+        recorded: The wind at the drifters, if they had one. It gives the last of the layers.
         is_required: Whether a place or a time with no wind is an error. Otherwise the last known
             wind fades there, and its error grows to the size of the wind in the record.
         used: The names of the layers that have given any wind so far.
@@ -267,6 +275,14 @@ class Weather:
                 f"{date:%Y-%m-%d %H:%M}.{extents} Give a `wind` that does, or fewer `hours`."
             )
         return wind, std
+
+    def warn_of_stand_ins(self) -> None:
+        """Warn of each source that has stood in for the best one, if the wind is required."""
+        best, *others = (each.name for each in self.layers)
+        for name in others:
+            if self.is_required and name in self.used:
+                message = f"{best.capitalize()} does not cover the drift, so {name} fills in."
+                warnings.warn(message, InputWarning, stacklevel=4)
 
 
 class WindEnsemble:

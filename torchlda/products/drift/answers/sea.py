@@ -40,7 +40,8 @@ class Sea:
         shapely.prepare(land)
         behind = np.unique(places[shapely.contains_xy(land, *places.T)], axis=0)
         depth = shapely.distance(shapely.points(behind), land.boundary).max(initial=0)
-        inland = land.buffer(-(depth + FORESHORE), join_style="mitre")
+        # The corners are round, since mitred ones can cross each other where a channel is narrow.
+        inland = land.buffer(-(depth + FORESHORE), quad_segs=2)
 
         window = hull.buffer(max(KNOWN_LAND, DETOUR * np.ptp(places, axis=0).max()))
         waters = shapely.get_parts(window.difference(inland))
