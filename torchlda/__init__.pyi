@@ -153,10 +153,10 @@ from .priors.map_prior import MapPrior as MapPrior
 from .priors.slip import Slip as Slip
 from .products.currents import map_currents as map_currents
 from .products.drift.answers.summary import DriftAnswers as DriftAnswers
-from .products.drift.forecast_wind import ForecastWind as ForecastWind
-from .products.drift.leeway import Leeway as Leeway
+from .products.drift.objects.leeway import Leeway as Leeway
+from .products.drift.objects.release import Release as Release
 from .products.drift.paths import drift as drift
-from .products.drift.release import Release as Release
+from .products.drift.wind.forecast import ForecastWind as ForecastWind
 from .products.validation import validate as validate
 from .sensors.base import Sensor as Sensor
 from .sensors.combined import CombinedSensor as CombinedSensor

@@ -19,8 +19,8 @@ from torchlda.cli.parser import parse
 from torchlda.geo.earth import EARTH
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.wind import WindDrift
-from torchlda.products.drift.leeway import CLASSES
-from torchlda.products.drift.winds import ERROR_MEMORY
+from torchlda.products.drift.objects.leeway import CLASSES
+from torchlda.products.drift.wind.weather import ERROR_MEMORY
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(counts their windage twice|outside the map)")
 CURRENT = 0.1 + 0.05j

@@ -14,7 +14,7 @@ import torchlda as lda
 from torchlda.cli import main
 from torchlda.geo.earth import EARTH
 from torchlda.products.drift.paths import destination
-from torchlda.products.drift.winds import WIND_MEMORY
+from torchlda.products.drift.wind.layers import WIND_MEMORY
 from torchlda.stored.trajectories import save_trajectories
 
 DAY, START = 86400.0, "2024-05-02"

@@ -34,7 +34,7 @@ def drift_command(options: Namespace) -> None:
     from torchlda.plots.saving import save_figure
     from torchlda.products.drift.answers.summary import DriftAnswers
     from torchlda.products.drift.answers.text import describe
-    from torchlda.products.drift.gridded import with_plain_statistics
+    from torchlda.products.drift.currents.gridded import with_plain_statistics
     from torchlda.products.drift.paths import drift
 
     with tuned_for_small_matrices(), open_map(options.map) as currents:

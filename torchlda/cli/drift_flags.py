@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from torchlda.core.errors import InputError
 
 if TYPE_CHECKING:
-    from torchlda.products.drift.forecast_wind import ForecastWind
-    from torchlda.products.drift.leeway import Leeway
-    from torchlda.products.drift.release import Release
+    from torchlda.products.drift.objects.leeway import Leeway
+    from torchlda.products.drift.objects.release import Release
+    from torchlda.products.drift.wind.forecast import ForecastWind
 
 Place = tuple[float, float]
 FEWEST_CORNERS = {"line": 2, "polygon": 3}
@@ -121,7 +121,7 @@ def drift_inputs(options: argparse.Namespace) -> list[Path]:
 def _release(options: argparse.Namespace) -> "Release":
     import shapely
 
-    from torchlda.products.drift.release import Release
+    from torchlda.products.drift.objects.release import Release
 
     shape = options.start if isinstance(options.start, Path) else None
     for name, geometry in ("line", shapely.LineString), ("polygon", shapely.Polygon):
@@ -133,7 +133,7 @@ def _release(options: argparse.Namespace) -> "Release":
 
 
 def _leeway(options: argparse.Namespace) -> "Leeway | None":
-    from torchlda.products.drift.leeway import Leeway, as_leeway
+    from torchlda.products.drift.objects.leeway import Leeway, as_leeway
 
     if options.leeway is None:
         if options.jibing is not None:
@@ -154,7 +154,7 @@ def _leeway(options: argparse.Namespace) -> "Leeway | None":
 
 
 def _wind(options: argparse.Namespace) -> "ForecastWind | None":
-    from torchlda.products.drift.forecast_wind import ForecastWind
+    from torchlda.products.drift.wind.forecast import ForecastWind
 
     settings = {name: getattr(options, f"wind_{name}") for name in ("error", "growth", "issued")}
     # The command `assimilate` spells these as wind=U,V, and that is understood here too.

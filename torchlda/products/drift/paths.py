@@ -21,12 +21,13 @@ from torchlda.core.units import DAY, HOUR
 from torchlda.data.selection import Time, parse_iso_time
 from torchlda.geo import sphere
 from torchlda.geo.earth import EARTH
-from torchlda.products.drift.drifter import ContinuedDrifter
-from torchlda.products.drift.forecast_wind import ForecastWind, WindSource
-from torchlda.products.drift.gridded import GriddedWater, with_plain_statistics
-from torchlda.products.drift.leeway import Leeway, as_leeway
-from torchlda.products.drift.motion import DriftingObject, ObjectEnsemble, drifting_object
-from torchlda.products.drift.release import Release
+from torchlda.products.drift.currents.gridded import GriddedWater, with_plain_statistics
+from torchlda.products.drift.currents.water import SampledWater, Water
+from torchlda.products.drift.objects.drifter import ContinuedDrifter
+from torchlda.products.drift.objects.leeway import Leeway, as_leeway
+from torchlda.products.drift.objects.motion import DriftingObject, ObjectEnsemble, drifting_object
+from torchlda.products.drift.objects.release import Release
+from torchlda.products.drift.objects.starts import Places, Starts, draw_starts, start_positions
 from torchlda.products.drift.request import (
     MEMBERS_AT_ONCE,
     Hours,
@@ -34,9 +35,8 @@ from torchlda.products.drift.request import (
     require_affordable,
     step_count,
 )
-from torchlda.products.drift.starts import Places, Starts, draw_starts, start_positions
 from torchlda.products.drift.stepping import follow
-from torchlda.products.drift.water import SampledWater, Water
+from torchlda.products.drift.wind.forecast import ForecastWind, WindSource
 from torchlda.stored.conventions import LAND_MASK, VELOCITY
 from torchlda.stored.lookup import dimensions, locate
 from torchlda.stored.trajectories import as_trajectories, with_land

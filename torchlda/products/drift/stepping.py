@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from torchlda.geo import sphere
-from torchlda.products.drift.motion import ObjectEnsemble
-from torchlda.products.drift.shore import Shore
-from torchlda.products.drift.starts import Starts
+from torchlda.products.drift.land.shore import Shore
+from torchlda.products.drift.objects.motion import ObjectEnsemble
+from torchlda.products.drift.objects.starts import Starts
 
 # The mean velocity over the first half of a step is that at a quarter of the step. That moment is
 # this many steps after the middle of the step before.

@@ -14,13 +14,14 @@ import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.geo.frame import Frame
-from torchlda.products.drift.drifter import ContinuedDrifter
-from torchlda.products.drift.forecast_wind import ForecastWind
-from torchlda.products.drift.leeway import Leeway, LeewayEnsemble
-from torchlda.products.drift.slip import ObjectSlip
-from torchlda.products.drift.starts import Starts
-from torchlda.products.drift.water import MappedWind, SampledCurrents, Water
-from torchlda.products.drift.winds import NamedLayer, Weather, WindEnsemble, given_layer
+from torchlda.products.drift.currents.water import MappedWind, SampledCurrents, Water
+from torchlda.products.drift.objects.drifter import ContinuedDrifter
+from torchlda.products.drift.objects.leeway import Leeway, LeewayEnsemble
+from torchlda.products.drift.objects.slip import ObjectSlip
+from torchlda.products.drift.objects.starts import Starts
+from torchlda.products.drift.wind.forecast import ForecastWind
+from torchlda.products.drift.wind.layers import given_layer
+from torchlda.products.drift.wind.weather import NamedLayer, Weather, WindEnsemble
 
 COUNTED_TWICE = (
     "The map was made without a wind, so it holds the drifters' own drift with the wind. The "

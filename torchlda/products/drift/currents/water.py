@@ -15,10 +15,10 @@ from torchlda.data.points import Probes
 from torchlda.flows.fields import RandomFields
 from torchlda.priors.wind import WindDrift
 from torchlda.products.drift.chart import MapChart
-from torchlda.products.drift.coasts import shore_of_survey
-from torchlda.products.drift.shore import Shore
-from torchlda.products.drift.slip import Timeline
-from torchlda.products.drift.winds import GriddedWind, RecordedWind
+from torchlda.products.drift.land.coasts import shore_of_survey
+from torchlda.products.drift.land.shore import Shore
+from torchlda.products.drift.timeline import Timeline
+from torchlda.products.drift.wind.layers import GriddedWind, RecordedWind
 
 # Gives the current `u + iv` in each member, from the longitudes and latitudes `[members, starts]`,
 # the time, and a mask of the places where it is needed. Its other values mean nothing.

@@ -19,10 +19,11 @@ from torchlda.analysis.survey import Survey
 from torchlda.geo import sphere
 from torchlda.geo.earth import EARTH
 from torchlda.products.drift.chart import MapChart
-from torchlda.products.drift.coasts import land_points, shore_of_grid
-from torchlda.products.drift.slip import Timeline, normal_pairs, relaxed
-from torchlda.products.drift.water import Currents, MappedWind
-from torchlda.products.drift.winds import RecordedWind
+from torchlda.products.drift.currents.water import Currents, MappedWind
+from torchlda.products.drift.land.coasts import land_points, shore_of_grid
+from torchlda.products.drift.noise import normal_pairs, relaxed
+from torchlda.products.drift.timeline import Timeline
+from torchlda.products.drift.wind.layers import RecordedWind
 from torchlda.stored.conventions import FIELDS, LAND_MASK, STATISTICS, VELOCITY
 from torchlda.stored.lookup import (
     dimensions,

@@ -17,7 +17,7 @@ from torchlda.io.coasts.gshhg import built_in_land
 from torchlda.io.coasts.window import MapWindow
 from torchlda.priors.local.surroundings import with_margin
 from torchlda.products.drift.chart import MapChart, axes_on
-from torchlda.products.drift.shore import TILE, Shore
+from torchlda.products.drift.land.shore import TILE, Shore
 from torchlda.stored.conventions import LAND_MASK
 from torchlda.stored.lookup import land_mask
 

@@ -15,8 +15,8 @@ from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.units import METRES_PER_KM
 from torchlda.geo.land import polygons_of
 from torchlda.products.drift.chart import MapChart
-from torchlda.products.drift.release import Release
-from torchlda.products.drift.shore import CLEARANCE, Shore
+from torchlda.products.drift.land.shore import CLEARANCE, Shore
+from torchlda.products.drift.objects.release import Release
 
 Places = float | Sequence[float] | np.ndarray
 # A start is far from a map if it is this many metres away, and more than the map's own size.

@@ -21,8 +21,8 @@ from torchlda.core.errors import InputError
 from torchlda.data.legs import LONGEST_LEG
 from torchlda.data.points import PointObservations
 from torchlda.priors.slip import Slip
-from torchlda.products.drift.slip import normal_pairs, relaxed
-from torchlda.products.drift.water import MappedWind, SampledCurrents, SampledWater
+from torchlda.products.drift.currents.water import MappedWind, SampledCurrents, SampledWater
+from torchlda.products.drift.noise import normal_pairs, relaxed
 
 # A velocity that is this many of the slip's memories away from a drift has under 1 % to say of it.
 MEMORIES = 5

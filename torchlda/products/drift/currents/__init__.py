@@ -1,0 +1,1 @@
+"""The uncertain current that a drift follows, from an analysis or from a map's grid."""

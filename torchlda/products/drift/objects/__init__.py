@@ -1,0 +1,1 @@
+"""What drifts: where it starts, and how it moves through the water."""
