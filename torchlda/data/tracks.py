@@ -274,6 +274,7 @@ def _why_empty(read: SourceRows, dropped: dict[str, int], rules_off: set[str]) -
         return f"{start} Are the right `columns` read?"
     if commonest == "single fix" and len(read.fixes) > 1 and read.fixes.id.is_unique:
         start += " Every row has another id. If those only label the rows, remove their column."
+        start += " If they are the latest fixes, give their file or table to the analysis's update."
     # A later rule may drop the fixes that this one would leave, so the advice is tried first.
     with warnings.catch_warnings(action="ignore"):
         left, _ = clean(read.fixes, rules_off | {commonest}, read.ice, read.origin is not None)
