@@ -98,7 +98,7 @@ def plot_currents(currents: xr.Dataset, tracks: Sources) -> Figure:
     scale = speed_scale(np.abs(velocity[best]), opacity[best])
     canvas.draw_current(current_axes, velocity[best], opacity[best], scale)
     canvas.draw_tails(current_axes, fixes, time, "crimson")
-    label_panel(current_axes, f"At {time:%Y-%m-%d %H:%M} UTC", scale, "speed (m/s)")
+    label_panel(current_axes, f"At {_time_in_words(shown, best)}", scale, "speed (m/s)")
 
     scale = ScalarMappable(Normalize(0, float(currents.prior_std)), "viridis")
     std = np.hypot(snapshot.u_std.values, snapshot.v_std.values) / np.sqrt(2)
@@ -195,9 +195,24 @@ def animate_currents(currents: xr.Dataset, tracks: Sources, path: Path) -> None:
             canvas.draw_current(axes, velocity[row], opacity[row], scale)
             canvas.draw_tails(axes, fixes, time, "crimson")
             canvas.finish(axes)
-            axes.set_title(f"{time:%Y-%m-%d %H:%M} UTC", loc="left")
+            axes.set_title(_time_in_words(shown, row), loc="left")
             writer.grab_frame()
             figure.set_layout_engine("none")  # so that the frames do not jitter
+
+
+def _is_forecast(currents: xr.Dataset) -> np.ndarray:
+    """Return whether each of a map's times is after its last observation."""
+    if "forecast" not in currents:
+        return np.zeros(currents.sizes["time"], bool)
+    # Masking a map with `where` gives its flags the axes of the mask.
+    other_axes = [axis for axis in currents.forecast.dims if axis != "time"]
+    return currents.forecast.max(other_axes).values == 1
+
+
+def _time_in_words(currents: xr.Dataset, row: int) -> str:
+    """Return one of a map's times, and say so if it is a forecast."""
+    words = f"{pd.Timestamp(currents.time.values[row]):%Y-%m-%d %H:%M} UTC"
+    return f"{words}, a forecast" if _is_forecast(currents)[row] else words
 
 
 def _listed(sources: Sources) -> list:
