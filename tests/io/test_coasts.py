@@ -196,20 +196,43 @@ def test_a_coast_that_strands_many_drifters_is_doubted():
         OCEAN.land(ISLAND, AFLOAT + ASHORE)
 
 
+def uncut_box(near):
+    """An island whose level sides jump from the longitude `near` to its negative."""
+    side = [179.8, near, -near, -179.8]
+    return shapely.Polygon([(x, -0.1) for x in side] + [(x, 0.1) for x in side[::-1]])
+
+
 @pytest.mark.parametrize(
     "shape",
     [
         shapely.box(179.8, -0.1, 180, 0.1) | shapely.box(-180, -0.1, -179.8, 0.1),
         shapely.box(179.8, -0.1, 180.2, 0.1),
         shapely.Polygon([(179.8, -0.1), (-179.8, -0.1), (-179.8, 0.1), (179.8, 0.1)]),
+        uncut_box(180),
+        uncut_box(179.9998),
     ],
-    ids=["cut", "past 180", "uncut"],
+    ids=["cut", "past 180", "uncut", "corners on the line", "corners beside the line"],
 )
 def test_an_island_on_the_date_line_is_whole(shape):
     area = Area(-179.9, 0)
     (island,) = area.land(shape).shape.geoms
     corners = area.project([(179.8, -0.1), (180.2, 0.1)])
     assert island.area == pytest.approx(np.ptp(corners, axis=0).prod())
+
+
+@pytest.mark.parametrize("epsg", [4326, 3832], ids=["degrees", "Pacific Mercator"])
+def test_a_small_island_in_a_shapefile_can_cross_the_date_line(tmp_path, epsg):
+    corners = [(179.97, -0.03), (179.97, 0.03), (-179.96, 0.03), (-179.96, -0.03), (179.97, -0.03)]
+    ring = list(pyproj.Transformer.from_crs(4326, epsg, always_xy=True).itransform(corners))
+    area = Area(-179.9, 0)
+    (island,) = area.land(write_shapefile(tmp_path / "island.shp", [ring], epsg)).shape.geoms
+    assert island.area == pytest.approx(np.ptp(area.project(corners), axis=0).prod())
+
+
+def test_a_band_around_the_world_keeps_its_long_edges():
+    area = Area(-179.9, 0)
+    land = area.land(shapely.box(-180, 0.1, 180, 0.2))
+    assert area.covers(land, [(179.9, 0.15), (-179.9, 0.15), (180, 0.3)]).tolist() == [1, 1, 0]
 
 
 def test_a_projected_island_can_hold_a_pole(tmp_path):

@@ -92,7 +92,15 @@ def test_a_bare_direction_and_a_missing_row_are_warned_of(tmp_path):
         wind = table_in(tmp_path, "time,wind speed (m/s),wind direction\n" + rows)
     assert_allclose(wind, WESTERLY_THEN_NORTHERLY, atol=1e-9)
     assert "comes from" in str(caught[0].message)
-    assert "1 rows" in str(caught[1].message)
+    assert "in 1 row." in str(caught[1].message)
+
+
+@pytest.mark.parametrize("row", ["0,calm", "0,VRB", "0,", "0,999", "Calm,", ",CALM", "3,VRB"])
+def test_a_wind_without_a_direction_is_zero(tmp_path, recwarn, row):
+    rows = f"2024-05-01 00:00,10,W\n2024-05-01 03:00,{row}\n2024-05-01 06:00,20,0\n"
+    wind = table_in(tmp_path, "time,speed (m/s),from\n" + rows)
+    assert_allclose(wind, [10, 0, -20j], atol=1e-9)
+    assert len(recwarn) == (row == "3,VRB")
 
 
 @pytest.mark.parametrize(

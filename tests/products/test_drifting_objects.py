@@ -345,5 +345,9 @@ def test_the_flags_give_the_arguments_and_name_their_files(tmp_path):
 
     line = drift_arguments(parse([*common, "--line", "-68.5,48.6,-68.4,48.7"]))["release"].shape
     assert line == shapely.LineString([(-68.5, 48.6), (-68.4, 48.7)])
+    percent = drift_arguments(parse([*common, "--from", "0,0", "--leeway", "3%"]))
+    assert percent["leeway"] == lda.Leeway((0.03, 0, 0))
+    with pytest.raises(lda.InputError, match=r"as 0\.03"):
+        drift_arguments(parse([*common, "--from", "0,0", "--leeway", "3%,0,0.02"]))
     with pytest.raises(lda.InputError, match="there is no --wind"):
         drift_arguments(parse([*common, "--drifter", "a", "--wind-growth", "1"]))

@@ -1,11 +1,13 @@
 """The command that drifts through a map."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from torchlda.cli.drift_flags import drift_arguments, drift_inputs
 from torchlda.cli.drifters import files_beside
 from torchlda.cli.printing import print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
+from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 from torchlda.products.drift.answers.request import as_stretch
 from torchlda.stored.answers.names import check_answers_name, tables_beside
@@ -15,9 +17,11 @@ from torchlda.stored.answers.names import check_answers_name, tables_beside
 def drift_command(options: Namespace) -> None:
     """Follow something dropped in a mapped current, forward or back."""
     inputs = drift_inputs(options)
-    pictures = files_beside(options.out, ["picture"], inputs)
+    picture = files_beside(options.out, ["picture"], inputs)["picture"]
+    if _is_of_a_map(picture, options):
+        picture = picture.with_suffix(f".drift{picture.suffix}")
     tables = tables_beside(options.out)
-    for path in tables.values():
+    for path in picture, *tables.values():
         check_output(path, inputs)
     stretch = as_stretch(options.stretch)
 
@@ -42,5 +46,21 @@ def drift_command(options: Namespace) -> None:
         answers = DriftAnswers(paths, stretch=stretch)
         answers.save(options.out)
         figure = plot_drift(with_plain_statistics(currents), paths, *answers.outlines())
-        save_figure(figure, pictures["picture"])
-    print_values({"paths": options.out} | pictures | describe(paths, answers) | tables)
+        save_figure(figure, picture)
+    print_values({"paths": options.out, "picture": picture} | describe(paths, answers) | tables)
+
+
+def _is_of_a_map(picture: Path, options: Namespace) -> bool:
+    """Return whether a name is that of the picture of the drift's map, or of another map."""
+    from torchlda.stored.maps import open_map
+
+    if picture.resolve() == options.map.with_suffix(picture.suffix).resolve():
+        return True
+    namesake = picture.with_suffix(".nc")
+    if namesake == options.out or not namesake.is_file():
+        return False
+    try:
+        with open_map(namesake):
+            return True
+    except InputError:
+        return False

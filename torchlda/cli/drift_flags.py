@@ -141,7 +141,7 @@ def _leeway(options: argparse.Namespace) -> "Leeway | None":
         return None
     match _numbers(options.leeway):
         case []:
-            leeway = Leeway.named(options.leeway)
+            leeway = as_leeway(options.leeway)
         case [slope]:
             leeway = as_leeway(slope)
         case numbers if len(numbers) in (3, 6, 9):

@@ -17,6 +17,7 @@ from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
 from torchlda.io import netcdf
 from torchlda.io.parsing import names, units
+from torchlda.io.parsing.numerals import as_words
 from torchlda.io.parsing.tables import text
 from torchlda.io.tracks.columns import Column, assign_roles, list_names, missing_roles
 from torchlda.io.tracks.hints import Hints
@@ -39,6 +40,8 @@ CF_NAMES = (
     "wind_from_direction",
     "wind_to_direction",
 )
+# Reports write these in place of a bearing. Such a wind has no mean direction.
+NO_DIRECTION = ("calm", "vrb", "var", "variable")
 CONSTANT_ADVICE = "Give a constant like '15 knots from 270', '8 m/s from NW' or '8 m/s toward 135'."
 # A speed, its unit, a sense and a bearing: "15 knots from 270".
 _CONSTANT = re.compile(
@@ -179,20 +182,43 @@ def _series_of(table: pd.DataFrame) -> pd.Series:
     if pair[1] == "wind_from" and not says_from:
         _warn(f"The column {second.name} is read as the bearing that the wind comes from.")
 
-    components = wind_components({role: columns[role] for role in pair}, Hints())
     dates = pd.DatetimeIndex(times_of(columns))
-    wind = pd.Series(components["u_wind"] + 1j * components["v_wind"], dates)
+    wind = pd.Series(_wind_of({role: columns[role] for role in pair}), dates)
     is_usable = wind.notna().to_numpy() & dates.notna()
     wind = wind[is_usable].sort_index()
     if wind.index.nunique() < 2:
         raise InputError(f"it has a wind at fewer than two times. {CONSTANT_ADVICE}")
     if not is_usable.all():
-        _warn(f"{(~is_usable).sum()} rows of the wind's table lack a time or a wind.")
+        _warn(f"The wind's table lacks a time or a wind in {_rows(~is_usable)}.")
     is_repeat = wind.index.duplicated()
     differs = is_repeat & (wind.to_numpy() != np.roll(wind.to_numpy(), 1))
     if differs.any():
         raise InputError(f"it has two winds at {wind.index[differs][0]}. Give one for each time.")
     return wind[~is_repeat]
+
+
+def _wind_of(pair: dict[str, Column]) -> np.ndarray:
+    """Return the wind in each row of two columns. A calm or a variable wind is zero."""
+    components = wind_components(pair, Hints())
+    wind = components["u_wind"] + 1j * components["v_wind"]
+    if "wind_speed" not in pair:
+        return wind
+    speeds, bearings = pair.values()
+    north = Column("north", pd.Series(0.0, speeds.values.index), "")
+    speed = wind_components({"wind_speed": speeds, "wind_to": north}, Hints())["v_wind"]
+    is_calm = (speed == 0) | as_words(speeds.values).isin(["calm"]).to_numpy(bool)
+    has_no_direction = as_words(bearings.values).isin(NO_DIRECTION).to_numpy(bool)
+    is_variable = has_no_direction & (speed > 0)
+    if is_variable.any():
+        _warn(
+            f"The wind's table has a speed but a calm or variable direction in "
+            f"{_rows(is_variable)}. The mean wind there is taken to be zero."
+        )
+    return np.where(is_calm | has_no_direction, 0, wind)
+
+
+def _rows(is_counted: np.ndarray) -> str:
+    return "1 row" if is_counted.sum() == 1 else f"{is_counted.sum()} rows"
 
 
 def _warn(message: str) -> None:

@@ -13,8 +13,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from torchlda.core.units import in_three_digits
+from torchlda.geo.plane import Flat, Mercator, Plane, Polar
+from torchlda.geo.shapes import to_plane
 from torchlda.plots.canvas import (
     TINY,
     Canvas,
@@ -26,6 +29,7 @@ from torchlda.plots.canvas import (
     velocity_of,
 )
 from torchlda.plots.land import polygons_path
+from torchlda.stored.trajectories import land_of
 
 MOST_PATHS = 200
 FAINTEST_PATH = 0.2  # the opacity of each of that many. Fewer are darker.
@@ -77,6 +81,10 @@ def plot_drift(
     if shore is not None and len(shore):
         _draw_shore(axes, shore, to_axes)
 
+    # The paths' own land goes on beyond the map.
+    land = land_of(paths)
+    if not land.is_empty:
+        canvas.shore = _land_outline(land, currents, to_axes)
     canvas.finish(axes)
     _zoom_to(axes, contents, canvas.aspect)
     axes.legend(loc="best", fontsize="small")
@@ -92,6 +100,17 @@ def _to_axes(canvas: Canvas, is_in_degrees: bool, places: np.ndarray) -> np.ndar
         return places / canvas.unit
     degrees = pd.DataFrame(places.reshape(-1, 2), columns=["lon", "lat"])
     return np.where(np.isnan(places), np.nan, canvas.places(degrees).reshape(places.shape))
+
+
+def _land_outline(land: shapely.Geometry, currents: xr.Dataset, to_axes: ToAxes) -> Path:
+    """Return the outline of `land` in the paths' coordinates, with no seam at the date line."""
+    plane: Plane = Flat(0.0, 0.0)
+    if "lon" in currents.dims:
+        plane = Mercator(float(currents.lon.mean()), float(currents.lat.mean()))
+    elif "crs" in currents:
+        plane = Polar(0.0, float(currents.lat.mean()))
+    joined = to_plane(land, plane)
+    return polygons_path(joined, lambda metres: to_axes(np.stack(plane.locate(*metres.T), -1)))
 
 
 def _draw_paths(axes: Axes, lines: np.ndarray, start_label: str, end_label: str) -> None:

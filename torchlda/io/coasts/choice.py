@@ -100,7 +100,9 @@ def _land_of_polygons(outline: Outline, name: str, window: MapWindow, visited: n
         return land
     meaning = "its polygons are the water, since most of the observations are inside them"
     _warn(f"In the `coast` from {name}, {meaning}.")
-    extent = Outline.of(np.array([shapely.box(*outline.bounds)]), outline.crs)
+    box = shapely.box(*outline.bounds)
+    # A side of over 180° would be taken the short way round, so it is divided.
+    extent = Outline.of(np.array([box.segmentize(box.length / 8)]), outline.crs)
     return _land_beside(land.shape, extent.in_window(window), f"{name} ({meaning})", window)
 
 

@@ -9,7 +9,7 @@ import shapely
 from torchlda.core.errors import InputError
 from torchlda.geo.land import polygons_of
 from torchlda.geo.plane import Flat
-from torchlda.io.coasts.polygons import Bounds, clipped, merged, repaired, shifted
+from torchlda.io.coasts.polygons import FEWEST_POINTS, Bounds, clipped, merged, repaired, shifted
 from torchlda.io.coasts.window import HALF_TURN, POINTS_PER_SIDE, MapWindow, turns_between
 from torchlda.io.grids.coordinates import LARGEST_LONGITUDE
 
@@ -98,8 +98,12 @@ class Outline:
         transformer = _to_degrees(self.crs)
         west, south, east, north = self.bounds
         longest_edge = max(east - west, north - south) / POINTS_PER_SIDE
+        polygons = self.polygons
+        if self.crs.is_geographic:
+            # An edge across the date line would otherwise be divided the long way round.
+            polygons = within_one_turn(polygons)
         degrees = shapely.transform(
-            shapely.segmentize(self.polygons, longest_edge),
+            shapely.segmentize(polygons, longest_edge),
             lambda points: np.stack(transformer.transform(*points.T), -1),
         )
         if not np.isfinite(shapely.get_coordinates(degrees)).all():
@@ -143,7 +147,10 @@ def within_one_turn(polygons: np.ndarray) -> np.ndarray:
 def _enclosed(ring: shapely.LinearRing) -> shapely.MultiPolygon:
     """Return what a ring in degrees encloses, if it may cross the date line or circle a pole."""
     # A ring around a pole is closed along a meridian, from its point that is nearest to the pole.
-    corners = shapely.get_coordinates(ring)[:-1]
+    corners = shapely.get_coordinates(ring)
+    corners = corners[1:][np.diff(corners, axis=0).any(-1)]  # Each corner counts once.
+    if len(corners) < FEWEST_POINTS - 1:
+        return shapely.MultiPolygon()
     corners = np.roll(corners, -np.abs(corners[:, 1]).argmax(), axis=0)
     lon, lat = np.vstack([corners, corners[0]]).T
     lon = np.round(lon / EXACT_STEP) * EXACT_STEP
@@ -151,6 +158,9 @@ def _enclosed(ring: shapely.LinearRing) -> shapely.MultiPolygon:
     # An edge is taken the short way round, unless it is the whole top or bottom of a world map.
     is_rim = (np.diff(lat) == 0) & np.isin(lat[1:], [lat.min(), lat.max()])
     is_rim &= np.abs(steps) > 360 - ROUNDING
+    # That joins the map's two sides, which a short level edge across the date line does not.
+    is_side = (np.abs(steps) < ROUNDING) & (np.abs(np.diff(lat)) > ROUNDING)
+    is_rim &= np.roll(is_side, 1) & np.roll(is_side, -1)
     turns = np.append(0, np.where(is_rim, 0, np.round(steps / 360)).cumsum())
     points = np.stack([lon - 360 * turns, lat], -1)
     if turns[-1]:

@@ -10,7 +10,7 @@ import xarray as xr
 from torchlda.geo.earth import EQUATORIAL_PROJECTION
 from torchlda.geo.land import polygons_of
 from torchlda.geo.plane import Flat, Mercator, Plane, Polar, parallel_radius
-from torchlda.io.coasts.outline import within_one_turn
+from torchlda.geo.shapes import area_in_degrees
 
 LAST_LATITUDE = 89.999  # Mercator's projection never reaches a pole
 EDGE = 1.0  # metres. A start on the map's edge may be rounded to just outside it.
@@ -85,16 +85,10 @@ class MapChart:
         """Return polygons on the plane in the user's coordinates, cut at the date line."""
         if shape.is_empty:
             return shape
-
-        def located(positions: np.ndarray) -> np.ndarray:
-            return np.stack(self.plane.locate(*positions.T), -1)
-
-        if isinstance(self.plane, Flat):
-            return shapely.transform(shape, located)
-        size = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
-        pieces = shapely.segmentize(shapely.get_parts(shape), size / PIECES_PER_SIDE)
-        parts = shapely.get_parts(within_one_turn(shapely.transform(pieces, located)))
-        return polygons_of(shapely.union_all(parts))
+        if not isinstance(self.plane, Flat):
+            size = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
+            shape = shapely.segmentize(shape, size / PIECES_PER_SIDE)
+        return area_in_degrees(polygons_of(shape), self.plane)
 
     def name_of(self, position: np.ndarray) -> str:
         """Return a position `[2]` as a user would type it. Degrees are given to about a metre."""

@@ -44,7 +44,8 @@ from torchlda.stored.trajectories import as_trajectories, with_land
 LEAST_REACH = 30 * DAY  # how far outside the map's times a start may always be
 WIND_INTERVAL = 2 * HOUR  # A wind may change in this time, however seldom the map does.
 # The paths carry the land around them, out to this share of their extent, and to so many metres.
-LAND_MARGIN = 0.5
+# That fills their picture, which is square and also holds their regions.
+LAND_MARGIN = 1.0
 LEAST_LAND_MARGIN = 5e3
 # The statistics that a drift needs of a map, and how many dimensions each has.
 STATISTICS = {"part_std": 1, "prior_std": 0, "slip_lasting_std": 0, "slip_noise_std": 0}
@@ -299,7 +300,8 @@ def _warn_if_outside(paths: xr.Dataset, water: Water) -> None:
         subject = "The start is"
     warnings.warn(
         f"{subject} outside the map, {water.chart.where_it_is()}. "
-        "The paths go on under the prior there, which no observation informs.",
+        "The paths go on there, but with distance from the observations "
+        "the current fades to its prior.",
         InputWarning,
         stacklevel=3,
     )

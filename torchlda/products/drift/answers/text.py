@@ -9,7 +9,6 @@ from torchlda.core.units import METRES_PER_KM, in_three_digits
 from torchlda.geo.shapes import longitude_range
 from torchlda.products.drift.answers.summary import DriftAnswers
 from torchlda.products.drift.paths import destination
-from torchlda.stored.trajectories import land_of
 
 MOST_STRETCHES = 3
 
@@ -30,8 +29,7 @@ def describe(paths: xr.Dataset, answers: DriftAnswers) -> dict[str, str]:
             f"{size}, {_extent(region.geometry, is_plain)}"
         )
     if answers.shore.empty:
-        has_land = not land_of(paths).is_empty
-        return lines | {"ashore": "no path strands" if has_land else "the map has no land nearby"}
+        return lines | {"ashore": "no path strands"}
     return lines | _arrivals(answers.shore, is_plain)
 
 

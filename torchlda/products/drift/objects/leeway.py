@@ -97,9 +97,17 @@ class Leeway:
 
 
 def as_leeway(leeway: Leeway | str | float) -> Leeway:
-    """Return a leeway, given one, the name of a class, or only a downwind slope."""
+    """Return a leeway, given one, the name of a class, or a downwind slope like 0.03 or "3%"."""
     if isinstance(leeway, Leeway):
         return leeway
+    if isinstance(leeway, str) and "%" in leeway:
+        try:
+            leeway = float(leeway.strip().removesuffix("%")) / 100
+        except ValueError:
+            raise InputError(
+                f"The `leeway` {leeway!r} is not one percentage. Among several numbers, "
+                "write a slope of 3 % as 0.03."
+            ) from None
     if isinstance(leeway, str):
         return Leeway.named(leeway)
     if isinstance(leeway, Real) and not isinstance(leeway, bool):
