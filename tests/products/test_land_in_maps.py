@@ -103,10 +103,10 @@ def test_drift_over_land_follows_true_samples_unless_the_map_is_edited(mapped):
     assert "no longer" in str(caught[0].message)
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the map")
 def test_pictures_show_the_land_in_its_place(mapped):
     scene, currents = mapped
-    paths = lda.drift(scene.analysis, *scene.degrees((0, 0)), START, hours=11, members=1)
+    with pytest.warns(lda.InputWarning, match="outside the map.*fades to its prior"):
+        paths = lda.drift(scene.analysis, *scene.degrees((0, 0)), START, hours=11, members=1)
     places = Canvas(currents).places(scene.table(ASHORE, LAKE))
     for figure in lda.plot_currents(currents, scene.tracks), plot_drift(currents, paths):
         figure.set_layout_engine("none")
