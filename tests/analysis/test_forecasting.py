@@ -24,7 +24,7 @@ from tests.oceans import (
     scattered,
 )
 from tests.problems import seeded
-from torchlda.plots.currents import _time_in_words
+from torchlda.plots.currents import time_in_words
 from torchlda.priors.forecast import ForecastError
 
 M2 = 2 * np.pi / 44714.2
@@ -83,7 +83,7 @@ def test_a_map_goes_on_after_the_last_fix_and_says_so(observations, tmp_path):
     with analysis.to_dataset(tmp_path / "map.nc") as currents:
         assert_allclose((currents.time - currents.time[0]) / np.timedelta64(1, "h"), range(24))
         assert (currents.forecast == (currents.time > date(LAST_FIX))).all()
-        titles = [_time_in_words(currents.where(currents.x > 0), row) for row in (0, -1)]
+        titles = [time_in_words(currents.where(currents.x > 0), row) for row in (0, -1)]
         assert ["a forecast" in title for title in titles] == [False, True]
         node = currents.isel(time=-1, x=4, y=4)
         assert node.time >= date(LAST_FIX + 12)

@@ -15,6 +15,7 @@ from tests.deliveries import fleet, hour_of
 from tests.oceans import HOUR, SLIP, column
 from torchlda.analysis.updating import latest, remapping
 from torchlda.cli import main
+from torchlda.plots.latest import plot_latest
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.parts import Eddies
 from torchlda.stored.conventions import FIELDS
@@ -152,3 +153,14 @@ def test_a_second_run_waits_for_the_first(capsys):
     second.join()
     assert statuses == [0]
     assert Path("state/state.nc").exists()
+
+
+def test_a_forecast_is_shown_and_can_be_turned_off(capsys):
+    fixes = fleet(2, 3)
+    assert run(fixes, *FIRST_FLAGS, "--forecast", "2") == 0
+    assert "to 2024-05-01 05:30 UTC" in capsys.readouterr().out
+    titles = [axes.get_title("left") for axes in plot_latest(written(), []).axes]
+    assert titles == ["At 2024-05-01 02:30 UTC", "At 2024-05-01 05:30 UTC, a forecast"]
+    assert run(fleet(2, 4)[-1:].assign(lon=0, lat=0), "--forecast", "0") == 0
+    assert "left out    1 of those (position at (0, 0): 1)" in capsys.readouterr().out
+    assert "forecast" not in written()

@@ -22,7 +22,13 @@ from torchlda.analysis.model import SurveyModel
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.storage import read_contents, write_analysis
 from torchlda.analysis.survey import Source, Survey
-from torchlda.analysis.updating.deliveries import read_delivery, sources_of, with_delivery, within
+from torchlda.analysis.updating.deliveries import (
+    Rows,
+    read_delivery,
+    sources_of,
+    with_delivery,
+    within,
+)
 from torchlda.core.devices import usable_device
 from torchlda.core.layout import diagonal
 from torchlda.data.points import COMPONENTS, PointObservations, Probes, Quantity
@@ -214,7 +220,7 @@ class Analysis(FieldPosterior):
 
     def update(
         self,
-        observations: Source | Unread | Sequence[Source | Unread],
+        observations: Source | Unread | Rows | Sequence[Source | Unread | Rows],
         *,
         coast: Coast | None = None,
         background: GridSources | None = None,
@@ -225,7 +231,9 @@ class Analysis(FieldPosterior):
         """Return the analysis that also includes these observations. This one does not change.
 
         They may be late, out of order, or known already. One that comes again replaces the earlier
-        one. With the same prior, the result is what `assimilate` makes of them all at once.
+        one, but keeps the values that it now lacks. With the same prior, the result is what
+        `assimilate` makes of them all at once. An `InputWarning` counts the new fixes that are
+        dropped as faulty.
 
         A prior that was given is kept. A fitted one is fitted again when the record has doubled,
         or when it no longer describes the latest observations. An `InputWarning` says so. Another
@@ -234,6 +242,7 @@ class Analysis(FieldPosterior):
         Args:
             observations: Anything that `assimilate` takes. Or files and tables, which are read and
                 cleaned as the first tracks were. Those may have a single fix for each drifter.
+                A table may also be one row, a dictionary, or a list of those.
             coast: As for `assimilate`. By default, the one that this analysis was made with. An
                 analysis from a file needs a coast of your own again.
             background: The same, for the background current.

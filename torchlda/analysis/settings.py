@@ -22,7 +22,7 @@ class MapSettings:
         step: The time step in hours. By default, the drifters' usual interval.
         resolution: The shortest wavelength to resolve, in km. The grid has four points to it, and
             the filter takes no shorter mode. By default it follows the size of the eddies.
-        forecast: How many hours the map goes on after the last observation.
+        forecast: How many hours the map goes on after the last observation. Zero means none.
         wind: Whether to fit the drift that the tracks' wind causes, and take that out.
         rotation: If floes have their rotation, whether to take it as evidence of the vorticity.
         vary: Whether the fitted energy and size of the eddies may vary from place to place.
@@ -96,6 +96,8 @@ class MapSettings:
         """Check each setting, and convert it to the type of its field."""
         if self.method not in get_args(Method):
             raise unknown_name_error("There is no `method`", self.method, get_args(Method))
+        if isinstance(self.forecast, Real) and float(self.forecast) == 0:
+            object.__setattr__(self, "forecast", None)
         for field in fields(self):
             name = field.name
             value = getattr(self, field.name)

@@ -76,7 +76,7 @@ def _describe_assimilate(parser: argparse.ArgumentParser) -> None:
         metavar="MAP.nc",
         help="the map to write; MAP.png goes beside it",
     )
-    add("--forecast", type=float, metavar="HOURS", help="go on for so long after the last fix")
+    add("--forecast", type=float, metavar="HOURS", help="go on so long past the last fix; 0: none")
     add("--animate", action="store_true", help="also write MAP.gif")
     add("--save-prior", type=Path, metavar="FILE", help="also write the fitted statistics as YAML")
     add(

@@ -13,6 +13,8 @@ def summary_of(currents: "xr.Dataset") -> dict[str, str]:
         "grid": " × ".join(f"{size} {name}" for name, size in currents.u.sizes.items()),
         "resolution": f"{float(currents.resolution) / 1e3:.3g} km",
     }
+    if "forecast" in currents:
+        summary["forecast"] = _reach_of_forecast(currents)
     if currents.attrs["drifter_count"]:
         summary["slip"] = f"{float(currents.slip_std):.3g} m/s"
     if "instrument" in currents:
@@ -23,6 +25,12 @@ def summary_of(currents: "xr.Dataset") -> dict[str, str]:
         unused = "not used: it does not follow the vorticity"
         summary["rotation"] = f"{gain:.2g} of the vorticity" if gain else unused
     return summary | _of_background(currents) | _of_wind(currents)
+
+
+def _reach_of_forecast(currents: "xr.Dataset") -> str:
+    end = currents.time.to_index()[-1]
+    count = int(currents.forecast.sum())
+    return f"to {end:%Y-%m-%d %H:%M} UTC, in the last {count} of the map's times"
 
 
 def _of_background(currents: "xr.Dataset") -> dict[str, str]:

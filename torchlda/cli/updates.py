@@ -12,7 +12,7 @@ from torchlda.analysis.assimilation import assimilate
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.storage import has_contents
 from torchlda.analysis.survey import Source
-from torchlda.analysis.updating.deliveries import sources_of, with_delivery, within
+from torchlda.analysis.updating.deliveries import is_empty, sources_of, with_delivery, within
 from torchlda.analysis.updating.remapping import map_latest, map_whole
 from torchlda.analysis.updating.update import updated, usable_among, with_waiting
 from torchlda.cli.drifters import map_arguments, outputs_of_assimilate, report_map
@@ -20,8 +20,8 @@ from torchlda.cli.printing import print_values
 from torchlda.cli.reading import hints_of
 from torchlda.cli.remembering import flags_of, is_own_filter, options_with, with_remembered
 from torchlda.core.errors import InputError, TooFewObservationsError
-from torchlda.core.files import reading
 from torchlda.core.suffixes import check_folder_name
+from torchlda.data.arrivals import in_words
 from torchlda.data.merging import News
 from torchlda.data.readings import inspect_observations
 from torchlda.plots.latest import plot_latest
@@ -32,7 +32,7 @@ from torchlda.stored.states import PROVISIONAL, State, StateFolder
 
 
 def update_state(options: Namespace) -> None:
-    """Take the inputs into the state, and write its map and a picture of the latest time."""
+    """Take the inputs into the state, and write its map and a picture of the last fix's time."""
     folder = StateFolder(options.state)
     _check_folder(folder, options)
     given = flags_of(options)
@@ -44,7 +44,7 @@ def update_state(options: Namespace) -> None:
         state = folder.read()
         flags = given if state is None else with_remembered(given, state.flags, folder.path)
         options = options_with(options, flags)
-        options.files = [path for path in options.files if not _is_empty(path)]
+        options.files = [path for path in options.files if not is_empty(path)]
         outputs = outputs_of_assimilate(options)
         folder.tidy(state, list(outputs.values()))
 
@@ -55,6 +55,8 @@ def update_state(options: Namespace) -> None:
             raise
         folder.tidy(state, [])
         lines = {"taken in": f"{news.added} new, {news.corrected} corrected"}
+        if news.left_out:
+            lines["left out"] = f"{news.left_out.total()} of those ({in_words(news.left_out)})"
         if state.fields is None:
             print_values(lines | {"map": "none yet: there are too few velocities"})
             return
@@ -149,14 +151,6 @@ def _check_folder(folder: StateFolder, options: Namespace) -> None:
         raise InputError(f"--state needs a folder of its own, but {folder.path} is an input.")
     if options.out.resolve() == folder.file.resolve():
         raise InputError(f"Cannot write {options.out}: it is the state's own file.")
-
-
-def _is_empty(path: Path) -> bool:
-    """Return whether a file or a folder has nothing in it, as after an hour without fixes."""
-    with reading(path):
-        return (
-            not any(path.iterdir()) if path.is_dir() else path.is_file() and not path.stat().st_size
-        )
 
 
 def _stamps(files: list[Path]) -> list[list[object]]:

@@ -1,22 +1,27 @@
 """Adding a delivery of fixes or readings to those that came before.
 
 A row that is delivered again replaces the earlier one, so a correction wins and a repeat changes
-nothing.
+nothing. The values that it lacks are kept from the earlier one.
 """
 
 import warnings
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from torchlda.core.errors import InputError, InputWarning
+from torchlda.data import arrivals
+from torchlda.data.arrivals import FRESH
 from torchlda.data.cleaning import clean
+from torchlda.data.inheriting import with_earlier_values, with_latest_losses
 from torchlda.data.raw import GIVEN_SEGMENT, RawRows, fingerprint, raw_rows_of
 from torchlda.data.readings import Readings
 from torchlda.data.tracks import Tracks
 from torchlda.io.tracks.hints import ALTIMETER, OPTIONAL_RULES, RADAR
-from torchlda.io.tracks.measurements import MARKS
+from torchlda.io.tracks.measurements import MARKS, MEASURED
 from torchlda.io.tracks.positions import with_lon_lat
 from torchlda.io.tracks.types import UNKNOWN
 
@@ -31,18 +36,20 @@ class News:
         added: How many rows are new.
         corrected: How many earlier rows have been replaced by different ones.
         aboard: The last time at which each drifter was on a ship, if it had drifted before that.
+        left_out: How many of the new and the corrected fixes cleaning has dropped, by reason.
     """
 
     added: int = 0
     corrected: int = 0
     aboard: dict[str, pd.Timestamp] = field(default_factory=dict)
+    left_out: Counter[str] = field(default_factory=Counter)
 
     def __bool__(self) -> bool:
         return bool(self.added or self.corrected)
 
     def __add__(self, other: "News") -> "News":
         added, corrected = self.added + other.added, self.corrected + other.corrected
-        return News(added, corrected, self.aboard | other.aboard)
+        return News(added, corrected, self.aboard | other.aboard, self.left_out + other.left_out)
 
 
 def merge_tracks(old: Tracks, new: Tracks) -> tuple[Tracks, News]:
@@ -55,27 +62,46 @@ def merge_tracks(old: Tracks, new: Tracks) -> tuple[Tracks, News]:
     old_raw, new_raw = (raw_rows_of(each.fixes, each.raw) for each in (old, new))
     tables = [_with_own_places(old, old_raw.rows), _with_own_places(new, new_raw.rows)]
     _check_ids(*tables)
-    stated = _concatenated(tables)
+    old_count = len(tables[0])
+    stated, changed_losses = with_latest_losses(_concatenated(tables), old_count)
+    stated = _with_earlier_columns(stated, old_count)
     rows = _with_marks_and_types(stated)
-    retyped = int((_has_type(rows) & ~_has_type(stated))[: len(tables[0])].sum())
-    rows, news = _latest(rows, len(tables[0]), key=["id", "time"])
-    news += News(corrected=retyped)
+    retyped = int((_has_type(rows) & ~_has_type(stated))[:old_count].sum())
+    rows, news = _latest(rows, old_count, key=["id", "time"])
+    news += News(corrected=retyped + changed_losses)
     if not news:
         return old, news
 
+    is_fresh = rows.index >= old_count
+    arrivals.warn_of_new_fleet(tables[0], rows[is_fresh])
+    rows = rows.assign(**{FRESH: is_fresh.astype(np.int8)})
     rows, origin = with_lon_lat(rows.sort_values(["id", "time"], kind="stable", ignore_index=True))
     rows["id"] = rows.id.astype("category")
     first_read = new_raw if old_raw.rules_off is None else old_raw
     rules_off = OPTIONAL_RULES if first_read.rules_off is None else first_read.rules_off
-    dropped_rows: dict[str, pd.DataFrame] = {}
-    with warnings.catch_warnings(action="ignore"):  # They were given when the rows were read.
-        fixes, dropped = clean(rows, rules_off, old.ice, origin is not None, dropped_rows.update)
+    fixes, dropped, dropped_rows = _cleaned(rows, rules_off, old)
     fixes = _with_given_segments(fixes)
+    left_out = arrivals.left_out_of(rows, dropped_rows)
+    arrivals.warn_of_left_out(left_out, int(is_fresh.sum()))
+    arrivals.warn_of_leaps(fixes)
+    rows, fixes = rows.drop(columns=FRESH), fixes.drop(columns=FRESH)
 
     raw = RawRows(rows, first_read.rules_off, fingerprint(fixes), first_read.hints)
     files = tuple(dict.fromkeys((*old.files, *new.files)))
-    news = replace(news, aboard=_picked_up(fixes, dropped_rows.get("on deck", fixes[:0])))
+    aboard = _picked_up(fixes, dropped_rows.get("on deck", fixes[:0]))
+    news = replace(news, aboard=aboard, left_out=left_out)
     return Tracks(fixes, dropped, old.ice, origin, files, raw=raw), news
+
+
+def first_news(tracks: Tracks) -> News:
+    """Return the news of tracks that continue no others."""
+    raw = raw_rows_of(tracks.fixes, tracks.raw)
+    if raw.rules_off is None or not tracks.dropped:
+        return News(added=len(raw.rows))
+    # `tracks.dropped` also counts the fixes outside a region or a period.
+    rows = raw.rows.astype({"id": "category"}).assign(**{FRESH: 1})
+    _, _, dropped_rows = _cleaned(rows, raw.rules_off, tracks)
+    return News(added=len(rows), left_out=arrivals.left_out_of(rows, dropped_rows))
 
 
 def merge_readings(old: Readings, new: Readings) -> tuple[Readings, News]:
@@ -92,11 +118,36 @@ def merge_readings(old: Readings, new: Readings) -> tuple[Readings, News]:
         at_place = old.table.drop_duplicates(PLACE)[["id", *PLACE]]
         earlier_id = table[PLACE].merge(at_place, how="left").id.set_axis(table.index)
         table = table.assign(id=earlier_id.fillna(table.id))
-    rows, news = _latest(_concatenated([old.table, table]), len(old.table), key)
+    rows = _concatenated([old.table, table])
+    rows = with_earlier_values(rows, len(old.table), key, ["error", "depth"])
+    rows, news = _latest(rows, len(old.table), key)
     if not news:
         return old, news
     rows = rows.sort_values(["id", "time"], kind="stable", ignore_index=True)
     return replace(old, table=rows, files=tuple(dict.fromkeys((*old.files, *new.files)))), news
+
+
+def _cleaned(
+    rows: pd.DataFrame, rules_off: Collection[str], like: Tracks
+) -> tuple[pd.DataFrame, dict[str, int], dict[str, pd.DataFrame]]:
+    """Return what `clean` does, and the rows that each rule drops."""
+    dropped_rows: dict[str, pd.DataFrame] = {}
+    is_planar = like.origin is not None
+    with warnings.catch_warnings(action="ignore"):  # They were given when the rows were read.
+        fixes, dropped = clean(rows, rules_off, like.ice, is_planar, dropped_rows.update)
+    return fixes, dropped, dropped_rows
+
+
+def _with_earlier_columns(rows: pd.DataFrame, old_count: int) -> pd.DataFrame:
+    """Give each fix that comes again the values that it had before, and now lacks."""
+    if "type" in rows:
+        rows = rows.assign(type=rows["type"].where(_has_type(rows)))
+    place = list(rows.filter([*PLACE, "x", "y"]))
+    names = [*place, "type", *MEASURED, *MARKS]
+    # A drifter may have several fixes at one time. The one at the same place is asked first.
+    for key in ["id", "time", *place], ["id", "time"]:
+        rows = with_earlier_values(rows, old_count, key, names)
+    return rows
 
 
 def _with_own_places(tracks: Tracks, rows: pd.DataFrame) -> pd.DataFrame:

@@ -15,12 +15,13 @@ from pandas.api.types import union_categoricals
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
+from torchlda.data.unfinished import unfinished_line, warn_of_unfinished, without_last_line
 from torchlda.io import netcdf
 from torchlda.io.instruments.recognition import instrument_of
 from torchlda.io.instruments.requests import Requests
 from torchlda.io.instruments.rows import read_rows
 from torchlda.io.parsing import zones
-from torchlda.io.parsing.packing import without_compression
+from torchlda.io.parsing.packing import File, without_compression
 from torchlda.io.tracks import datasets, tables
 from torchlda.io.tracks.columns import TIME_PARTS, NotTracks, SourceColumns, refusal_of
 from torchlda.io.tracks.files import Breadth, format_of, read_file, track_suffixes
@@ -103,9 +104,12 @@ def list_sources(sources: Source | Iterable[Source]) -> list[ListedSource]:
 
 
 def read_sources(
-    sources: list[ListedSource], hints: Hints
+    sources: list[ListedSource], hints: Hints, may_grow: bool = False
 ) -> tuple[SourceRows | None, list[InstrumentRows]]:
-    """Return every row of the sources' tracks, if there are any, and of their other instruments."""
+    """Return every row of the sources' tracks, if there are any, and of their other instruments.
+
+    If the files `may_grow`, a last line that is half written is left for the next reading.
+    """
     tables: list[_TrackTable] = []
     readings: list[InstrumentRows] = []
     passed_over = []
@@ -121,8 +125,10 @@ def read_sources(
             passed_over.append(f"{path}: it is taken for a copy of {original}.")
             continue
         with reading(path or label):
+            half_line = unfinished_line(path) if path else b""
+            finished = without_last_line(path) if path and half_line and may_grow else content
             try:
-                for columns in _read_tables(content, label, hints):
+                for columns in _read_tables(finished, label, hints):
                     table = _interpret(columns, label, path, hints)
                     if isinstance(table, InstrumentRows):
                         readings.append(table)
@@ -135,6 +141,8 @@ def read_sources(
                     raise
                 passed_over.append(f"{content}: {error}")
                 continue
+        if path and half_line:
+            warn_of_unfinished(path, half_line, may_grow)
         if path and is_optional and _is_data(path):
             originals[path.with_name(label)] = path
 
@@ -247,7 +255,7 @@ def _advice_on_subfolders(folder: Path) -> str:
 
 
 def _read_tables(
-    source: Path | pd.DataFrame | xr.Dataset, label: str, hints: Hints
+    source: File | pd.DataFrame | xr.Dataset, label: str, hints: Hints
 ) -> Iterator[SourceColumns]:
     """Yield the columns of each table in a source, from the reader that suits its content."""
     if isinstance(source, pd.DataFrame):

@@ -228,7 +228,7 @@ def read_and_clean(
     listed = list_sources(sources)
     hints = replace(hints, all_columns=not are_large(listed))
     stamps = stamps_of(listed)
-    read, others = read_sources(listed, hints)
+    read, others = read_sources(listed, hints, may_grow=report is None)
     if read is None:
         return None, others
     # Each fix carries the number of its row through the cleaning, to find its other columns by.
@@ -273,8 +273,12 @@ def _why_empty(read: SourceRows, dropped: dict[str, int], rules_off: set[str]) -
     if commonest in UNREADABLE:
         return f"{start} Are the right `columns` read?"
     if commonest == "single fix" and len(read.fixes) > 1 and read.fixes.id.is_unique:
-        start += " Every row has another id. If those only label the rows, remove their column."
-        start += " If they are the latest fixes, give their file or table to the analysis's update."
+        start += (
+            " Every row has another id. If they are the latest fixes, give their file or table "
+            "straight to an analysis's update, or to torchlda assimilate --state."
+        )
+        if read.fixes.time.nunique() > 1:
+            start += " If the ids only label the rows, remove their column."
     # A later rule may drop the fixes that this one would leave, so the advice is tried first.
     with warnings.catch_warnings(action="ignore"):
         left, _ = clean(read.fixes, rules_off | {commonest}, read.ice, read.origin is not None)

@@ -45,9 +45,9 @@ def plot_currents(currents: xr.Dataset, tracks: Sources) -> Figure:
     """Return a figure that sums up a current map in six panels.
 
     Four panels show the best observed time: the current, its uncertainty, its vorticity and its
-    divergence. The fifth shows the mean current, in which each time is weighted by how well it is
-    known, and the sixth shows the tracks. Fields fade out where the drifters say little,
-    and the land is drawn over them.
+    divergence. If the map has a forecast, they show its end instead. The fifth shows the mean
+    current, in which each time is weighted by how well it is known, and the sixth shows the tracks.
+    Fields fade out where the drifters say little, and the land is drawn over them.
 
     Args:
         currents: The map, from `map_currents` or `open_map`.
@@ -84,8 +84,13 @@ def plot_currents(currents: xr.Dataset, tracks: Sources) -> Figure:
     # This is the share of the variance that the drifters remove, or zero where the map is faded.
     knowledge = opacity * explained
     best = int(knowledge.sum((1, 2)).argmax())
-    snapshot = shown.isel(time=best)
-    time = pd.Timestamp(shown.time.values[best])
+    has_forecast = is_forecast(currents)[-1]
+    moment = thinned(currents.isel(time=[-1]), 1) if has_forecast else shown.isel(time=[best])
+    snapshot = moment.isel(time=0)
+    time = pd.Timestamp(moment.time.values[0])
+    tails_end = fixes.time.max() if has_forecast and len(fixes) else time
+    current = velocity_of(moment)[0]
+    current_opacity = opacity_for(explained_variance(moment))[0]
 
     width, height = canvas.size
     figure = Figure((2 * width + 3, 3 * height + 2))
@@ -95,19 +100,19 @@ def plot_currents(currents: xr.Dataset, tracks: Sources) -> Figure:
     readings = [each for each in _listed(tracks) if isinstance(each, Readings)]
     figure.suptitle(_heading(currents, fixes, readings), parse_math=False)
 
-    scale = speed_scale(np.abs(velocity[best]), opacity[best])
-    canvas.draw_current(current_axes, velocity[best], opacity[best], scale)
-    canvas.draw_tails(current_axes, fixes, time, "crimson")
-    label_panel(current_axes, f"At {_time_in_words(shown, best)}", scale, "speed (m/s)")
+    scale = speed_scale(np.abs(current), current_opacity)
+    canvas.draw_current(current_axes, current, current_opacity, scale)
+    canvas.draw_tails(current_axes, fixes, tails_end, "crimson")
+    label_panel(current_axes, f"At {time_in_words(moment, 0)}", scale, "speed (m/s)")
 
     scale = ScalarMappable(Normalize(0, float(currents.prior_std)), "viridis")
     std = np.hypot(snapshot.u_std.values, snapshot.v_std.values) / np.sqrt(2)
     canvas.draw_field(uncertainty_axes, std, scale)
-    canvas.draw_tails(uncertainty_axes, fixes, time, "white")
+    canvas.draw_tails(uncertainty_axes, fixes, tails_end, "white")
     label_panel(uncertainty_axes, "Its uncertainty", scale, "standard deviation (m/s)")
 
     gradient_panels = {"vorticity": vorticity_axes, "divergence": divergence_axes}
-    _draw_gradients(canvas, gradient_panels, snapshot, opacity[best])
+    _draw_gradients(canvas, gradient_panels, snapshot, current_opacity)
     _draw_mean(canvas, mean_axes, velocity, knowledge, opacity)
     if len(fixes):
         canvas.draw_tracks(track_axes, fixes)
@@ -195,12 +200,12 @@ def animate_currents(currents: xr.Dataset, tracks: Sources, path: Path) -> None:
             canvas.draw_current(axes, velocity[row], opacity[row], scale)
             canvas.draw_tails(axes, fixes, time, "crimson")
             canvas.finish(axes)
-            axes.set_title(_time_in_words(shown, row), loc="left")
+            axes.set_title(time_in_words(shown, row), loc="left")
             writer.grab_frame()
             figure.set_layout_engine("none")  # so that the frames do not jitter
 
 
-def _is_forecast(currents: xr.Dataset) -> np.ndarray:
+def is_forecast(currents: xr.Dataset) -> np.ndarray:
     """Return whether each of a map's times is after its last observation."""
     if "forecast" not in currents:
         return np.zeros(currents.sizes["time"], bool)
@@ -209,10 +214,10 @@ def _is_forecast(currents: xr.Dataset) -> np.ndarray:
     return currents.forecast.max(other_axes).values == 1
 
 
-def _time_in_words(currents: xr.Dataset, row: int) -> str:
+def time_in_words(currents: xr.Dataset, row: int) -> str:
     """Return one of a map's times, and say so if it is a forecast."""
     words = f"{pd.Timestamp(currents.time.values[row]):%Y-%m-%d %H:%M} UTC"
-    return f"{words}, a forecast" if _is_forecast(currents)[row] else words
+    return f"{words}, a forecast" if is_forecast(currents)[row] else words
 
 
 def _listed(sources: Sources) -> list:

@@ -15,6 +15,7 @@ import torchlda as lda
 from tests.deliveries import START, fleet, hour_of, shuffled_hours
 from tests.oceans import HOUR, PRIOR, drifters
 from torchlda.analysis import assimilation
+from torchlda.analysis.updating.deliveries import read_delivery, with_delivery
 
 SEA = {"prior": PRIOR, "coast": "none"}
 
@@ -213,3 +214,21 @@ def test_a_drifter_that_stops_following_the_water_is_named_once(speed, words, tm
     said = [str(each.message) for each in caught]
     assert len(said) == bool(words)
     assert all(words in message for message in said)
+
+
+def test_rows_dictionaries_and_empty_tables_are_deliveries(tmp_path):
+    fixes = fleet(2, 3)
+    first, last = batch(fixes[hour_of(fixes) < 3]), fixes[hour_of(fixes) == 3]
+    (tmp_path / "empty.csv").touch()
+    for nothing in pd.DataFrame(), {}, tmp_path / "empty.csv":
+        assert first.update(nothing) is first
+    known = first.survey.sources
+    singles = lda.read_tracks(last, keep="single fix")
+    for both in last.to_dict("records"), last.to_dict("list"), singles:
+        assert with_delivery(known, read_delivery(both, known))[1].added == 2
+    assert len(first.update(last.iloc[0]).observations) == 5
+    with pytest.raises(lda.InputError, match="columns of one length"):
+        first.update({"lon": [1, 2], "lat": [1]})
+    with pytest.raises(lda.InputError, match="straight to an analysis's update") as refusal:
+        lda.read_tracks(last)
+    assert "remove their column" not in str(refusal.value)

@@ -1,16 +1,22 @@
 """Joining what has just been delivered to the sources that an analysis was made from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
+import xarray as xr
 from scipy.spatial import KDTree
 
 from torchlda.analysis.survey import Source, Survey, usable_points
 from torchlda.core.errors import InputError
+from torchlda.core.files import reading
 from torchlda.data.conversion import in_frame, merge_observations
-from torchlda.data.merging import News, merge_readings, merge_tracks
+from torchlda.data.merging import News, first_news, merge_readings, merge_tracks
 from torchlda.data.points import PointObservations
 from torchlda.data.raw import raw_rows_of
 from torchlda.data.readings import Readings, inspect_observations
@@ -18,6 +24,7 @@ from torchlda.data.selection import Period, Region, readings_within, tracks_with
 from torchlda.data.tracks import Tracks
 from torchlda.io.tracks.hints import Hints
 
+Rows: TypeAlias = Mapping[str, object] | pd.Series
 SAME_EVENT = 1e-3  # metres or seconds, which is far more than a change of frame rounds by
 SAME_VALUE = 1e-9  # m/s
 
@@ -26,7 +33,8 @@ def read_delivery(delivery: object, known: Sequence[Source]) -> list[Source]:
     """Return a delivery as sources. Files and tables are read as the `known` tracks were."""
     listed = list(delivery) if isinstance(delivery, list | tuple) else [delivery]
     sources = [each for each in listed if isinstance(each, Source)]
-    unread = [each for each in listed if not isinstance(each, Source)]
+    unread = _with_rows_as_table([each for each in listed if not isinstance(each, Source)])
+    unread = [each for each in unread if not is_empty(each)]
     if not unread:
         return sources
     raws = [each.raw for each in known if isinstance(each, Tracks) and each.raw is not None]
@@ -34,6 +42,43 @@ def read_delivery(delivery: object, known: Sequence[Source]) -> list[Source]:
     keep = (raws[0].rules_off or ()) if raws else ()
     # Cleaning may leave nothing of one hour's fixes, but their raw rows are all that is needed.
     return [*sources, *inspect_observations(unread, hints, keep, report=None)]
+
+
+def _with_rows_as_table(unread: list) -> list:
+    """Return the same, with one table for all the dictionaries and the single rows of tables."""
+    tables, others = [], []
+    for each in unread:
+        is_row = isinstance(each, pd.Series) and each.index.inferred_type == "string"
+        if is_row or (isinstance(each, Mapping) and not isinstance(each, xr.Dataset)):
+            tables.append(_table_of(each))
+        else:
+            others.append(each)
+    return [*others, pd.concat(tables, ignore_index=True)] if tables else others
+
+
+def _table_of(columns: Mapping | pd.Series) -> pd.DataFrame:
+    """Return the table of a row's values, or of whole columns, under their names."""
+    values = dict(columns)
+    try:
+        is_one_row = all(map(pd.api.types.is_scalar, values.values()))
+        return pd.DataFrame([values] if is_one_row else values)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"A dictionary must hold one fix, or columns of one length: {error}."
+        ) from None
+
+
+def is_empty(unread: object) -> bool:
+    """Return whether a table, a file or a folder has nothing, as after an hour without fixes."""
+    if isinstance(unread, pd.DataFrame):
+        return unread.empty and unread.index.names == [None]
+    if not isinstance(unread, str | PathLike):
+        return False
+    path = Path(unread)
+    with reading(path):
+        if path.is_dir():
+            return not any(path.iterdir())
+        return path.is_file() and not path.stat().st_size
 
 
 def within(sources: Sequence[Source], region: Region | None, period: Period | None) -> list[Source]:
@@ -74,7 +119,7 @@ def with_delivery(known: Sequence[Source], delivery: Sequence[Source]) -> tuple[
     for source in delivery:
         place = _place_of(source, sources, delivery)
         if place is None:
-            merged, news = source, News(added=_row_count(source))
+            merged, news = source, _news_of_first(source)
         else:
             merged, news = _merged(sources[place], source)
         if news:
@@ -94,10 +139,10 @@ def _merged(old: Source, new: Source) -> tuple[Source, News]:
     return _merge_points(old, new)
 
 
-def _row_count(source: Source) -> int:
+def _news_of_first(source: Source) -> News:
     if isinstance(source, Tracks):
-        return len(raw_rows_of(source.fixes, source.raw).rows)
-    return len(source.table if isinstance(source, Readings) else source)
+        return first_news(source)
+    return News(added=len(source.table if isinstance(source, Readings) else source))
 
 
 def _place_of(source: Source, known: list[Source], delivery: Sequence[Source]) -> int | None:

@@ -14,8 +14,8 @@ from torchlda.io.tracks.hints import Hints
 from torchlda.io.tracks.quality import argos
 from torchlda.io.tracks.quality.depths import warn_if_submerged
 from torchlda.io.tracks.quality.drogues import drogue_losses
-from torchlda.io.tracks.quality.flags import FILL_VALUES, FlagMeaning
-from torchlda.io.tracks.quality.verdicts import fix_verdicts, is_flagged_bad
+from torchlda.io.tracks.quality.flags import FILL_VALUES, FlagMeaning, worst
+from torchlda.io.tracks.quality.verdicts import is_flagged_bad, verdicts_by_flag
 
 MEASURED = ("u_wind", "v_wind", "rotation", "radius", "error")
 MARKS = ("flagged", "interpolated", "undrogued", "time_of_loss")
@@ -34,7 +34,7 @@ def read_measurements(
 ) -> dict[str, np.ndarray]:
     """Return those of `MEASURED` that a source has, with a value for each row.
 
-    If the source marks any fixes as bad, as interpolated or as taken without a drogue, the result
+    If the source can mark fixes as bad, as interpolated or as taken without a drogue, the result
     also has those `MARKS`. They are masks, except for the time at which the drogue was lost.
     """
     columns = source.columns
@@ -52,7 +52,8 @@ def read_measurements(
     measured = wind | error | _floe(floe_columns, hints)
     measured = {name: values for name, values in measured.items() if np.isfinite(values).any()}
 
-    verdicts = fix_verdicts(source, [columns[role].name for role in classes], len(time))
+    by_flag = verdicts_by_flag(source, [columns[role].name for role in classes], len(time))
+    verdicts = worst(by_flag, len(time))
     for codes in classes.values():
         is_estimated = codes.isin([argos.ESTIMATED]).to_numpy() & (verdicts == FlagMeaning.USABLE)
         verdicts[is_estimated] = FlagMeaning.INTERPOLATED
@@ -66,7 +67,11 @@ def read_measurements(
         "undrogued": is_undrogued,
     }
     warn_if_submerged(source)
-    return measured | {name: mask for name, mask in masks.items() if mask.any()}
+    # In an update, a flag that says "good" undoes an earlier "bad", but a missing flag does not.
+    stated = {"flagged", "interpolated"} if by_flag or classes else set()
+    if columns.keys() & {"drogue_on", "drogue_test", "drogue_lost"}:
+        stated.add("undrogued")
+    return measured | {name: mask for name, mask in masks.items() if name in stated or mask.any()}
 
 
 def _numbers(column: Column) -> np.ndarray:

@@ -44,6 +44,13 @@ def fix_verdicts(source: SourceColumns, classes: Collection[str], row_count: int
         classes: The names of the columns that hold Argos classes, in which 3 is the best.
         row_count: The number of rows.
     """
+    return flags.worst(verdicts_by_flag(source, classes, row_count), row_count)
+
+
+def verdicts_by_flag(
+    source: SourceColumns, classes: Collection[str], row_count: int
+) -> list[np.ndarray]:
+    """Return the verdicts that `fix_verdicts` sums up. There are none if no flag judges a fix."""
     # The flags that are named for the position are on the shared scale, and are read apart.
     apart = {*classes, source.columns["quality"].name} if "quality" in source.columns else classes
     others = [column for column in _all_columns(source) if column.name not in apart]
@@ -53,10 +60,13 @@ def fix_verdicts(source: SourceColumns, classes: Collection[str], row_count: int
     ]
     if "quality" in source.columns:
         on_position.append(_verdicts_of_flag(source.columns["quality"], shared_scale=True))
-    on_time = flags.worst(_verdicts_on(TIME_ROLES, TIME_SUBJECTS, source, others), row_count)
+    time_flags = list(_verdicts_on(TIME_ROLES, TIME_SUBJECTS, source, others))
+    if not time_flags:
+        return on_position
+    on_time = flags.worst(time_flags, row_count)
     # A position that was measured is still of use if its time was estimated.
     on_time[on_time == FlagMeaning.INTERPOLATED] = FlagMeaning.USABLE
-    return flags.worst([*on_position, on_time], row_count)
+    return [*on_position, on_time]
 
 
 def is_flagged_bad(
@@ -143,7 +153,9 @@ def _verdicts_on_whole_rows(source: SourceColumns, others: list[Column]) -> Iter
             found = flags.verdicts(column, shared_scale=False)
             # A bare "status" may be the battery's, so only an interpolation counts in it.
             is_bare = name in ("type", "source", "status", "method")
-            yield np.where(is_bare & (found == FlagMeaning.BAD), np.int8(FlagMeaning.USABLE), found)
+            found = np.where(is_bare & (found == FlagMeaning.BAD), FlagMeaning.USABLE, found)
+            if found.any() or not is_bare:
+                yield found.astype(np.int8)
             if not is_bare:
                 yield _where_code(column, [VOID], FlagMeaning.BAD)
         elif subject_of(column) == "" and not _holds_flag_strings(column):
