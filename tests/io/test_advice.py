@@ -468,8 +468,9 @@ def advising_texts(path):
 def test_every_message_with_advice_has_a_case(drawn):
     package = Path(lda.__file__).parent
     modules = [*package.glob("io/**/*.py"), *package.glob("data/**/*.py")]
-    # These two work on tracks that have been read, for commands that have other flags.
-    modules = [module for module in modules if module.stem not in ("conversion", "selection")]
+    # These work on tracks that have been read, for commands that have other flags.
+    later = ("conversion", "merging", "selection")
+    modules = [module for module in modules if module.stem not in later]
     patterns = [pattern for module in modules for pattern in advising_texts(module)]
     messages = "\n".join(drawn(name)[1] for name in CASES)
     assert len(patterns) > 20

@@ -270,6 +270,8 @@ def test_a_last_number_that_was_cut_is_not_trusted(read):
     assert read(whole[:-1]).dropped == {}
     with pytest.warns(lda.InputWarning, match="cut short"):
         assert read(whole[:-3]).dropped == {"no position": 1}
+    with pytest.warns(lda.InputWarning, match="cut short"):
+        assert read("\n".join(whole.splitlines()[:5])[:-4]).dropped == {"no position": 1}
 
 
 @pytest.mark.parametrize(("separator", "quoting"), [(",", 0), (";", 1), (" ", 0)])

@@ -125,8 +125,8 @@ def read_sources(
             passed_over.append(f"{path}: it is taken for a copy of {original}.")
             continue
         with reading(path or label):
-            half_line = unfinished_line(path) if path else b""
-            finished = without_last_line(path) if path and half_line and may_grow else content
+            half_line = unfinished_line(path) if path and may_grow else b""
+            finished = without_last_line(path) if path and half_line else content
             try:
                 for columns in _read_tables(finished, label, hints):
                     table = _interpret(columns, label, path, hints)
@@ -142,7 +142,7 @@ def read_sources(
                 passed_over.append(f"{content}: {error}")
                 continue
         if path and half_line:
-            warn_of_unfinished(path, half_line, may_grow)
+            warn_of_unfinished(path, half_line)
         if path and is_optional and _is_data(path):
             originals[path.with_name(label)] = path
 

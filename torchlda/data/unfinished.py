@@ -1,6 +1,7 @@
 """Finding a last line that is only half written, as in a file that a logger is adding to.
 
 Many whole files lack a final newline too. So the line must also be shorter than those before it.
+An update can wait for the rest, so it is more wary than the reader of tables, whose loss is final.
 """
 
 import io
@@ -26,11 +27,10 @@ def without_last_line(path: Path) -> InnerFile:
     return InnerFile(str(path), lambda: io.BytesIO(whole_lines))
 
 
-def warn_of_unfinished(path: Path, line: bytes, is_held_back: bool) -> None:
-    """Say that a file's last `line` seems to be cut short, and what was done with it."""
-    outcome = "so it is left for a later update" if is_held_back else "and may be misread"
+def warn_of_unfinished(path: Path, line: bytes) -> None:
+    """Say that a file's last `line` seems to be cut short, and is not read."""
     message = (
-        f"The last line of {path} looks half written, {outcome}: "
+        f"The last line of {path} looks half written, so it is left for a later update: "
         f"{line.decode(errors='replace')!r}. If it is whole, end it with a newline."
     )
     warnings.warn(message, InputWarning, stacklevel=2)

@@ -312,6 +312,9 @@ def _is_cut_short(last_row: list[str], rows_before: list[list[str]]) -> bool:
     """Return whether a row has fewer values than those before, or fewer decimals than all have."""
     if len(last_row) < min(map(len, rows_before)):
         return True
+    ends_in_point = bool(last_row) and re.fullmatch(r"-?\d+\.", last_row[-1].strip())
+    if ends_in_point and all(_last_fraction_length(row) > 1 for row in rows_before):
+        return True
     if len(rows_before) < ROWS_COMPARED or not last_row or not last_row[-1]:
         return False
     usual_lengths = {_last_fraction_length(row) for row in rows_before}
