@@ -144,6 +144,7 @@ def lighter_maps(monkeypatch):
     """
     defaults = lda.MapSettings.__init__.__kwdefaults__
     monkeypatch.setitem(defaults, "variance_points", 2000)
+    monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 4)
     validate_command = validation.validate_command
 
     @wraps(validate_command)
@@ -239,8 +240,12 @@ def write_other_sources(lon, lat, time):
 
 
 @pytest.mark.usefixtures("fitted_once", "rough_maps")
-def test_the_guides_commands_run():
+def test_the_guides_commands_run(monkeypatch):
     """Those that `run` an experiment are in test_docs_runs.py."""
+    monkeypatch.setitem(lda.MapSettings.__init__.__kwdefaults__, "vary", False)
+    monkeypatch.setattr("torchlda.products.replay.MOST_DRIFTERS", 1)
+    monkeypatch.setattr("torchlda.products.drift.request.FEWEST_STEPS", 4)
+    monkeypatch.setattr("torchlda.plots.saving.DOTS_PER_INCH", 20)
     fixes = SyntheticSea.make(10, 7, lon=-68.5, lat=48.7).fixes
     fixes.time += pd.Timestamp("2020-09-12") - fixes.time.min()
     Path("tracks").mkdir()

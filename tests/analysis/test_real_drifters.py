@@ -5,6 +5,8 @@ import numpy as np
 import torchlda as lda
 from torchlda.stored.lookup import interpolate_map
 
+QUICK = lda.MapSettings(variance_points=2000, fit_iterations=100, resolution=4)
+
 
 def test_a_day_of_the_st_lawrence_is_mapped_better_than_by_inverse_distance(shared_data):
     tracks = lda.read_tracks(shared_data / "drifters" / "trex2020.csv")
@@ -12,7 +14,7 @@ def test_a_day_of_the_st_lawrence_is_mapped_better_than_by_inverse_distance(shar
     made = []
 
     def mapper(kept):
-        made.append(lda.map_currents(kept, settings=lda.MapSettings(variance_points=2000)))
+        made.append(lda.map_currents(kept, settings=QUICK))
         return made[0]
 
     result = lda.validate(replace(tracks, fixes=day), mapper)

@@ -9,6 +9,7 @@ from tests.problems import seeded
 from torchlda.products.synthetic import SyntheticSea
 
 SECTIONS = 150
+QUICK = lda.MapSettings(vary=False, fit_iterations=100, most_neighbours=160)
 ALONG = np.linspace(-10e3, 10e3, 9)  # metres from the middle of a section
 
 
@@ -16,7 +17,7 @@ ALONG = np.linspace(-10e3, 10e3, 9)  # metres from the middle of a section
 def twins():
     """Three seas hold some 200 independent errors, so a coverage has a standard error of 0.02."""
     seas = [SyntheticSea.make(30, 36, seed=seed) for seed in range(3)]
-    return [(sea, lda.assimilate(lda.read_tracks(sea.fixes), vary=False)) for sea in seas]
+    return [(sea, lda.assimilate(lda.read_tracks(sea.fixes), settings=QUICK)) for sea in seas]
 
 
 def sections(sea):

@@ -239,15 +239,22 @@ class ConditionedDraws:
         self.posterior = posterior
         self.std_factor = std_factor
         self.currents = posterior.prior.sample(count, generator)
-        self.errors = posterior.errors.draw(count, generator)
-        weight_bytes = torch.float32.itemsize * count * posterior.neighbours * self.errors.shape[-1]
+        # This starts as the errors alone. An observation's current is added when it is first needed.
+        self.observed = posterior.errors.draw(count, generator)
+        self.has_current = torch.zeros_like(self.observed[0, :, 0], dtype=torch.bool)
+        values = count * posterior.neighbours * self.observed.shape[-1]
+        weight_bytes = torch.float32.itemsize * values
         self.weights = lru_cache(max(1, int(CACHE_BYTES / weight_bytes)))(self._weights)
 
     def _weights(self, cell: int) -> tuple[Probes, Tensor]:
         """Return where a cell's patch observes, and the weights `(K + R)⁻¹ ỹ` of each draw."""
         rows, patch = self.posterior.patch(cell)
-        sources = patch.observations.probes
-        return sources, patch.weights(self.currents(sources) + self.errors[:, rows])
+        new = rows[~self.has_current[rows]]
+        if len(new):
+            currents = self.currents(self.posterior.observations.probes[new])
+            self.observed[:, new] += currents.to(self.observed)
+            self.has_current[new] = True
+        return patch.observations.probes, patch.weights(self.observed[:, rows])
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
         """Return every draw at every probe, or at each probe only the draw of its `member`."""

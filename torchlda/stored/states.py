@@ -1,4 +1,4 @@
-"""The folder in which `torchlda assimilate --state` keeps what it has taken in.
+"""The folder in which a map that is updated keeps what it has taken in.
 
 `state.nc` is the map without its fields, so it holds the analysis. It names a second file, which
 holds the fields. A run writes its fields under a new name, and then replaces `state.nc` in one
