@@ -239,7 +239,7 @@ class ConditionedDraws:
         self.posterior = posterior
         self.std_factor = std_factor
         self.currents = posterior.prior.sample(count, generator)
-        # This starts as the errors alone. An observation's current is added when it is first needed.
+        # This starts as the errors. An observation's current is added when it is first needed.
         self.observed = posterior.errors.draw(count, generator)
         self.has_current = torch.zeros_like(self.observed[0, :, 0], dtype=torch.bool)
         values = count * posterior.neighbours * self.observed.shape[-1]
