@@ -145,6 +145,8 @@ def lighter_maps(monkeypatch):
     defaults = lda.MapSettings.__init__.__kwdefaults__
     monkeypatch.setitem(defaults, "variance_points", 2000)
     monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 4)
+    monkeypatch.setattr("torchlda.analysis.calibration.MOST_PATCHES", 40)
+    monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 80)
     validate_command = validation.validate_command
 
     @wraps(validate_command)
@@ -243,6 +245,11 @@ def write_other_sources(lon, lat, time):
 def test_the_guides_commands_run(monkeypatch):
     """Those that `run` an experiment are in test_docs_runs.py."""
     monkeypatch.setitem(lda.MapSettings.__init__.__kwdefaults__, "vary", False)
+    monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 5)
+    monkeypatch.setattr("torchlda.priors.local.surroundings.SPACINGS", 48)
+    monkeypatch.setattr("torchlda.analysis.calibration.MOST_PATCHES", 3)
+    monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 1)
+    monkeypatch.setattr("torchlda.priors.random_waves.WAVES_PER_PART", 16)
     monkeypatch.setattr("torchlda.products.replay.MOST_DRIFTERS", 1)
     monkeypatch.setattr("torchlda.products.drift.request.FEWEST_STEPS", 4)
     monkeypatch.setattr("torchlda.plots.saving.DOTS_PER_INCH", 20)

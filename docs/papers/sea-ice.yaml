@@ -125,7 +125,6 @@ items:
 costs:
   sea-ice/angles: 12 min
   sea-ice/floes: 15 min
-  sea-ice/linear-twin: 8 min
   sea-ice/noise: 30 min
   sea-ice/real-wind: 15 min
   sea-ice/reference: 20 min

@@ -22,7 +22,7 @@ from torchlda.products.synthetic import SyntheticSea
 from torchlda.stored.lookup import interpolate_map
 
 # The made-up sea is the same everywhere, and its variances are smooth enough to interpolate.
-QUICK = lda.MapSettings(variance_points=5000, vary=False)
+QUICK = lda.MapSettings(variance_points=5000, vary=False, fit_iterations=120)
 FITTED_PRIORS = {}  # of each sea, before any eddies are counted as slip
 
 

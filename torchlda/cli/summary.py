@@ -55,7 +55,7 @@ def _of_wind(currents: "xr.Dataset") -> dict[str, str]:
         lines["wind-driven"] = f"the water itself moves at {drift}"
     if "drifter_type" in currents:
         percent = 100 * currents[["type_windage", "type_windage_std"]].to_dataframe()
-        types = (f"{name} {mean:.1f} ± {std:.1f} %" for name, mean, std in percent.itertuples())
+        types = (f"{name} {mean:z.1f} ± {std:.1f} %" for name, mean, std in percent.itertuples())
         lines["windage"] = "; ".join(types)
     return lines
 

@@ -275,7 +275,7 @@ def _why_empty(read: SourceRows, dropped: dict[str, int], rules_off: set[str]) -
     if commonest == "single fix" and len(read.fixes) > 1 and read.fixes.id.is_unique:
         start += (
             " Every row has another id. If they are the latest fixes, give their file or table "
-            "straight to an analysis's update, or to torchlda assimilate --state."
+            "straight to an analysis's update, or to a command that keeps a `state`."
         )
         if read.fixes.time.nunique() > 1:
             start += " If the ids only label the rows, remove their column."
