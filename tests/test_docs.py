@@ -145,7 +145,6 @@ def lighter_maps(monkeypatch):
     defaults = lda.MapSettings.__init__.__kwdefaults__
     monkeypatch.setitem(defaults, "variance_points", 2000)
     monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 4)
-    monkeypatch.setattr("torchlda.analysis.calibration.MOST_PATCHES", 40)
     monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 80)
     validate_command = validation.validate_command
 
