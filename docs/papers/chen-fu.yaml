@@ -137,7 +137,6 @@ costs:
   chen-fu/data-driven: 1.5 hours
   chen-fu/data-driven-7: 3 hours
   chen-fu/estimation: 1 hour
-  chen-fu/information: 15 min
   chen-fu/shallow-water: 50 min
   chen-fu/subsets: 1 hour
   chen-fu/subsets-shallow-water: 1.5 hours
