@@ -25,6 +25,7 @@ Tracks and maps:
   ForecastWind: []
   Release: []
   DriftAnswers: [probability, regions, shore, save]
+  CurrentDiagnostics: [kinematics]
   read_currents: []
   read_wind: []
   read_outlines: []

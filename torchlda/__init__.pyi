@@ -152,6 +152,7 @@ from .priors.base import FieldPrior as FieldPrior
 from .priors.map_prior import MapPrior as MapPrior
 from .priors.slip import Slip as Slip
 from .products.currents import map_currents as map_currents
+from .products.diagnostics.diagnostics import CurrentDiagnostics as CurrentDiagnostics
 from .products.drift.answers.summary import DriftAnswers as DriftAnswers
 from .products.drift.objects.leeway import Leeway as Leeway
 from .products.drift.objects.release import Release as Release

@@ -34,7 +34,7 @@ from torchlda.core.layout import diagonal
 from torchlda.data.points import COMPONENTS, PointObservations, Probes, Quantity
 from torchlda.data.sources import Source as Unread
 from torchlda.filters.posterior import FieldPosterior, probes_on_earth
-from torchlda.flows.fields import Field, RandomFields
+from torchlda.flows.fields import Field, RandomErrors, RandomFields
 from torchlda.flows.ocean.sampled_files import GridSources
 from torchlda.geo.compass import compass_matrix
 from torchlda.geo.domain import Domain
@@ -42,7 +42,7 @@ from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 from torchlda.geo.plane import Flat
 from torchlda.io.coasts.choice import Coast
-from torchlda.kriging.posterior import ConditionedDraws, Kriging
+from torchlda.kriging.posterior import KrigedPosterior
 from torchlda.kriging.tiles import krige
 from torchlda.priors.map_prior import MapPrior
 from torchlda.stored.conventions import field_attributes
@@ -134,10 +134,7 @@ class Analysis(FieldPosterior):
         return Widening(self.model, 1.0 if is_sea_ice else self.prior.calibration, self.device)
 
     def mean_at(self, probes: Probes) -> Tensor:
-        return self._with_known(self.posterior.mean_at(probes), probes)
-
-    def _with_known(self, correction: Tensor, probes: Probes) -> Tensor:
-        """Return a `correction` `[..., N, Q]` at the probes plus the current that it corrects."""
+        correction = self.posterior.mean_at(probes)
         if self._known is None:
             return correction
         return correction + self._known(probes.to(self.device)).to(correction)
@@ -148,31 +145,35 @@ class Analysis(FieldPosterior):
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         """Draw `count` currents, whose spread is widened as the covariance is."""
-        corrections = self._corrections(count, generator)
-        corrections = self._widening.with_weather(corrections, count, generator)
+        errors = self.draw_errors(count, generator)
 
         def currents(probes: Probes, member: Tensor | None = None) -> Tensor:
-            return self._with_known(corrections(probes, member), probes)
+            _, after = errors(probes, member)
+            return self.mean_at(probes).to(after) + after
 
-        return corrections if self._known is None else currents
+        return currents
 
-    def _corrections(self, count: int, generator: torch.Generator) -> RandomFields:
-        def std_factor(probes: Probes) -> Tensor:
-            return self._widening.factor(probes.time).sqrt()[:, None]
+    def draw_errors(self, count: int, generator: torch.Generator) -> RandomErrors:
+        """Draw `count` errors of the mean, each beside the error that no observation would mend."""
+        if isinstance(self.posterior, KrigedPosterior):
+            errors = self.posterior.draw_errors(count, generator)
+        else:
+            errors = self._errors_of_filter(count, generator)
+        return self._widening.errors(errors, count, generator)
 
-        if isinstance(self.posterior, Kriging):  # this saves a second evaluation of the mean
-            return ConditionedDraws(self.posterior, count, generator, std_factor)
+    def _errors_of_filter(self, count: int, generator: torch.Generator) -> RandomErrors:
+        """Return a filter's draws less its mean, beside draws from the prior that are unrelated."""
         draws = self.posterior.draw(count, generator)
+        kernel = self.model.kernel.at_coriolis(self.observations.coriolis.mean())
+        unobserved = kernel.to(self.device).sample(count, generator)
 
-        def calibrated(probes: Probes, member: Tensor | None = None) -> Tensor:
+        def errors(probes: Probes, member: Tensor | None = None) -> Tensor:
             values = draws(probes, member)
-            # mean + std_factor × (values - mean)
-            factor = std_factor(probes).to(values)
-            if (factor == 1).all():
-                return values
-            return self.posterior.mean_at(probes).to(values).lerp(values, factor)
+            after = values - self.posterior.mean_at(probes).to(values)
+            member = None if member is None else member.to(self.device)
+            return torch.stack([unobserved(probes.to(self.device), member).to(after), after])
 
-        return calibrated
+        return errors
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         corrections = self.posterior.mean_on_grid(grid, times)

@@ -21,7 +21,7 @@ from torch import Tensor
 from torchlda.analysis.model import SurveyModel
 from torchlda.core.layout import diagonal
 from torchlda.data.points import Probes
-from torchlda.flows.fields import RandomFields
+from torchlda.flows.fields import RandomErrors
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.forecast import WEATHER_MEMORY
 
@@ -55,22 +55,21 @@ class Widening:
             return covariance
         return covariance + (share[:, None, None] * self._weather.variance(probes)).to(covariance)
 
-    def with_weather(
-        self, draws: RandomFields, count: int, generator: torch.Generator
-    ) -> RandomFields:
-        """Return `count` draws of the current, each with unseen weather of its own."""
-        if self._weather is None:
-            return draws
-        weathers = self._weather.sample(count, generator)
+    def errors(
+        self, of_posterior: RandomErrors, count: int, generator: torch.Generator
+    ) -> RandomErrors:
+        """Return `count` errors of the posterior, widened, each with unseen weather of its own."""
+        weathers = None if self._weather is None else self._weather.sample(count, generator)
 
         def values(probes: Probes, member: Tensor | None = None) -> Tensor:
-            current = draws(probes, member)
+            errors = of_posterior(probes, member)
             probes = probes.to(self.device)
+            errors = errors * self.factor(probes.time).sqrt()[:, None].to(errors)
             share = self._new_share(probes.time)
-            if not share.any():
-                return current
+            if weathers is None or not share.any():
+                return errors
             weather = weathers(probes, None if member is None else member.to(self.device))
-            return current + (share.sqrt()[:, None] * weather).to(current)
+            return errors + (share.sqrt()[:, None] * weather).to(errors)
 
         return values
 

@@ -51,6 +51,13 @@ class RandomFields(Protocol):
         """
 
 
+class RandomErrors(Protocol):
+    """`S` draws of the error in an estimate of a current, before and after the observations."""
+
+    def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
+        """Return the two as `RandomFields` would, stacked: `[2, S, N, Q]`, or `[2, N, Q]`."""
+
+
 def select_members(values: Tensor, member: Tensor | None) -> Tensor:
     """Pick from `values` `[S, N, Q]` the draw that `member` `[N]` names for each probe.
 

@@ -15,6 +15,7 @@ quantities wanted there.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Protocol
@@ -26,7 +27,7 @@ from torch import Tensor
 from torchlda.core.layout import diagonal
 from torchlda.data.points import PointObservations, Probes
 from torchlda.filters.posterior import FieldPosterior
-from torchlda.flows.fields import Field, RandomFields
+from torchlda.flows.fields import Field, RandomErrors, RandomFields
 from torchlda.geo.grid import Grid
 from torchlda.kriging.neighbours import Neighbourhoods
 from torchlda.kriging.partition import Partition, with_overlap
@@ -58,7 +59,24 @@ class KrigingSettings(Protocol):
     def tile_size(self) -> int: ...
 
 
-class Kriging(FieldPosterior):
+class KrigedPosterior(FieldPosterior):
+    """A posterior whose draws are its mean plus the errors of kriging made-up currents."""
+
+    @abstractmethod
+    def draw_errors(self, count: int, generator: torch.Generator) -> RandomErrors:
+        """Draw `count` currents from the prior, each with what is left of it after kriging."""
+
+    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
+        errors = self.draw_errors(count, generator)
+
+        def values(probes: Probes, member: Tensor | None = None) -> Tensor:
+            _, after = errors(probes, member)
+            return self.mean_at(probes) + after
+
+        return values
+
+
+class Kriging(KrigedPosterior):
     """The posterior of `prior`, given `observations` whose errors are those of `slip`.
 
     Nothing is solved until it is asked for.
@@ -205,8 +223,8 @@ class Kriging(FieldPosterior):
             log_ratios.append(float((stated / true).log()))
         return math.exp(sum(log_ratios) / len(log_ratios))
 
-    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        return ConditionedDraws(self, count, generator)
+    def draw_errors(self, count: int, generator: torch.Generator) -> RandomErrors:
+        return KrigingErrors(self, count, generator)
 
 
 def _evenly_inside(last: int, count: int) -> Tensor:
@@ -219,25 +237,18 @@ def _velocity_variance(patch: Patch, probe: Probes) -> Tensor:
     return diagonal(patch.covariance_at(probe))[0, :2].mean()
 
 
-class ConditionedDraws:
-    """`count` draws from a `posterior`. They are `RandomFields`.
+class KrigingErrors:
+    """`count` draws of the error in the mean of a `posterior`. They are `RandomErrors`.
 
     With `ũ` a current drawn from the prior, and `ỹ` its observations with drawn errors,
 
-        draw(x) = mean(x) + std_factor(x) × (ũ(x) - K(x, y) (K + R)⁻¹ ỹ).
+        before(x) = ũ(x),    after(x) = ũ(x) - K(x, y) (K + R)⁻¹ ỹ.
 
     The last term is computed in each cell's patch, and blended where the cells overlap.
     """
 
-    def __init__(
-        self,
-        posterior: Kriging,
-        count: int,
-        generator: torch.Generator,
-        std_factor: Callable[[Probes], Tensor] | None = None,
-    ) -> None:
+    def __init__(self, posterior: Kriging, count: int, generator: torch.Generator) -> None:
         self.posterior = posterior
-        self.std_factor = std_factor
         self.currents = posterior.prior.sample(count, generator)
         # This starts as the errors. An observation's current is added when it is first needed.
         self.observed = posterior.errors.draw(count, generator)
@@ -257,11 +268,11 @@ class ConditionedDraws:
         return patch.observations.probes, patch.weights(self.observed[:, rows])
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
-        """Return every draw at every probe, or at each probe only the draw of its `member`."""
         posterior = self.posterior
         probes = probes.to(posterior.device)
         member = None if member is None else member.to(posterior.device)
-        departures = self.currents(probes, member)
+        before = self.currents(probes, member)
+        after = before.clone()
         for cell, rows, share in posterior.cells.blend(probes.events):
             sources, weights = self.weights(cell)
             cross = posterior.prior.matrix(probes[rows], sources).float()
@@ -270,9 +281,6 @@ class ConditionedDraws:
                 kriged = (cross @ weights.mT).permute(2, 1, 0)  # `[draws, probes, components]`
             else:
                 kriged = (cross * weights[member[rows]]).sum(-1).mT  # `[probes, components]`
-            # departures[..., rows, :] -= share × kriged
-            weighted = (kriged * share[:, None]).to(departures)
-            departures = departures.index_add(-2, rows, weighted, alpha=-1)
-        if self.std_factor is not None:
-            departures = departures * self.std_factor(probes).to(departures)
-        return posterior.mean_at(probes) + departures
+            # after[..., rows, :] -= share × kriged
+            after.index_add_(-2, rows, (kriged * share[:, None]).to(after), alpha=-1)
+        return torch.stack([before, after])

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from torchlda.data.points import PointObservations, Probes
-from torchlda.filters.posterior import FieldPosterior
-from torchlda.flows.fields import RandomFields
+from torchlda.flows.fields import RandomErrors
 from torchlda.geo.grid import Grid
 from torchlda.kriging.neighbours import Neighbourhoods
 from torchlda.kriging.partition import Partition, fade, with_overlap
-from torchlda.kriging.posterior import Kriging, KrigingSettings
+from torchlda.kriging.posterior import KrigedPosterior, Kriging, KrigingSettings
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.slip import Slip
 
@@ -34,7 +33,7 @@ LEAST_SHARE = 0.25  # of the `tile_size`, that even an empty tile takes in from 
 
 def krige(
     prior: FieldPrior, slip: Slip, observations: PointObservations, settings: KrigingSettings
-) -> FieldPosterior:
+) -> KrigedPosterior:
     """Return the posterior. It is tiled if the observations are many, or span many latitudes."""
     whole = Kriging(prior.at_coriolis(observations.coriolis.mean()), slip, observations, settings)
 
@@ -67,7 +66,7 @@ def _correlation_gap(prior: FieldPrior, lowest: Tensor, highest: Tensor, like: P
     return float((first - second).abs().max() / first.max())
 
 
-class Tiles(FieldPosterior):
+class Tiles(KrigedPosterior):
     """A posterior that blends one `Kriging` for each box of a `partition`."""
 
     def __init__(
@@ -116,8 +115,8 @@ class Tiles(FieldPosterior):
         original_order = torch.cat([rows for _, rows in groups]).argsort()
         return torch.cat(by_tile)[original_order]
 
-    def draw(self, count: int, generator: torch.Generator) -> RandomFields:
-        """Draw `count` currents, blended between the tiles.
+    def draw_errors(self, count: int, generator: torch.Generator) -> RandomErrors:
+        """Draw `count` errors, blended between the tiles.
 
         Every tile has the same seed. So it conditions the same currents from the prior, and a draw
         has no seams.
@@ -125,8 +124,8 @@ class Tiles(FieldPosterior):
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
 
         @cache
-        def of_tile(number: int) -> RandomFields:
-            return self.tile(number).draw(count, torch.Generator().manual_seed(seed))
+        def of_tile(number: int) -> RandomErrors:
+            return self.tile(number).draw_errors(count, torch.Generator().manual_seed(seed))
 
         def values(probes: Probes, member: Tensor | None = None) -> Tensor:
             def in_tile(number: int, some: Probes, rows: Tensor) -> Tensor:

@@ -1,0 +1,94 @@
+"""Turning the times that a user names into times of the map's frame."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchlda.core.errors import InputError
+from torchlda.data.selection import Period, Time, parse_iso_time
+from torchlda.products.diagnostics.samples import CurrentSamples
+from torchlda.stored.lookup import GAP
+
+Times = Time | Iterable[Time]
+
+MOST_STEPS = 100_000  # in a period
+# A time may lie outside the map's by as long as the map lasts, or by this many steps if that is
+# more. The answer there is a forecast. A time further off is most likely a slip of the pen.
+STEPS_BEYOND = 100
+
+
+def times_of(samples: CurrentSamples, time: Times | None) -> Tensor:
+    """Return one time or several, ascending, `[T]`. By default it is the best observed one."""
+    if time is None:
+        return best_observed(samples)[None]
+    given = np.ravel(np.asarray(time)) if hasattr(time, "__array__") else time
+    several = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not several:
+        raise InputError("The list of times is empty.")
+    times = samples.frame.time_of([parse_iso_time(each) for each in several]).unique()  # type: ignore[arg-type]
+    _require_near_map(samples, times)
+    return times
+
+
+def best_observed(samples: CurrentSamples) -> Tensor:
+    """Return the map's time that has the most observations. Of several, it is the middle one."""
+    edges = (samples.times[1:] + samples.times[:-1]) / 2
+    counts = torch.bucketize(samples.observed.time.contiguous(), edges).bincount()
+    return samples.times[: len(counts)][counts == counts.max()].median()
+
+
+def times_in(samples: CurrentSamples, period: Period | None) -> Tensor:
+    """Return evenly spaced times through a `period`, about a step of the map apart.
+
+    An end that is left out is that of the longest stretch of the record that has no silence.
+    """
+    start, end = longest_stretch(samples)
+    if period is not None:
+        if not isinstance(period, tuple | list) or len(period) != 2:
+            raise InputError(f"A period must be a start and an end, not {period!r}.")
+        start, end = (
+            default if given in (None, "") else float(times_of(samples, given))
+            for given, default in zip(period, (start, end), strict=True)
+        )
+        if start >= end:
+            first, last = (date_in_words(samples, each) for each in (start, end))
+            raise InputError(f"The period starts ({first}) no earlier than it ends ({last}).")
+    steps = max(1, round((end - start) / samples.step))
+    if steps > MOST_STEPS:
+        raise InputError(f"The period has {steps} time steps, and the limit is {MOST_STEPS}.")
+    return torch.linspace(start, end, steps + 1, dtype=torch.float64)
+
+
+def longest_stretch(samples: CurrentSamples) -> tuple[float, float]:
+    """Return the ends of the longest run of the map's times that has no silence and no forecast."""
+    recorded = samples.times[samples.times < samples.observed.time.max() + samples.step]
+    silences = (recorded.diff() > GAP * samples.step).nonzero()[:, 0]
+    longest = max(recorded.tensor_split(silences + 1), key=len)
+    start = float(longest[0])
+    return start, max(float(longest[-1]), start + samples.step)
+
+
+def thinned(times: Tensor, most: int) -> Tensor:
+    """Return every so many of the `times`, so that at most `most` are left."""
+    return times[:: math.ceil(len(times) / most)]
+
+
+def date_in_words(samples: CurrentSamples, time: float) -> str:
+    """Return the date of a time, to the minute."""
+    date = samples.frame.date_of(torch.tensor([time], dtype=torch.float64))[0]
+    return f"{pd.Timestamp(date):%Y-%m-%d %H:%M}"
+
+
+def _require_near_map(samples: CurrentSamples, times: Tensor) -> None:
+    first, last = samples.times[[0, -1]].tolist()
+    reach = max(last - first, STEPS_BEYOND * samples.step)
+    for time in times[[0, -1]].tolist():
+        if not first - reach <= time <= last + reach:
+            raise InputError(
+                f"{date_in_words(samples, time)} is far outside the map's times, which run from "
+                f"{date_in_words(samples, first)} to {date_in_words(samples, last)}."
+            )
