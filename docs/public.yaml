@@ -25,7 +25,7 @@ Tracks and maps:
   ForecastWind: []
   Release: []
   DriftAnswers: [probability, regions, shore, save]
-  CurrentDiagnostics: [kinematics]
+  CurrentDiagnostics: [kinematics, eddies, transport, energy, components, tidal_ellipses]
   read_currents: []
   read_wind: []
   read_outlines: []

@@ -124,6 +124,11 @@ class Probes(Scattered):
         points = grid.points
         return Probes(points, time.expand(len(points)).contiguous(), EVERY_QUANTITY)
 
+    @staticmethod
+    def of_series(position: Tensor, times: Tensor) -> "Probes":
+        """Return the probes of the velocity at every position `[P, 2]`, one time after another."""
+        return Probes(position.repeat(len(times), 1), times.repeat_interleave(len(position)))
+
     def __len__(self) -> int:
         return self.time.shape[-1]
 

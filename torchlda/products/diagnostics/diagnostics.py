@@ -4,16 +4,24 @@ from functools import cached_property
 from os import PathLike
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.core.errors import InputError, as_count
-from torchlda.data.selection import Region
+from torchlda.data.selection import Period, Region
+from torchlda.products.diagnostics.eddies import eddies
+from torchlda.products.diagnostics.energy import energy
 from torchlda.products.diagnostics.kinematics import kinematics
+from torchlda.products.diagnostics.places import Shape
 from torchlda.products.diagnostics.samples import CurrentSamples
-from torchlda.products.diagnostics.times import Times, times_of
+from torchlda.products.diagnostics.series.components import WindDriven, components
+from torchlda.products.diagnostics.series.ellipses import tidal_ellipses
+from torchlda.products.diagnostics.times import Times, thinned, times_in, times_of
+from torchlda.products.diagnostics.transport import transport
 
 FEWEST_SAMPLES = 20  # With fewer, the most extreme two hold less than a 90 % interval.
 MOST_SAMPLES = 10_000
+EDDY_TIMES = 24  # By default, eddies are followed through at most this many times.
 LARGEST_SEED = 2**63
 
 
@@ -82,3 +90,95 @@ class CurrentDiagnostics:
             Earth there are also `vorticity_over_f`, `divergence_over_f` and `strain_over_f`.
         """
         return kinematics(self._samples, times_of(self._samples, time), region, scale)
+
+    def eddies(
+        self,
+        time: Times | None = None,
+        *,
+        region: Region | None = None,
+        scale: float | None = None,
+        least_probability: float = 0.5,
+    ) -> xr.Dataset:
+        """Return the eddies on which the samples agree, and follow them from time to time.
+
+        Args:
+            time: One time or several. By default, up to 24 that are spread through the record.
+            region: As for `kinematics`.
+            scale: As for `kinematics`. Much smaller eddies are not found.
+            least_probability: The share of the samples that must have an eddy.
+
+        Returns:
+            Along `eddy` and `time`: the centre's `lon` and `lat` with its `centre_std`, the
+            `radius`, the `vorticity` and the `probability`. They are NaN at a time when the eddy
+            was not found. Its `sense` is 1 if anticlockwise, and its `polarity` 1 if cyclonic.
+        """
+        samples = self._samples
+        usual = thinned(times_in(samples, None), EDDY_TIMES)
+        times = usual if time is None else times_of(samples, time)
+        return eddies(samples, times, region, scale, least_probability)
+
+    def transport(self, section: Shape, *, period: Period | None = None) -> xr.Dataset:
+        """Return the transport across a section, per metre of depth.
+
+        It is positive to the right of the section, so eastward if that runs from south to north.
+
+        Args:
+            section: Two or more places as pairs of a longitude and a latitude, or a line as a
+                Shapely geometry or a GeoJSON file. Any stretch over land is left out.
+            period: Its start and its end. By default, the longest unbroken stretch of the record.
+
+        Returns:
+            The `transport` at each time and the `mean_transport`, in m²/s. Also the
+            `mean_velocity` across the section at each `distance` along it, and the water's `width`.
+        """
+        return transport(self._samples, section, times_in(self._samples, period))
+
+    def energy(self, *, period: Period | None = None, region: Region | None = None) -> xr.Dataset:
+        """Return the kinetic energy of the mean current over a period, and of its changes.
+
+        Args:
+            period: As for `transport`.
+            region: As for `kinematics`.
+
+        Returns:
+            `mean_kinetic_energy` and `eddy_kinetic_energy` on a grid, per unit of mass. Their
+            means over its water are `area_mean_kinetic_energy` and `area_eddy_kinetic_energy`.
+        """
+        return energy(self._samples, times_in(self._samples, period), region)
+
+    def components(
+        self, sites: ArrayLike | None = None, *, period: Period | None = None
+    ) -> xr.Dataset:
+        """Return the current at some sites, split into parts that add up to it.
+
+        The parts are `slow`, `tidal`, `inertial`, `wind_driven` if the map has a wind, and `fast`,
+        which is the rest. The `notes` name the frequencies that the record cannot separate.
+
+        Args:
+            sites: Pairs of a longitude and a latitude. By default, 12 among the observations.
+            period: As for `transport`.
+
+        Returns:
+            `u` and `v` along `part`, `time` and `site`, and each part's root-mean-square `speed`.
+        """
+        survey = self._analysis.survey
+        wind = None
+        if survey.observations.wind is not None:
+            wind = WindDriven(survey, self._analysis.prior.wind_driven)
+        return components(self._samples, sites, times_in(self._samples, period), wind, self._seed)
+
+    def tidal_ellipses(
+        self, sites: ArrayLike | None = None, *, period: Period | None = None
+    ) -> xr.Dataset:
+        """Return the ellipses of those of M2, K1, S2, O1, N2 and M4 that the record can separate.
+
+        Args:
+            sites: As for `components`.
+            period: As for `transport`.
+
+        Returns:
+            `semi_major`, `semi_minor`, `inclination` and `phase`, along `constituent` and `site`.
+            The minor axis is positive if the tide turns anticlockwise. The inclination is in
+            degrees anticlockwise from east, and the phase is the Greenwich lag in degrees.
+        """
+        return tidal_ellipses(self._samples, sites, times_in(self._samples, period))

@@ -150,3 +150,13 @@ def _box_outline(frame: Frame, region: Region) -> np.ndarray:
     if not np.isfinite(position).all():
         raise InputError(f"The region {tuple(region)} reaches a pole that is not on this map.")
     return position
+
+
+def cell_areas(samples: CurrentSamples, grid: Grid) -> Tensor:
+    """Return the true area for which each point of a grid stands, `[ny, nx]`."""
+
+    def widths(axis: Tensor) -> Tensor:
+        return torch.cat([axis[:1], (axis[1:] + axis[:-1]) / 2, axis[-1:]]).diff()
+
+    on_plane = widths(grid.y)[:, None] * widths(grid.x)
+    return on_plane / samples.frame.stretch(grid.points).view_as(on_plane) ** 2

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlda.geo.grid import Grid
 from torchlda.geo.plane import Flat
-from torchlda.products.diagnostics.samples import CurrentSamples
+from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
 from torchlda.stored.coasts import OUTLINE, land_contents
 from torchlda.stored.conventions import AXES, provenance
 from torchlda.stored.diagnostics import DIAGNOSTIC
@@ -64,6 +64,13 @@ def with_errors(
     )
     result[name].attrs["ancillary_variables"] = " ".join(list(variables)[1:])
     return result
+
+
+def of_linear(
+    name: str, values: Sampled, dims: Sequence[str], long_name: str, units: str
+) -> xr.Dataset:
+    """Return the result of `with_errors` for a quantity that is linear in the current."""
+    return with_errors(name, values.members, values.explained(), dims, long_name, units)
 
 
 def _quantile(ordered: np.ndarray, count: np.ndarray, share: float) -> np.ndarray:

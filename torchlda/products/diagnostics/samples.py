@@ -51,6 +51,22 @@ class Sampled:
             torch.stack([item.prior_errors for item in items], 1),
         )
 
+    @staticmethod
+    def cat(items: Sequence["Sampled"]) -> "Sampled":
+        """Return the items joined along the axis that follows that of the samples."""
+        return Sampled(
+            torch.cat([item.mean for item in items], 1),
+            torch.cat([item.errors for item in items], 1),
+            torch.cat([item.prior_errors for item in items], 1),
+        )
+
+    def __sub__(self, other: "Sampled") -> "Sampled":
+        return Sampled(
+            self.mean - other.mean,
+            self.errors - other.errors,
+            self.prior_errors - other.prior_errors,
+        )
+
     @property
     def members(self) -> Tensor:
         """Every sample, `[S, ...]`."""
@@ -142,7 +158,7 @@ class CurrentSamples:
 
     def series(self, position: Tensor, times: Tensor) -> Sampled:
         """Return the velocity at each of P positions at each of T times, `[..., T, P, 2]`."""
-        probes = Probes(position.repeat(len(times), 1), times.repeat_interleave(len(position)))
+        probes = Probes.of_series(position, times)
         return self.at(probes).map(lambda values: values.unflatten(1, (len(times), -1)))
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:

@@ -83,6 +83,15 @@ def date_in_words(samples: CurrentSamples, time: float) -> str:
     return f"{pd.Timestamp(date):%Y-%m-%d %H:%M}"
 
 
+def period_attributes(samples: CurrentSamples, times: Tensor) -> dict[str, object]:
+    """Return the attributes that state the period of some ascending `times`, as a map's do."""
+    first, last = pd.DatetimeIndex(samples.frame.date_of(times[[0, -1]])).round("s")
+    return {
+        "time_coverage_start": f"{first.isoformat()}Z",
+        "time_coverage_end": f"{last.isoformat()}Z",
+    }
+
+
 def _require_near_map(samples: CurrentSamples, times: Tensor) -> None:
     first, last = samples.times[[0, -1]].tolist()
     reach = max(last - first, STEPS_BEYOND * samples.step)

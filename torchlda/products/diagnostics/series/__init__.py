@@ -1,0 +1,1 @@
+"""Diagnostics of the current's time series at some sites."""
