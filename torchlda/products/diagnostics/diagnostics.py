@@ -1,5 +1,6 @@
 """The one class through which the diagnostics are asked for."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
 
@@ -12,6 +13,10 @@ from torchlda.data.selection import Period, Region
 from torchlda.products.diagnostics.eddies import eddies
 from torchlda.products.diagnostics.energy import energy
 from torchlda.products.diagnostics.kinematics import kinematics
+from torchlda.products.diagnostics.paths.connectivity import connectivity
+from torchlda.products.diagnostics.paths.lyapunov import lyapunov
+from torchlda.products.diagnostics.paths.tracks.report import TrackChoices, track_statistics
+from torchlda.products.diagnostics.paths.tracks.simulation import DrifterModel
 from torchlda.products.diagnostics.places import Shape
 from torchlda.products.diagnostics.samples import CurrentSamples
 from torchlda.products.diagnostics.series.components import WindDriven, components
@@ -182,3 +187,97 @@ class CurrentDiagnostics:
             degrees anticlockwise from east, and the phase is the Greenwich lag in degrees.
         """
         return tidal_ellipses(self._samples, sites, times_in(self._samples, period))
+
+    def lyapunov(
+        self,
+        time: Times | None = None,
+        *,
+        hours: float | None = None,
+        region: Region | None = None,
+        spacing: float | None = None,
+    ) -> xr.Dataset:
+        """Return the finite-time Lyapunov exponents, which say how fast nearby water parts.
+
+        Ridges of the forward exponent divide water with different futures. Ridges of the backward
+        one are where floating things gather into lines.
+
+        Args:
+            time: One time or several. By default, a well observed one with `hours` on each side.
+            hours: How long the water is followed, each way. By default, the time in which it
+                crosses a few eddies, but at most half of the record.
+            region: As for `kinematics`. The water is also followed outside it.
+            spacing: That of the grid on which the samples are computed, in km. By default, it
+                resolves the eddies if that takes under about a minute.
+
+        Returns:
+            `forward` and `backward` on a grid, at each time. A path that strands or leaves the map
+            is left out. `forward_afloat` and `backward_afloat` are the shares of the samples that
+            remain, and an exponent is NaN where that is under a half.
+        """
+        return lyapunov(self._samples, time, hours, region, spacing)
+
+    def connectivity(
+        self,
+        regions: Mapping[str, Shape],
+        time: Times | None = None,
+        *,
+        hours: float | None = None,
+        targets: Mapping[str, Shape] | None = None,
+        spacing: float | None = None,
+    ) -> xr.Dataset:
+        """Return the chance that water from each region reaches each other one.
+
+        Args:
+            regions: Where the water starts, by name. Each is west, east, south and north, or a
+                list of vertices, a Shapely polygon or a GeoJSON file.
+            time: When it starts, once or several times. By default, a well observed time that
+                leaves `hours` of the record.
+            hours: How long it is followed. By default, long enough to travel twice across all the
+                regions, but no longer than the record.
+            targets: The regions that it may reach. By default, the same `regions`.
+            spacing: As for `lyapunov`.
+
+        Returns:
+            Along `time`, `source`, `target` and `lag` in hours: the `probability` of having reached
+            the target, and the `occupancy`, which is that of being in it. Also the mean
+            `travel_time` in hours of the water that arrives, and the shares that have `stranded`
+            or `gone` off the map.
+        """
+        return connectivity(self._samples, regions, time, hours, targets, spacing)
+
+    def track_statistics(
+        self,
+        *,
+        hours: float | None = None,
+        separation: float | None = None,
+        region: Region | None = None,
+        period: Period | None = None,
+        simulated: int = 48,
+    ) -> xr.Dataset:
+        """Return the drifters' rotary spectrum, diffusivity and pair dispersion.
+
+        Each comes from the tracks alone, with a sampling error that allows for their dependence.
+        Each is also computed for drifters that are simulated in 20 of the samples. Those samples
+        were conditioned on the same tracks, so agreement is not a test on new data.
+
+        Args:
+            hours: The length of the stretches that the tracks are cut into. By default, a quarter
+                of the record, but from 16 to 64 of the drifters' steps.
+            separation: Two drifters become a pair within this many km. By default, the distance
+                within which a quarter of the fixes have a neighbour.
+            region: West, east, south and north. Only the fixes there are used.
+            period: Its start and its end. By default, the whole record.
+            simulated: How many stretches to simulate in each sample, or 0 for none. Up to half of
+                them are in pairs. They take nearly all of the time.
+
+        Returns:
+            The `spectrum` along `rotation` and `frequency` in cycles a day, the `diffusivity` along
+            `axis` and `lag` in hours, and the `dispersion` of any `pairs`. Each `X` has
+            `X_simulated`, and `X_matched` from the real stretches that were simulated.
+        """
+        survey = self._analysis.survey
+        wind_in_samples = 0j if survey.wind is None else self._analysis.prior.wind_driven.factor
+        model = DrifterModel(self._analysis.model.errors, wind_in_samples)
+        legs = survey.observations[survey.is_drifter()]
+        choices = TrackChoices(hours, separation, region, period, simulated)
+        return track_statistics(self._samples, legs, model, choices, self._seed)

@@ -56,9 +56,12 @@ class Movie:
         rates: How fast a particle moves on the plane, `[T, S, 2, ny, nx]`. The land has the values
             of the nearest water.
         explained: The share of the velocity's variance that the data remove, `[T, ny, nx]`.
+        gradient_explained: That share for the velocity's gradients on the grid. It is far lower
+            where the data fix a uniform drift, but not the eddies within it.
     """
 
     def __init__(self, samples: CurrentSamples, box: Tensor, spacing: float, times: Tensor) -> None:
+        self.samples = samples
         self.box = box
         self.times = times
         counts = ((box[1] - box[0]) / spacing).ceil().long().clamp(min=3) + 1
@@ -76,9 +79,12 @@ class Movie:
         stretch = samples.frame.stretch(self.grid.points).view_as(self.is_water).float()
         self.rates = torch.empty(len(times), samples.count, 2, *stretch.shape, dtype=torch.float32)
         self.explained = torch.empty_like(self.rates[:, 0, 0])
-        for number, velocity in enumerate(samples.on_grid(self.grid, times, self.is_water)):
-            self.rates[number] = velocity.members[..., row, column] * stretch
-            self.explained[number] = velocity.explained(-3)[row, column]
+        self.gradient_explained = torch.empty_like(self.explained)
+        for number, in_water in enumerate(samples.on_grid(self.grid, times, self.is_water)):
+            velocity = in_water.map(lambda fields: fields[..., row, column])
+            self.rates[number] = velocity.members * stretch
+            self.explained[number] = in_water.explained(-3)[row, column]
+            self.gradient_explained[number] = velocity.map(_differences).explained(-3)[row, column]
         self._finer_x, self._finer_y = (_refining_matrix(count) for count in counts.tolist())
 
     def frame_at(self, time: float) -> Tensor:
@@ -97,7 +103,14 @@ class Movie:
 
     def explained_at(self, position: Tensor, time: float) -> Tensor:
         """Return the explained share of the velocity at positions `[S, N, 2]`, as `[S, N]`."""
-        nearest = self.explained[(self.times - time).abs().argmin()]
+        return self._share_at(self.explained, position, time)
+
+    def gradient_explained_at(self, position: Tensor, time: float) -> Tensor:
+        """Return the same for the velocity's gradients."""
+        return self._share_at(self.gradient_explained, position, time)
+
+    def _share_at(self, shares: Tensor, position: Tensor, time: float) -> Tensor:
+        nearest = shares[(self.times - time).abs().argmin()]
         return self.look_up(nearest.expand(len(position), 1, -1, -1), position)[..., 0]
 
     def is_land(self, position: Tensor) -> Tensor:
@@ -119,7 +132,7 @@ class Movie:
         stopped = torch.zeros(position.shape[:-1], dtype=torch.bool)
         particles = Particles(float(times[0]), position, stopped, stopped)
         yield particles
-        longest_step = self._longest_step()
+        longest_step = self.longest_step()
         frame = self.frame_at(particles.time)
         for end in times[1:].tolist():
             count = max(1, math.ceil(abs(end - particles.time) / longest_step))
@@ -140,14 +153,18 @@ class Movie:
         there = here + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
         is_outside = ((there < self.box[0]) | (there > self.box[1])).any(-1)
-        meets_land = self.is_land(there) | self.is_land((here + there) / 2)
+        meets_land = torch.zeros_like(is_outside)
+        for place in (here + there) / 2, there:
+            # The true shore has the last word, or water beside it would strand without moving.
+            is_suspect = self.is_land(place) & particles.afloat
+            meets_land[is_suspect] |= self.samples.is_land(place[is_suspect])
         gone = particles.gone | (particles.afloat & is_outside)
         stranded = particles.stranded | (~gone & meets_land)
         return Particles(
             time, here.where((gone | stranded)[..., None], there), stranded, gone
         ), last
 
-    def _longest_step(self) -> float:
+    def longest_step(self) -> float:
         """Return the longest step that follows the flow through both the grid and the times."""
         speeds = self.rates[:, 0].square().sum(1).sqrt()[:, self.is_water].flatten()
         fast = float(speeds.kthvalue(math.ceil(FAST_QUANTILE * len(speeds))).values)
@@ -159,6 +176,11 @@ class Movie:
         """Return the weight of each of the movie's times in the rates at a `time`, `[T]`."""
         place = (time - self.times[0]) / (self.times[1] - self.times[0])
         return _cubic_weights(place.clamp(0, len(self.times) - 1)[None], len(self.times))[0]
+
+
+def _differences(velocity: Tensor) -> Tensor:
+    """Return the differences of fields `[D, 2, ny, nx]` along both axes, as `[D, 4, ny, nx]`."""
+    return torch.cat(torch.gradient(velocity, dim=[-1, -2]), 1)
 
 
 def _even_grid(box: Tensor, counts: Tensor) -> Grid:

@@ -1,0 +1,1 @@
+"""The diagnostics that follow the water, or the drifters, along their paths."""
