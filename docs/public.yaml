@@ -25,7 +25,8 @@ Tracks and maps:
   ForecastWind: []
   Release: []
   DriftAnswers: [probability, regions, shore, save]
-  CurrentDiagnostics: [kinematics, eddies, transport, energy, components, tidal_ellipses]
+  CurrentDiagnostics: [kinematics, eddies, transport, energy, components, tidal_ellipses,
+    lyapunov, connectivity, track_statistics]
   read_currents: []
   read_wind: []
   read_outlines: []
