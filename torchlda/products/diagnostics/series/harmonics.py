@@ -65,8 +65,14 @@ class HarmonicFit:
 
 
 def slow_curves(times: Tensor, highest: float) -> Tensor:
-    """Return a trend, and cosines up to the `highest` angular frequency, as columns `[T, C]`."""
+    """Return smooth curves up to about the `highest` angular frequency, as columns `[T, C]`.
+
+    There is one for each half cycle of that frequency. Most are cosines. Those are flat at both
+    ends, so the first three are the powers of a parabola.
+    """
     duration = float(times[-1] - times[0])
     share = (times - times[0])[:, None] / duration
-    half_cycles = torch.arange(min(int(highest * duration / math.pi) + 1, len(times)))
-    return torch.cat([share, torch.cos(math.pi * share * half_cycles)], -1)
+    count = np.clip(int(highest * duration / math.pi) + 1, 2, len(times))
+    powers = share ** torch.arange(min(count, 3))
+    half_cycles = 1 + torch.arange(count - powers.shape[-1])
+    return torch.cat([powers, torch.cos(math.pi * share * half_cycles)], -1)

@@ -13,7 +13,7 @@ from torchlda.core.layout import exp_i
 from torchlda.products.diagnostics.series import constituents
 from torchlda.products.diagnostics.series.harmonics import FASTEST_SLOW, HarmonicFit, slow_curves
 
-BAND = 0.15  # The band reaches this share of `f` to each side.
+BAND = 0.25  # The band reaches about this share of `f` to each side.
 
 
 def is_distinct(coriolis: Tensor, duration: float, step: float) -> Tensor:
