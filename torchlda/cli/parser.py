@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drift, drift_flags, drifters, experiments, reading, validation
+from torchlda.cli import drift, drift_flags, drifters, experiments, reading, validation, view
 
 FLAG = re.compile(r"--[\w-]+")
 NEGATIVE_LIST = re.compile(r"-[\d.]+,")  # the start of a value such as -70,-60,45,50
@@ -47,6 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
     _describe_assimilate(add("assimilate", drifters.assimilate_command))
     _describe_validate(add("validate", validation.validate_command))
     drift_flags.add_drift_arguments(add("drift", drift.drift_command))
+    _describe_view(add("view", view.view_command))
     add("list", experiments.list_command)
     _describe_run(add("run", experiments.run_command))
     return parser
@@ -108,6 +109,13 @@ def _describe_validate(parser: argparse.ArgumentParser) -> None:
     reading.add_reading_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     _add_map_arguments(parser)
+
+
+def _describe_view(parser: argparse.ArgumentParser) -> None:
+    view.add_view_arguments(parser)
+    add = parser.add_argument
+    add("--region", type=_region, metavar="W,E,S,N", help="show only these degrees (or metres)")
+    add("--period", type=_period, metavar="START,END", help="show only these times (UTC)")
 
 
 def _describe_run(parser: argparse.ArgumentParser) -> None:

@@ -13,14 +13,15 @@ NETCDF = (".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf")  # NetCDF-4 
 YAML = (".yaml", ".yml", ".txt")
 PYTORCH = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".zip", ".tar")  # a zipped pickle
 TABLE = (".csv", ".tsv", ".txt")
+HTML = (".html", ".htm")
 OTHERS = """
-    .json .jsonl .geojson .xml .toml .html .htm .md
+    .json .jsonl .geojson .xml .toml .md
     .xls .xlsx .ods .parquet .feather .arrow .sqlite .db .zarr .mat .npy .npz .grib .grib2 .grb
     .gpx .kml .kmz .shp .gpkg .onnx .safetensors
     .png .gif .jpg .jpeg .tif .tiff .svg .pdf .eps .webp .mp4
     .gz .tgz .bz2 .xz .zst .7z
 """
-KNOWN = {*NETCDF, *YAML, *PYTORCH, *TABLE, *OTHERS.split()}
+KNOWN = {*NETCDF, *YAML, *PYTORCH, *TABLE, *HTML, *OTHERS.split()}
 
 
 def check_suffix(path: Path, formats: str, suffixes: tuple[str, ...]) -> None:

@@ -1,0 +1,1 @@
+"""The interactive page of a map: one HTML file that works offline."""
