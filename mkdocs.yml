@@ -23,6 +23,7 @@ nav:
       - drift.md
       - forecasts.md
       - drift-answers.md
+      - view.md
       - updates.md
       - sources.md
       - coast.md

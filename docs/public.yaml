@@ -27,6 +27,7 @@ Tracks and maps:
   DriftAnswers: [probability, regions, shore, save]
   CurrentDiagnostics: [kinematics, eddies, transport, energy, components, tidal_ellipses,
     lyapunov, connectivity, track_statistics]
+  view: [save]
   read_currents: []
   read_wind: []
   read_outlines: []

@@ -159,6 +159,7 @@ from .products.drift.objects.release import Release as Release
 from .products.drift.paths import drift as drift
 from .products.drift.wind.forecast import ForecastWind as ForecastWind
 from .products.validation import validate as validate
+from .products.view.page import view as view
 from .sensors.base import Sensor as Sensor
 from .sensors.combined import CombinedSensor as CombinedSensor
 from .sensors.fixes import Fixes as Fixes

@@ -84,6 +84,12 @@ class Analysis(FieldPosterior):
         counts = f"{len(self.observations)} velocities of {self.survey.platforms_in_words()}"
         return f"<Analysis of {counts}, from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}>"
 
+    def _repr_html_(self) -> str:
+        """Show the interactive map in a notebook, if making it takes only seconds."""
+        from torchlda.products.view.notebook import analysis_as_html  # It imports this module.
+
+        return analysis_as_html(self)
+
     def __getstate__(self) -> dict[str, object]:
         """Leave the solved posterior out of a pickle. It is large, and the rest determines it."""
         return {each.name: getattr(self, each.name) for each in fields(self)}

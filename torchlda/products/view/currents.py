@@ -6,7 +6,7 @@ import xarray as xr
 from torchlda.core.errors import InputError
 from torchlda.plots.canvas import explained_variance
 from torchlda.products.view.axes import kind_of_axes
-from torchlda.products.view.layers import POORLY_KNOWN, Layer
+from torchlda.products.view.layers import POORLY_KNOWN, PageLayer
 from torchlda.products.view.packing import pack_floats
 from torchlda.products.view.sheets import Sheet
 from torchlda.products.view.window import Thinning
@@ -60,13 +60,13 @@ def map_sheet(currents: xr.Dataset) -> MapSheet:
         components = {"u": "along x", "v": "along y"}
     of_error = f"Standard deviation of one component of the {mapped}"
     layers = [
-        Layer("Speed", f"Speed of the {mapped}", components, EXPLAINED, "speed"),
-        Layer("Uncertainty", of_error, components, EXPLAINED, "uncertainty"),
+        PageLayer("Speed", f"Speed of the {mapped}", components, EXPLAINED, "speed"),
+        PageLayer("Uncertainty", of_error, components, EXPLAINED, "uncertainty"),
     ]
     for name, sense in SENSES.items():
         if name in currents:
             about = f"{name.capitalize()} of the {mapped}, positive {sense}"
-            layers.append(Layer(name.capitalize(), about, {name: name}, EXPLAINED))
+            layers.append(PageLayer(name.capitalize(), about, {name: name}, EXPLAINED))
     return MapSheet("The map", currents, layers, PRIORITY)
 
 

@@ -15,7 +15,7 @@ from torchlda.core.files import reading
 from torchlda.data.selection import Period, Region
 from torchlda.io.netcdf import is_netcdf
 from torchlda.products.view.axes import PageAxes, milliseconds
-from torchlda.products.view.layers import Layer, shown_units
+from torchlda.products.view.layers import PageLayer, shown_units
 from torchlda.products.view.sheets import Sheet
 from torchlda.products.view.window import cut, in_period
 from torchlda.stored.diagnostics import DIAGNOSTIC, open_diagnostic
@@ -147,7 +147,7 @@ def _sheet(result: xr.Dataset, title: str) -> Sheet:
             words = values.attrs.get("long_name", str(name))
             label = words[0].upper() + words[1:]
             quantities = {str(name): str(name).replace("_", " ")}
-            layers.append(Layer(label, f"{title}: {words}", quantities, f"{name}_explained"))
+            layers.append(PageLayer(label, f"{title}: {words}", quantities, f"{name}_explained"))
     if not layers:
         raise InputError(f"{title} has no quantity with errors on ({', '.join(axes)}).")
     return Sheet(title, result, layers)

@@ -35,7 +35,7 @@ POORLY_KNOWN = 0.5
 
 
 @dataclass(frozen=True)
-class Layer:
+class PageLayer:
     """One choice in the page's list of layers.
 
     Attributes:
@@ -60,7 +60,7 @@ def shown_units(units: str) -> tuple[str, float]:
     return SHOWN_UNITS.get(units, (units, 1))
 
 
-def colour_scale(layer: Layer, fields: dict[str, np.ndarray], units: str) -> dict[str, object]:
+def colour_scale(layer: PageLayer, fields: dict[str, np.ndarray], units: str) -> dict[str, object]:
     """Return a layer's colours, and the values at their two ends. Well-known water sets those."""
     names = list(layer.quantities)
     if layer.shows == "uncertainty":

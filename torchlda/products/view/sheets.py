@@ -9,7 +9,7 @@ import xarray as xr
 
 from torchlda.core.errors import InputError
 from torchlda.products.view.axes import kind_of_axes, milliseconds
-from torchlda.products.view.layers import Layer, colour_scale, shown_units
+from torchlda.products.view.layers import PageLayer, colour_scale, shown_units
 from torchlda.products.view.packing import (
     LARGEST_CODE,
     pack_field,
@@ -47,7 +47,7 @@ class Sheet:
 
     title: str
     gridded: xr.Dataset
-    layers: Sequence[Layer]
+    layers: Sequence[PageLayer]
     priority: float = 1.0
 
     @property
@@ -133,7 +133,10 @@ def _pack(sheet: Sheet, thinning: Thinning) -> PackedSheet:
 
 
 def _pack_layer(
-    layer: Layer, sheet: Sheet, fields: dict[str, np.ndarray], packed: dict[str, dict[str, object]]
+    layer: PageLayer,
+    sheet: Sheet,
+    fields: dict[str, np.ndarray],
+    packed: dict[str, dict[str, object]],
 ) -> dict[str, object]:
     """Return a layer's description, and add to `packed` those of its fields that it lacks."""
     first = next(iter(layer.quantities))
