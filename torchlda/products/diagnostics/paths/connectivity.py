@@ -82,8 +82,8 @@ def connectivity(
         each_time.append(_fates(movie, seeds, list(goals.values()), start, duration))
 
     lag = np.linspace(0, duration / HOUR, LAGS + 1)
-    result = xr.concat(each_time, "time").assign_coords(
-        results.time_coordinate(samples, times),
+    result = xr.concat(each_time, "time").assign_coords(results.time_coordinate(samples, times))
+    result = result.assign_coords(
         source=("source", list(sources), {"long_name": "region where the water starts"}),
         target=("target", list(goals), {"long_name": "region that the water may reach"}),
         lag=("lag", lag, {"long_name": "time since the start", "units": "h"}),
