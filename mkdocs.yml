@@ -24,6 +24,7 @@ nav:
       - forecasts.md
       - drift-answers.md
       - view.md
+      - planning.md
       - updates.md
       - sources.md
       - coast.md

@@ -28,6 +28,7 @@ Tracks and maps:
   CurrentDiagnostics: [kinematics, eddies, transport, energy, components, tidal_ellipses,
     lyapunov, connectivity, track_statistics]
   view: [save]
+  plan_launches: []
   read_currents: []
   read_wind: []
   read_outlines: []

@@ -158,6 +158,7 @@ from .products.drift.objects.leeway import Leeway as Leeway
 from .products.drift.objects.release import Release as Release
 from .products.drift.paths import drift as drift
 from .products.drift.wind.forecast import ForecastWind as ForecastWind
+from .products.planning.launches import plan_launches as plan_launches
 from .products.validation import validate as validate
 from .products.view.page import view as view
 from .sensors.base import Sensor as Sensor

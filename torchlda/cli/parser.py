@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drift, drift_flags, drifters, experiments, reading, validation, view
+from torchlda.cli import drift, drift_flags, drifters, experiments, plan, reading, validation, view
 
 FLAG = re.compile(r"--[\w-]+")
 NEGATIVE_LIST = re.compile(r"-[\d.]+,")  # the start of a value such as -70,-60,45,50
@@ -48,6 +48,7 @@ def make_parser() -> argparse.ArgumentParser:
     _describe_validate(add("validate", validation.validate_command))
     drift_flags.add_drift_arguments(add("drift", drift.drift_command))
     _describe_view(add("view", view.view_command))
+    plan.add_plan_arguments(add("plan", plan.plan_command), _period)
     add("list", experiments.list_command)
     _describe_run(add("run", experiments.run_command))
     return parser

@@ -1,0 +1,1 @@
+"""Choosing where to launch the next drifters."""
