@@ -30,6 +30,7 @@ SILENT_STEPS = (
 LEAST_NOISE = 1e-3
 
 MOVIE_SIZE = 20_000  # places in the water times frames, at most
+SHORT_WAIT = 0.25  # of the time from the launch to the end
 MOST_FRAMES = 40
 FEWEST_FRAMES = 4
 FRAME_CORRELATION = 0.8  # of the current in one frame with that in the next
@@ -86,7 +87,7 @@ class Futures:
         generator: For the moments of the reports.
 
     Attributes:
-        movie: The flows, from the launch to the end.
+        movie: The flows, from no later than the launch to the end.
         latest: The latest observation of each drifter that is still out.
         of_fleet: Those drifters' journeys from the end of the record, in one or two stages.
     """
@@ -104,7 +105,10 @@ class Futures:
         self.launch = launch
         self.end = end
         self.box = analysis.scope[:, :2]
-        self.movie = self._movie(launch, end)
+        # After a short wait, one movie serves from the end of the record.
+        _, record_end = analysis.survey.span
+        is_soon = 0 < launch - record_end <= SHORT_WAIT * (end - launch)
+        self.movie = self._movie(record_end if is_soon else launch, end)
         within_part = torch.randint(
             MOMENTS_PER_REPORT, (samples.count, REPORTS), generator=generator
         )
@@ -197,7 +201,8 @@ class Futures:
         start = probes.position + drift * (record_end - probes.time)[:, None]
         if self.launch <= record_end:
             return [Journeys.through(self.movie, start, record_end, self.end)]
-        waiting = self._movie(record_end, self.launch)
+        is_covered = self.movie.times[0] <= record_end
+        waiting = self.movie if is_covered else self._movie(record_end, self.launch)
         before = Journeys.through(waiting, start, record_end, self.launch)
         after = Journeys.through(self.movie, before.position[:, :, -1], self.launch, self.end)
         return [before, replace(after, afloat=after.afloat & before.afloat[..., -1:])]
