@@ -148,6 +148,9 @@ from .particles.simulator import Simulator as Simulator
 from .particles.simulator import simulate as simulate
 from .particles.tracers import Tracers as Tracers
 from .plots.currents import plot_currents as plot_currents
+from .plots.diagnostics.figure import plot_diagnostic as plot_diagnostic
+from .plots.drift import plot_drift as plot_drift
+from .plots.fields import plot_map as plot_map
 from .priors.base import FieldPrior as FieldPrior
 from .priors.map_prior import MapPrior as MapPrior
 from .priors.slip import Slip as Slip

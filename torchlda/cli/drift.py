@@ -17,7 +17,7 @@ from torchlda.stored.answers.names import check_answers_name, tables_beside
 def drift_command(options: Namespace) -> None:
     """Follow something dropped in a mapped current, forward or back."""
     inputs = drift_inputs(options)
-    picture = files_beside(options.out, ["picture"], inputs)["picture"]
+    picture = files_beside(options.out, ["picture"], inputs, options.picture)["picture"]
     if _is_of_a_map(picture, options):
         picture = picture.with_suffix(f".drift{picture.suffix}")
     tables = tables_beside(options.out)
@@ -45,7 +45,7 @@ def drift_command(options: Namespace) -> None:
         paths = drift(currents, **drift_arguments(options))
         answers = DriftAnswers(paths, stretch=stretch)
         answers.save(options.out)
-        figure = plot_drift(with_plain_statistics(currents), paths, *answers.outlines())
+        figure = plot_drift(with_plain_statistics(currents), paths, answers)
         save_figure(figure, picture)
     print_values({"paths": options.out, "picture": picture} | describe(paths, answers) | tables)
 

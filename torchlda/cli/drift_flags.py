@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchlda.cli.drifters import add_picture_argument
 from torchlda.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def add_drift_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="the file to write, as .nc, .geojson, .kml, .csv or .tsv; a .png goes beside it",
+        help="the file to write, as .nc, .geojson, .kml, .csv or .tsv; a picture goes beside it",
     )
     add(
         "--stretch",
@@ -42,6 +43,7 @@ def add_drift_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--members", type=int, default=200, help="how many paths (default: 200)")
     add("--seed", type=int, default=0, help="the seed of their randomness (default: 0)")
+    add_picture_argument(parser)
     _add_wind_arguments(parser)
 
 

@@ -1,7 +1,7 @@
 """The commands that map drifters."""
 
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from pkgutil import resolve_name
@@ -23,7 +23,17 @@ if TYPE_CHECKING:
     from torchlda.data.readings import Readings
     from torchlda.data.tracks import Tracks
 
-SUFFIXES = {"picture": ".png", "animation": ".gif"}
+PICTURE_FORMATS = ("png", "pdf", "svg")
+
+
+def add_picture_argument(parser: ArgumentParser) -> None:
+    """Add the flag that chooses the format of a command's pictures, which is their suffix too."""
+    parser.add_argument(
+        "--picture",
+        choices=PICTURE_FORMATS,
+        default="png",
+        help="the format of the picture (default: png)",
+    )
 
 
 def demo_command(options: Namespace) -> None:
@@ -33,15 +43,16 @@ def demo_command(options: Namespace) -> None:
     folder = options.out
     check_folder_name(folder)
     check_output(folder / MAP)
+    picture = (folder / PICTURE).with_suffix(f".{options.picture}")
     with tuned_for_small_matrices():
-        scores = run_demo(folder, progress=True)
+        scores = run_demo(folder, progress=True, picture=picture.name)
     print(
         f"Near the drifters, the true current is {scores.speed:.3f} m/s (RMS) "
         f"and the map's error {scores.error:.3f} m/s."
     )
     percent = 100 * scores.cover90
     print(f"The truth lies within the map's 90 % interval {percent:.0f} % of the time.")
-    print_values({"tracks": folder / TRACKS, "map": folder / MAP, "picture": folder / PICTURE})
+    print_values({"tracks": folder / TRACKS, "map": folder / MAP, "picture": picture})
     print_values({"logs": f"tensorboard --logdir {folder}"})
 
 
@@ -103,7 +114,7 @@ def outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
     if options.model and Path(options.model).exists():
         inputs.append(Path(options.model))
     kinds = ["picture", "animation"] if options.animate else ["picture"]
-    outputs = {"map": options.out} | files_beside(options.out, kinds, inputs)
+    outputs = {"map": options.out} | files_beside(options.out, kinds, inputs, options.picture)
     check_suffix(options.out, "NetCDF", NETCDF)
     if options.save_prior:
         check_output(options.save_prior, inputs)
@@ -114,13 +125,16 @@ def outputs_of_assimilate(options: Namespace) -> dict[str, Path]:
     return outputs
 
 
-def files_beside(out: Path, kinds: list[str], inputs: list[Path]) -> dict[str, Path]:
+def files_beside(
+    out: Path, kinds: list[str], inputs: list[Path], picture: str = "png"
+) -> dict[str, Path]:
     """Return the pictures that go beside `out`, once it is known that all can be written."""
     check_output(out, inputs)
-    if out.suffix.lower() in SUFFIXES.values():
+    suffixes = {"picture": f".{picture}", "animation": ".gif"}
+    if out.suffix.lower()[1:] in (*PICTURE_FORMATS, "gif"):
         example = out.with_suffix(".nc")
         raise InputError(f"--out names the NetCDF file, such as {example}, not its picture.")
-    files = {kind: out.with_suffix(SUFFIXES[kind]) for kind in kinds}
+    files = {kind: out.with_suffix(suffixes[kind]) for kind in kinds}
     for path in files.values():
         check_output(path, inputs)
     return files

@@ -62,6 +62,7 @@ def _describe_demo(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder to write (default: logs/demo)",
     )
+    drifters.add_picture_argument(parser)
 
 
 def _describe_inspect(parser: argparse.ArgumentParser) -> None:
@@ -76,9 +77,10 @@ def _describe_assimilate(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="MAP.nc",
-        help="the map to write; MAP.png goes beside it",
+        help="the map to write; its picture goes beside it",
     )
     add("--forecast", type=float, metavar="HOURS", help="go on so long past the last fix; 0: none")
+    drifters.add_picture_argument(parser)
     add("--animate", action="store_true", help="also write MAP.gif")
     add("--save-prior", type=Path, metavar="FILE", help="also write the fitted statistics as YAML")
     add(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,21 +16,29 @@ from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
+from torchlda.core.errors import InputError
 from torchlda.core.units import in_three_digits
+from torchlda.data.selection import Region, Time
 from torchlda.geo.plane import Flat, Mercator, Plane, Polar
 from torchlda.geo.shapes import to_plane
 from torchlda.plots.canvas import (
-    TINY,
     Canvas,
+    coarsened,
     explained_variance,
     label_panel,
     opacity_for,
     speed_scale,
-    thinned,
     velocity_of,
 )
-from torchlda.plots.land import polygons_path
+from torchlda.plots.land import MOST_VERTICES, polygons_path
+from torchlda.plots.legends import add_legend
+from torchlda.plots.printing import figure_of, panels_on
+from torchlda.plots.quantities import SPEED_LABEL
+from torchlda.plots.selection import corners_of, nearest_time, require_map, within
 from torchlda.stored.trajectories import land_of
+
+if TYPE_CHECKING:
+    from torchlda.products.drift.answers.summary import DriftAnswers
 
 MOST_PATHS = 200
 FAINTEST_PATH = 0.2  # the opacity of each of that many. Fewer are darker.
@@ -37,61 +46,103 @@ MOST_ENDS = 2000
 ZOOM_REACH = 0.58  # The picture reaches this share of its contents' span to each side.
 REGION_COLOUR = "crimson"
 REGION_OPACITY = {0.9: 0.15, 0.5: 0.45}  # by the share that a region holds, in the order drawn
-SHORE_WIDTH = 7  # points. A stretch lies under the regions, which may be thin strips along it.
+SMALLEST_SPAN = 1e-3  # degrees or kilometres, for paths that do not move
+LEGEND_HEIGHT = 0.3  # inches
+SHORE_BAR_HEIGHT = 0.55  # inches
+SHORE_WIDTH = 4  # points. A stretch lies under the regions, which may be thin strips along it.
 ToAxes = Callable[[np.ndarray], np.ndarray]
 
 
 def plot_drift(
     currents: xr.Dataset,
     paths: xr.Dataset,
-    regions: pd.DataFrame | None = None,
-    shore: pd.DataFrame | None = None,
+    answers: "DriftAnswers | None" = None,
+    *,
+    time: Time | None = None,
+    region: Region | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """Return a figure of some paths, over the speed of the current at their start.
+    """Draw the paths of a drift, over the speed of the current.
 
     Args:
         currents: The map.
-        paths: The result of `drift`.
-        regions: The regions at the end of the drift, from `DriftAnswers.outlines`.
-        shore: The stretches that the paths reach, from the same.
+        paths: The result of `drift`, or its NetCDF file as xarray opens it.
+        answers: The `DriftAnswers` of those paths. They add the 50 % and 90 % regions, and at the
+            end of the drift, the chance of stranding along the shore.
+        time: The paths are drawn up to this time, over the current of this time. By default, they
+            are drawn whole, over the current at their start.
+        region: West, east, south and north, in degrees. On a plain x and y, they are in metres. By
+            default, it is a square around the paths.
+        ax: The Matplotlib axes to draw on. By default, a new figure is a journal's column wide.
+
+    Returns:
+        The Matplotlib figure. Its `savefig` writes PNG, PDF or SVG.
+
+    Raises:
+        InputError: If the arguments are not a map and then paths, or if the paths do not reach the
+            time.
+
+    Examples:
+        >>> import torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
+        >>> currents = lda.map_currents(lda.read_tracks(eastward))
+        >>> paths = lda.drift(currents, 0.02, 0.5, "2024-05-01 02:00", hours=1, members=2)
+        >>> lda.plot_drift(currents, paths).axes[0].get_title(loc="left")
+        'Where it goes'
     """
+    require_map(currents, "plot_drift")
+    if not (isinstance(paths, xr.Dataset) and "hours" in paths and "time" in paths.dims):
+        raise InputError("plot_drift takes a map, and then the paths that drift returned.")
     paths = paths.isel(time=np.argsort(np.abs(paths.hours.values)))  # the release comes first
-    start, end = pd.DatetimeIndex(paths.time.values[[0, -1]])
-    # Every time is kept, but with fewer points.
-    shown = thinned(currents, currents.sizes["time"])
-    canvas = Canvas(shown)
-    to_axes = partial(_to_axes, canvas, "lon" in paths)
+    last = paths.sizes["time"] - 1 if time is None else nearest_time(paths, time)
+    start, end, finish = pd.DatetimeIndex(paths.time.values[[0, last, -1]])
+    snapshot = currents.sel(time=start if time is None else end, method="nearest")
+
+    whole = Canvas(coarsened(snapshot))
+    to_axes = partial(_to_axes, whole, "lon" in paths)
     names = ("lon", "lat") if "lon" in paths else ("x", "y")
-    lines = to_axes(np.stack([paths[name].values for name in names], -1))
+    lines = to_axes(np.stack([paths[name].values[:, : last + 1] for name in names], -1))
+    regions, shore = (None, None) if answers is None else answers.outlines(end)
+    has_shore = shore is not None and len(shore) > 0 and end == finish
 
-    figure = Figure((8, 7), layout="compressed")
-    axes = figure.subplots()
-    snapshot = shown.sel(time=start, method="nearest")
-    speed = np.abs(velocity_of(snapshot))
-    opacity = opacity_for(explained_variance(snapshot))
-    scale = speed_scale(speed, opacity)
-    canvas.draw_field(axes, speed, scale, opacity)
-
-    _draw_paths(axes, lines, f"{start:%Y-%m-%d %H:%M} UTC", f"{end:%Y-%m-%d %H:%M} UTC")
-    contents = lines.reshape(-1, 2)
-    if regions is not None:
-        _draw_regions(axes, regions, to_axes)
-        outlines = to_axes(shapely.get_coordinates(regions.geometry.to_numpy(object)))
-        contents = np.concatenate([contents, outlines])
-    if shore is not None and len(shore):
-        _draw_shore(axes, shore, to_axes)
-
-    # The paths' own land goes on beyond the map.
+    if region is None:
+        areas = [] if regions is None else regions.geometry.to_numpy(object)
+        contents = np.concatenate([lines.reshape(-1, 2), to_axes(shapely.get_coordinates(areas))])
+        corners = whole.unit * _square_around(contents, whole.aspect)
+    else:
+        corners = corners_of(currents, region)
+    # The paths may have left the map, and their own land goes on beyond it.
+    part = within(snapshot, corners)
+    canvas = Canvas(coarsened(snapshot if part is None else part), corners)
+    canvas.aspect = whole.aspect if region is None else canvas.aspect
     land = land_of(paths)
     if not land.is_empty:
         canvas.shore = _land_outline(land, currents, to_axes)
-    canvas.finish(axes)
-    _zoom_to(axes, contents, canvas.aspect)
-    axes.legend(loc="best", fontsize="small")
-    title = "Where it goes" if end > start else "Where it came from"
-    snapshot_time = pd.Timestamp(snapshot.time.values)
-    label_panel(axes, title, scale, f"speed at {snapshot_time:%Y-%m-%d %H:%M} (m/s)")
-    return figure
+
+    height = canvas.printed_height + LEGEND_HEIGHT + SHORE_BAR_HEIGHT * has_shore
+    with panels_on(ax, 1, height) as (axes,):
+        _draw_speed(canvas, axes, "Where it goes" if finish > start else "Where it came from")
+        _draw_paths(axes, lines, f"{start:%Y-%m-%d %H:%M} UTC", f"{end:%Y-%m-%d %H:%M} UTC")
+        if regions is not None:
+            _draw_regions(axes, regions, to_axes)
+        if has_shore:
+            _draw_shore(axes, shore, to_axes)
+        canvas.finish(axes)
+        add_legend(axes, is_own_figure=ax is None)
+    return figure_of(axes)
+
+
+def _draw_speed(canvas: Canvas, axes: Axes, title: str) -> None:
+    snapshot = canvas.currents
+    speed = np.abs(velocity_of(snapshot))
+    explained = explained_variance(snapshot)
+    opacity = opacity_for(explained)
+    scale = speed_scale(speed, opacity)
+    canvas.draw_field(axes, speed, scale, opacity)
+    canvas.hatch(axes, explained)
+    time = pd.Timestamp(snapshot.time.values)
+    label_panel(axes, title, scale, f"{SPEED_LABEL}\nat {time:%Y-%m-%d %H:%M}")
 
 
 def _to_axes(canvas: Canvas, is_in_degrees: bool, places: np.ndarray) -> np.ndarray:
@@ -117,19 +168,20 @@ def _draw_paths(axes: Axes, lines: np.ndarray, start_label: str, end_label: str)
     """Draw some of the `lines` `[paths, times, 2]`, with their beginnings and their ends."""
     some = lines[:: 1 + (len(lines) - 1) // MOST_PATHS]
     opacity = min(1, FAINTEST_PATH * (MOST_PATHS / len(some)) ** 0.5)
-    axes.add_collection(LineCollection(list(some), colors="black", linewidths=0.4, alpha=opacity))
+    style: dict = {"colors": "black", "linewidths": 0.3, "alpha": opacity}
+    axes.add_collection(LineCollection(list(some), rasterized=some.size > MOST_VERTICES, **style))
 
     release = np.isfinite(some[..., 0]).argmax(1)
     if release.any():
         start_label = f"released from {start_label}"
     beginnings = np.unique(some[np.arange(len(some)), release], axis=0)
     is_scattered = len(beginnings) > len(some) / 2 > 1
-    marker, size = (".", 5) if is_scattered else ("*", 14)
+    marker, size = (".", 4) if is_scattered else ("*", 9)
     x, y = beginnings.T
     axes.plot(x, y, marker, ms=size, color="gold", mec="k", mew=0.5, zorder=5, label=start_label)
 
     x, y = lines[:: 1 + (len(lines) - 1) // MOST_ENDS, -1].T
-    axes.scatter(x, y, s=5, color="black", linewidths=0, zorder=4, label=end_label)
+    axes.scatter(x, y, s=2, color="black", linewidths=0, zorder=4, label=end_label)
 
 
 def _draw_regions(axes: Axes, regions: pd.DataFrame, to_axes: ToAxes) -> None:
@@ -152,18 +204,16 @@ def _draw_shore(axes: Axes, shore: pd.DataFrame, to_axes: ToAxes) -> None:
     scale = ScalarMappable(Normalize(0, percent.max()), "plasma_r")
     colours = scale.to_rgba(percent)
     axes.add_collection(LineCollection(lines, colors=colours, linewidths=SHORE_WIDTH, zorder=1.8))
-    label = f"chance of stranding on a stretch of {shore.length_km.max():.2g} km (%)"
+    label = f"chance of stranding on {shore.length_km.max():.2g} km of shore (%)"
     axes.figure.colorbar(scale, ax=axes, location="bottom", label=label, aspect=40, pad=0.02)
 
 
-def _zoom_to(axes: Axes, places: np.ndarray, aspect: float) -> None:
-    """Limit the axes to a region around the `places` `[N, 2]` that is square on the ground."""
+def _square_around(places: np.ndarray, aspect: float) -> np.ndarray:
+    """Return the corners of a region around the `places` `[N, 2]` that is square on the ground."""
     low = np.nanmin(places, 0)
     high = np.nanmax(places, 0)
     unit_lengths = np.array([1, aspect])
-    span = max(((high - low) * unit_lengths).max(), TINY)
+    span = max(((high - low) * unit_lengths).max(), SMALLEST_SPAN)
     reach = ZOOM_REACH * span / unit_lengths
     middle = (low + high) / 2
-    left, bottom = middle - reach
-    right, top = middle + reach
-    axes.set(xlim=(left, right), ylim=(bottom, top))
+    return np.stack([middle - reach, middle + reach])

@@ -16,7 +16,8 @@ from torchlda.stored.coasts import stored_land
 
 LAND_COLOUR = "#ddd3bd"
 SHORE_COLOUR = "#6b6252"
-SHORE_WIDTH = 0.5  # points
+SHORE_WIDTH = 0.4  # points
+MOST_VERTICES = 5000  # A longer shore is saved as pixels, to keep a PDF or an SVG small.
 # The land hides the fields and the arrows, and lies under the tracks, whose order is 2.
 LAND_ORDER = 1.5
 
@@ -58,4 +59,5 @@ def land_of_map(currents: xr.Dataset, unit: float) -> Path | None:
 def draw_land(axes: Axes, outline: Path) -> None:
     """Draw the land on a panel, whose limits stay as they are."""
     style = {"facecolor": LAND_COLOUR, "edgecolor": SHORE_COLOUR, "linewidth": SHORE_WIDTH}
-    axes.add_artist(PathPatch(outline, zorder=LAND_ORDER, **style))
+    is_dense = len(outline) > MOST_VERTICES
+    axes.add_artist(PathPatch(outline, zorder=LAND_ORDER, rasterized=is_dense, **style))

@@ -18,6 +18,7 @@ from torchlda.plots.canvas import (
     velocity_of,
 )
 from torchlda.plots.currents import is_forecast, time_in_words
+from torchlda.plots.quantities import SPEED_LABEL
 
 SCALE = 1.3  # times the size of a panel in the picture of a whole map
 LEFT, RIGHT, BELOW, ABOVE = 1.0, 1.2, 0.6, 0.8  # the margins, in inches
@@ -36,7 +37,8 @@ def plot_latest(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) -> F
     shown = thinned(currents.sel(time=times), len(times))
     canvas = Canvas(shown)
     velocity = velocity_of(shown)
-    opacity = opacity_for(explained_variance(shown))
+    explained = explained_variance(shown)
+    opacity = opacity_for(explained)
     scale = speed_scale(np.abs(velocity), opacity)
 
     # Fixed margins take half the time that a layout engine does, and this is drawn at every run.
@@ -47,11 +49,12 @@ def plot_latest(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) -> F
         inches = np.array([[LEFT + row * (LEFT + width), BELOW], [width, height]])
         axes = figure.add_axes(tuple((inches / figure.get_size_inches()).ravel()))
         canvas.draw_current(axes, velocity[row], opacity[row], scale)
+        canvas.hatch(axes, explained[row])
         for each in sources:
             if isinstance(each, Tracks):
                 canvas.draw_tails(axes, each.fixes, pd.Timestamp(times[0]), "crimson")
         axes.set_title(f"At {time_in_words(shown, row)}", loc="left")
         canvas.finish(axes)
     bar = axes.inset_axes((1 + BAR / width, 0, BAR / width, 1))
-    figure.colorbar(scale, bar, label="speed (m/s)")
+    figure.colorbar(scale, bar, label=SPEED_LABEL)
     return figure

@@ -60,4 +60,5 @@ def plot_beside_truth(
         label_panel(axes, title, sizes, "error (m/s)")
     for axes in (*top, *bottom):
         canvas.finish(axes)
+        axes.label_outer()
     return figure

@@ -38,7 +38,7 @@ class DemoScores:
     cover90: float
 
 
-def run_demo(folder: Path, progress: bool = False) -> DemoScores:
+def run_demo(folder: Path, progress: bool = False, picture: str = PICTURE) -> DemoScores:
     """Write made-up tracks, their map, its picture and TensorBoard logs into `folder`."""
     sea = SyntheticSea.make()
     with replacing(folder / TRACKS) as temporary:
@@ -47,7 +47,7 @@ def run_demo(folder: Path, progress: bool = False) -> DemoScores:
     currents = map_currents(tracks, progress=progress)
     save_map(currents, folder / MAP)
     figure = plot_beside_truth(currents, tracks.fixes, sea.velocity)
-    save_figure(figure, folder / PICTURE)
+    save_figure(figure, folder / picture)
 
     offsets = np.random.default_rng(0).uniform(-REACH, REACH, (2, len(sea.fixes)))
     points = sea.fixes.assign(lon=sea.fixes.lon + offsets[0], lat=sea.fixes.lat + offsets[1])

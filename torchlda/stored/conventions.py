@@ -70,6 +70,10 @@ STATISTICS = {
     "wavenumber": ("angular wavenumber", "m-1"),
     "spectrum": ("kinetic energy per unit wavenumber, from mean plus variance", "m3 s-2"),
     "spectrum_of_mean": ("kinetic energy per unit wavenumber of the mean", "m3 s-2"),
+    "spectrum_explained": (
+        "share of the prior's variance that the data remove at a wavenumber",
+        "1",
+    ),
     "part_kind": ("kind of a part of the fitted flow", None),
     "part_length": ("length scale of this part, infinite if it is uniform", "m"),
     "part_std": ("standard deviation of this part's current", "m s-1"),

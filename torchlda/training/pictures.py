@@ -13,7 +13,7 @@ from torchlda.filters.base import Diagnostics, Filter
 from torchlda.filters.driver import run
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.plots.channels import plot_panels
-from torchlda.plots.diagnostics import plot_diagnostics
+from torchlda.plots.innovations import plot_diagnostics
 from torchlda.training.baseline import Baseline
 from torchlda.training.fields import FieldTraining
 from torchlda.training.tracks import TrackTraining

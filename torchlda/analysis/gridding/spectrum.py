@@ -1,5 +1,6 @@
 """The energy spectrum of a mapped current, after Algorithm 3 of Mohamad and Majda (2018)."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -21,47 +22,74 @@ HIGHEST = 4.0
 
 
 def energy_spectrum(kernel: MultiscaleKernel, model: SurveyModel) -> xr.Dataset:
-    """Return two spectra at the drifters: that of the mean, and that of mean plus variance.
+    """Return the spectra of the mean and of mean plus variance, and how far the data decide them.
 
     A part is one term of the kernel, such as the short-lived eddies of one size. Each has the shape
-    of its own spectrum, and the energy that the posterior gives it. So a part that the drifters say
-    little about keeps its fitted energy, and has none in the mean.
+    of its own spectrum, and the energy that the posterior gives it at the drifters. So a part that
+    the drifters say little about keeps its fitted energy, and has none in the mean.
+
+    No wavelength is longer than the map's longer side. The drifters see a longer wave only as a
+    nearly uniform flow, so they measure its speed but not its length.
     """
     parts = [part for part in kernel if part.length.isfinite()]
     if not parts:
         return xr.Dataset()
+    longest_wave = float(model.survey.domain.extent.max())
+    edges = _band_edges(torch.cat([part.length for part in parts]), longest_wave)
+    if len(edges) < 2:
+        return xr.Dataset()
     neighbours = model.settings.least_neighbours
     patches = sample_patches(model.place(kernel), model.errors, model.evidence, neighbours, PATCHES)
-    energies = _part_energies([model.place(MultiscaleKernel([part])) for part in parts], patches)
-    edges = _band_edges(torch.cat([part.length for part in parts]))
+    moments = _part_moments([model.place(MultiscaleKernel([part])) for part in parts], patches)
 
     # The share of each part's energy that lies in each band, `[bands, parts]`.
-    shares = [-part.energy_above(edges).diff(dim=0) / part.variance for part in parts]
-    densities = torch.cat(shares, -1) @ energies / edges.diff()[:, None]
-    of_mean, total = densities.mT.numpy()
+    shares = torch.cat(
+        [-part.energy_above(edges).diff(dim=0) / part.variance for part in parts], -1
+    )
+    # The current in a band is the sum of the parts, each times the root of its share. Parts of like
+    # size are summed before they are squared, since the data know their sum better than either.
+    amplitudes = shares.clamp(min=0).sqrt()
+    energies = torch.einsum("bp,mpq,bq->mb", amplitudes, moments, amplitudes)
+    of_mean, of_prior, removed = energies / edges.diff()
+    explained = (removed / of_prior).nan_to_num().clamp(0, 1)
+    spectra = {
+        "spectrum": of_mean + (1 - explained) * of_prior,
+        "spectrum_of_mean": of_mean,
+        "spectrum_explained": explained,
+    }
     centres = (edges[1:] * edges[:-1]).sqrt()
     return xr.Dataset(
-        {"spectrum": ("wavenumber", total), "spectrum_of_mean": ("wavenumber", of_mean)},
+        {name: ("wavenumber", values.numpy()) for name, values in spectra.items()},
         {"wavenumber": centres.numpy()},
     )
 
 
-def _part_energies(parts: list[FieldPrior], patches: Iterator[tuple[Patch, int]]) -> torch.Tensor:
-    """Return each part's `mean²` and `mean² + variance` amid the patches, as `[parts, 2]`."""
+def _part_moments(parts: list[FieldPrior], patches: Iterator[tuple[Patch, int]]) -> torch.Tensor:
+    """Return three matrices `[3, parts, parts]`, for one component amid the patches.
+
+    They hold the products of the parts' means, the parts' prior covariance, and how much of that
+    covariance the data remove.
+    """
     found = []
     for patch, middle in patches:
         own = patch.observations
         probes = Probes(own.probes.position[:middle], own.probes.time[:middle])
-        weights = patch.weights(own.values[None])[0]
-        for part in parts:
-            square = (patch.cross_covariance(probes, part) @ weights).square().mean()
-            variance = diagonal(patch.covariance_at(probes, part)).mean().clamp(min=0)
-            found.append(torch.stack([square, square + variance]))
-    return torch.stack(found).view(-1, len(parts), 2).mean(0).double()
+        cross = torch.stack([patch.cross_covariance(probes, part) for part in parts]) * patch.seen
+        cross = cross.flatten(1, 2)  # `[parts, values at the probes, observed values]`
+        count = cross.shape[1]
+        means = cross @ patch.weights(own.values[None])[0]
+        prior = torch.stack([diagonal(part.variance(probes)).mean() for part in parts]).float()
+        # The data remove Wᵀ W, where W = L⁻¹ K(y, p) is the whitened cross-covariance.
+        whitened = torch.linalg.solve_triangular(patch.factor, cross.flatten(0, 1).mT, upper=False)
+        whitened = whitened.mT.reshape(len(parts), -1)
+        removed = whitened @ whitened.mT / count
+        found.append(torch.stack([means @ means.mT / count, prior.diag(), removed]))
+    return torch.stack(found).mean(0).double()
 
 
-def _band_edges(lengths: torch.Tensor) -> torch.Tensor:
+def _band_edges(lengths: torch.Tensor, longest_wave: float) -> torch.Tensor:
     """Return wavenumbers in geometric progression, which cover parts of these `lengths`."""
-    octaves = float(torch.log2(HIGHEST / LOWEST * lengths.max() / lengths.min()))
+    lowest = max(LOWEST / float(lengths.max()), 2 * math.pi / longest_wave)
+    octaves = max(0.0, math.log2(HIGHEST / float(lengths.min()) / lowest))
     steps = torch.arange(round(BANDS_PER_OCTAVE * octaves) + 1, dtype=torch.float64)
-    return LOWEST / lengths.max() * 2 ** (steps / BANDS_PER_OCTAVE)
+    return lowest * 2 ** (steps / BANDS_PER_OCTAVE)

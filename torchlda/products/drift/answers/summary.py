@@ -105,11 +105,11 @@ class DriftAnswers:
         )
         save_answers(contents, Path(path))
 
-    def outlines(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the last regions and the shore for a picture, which needs them without a cut."""
+    def outlines(self, time: pd.Timestamp) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the regions at a `time` and the shore, for a picture, which needs them uncut."""
         members = self._members
         regions = self._regions_on_plane
-        tables = regions[regions.time == members.times[members.last]], self._shore_on_plane
+        tables = regions[regions.time == time], self._shore_on_plane
         regions, shore = (
             table.assign(geometry=vertices_in_degrees(table.geometry.to_numpy(), members.plane))
             for table in tables

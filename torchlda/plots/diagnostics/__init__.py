@@ -1,0 +1,1 @@
+"""The figure of each result of `CurrentDiagnostics`."""
