@@ -260,18 +260,24 @@ class Canvas:
         axes.scatter(x, y, s=4, color=colour, linewidths=0, zorder=2)
 
     def draw_tracks(self, axes: Axes, fixes: pd.DataFrame) -> None:
-        """Draw whole tracks, coloured by time, on a panel that is finished, and label it."""
+        """Draw whole tracks, coloured by time, and label the panel."""
         stride = math.ceil(len(fixes) / MOST_LEGS)
         legs, days = self._legs(fixes.groupby("id").nth(slice(None, None, stride)))
         lines = LineCollection(list(legs), array=days, cmap="plasma", linewidths=0.4)
         lines.set_rasterized(True)  # As vectors, so many legs would take megabytes.
-        axes.add_collection(lines, autolim=False)
+        axes.add_collection(lines)
+        self.set_limits(axes)
         label_panel(axes, "Tracks", lines, "days since the start")
 
     def places(self, fixes: pd.DataFrame) -> np.ndarray:
         """Return where the fixes are on the axes, `[N, 2]`."""
         where = locate(self.currents, fixes.lon.to_numpy(), fixes.lat.to_numpy())
         return np.stack(list(where.values()), -1) / self.unit
+
+    def set_limits(self, axes: Axes) -> None:
+        """Give a panel the limits and the shape of the map."""
+        (left, bottom), (right, top) = self.corners
+        axes.set(xlim=(left, right), ylim=(bottom, top), aspect=self.aspect)
 
     def finish(self, axes: Axes) -> None:
         """Draw a panel's land, limits, labels and ticks, and on a polar map its graticule."""
@@ -281,8 +287,7 @@ class Canvas:
             axes.contourf(
                 self.x, self.y, self.is_land, [0.5, 1], colors=LAND_COLOUR, zorder=LAND_ORDER
             )
-        (left, bottom), (right, top) = self.corners
-        axes.set(xlim=(left, right), ylim=(bottom, top), aspect=self.aspect)
+        self.set_limits(axes)
         if "crs" in self.currents:
             draw_graticule(axes, self.x, self.y, self.currents.lon.values, self.currents.lat.values)
         width = self._inches_across(axes)

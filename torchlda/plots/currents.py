@@ -173,7 +173,6 @@ def _draw_sources(
     canvas: Canvas, axes: Axes, shown: xr.Dataset, fixes: pd.DataFrame, readings: list[Readings]
 ) -> None:
     """Draw where the observations are, or without any, how often each place is well known."""
-    canvas.finish(axes)
     if len(fixes):
         canvas.draw_tracks(axes, fixes)
     if readings:
@@ -183,6 +182,7 @@ def _draw_sources(
         scale = ScalarMappable(Normalize(0, 100), SHARE_COLOURS)
         canvas.draw_field(axes, percent, scale)
         label_panel(axes, "How often it is well known", scale, "% of the times")
+    canvas.finish(axes)
 
 
 def _draw_readings(canvas: Canvas, axes: Axes, readings: list[Readings]) -> None:

@@ -61,8 +61,9 @@ def plot_map(
         >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
         >>> currents = lda.map_currents(lda.read_tracks(eastward))
         >>> figure = lda.plot_map(currents, "u", time="2024-05-01 06:30")
-        >>> figure.axes[1].get_ylabel()
-        'u (m s⁻¹)'
+        >>> print(figure.axes[0].get_title(loc="left"))
+        Eastward ocean current
+        2024-05-01 06:30 UTC
     """
     if not isinstance(dataset, xr.Dataset):
         raise InputError(

@@ -8,7 +8,7 @@ TICK_GAPS = 0.5, 0.25  # the least inches between labels, along the bottom and u
 MOST_TICKS = 7
 LINES = 4  # about this many parallels, and as many meridians
 SEAM = 165  # degrees from the middle meridian, beyond which no meridian is drawn
-LINE_STYLE: dict = {"colors": "0.45", "linewidths": 0.3, "linestyles": "solid"}
+LINE_STYLE: dict = {"colors": "0.45", "linewidths": 0.3, "linestyles": "solid", "zorder": 1}
 
 
 def longitude_in_words(lon: float, _: object = None) -> str:
@@ -57,4 +57,4 @@ def draw_graticule(
     for degrees, in_words, steps in lines:
         levels = MaxNLocator(LINES, steps=steps).tick_values(degrees.min(), degrees.max())
         contours = axes.contour(x, y, degrees, levels, **LINE_STYLE)
-        axes.clabel(contours, fmt=in_words, fontsize="x-small")
+        axes.clabel(contours, fmt=in_words, fontsize="x-small", zorder=1)
