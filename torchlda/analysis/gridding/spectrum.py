@@ -28,16 +28,15 @@ def energy_spectrum(kernel: MultiscaleKernel, model: SurveyModel) -> xr.Dataset:
     of its own spectrum, and the energy that the posterior gives it at the drifters. So a part that
     the drifters say little about keeps its fitted energy, and has none in the mean.
 
-    No wavelength is longer than the map's longer side. The drifters see a longer wave only as a
-    nearly uniform flow, so they measure its speed but not its length.
+    Observations see a wave that is longer than their span only as a nearly uniform flow, so they
+    measure its speed but not its length. Such a band counts as unexplained, and one that is longer
+    than the map is left out.
     """
     parts = [part for part in kernel if part.length.isfinite()]
     if not parts:
         return xr.Dataset()
     longest_wave = float(model.survey.domain.extent.max())
     edges = _band_edges(torch.cat([part.length for part in parts]), longest_wave)
-    if len(edges) < 2:
-        return xr.Dataset()
     neighbours = model.settings.least_neighbours
     patches = sample_patches(model.place(kernel), model.errors, model.evidence, neighbours, PATCHES)
     moments = _part_moments([model.place(MultiscaleKernel([part])) for part in parts], patches)
@@ -52,10 +51,13 @@ def energy_spectrum(kernel: MultiscaleKernel, model: SurveyModel) -> xr.Dataset:
     energies = torch.einsum("bp,mpq,bq->mb", amplitudes, moments, amplitudes)
     of_mean, of_prior, removed = energies / edges.diff()
     explained = (removed / of_prior).nan_to_num().clamp(0, 1)
+    position = model.evidence.probes.position
+    span = (position.amax(0) - position.amin(0)).max()
+    is_spanned = 2 * math.pi / edges[:-1] <= span
     spectra = {
         "spectrum": of_mean + (1 - explained) * of_prior,
         "spectrum_of_mean": of_mean,
-        "spectrum_explained": explained,
+        "spectrum_explained": explained * is_spanned,
     }
     centres = (edges[1:] * edges[:-1]).sqrt()
     return xr.Dataset(
@@ -90,6 +92,6 @@ def _part_moments(parts: list[FieldPrior], patches: Iterator[tuple[Patch, int]])
 def _band_edges(lengths: torch.Tensor, longest_wave: float) -> torch.Tensor:
     """Return wavenumbers in geometric progression, which cover parts of these `lengths`."""
     lowest = max(LOWEST / float(lengths.max()), 2 * math.pi / longest_wave)
-    octaves = max(0.0, math.log2(HIGHEST / float(lengths.min()) / lowest))
+    octaves = max(1.0, math.log2(HIGHEST / float(lengths.min()) / lowest))
     steps = torch.arange(round(BANDS_PER_OCTAVE * octaves) + 1, dtype=torch.float64)
     return lowest * 2 ** (steps / BANDS_PER_OCTAVE)
