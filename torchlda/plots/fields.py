@@ -162,6 +162,8 @@ def draw_variable(
         values = values % turn
     share = explained_share(dataset, name)
     explained = np.ones(values.shape) if share is None else canvas.on_grid(share)
+    if share is not None:
+        explained = np.where(np.isnan(values), 0, explained)
     opacity = opacity_for(explained)
     scale = scale or colour_scale(name, values[clearly_shown(opacity)])
 

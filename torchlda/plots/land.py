@@ -42,9 +42,14 @@ def land_of_map(currents: xr.Dataset, unit: float) -> Path | None:
     land = stored_land(currents)
     if land is None or land.shape.is_empty or "survey" not in currents.attrs:
         return None
+    return land_path(land, plane_to_axes(currents, unit))
+
+
+def plane_to_axes(currents: xr.Dataset, unit: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from metres on a map's plane to its axes divided by `unit`, `[N, 2]`."""
     plane = Frame.from_dict(json.loads(currents.attrs["survey"])["frame"]).plane
     if "lon" not in currents.dims:
-        return land_path(land, lambda metres: (metres + currents.attrs.get("origin", 0)) / unit)
+        return lambda metres: (metres + currents.attrs.get("origin", 0)) / unit
 
     def to_degrees(metres: np.ndarray) -> np.ndarray:
         # The map's longitudes may be counted from another turn of the Earth than the plane's.
@@ -53,7 +58,7 @@ def land_of_map(currents: xr.Dataset, unit: float) -> Path | None:
         lon = plane.longitude_at(metres[:, 0]) + 360 * turns  # type: ignore[attr-defined]
         return np.stack([lon, plane.locate(*metres.T)[1]], -1)
 
-    return land_path(land, to_degrees)
+    return to_degrees
 
 
 def draw_land(axes: Axes, outline: Path) -> None:

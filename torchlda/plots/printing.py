@@ -23,12 +23,13 @@ FONT_SIZE = 8  # points
 PRINT_DOTS_PER_INCH = 300
 SCREEN_DOTS_PER_INCH = 150
 LETTER_WIDTH = 0.53  # of an average letter, as a share of the font's size
+LINE_SPACING = 1.4  # in sizes of the font
 POINTS_PER_INCH = 72
 
 PRINT_STYLE: dict[Any, Any] = {
     "font.size": FONT_SIZE,
     "axes.titlesize": FONT_SIZE,
-    "figure.titlesize": FONT_SIZE + 1,
+    "figure.titlesize": FONT_SIZE,
     "legend.fontsize": FONT_SIZE - 1,
     "axes.linewidth": 0.6,
     "lines.linewidth": 1.0,
@@ -56,10 +57,19 @@ class PrintFigure(Figure):
 
 
 @contextmanager
-def new_figure(width: float, height: float, layout: str | None = "compressed") -> Iterator[Figure]:
-    """Yield a figure of this size in inches. What the block draws has the lettering of print."""
+def new_figure(
+    width: float, height: float, layout: str = "compressed", heading: str = ""
+) -> Iterator[Figure]:
+    """Yield a figure of this size in inches, with more room above for any `heading`.
+
+    What the block draws has the lettering of print.
+    """
+    heading = wrapped(heading, width, FONT_SIZE)
+    height += LINE_SPACING * len(heading.splitlines()) * FONT_SIZE / POINTS_PER_INCH
     with rc_context(PRINT_STYLE):
         figure = PrintFigure((width, height), layout=layout)  # type: ignore[arg-type]
+        if heading:
+            figure.suptitle(heading, parse_math=False)
         yield figure
         # Ticks are made only when the figure is drawn, by which time the style has ended.
         for axes in figure.axes:
@@ -86,11 +96,7 @@ def panels_on(
     columns = min(columns, count)
     rows = -(-count // columns)
     width = COLUMN_WIDTH if columns == 1 else PAGE_WIDTH
-    lines = wrapped(heading, width, FONT_SIZE + 1)
-    heading_height = 1.4 * len(lines.splitlines()) * FONT_SIZE / POINTS_PER_INCH
-    with new_figure(width, rows * height + heading_height) as figure:
-        if heading:
-            figure.suptitle(lines, parse_math=False)
+    with new_figure(width, rows * height, heading=heading) as figure:
         yield [figure.add_subplot(rows, columns, 1 + index) for index in range(count)]
 
 
@@ -122,7 +128,9 @@ def set_title(axes: Axes, title: str) -> None:
     axes.set_title(wrapped(title, width, points), loc="left", parse_math=False)
 
 
-def colour_bar(axes: Axes, scale: ScalarMappable, label: str, extend: str = "neither") -> Colorbar:
+def colour_bar(
+    axes: Axes, scale: ScalarMappable, label: str, extend: str = "neither", length: float = 1
+) -> Colorbar:
     """Put a colour bar beside a map, or below one that is too low for the bar's label."""
     aspect = axes.get_aspect()
     is_wide = aspect != "auto" and axes.get_data_ratio() * float(aspect) < 1 / WIDE
@@ -131,7 +139,7 @@ def colour_bar(axes: Axes, scale: ScalarMappable, label: str, extend: str = "nei
         place = {"location": "bottom", "aspect": 35}
         if figure_of(axes).get_layout_engine() is not None:
             place["pad"] = 0.03
-    return axes.figure.colorbar(scale, ax=axes, label=label, extend=extend, **place)
+    return axes.figure.colorbar(scale, ax=axes, label=label, extend=extend, shrink=length, **place)
 
 
 def wrapped(text: str, width: float, font_size: float) -> str:

@@ -29,11 +29,17 @@ SHARE_COLOURS = "cividis"
 
 # A variable's name says what kind of quantity it is, by one of its words.
 SIGNED = {"u", "v", "vorticity", "divergence", "okubo", "minor"}
-SIZES = {"strain", "energy", "major", "exponent", "ftle", "chance"}
+SIZES = {"strain", "energy", "major", "forward", "backward"}
 DEGREES_IN_A_TURN = {"phase": 360, "direction": 360, "inclination": 180}
-SHORT_NAMES = {"okubo_weiss": "Okubo–Weiss"}
+SHORT_NAMES = {
+    "okubo_weiss": "Okubo–Weiss",
+    "mean_kinetic_energy": "energy",
+    "eddy_kinetic_energy": "energy",
+    "forward": "exponent",
+    "backward": "exponent",
+}
 SUFFIXES = {
-    "_std": "standard deviation",
+    "_std": "std",
     "_explained": "share explained",
     "_low": "5 % quantile",
     "_high": "95 % quantile",
@@ -45,7 +51,7 @@ def colour_scale(name: str, values: np.ndarray) -> ScalarMappable:
     words = set(name.split("_"))
     values = values[np.isfinite(values)]
     top = top_of(np.abs(values))
-    if name.endswith("_explained"):
+    if name.endswith(("_explained", "_afloat")):
         return ScalarMappable(Normalize(0, 1), SHARE_COLOURS)
     if name.endswith("_std"):
         return ScalarMappable(Normalize(0, top), ERROR_COLOURS)
@@ -90,14 +96,23 @@ def label_of(words: str, units: str, exponent: int = 0) -> str:
     return f"{words} ({bracket})" if bracket else words
 
 
+def in_words(value: float, units: str) -> str:
+    """Return a value to two digits, with its CF `units`.
+
+    >>> in_words(1.234e-5, "s-1"), in_words(0.456, "1")
+    ('1.2×10⁻⁵ s⁻¹', '0.46')
+    """
+    digits, _, exponent = f"{value:.2g}".partition("e")
+    power = f"×10{str(int(exponent)).translate(SUPERSCRIPTS)}" if exponent else ""
+    return f"{digits}{power} {units_in_print(units)}".strip()
+
+
 def short_name(name: str) -> str:
     """Return the few words that stand for a variable beside a colour bar."""
     for suffix, words in SUFFIXES.items():
         if name.endswith(suffix):
             return words
-    for key, words in SHORT_NAMES.items():
-        name = name.replace(key, words)
-    return name.replace("_over_", " / ").replace("_", " ")
+    return SHORT_NAMES.get(name, name.replace("_over_", " / ").replace("_", " "))
 
 
 def long_name(variable: xr.DataArray) -> str:
@@ -107,7 +122,7 @@ def long_name(variable: xr.DataArray) -> str:
 
 
 def add_colour_bar(
-    axes: Axes, scale: ScalarMappable, name: str, units: str, values: np.ndarray
+    axes: Axes, scale: ScalarMappable, name: str, units: str, values: np.ndarray, length: float = 1
 ) -> None:
     """Put a colour bar beside a panel. It ends in a point where some `values` lie beyond it."""
     low, high = scale.get_clim()
@@ -115,7 +130,7 @@ def add_colour_bar(
     exponent = math.floor(math.log10(high))
     exponent = 0 if exponent in PLAIN_EXPONENTS else exponent
     label = label_of(short_name(name), units, exponent)
-    bar = colour_bar(axes, scale, label, extend)
+    bar = colour_bar(axes, scale, label, extend, length)
     if exponent:
         bar.formatter = FuncFormatter(lambda x, _: f"{x / 10.0**exponent:g}".replace("-", "−"))
     if turn := turn_of(name):

@@ -23,11 +23,17 @@ def require_map(currents: object, function: str) -> None:
         )
 
 
+def refuse_time(time: Time | None) -> None:
+    """Refuse a `time` for a result that has none, so that it is not ignored."""
+    if time is not None:
+        raise InputError("This result sums up a whole period, so leave out `time`.")
+
+
 def nearest_time(dataset: xr.Dataset, time: Time) -> int:
     """Return the index of the dataset's time that is nearest to `time`, if it is within a step."""
     wanted = parse_iso_time(time)
     if "time" not in dataset.coords:
-        raise InputError("This result does not depend on the time, so leave out `time`.")
+        refuse_time(time)
     times = pd.DatetimeIndex(np.atleast_1d(dataset.time.values))
     step = pd.Timedelta(seconds=float(dataset.attrs.get("time_step_seconds", 0)))
     if len(times) > 1:

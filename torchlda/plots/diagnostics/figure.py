@@ -7,12 +7,27 @@ from matplotlib.figure import Figure
 
 from torchlda.core.errors import InputError
 from torchlda.data.selection import Region, Time
-from torchlda.plots.diagnostics.gridded import plot_gridded
+from torchlda.plots.diagnostics.components import plot_components
+from torchlda.plots.diagnostics.connectivity import plot_connectivity
+from torchlda.plots.diagnostics.eddies import plot_eddies
+from torchlda.plots.diagnostics.gridded import plot_energy, plot_kinematics, plot_lyapunov
+from torchlda.plots.diagnostics.tides import plot_tidal_ellipses
+from torchlda.plots.diagnostics.tracks import plot_track_statistics
+from torchlda.plots.diagnostics.transport import plot_transport
 from torchlda.plots.printing import Panels
 
 Plot = Callable[[xr.Dataset, Time | None, Region | None, Panels | None], Figure]
-# A result of any other kind gets a map of each of its quantities.
-PLOTS: dict[str, Plot] = {}
+PLOTS: dict[str, Plot] = {
+    "kinematics": plot_kinematics,
+    "eddies": plot_eddies,
+    "transport": plot_transport,
+    "energy": plot_energy,
+    "components": plot_components,
+    "tidal_ellipses": plot_tidal_ellipses,
+    "lyapunov": plot_lyapunov,
+    "connectivity": plot_connectivity,
+    "track_statistics": plot_track_statistics,
+}
 
 
 def plot_diagnostic(
@@ -33,7 +48,7 @@ def plot_diagnostic(
             map shows the best known time.
         region: West, east, south and north, in degrees. On a plain x and y, they are in metres.
         ax: The Matplotlib axes to draw on. Several axes get the figure's first panels, in order.
-            By default, a new figure is as wide as a journal's column or page.
+            By default, a new figure is as wide as a journal's page.
 
     Returns:
         The Matplotlib figure. Its `savefig` writes PNG, PDF or SVG.
@@ -43,16 +58,17 @@ def plot_diagnostic(
             if a time or a region is given for a result that has none.
 
     Examples:
-        >>> import numpy as np, torchlda as lda
-        >>> strain = ("lat", "lon"), np.full((2, 2), 3e-5), {"units": "s-1"}
-        >>> grid = {"lon": [4.0, 5.0], "lat": [40.0, 41.0]}
-        >>> result = xr.Dataset({"strain": strain}, grid, {"diagnostic": "kinematics"})
-        >>> lda.plot_diagnostic(result).axes[1].get_ylabel()
-        'strain (10⁻⁵ s⁻¹)'
+        >>> import numpy as np, pandas as pd, torchlda as lda
+        >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 45.0})
+        >>> diagnostics = lda.CurrentDiagnostics(lda.assimilate(lda.read_tracks(eastward)))
+        >>> transport = diagnostics.transport([(0.05, 44.999), (0.05, 45.001)])
+        >>> lda.plot_diagnostic(transport).axes[1].get_ylabel()
+        'transport (m² s⁻¹)'
     """
-    if not isinstance(result, xr.Dataset) or "diagnostic" not in result.attrs:
+    if not isinstance(result, xr.Dataset) or result.attrs.get("diagnostic") not in PLOTS:
         raise InputError(
-            "plot_diagnostic takes a result of CurrentDiagnostics, which has the attribute "
-            "'diagnostic'. To draw one variable of a map, use plot_map."
+            "plot_diagnostic takes a result of CurrentDiagnostics, whose attribute 'diagnostic' is "
+            f"one of {', '.join(PLOTS)}. To draw one variable of a map, use plot_map."
         )
-    return PLOTS.get(result.attrs["diagnostic"], plot_gridded)(result, time, region, ax)
+    return PLOTS[result.attrs["diagnostic"]](result, time, region, ax)
