@@ -19,9 +19,9 @@ USUAL_EVALUATIONS = 60_000  # places times frames, of a movie whose spacing is n
 FEWEST_POINTS = 1000  # in the water, of such a movie
 MOST_POINTS = 40_000  # in the water, of any movie
 MOST_FRAMES = 1000
-SPEED_PROBES = 256  # the observations at which the usual speed is measured
-FASTEST = 4  # Hardly any water keeps up this many times the usual speed.
+SPEED_PROBES = 256  # the places at which the usual speed is measured
 PILOT_POINTS = 300  # of the rough movie that finds out where particles go
+PILOT_GROWTH = 3  # Its margin is this many usual journeys, and grows so whenever that is too few.
 PILOT_MARGIN = 0.15  # of the longer side of the area that they reach in it
 
 
@@ -32,9 +32,9 @@ def positive(name: str, value: float, unit: str) -> float:
     return float(value)
 
 
-def usual_speed(samples: CurrentSamples) -> float:
-    """Return the root-mean-square speed of the samples where they were observed."""
-    some = samples.observed[:: math.ceil(len(samples.observed) / SPEED_PROBES)]
+def usual_speed(samples: CurrentSamples, probes: Probes) -> float:
+    """Return the root-mean-square speed of the samples at some of the `probes`."""
+    some = probes[:: math.ceil(len(probes) / SPEED_PROBES)]
     velocity = samples.at(Probes(some.position, some.time)).members
     return float(velocity.square().sum(-1).mean().sqrt())
 
@@ -48,7 +48,7 @@ def duration_for(
     """
     if hours is None:
         first, last = longest_stretch(samples)
-        speed = usual_speed(samples)
+        speed = usual_speed(samples, samples.observed)
         seconds = min(distance / speed if speed else math.inf, share_of_record * (last - first))
         return samples.step * min(max(1, math.floor(seconds / samples.step)), MOST_FRAMES)
     seconds = HOUR * positive("hours", hours, "hours")
@@ -99,26 +99,29 @@ def film(
 
 
 def _reach(samples: CurrentSamples, starts: Tensor, times: Tensor) -> Tensor:
-    """Return the part of the map that particles from `starts` may reach during the `times`."""
+    """Return the part of the map that particles from `starts` reach in a rough movie."""
     corners = torch.stack(starts.aminmax(dim=0))
     if (corners.diff(dim=0)[0] > (1 - 2 * PILOT_MARGIN) * samples.domain.extent).all():
         return samples.domain.box
-    stretch = float(samples.frame.stretch(starts).max())
-    farthest = FASTEST * usual_speed(samples) * stretch * float((times[-1] - times[0]).abs())
-    box = _widened(samples, corners, farthest)
-    pilot = Movie(samples, box, places.spacing_for(samples, box, PILOT_POINTS), times.sort().values)
     some = starts[:: math.ceil(len(starts) / PILOT_POINTS)]
-    for particles in pilot.follow(some, times):
-        reached = torch.cat([corners, particles.position.flatten(0, 1)])
-        corners = torch.stack(reached.aminmax(dim=0))
-    # A particle that left stopped short of the edge, and the true movie must not stop it sooner.
-    corners = box if particles.gone.any() else corners
-    return _widened(samples, corners, PILOT_MARGIN * float(corners.diff(dim=0).max()))
+    speed = usual_speed(samples, Probes.at(some, times[0], "velocity"))
+    margin = max(PILOT_GROWTH * speed * float((times[-1] - times[0]).abs()), samples.eddy_length)
+    while True:
+        box = _widened(samples, corners, margin)
+        spacing = places.spacing_for(samples, box, PILOT_POINTS)
+        for particles in Movie(samples, box, spacing, times.sort().values).follow(some, times):
+            reached = torch.cat([corners, particles.position.flatten(0, 1)])
+            corners = torch.stack(reached.aminmax(dim=0))
+        # Each particle that left is taken to have crossed the side that it stopped nearest to.
+        side = (particles.position[particles.gone][:, None] - box).abs().flatten(1).argmin(-1)
+        if (box == samples.domain.box).flatten()[side].all():
+            margin = PILOT_MARGIN * float(corners.diff(dim=0).max())
+            return _widened(samples, corners, max(margin, 2 * spacing))
+        margin *= PILOT_GROWTH
 
 
 def _widened(samples: CurrentSamples, box: Tensor, margin: float) -> Tensor:
     """Return a `box` with a `margin` around it, as far as it is within the map."""
-    margin = max(margin, 1.0)  # metres, so that the box has an area
     return torch.stack([box[0] - margin, box[1] + margin]).clamp(*samples.domain.box)
 
 
