@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchlda.cli.drifters import add_picture_argument
+from torchlda.cli.values import Place, numbers_in, places
 from torchlda.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from torchlda.products.drift.objects.release import Release
     from torchlda.products.drift.wind.forecast import ForecastWind
 
-Place = tuple[float, float]
 FEWEST_CORNERS = {"line": 2, "polygon": 3}
 
 
@@ -56,8 +56,8 @@ def _add_start_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LON,LAT|FILE",
         help="where it is (on a plain x and y, in metres), or GeoJSON with a line or a polygon",
     )
-    where("--line", type=_places, metavar="LON,LAT,LON,LAT...", help="a line that it is on")
-    where("--polygon", type=_places, metavar="LON,LAT,LON,LAT...", help="an area that it is in")
+    where("--line", type=places, metavar="LON,LAT,LON,LAT...", help="a line that it is on")
+    where("--polygon", type=places, metavar="LON,LAT,LON,LAT...", help="an area that it is in")
     where("--drifter", metavar="ID", help="a drifter of the map, by default from its last fix")
     add = parser.add_argument
     add("--at", metavar="TIME", help="when, like 2020-09-11T12:00 (UTC)")
@@ -141,7 +141,7 @@ def _leeway(options: argparse.Namespace) -> "Leeway | None":
         if options.jibing is not None:
             raise InputError("--jibing needs a --leeway.")
         return None
-    match _numbers(options.leeway):
+    match numbers_in(options.leeway):
         case []:
             leeway = as_leeway(options.leeway)
         case [slope]:
@@ -169,16 +169,8 @@ def _wind(options: argparse.Namespace) -> "ForecastWind | None":
     return ForecastWind(options.wind, **given)
 
 
-def _numbers(text: str) -> list[float]:
-    """Return the numbers in a list with commas, or none if it has anything else."""
-    try:
-        return [float(word) for word in text.split(",")]
-    except ValueError:
-        return []
-
-
 def _place_or_file(text: str) -> Place | Path:
-    match _numbers(text):
+    match numbers_in(text):
         case [lon, lat]:
             return lon, lat
     if Path(text).is_file():
@@ -186,12 +178,3 @@ def _place_or_file(text: str) -> Place | Path:
     raise argparse.ArgumentTypeError(
         f"{text!r} is not a longitude and a latitude like -68.5,48.7, and not a file"
     )
-
-
-def _places(text: str) -> list[Place]:
-    numbers = _numbers(text)
-    if not numbers or len(numbers) % 2:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not pairs of a longitude and a latitude like -68.5,48.7,-68.4,48.8"
-        )
-    return list(zip(numbers[::2], numbers[1::2], strict=True))

@@ -6,7 +6,19 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchlda._version import __version__
-from torchlda.cli import drift, drift_flags, drifters, experiments, plan, reading, validation, view
+from torchlda.cli import (
+    diagnostic_flags,
+    diagnostics,
+    drift,
+    drift_flags,
+    drifters,
+    experiments,
+    plan,
+    reading,
+    validation,
+    values,
+    view,
+)
 
 FLAG = re.compile(r"--[\w-]+")
 NEGATIVE_LIST = re.compile(r"-[\d.]+,")  # the start of a value such as -70,-60,45,50
@@ -48,7 +60,8 @@ def make_parser() -> argparse.ArgumentParser:
     _describe_validate(add("validate", validation.validate_command))
     drift_flags.add_drift_arguments(add("drift", drift.drift_command))
     _describe_view(add("view", view.view_command))
-    plan.add_plan_arguments(add("plan", plan.plan_command), _period)
+    plan.add_plan_arguments(add("plan", plan.plan_command), values.period)
+    diagnostic_flags.add_diagnose_arguments(add("diagnose", diagnostics.diagnose_command))
     add("list", experiments.list_command)
     _describe_run(add("run", experiments.run_command))
     return parser
@@ -117,8 +130,13 @@ def _describe_validate(parser: argparse.ArgumentParser) -> None:
 def _describe_view(parser: argparse.ArgumentParser) -> None:
     view.add_view_arguments(parser)
     add = parser.add_argument
-    add("--region", type=_region, metavar="W,E,S,N", help="show only these degrees (or metres)")
-    add("--period", type=_period, metavar="START,END", help="show only these times (UTC)")
+    add(
+        "--region",
+        type=values.region,
+        metavar="W,E,S,N",
+        help="show only these degrees (or metres)",
+    )
+    add("--period", type=values.period, metavar="START,END", help="show only these times (UTC)")
 
 
 def _describe_run(parser: argparse.ArgumentParser) -> None:
@@ -137,11 +155,11 @@ def _add_map_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--region",
-        type=_region,
+        type=values.region,
         metavar="W,E,S,N",
         help="use only these degrees (metres of x and y)",
     )
-    add("--period", type=_period, metavar="START,END", help="use only these times (UTC)")
+    add("--period", type=values.period, metavar="START,END", help="use only these times (UTC)")
     add("--resolution", type=float, metavar="KM", help="the shortest wavelength to resolve")
     add("--step", type=float, metavar="HOURS", help="the time step")
     add(
@@ -193,16 +211,6 @@ def _attach_negatives(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
-def _region(text: str) -> tuple[float, float, float, float]:
-    try:
-        west, east, south, north = map(float, text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not four numbers like -69,-66,48,50"
-        ) from None
-    return west, east, south, north
-
-
 def _grid_variables(text: str) -> tuple[str, list[str]]:
     grid, _, names = text.partition("=")
     if names.count(",") != 1:
@@ -215,12 +223,3 @@ def _leads(text: str) -> list[float]:
         return [] if text == "auto" else [float(hours) for hours in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not auto, or hours like 6,24") from None
-
-
-def _period(text: str) -> tuple[str, str]:
-    start, comma, end = text.partition(",")
-    if not comma:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not two times like 2020-09-11,2020-09-14T12:00"
-        )
-    return start.strip(), end.strip()

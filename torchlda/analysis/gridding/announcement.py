@@ -24,7 +24,7 @@ def announcement(analysis: "Analysis", grid: Grid) -> str:
     first, last = survey.period
     how_long = "The filter may take some minutes."  # its cost depends on the model
     if analysis.method is None:
-        how_long = f"Expect roughly {_in_words(_expected_seconds(analysis, grid))}."
+        how_long = f"Expect roughly {_in_words(expected_seconds(analysis, grid))}."
     return (
         f"Mapping {survey.platforms_in_words()} "
         f"from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC, "
@@ -33,7 +33,7 @@ def announcement(analysis: "Analysis", grid: Grid) -> str:
     )
 
 
-def _expected_seconds(analysis: "Analysis", grid: Grid) -> float:
+def expected_seconds(analysis: "Analysis", grid: Grid) -> float:
     """Return a rough estimate of the time that the map takes on one core."""
     settings = analysis.settings
     observations = len(analysis.observations)
