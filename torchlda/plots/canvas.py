@@ -20,8 +20,9 @@ from torchlda.plots.quantities import SPEED_COLOURS, top_of
 from torchlda.stored.lookup import dimensions, eastward, land_mask, locate
 
 ARROW_GAP = 0.12  # inches
+MOST_ARROWS = 42  # along the longer side
 ARROW_LENGTH = 1.7  # of an arrow at the top of the colour scale, in gaps between arrows
-ARROW_WIDTH = 0.09  # in gaps between arrows
+ARROW_WIDTH = 0.012  # inches
 ARROW_OPACITY = 0.85
 TAIL_STEPS = 12  # a drifter's tail shows this many time steps of its track
 LONG_GAP = 12  # a leg is not drawn if it lasts more than this many times the median leg
@@ -42,7 +43,8 @@ TALLEST_IN_PRINT = 2.8  # inches, for the map itself
 
 # Water is hatched where the data explain less than this share of the prior's variance.
 WELL_KNOWN = 0.5
-FADED = 0.4  # A field has faded away where they explain this much of that share.
+FADED = 0.4  # A field is faintest where they explain this much of that share, or less.
+THICKEST_VEIL = 0.75  # the opacity of the white that lies over it there
 HATCH = "////"
 HATCH_COLOUR = "0.72"
 HATCH_ORDER = 0.5  # over the field, and under the arrows
@@ -180,9 +182,9 @@ class Canvas:
         scale: ScalarMappable,
         opacity: np.ndarray | float = 1.0,
     ) -> AxesImage:
-        """Draw `values` in colours, which fade to white as the `opacity` falls to zero."""
+        """Draw `values` in colours, which fade toward white as the `opacity` falls to zero."""
         veil = np.ones((*values.shape, 4))  # white, with its own opacity last
-        veil[..., 3] -= opacity
+        veil[..., 3] = THICKEST_VEIL * (1 - opacity)
         if self.is_land.any() and not self.is_land.all():
             # The land takes the colour of the nearest water, which then reaches up to the shore.
             _, nearest_water = distance_transform_edt(self.is_land, return_indices=True)
@@ -225,13 +227,13 @@ class Canvas:
         self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, top_speed: float
     ) -> None:
         """Draw a `velocity` `u + iv` as arrows, as many as the panel has room for."""
-        stride = max(1, round(ARROW_GAP * len(self.x) / self._inches_across(axes)))
+        for_room = ARROW_GAP * len(self.x) / self._inches_across(axes)
+        stride = max(1, round(for_room), round(max(velocity.shape) / MOST_ARROWS))
         some = slice(min(stride, *velocity.shape) // 2, None, stride)
         arrows = (velocity * self.east)[some, some]
         colours = np.zeros((arrows.size, 4))  # black, with the opacity last
         colours[:, 3] = ARROW_OPACITY * (opacity * ~self.is_land)[some, some].ravel()
         gap = stride * (self.x[1] - self.x[0])
-        inches_in_gap = self._inches_across(axes) * stride / len(self.x)
         axes.quiver(
             self.x[some],
             self.y[some],
@@ -239,10 +241,10 @@ class Canvas:
             arrows.imag,
             color=colours,
             pivot="mid",
-            units="x",
+            units="inches",
             scale_units="x",
             scale=top_speed / (ARROW_LENGTH * gap),
-            width=ARROW_WIDTH * gap * min(1, ARROW_GAP / inches_in_gap),
+            width=ARROW_WIDTH,
             headwidth=3.5,
         )
 

@@ -30,7 +30,7 @@ from torchlda.plots.canvas import (
 )
 from torchlda.plots.drift import plot_drift as plot_drift  # The first release had it here.
 from torchlda.plots.fields import best_time, canvas_for, draw_variable, when
-from torchlda.plots.printing import Panels, figure_of, panels_on, set_title
+from torchlda.plots.printing import TALL, Panels, figure_of, panels_on, set_title
 from torchlda.plots.quantities import SHARE_COLOURS, SPEED_LABEL, colour_scale, label_of
 from torchlda.plots.selection import in_region, require_map
 from torchlda.stored.conventions import VELOCITY
@@ -45,7 +45,9 @@ Sources = Tracks | Readings | Sequence[Tracks | Readings]
 MOST_MARKS = 20_000  # of one instrument's places
 MARK_AREA = 1000  # square points, which the marks of one instrument share
 PANELS = 6
-SHARED_LABELS = 0.25  # the inches of height that a panel saves by sharing its labels
+NARROW_PANEL = 1.5  # the width in inches of each of three maps in a row
+TITLE_HEIGHT = 0.6  # inches
+SHARED_LABELS = 0.18  # the inches of height that a panel saves by sharing its labels
 
 
 def plot_currents(
@@ -130,7 +132,10 @@ def plot_currents(
         lambda axes: _draw_sources(canvas, axes, shown, fixes, readings),
     ]
     heading = _heading(currents, fixes, readings)
-    with panels_on(ax, PANELS, canvas.printed_height - SHARED_LABELS, heading=heading) as panels:
+    height, columns = canvas.printed_height - SHARED_LABELS, 2
+    if canvas.width_over_height < TALL:  # three rows of these would not fit on a page
+        height, columns = min(height, NARROW_PANEL / canvas.width_over_height + TITLE_HEIGHT), 3
+    with panels_on(ax, PANELS, height, columns, heading) as panels:
         for axes, paint in zip(panels, painters, strict=False):
             paint(axes)
             if ax is None:

@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 from torchlda.core.errors import InputError
 from torchlda.data.selection import Region, Time
@@ -26,6 +27,7 @@ from torchlda.stored.conventions import FIELDS, VELOCITY
 from torchlda.stored.lookup import dimensions
 
 CANDIDATE_TIMES = 40  # The best known time is sought among at most this many.
+NEARBY = 2  # points of the grid, which is about the size of the eddies that it resolves
 
 
 def plot_map(
@@ -96,7 +98,8 @@ def _with_gradients_explained(snapshot: xr.Dataset) -> xr.Dataset:
     """Return a map at one time with the shares of its vorticity and divergence that are explained.
 
     A map does not store their prior variance. By the law of total variance, that is the average of
-    `mean² + variance`, which is taken here over the whole grid.
+    `mean² + variance`, which is taken here over the whole grid. An energetic patch, such as a jet,
+    has a larger prior variance than that, so it takes the average around itself instead.
     """
     if not _is_map(snapshot):
         return snapshot
@@ -105,7 +108,9 @@ def _with_gradients_explained(snapshot: xr.Dataset) -> xr.Dataset:
     for name in "vorticity", "divergence":
         if {name, f"{name}_std"} <= snapshot.keys():
             variance = snapshot[f"{name}_std"].astype(float) ** 2
-            prior_variance = (snapshot[name].astype(float) ** 2 + variance).mean()
+            total = snapshot[name].astype(float) ** 2 + variance
+            nearby = gaussian_filter(total.fillna(total.mean()).values, NEARBY)
+            prior_variance = nearby.clip(min=float(total.mean()))
             # Where the current itself is unknown, a small variance only tells of quiet water.
             share = (1 - variance / prior_variance).fillna(1)
             shares[f"{name}_explained"] = share.clip(0, of_current)

@@ -1,10 +1,11 @@
 """The longitudes and latitudes of a panel: on its axes, or as lines across a polar map."""
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-TICK_GAPS = 0.5, 0.25  # the least inches between labels, along the bottom and up the side
+TICK_GAPS = 0.062, 0.031  # inches between labels for each point of the font, across and up
 MOST_TICKS = 7
 LINES = 4  # about this many parallels, and as many meridians
 SEAM = 165  # degrees from the middle meridian, beyond which no meridian is drawn
@@ -32,8 +33,9 @@ def latitude_in_words(lat: float, _: object = None) -> str:
 def label_axes(axes: Axes, is_planar: bool, width: float, height: float) -> None:
     """Give a map of this size in inches its ticks, in kilometres or in degrees."""
     for axis, inches, gap in zip((axes.xaxis, axes.yaxis), (width, height), TICK_GAPS, strict=True):
-        intervals = int(np.clip(inches / gap, 1, MOST_TICKS))
-        axis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 5, 10], min_n_ticks=1))
+        intervals = int(np.clip(inches / (gap * rcParams["font.size"]), 1, MOST_TICKS))
+        fewest = min(intervals, 2)  # It takes two ticks to show the scale.
+        axis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 4, 5, 10], min_n_ticks=fewest))
     if is_planar:
         axes.set(xlabel="x (km)", ylabel="y (km)")
         axes.ticklabel_format(useOffset=False, style="plain")

@@ -19,6 +19,7 @@ from torchlda.core.errors import InputError
 COLUMN_WIDTH = 3.5
 PAGE_WIDTH = 7.2
 WIDE = 1.7  # A map is wide if its width is more than this many times its height.
+TALL = 0.8  # It is tall if its width is less than this share of its height.
 FONT_SIZE = 8  # points
 PRINT_DOTS_PER_INCH = 300
 SCREEN_DOTS_PER_INCH = 150

@@ -35,6 +35,8 @@ SHORT_NAMES = {
     "okubo_weiss": "Okubo–Weiss",
     "mean_kinetic_energy": "energy",
     "eddy_kinetic_energy": "energy",
+    "divergence_over_f": "divergence / |f|",
+    "strain_over_f": "strain / |f|",
     "forward": "exponent",
     "backward": "exponent",
 }

@@ -10,6 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from torchlda.plots.canvas import Canvas, label_panel, speed_scale, velocity_of
+from torchlda.plots.quantities import SPEED_LABEL, label_of
 
 MARGINS = (2.5, 1.8)  # inches across and down, for the colour bars and the titles
 LARGEST_ERROR = 1.5  # The colours reach this many times the largest error that the map expects.
@@ -46,7 +47,7 @@ def plot_beside_truth(
     for axes, (title, velocity) in zip(top, velocities.items(), strict=True):
         canvas.draw_current(axes, velocity, opaque, speeds)
         canvas.draw_tails(axes, fixes, time, "crimson")
-        label_panel(axes, title, speeds, "speed (m/s)")
+        label_panel(axes, title, speeds, SPEED_LABEL)
 
     stated = np.hypot(shown.u_std.values, shown.v_std.values)
     sizes = ScalarMappable(Normalize(0, LARGEST_ERROR * np.nanmax(stated)), "viridis")
@@ -57,7 +58,7 @@ def plot_beside_truth(
     for axes, (title, error) in zip(bottom, errors.items(), strict=True):
         canvas.draw_field(axes, error, sizes)
         canvas.draw_tails(axes, fixes, time, "white")
-        label_panel(axes, title, sizes, "error (m/s)")
+        label_panel(axes, title, sizes, label_of("error", "m s-1"))
     for axes in (*top, *bottom):
         canvas.finish(axes)
         axes.label_outer()

@@ -13,7 +13,7 @@ from torchlda.data.selection import Region
 from torchlda.geo.frame import Frame
 from torchlda.plots.canvas import Canvas
 from torchlda.plots.land import plane_to_axes
-from torchlda.plots.printing import PAGE_WIDTH, Panels, figure_of, given_axes, new_figure
+from torchlda.plots.printing import PAGE_WIDTH, TALL, Panels, figure_of, given_axes, new_figure
 from torchlda.plots.selection import in_region
 from torchlda.stored.coasts import OUTLINE
 from torchlda.stored.maps import describe
@@ -22,7 +22,6 @@ GRID_POINTS = 60  # along each side of an empty grid, from which a polar map's g
 MARGIN = 0.03  # of the span of what lies beyond the map, around it
 SERIES_HEIGHT = 1.55  # inches, of a panel of curves with its labels
 MOST_BESIDE = 3  # More panels than this go under a map, unless it is tall.
-TALL = 0.8  # A map is tall if its width is less than this share of its height.
 TOP_MAP_HEIGHT = 2.6  # inches, at the most
 
 NAME_STYLE: dict = {

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torchlda.core.units import DAY
 from torchlda.data.selection import Region, Time
 from torchlda.plots.canvas import Canvas
-from torchlda.plots.diagnostics.intervals import period_in_words, with_interval
+from torchlda.plots.diagnostics.intervals import period_in_words
 from torchlda.plots.fields import canvas_for, draw_variable, when
 from torchlda.plots.printing import Panels, figure_of, panels_on
 from torchlda.plots.quantities import in_words, long_name
@@ -39,8 +39,8 @@ def plot_energy(
     canvas = canvas_for(result, names[0], time, region)
     titles = {}
     for name in names:
-        mean, low, high = with_interval(result, f"area_{name}")
-        of_area = f"whole area: {in_words(mean, result[name].units)} ({low:.2g} to {high:.2g})"
+        mean, std = (float(result[f"area_{name}{suffix}"]) for suffix in ("", "_std"))
+        of_area = f"area mean {in_words(mean, '')} ± {in_words(std, result[name].units)}"
         titles[name] = f"{long_name(result[name])}\n{of_area}"
     titles |= {f"{name}_std": STD_TITLE for name in names}
     return _draw_maps(canvas, titles, period_in_words(result), ax)
