@@ -74,9 +74,10 @@ def explained_variance(currents: xr.Dataset) -> np.ndarray:
     """
     variance = (currents.u_std.values**2 + currents.v_std.values**2) / 2
     energy = (currents.u.values**2 + currents.v.values**2) / 2 + variance
-    # In a map of format 1, a share of the variance grows with the speed.
-    share = float(currents.get("speed_share", 0))
-    prior_variance = (1 - share) * float(currents.prior_std) ** 2 + share * energy
+    # In a map of format 1, a share of the variance grows with the speed. Masking a map with `where`
+    # repeats each statistic over the grid, from which `max` recovers it.
+    share = float(currents.speed_share.max()) if "speed_share" in currents else 0.0
+    prior_variance = (1 - share) * float(currents.prior_std.max()) ** 2 + share * energy
     return np.nan_to_num(1 - variance / prior_variance).clip(TINY, 1)
 
 

@@ -167,7 +167,7 @@ def _heading(currents: xr.Dataset, fixes: pd.DataFrame, readings: list[Readings]
 
 def _draw_uncertainty(canvas: Canvas, axes: Axes) -> None:
     snapshot = canvas.currents
-    scale = ScalarMappable(Normalize(0, float(snapshot.prior_std)), "viridis")
+    scale = ScalarMappable(Normalize(0, float(snapshot.prior_std.max())), "viridis")
     std = np.hypot(snapshot.u_std.values, snapshot.v_std.values) / np.sqrt(2)
     canvas.draw_field(axes, std, scale)
     canvas.finish(axes)

@@ -8,7 +8,7 @@ from torchlda.core.errors import InputError
 from torchlda.data.selection import Region, Time, parse_iso_time
 from torchlda.stored.lookup import dimensions, locate
 
-EDGE_POINTS = 91  # along each side of a region, whose sides are curved on a polar map
+EDGE_POINTS = 361  # along each side of a region, whose sides are curved on a polar map
 
 
 def require_map(currents: object, function: str) -> None:
@@ -105,6 +105,13 @@ def in_region(dataset: xr.Dataset, region: Region | None) -> tuple[xr.Dataset, n
         raise InputError(
             f"The `region` {region} lies outside the grid, which spans {' and '.join(spans)}."
         )
+    if "lon" in dataset.dims and np.ptp(corners[:, 0]) < 360:
+        turns = [corners + np.array([turn, 0]) for turn in (-360, 360)]
+        if any(within(dataset, each) is not None for each in turns):
+            raise InputError(
+                f"The `region` {region} crosses the seam of this map, whose longitudes run from "
+                f"{dataset.lon.min():g} to {dataset.lon.max():g}. Draw each side on its own."
+            )
     ends = np.stack([part[name].values[[0, -1]] for name in (columns, rows)], -1)
     return part, corners.clip(*ends)
 

@@ -60,9 +60,9 @@ def plot_diagnostic(
     Examples:
         >>> import numpy as np, pandas as pd, torchlda as lda
         >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
-        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 45.0})
+        >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
         >>> diagnostics = lda.CurrentDiagnostics(lda.assimilate(lda.read_tracks(eastward)))
-        >>> transport = diagnostics.transport([(0.05, 44.999), (0.05, 45.001)])
+        >>> transport = diagnostics.transport([(0.05, 0.499), (0.05, 0.501)])
         >>> lda.plot_diagnostic(transport).axes[1].get_ylabel()
         'transport (m² s⁻¹)'
     """
