@@ -23,6 +23,7 @@ nav:
       - drift.md
       - forecasts.md
       - drift-answers.md
+      - figures.md
       - view.md
       - planning.md
       - updates.md
