@@ -35,8 +35,8 @@ def test_a_pure_strain_stretches_at_its_own_rate_in_each_sample():
 
 
 def test_a_solid_body_eddy_does_not_stretch():
-    result = exponents(known(lambda z, t: 3e-4j * z))
-    assert abs(result[["forward", "backward"]].to_array()).max() < 1e-4 * 3e-4
+    result = exponents(known(lambda z, t: 1e-4j * z))
+    assert abs(result[["forward", "backward"]].to_array()).max() < 1e-4 * 1e-4
 
 
 def test_a_source_stretches_forward_and_shrinks_backward():

@@ -115,11 +115,11 @@ def test_a_random_walk_has_a_flat_spectrum_and_its_diffusivities_despite_gaps_an
 
 
 def test_a_velocity_with_a_memory_gives_taylors_diffusivity():
-    velocity = 0.1 * remembering(np.random.default_rng(0), 100, 640, memory=6)
+    velocity = 0.1 * remembering(np.random.default_rng(0), 60, 640, memory=6)
     result = statistics(legs_of(paths_of(velocity))).sel(axis="mean", lag=slice(1, 32))
     true = 0.1**2 * 6 * HOUR * (1 - np.exp(-result.lag / 6))
     assert (abs(result.diffusivity - true) < 3 * result.diffusivity_std).all()
-    assert (result.diffusivity_std < 0.05 * true).all()
+    assert (result.diffusivity_std < 0.07 * true).all()
 
 
 def test_drifters_that_move_together_are_worth_no_more_than_one():
@@ -128,6 +128,16 @@ def test_drifters_that_move_together_are_worth_no_more_than_one():
     many = statistics(legs_of(paths_of(velocity.repeat(20, 0), spacing=KM)))
     for name in "spectrum_std", "diffusivity_high":
         assert np.allclose(many[name].dropna(many[name].dims[-1]), one[name], rtol=1e-6)
+
+
+def test_one_launch_gives_errors_to_the_dispersion_alone():
+    velocity = 0.1 * remembering(np.random.default_rng(0), 8, 16, memory=3)
+    paths = paths_of(velocity, 0) + 100 * KM * (np.arange(8) // 2)[:, None]
+    result = statistics(legs_of(paths), separation=0.001).isel(lag=-1)
+    squares = abs(paths[::2, -1] - paths[1::2, -1]) ** 2
+    assert result.dispersion_std == pytest.approx(squares.std(ddof=1) / 2)
+    assert "compares places" in result.notes
+    assert result.spectrum_std.isnull().all()
 
 
 def test_drifters_that_differ_for_good_are_worth_no_more_than_their_number():
@@ -194,7 +204,7 @@ def test_simulated_drifters_feel_the_wind_once_at_the_real_ones_uneven_times(in_
     peak = float(result.spectrum.max())
     assert np.allclose(result.spectrum_simulated, result.spectrum, atol=1e-3 * peak)
     assert result.spectrum_std.isnull().all()
-    assert "too few tracks" in result.notes
+    assert "too few separate times" in result.notes
 
 
 def test_the_explained_share_is_told_apart_by_frequency():

@@ -112,6 +112,12 @@ class DrifterFixes:
         run = np.append(0, np.cumsum(~joins))[leg]
         return DrifterFixes(legs, leg, run, times[is_fix], places[is_fix], step)
 
+    @property
+    def frame(self) -> Frame:
+        """What the positions and the times mean."""
+        assert self.legs.frame is not None
+        return self.legs.frame
+
     @cached_property
     def drifter(self) -> np.ndarray:
         """The number of each fix's drifter."""

@@ -14,8 +14,8 @@ from scipy.cluster.hierarchy import fcluster, ward
 from torchlda.products.diagnostics.paths.tracks.estimators import Estimator
 from torchlda.products.diagnostics.results import INTERVAL
 
-FEWEST_GROUPS = 2.5  # An effective number of times that is under this gives no usable error.
-PLACES_PER_TIME = 4  # The stretches of each time are then divided among so many places.
+FEWEST_GROUPS = 2.5  # An effective number of times that is under this gives a very wide interval.
+PLACES_PER_TIME = 4  # The pairs of each time are then divided among so many places.
 MOST_CLUSTERED = 1000  # of the stretches of one time, which are used to find those places
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import torch
 import xarray as xr
 
 from torchlda.core.errors import InputError, as_count
@@ -42,6 +43,11 @@ CONDITIONED = (
     "The samples were conditioned on these same tracks. So agreement with the simulated drifters "
     "shows that the model can reproduce the tracks, and not that it can predict others."
 )
+NO_ERROR = "The tracks hold too few separate times to give an error for the {}. Fewer `hours` may."
+FEW_TIMES = (
+    "The pairs start at too few separate times, so the error of their {} compares places. It "
+    "leaves out what all the pairs shared, and may be too small."
+)
 TWO_HEMISPHERES = (
     "The tracks lie in both hemispheres, where inertial motion turns in opposite senses. "
     "A `region` keeps the two apart."
@@ -71,10 +77,10 @@ def track_statistics(
     if count == 1 or count > MOST_SIMULATED:
         raise InputError(f"`simulated` must be 0, or from 2 to {MOST_SIMULATED}, not {count}.")
     random = np.random.default_rng(seed)
-    tracks = CutTracks(samples, DrifterFixes.of(legs, samples.step), choices, random)
+    tracks = CutTracks(DrifterFixes.of(legs, samples.step), choices, random)
     parts = tracks.observed()
     if count:
-        parts += tracks.simulated(model, count, random)
+        parts += tracks.simulated(samples, model, count, random)
         tracks.notes.append(CONDITIONED)
     result = xr.merge(parts, join="outer").merge(tracks.inertial_frequency())
     return results.labelled(result, samples, "track_statistics", tracks.notes, tracks.attributes)
@@ -94,19 +100,19 @@ class CutTracks:
 
     def __init__(
         self,
-        samples: CurrentSamples,
         fixes: DrifterFixes,
         choices: TrackChoices,
         random: np.random.Generator,
     ) -> None:
-        self.samples = samples
+        self.frame = fixes.frame
         self.fixes = fixes
-        self.ticks = _selected(samples, fixes, choices.region, choices.period)
+        self.ticks = _selected(fixes, choices.region, choices.period)
         runs = stretches.runs_of(self.ticks)
         record = len(np.unique(self.ticks.tick)) - 1
         self.steps = _steps_for(runs, record, fixes.step, choices.hours)
         self.singles = stretches.singles_of(runs, self.steps)
         self.notes: list[str] = []
+        self._doubts: dict[str, list[str]] = {}  # the statistics to which each note applies
         self.attributes: dict[str, object] = {"hours": self.steps * fixes.step / HOUR}
         self.pairs = self._pairs(choices.separation, random)
 
@@ -138,7 +144,7 @@ class CutTracks:
         """Return the pairs that start within a `separation` in km."""
         if separation is not None:
             separation = METRES_PER_KM * positive("separation", separation, "km")
-        neighbours = stretches.neighbours_of(self.ticks, self.samples.frame)
+        neighbours = stretches.neighbours_of(self.ticks, self.frame)
         if neighbours.empty:
             self.notes.append("No two drifters report together, so there is no pair dispersion.")
             return stretches.pairs_of(self.ticks, neighbours, self.steps)
@@ -166,40 +172,40 @@ class CutTracks:
 
     def observed(self) -> list[xr.Dataset]:
         """Return each statistic of all the real tracks."""
-        frame = self.samples.frame
         velocity = velocities(
-            frame, self.singles.positions(self.ticks, self.steps), self.fixes.step
+            self.frame, self.singles.positions(self.ticks, self.steps), self.fixes.step
         )
         parts = [
             self._observed(x, self.singles, velocity) for x in (self.spectrum, self.diffusivity)
         ]
         if len(self.pairs):
-            separation = separations(frame, self.pairs.positions(self.ticks, self.steps))
+            separation = separations(self.frame, self.pairs.positions(self.ticks, self.steps))
             about = {"long_name": "number of pairs", "units": "1"}
             counts = "lag", np.isfinite(separation).sum(0).astype(np.int32), about
             dispersion = self._observed(self.dispersion, self.pairs, separation)
             parts.append(dispersion.assign(pairs=counts))
+        for note, (*others, last) in self._doubts.items():
+            self.notes.append(note.format(f"{', '.join(others)} and {last}" if others else last))
         return parts
 
     def _observed(self, statistic: Statistic, chosen: Stretches, series: np.ndarray) -> xr.Dataset:
         sums = statistic.estimator.sums(series)
         group = self._interval(chosen)
         sizes = np.bincount(group, sums[:, 0, 0].real)
-        is_short = jackknife.effective_count(sizes) < jackknife.FEWEST_GROUPS
+        # A motion that all the drifters share does not part pairs, so places can stand for times.
+        is_short = statistic is self.dispersion
+        is_short &= jackknife.effective_count(sizes) < jackknife.FEWEST_GROUPS
         if is_short:
             group = jackknife.split_by_place(group, self.ticks.position[chosen.first_row])
         result = statistic.observed(sums, [group, self.ticks.drifter[chosen.first_row]])
         if result[f"{statistic.name}_std"].isnull().all():
-            self.notes.append(f"There are too few tracks to give the {statistic.name} an error.")
+            self._doubts.setdefault(NO_ERROR, []).append(statistic.name)
         elif is_short:
-            self.notes.append(
-                f"The {statistic.name} comes from too few separate times, so its error compares "
-                "places. It leaves out what all the drifters shared, and may be too small."
-            )
+            self._doubts.setdefault(FEW_TIMES, []).append(statistic.name)
         return self._with_coordinates(result)
 
     def simulated(
-        self, model: DrifterModel, count: int, random: np.random.Generator
+        self, samples: CurrentSamples, model: DrifterModel, count: int, random: np.random.Generator
     ) -> list[xr.Dataset]:
         """Return each statistic of `count` stretches that are simulated in each sample."""
         pairs = self._some(self.pairs, count // 4, random)
@@ -207,13 +213,13 @@ class CutTracks:
         chosen = Stretches(np.append(singles.row, pairs.row), np.append(singles.steps, pairs.steps))
         real = chosen.positions(self.ticks, self.steps)
         starts = self.ticks[chosen.row]
-        simulated = simulate(self.samples, model, self.fixes, starts, np.isfinite(real), random)
+        simulated = simulate(samples, model, self.fixes, starts, np.isfinite(real), random)
 
         # The errors are drawn along one sample's path, which is the same for both of a pair.
         member = np.append(np.arange(len(singles)), np.arange(len(pairs)).repeat(2))
         times = self.fixes.time_of(starts.tick[:, None] + np.arange(self.steps + 1))
         member %= len(simulated.position)
-        unknown = explaining.unknown_velocities(self.samples, simulated, times, member)
+        unknown = explaining.unknown_velocities(samples, simulated, times, member)
 
         def of_singles(values: np.ndarray) -> np.ndarray:
             return values[..., : len(singles), :]
@@ -222,9 +228,8 @@ class CutTracks:
             own = values[..., len(singles) :, :]
             return own.reshape(*own.shape[:-2], len(pairs), 2, -1)
 
-        frame = self.samples.frame
         both = simulated.position, real
-        velocity = [velocities(frame, of_singles(each), self.fixes.step) for each in both]
+        velocity = [velocities(self.frame, of_singles(each), self.fixes.step) for each in both]
         by_frequency = explaining.share_explained(self._rotary, of_singles(unknown))
         by_lag = explaining.displacement_explained(of_singles(unknown))[: self._lags + 1]
         parts = [
@@ -232,7 +237,7 @@ class CutTracks:
             self.diffusivity.simulated(velocity[0], velocity[1], by_lag),
         ]
         if len(pairs):
-            separation = [separations(frame, of_pairs(each)) for each in both]
+            separation = [separations(self.frame, of_pairs(each)) for each in both]
             relative = np.diff(of_pairs(unknown), axis=-2)[..., 0, :]
             by_lag = explaining.displacement_explained(relative)
             parts.append(self.dispersion.simulated(separation[0], separation[1], by_lag))
@@ -272,24 +277,22 @@ class CutTracks:
 
     def inertial_frequency(self) -> xr.Dataset:
         """Return the drifters' median inertial frequency, which has the sign of their latitude."""
-        if isinstance(self.samples.frame.plane, Flat):
+        if isinstance(self.frame.plane, Flat):
             return xr.Dataset()
-        coriolis = self.samples.frame.coriolis(as_pairs(self.ticks.position)).numpy()
+        coriolis = self.frame.coriolis(as_pairs(self.ticks.position)).numpy()
         if LEAST_HEMISPHERE_SHARE < (coriolis > 0).mean() < 1 - LEAST_HEMISPHERE_SHARE:
             self.notes.append(TWO_HEMISPHERES)
         about = {"long_name": "inertial frequency, positive if clockwise", "units": "day-1"}
         return xr.Dataset({"inertial_frequency": ((), np.median(coriolis) * DAY / math.tau, about)})
 
 
-def _selected(
-    samples: CurrentSamples, fixes: DrifterFixes, region: Region | None, period: Period | None
-) -> Ticks:
+def _selected(fixes: DrifterFixes, region: Region | None, period: Period | None) -> Ticks:
     """Return where the drifters were at the ticks within a `region` and a `period`."""
     if period is not None and not (isinstance(period, tuple | list) and len(period) == 2):
         raise InputError(f"A period must be a start and an end, not {period!r}.")
     ticks = fixes.on_clock()
-    frame = samples.frame
-    dates = pd.Series(frame.date_of(fixes.time_of(ticks.tick)))  # type: ignore[arg-type]
+    frame = fixes.frame
+    dates = pd.Series(frame.date_of(torch.tensor(fixes.time_of(ticks.tick))))
     x, y = frame.locate(as_pairs(ticks.position))
     inside = in_region_and_period(x, y, dates, region, period, isinstance(frame.plane, Flat))
     if not inside.any():
