@@ -120,6 +120,8 @@ def test_a_velocity_with_a_memory_gives_taylors_diffusivity():
     true = 0.1**2 * 6 * HOUR * (1 - np.exp(-result.lag / 6))
     assert (abs(result.diffusivity - true) < 3 * result.diffusivity_std).all()
     assert (result.diffusivity_std < 0.07 * true).all()
+    assert "still grows" not in result.notes
+    assert "still grows" in statistics(legs_of(paths_of(velocity[:8, :64])), hours=8).notes
 
 
 def test_drifters_that_move_together_are_worth_no_more_than_one():

@@ -37,6 +37,7 @@ USUAL_STEPS = 16, 64  # By default, a stretch has from so many steps to so many,
 STRETCHES_PER_RECORD = 4  # Within those limits, it is this many times shorter than the record.
 MOST_SIMULATED = 2000
 SIMULATED_TIMES = 4  # The simulated stretches start in at most so many intervals of the record.
+MOST_GROWTH = 1.25  # A diffusivity that has settled grows less over the last half of its lags.
 LEAST_HEMISPHERE_SHARE = 0.1  # of the fixes. If each hemisphere has more, a note says so.
 
 CONDITIONED = (
@@ -47,6 +48,10 @@ NO_ERROR = "The tracks hold too few separate times to give an error for the {}. 
 FEW_TIMES = (
     "The pairs start at too few separate times, so the error of their {} compares places. It "
     "leaves out what all the pairs shared, and may be too small."
+)
+STILL_GROWING = (
+    "The diffusivity still grows at the longest lag, so the drifters do not yet spread as a random "
+    "walk does. More `hours` reach longer lags."
 )
 TWO_HEMISPHERES = (
     "The tracks lie in both hemispheres, where inertial motion turns in opposite senses. "
@@ -178,6 +183,9 @@ class CutTracks:
         parts = [
             self._observed(x, self.singles, velocity) for x in (self.spectrum, self.diffusivity)
         ]
+        diffusivity = parts[-1].diffusivity.sel(axis="mean").values
+        if diffusivity[-1] > MOST_GROWTH * abs(diffusivity[self._lags // 2]):
+            self.notes.append(STILL_GROWING)
         if len(self.pairs):
             separation = separations(self.frame, self.pairs.positions(self.ticks, self.steps))
             about = {"long_name": "number of pairs", "units": "1"}
