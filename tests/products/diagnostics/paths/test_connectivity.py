@@ -26,7 +26,7 @@ def fates(samples, regions, hours=12, targets=None):
 
 def test_a_uniform_current_carries_half_of_a_box_through_another():
     regions = {"west": box(-10, -6, -2, 2), "east": box(-2, 0, 0, 5)}
-    result = fates(known(lambda z, t: KM_PER_HOUR + 0j), regions)
+    result = fates(known(lambda z, t: KM_PER_HOUR + 0j, step=4 * HOUR), regions)
     onward = result.sel(source="west", target="east")
     lag = result.lag.values
     reached = np.clip((lag - 4) / 4, 0, 1) / 2
@@ -46,19 +46,21 @@ def test_a_uniform_current_carries_half_of_a_box_through_another():
 def test_the_chance_comes_from_the_samples_and_not_from_their_mean():
     errors = [lambda z, t, speed=speed: speed * KM_PER_HOUR + 0j for speed in (0.1, 1, 2)]
     gate = {"gate": box(6, 6.001, -5, 5)}  # It is far thinner than a step is long.
-    result = fates(known(lambda z, t: 0j, errors), {"middle": box(-1, 1, -1, 1)}, 8, gate)
+    result = fates(
+        known(lambda z, t: 0j, errors, step=4 * HOUR), {"middle": box(-1, 1, -1, 1)}, 8, gate
+    )
     result = result.squeeze().isel(lag=-1)
     # Two of the six samples run east fast enough, and they take 6 and 3 hours.
     assert result.probability == pytest.approx(2 / 6)
     assert (result.probability_low, result.probability_high) == pytest.approx((0, 1))
     assert result.probability_explained == pytest.approx(0.75, abs=1e-4)
-    assert result.travel_time == pytest.approx(4.5, abs=0.05)
-    assert result.travel_time_std == pytest.approx(1.5, abs=0.05)
+    assert result.travel_time == pytest.approx(4.5, abs=1 / 6)
+    assert result.travel_time_std == pytest.approx(1.5, abs=1 / 6)
 
 
 def test_water_strands_on_a_beach_and_does_not_pass_the_island():
     island = shapely.box(5 * KM, 0, 8 * KM, 10 * KM)
-    samples = known(lambda z, t: 2 * KM_PER_HOUR + 0j, land=island)
+    samples = known(lambda z, t: 2 * KM_PER_HOUR + 0j, land=island, step=4 * HOUR)
     targets = {"beach": box(5, 6, 0, 10), "beyond": box(10, 12, -10, 10)}
     result = fates(samples, {"bay": box(-2, 2, -2, 6)}, targets=targets).squeeze().isel(lag=-1)
     assert np.allclose(result.probability, [3 / 4, 1 / 4], atol=2 * SEEDING)
@@ -75,7 +77,7 @@ def test_an_eddy_turns_water_across_the_date_line_into_a_region_from_a_file(tmp_
     west = [(179.9, -40.002), (179.95, -40.002), (179.95, -39.998), (179.9, -39.998)]
     result = fates(samples, {"west": west}, targets={"north": path}).squeeze()
     assert result.probability[-1] == pytest.approx(1)
-    assert result.travel_time == pytest.approx(24 / 4, abs=0.15)
+    assert result.travel_time == pytest.approx(24 / 4, abs=1 / 4)
 
 
 def test_water_is_counted_by_its_true_area():

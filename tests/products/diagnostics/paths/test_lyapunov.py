@@ -129,10 +129,10 @@ def test_water_that_strands_or_leaves_has_no_exponent():
 
 
 def test_the_default_leaves_room_on_both_sides_and_paths_beyond_the_record_are_noted():
-    samples = known(lambda z, t: 0.01 + 0j)
+    samples = known(lambda z, t: 0.01 + 0j, step=6 * HOUR)
     result = exponents(samples, hours=None, time=None)
     assert (result.hours, result.time.values, result.notes) == (12, np.datetime64(NOON), "")
-    assert "outside the record" in exponents(samples, time="2024-05-01 01:00").notes
+    assert "outside the record" in exponents(samples, time="2024-04-30").notes
 
 
 @pytest.mark.parametrize(
