@@ -16,8 +16,8 @@ from torchlda.stored.coasts import stored_land
 from torchlda.stored.lookup import dimensions, locate
 
 DECIMALS = {"degrees": 5, "polar": 1, "plain": 2}  # of a position, which keep a metre or less
-PARALLELS = 5  # the most that cross a polar map
-MERIDIANS = 12
+MOST_GAPS = 6  # between the parallels, or the meridians, that cross a polar map
+MERIDIANS = 12  # around a pole that is in the map
 VERTICES = 121  # of one parallel or meridian
 
 
@@ -92,10 +92,13 @@ class PageAxes:
             middle = window.lon.values[lat.shape[0] // 2, lat.shape[1] // 2]
             lon = (window.lon.values - middle + 180) % 360 - 180 + middle
             west, east = lon.min(), lon.max()
-            meridians = MaxNLocator(PARALLELS).tick_values(west, east)
+            meridians = _round_values(west, east)
+            west, east = meridians[[0, -1]]
+        parallels = _round_values(south, north).clip(-90, 90)
+        south, north = parallels[[0, -1]]
 
         lines = []
-        for parallel in MaxNLocator(PARALLELS).tick_values(south, north):
+        for parallel in parallels:
             if abs(parallel) < 90:
                 places = self.fixes(np.linspace(west, east, VERTICES), np.full(VERTICES, parallel))
                 lines.append({"lat": parallel, "line": self.listed(places)})
@@ -133,6 +136,11 @@ class PageAxes:
             return np.stack([east, north], -1)
 
         return shapely.transform(shape, to_axes)
+
+
+def _round_values(low: float, high: float) -> np.ndarray:
+    """Return round numbers from one at or below `low` to one at or above `high`."""
+    return np.asarray(MaxNLocator(MOST_GAPS, steps=[1, 2, 5, 10]).tick_values(low, high))
 
 
 def kind_of_axes(gridded: xr.Dataset) -> str:

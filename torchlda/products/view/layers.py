@@ -23,7 +23,7 @@ SHOWN_UNITS = {
 # Each palette is part of a colour map of Matplotlib. Its darkest end would hide the particles.
 PALETTES = {
     "speed": ("YlGnBu", 0.02, 0.72),
-    "uncertainty": ("viridis", 0.25, 1.0),
+    "uncertainty": ("BuPu", 0.02, 0.8),
     "signed": ("RdBu_r", 0.06, 0.94),
     "positive": ("YlOrBr", 0.02, 0.85),
     "cyclic": ("twilight", 0.0, 1.0),

@@ -52,7 +52,7 @@ class Chart {
       bands,
       axes: [
         { ...axis, size: 24, space: 75, values: TIME_LABELS },
-        { ...axis, size: 46, space: 22, values, label: units, labelFont: FONT, labelSize: 14 },
+        { ...axis, size: 52, space: 22, values, label: units, labelFont: FONT, labelSize: 14 },
       ],
       padding: [8, 20, 0, 0],
       legend: { show: false },

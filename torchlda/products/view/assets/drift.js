@@ -27,19 +27,18 @@ class Drift {
     const hours = Math.abs(this.times[time] - this.start) / HOUR;
     if (!hours) return `starts at ${dateText(this.start)}`;
     const when = `${numberText(hours, 3)} h ${this.isBackward ? "before" : "after"} its start`;
-    const regions = this.regions.length ? ", with its 50 % and 90 % regions" : "";
+    const regions = this.regions.length ? ", with its 50% and 90% regions" : "";
     const share = this.strandedShare[time];
-    return `${when}${regions}${share ? `; ${numberText(100 * share, 2)} % ashore (×)` : ""}`;
+    return `${when}${regions}${share ? `; ${numberText(100 * share, 3)}% ashore (×)` : ""}`;
   }
 
   draw(context, viewport, date) {
     const time = nearestOn(this.times, date);
     const style = colour("drift");
-    const faint = clamp(1.5 / Math.sqrt(this.paths.length), 0.06, 0.6);
+    const faint = clamp(2 / Math.sqrt(this.paths.length), 0.1, 0.6);
     for (const { line } of this.paths) {
-      const sinceStart = this.isBackward ? line.subarray(2 * time) : line.subarray(0, 2 * time + 2);
       context.beginPath();
-      traceLine(context, viewport, sinceStart.filter(Number.isFinite));
+      traceLine(context, viewport, line.filter(Number.isFinite)); // It is NaN before its release.
       stroke(context, style, 0.8, faint);
     }
     for (const { share, rings } of this.regions.filter((region) => region.time === time)) {

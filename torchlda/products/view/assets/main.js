@@ -25,11 +25,11 @@ class Page {
     this.connectControls();
     listNotes(content.notes);
 
-    // The page opens at the end of a drift, or else when the current is best known.
-    chooseDate(this.drift?.end ?? map.times[map.bestKnownTime]);
-    const explained = map.onGrid(map.explainedValues(speed, map.bestKnownTime));
-    const best = map.cells.reduce((a, b) => (explained[b] > explained[a] ? b : a));
-    this.place = map.placeOf(best);
+    // The page opens as near to the end of a drift as the map goes, or else at its best time.
+    const wanted = this.drift?.end ?? map.times[map.bestKnownTime];
+    const date = clamp(wanted, map.times[0], map.times.at(-1));
+    chooseDate(date);
+    this.place = map.bestKnownPlace(speed, timeNear(map.times, date));
     this.invalidate("layer", "view");
   }
 
@@ -146,10 +146,11 @@ class Page {
 
   paint({ sheet, layer, time }) {
     const showsDoubt = byId("show-doubt").checked;
+    const hasTime = time >= 0;
     paintField(byId("field"), this.viewport, sheet, {
-      values: time >= 0 && sheet.onGrid(sheet.colourValues(layer, time)),
-      explained: time >= 0 && sheet.onGrid(sheet.explainedValues(layer, time)),
-      scale: layer.scale,
+      values: sheet.onGrid(hasTime ? sheet.colourValues(layer, time) : () => 0),
+      explained: sheet.onGrid(hasTime ? sheet.explainedValues(layer, time) : () => 0),
+      scale: hasTime ? layer.scale : BLANK_SCALE,
       fades: showsDoubt && layer.shows !== "uncertainty",
       poorlyKnown: showsDoubt ? this.content.poorlyKnown : 0,
     });

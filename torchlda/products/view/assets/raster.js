@@ -2,6 +2,7 @@
 
 const LEVELS = 256; // of a colour scale
 const PALE = [248, 249, 250];
+const BLANK_SCALE = { colours: ["#f8f9fa"], low: 0, high: 1 }; // for a time that a layer lacks
 const STIPPLE_GAP = 6; // pixels
 const STIPPLE_SHADE = 0.55; // A dot multiplies the colour under it by this.
 // Colours fade as the share of the variance that the data remove falls between these two.
@@ -53,7 +54,6 @@ function blendRows(blend, values, explained, columns, row) {
 function paintField(canvas, viewport, sheet, { values, explained, scale, fades, poorlyKnown }) {
   const { width, height } = viewport;
   Object.assign(canvas, { width, height });
-  if (!values) return;
   const image = new ImageData(width, height);
   const pixels = image.data;
   const table = colourTable(scale);

@@ -63,6 +63,14 @@ class Sheet {
     return { x: along(this.x, x, columns), y: along(this.y, y, rows) };
   }
 
+  /** Return the middle one of the places where a layer is best known at a time. */
+  bestKnownPlace(layer, time) {
+    const explained = this.onGrid(this.explainedValues(layer, time));
+    const most = explained.reduce((best, share) => (share > best ? share : best), 0);
+    const best = this.cells.filter((cell) => explained[cell] >= most);
+    return this.placeOf(best[best.length >> 1] ?? 0);
+  }
+
   /** Return the value that a layer's colours show, as a function of the point. */
   colourValues(layer, time) {
     const end = layer.shows === "uncertainty" ? "_std" : "";
