@@ -11,13 +11,13 @@ import xarray as xr
 from torchlda.core.errors import InputError
 from torchlda.data.selection import Period, Region
 from torchlda.geo.land import polygons_of
+from torchlda.plots.canvas import WELL_KNOWN
 from torchlda.products.view import notes
 from torchlda.products.view.axes import PageAxes, aspect_of, box_of
 from torchlda.products.view.currents import map_sheet
 from torchlda.products.view.diagnostics import Diagnostic, shown_diagnostics
 from torchlda.products.view.document import document
 from torchlda.products.view.drift import shown_drift
-from torchlda.products.view.layers import POORLY_KNOWN
 from torchlda.products.view.plan import Plan, plan_content
 from torchlda.products.view.sheets import pack_to_fit
 from torchlda.products.view.tracks import observations_content
@@ -61,13 +61,14 @@ def page_html(
         "extent": extent.bounds,
         "aspect": aspect_of(window),
         "timeStep": 1000 * float(currents.attrs["time_step_seconds"]),
-        "poorlyKnown": POORLY_KNOWN,
+        "wellKnown": WELL_KNOWN,
         "land": _land_content(land, extent, axes),
         "graticule": axes.graticule(window),
         "drift": paths and paths.content,
         "plan": sites,
         "eddies": results.eddies,
         "curves": results.curves,
+        "figures": results.figures,
     }
 
     room = MOST_BYTES - OWN_BYTES - len(json.dumps(content))

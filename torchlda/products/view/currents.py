@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from torchlda.core.errors import InputError
-from torchlda.plots.canvas import explained_variance
+from torchlda.plots.canvas import WELL_KNOWN, explained_variance
 from torchlda.products.view.axes import kind_of_axes
-from torchlda.products.view.layers import POORLY_KNOWN, PageLayer
+from torchlda.products.view.layers import PageLayer
 from torchlda.products.view.packing import pack_floats
 from torchlda.products.view.sheets import Sheet
 from torchlda.products.view.window import Thinning
@@ -47,7 +47,7 @@ class MapSheet(Sheet):
         if "forecast" in currents:
             is_forecast = currents.forecast.values == 1
         grid["forecast"] = is_forecast[times].tolist()
-        knowledge = np.nansum((fields[EXPLAINED] - POORLY_KNOWN).clip(min=0) ** 2, axis=1)
+        knowledge = np.nansum((fields[EXPLAINED] - WELL_KNOWN).clip(min=0) ** 2, axis=1)
         grid["bestKnownTime"] = int(knowledge.argmax())
         return grid
 

@@ -1,5 +1,7 @@
-"""The results of `CurrentDiagnostics` on a page: as layers, as eddies, or as a curve in time."""
+"""The results of `CurrentDiagnostics` on a page: as layers, eddies, curves or figures."""
 
+import base64
+import io
 import json
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,14 +16,16 @@ from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
 from torchlda.data.selection import Period, Region
 from torchlda.io.netcdf import is_netcdf
+from torchlda.plots.diagnostics.figure import plot_diagnostic
 from torchlda.products.view.axes import PageAxes, milliseconds
-from torchlda.products.view.layers import PageLayer, shown_units
+from torchlda.products.view.layers import PageLayer, units_text
 from torchlda.products.view.sheets import Sheet
 from torchlda.products.view.window import cut, in_period
 from torchlda.stored.diagnostics import DIAGNOSTIC, open_diagnostic
 from torchlda.stored.lookup import dimensions
 
 Diagnostic = xr.Dataset | str | PathLike[str]
+DOTS_PER_INCH = 200  # A figure is shown at about half this, so it is sharp on a fine screen.
 # What a result's attribute adds to its title.
 SETTINGS = {"scale_km": "at a scale of {:g} km", "hours": "over {:g} h"}
 
@@ -33,6 +37,7 @@ class ShownDiagnostics:
     sheets: list[Sheet] = field(default_factory=list)
     eddies: dict[str, object] | None = None
     curves: list[dict[str, object]] = field(default_factory=list)
+    figures: list[dict[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -66,23 +71,26 @@ def _add(
     period: Period | None,
 ) -> str | None:
     """Add one result to those that are `shown`, or else return the reason why not."""
+    kind = result.attrs["diagnostic"]
+    is_gridded = set(dimensions(result)[1:]) <= set(result.dims)
+    if not is_gridded and kind not in ("eddies", "transport"):
+        shown.figures.append({"title": title, "picture": _picture(result)})
+        return None
     if "time" in result.dims:
         result = result.isel(time=in_period(result.time.values, period)).sortby("time")
         if not result.sizes["time"]:
             return "it has no time in that `period`"
-    if set(dimensions(result)[1:]) <= set(result.dims):
+    if is_gridded:
         gridded = cut(result, region, None)
         if gridded is None:
             return "it lies outside that `region`"
         shown.sheets.append(_sheet(gridded, title))
-    elif result.attrs["diagnostic"] == "eddies":
+    elif kind == "eddies":
         if shown.eddies is not None:
             return "it shows only one set of eddies"
         shown.eddies = _eddies(result, axes)
-    elif result.attrs["diagnostic"] == "transport":
-        shown.curves.append(_transport(result, axes, len(shown.curves) + 1))
     else:
-        return "it has no place on a map. See its figure from torchlda diagnose"
+        shown.curves.append(_transport(result, axes, len(shown.curves) + 1))
     return None
 
 
@@ -153,6 +161,13 @@ def _sheet(result: xr.Dataset, title: str) -> Sheet:
     return Sheet(title, result, layers)
 
 
+def _picture(result: xr.Dataset) -> str:
+    """Return the usual figure of a result, as an address that holds the whole PNG."""
+    picture = io.BytesIO()
+    plot_diagnostic(result).savefig(picture, format="png", dpi=DOTS_PER_INCH)
+    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+
+
 def _eddies(result: xr.Dataset, axes: PageAxes) -> dict[str, object]:
     """Return the eddies that were found at each time."""
     centres = axes.places(*(result[name].values for name in axes.names))
@@ -169,7 +184,7 @@ def _eddies(result: xr.Dataset, axes: PageAxes) -> dict[str, object]:
 
 def _transport(result: xr.Dataset, axes: PageAxes, number: int) -> dict[str, object]:
     """Return the curve of a transport, and the line of its section."""
-    units, _ = shown_units(result.transport.attrs["units"])
+    units = units_text(result.transport.attrs["units"])
     ends = {"mean": "", "low": "_low", "high": "_high"}
     curve = {key: result[f"transport{end}"].values.tolist() for key, end in ends.items()}
     mean = f"{float(result.mean_transport):,.0f} ± {float(result.mean_transport_std):,.0f} {units}"

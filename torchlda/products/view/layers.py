@@ -1,37 +1,20 @@
 """The layers of a page: what each shows, in which units, and in which colours."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_hex
 
-from torchlda.core.units import DAY
+from torchlda.plots import quantities
+from torchlda.plots.canvas import WELL_KNOWN
 
-# For the units of a file, those that the page shows and the factor from the first to the second.
-SHOWN_UNITS = {
-    "m s-1": ("m/s", 1),
-    "m2 s-2": ("m²/s²", 1),
-    "m2 s-1": ("m²/s", 1),
-    "m3 s-1": ("m³/s", 1),
-    "s-1": ("per day", DAY),
-    "s-2": ("per day²", DAY**2),
-    "degree": ("degrees", 1),
-    "1": ("", 1),
-}
-# Each palette is part of a colour map of Matplotlib. Its darkest end would hide the particles.
-PALETTES = {
-    "speed": ("YlGnBu", 0.02, 0.72),
-    "uncertainty": ("BuPu", 0.02, 0.8),
-    "signed": ("RdBu_r", 0.06, 0.94),
-    "positive": ("YlOrBr", 0.02, 0.85),
-    "cyclic": ("twilight", 0.0, 1.0),
-}
-COLOURS = 33  # of a palette, between which the page interpolates
-TOP_QUANTILE = 0.995  # Colours end at this quantile, so that a few points do not set them.
-# Water is poorly known where the data remove less than this share of the prior's variance.
-POORLY_KNOWN = 0.5
+COLOURS = 33  # of a scale, between which the page interpolates
+UNCERTAINTY_COLOURS = "BuPu"
+TRIMMED = 0.06  # This share is cut off each end of a colour map, as black would hide the particles.
 
 
 @dataclass(frozen=True)
@@ -51,41 +34,42 @@ class PageLayer:
     label: str
     about: str
     quantities: dict[str, str]
-    explained: str | None
+    explained: str
     shows: Literal["value", "speed", "uncertainty"] = "value"
 
 
-def shown_units(units: str) -> tuple[str, float]:
-    """Return how the page writes a variable's `units`, and the factor on its values."""
-    return SHOWN_UNITS.get(units, (units, 1))
-
-
-def colour_scale(layer: PageLayer, fields: dict[str, np.ndarray], units: str) -> dict[str, object]:
-    """Return a layer's colours, and the values at their two ends. Well-known water sets those."""
-    names = list(layer.quantities)
+def scale_of(layer: PageLayer, fields: dict[str, np.ndarray]) -> ScalarMappable:
+    """Return a layer's colours, as the printed figures choose them, from the well-known water."""
+    first, *_ = names = list(layer.quantities)
     if layer.shows == "uncertainty":
-        values = np.hypot(*(fields[f"{name}_std"] for name in names)) / np.sqrt(2)
-    elif layer.shows == "speed":
-        values = np.hypot(*(fields[name] for name in names))
-    else:
-        values = fields[names[0]]
-    counts = np.isfinite(values)
-    if layer.explained is not None and layer.shows != "uncertainty":
-        is_known = counts & (fields[layer.explained] >= POORLY_KNOWN)
-        counts = is_known if is_known.any() else counts
-    values = values[counts] if counts.any() else np.zeros(1)
-    top = float(np.quantile(np.abs(values), TOP_QUANTILE) or np.abs(values).max() or 1)
-
-    if units == "degrees":
-        turn = 180 if np.ptp(values) <= 180 else 360  # An axis comes round again after half a turn.
-        low = -turn / 2 if values.min() < 0 else 0
-        return _scale("cyclic", low, low + turn)
-    if layer.shows != "value":
-        return _scale(layer.shows, 0, top)
-    return _scale("signed", -top, top) if values.min() < 0 else _scale("positive", 0, top)
+        stds = np.hypot(*(fields[f"{name}_std"] for name in names)) / math.sqrt(2)
+        top = quantities.top_of(stds[np.isfinite(stds)])
+        return ScalarMappable(Normalize(0, top), colormaps[UNCERTAINTY_COLOURS])
+    is_speed = layer.shows == "speed"
+    values = np.hypot(*(fields[name] for name in names)) if is_speed else fields[first]
+    is_known = fields[layer.explained] >= WELL_KNOWN
+    known = values[is_known] if is_known.any() else values
+    return quantities.colour_scale("speed" if is_speed else first, known)
 
 
-def _scale(palette: str, low: float, high: float) -> dict[str, object]:
-    name, first, last = PALETTES[palette]
-    colours = colormaps[name](np.linspace(first, last, COLOURS))
+def scale_content(scale: ScalarMappable, exponent: int) -> dict[str, object]:
+    """Return the colours of a scale, and its two ends in units of `10 ** exponent`."""
+    colours = scale.get_cmap()(np.linspace(TRIMMED, 1 - TRIMMED, COLOURS))
+    low, high = (end / 10.0**exponent for end in scale.get_clim())
     return {"colours": [to_hex(colour) for colour in colours], "low": low, "high": high}
+
+
+def exponent_of(layer: PageLayer, scale: ScalarMappable) -> int:
+    """Return the power of ten that goes into a layer's units. A velocity is always in m/s."""
+    exponent = math.floor(math.log10(scale.get_clim()[1]))
+    return 0 if layer.shows != "value" or exponent in quantities.PLAIN_EXPONENTS else exponent
+
+
+def units_text(units: str, exponent: int = 0) -> str:
+    """Return how a page writes CF units, after a power of ten.
+
+    >>> units_text("m s-1"), units_text("s-1", -5), units_text("1")
+    ('m/s', '×10⁻⁵ s⁻¹', '')
+    """
+    power = f"×10{str(exponent).translate(quantities.SUPERSCRIPTS)}" if exponent else ""
+    return f"{power} {'m/s' if units == 'm s-1' else quantities.units_in_print(units)}".strip()

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from torchlda._version import __version__
-from torchlda.products.view.layers import POORLY_KNOWN
+from torchlda.plots.canvas import WELL_KNOWN
 from torchlda.products.view.packing import LOG_STEP
 from torchlda.products.view.sheets import PackedSheet
 from torchlda.stored.conventions import LAND_MASK
@@ -35,7 +35,7 @@ def caveat(packed: list[PackedSheet]) -> str:
 def general_notes(window: xr.Dataset, packed: list[PackedSheet]) -> list[str]:
     """Return the notes on how to read the page, on its precision and on its sources."""
     notes = [
-        f"Water is stippled where the current's variance is over {100 * (1 - POORLY_KNOWN):g} % of "
+        f"Water is stippled where the current's variance is over {100 * (1 - WELL_KNOWN):g} % of "
         "what it would be with no data, and it grows paler as that share grows. With no data, one "
         f"component has a standard deviation of {float(window.prior_std):.2g} m/s, on average over "
         "the map. A diagnostic is stippled by its own variance.",

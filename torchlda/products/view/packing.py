@@ -12,6 +12,7 @@ import numpy as np
 
 MISSING = -(2**15)  # the 16-bit code of a value that is not a number
 LARGEST_CODE = 2**15 - 1
+ESCAPE = 255  # This byte stands for the next of the two-byte numbers that follow all the bytes.
 LOG_STEP = 0.02  # Standard deviations are rounded in their logarithm, so to within 1 %.
 SMALLEST_STD = 1e-30  # This stands in for zero, which has no logarithm.
 
@@ -49,11 +50,11 @@ def _pack_codes(steps: np.ndarray) -> str:
     codes = np.where(np.isfinite(steps), np.rint(steps), MISSING).astype(np.int16)
     changes = np.diff(codes, axis=0, prepend=np.int16(0))
     residuals = np.diff(changes, axis=1, prepend=np.int16(0)).ravel()
-    # This zigzag code puts the sign last, so the high byte of every small number is zero.
+    # This zigzag code puts the sign last, so that nearly every number fits in one byte.
     zigzag = ((residuals << 1) ^ (residuals >> 15)).view(np.uint16)
-    low_bytes = zigzag.astype(np.uint8)
-    high_bytes = (zigzag >> 8).astype(np.uint8)
-    return as_text(low_bytes.tobytes() + high_bytes.tobytes())
+    small = np.minimum(zigzag, ESCAPE).astype(np.uint8)
+    large = zigzag[zigzag >= ESCAPE].astype("<u2")
+    return as_text(small.tobytes() + large.tobytes())
 
 
 def round_number_below(value: float) -> float:

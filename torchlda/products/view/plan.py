@@ -9,11 +9,12 @@ import pandas as pd
 from torchlda.core.errors import InputError
 from torchlda.core.files import reading
 from torchlda.products.view.axes import PageAxes
+from torchlda.stored.plans import PLAN, TIME_FORMAT
 
 Plan = pd.DataFrame | str | PathLike[str]
-UNSHOWN = ["format_version"]
 MOST_SITES = 1000
-DIGITS = 3  # of the numbers beside a site's position
+POSITION_DIGITS = 8
+DIGITS = 3  # of a site's other numbers
 
 
 def plan_content(source: Plan, axes: PageAxes) -> dict[str, object]:
@@ -21,10 +22,13 @@ def plan_content(source: Plan, axes: PageAxes) -> dict[str, object]:
     with reading(source if isinstance(source, str | PathLike) else "the plan"):
         table = _table_of(source)
         east, north = _positions(table, axes)
-    table = table.drop(columns=UNSHOWN, errors="ignore")
+        PLAN.refuse_newer({name: table[name].iloc[0] for name in table})
+    numbers = table["site"] if "site" in table else range(1, len(table) + 1)
+    table = table.drop(columns=["site", PLAN.key], errors="ignore")
     columns = [_as_text(table[name], is_position=name in axes.names) for name in table]
     return {
         "places": axes.listed(axes.places(east, north)),
+        "names": [str(number) for number in numbers],
         "columns": [str(name).replace("_", " ") for name in table],
         "rows": [list(row) for row in zip(*columns, strict=True)],
     }
@@ -32,7 +36,7 @@ def plan_content(source: Plan, axes: PageAxes) -> dict[str, object]:
 
 def _table_of(source: object) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
-        return source
+        return source.reset_index() if source.index.name == "site" else source
     if not isinstance(source, str | PathLike):
         raise InputError(f"it must be a table of sites or its file, not {type(source).__name__}.")
     try:
@@ -61,7 +65,10 @@ def _positions(table: pd.DataFrame, axes: PageAxes) -> np.ndarray:
 
 
 def _as_text(column: pd.Series, is_position: bool) -> list[str]:
-    if pd.api.types.is_float_dtype(column):
-        style = ".7g" if is_position else f".{DIGITS}g"
-        return ["" if pd.isna(value) else format(value, style) for value in column]
-    return ["" if pd.isna(value) else str(value) for value in column]
+    def text(value: object) -> str:
+        if isinstance(value, float):
+            digits = POSITION_DIGITS if is_position else DIGITS
+            return np.format_float_positional(value, digits, fractional=False, trim="-")
+        return value.strftime(TIME_FORMAT) if isinstance(value, pd.Timestamp) else str(value)
+
+    return ["" if pd.isna(value) else text(value) for value in column]

@@ -9,7 +9,13 @@ import xarray as xr
 
 from torchlda.core.errors import InputError
 from torchlda.products.view.axes import kind_of_axes, milliseconds
-from torchlda.products.view.layers import PageLayer, colour_scale, shown_units
+from torchlda.products.view.layers import (
+    PageLayer,
+    exponent_of,
+    scale_content,
+    scale_of,
+    units_text,
+)
 from torchlda.products.view.packing import (
     LARGEST_CODE,
     pack_field,
@@ -61,7 +67,7 @@ class Sheet:
         names = [layer.explained for layer in self.layers]
         for layer in self.layers:
             names += [name + end for name in layer.quantities for end in ("", "_std", *INTERVAL)]
-        present = [name for name in dict.fromkeys(names) if name and name in self.gridded]
+        present = [name for name in dict.fromkeys(names) if name in self.gridded]
         return {name: thinning.read(self.gridded.variables[name]) for name in present}
 
     def describe(self, thinning: Thinning, fields: dict[str, np.ndarray]) -> dict[str, object]:
@@ -122,8 +128,7 @@ def _pack(sheet: Sheet, thinning: Thinning) -> PackedSheet:
     fields = sheet.read(thinning)
     is_wet = np.any([np.isfinite(values).any(0) for values in fields.values()], 0)
     for name in fields:
-        units = sheet.gridded[name].attrs.get("units", "") if name in sheet.gridded else ""
-        fields[name] = fields[name][:, is_wet] * np.float32(shown_units(units)[1])
+        fields[name] = fields[name][:, is_wet]
 
     packed: dict[str, dict[str, object]] = {}
     layers = [_pack_layer(layer, sheet, fields, packed) for layer in sheet.layers]
@@ -139,23 +144,28 @@ def _pack_layer(
     packed: dict[str, dict[str, object]],
 ) -> dict[str, object]:
     """Return a layer's description, and add to `packed` those of its fields that it lacks."""
-    first = next(iter(layer.quantities))
-    units, _ = shown_units(sheet.gridded[first].attrs.get("units", ""))
     sample = {name: _sampled(values) for name, values in fields.items()}
-    scale = colour_scale(layer, sample, units)
+    scale = scale_of(layer, sample)
+    exponent = exponent_of(layer, scale)
+    unit = 10.0**exponent
 
+    first = next(iter(layer.quantities))
     if first not in packed:
         names = [x + end for x in layer.quantities for end in ("", *INTERVAL) if x + end in fields]
         stds = [f"{name}_std" for name in layer.quantities if f"{name}_std" in fields]
         largest = max(_largest(fields[name]) for name in names)
-        step = _step(scale["high"], [sample[name] for name in stds], largest)
-        packed |= {name: pack_field(fields[name], step) for name in names}
-        packed |= {name: pack_std(fields[name]) for name in stds}
-    if layer.explained is not None and layer.explained not in packed:
+        wanted = _step_for(scale.get_clim()[1], [sample[name] for name in stds], largest)
+        step = round_number_below(wanted / unit)
+        packed |= {name: pack_field(fields[name] / unit, step) for name in names}
+        packed |= {name: pack_std(fields[name] / unit) for name in stds}
+    if layer.explained not in packed:
         packed[layer.explained] = pack_field(fields[layer.explained].clip(0, 1), EXPLAINED_STEP)
 
-    quantities = [{"name": name, "label": label} for name, label in layer.quantities.items()]
-    return vars(layer) | {"quantities": quantities, "units": units, "scale": scale}
+    return vars(layer) | {
+        "quantities": [{"name": name, "label": label} for name, label in layer.quantities.items()],
+        "units": units_text(sheet.gridded[first].attrs.get("units", ""), exponent),
+        "scale": scale_content(scale, exponent),
+    }
 
 
 def _sampled(values: np.ndarray) -> np.ndarray:
@@ -169,11 +179,11 @@ def _largest(values: np.ndarray) -> float:
     return float(np.abs(values).max(initial=0, where=np.isfinite(values)))
 
 
-def _step(top: float, stds: list[np.ndarray], largest: float) -> float:
-    """Return the step that a quantity is rounded to, given the `top` of its colour scale."""
+def _step_for(top: float, stds: list[np.ndarray], largest: float) -> float:
+    """Return the step that a quantity may be rounded to, given the `top` of its colour scale."""
     wanted = STEP_PER_TOP * top
     for std in stds:
         if (std > 0).any():
             wanted = min(wanted, STEP_PER_STD * float(np.quantile(std[std > 0], BEST_KNOWN)))
-    # The `largest` value needs a code, and the round number may be 2.5 times less than asked for.
-    return round_number_below(max(wanted, 2.5 * largest / LARGEST_CODE))
+    # The `largest` value needs a code, even if a round number makes the step 2.5 times finer.
+    return max(wanted, 2.5 * largest / LARGEST_CODE)

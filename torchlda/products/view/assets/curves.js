@@ -1,4 +1,4 @@
-// Diagnostics that are one time series and have no grid, such as the transport across a section.
+// Diagnostics that have no grid: the transport across a section, and those that are only figures.
 
 /** Add a curve's chart to the page, and return the chart. */
 function listCurve({ about, caption, units, times, curve }, chooseDate, forecastFrom) {
@@ -8,6 +8,13 @@ function listCurve({ about, caption, units, times, curve }, chooseDate, forecast
   append(figure, "figcaption", `${caption} The band is the 90 % interval.`);
   chart.show(times, [curve], units);
   return chart;
+}
+
+/** Add a picture to the page, in a box that the reader can fold away. */
+function listFigure({ title, picture }) {
+  const box = Object.assign(append(byId("curves"), "details"), { open: true });
+  append(box, "summary", title);
+  Object.assign(append(box, "img"), { srcset: `${picture} 1.6x`, alt: `Figure: ${title}` });
 }
 
 /** Draw the section that a curve belongs to. */

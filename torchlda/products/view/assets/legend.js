@@ -17,7 +17,7 @@ function listLayers(sheets) {
 
 function showColourBar({ about, units, scale }) {
   const { colours, low, high } = scale;
-  byId("layer-about").textContent = units ? `${about} (${units})` : about;
+  byId("layer-about").textContent = units ? `${about} (${units.replace("×", "")})` : about;
   byId("colour-bar").style.background = `linear-gradient(to right, ${colours.join()})`;
   byId("colour-ticks").replaceChildren();
   for (const tick of ticksBetween(low, high, COLOUR_TICKS)) {

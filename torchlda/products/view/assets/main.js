@@ -22,6 +22,7 @@ class Page {
     this.timeline = new Timeline(dates, forecastFrom, () => this.invalidate("date"));
     this.chart = new Chart(byId("chart"), chooseDate, forecastFrom);
     this.curves = content.curves.map((curve) => listCurve(curve, chooseDate, forecastFrom));
+    content.figures.forEach(listFigure);
     this.connectControls();
     listNotes(content.notes);
 
@@ -152,7 +153,7 @@ class Page {
       explained: sheet.onGrid(hasTime ? sheet.explainedValues(layer, time) : () => 0),
       scale: hasTime ? layer.scale : BLANK_SCALE,
       fades: showsDoubt && layer.shows !== "uncertainty",
-      poorlyKnown: showsDoubt ? this.content.poorlyKnown : 0,
+      wellKnown: showsDoubt ? this.content.wellKnown : 0,
     });
   }
 

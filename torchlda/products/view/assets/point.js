@@ -45,7 +45,7 @@ function estimateOf(sheet, name, time, point) {
 }
 
 /** Write a layer's values at a time and a cell. The time is -1 where the layer has none. */
-function showValues({ sheet, layer, time, cell }, { kind, poorlyKnown }) {
+function showValues({ sheet, layer, time, cell }, { kind, wellKnown }) {
   const table = byId("values");
   const point = sheet.pointOfCell[cell] ?? -1;
   table.replaceChildren();
@@ -81,7 +81,7 @@ function showValues({ sheet, layer, time, cell }, { kind, poorlyKnown }) {
   }
 
   const sentences = Number.isNaN(first.std) ? [] : ["± is one standard deviation."];
-  if (sheet.explainedValues(layer, time)(point) < poorlyKnown) {
+  if (sheet.explainedValues(layer, time)(point) < wellKnown) {
     sentences.push("The data say little here at this time.");
   }
   byId("verdict").textContent = sentences.join(" ");

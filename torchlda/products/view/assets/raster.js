@@ -6,8 +6,8 @@ const BLANK_SCALE = { colours: ["#f8f9fa"], low: 0, high: 1 }; // for a time tha
 const STIPPLE_GAP = 6; // pixels
 const STIPPLE_SHADE = 0.55; // A dot multiplies the colour under it by this.
 // Colours fade as the share of the variance that the data remove falls between these two.
-const FADE_START = 0.75;
-const FADE_END = 0.35;
+const FADE_START = 0.7;
+const FADE_END = 0.3;
 const FAINTEST = 0.25;
 
 /** Return how strongly to draw water of which the data remove this share of the variance. */
@@ -49,9 +49,9 @@ function blendRows(blend, values, explained, columns, row) {
 
 /**
  * Paint `values` on a sheet's grid, interpolated linearly. Beside land the wet corners share all
- * the weight, so that the colours reach the shore. Below `poorlyKnown`, the water is stippled.
+ * the weight, so that the colours reach the shore. Below `wellKnown`, the water is stippled.
  */
-function paintField(canvas, viewport, sheet, { values, explained, scale, fades, poorlyKnown }) {
+function paintField(canvas, viewport, sheet, { values, explained, scale, fades, wellKnown }) {
   const { width, height } = viewport;
   Object.assign(canvas, { width, height });
   const image = new ImageData(width, height);
@@ -79,7 +79,7 @@ function paintField(canvas, viewport, sheet, { values, explained, scale, fades, 
       const share = (shares[i] + right * (shares[i + 1] - shares[i])) / weight;
       const level = 3 * Math.round(clamp((value - scale.low) * levelsPerUnit, 0, LEVELS - 1));
       const opacity = fades ? opacityOf(share) : 1;
-      const shade = share < poorlyKnown && isStipple(left, top) ? STIPPLE_SHADE : 1;
+      const shade = share < wellKnown && isStipple(left, top) ? STIPPLE_SHADE : 1;
       const pixel = 4 * (top * width + left);
       for (let k = 0; k < 3; k++) {
         pixels[pixel + k] = shade * (PALE[k] + opacity * (table[level + k] - PALE[k]));

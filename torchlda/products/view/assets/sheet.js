@@ -25,7 +25,7 @@ class Sheet {
     const names = layer.quantities.flatMap(({ name }) => ends.map((end) => name + end));
     const present = [...names, layer.explained].filter((name) => Object.hasOwn(this.fields, name));
     for (const name of present.filter((each) => !this.unpacked.has(each))) {
-      const field = unpackField(this.fields[name], this.cells.length);
+      const field = unpackField(this.fields[name], this.times?.length ?? 1, this.cells.length);
       this.unpacked.set(name, field.then((read) => (this.read[name] = read)));
     }
     await Promise.all(present.map((name) => this.unpacked.get(name)));
@@ -83,6 +83,6 @@ class Sheet {
   /** Return the share of the prior's variance that the data remove, as a function of the point. */
   explainedValues(layer, time) {
     const read = this.read[layer.explained];
-    return (point) => (read ? read(time, point) : 1);
+    return (point) => read(time, point);
   }
 }
