@@ -9,11 +9,12 @@ import numpy as np
 from selenium import webdriver
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
-from selenium.webdriver.support.select import Select
 
 FLAGS = """
     --headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
     --disable-component-update --disable-sync --disable-dev-shm-usage --hide-scrollbars
+    --disable-site-isolation-trials --renderer-process-limit=1 --disable-smooth-scrolling
+    --disable-features=IsolateSandboxedIframes,BackForwardCache,WebUIOmniboxPopup
 """
 WHEN_DRAWN = """
     const done = arguments[0];
@@ -24,10 +25,31 @@ WHEN_DRAWN = """
     };
     check();
 """
+TEXT = """
+    const element = document.querySelector(arguments[0]);
+    return element.checkVisibility() ? element.innerText : "";
+"""
+SIZE = """
+    const { clientWidth, clientHeight } = document.querySelector(arguments[0]);
+    return [clientWidth, clientHeight];
+"""
+CHOOSE = """
+    const list = document.querySelector(arguments[0]);
+    [...list.options].find((option) => option.text === arguments[1]).selected = true;
+    list.dispatchEvent(new Event("change"));
+"""
 PIXELS = """
     const [id, left, top, side] = arguments;
     const context = document.getElementById(id).getContext("2d");
     return [...context.getImageData(left - side / 2, top - side / 2, side, side).data];
+"""
+IS_MOVING = """
+    const [id, done] = arguments;
+    const picture = () => document.getElementById(id).toDataURL();
+    const before = picture();
+    const afterFrames = (count) =>
+        count ? requestAnimationFrame(() => afterFrames(count - 1)) : done(picture() !== before);
+    afterFrames(6);
 """
 
 
@@ -47,9 +69,15 @@ class Browser:
         for flag in flags + ["--force-prefers-reduced-motion"] * is_still:  # Motion is costly.
             options.add_argument(flag)
         options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+        options.add_experimental_option("perfLoggingPrefs", {"enablePage": False})
+        self.opened = None
         self.driver = webdriver.Chrome(options, webdriver.ChromeService(driver))
 
-    def open(self, path, width=1000, height=800, is_phone=False):
+    def open(self, path, width=840, height=700, is_phone=False):
+        """Open a page. Loading is costly, so one that is open at this size stays as it is."""
+        if self.opened == (path, width, height):
+            return
+        self.opened = path, width, height
         screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": is_phone}
         self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
         self.requests()
@@ -63,14 +91,19 @@ class Browser:
         return self.driver.find_element(By.CSS_SELECTOR, selector)
 
     def text(self, selector):
-        return self.find(selector).text
+        """Return the text that is seen. This and `choose` cost far less than Selenium's own."""
+        return self.driver.execute_script(TEXT, selector)
+
+    def size(self, selector):
+        return self.driver.execute_script(SIZE, selector)
 
     def choose(self, selector, label):
-        Select(self.find(selector)).select_by_visible_text(label)
+        self.driver.execute_script(CHOOSE, selector, label)
         self.wait()
 
     def press(self, selector, *keys):
-        self.find(selector).send_keys(*keys)
+        self.driver.execute_script("document.querySelector(arguments[0]).focus()", selector)
+        ActionChains(self.driver, duration=0).send_keys(*keys).perform()
         self.wait()
 
     def click(self, selector, right=0, down=0):
@@ -83,6 +116,9 @@ class Browser:
         """Return the red, green, blue and alpha of a square of a canvas, `[side², 4]`."""
         values = self.driver.execute_script(PIXELS, canvas, round(left), round(top), side)
         return np.reshape(values, (-1, 4))
+
+    def is_moving(self, canvas):
+        return self.driver.execute_async_script(IS_MOVING, canvas)
 
     def values(self):
         """Return the numbers in each row of the table for the chosen point."""

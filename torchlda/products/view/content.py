@@ -57,7 +57,6 @@ def page_html(
         extent = _widened(extent, marks + ([] if paths is None else [paths.box]))
     content = observations | {
         "kind": axes.kind,
-        "isIce": currents.attrs.get("maps") == "ice drift",
         "extent": extent.bounds,
         "aspect": aspect_of(window),
         "timeStep": 1000 * float(currents.attrs["time_step_seconds"]),

@@ -14,6 +14,7 @@ import xarray as xr
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
+from torchlda.core.units import in_three_digits
 from torchlda.data.selection import Period, Region
 from torchlda.io.netcdf import is_netcdf
 from torchlda.plots.diagnostics.figure import plot_diagnostic
@@ -26,6 +27,7 @@ from torchlda.stored.lookup import dimensions
 
 Diagnostic = xr.Dataset | str | PathLike[str]
 DOTS_PER_INCH = 200  # A figure is shown at about half this, so it is sharp on a fine screen.
+TRANSPORT_SIGN = "It is positive to the right, looking along the section from its label."
 # What a result's attribute adds to its title.
 SETTINGS = {"scale_km": "at a scale of {:g} km", "hours": "over {:g} h"}
 
@@ -187,11 +189,11 @@ def _transport(result: xr.Dataset, axes: PageAxes, number: int) -> dict[str, obj
     units = units_text(result.transport.attrs["units"])
     ends = {"mean": "", "low": "_low", "high": "_high"}
     curve = {key: result[f"transport{end}"].values.tolist() for key, end in ends.items()}
-    mean = f"{float(result.mean_transport):,.0f} ± {float(result.mean_transport_std):,.0f} {units}"
+    mean, std = (in_three_digits(float(result[f"mean_transport{end}"])) for end in ("", "_std"))
     return {
         "label": f"section {number}",
         "about": f"Transport across section {number}",
-        "caption": f"It is positive to the right, as seen from the label. Its mean is {mean}.",
+        "caption": f"{TRANSPORT_SIGN} Its mean is {mean} ± {std} {units}.",
         "units": units,
         "times": milliseconds(result.time.values).tolist(),
         "curve": curve,

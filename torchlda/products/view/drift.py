@@ -58,11 +58,15 @@ def shown_drift(source: xr.Dataset | str | PathLike[str], axes: PageAxes) -> Sho
         "strandedShare": paths.stranded.mean("trajectory").values.tolist(),
         "regions": regions,
     }
-    notes.append(
-        f"The drift has {paths.sizes['trajectory']} paths at {whole} times. The page draws "
-        f"{drawn.sizes['trajectory']} of them, at {paths.sizes['time']} times. {CAUTION}"
-    )
-    box = shapely.box(*origin, *np.nanmax(places, (0, 1)))
+    count = paths.sizes["trajectory"]
+    if drawn.sizes["trajectory"] < count:
+        notes.append(f"Of the drift's {count} paths, {drawn.sizes['trajectory']} are drawn.")
+    if paths.sizes["time"] < whole:
+        notes.append(f"Of the drift's {whole} times, {paths.sizes['time']} are shown.")
+    notes.append(f"A region of the drift holds the object with the chance stated. {CAUTION}")
+    outlines = [np.reshape(ring, (-1, 2)) for region in regions for ring in region["rings"]]
+    reached = np.concatenate([places.reshape(-1, 2), *outlines])
+    box = shapely.box(*np.nanmin(reached, 0), *np.nanmax(reached, 0))
     return ShownDrift(content, notes, box, axes.area(land_of(paths)))
 
 
@@ -84,7 +88,7 @@ def _opened(source: object) -> xr.Dataset:
     return with_flags(source).sortby("time").transpose(*AXES)
 
 
-def _regions(paths: xr.Dataset, axes: PageAxes) -> tuple[list[dict[str, object]], list[str]]:
+def _regions(paths: xr.Dataset, axes: PageAxes) -> tuple[list[dict], list[str]]:
     """Return the outline of each region, with its share and its time, or a note on their lack."""
     _, members = np.unique(paths.start, return_counts=True)
     if members.max() < FEWEST_MEMBERS:

@@ -13,8 +13,7 @@ from torchlda.stored.conventions import LAND_MASK
 def subtitle(window: xr.Dataset, observations: dict, packed: PackedSheet) -> str:
     """Return the line under the title: the sources, the days, and any thinning of the map."""
     count = len(observations["tracks"]["names"]) if observations["tracks"] else 0
-    platforms = "floe" if window.attrs.get("maps") == "ice drift" else "drifter"
-    sources = [f"{count} {platforms}{'s' * (count > 1)}"] * bool(count)
+    sources = [f"{count} {observations['platform'].lower()}{'s' * (count > 1)}"] * bool(count)
     sources += [each["name"] for each in observations["instruments"]]
     sources += ["a background"] * ("background_gain" in window)
     days = dict.fromkeys(np.datetime_as_string(window.time.values[[0, -1]], "D"))

@@ -34,8 +34,10 @@ def observations_content(window: xr.Dataset, axes: PageAxes) -> tuple[dict, list
 
     tables = [each.fixes for each in sources if isinstance(each, Tracks)]
     fixes = _within(_in_pieces(tables), window, axes) if tables else pd.DataFrame()
+    is_ice = any(isinstance(each, Tracks) and each.ice for each in sources)
+    content = {"instruments": instruments, "platform": "Floe" if is_ice else "Drifter"}
     if fixes.empty:
-        return {"tracks": None, "instruments": instruments}, notes
+        return content | {"tracks": None}, notes
     # A piece also ends where its drifter leaves the window, or goes round the back of the world.
     is_start = (fixes.piece.diff() != 0) | (fixes.index.diff() != 1)
     if axes.kind == "degrees":
@@ -46,7 +48,7 @@ def observations_content(window: xr.Dataset, axes: PageAxes) -> tuple[dict, list
         notes.append(f"The tracks are drawn through one fix in {stride}.")
         is_end = is_start.shift(-1, fill_value=True)
         fixes = fixes[(fixes.groupby("piece").cumcount() % stride == 0) | is_end]
-    return {"tracks": _packed(fixes), "instruments": instruments}, notes
+    return content | {"tracks": _packed(fixes)}, notes
 
 
 def _in_pieces(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -24,5 +24,5 @@ function drawSection(context, viewport, { section, label }) {
   stroke(context, "white", 5, 0.8);
   stroke(context, colour("text"), 2.5);
   const [left, top] = [viewport.left(section[0]), viewport.top(section[1])];
-  writeLabel(context, label, left + MARGIN, top, "left");
+  writeLabel(context, label, left, top - MARGIN, "center");
 }

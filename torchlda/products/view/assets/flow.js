@@ -1,7 +1,7 @@
 // The direction of the current at one time, as moving particles or as arrows.
 
-const PIXELS_PER_PARTICLE = 170;
-const MOST_PARTICLES = 5000;
+const PIXELS_PER_PARTICLE = 110;
+const MOST_PARTICLES = 7000;
 const TOP_PACE = 70; // pixels a second, of a particle at the top of the scale of speeds
 const LIFETIME = 2.5; // seconds, on average
 const TRAIL = 0.45; // seconds in which a trail fades by the factor e
@@ -105,10 +105,8 @@ class Flow {
       const here = this.at(left, top);
       const flow = here && this.at(left + (pace * here.right) / 2, top + (pace * here.down) / 2);
       particle.life -= seconds;
-      if (!flow || particle.life < 0) {
-        particles[number] = this.newParticle();
-        return;
-      }
+      if (particle.life < 0) particles[number] = this.newParticle();
+      if (!flow) return; // It waits out its life, or else a small sea would collect them all.
       particle.left += pace * flow.right;
       particle.top += pace * flow.down;
       const batch = batches[Math.round(flow.opacity * OPACITY_CLASSES) - 1];

@@ -36,7 +36,8 @@ class Page {
 
   connectControls() {
     const { content, viewport, tracks } = this;
-    if (content.isIce) byId("platforms").textContent = "Floes";
+    byId("platforms").textContent = `${content.platform}s`;
+    byId("drifter").previousElementSibling.textContent = content.platform;
     const instruments = content.instruments.map(({ name }) => name).join(", ");
     byId("instruments").textContent = `Places of the ${instruments}`;
     const present = { tracks, "whole-tracks": tracks, instruments, doubt: true };
@@ -58,7 +59,9 @@ class Page {
     const input = byId("go-to");
     input.placeholder = content.kind === "plain" ? "x, y" : "lon, lat";
     input.oninput = () => input.setCustomValidity("");
-    input.onkeydown = ({ key }) => key === "Enter" && this.goToTyped(input);
+    input.onkeydown = ({ key }) => {
+      if (key === "Enter") this.goToTyped(input);
+    };
     followPointers(byId("map"), viewport, this);
     followKeys(byId("map"), viewport, this);
     new ResizeObserver(() => this.invalidate("view")).observe(byId("map"));

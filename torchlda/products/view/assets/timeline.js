@@ -4,13 +4,14 @@ const PLAY_SECONDS = 40; // for the whole period, if its steps allow
 const FASTEST_STEP = 60; // milliseconds
 const SLOWEST_STEP = 400;
 
-/** Return the slider's dates: those of the map, and any more that its products need. */
-function datesOf([map, ...diagnostics], { drift, eddies }) {
-  const isBeyond = (date) => date < map.times[0] || date > map.times.at(-1);
+/** Return the slider's dates: those of the map, and about one a step where its products go on. */
+function datesOf([map, ...diagnostics], { drift, eddies, timeStep }) {
   const ofProducts = [...diagnostics, eddies, drift].flatMap((product) => product?.times ?? []);
+  const beyond = ofProducts.filter((date) => date < map.times[0] || date > map.times.at(-1));
+  const oneInEachStep = new Map(beyond.map((date) => [Math.round(date / timeStep), date]));
   const endsOfDrift = drift ? [drift.times[0], drift.times.at(-1)] : [];
-  const dates = [...map.times, ...ofProducts.filter(isBeyond), ...endsOfDrift];
-  return [...new Set(dates)].sort((a, b) => a - b);
+  const dates = new Set([...map.times, ...oneInEachStep.values(), ...endsOfDrift]);
+  return [...dates].sort((a, b) => a - b);
 }
 
 class Timeline {
