@@ -8,7 +8,8 @@ unset PYTHONDONTWRITEBYTECODE
 stamp=".venv/installed-${EXTRAS:-none}"
 wanted="$(pwd) $(cat pyproject.toml constraints.txt | cksum)"
 if ! grep -qsxF "$wanted" "$stamp" .venv/installed-dev; then
-    python="${PYTHON:-python3}"
+    # An environment that exists keeps its interpreter, since a mix of two would not run.
+    python="${PYTHON:-$([[ -x .venv/bin/python ]] && realpath .venv/bin/python || echo python3)}"
     if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
         echo "torchlda needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2
         exit 2

@@ -18,6 +18,7 @@ from torchlda.core.units import in_three_digits
 from torchlda.data.selection import Period, Region
 from torchlda.io.netcdf import is_netcdf
 from torchlda.plots.diagnostics.figure import plot_diagnostic
+from torchlda.plots.quantities import short_name
 from torchlda.products.view.axes import PageAxes, milliseconds
 from torchlda.products.view.layers import PageLayer, units_text
 from torchlda.products.view.sheets import Sheet
@@ -156,7 +157,7 @@ def _sheet(result: xr.Dataset, title: str) -> Sheet:
         if values.dims == axes and f"{name}_explained" in result:
             words = values.attrs.get("long_name", str(name))
             label = words[0].upper() + words[1:]
-            quantities = {str(name): str(name).replace("_", " ")}
+            quantities = {str(name): short_name(str(name))}
             layers.append(PageLayer(label, f"{title}: {words}", quantities, f"{name}_explained"))
     if not layers:
         raise InputError(f"{title} has no quantity with errors on ({', '.join(axes)}).")

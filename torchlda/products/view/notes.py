@@ -60,8 +60,8 @@ def _precision(packed: PackedSheet) -> str:
     grid += f", which is {kept}. A smaller region or period keeps more" if kept else ""
     tolerances = {}
     for layer in packed.content["layers"]:
-        name = layer["quantities"][0]["name"]
+        name, label = layer["quantities"][0].values()
         tolerance = f"{packed.content['fields'][name]['step'] / 2:g} {layer['units']}".strip()
-        tolerances["velocity" if layer["shows"] != "value" else name.replace("_", " ")] = tolerance
+        tolerances["velocity" if layer["shows"] != "value" else label] = tolerance
     listed = ", ".join(f"{tolerance} for {name}" for name, tolerance in tolerances.items())
     return f"{packed.sheet.title}: {grid}. A value differs from the file's by at most {listed}."

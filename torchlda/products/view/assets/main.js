@@ -1,4 +1,4 @@
-// The page's state, which is a layer, a date, a point and a view, and the redrawing that follows it.
+// The page's state (a layer, a date, a point and a view), and the redrawing that follows it.
 
 class Page {
   async open(content) {
@@ -30,7 +30,7 @@ class Page {
     const wanted = this.drift?.end ?? map.times[map.bestKnownTime];
     const date = clamp(wanted, map.times[0], map.times.at(-1));
     chooseDate(date);
-    this.place = map.bestKnownPlace(speed, timeNear(map.times, date));
+    this.place = map.bestKnownPlace(speed, timeNear(map.times, date), this.tracks?.at(date) ?? []);
     this.invalidate("layer", "view");
   }
 

@@ -102,7 +102,8 @@ function showSeries(chart, { sheet, layer, cell }) {
   });
   const curves = layer.quantities.map(({ name }) => {
     const estimates = samples.map(({ time }) => time >= 0 && estimateOf(sheet, name, time, point));
-    const column = (key) => estimates.map((each) => (Number.isFinite(each[key]) ? each[key] : null));
+    const orGap = (value) => (Number.isFinite(value) ? value : null);
+    const column = (key) => estimates.map((each) => orGap(each[key]));
     return { mean: column("mean"), low: column("low"), high: column("high") };
   });
   const dates = samples.map(({ date }) => date);

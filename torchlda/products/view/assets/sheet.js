@@ -63,11 +63,12 @@ class Sheet {
     return { x: along(this.x, x, columns), y: along(this.y, y, rows) };
   }
 
-  /** Return the middle one of the places where a layer is best known at a time. */
-  bestKnownPlace(layer, time) {
+  /** Return where a layer is best known at a time, among some `places` or else everywhere. */
+  bestKnownPlace(layer, time, places) {
     const explained = this.onGrid(this.explainedValues(layer, time));
-    const most = explained.reduce((best, share) => (share > best ? share : best), 0);
-    const best = this.cells.filter((cell) => explained[cell] >= most);
+    const cells = places.length ? places.map((place) => this.cellNear(place)) : this.cells;
+    const most = cells.reduce((best, cell) => (explained[cell] > best ? explained[cell] : best), 0);
+    const best = cells.filter((cell) => explained[cell] >= most);
     return this.placeOf(best[best.length >> 1] ?? 0);
   }
 
