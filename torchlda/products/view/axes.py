@@ -102,7 +102,8 @@ class PageAxes:
             if abs(parallel) < 90:
                 places = self.fixes(np.linspace(west, east, VERTICES), np.full(VERTICES, parallel))
                 lines.append({"lat": parallel, "line": self.listed(places)})
-        from_equator = np.linspace(*sorted([south, north], key=abs), VERTICES)
+        outermost, innermost = sorted([south, north], key=abs)
+        from_equator = np.linspace(outermost, innermost, VERTICES)
         for meridian in meridians:
             places = self.fixes(np.full(VERTICES, meridian), from_equator)
             lines.append({"lon": meridian, "line": self.listed(places)})

@@ -40,7 +40,7 @@ class ShownDrift:
 
 def shown_drift(source: xr.Dataset | str | PathLike[str], axes: PageAxes) -> ShownDrift:
     """Return what a page shows of the paths from `drift`, or of their NetCDF file."""
-    with reading(source if isinstance(source, str | PathLike) else "the drift"):
+    with reading(str(source) if isinstance(source, str | PathLike) else "the drift"):
         paths = _opened(source)
         axes.require_same_kind(is_on_earth="x" not in paths)
     whole = paths.sizes["time"]

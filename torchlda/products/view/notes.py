@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from torchlda._version import __version__
+from torchlda.core.units import in_three_digits
 from torchlda.plots.canvas import WELL_KNOWN
 from torchlda.products.view.packing import LOG_STEP
 from torchlda.products.view.sheets import PackedSheet
@@ -27,8 +28,8 @@ def caveat(packed: list[PackedSheet]) -> str:
     """Return the line that opens the notes, which a reader sees without opening them."""
     of_map = packed[0].content
     done = "thinned and rounded" if any(x.thinning.in_words() for x in packed) else "rounded"
-    tolerance = of_map["fields"]["u"]["step"] / 2
-    return f"About this page. Its values are {done}, the current to within {tolerance:g} m/s."
+    tolerance = in_three_digits(of_map["fields"]["u"]["step"] / 2)
+    return f"About this page. Its values are {done}, the current to within {tolerance} m/s."
 
 
 def general_notes(window: xr.Dataset, packed: list[PackedSheet]) -> list[str]:
@@ -61,7 +62,8 @@ def _precision(packed: PackedSheet) -> str:
     tolerances = {}
     for layer in packed.content["layers"]:
         name, label = layer["quantities"][0].values()
-        tolerance = f"{packed.content['fields'][name]['step'] / 2:g} {layer['units']}".strip()
+        half_step = in_three_digits(packed.content["fields"][name]["step"] / 2)
+        tolerance = f"{half_step} {layer['units']}".strip()
         tolerances["velocity" if layer["shows"] != "value" else label] = tolerance
     listed = ", ".join(f"{tolerance} for {name}" for name, tolerance in tolerances.items())
     return f"{packed.sheet.title}: {grid}. A value differs from the file's by at most {listed}."

@@ -9,6 +9,7 @@ import math
 import zlib
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 MISSING = -(2**15)  # the 16-bit code of a value that is not a number
 LARGEST_CODE = 2**15 - 1
@@ -24,7 +25,7 @@ def as_text(content: bytes) -> str:
     return base64.b64encode(compressor.compress(content) + compressor.flush()).decode("ascii")
 
 
-def pack_floats(values: np.ndarray) -> str:
+def pack_floats(values: ArrayLike) -> str:
     """Return any array as 32-bit floats, in the order of its rows."""
     return as_text(np.asarray(values, "<f4").tobytes())
 

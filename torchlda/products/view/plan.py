@@ -2,6 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,15 +12,15 @@ from torchlda.core.files import reading
 from torchlda.products.view.axes import PageAxes
 from torchlda.stored.plans import PLAN, TIME_FORMAT
 
-Plan = pd.DataFrame | str | PathLike[str]
+Plan: TypeAlias = pd.DataFrame | str | PathLike[str]
 MOST_SITES = 1000
 POSITION_DIGITS = 8
 DIGITS = 3  # of a site's other numbers
 
 
-def plan_content(source: Plan, axes: PageAxes) -> dict[str, object]:
+def plan_content(source: Plan, axes: PageAxes) -> dict[str, list]:
     """Return the places of a plan's sites on the axes, and its table as text."""
-    with reading(source if isinstance(source, str | PathLike) else "the plan"):
+    with reading(str(source) if isinstance(source, str | PathLike) else "the plan"):
         table = _table_of(source)
         east, north = _positions(table, axes)
         PLAN.refuse_newer({name: table[name].iloc[0] for name in table})

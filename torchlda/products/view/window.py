@@ -35,7 +35,8 @@ def cut(gridded: xr.Dataset, region: Region | None, period: Period | None) -> xr
     inside = inside.reshape(gridded.sizes[rows], gridded.sizes[columns])
     if not inside.any():
         return None
-    return gridded.isel({rows: _span(inside.any(1)), columns: _span(inside.any(0))})
+    in_rows, in_columns = np.nonzero(inside)
+    return gridded.isel({rows: _span(in_rows), columns: _span(in_columns)})
 
 
 def in_period(dates: np.ndarray, period: Period | None) -> np.ndarray:
@@ -44,10 +45,9 @@ def in_period(dates: np.ndarray, period: Period | None) -> np.ndarray:
     return in_region_and_period(nowhere, nowhere, pd.Series(dates), None, period, planar=True)
 
 
-def _span(is_inside: np.ndarray) -> slice:
-    """Return the points that are inside and one more at each end, which reach a region's edge."""
-    first, last = np.flatnonzero(is_inside)[[0, -1]]
-    return slice(max(first - 1, 0), last + 2)
+def _span(indices: np.ndarray) -> slice:
+    """Return the range of some `indices` and one more at each end, which reach a region's edge."""
+    return slice(max(indices.min() - 1, 0), indices.max() + 2)
 
 
 def every(stride: int, count: int) -> np.ndarray:

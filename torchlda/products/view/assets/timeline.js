@@ -24,8 +24,10 @@ class Timeline {
     byId("play").disabled = dates.length === 1;
 
     const marks = byId("rail-marks");
-    append(marks, "span", dateText(dates[0]).slice(0, 10));
-    const end = append(marks, "span", dateText(dates.at(-1)).slice(0, 10));
+    const isShort = dates.at(-1) - dates[0] < 24 * HOUR;
+    const markText = (date) => (isShort ? dateText(date).slice(11) : dateText(date).slice(0, 10));
+    append(marks, "span", markText(dates[0]));
+    const end = append(marks, "span", markText(dates.at(-1)));
     end.className = "last";
     if (forecastFrom !== undefined) {
       const steps = dates.filter((date) => date >= forecastFrom).length - 0.5;
