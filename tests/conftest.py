@@ -39,7 +39,7 @@ def pytest_configure(config):
     cache = TemporaryDirectory()
     config.add_cleanup(cache.cleanup)
     os.environ["TORCHLDA_CACHE"] = cache.name
-    config.addinivalue_line("markers", "whole_pictures: draw figures with their ticks")
+    config.addinivalue_line("markers", "whole_pictures: save figures with their ticks and layout")
     config.pluginmanager.register(RoughExamples())
     reuse_freed_memory()
 
@@ -51,6 +51,13 @@ def pytest_collection():
         outcome = yield
     gc.freeze()
     return outcome
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtestloop():
+    """Collect garbage as seldom as a command does."""
+    with collecting_seldom():
+        return (yield)
 
 
 def pytest_collection_modifyitems(items):
@@ -73,12 +80,20 @@ def rough_maps(monkeypatch):
         monkeypatch.setitem(MapSettings.__init__.__kwdefaults__, name, value)
 
 
+@pytest.fixture
+def light_calibration(monkeypatch):
+    """Calibrate a map at few places, for a test whose subject is not the coverage of intervals."""
+    monkeypatch.setattr("torchlda.analysis.calibration.MOST_PATCHES", 3)
+    monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 1)
+
+
 @pytest.fixture(autouse=True)
 def _without_ticks(request, monkeypatch):
-    """Draw figures without ticks, which take most of the time, unless marked `whole_pictures`."""
+    """Leave out the slow ticks, and a saved figure's layout, unless marked `whole_pictures`."""
     if request.node.get_closest_marker("whole_pictures"):
         return
     draw = Figure.draw
+    save = Figure.savefig
 
     def draw_without_ticks(figure, renderer):
         for panel in figure.axes:
@@ -87,12 +102,19 @@ def _without_ticks(request, monkeypatch):
                 axis.set_minor_locator(NullLocator())
         draw(figure, renderer)
 
+    def save_without_layout(figure, *arguments, **options):
+        figure.set_layout_engine(None)
+        save(figure, *arguments, **options)
+
     monkeypatch.setattr(Figure, "draw", draw_without_ticks)
+    monkeypatch.setattr(Figure, "savefig", save_without_layout)
 
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)  # `torch.manual_seed` is slow with absent devices
+    if torch.cuda.is_available():
+        torch.cuda.manual_seed_all(0)
 
 
 @pytest.fixture

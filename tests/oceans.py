@@ -5,6 +5,7 @@ part, and takes every derivative by finite differences.
 """
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 from itertools import product
 
@@ -68,8 +69,9 @@ def correlation_in_time(part, lag):
         return np.exp(-lag / float(part.memory))
     dynamics = np.array([[-1, 1], [0, -float(part.memory / part.onset)]])
     steady = solve_continuous_lyapunov(dynamics, -np.diag([0.0, 1.0]))
-    transitions = expm(lag[..., None, None] / float(part.memory) * dynamics)
-    return (transitions @ steady)[..., 0, 0] / steady[0, 0]
+    lags, which = np.unique(lag, return_inverse=True)
+    transitions = expm(lags[:, None, None] / float(part.memory) * dynamics)
+    return (transitions @ steady)[which, 0, 0] / steady[0, 0]
 
 
 def dense_covariance(a, b, kernel=KERNEL):
@@ -88,20 +90,26 @@ def dense_covariance(a, b, kernel=KERNEL):
             terms += [(OF_STREAM_FUNCTION, OF_STREAM_FUNCTION, (1 - share) * both)]
         else:
             xx, xy, yy = 1, 0, 1
-            turn = variance * np.exp(1j * float(part.frequency) * lag)
+            phase = float(part.frequency) * lag
+            cosine, sine = variance * np.cos(phase), variance * np.sin(phase)
             terms = [
-                (OF_U, OF_U, turn.real),
-                (OF_V, OF_V, turn.real),
-                (OF_V, OF_U, turn.imag),
-                (OF_U, OF_V, -turn.imag),
+                (OF_U, OF_U, cosine),
+                (OF_V, OF_V, cosine),
+                (OF_V, OF_U, sine),
+                (OF_U, OF_V, -sine),
             ]
+        stencils = defaultdict(lambda: defaultdict(float))  # for each shift, each block's weight
         for (left, right, scale), (i, row), (j, col) in product(
             terms, enumerate(a.columns), enumerate(b.columns)
         ):
             for (first, x1, y1), (second, x2, y2) in product(left[row], right[col]):
-                x, y = dx + x1 - x2, dy + y1 - y2
-                envelope = np.exp(-(xx * x * x + 2 * xy * x * y + yy * y * y) / (2 * length**2))
-                total[i, :, j] += first * second * scale * fading * envelope
+                stencils[x1 - x2, y1 - y2][i, j] += first * second * scale
+        for (shift_x, shift_y), weights in stencils.items():
+            x, y = dx + shift_x, dy + shift_y
+            envelope = np.exp(-(xx * x * x + 2 * xy * x * y + yy * y * y) / (2 * length**2))
+            correlation = fading * envelope
+            for (i, j), weight in weights.items():
+                total[i, :, j] += weight * correlation
     return total.reshape(len(a.columns) * len(a), -1)
 
 

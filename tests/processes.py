@@ -1,10 +1,12 @@
-"""Run Python in another process, without waiting for it to import PyTorch and Lightning again."""
+"""Run Python in other processes, without waiting for them to import PyTorch and Lightning again."""
 
 import multiprocessing
 import os
 import runpy
+import socket
 import subprocess
 import sys
+from contextlib import ExitStack
 from tempfile import TemporaryFile
 
 import torch
@@ -18,21 +20,54 @@ def run_python(arguments, **variables):
     The arguments start with a script, or with `-m` and a module. The process is forked from this
     one where that is safe. Any process that it starts in turn is a new interpreter.
     """
-    line = [sys.executable, *map(str, arguments)]
-    if sys.platform != "linux" or torch.get_num_threads() > 1:
-        options = {"env": os.environ | variables, "timeout": TIME_LIMIT}
-        return subprocess.run(line, capture_output=True, text=True, check=False, **options)
+    (done,) = _run_at_once(arguments, [variables])
+    return done
 
-    with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
-        process = multiprocessing.get_context("fork").Process(
-            target=_as_main, args=(line[1:], variables, stdout, stderr)
-        )
-        process.start()
+
+def run_group(arguments, variables_of_each):
+    """Do as `run_python` in several processes at once, which are told of a port to meet at."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    return _run_at_once(arguments, [meeting | variables for variables in variables_of_each])
+
+
+def can_fork():
+    """Return whether it is safe to fork this process, which PyTorch's threads would prevent."""
+    return sys.platform == "linux" and torch.get_num_threads() == 1
+
+
+def _run_at_once(arguments, variables_of_each):
+    arguments = [str(each) for each in arguments]
+    context = multiprocessing.get_context("fork") if can_fork() else None
+    with ExitStack() as stack:
+        started = []
+        for variables in variables_of_each:
+            outputs = [stack.enter_context(TemporaryFile("w+")) for _ in ("stdout", "stderr")]
+            if context:
+                process = context.Process(target=_as_main, args=(arguments, variables, *outputs))
+                process.start()
+            else:
+                process = _new_interpreter(arguments, variables, *outputs)
+            stack.callback(process.kill)
+            started.append((process, outputs))
+        return [_completed(arguments, process, *outputs) for process, outputs in started]
+
+
+def _new_interpreter(arguments, variables, stdout, stderr):
+    line = [sys.executable, *arguments]
+    return subprocess.Popen(line, env=os.environ | variables, stdout=stdout, stderr=stderr)
+
+
+def _completed(arguments, process, stdout, stderr):
+    if isinstance(process, subprocess.Popen):
+        status = process.wait(TIME_LIMIT)
+    else:
         process.join(TIME_LIMIT)
-        process.kill()
-        stdout.seek(0)
-        stderr.seek(0)
-        return subprocess.CompletedProcess(line, process.exitcode, stdout.read(), stderr.read())
+        status = process.exitcode
+    stdout.seek(0)
+    stderr.seek(0)
+    return subprocess.CompletedProcess(arguments, status, stdout.read(), stderr.read())
 
 
 def _as_main(arguments, variables, stdout, stderr):

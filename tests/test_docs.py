@@ -3,7 +3,7 @@
 import doctest
 import re
 import time
-from functools import wraps
+from functools import cached_property, wraps
 from pathlib import Path
 from unittest.mock import patch
 
@@ -22,6 +22,7 @@ from torchlda.analysis import assimilation
 from torchlda.cli import main, validation
 from torchlda.products.drift.paths import EDITED
 from torchlda.products.synthetic import SyntheticSea
+from torchlda.stored.priors import prior_as_text
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -137,6 +138,39 @@ def fitted_once(monkeypatch):
 
 
 @pytest.fixture
+def solved_once(monkeypatch):
+    """Let the commands that krige with the same survey, prior and settings share one posterior."""
+    solve = lda.Analysis.posterior.func
+    posteriors = {}
+
+    def remembered(analysis):
+        if analysis.method is not None:
+            return solve(analysis)
+        area = analysis.domain.box.numpy().tobytes()
+        key = fingerprint(analysis.survey), area, prior_as_text(analysis.prior), analysis.settings
+        if key not in posteriors:
+            posteriors[key] = solve(analysis)
+        return posteriors[key]
+
+    posterior = cached_property(remembered)
+    posterior.__set_name__(lda.Analysis, "posterior")
+    monkeypatch.setattr(lda.Analysis, "posterior", posterior)
+
+
+@pytest.fixture
+def sketchy_maps(rough_maps, light_calibration, monkeypatch):
+    """Make maps as cheap as they can be, for examples that need only run."""
+    defaults = lda.MapSettings.__init__.__kwdefaults__
+    monkeypatch.setitem(defaults, "variance_points", 100)
+    monkeypatch.setitem(defaults, "most_neighbours", defaults["least_neighbours"])
+    monkeypatch.setattr("torchlda.analysis.resolution.PATCHES", 2)
+    monkeypatch.setattr("torchlda.analysis.gridding.spectrum.PATCHES", 1)
+    monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 5)
+    monkeypatch.setattr("torchlda.priors.local.surroundings.SPACINGS", 48)
+    monkeypatch.setattr("torchlda.priors.random_waves.WAVES_PER_PART", 16)
+
+
+@pytest.fixture
 def lighter_maps(monkeypatch):
     """Spare the work that changes a tutorial's numbers by far less than they may differ.
 
@@ -157,7 +191,7 @@ def lighter_maps(monkeypatch):
 
 
 @pytest.mark.whole_pictures
-@pytest.mark.usefixtures("fitted_once", "lighter_maps")
+@pytest.mark.usefixtures("fitted_once", "solved_once", "lighter_maps")
 @pytest.mark.parametrize("page", TUTORIALS, ids=name_of)
 def test_a_tutorial_runs_as_written_and_gives_what_it_shows(page, capsys):
     outputs = run_tutorial(page, assert_tensorboard_has_the_sweep)
@@ -184,7 +218,7 @@ def test_every_block_is_in_a_language_that_is_tested(page):
     assert "```" not in prose_of(page)
 
 
-@pytest.mark.usefixtures("rough_maps")
+@pytest.mark.usefixtures("sketchy_maps")
 @pytest.mark.parametrize("page", [x for x in GUIDES if blocks_in("python", [x])], ids=name_of)
 def test_a_guides_python_runs_in_order(page):
     SyntheticSea.make(5, 12).fixes.to_csv("tracks.csv", index=False)
@@ -240,15 +274,10 @@ def write_other_sources(lon, lat, time):
     Path("harbour.geojson").write_text(shapely.to_geojson(pier))
 
 
-@pytest.mark.usefixtures("fitted_once", "rough_maps")
+@pytest.mark.usefixtures("fitted_once", "solved_once", "sketchy_maps")
 def test_the_guides_commands_run(monkeypatch):
     """Those that `run` an experiment are in test_docs_runs.py."""
     monkeypatch.setitem(lda.MapSettings.__init__.__kwdefaults__, "vary", False)
-    monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 5)
-    monkeypatch.setattr("torchlda.priors.local.surroundings.SPACINGS", 48)
-    monkeypatch.setattr("torchlda.analysis.calibration.MOST_PATCHES", 3)
-    monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 1)
-    monkeypatch.setattr("torchlda.priors.random_waves.WAVES_PER_PART", 16)
     monkeypatch.setattr("torchlda.products.replay.MOST_DRIFTERS", 1)
     monkeypatch.setattr("torchlda.products.drift.request.FEWEST_STEPS", 4)
     monkeypatch.setattr("torchlda.plots.saving.DOTS_PER_INCH", 20)

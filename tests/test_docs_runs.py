@@ -1,11 +1,7 @@
 """Each `torchlda run` line of the guides runs, with overrides that make it small."""
 
 import json
-import os
 import shutil
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +10,7 @@ import xarray as xr
 
 import torchlda as lda
 from site_examples import ROOT, TUTORIALS, blocks_of, commands_of
-from tests.processes import TIME_LIMIT, run_python
+from tests.processes import can_fork, run_group, run_python
 from torchlda.cli import main
 
 DOCS = ROOT / "docs"
@@ -71,20 +67,21 @@ def write_currents(folder):
 
 def run_on_two_imitated_nodes(arguments):
     """Start one process for each of two nodes, with the variables that `srun` would set."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        free_port = probe.getsockname()[1]
     job = {"SLURM_JOB_NAME": "job", "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "1"}
-    job |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port), "SLURM_LOCALID": "0"}
-    first, second = (job | {"SLURM_PROCID": node, "SLURM_NODEID": node} for node in "01")
-    command = ["-m", "torchlda", *arguments]
-    with subprocess.Popen([sys.executable, *command], env=os.environ | second) as other:
-        try:
-            done = run_python(command, **first)
-            assert done.returncode == 0, done.stderr
-            assert other.wait(TIME_LIMIT) == 0
-        finally:
-            other.kill()
+    job |= {"SLURM_LOCALID": "0"}
+    nodes = [job | {"SLURM_PROCID": node, "SLURM_NODEID": node} for node in "01"]
+    for done in run_group(["-m", "torchlda", *arguments], nodes):
+        assert done.returncode == 0, done.stderr
+
+
+def run_with_torchrun(arguments):
+    """Have `torchrun` start two processes, by forking if it can, so that they import nothing."""
+    options = ["--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    program = ["-m", "torchlda"]
+    if can_fork():
+        program = ["--start-method", "fork", "--run-path", ROOT / "torchlda" / "__main__.py"]
+    done = run_python(["-m", "torch.distributed.run", *options, *program, *arguments])
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.filterwarnings("ignore::torchlda.FilterWarning")
@@ -111,17 +108,7 @@ def test_a_run_in_a_guide_writes_its_scores(line, capsys):
     elif launcher == "srun":
         run_on_two_imitated_nodes([*arguments, "trainer.devices=1"])
     else:  # Two processes stand for the guide's four, so that a small computer can run them.
-        torchrun = [
-            "-m",
-            "torch.distributed.run",
-            "--standalone",
-            "--local-addr",
-            "127.0.0.1",
-            "--nproc-per-node",
-            "2",
-        ]
-        done = run_python([*torchrun, "-m", "torchlda", *arguments, "trainer.devices=2"])
-        assert done.returncode == 0, done.stderr
+        run_with_torchrun([*arguments, "trainer.devices=2"])
 
     (metrics,) = Path().rglob("metrics.json")
     rows = json.loads(metrics.read_text())["rows"]

@@ -122,7 +122,8 @@ def test_the_map_is_the_dense_posterior_on_its_grid(analysis, observations):
 def test_a_tiled_map_agrees_with_the_untiled_one():
     record = drifters(24, 30)
     whole, tiled = (
-        lda.assimilate(record, prior=PRIOR, tile_size=size).to_dataset() for size in (1000, 500)
+        lda.assimilate(record, prior=PRIOR, tile_size=size, variance_points=5000).to_dataset()
+        for size in (1000, 500)
     )
     departure = (table(tiled, NAMES) - table(whole, NAMES)) / table(whole, STDS)
     assert 0 < np.sqrt(np.mean(departure**2)) < 0.1

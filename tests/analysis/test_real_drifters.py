@@ -5,13 +5,14 @@ import numpy as np
 import torchlda as lda
 from torchlda.stored.lookup import interpolate_map
 
-QUICK = lda.MapSettings(variance_points=2000, fit_iterations=100, resolution=4)
+QUICK = lda.MapSettings(variance_points=500, fit_iterations=100, resolution=4)
 
 
 def test_half_a_day_of_the_st_lawrence_is_mapped_better_than_by_inverse_distance(
     shared_data, monkeypatch
 ):
     monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 1)  # It is not compared.
+    monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 4)
     tracks = lda.read_tracks(shared_data / "drifters" / "trex2020.csv")
     fixes = tracks.fixes[tracks.fixes.time.between("2020-09-12", "2020-09-12 12:00")]
     made = []

@@ -20,10 +20,12 @@ from torchlda.data.kinds import DRIFTERS, Kind
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.wind import WindDrift, wind_driven_current
 
+pytestmark = pytest.mark.usefixtures("light_calibration")
 START = pd.Timestamp("2024-05-01")
 EARTH = pyproj.Geod(ellps="WGS84")
 LON, LAT = -30.0, 40.0  # in the open Atlantic
 QUICK = {"fit_iterations": 60, "vary": False}
+COARSE = lda.MapSettings(**QUICK, variance_points=500)  # where the error bars are not looked at
 HEIGHT_ERROR = 0.002
 ERRORS = {
     "radar A": lda.Slip(0.03**2, 2 * HOUR, 0.05**2, 0.0),
@@ -284,7 +286,7 @@ def test_three_types_of_drifter_get_their_own_windage_within_its_error(tmp_path)
         position = position + (velocity + random.normal(0, 0.01, (15, 2))) * HOUR
     tracks = lda.read_tracks(pd.concat(tables), units={"x": "m", "y": "m"})
     wind = planar_grid(gale_u, gale_v, ("u10", "v10"))
-    currents = lda.map_currents(tracks, wind=wind, settings=lda.MapSettings(**QUICK))
+    currents = lda.map_currents(tracks, wind=wind, settings=COARSE)
 
     found = currents.sel(drifter_type=list(windages))
     assert (abs(found.type_windage - list(windages.values())) < 3 * found.type_windage_std).all()

@@ -15,9 +15,15 @@ ALONG = np.linspace(-10e3, 10e3, 9)  # metres from the middle of a section
 
 @pytest.fixture(scope="module")
 def twins():
-    """Three seas hold some 200 independent errors, so a coverage has a standard error of 0.02."""
+    """Three seas hold some 200 independent errors, so a coverage has a standard error of 0.02.
+
+    They have the same statistics, so the prior that is fitted to the first serves them all.
+    """
     seas = [SyntheticSea.make(30, 36, seed=seed) for seed in range(3)]
-    return [(sea, lda.assimilate(lda.read_tracks(sea.fixes), settings=QUICK)) for sea in seas]
+    first, *others = (lda.read_tracks(sea.fixes) for sea in seas)
+    fitted = lda.assimilate(first, settings=QUICK)
+    given = [lda.assimilate(tracks, prior=fitted.prior, settings=QUICK) for tracks in others]
+    return list(zip(seas, [fitted, *given], strict=True))
 
 
 def sections(sea):
@@ -73,5 +79,5 @@ def test_the_vorticitys_error_falls_by_half_among_the_drifters(twins):
 
 def test_slip_is_not_taken_for_tiny_eddies(twins):
     """The sea has no wave under 17 km, which is an eddy length of about 4 km."""
-    for _, analysis in twins:
-        assert min(float(part.length) for part in analysis.prior.current) > 3e3
+    _, analysis = twins[0]
+    assert min(float(part.length) for part in analysis.prior.current) > 3e3

@@ -158,7 +158,9 @@ def test_a_failed_save_leaves_the_old_file(mapped, tmp_path):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("map.nc", "old")]
 
 
-def test_floes_give_the_current_under_them_without_their_wind_drift():
+@pytest.mark.usefixtures("light_calibration")
+def test_floes_give_the_current_under_them_without_their_wind_drift(monkeypatch):
+    monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 1)  # It is not compared.
     sea, random = SyntheticSea.make(30, 8), np.random.default_rng(0)
     fixes = sea.fixes.rename(columns={"id": "floe_id"}).sort_values(["floe_id", "time"])
     wind = np.tile(8 * random.standard_normal(18).view(complex), 30)
@@ -236,6 +238,7 @@ def test_groups_so_far_apart_that_the_grid_loses_their_eddies_are_warned_of():
         choose_grid(analysis.survey, small.current, analysis.settings)
 
 
+@pytest.mark.usefixtures("light_calibration")
 def test_a_resolution_far_finer_than_the_eddies_leaves_no_seams():
     settings = QUICK.changed(variance_points=500)
     currents = lda.map_currents(lda.read_tracks(steady_tracks()), resolution=2, settings=settings)

@@ -167,9 +167,8 @@ def test_every_public_name_has_a_docstring_with_an_example():
 def test_no_two_classes_share_a_name():
     files_by_class = defaultdict(list)
     for file in sorted(PACKAGE.rglob("*.py")):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ClassDef):
-                files_by_class[node.name].append(file.relative_to(PACKAGE).as_posix())
+        for name in re.findall(r"^ *class (\w+)[(:[]", file.read_text(encoding="utf-8"), re.M):
+            files_by_class[name].append(file.relative_to(PACKAGE).as_posix())
     shared = {name: files for name, files in files_by_class.items() if len(files) > 1}
     assert not shared, f"These names are shared: {shared}."
 

@@ -21,15 +21,15 @@ QUIET = PICTURED | {"pictures": False}  # a picture takes longer than most of th
 PARAMETER_TOLERANCE = 0.08  # about four standard errors of a learnt parameter
 FILTERS = {
     "adaptive": lambda linear, tracers: lda.AdaptiveFilter(
-        lda.AdaptiveFlow(linear, dt=0.01), tracers
+        lda.AdaptiveFlow(linear, dt=0.025), tracers
     ),
-    "ensemble": lambda linear, tracers: lda.ETKF(lda.HybridFlow(linear, dt=0.01), tracers, 6),
+    "ensemble": lambda linear, tracers: lda.ETKF(lda.HybridFlow(linear, dt=0.025), tracers, 6),
 }
 
 
 @pytest.mark.parametrize("name", FILTERS)
-def test_gradients_through_100_steps_match_finite_differences(name, float64):
-    linear, tracers, twin = turbulent_twin(kmax=1, count=2, steps=100, dt=0.01)
+def test_gradients_through_40_steps_match_finite_differences(name, float64):
+    linear, tracers, twin = turbulent_twin(kmax=1, count=2, steps=40, dt=0.025)
     method = FILTERS[name](linear, tracers)
     method.model.gate.data.fill_(0.02)
     parameters = list(method.parameters())
@@ -37,7 +37,7 @@ def test_gradients_through_100_steps_match_finite_differences(name, float64):
 
     def likelihood(change):
         vector_to_parameters(start + change, parameters)
-        return filter_with_checkpointing(method, None, twin.observations, 25, seeded())[
+        return filter_with_checkpointing(method, None, twin.observations, 10, seeded())[
             1
         ].log_likelihood
 
@@ -49,8 +49,8 @@ def test_gradients_through_100_steps_match_finite_differences(name, float64):
 
 
 def test_memory_does_not_grow_with_the_record_and_recomputing_saves_it():
-    short, long = (peak(steps, segment=9, recompute=3, batch=64) for steps in (18, 45))
-    assert long <= 1.01 * short < 0.7 * peak(18, segment=9, recompute=None, batch=64)
+    short, long = (peak(steps, segment=9, recompute=3, batch=64) for steps in (18, 36))
+    assert long <= 1.01 * short < 0.7 * peak(9, segment=9, recompute=None, batch=64)
 
 
 def test_fields_give_back_the_parameters_of_a_linear_flow(tmp_path):

@@ -100,13 +100,29 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1)
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """Return what `torch.broadcast_shapes` does, but faster if each shape ends the longest.
+
+    >>> broadcast_shapes((4, 3), (3,), ()), broadcast_shapes((4, 1), (3,))
+    (torch.Size([4, 3]), torch.Size([4, 3]))
+    """
+    longest: tuple[int, ...] = ()
+    for shape in shapes:
+        shorter = tuple(shape)
+        if len(shorter) > len(longest):
+            shorter, longest = longest, shorter
+        if shorter != longest[len(longest) - len(shorter) :]:
+            return torch.broadcast_shapes(*shapes)
+    return torch.Size(longest)
+
+
 def broadcast_cat(parts: Sequence[Tensor]) -> Tensor:
     """Concatenate `parts` along their last axis, after broadcasting their other axes.
 
     >>> broadcast_cat([torch.zeros(5, 2), torch.ones(3)]).shape
     torch.Size([5, 5])
     """
-    batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    batch = broadcast_shapes(*(part.shape[:-1] for part in parts))
     return torch.cat([part.expand(*batch, -1) for part in parts], -1)
 
 

@@ -21,6 +21,7 @@ from torchlda.core.layout import (
     align_batch_axes,
     as_real_values,
     broadcast_cat,
+    broadcast_shapes,
     require,
     require_fixed,
 )
@@ -254,7 +255,7 @@ class OrnsteinUhlenbeck(LinearProcess, Deriving):
 
     def _expand(self, record: AnyRecord, time: Tensor) -> AnyRecord:
         """Broadcast every field of `record` over the times, the batch and the modes."""
-        shape = (*torch.broadcast_shapes(time.shape, self.batch_shape), self.modes)
+        shape = (*broadcast_shapes(time.shape, self.batch_shape), self.modes)
         return record.map(lambda tensor: tensor.expand(shape))
 
 

@@ -313,7 +313,11 @@ class Training(LightningModule, ABC):
         loss_seed, global_seed = seeds.generate_state(2).tolist()
         gpus = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(gpus):
-            torch.manual_seed(global_seed)  # for layers such as dropout
+            # Layers such as dropout use the global generators. It is slow to seed every device's.
+            if self.device.type == "cpu":
+                torch.default_generator.manual_seed(global_seed)
+            else:
+                torch.manual_seed(global_seed)
             return self.loss(number, validating, torch.Generator().manual_seed(loss_seed))
 
 

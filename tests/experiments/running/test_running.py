@@ -21,7 +21,7 @@ from tensorboard.plugins.hparams.metadata import (
 
 import torchlda as lda
 from tests.problems import turbulent_twin
-from tests.processes import run_python
+from tests.processes import run_group, run_python
 from torchlda.cli import main
 from torchlda.experiments import history
 from torchlda.experiments.base import Streams
@@ -155,16 +155,34 @@ def test_a_lost_filter_warns_once_and_names_its_setting(config):
     assert [warning.category for warning in caught].count(lda.FilterWarning) == 1
 
 
-def test_rows_do_not_depend_on_batches_or_processes(config):
-    expected = lda.run_experiment(config, out="one").rows
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    """Return a function that runs a config in one process, unless it has run the same before."""
+    results = {}
+
+    def result_of(config):
+        text = config.read_text()
+        if text not in results:
+            results[text] = lda.run_experiment(config, out=tmp_path_factory.mktemp("run") / "whole")
+        return results[text]
+
+    return result_of
+
+
+def test_rows_do_not_depend_on_batches_or_processes(config, unbroken):
+    """Both processes are started here. In test_models.py, Lightning starts the second."""
+    one = unbroken(config)
+    expected = one.rows
     assert_same_rows(lda.run_experiment(config, ["batch_size=1"], out="singly").rows, expected)
     on_two = ["trainer.devices=2", "batch_size=2", "--out", "two"]
-    done = run_python(["-m", "torchlda", "run", config, *on_two])
-    assert done.returncode == 0, done.stderr
+    ranks = [{"LOCAL_RANK": rank, "WORLD_SIZE": "2"} for rank in "01"]
+    both = run_group(["-m", "torchlda", "run", config, *on_two], ranks)
+    for done in both:
+        assert done.returncode == 0, done.stderr
     assert_same_rows(metrics("two")["rows"], expected)
-    assert_same_tables("two", "one")
-    assert done.stdout.count("metrics.json") == 1
-    assert logged("two") == logged("one")
+    assert_same_tables("two", one.folder)
+    assert [done.stdout.count("metrics.json") for done in both] == [1, 0]
+    assert logged("two") == logged(one.folder)
 
 
 def signalled(number, after, *arguments):
@@ -198,10 +216,10 @@ sys.exit(main())
     ],
     ids=["kill", "kill estimation", "kill ensemble", "term", "ctrl-c"],
 )
-def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
+def test_a_stopped_run_resumes_to_the_same_result(config, unbroken, number, text):
     overrides = [f"checkpoint_seconds={0 if number == signal.SIGKILL else 1000}"]
     config.write_text(text or config.read_text())
-    lda.run_experiment(config, overrides, out="whole")
+    whole = unbroken(config).folder
     process = signalled(
         number, random.Random(f"{number} {text}").randint(3, 12), config, *overrides
     )
@@ -214,10 +232,11 @@ def test_a_stopped_run_resumes_to_the_same_result(config, number, text):
         )
         assert any(Path("broken/checkpoints").iterdir())
     lda.run_experiment(config, overrides, out="broken", resume=True)
-    assert metrics("broken") == metrics("whole")
-    assert_same_tables("broken", "whole")
-    assert logged("broken") == logged("whole")
-    assert set(logged("broken").values()) == {1}
+    assert metrics("broken") == metrics(whole)
+    assert_same_tables("broken", whole)
+    counts = logged("broken")
+    assert counts == logged(whole)
+    assert set(counts.values()) == {1}
 
 
 def test_earlier_runs_are_never_overwritten(config):
@@ -322,12 +341,13 @@ def test_the_state_does_not_grow_with_the_run(monkeypatch):
     assert len(sizes) == 1
 
 
-def test_two_processes_stop_together_and_resume_as_one(config):
+def test_two_processes_stop_together_and_resume_as_one(config, unbroken):
     overrides = ["checkpoint_seconds=1000"]
     assert (
         "Add --resume"
         in signalled(signal.SIGTERM, 3, config, *overrides, "trainer.devices=2").stderr
     )
     resumed = lda.run_experiment(config, overrides, out="broken", resume=True)
-    assert_same_rows(resumed.rows, lda.run_experiment(config, overrides, out="whole").rows)
-    assert logged("broken") == logged("whole")
+    whole = unbroken(config)
+    assert_same_rows(resumed.rows, whole.rows)
+    assert logged("broken") == logged(whole.folder)

@@ -5,6 +5,7 @@ Nothing heavy is imported here, so that `torchlda list` is quick.
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 
@@ -221,8 +222,7 @@ def _keys_set_by(axis: str, choices: object) -> list[str]:
 def _parse_yaml(text: str | bytes, source: str) -> object:
     """Return the value of some YAML `text`. An error names its `source`."""
     try:
-        require_bounded_yaml(text, source)
-        return _unshared(yaml.load(text, _ConfigLoader))
+        return _unshared(_loaded(text, source))
     except InputError:
         raise
     except yaml.MarkedYAMLError as error:
@@ -232,6 +232,13 @@ def _parse_yaml(text: str | bytes, source: str) -> object:
         raise InputError(f"{source} is not valid YAML text. Save it as UTF-8.") from None
     except ValueError as error:
         raise InputError(f"{source} has a value that cannot be read: {error}.") from None
+
+
+@lru_cache
+def _loaded(text: str | bytes, source: str) -> object:
+    """Return the value of `text`. Parsing is slow, so it is remembered, and must not be changed."""
+    require_bounded_yaml(text, source)
+    return yaml.load(text, _ConfigLoader)
 
 
 def _unshared(value: object) -> object:

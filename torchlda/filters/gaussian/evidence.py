@@ -12,7 +12,15 @@ from torch import Tensor
 
 from torchlda.core import linalg
 from torchlda.core.errors import InputError
-from torchlda.core.layout import broadcast_cat, diagonal, matvec, require, to_complex, to_real
+from torchlda.core.layout import (
+    broadcast_cat,
+    broadcast_shapes,
+    diagonal,
+    matvec,
+    require,
+    to_complex,
+    to_real,
+)
 from torchlda.core.records import Record
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.state import Gaussian
@@ -198,7 +206,7 @@ def _require_forward_to_match(
     """Refuse a sensor whose own `forward` is not its rows `matrix` times the modes."""
     generator = torch.Generator().manual_seed(0)
     direction = torch.randn(matrix.shape[-1], generator=generator).to(matrix)
-    leading = torch.broadcast_shapes(reading.weight.shape[:-1], matrix.shape[:-2])
+    leading = broadcast_shapes(reading.weight.shape[:-1], matrix.shape[:-2])
     tolerance = torch.finfo(matrix.dtype).eps ** 0.5
     for size in TRIAL_SIZES:
         modes = (size * direction).expand(*leading, -1)
