@@ -197,7 +197,8 @@ class Canvas:
         style: dict = {"extent": (left, right, bottom, top), "origin": "lower"}
         # Colours are blended, and not values, since 180° does not lie between 359° and 1°.
         style |= {"interpolation": "bilinear", "interpolation_stage": "rgba"}
-        image = axes.imshow(values, scale.cmap, scale.norm, aspect=self.aspect, **style)
+        colours: dict = {"cmap": scale.cmap, "norm": scale.norm}
+        image = axes.imshow(values, aspect=self.aspect, **colours, **style)
         if veil[..., 3].any():
             axes.imshow(veil, aspect=self.aspect, **style)
         return image

@@ -118,7 +118,7 @@ def figure_of(axes: Axes) -> Figure:
 
 def inches_of(axes: Axes) -> np.ndarray:
     """Return the width and the height of the room that a panel has."""
-    return axes.get_position(original=True).size * axes.figure.bbox.size / axes.figure.dpi
+    return np.array(axes.get_position(original=True).size) * axes.figure.bbox.size / axes.figure.dpi
 
 
 def set_title(axes: Axes, title: str) -> None:

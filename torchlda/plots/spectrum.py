@@ -36,7 +36,7 @@ def plot_spectrum(currents: xr.Dataset, ax: Axes | None) -> Figure:
         kinds = [(is_known, "C0", "mostly from the data"), (~is_known, "white", "mostly the prior")]
         for chosen, fill, label in kinds:
             if chosen.any():
-                style = {"color": "C0", "markerfacecolor": fill, "markersize": 4}
+                style: dict = {"color": "C0", "markerfacecolor": fill, "markersize": 4}
                 axes.plot(wavelength[chosen], total[chosen], "o", label=label, **style)
         axes.plot(wavelength, of_mean, "--", color="0.3", label="the mean alone")
         finest = float(currents.get("resolution", 0)) / METRES_PER_KM

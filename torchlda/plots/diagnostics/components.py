@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchlda.data.selection import Region, Time
-from torchlda.plots.diagnostics.chart import Chart, with_axis
 from torchlda.plots.diagnostics.intervals import (
     draw_band,
     draw_by_site,
@@ -17,6 +16,7 @@ from torchlda.plots.diagnostics.intervals import (
     legend_beside_title,
     period_in_words,
 )
+from torchlda.plots.diagnostics.locator import LocatorMap, with_axis
 from torchlda.plots.printing import Panels, set_title
 
 KEY = "Bands and bars are 90 % intervals. Hatched bands and open marks are mostly the prior."
@@ -28,12 +28,12 @@ def plot_components(
     result: xr.Dataset, time: Time | None, region: Region | None, ax: Panels | None
 ) -> Figure:
     """Return a figure of each part's speed at every site, and of its series at the first site."""
-    chart = Chart(result, region)
-    result = with_axis(chart.sites_within(result), "part")
+    locator = LocatorMap(result, region)
+    result = with_axis(locator.sites_within(result), "part")
     first = result.isel(site=0)
     series = [partial(_draw_part, first.sel(part=part), time) for part in result.part.values]
-    painters = [partial(_draw_speeds, result), *series, partial(_draw_sites, chart, result)]
-    return chart.figure(ax, painters, -1, f"{period_in_words(result)}\n{KEY}")
+    painters = [partial(_draw_speeds, result), *series, partial(_draw_sites, locator, result)]
+    return locator.figure(ax, painters, -1, f"{period_in_words(result)}\n{KEY}")
 
 
 def _draw_speeds(result: xr.Dataset, axes: Axes) -> None:
@@ -53,9 +53,10 @@ def _draw_part(part: xr.Dataset, time: Time | None, axes: Axes) -> None:
     legend_beside_title(axes)
 
 
-def _draw_sites(chart: Chart, result: xr.Dataset, axes: Axes) -> None:
-    places = chart.places(result)
-    axes.scatter(*places.T, s=8, color="black", linewidths=0, zorder=3)
-    chart.number(axes, places, result.site.values)
-    chart.canvas.finish(axes)
+def _draw_sites(locator: LocatorMap, result: xr.Dataset, axes: Axes) -> None:
+    places = locator.places(result)
+    x, y = places.T
+    axes.scatter(x, y, s=8, color="black", linewidths=0, zorder=3)
+    locator.number(axes, places, result.site.values)
+    locator.canvas.finish(axes)
     set_title(axes, "The sites")

@@ -12,8 +12,8 @@ from matplotlib.patches import PathPatch, Rectangle
 
 from torchlda.data.selection import Region, Time
 from torchlda.plots.canvas import HATCH, HATCH_COLOUR
-from torchlda.plots.diagnostics.chart import NAME_STYLE, Chart, with_axis
 from torchlda.plots.diagnostics.intervals import draw_band, is_prior, label_series, with_interval
+from torchlda.plots.diagnostics.locator import NAME_STYLE, LocatorMap, with_axis
 from torchlda.plots.fields import when
 from torchlda.plots.land import polygons_path
 from torchlda.plots.printing import Panels, colour_bar, set_title
@@ -32,7 +32,7 @@ def plot_connectivity(
     result: xr.Dataset, time: Time | None, region: Region | None, ax: Panels | None
 ) -> Figure:
     """Return a table of the chances, the likeliest journeys through time, and the regions."""
-    chart = Chart(result, region)
+    locator = LocatorMap(result, region)
     for axis in "time", "source", "target":
         result = with_axis(result, axis)
     result = result.isel(time=0 if time is None else nearest_time(result, time))
@@ -40,10 +40,10 @@ def plot_connectivity(
     painters = [
         partial(_draw_table, result.isel(lag=-1)),
         partial(_draw_journeys, result),
-        partial(_draw_regions, chart, result),
+        partial(_draw_regions, locator, result),
     ]
     height = max(2.0, 1 + ROW_HEIGHT * result.sizes["source"])
-    return chart.figure(ax, painters, -1, f"Water that starts at {when(result)}\n{KEY}", height)
+    return locator.figure(ax, painters, -1, f"Water that starts at {when(result)}\n{KEY}", height)
 
 
 def _draw_table(end: xr.Dataset, axes: Axes) -> None:
@@ -57,7 +57,7 @@ def _draw_table(end: xr.Dataset, axes: Axes) -> None:
         for cell in np.ndindex(chance.shape):
             words = f"{chance[cell]:.0f}\n{low[cell]:.0f}–{high[cell]:.0f}"
             axes.text(cell[1], cell[0], words, ha="center", va="center", fontsize="x-small")
-    slant = {"rotation": 90} if chance.shape[1] > MOST_WRITTEN else {}
+    slant: dict = {"rotation": 90} if chance.shape[1] > MOST_WRITTEN else {}
     axes.set_xticks(range(chance.shape[1]), end.target.values, parse_math=False, **slant)
     axes.set_yticks(range(chance.shape[0]), end.source.values, parse_math=False)
     axes.set(xlabel="to", ylabel="from")
@@ -81,7 +81,7 @@ def _draw_journeys(result: xr.Dataset, axes: Axes) -> None:
     label_series(axes, "The likeliest journeys", "arrived", "%")
 
 
-def _draw_regions(chart: Chart, result: xr.Dataset, axes: Axes) -> None:
+def _draw_regions(locator: LocatorMap, result: xr.Dataset, axes: Axes) -> None:
     """Draw the sources filled, and the targets in outline."""
     outlines = json.loads(result.attrs["regions"])
     styles: dict[str, dict] = {
@@ -93,10 +93,10 @@ def _draw_regions(chart: Chart, result: xr.Dataset, axes: Axes) -> None:
         for name in result[role].values:
             area = shapely.from_wkt(outlines[role][name])
             bent = area.segmentize(area.length / EDGE_PIECES)
-            axes.add_artist(PathPatch(polygons_path(bent, chart.to_axes), **style))
+            axes.add_artist(PathPatch(polygons_path(bent, locator.to_axes), **style))
             named.add((name, *area.representative_point().coords[0]))
     for name, *place in sorted(named):
-        (middle,) = chart.to_axes(np.array([place]))
+        (middle,) = locator.to_axes(np.array([place]))
         axes.annotate(name, middle, ha="center", va="center", **NAME_STYLE)
-    chart.canvas.finish(axes)
+    locator.canvas.finish(axes)
     set_title(axes, "Sources in blue, and targets in outline")

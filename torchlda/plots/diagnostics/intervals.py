@@ -55,7 +55,7 @@ def draw_bars(
     name: str,
     colour: str,
     unit: float = 1.0,
-    label: str | None = None,
+    label: str = "",
 ) -> None:
     """Draw a quantity at each `x` as a mark on its interval. It is open where it is prior."""
     middle, low, high = with_interval(result, name, unit)

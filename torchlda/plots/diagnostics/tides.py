@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from torchlda.data.selection import Region, Time
-from torchlda.plots.diagnostics.chart import Chart, with_axis
 from torchlda.plots.diagnostics.intervals import (
     BAR_KEY,
     draw_by_site,
@@ -19,6 +18,7 @@ from torchlda.plots.diagnostics.intervals import (
     legend_beside_title,
     period_in_words,
 )
+from torchlda.plots.diagnostics.locator import LocatorMap, with_axis
 from torchlda.plots.printing import Panels, set_title
 from torchlda.plots.quantities import add_colour_bar, colour_scale, in_words
 from torchlda.plots.selection import refuse_time
@@ -40,18 +40,18 @@ def plot_tidal_ellipses(
 ) -> Figure:
     """Return a map of the first tide's ellipses, and the four numbers of each tide at each site."""
     refuse_time(time)
-    chart = Chart(result, region)
-    result = with_axis(chart.sites_within(result), "constituent")
-    painters = [partial(_draw_ellipses, chart, result.isel(constituent=0))]
+    locator = LocatorMap(result, region)
+    result = with_axis(locator.sites_within(result), "constituent")
+    painters = [partial(_draw_ellipses, locator, result.isel(constituent=0))]
     painters += [partial(_draw_parameter, result, name) for name in TITLES]
-    return chart.figure(ax, painters, 0, f"{period_in_words(result)}\n{BAR_KEY}")
+    return locator.figure(ax, painters, 0, f"{period_in_words(result)}\n{BAR_KEY}")
 
 
-def _draw_ellipses(chart: Chart, tide: xr.Dataset, axes: Axes) -> None:
+def _draw_ellipses(locator: LocatorMap, tide: xr.Dataset, axes: Axes) -> None:
     """Draw each ellipse in the colour of its phase, with the half axis to which that refers."""
-    centres = chart.on_plane(tide)
+    centres = locator.on_plane(tide)
     longest = float(tide.semi_major.max())
-    metres_per_speed = _reach(chart, centres) / (longest or 1)
+    metres_per_speed = _reach(locator, centres) / (longest or 1)
     phase = tide.phase.values % 360
     scale = colour_scale("phase", phase)
     for index, centre in enumerate(centres):
@@ -60,24 +60,24 @@ def _draw_ellipses(chart: Chart, tide: xr.Dataset, axes: Axes) -> None:
             TURN
         )
         velocity = along_axes * np.exp(1j * np.radians(float(site.inclination)))
-        outline = chart.around(centre, metres_per_speed * velocity)
+        outline = locator.around(centre, metres_per_speed * velocity)
         line_style = "--" if is_prior(site, "semi_major") else "-"
-        edge = {"edgecolor": "black", "linewidth": 0.5, "linestyle": line_style}
+        edge: dict = {"edgecolor": "black", "linewidth": 0.5, "linestyle": line_style}
         axes.fill(*outline.T, facecolor=scale.to_rgba(phase[index]), zorder=2, **edge)
-        half_axis = chart.around(centre, metres_per_speed * velocity[0] * np.array([0, 1]))
+        half_axis = locator.around(centre, metres_per_speed * velocity[0] * np.array([0, 1]))
         axes.plot(*half_axis.T, color="black", linewidth=0.5)
-    chart.number(axes, chart.places(tide), tide.site.values)
-    chart.canvas.finish(axes)
+    locator.number(axes, locator.places(tide), tide.site.values)
+    locator.canvas.finish(axes)
     size = in_words(longest, tide.semi_major.units)
     set_title(axes, f"{tide.constituent.item()}: the longest half axis is {size}")
     add_colour_bar(axes, scale, "phase", "degree", phase, BAR_LENGTH)
 
 
-def _reach(chart: Chart, centres: np.ndarray) -> float:
+def _reach(locator: LocatorMap, centres: np.ndarray) -> float:
     """Return how many metres on the ground the longest semi-major axis covers."""
     gaps, _ = KDTree(centres).query(centres, [2])  # infinite for a single site
-    metre = chart.around(centres[0], np.array([0, 1 + 1j]))
-    side = (np.ptp(chart.canvas.corners, axis=0) / np.linalg.norm(metre[1] - metre[0])).max()
+    metre = locator.around(centres[0], np.array([0, 1 + 1j]))
+    side = (np.ptp(locator.canvas.corners, axis=0) / np.linalg.norm(metre[1] - metre[0])).max()
     return float(np.clip(np.median(gaps) / 2, *(side * np.array(REACH))))
 
 

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from torchlda.core.units import METRES_PER_KM
 from torchlda.data.selection import Region, Time
-from torchlda.plots.diagnostics.chart import Chart
 from torchlda.plots.diagnostics.intervals import (
     BAND_KEY,
     draw_band,
@@ -19,6 +18,7 @@ from torchlda.plots.diagnostics.intervals import (
     period_in_words,
     with_interval,
 )
+from torchlda.plots.diagnostics.locator import LocatorMap
 from torchlda.plots.printing import Panels, set_title
 
 LAND_GAP = 2  # Land lies between two points that are this many times further apart than usual.
@@ -29,14 +29,14 @@ def plot_transport(
     result: xr.Dataset, time: Time | None, region: Region | None, ax: Panels | None
 ) -> Figure:
     """Return a figure of the transport through time, the mean flow across, and the section."""
-    chart = Chart(result, region)
+    locator = LocatorMap(result, region)
     profile = _broken_at_land(result)
     painters = [
         partial(_draw_series, result, time),
         partial(_draw_profile, profile),
-        partial(_draw_section, chart, profile),
+        partial(_draw_section, locator, profile),
     ]
-    return chart.figure(ax, painters, -1, f"{period_in_words(result)}\n{BAND_KEY}")
+    return locator.figure(ax, painters, -1, f"{period_in_words(result)}\n{BAND_KEY}")
 
 
 def _broken_at_land(result: xr.Dataset) -> xr.Dataset:
@@ -70,15 +70,15 @@ def _draw_profile(result: xr.Dataset, axes: Axes) -> None:
     label_series(axes, "Mean flow across the section", "velocity", result.mean_velocity.units)
 
 
-def _draw_section(chart: Chart, result: xr.Dataset, axes: Axes) -> None:
-    places = chart.places(result)
+def _draw_section(locator: LocatorMap, result: xr.Dataset, axes: Axes) -> None:
+    places = locator.places(result)
     axes.plot(*places.T, color="C0", linewidth=1.5)
     wet = places[np.isfinite(places[:, 0])]
-    chart.number(axes, wet[[0, -1]], "AB")
+    locator.number(axes, wet[[0, -1]], "AB")
     middle = len(wet) // 2
-    dx, dy = (wet[middle] - wet[middle - 1]) * [1, chart.canvas.aspect]
+    dx, dy = (wet[middle] - wet[middle - 1]) * [1, locator.canvas.aspect]
     tail = ARROW_POINTS * np.array([-dy, dx]) / np.hypot(dx, dy)  # to the left of the section
     arrow = {"arrowstyle": "-|>", "color": "black", "linewidth": 0.8}
     axes.annotate("", wet[middle], tuple(tail), textcoords="offset points", arrowprops=arrow)
-    chart.canvas.finish(axes)
+    locator.canvas.finish(axes)
     set_title(axes, "From A to B, positive along the arrow")

@@ -34,7 +34,7 @@ NAME_STYLE: dict = {
 Painter = Callable[[Axes], object]
 
 
-class Chart:
+class LocatorMap:
     """An empty map of a diagnostic's area, with its land.
 
     Attributes:
@@ -117,7 +117,7 @@ class Chart:
         others = [index for index in range(len(painters)) if index != map_index % len(painters)]
         layout, heights = self._layout(map_index % len(painters), others, height)
         with new_figure(PAGE_WIDTH, sum(heights), "constrained", heading) as figure:
-            mosaic = figure.subplot_mosaic(layout, height_ratios=heights)  # type: ignore[call-overload]
+            mosaic = figure.subplot_mosaic(layout, height_ratios=heights)
             for index, paint in enumerate(painters):
                 paint(mosaic[index])
         return figure
