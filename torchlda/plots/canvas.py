@@ -24,6 +24,9 @@ MOST_ARROWS = 42  # along the longer side
 ARROW_LENGTH = 1.7  # of an arrow at the top of the colour scale, in gaps between arrows
 ARROW_WIDTH = 0.012  # inches
 ARROW_OPACITY = 0.85
+# Arrows fade in as the explained share, relative to the largest, rises between these two. They fade
+# sooner than colours, which must stay true to their colour bar.
+ARROW_FADE = 0.45, 0.75
 TAIL_STEPS = 12  # a drifter's tail shows this many time steps of its track
 LONG_GAP = 12  # a leg is not drawn if it lasts more than this many times the median leg
 MOST_LEGS = 100_000  # tracks with more fixes than this are thinned
@@ -219,16 +222,19 @@ class Canvas:
             area.set_hatch_linewidth(0.4)
 
     def draw_current(
-        self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, scale: ScalarMappable
+        self, axes: Axes, velocity: np.ndarray, explained: np.ndarray, scale: ScalarMappable
     ) -> None:
-        """Draw a `velocity` `u + iv` as its speed in colour, with arrows on top."""
-        self.draw_field(axes, np.abs(velocity), scale, opacity)
-        self.draw_arrows(axes, velocity, opacity, scale.get_clim()[1])
+        """Draw a `velocity` `u + iv` as its speed in colour, with arrows and hatching on top."""
+        self.draw_field(axes, np.abs(velocity), scale, opacity_for(explained))
+        self.draw_arrows(axes, velocity, explained, scale.get_clim()[1])
+        self.hatch(axes, explained)
 
     def draw_arrows(
-        self, axes: Axes, velocity: np.ndarray, opacity: np.ndarray, top_speed: float
+        self, axes: Axes, velocity: np.ndarray, explained: np.ndarray, top_speed: float
     ) -> None:
         """Draw a `velocity` `u + iv` as arrows, as many as the panel has room for."""
+        explained = np.nan_to_num(explained).clip(TINY)
+        opacity = np.interp(explained / explained.max(), ARROW_FADE, [0, 1])
         for_room = ARROW_GAP * len(self.x) / self._inches_across(axes)
         stride = max(1, round(for_room), round(max(velocity.shape) / MOST_ARROWS))
         some = slice(min(stride, *velocity.shape) // 2, None, stride)

@@ -221,8 +221,7 @@ def _draw_mean(canvas: Canvas, axes: Axes, shown: xr.Dataset) -> None:
     explained_at_best = np.quantile(explained, 1 - WELL_OBSERVED, axis=0)
     mean_opacity = opacity_for(explained_at_best)
     scale = speed_scale(np.abs(mean), mean_opacity)
-    canvas.draw_current(axes, mean, mean_opacity, scale)
-    canvas.hatch(axes, explained_at_best)
+    canvas.draw_current(axes, mean, explained_at_best, scale)
     canvas.finish(axes)
     label_panel(axes, "Mean while observed", scale, SPEED_LABEL)
 
@@ -246,8 +245,7 @@ def animate_currents(currents: xr.Dataset, tracks: Sources, path: Path) -> None:
     with replacing(path) as temporary, writer.saving(figure, temporary, dpi=80):
         for row, time in enumerate(pd.DatetimeIndex(shown.time.values)):
             axes.clear()
-            canvas.draw_current(axes, velocity[row], opacity[row], scale)
-            canvas.hatch(axes, explained[row])
+            canvas.draw_current(axes, velocity[row], explained[row], scale)
             canvas.draw_tails(axes, fixes, time, "crimson")
             canvas.finish(axes)
             axes.set_title(time_in_words(shown, row), loc="left")

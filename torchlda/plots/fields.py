@@ -175,7 +175,7 @@ def draw_variable(
     image = canvas.draw_field(axes, values, scale, opacity)
     if name == "speed" and {"u", "v"} <= dataset.keys():
         velocity = velocity_of(dataset[["u", "v"]].transpose(*dimensions(dataset)[1:]))
-        canvas.draw_arrows(axes, velocity, opacity, scale.get_clim()[1])
+        canvas.draw_arrows(axes, velocity, explained, scale.get_clim()[1])
     canvas.hatch(axes, explained)
     canvas.finish(axes)
     set_title(axes, f"{long_name(variable)}\n{when(dataset)}" if title is None else title)

@@ -48,8 +48,7 @@ def plot_latest(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) -> F
     for row in range(len(times)):
         inches = np.array([[LEFT + row * (LEFT + width), BELOW], [width, height]])
         axes = figure.add_axes(tuple((inches / figure.get_size_inches()).ravel()))
-        canvas.draw_current(axes, velocity[row], opacity[row], scale)
-        canvas.hatch(axes, explained[row])
+        canvas.draw_current(axes, velocity[row], explained[row], scale)
         for each in sources:
             if isinstance(each, Tracks):
                 canvas.draw_tails(axes, each.fixes, pd.Timestamp(times[0]), "crimson")
