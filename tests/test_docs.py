@@ -13,6 +13,7 @@ import pytest
 import shapely
 import xarray as xr
 import yaml
+from matplotlib.figure import Figure
 
 import torchlda as lda
 from site_examples import FENCE, TUTORIALS, blocks_of, commands_of, run_tutorial, tensorboard_data
@@ -164,6 +165,7 @@ def sketchy_maps(rough_maps, light_calibration, monkeypatch):
     monkeypatch.setitem(defaults, "variance_points", 100)
     monkeypatch.setitem(defaults, "most_neighbours", defaults["least_neighbours"])
     monkeypatch.setattr("torchlda.analysis.resolution.PATCHES", 2)
+    monkeypatch.setattr("torchlda.analysis.gridding.grid.FEWEST_POINTS", 24)
     monkeypatch.setattr("torchlda.analysis.gridding.spectrum.PATCHES", 1)
     monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 5)
     monkeypatch.setattr("torchlda.priors.local.surroundings.SPACINGS", 48)
@@ -294,6 +296,8 @@ def test_the_guides_commands_run(monkeypatch):
         has_coast = arguments == first_map or "--coast" in arguments
         flags = [] if has_coast else SMALL_COMMAND.get(arguments[0], [])
         assert main([*arguments, *flags]) == 0, arguments
+        if arguments == first_map:  # The pictures of the later maps would be much the same.
+            monkeypatch.setattr("torchlda.plots.currents.plot_currents", lambda *_: Figure((1, 1)))
     assert Path("paths.png").exists()
 
 

@@ -97,6 +97,10 @@ def test_the_spectrum_has_the_true_energy_at_the_true_scale(mapped):
         sea.flow.basis.wavevectors.norm(dim=-1).numpy(),
         sea.coefficients.abs().square().mean(0).numpy(),
     )
+    # Only the waves that the drifters span are measured.
+    currents = currents.isel(wavenumber=currents.spectrum_explained > 0)
+    is_spanned = k >= float(currents.wavenumber[0]) * 2**-0.25
+    k, power = k[is_spanned], power[is_spanned]
     energy = currents.spectrum * currents.wavenumber * (2**0.25 - 2**-0.25)
     # The drifters see about ten eddies, so their energy has a standard error of a third.
     assert float(energy.sum()) == pytest.approx(power.sum(), rel=0.6)
