@@ -37,7 +37,7 @@ def add_plan_arguments(parser: ArgumentParser, period: Callable[[str], tuple[str
     )
     add("--within", type=_area, metavar=AREA, help="launch only in this box or polygon")
     add("--along", type=_line, metavar=LINE, help="launch only on this track of a ship")
-    add("--samples", type=int, metavar="N", help="how many flows choose the sites (default: 24)")
+    add("--samples", type=int, metavar="N", help="how many flows choose the sites (default: 16)")
     add("--seed", type=int, help="the seed of those flows (default: 0)")
 
 

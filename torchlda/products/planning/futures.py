@@ -17,11 +17,11 @@ from torchlda.products.planning.gains import LaunchGains
 from torchlda.products.planning.relevance import NearbyAnalysis, most_relevant
 from torchlda.products.planning.targets import Quantities
 
-REPORTS = 8  # stand for all those of one drifter
+REPORTS = 6  # stand for all those of one drifter
 # Each of those is at one of so many moments in its part of the period. Even times could all fall
 # on one phase of the tide.
 MOMENTS_PER_REPORT = 4
-MOST_OBSERVATIONS = 640  # past and future, on which the gains in one flow are conditioned
+MOST_OBSERVATIONS = 512  # past and future, on which the gains in one flow are conditioned
 SILENT_STEPS = (
     2  # A platform that has not reported for longer at the record's end is taken as lost.
 )
@@ -29,7 +29,7 @@ SILENT_STEPS = (
 # stands for is not exact. It also keeps the covariances well above their rounding.
 LEAST_NOISE = 1e-3
 
-MOVIE_SIZE = 20_000  # places in the water times frames, at most
+MOVIE_SIZE = 16_000  # places in the water times frames, at most
 SHORT_WAIT = 0.25  # of the time from the launch to the end
 MOST_FRAMES = 40
 FEWEST_FRAMES = 4

@@ -35,7 +35,7 @@ def plan_launches(
     period: Period | None = None,
     within: Shape | None = None,
     along: Shape | Tracks | None = None,
-    samples: int = 24,
+    samples: int = 16,
     seed: int = 0,
     out: str | PathLike[str] | None = None,
     ax: Axes | None = None,

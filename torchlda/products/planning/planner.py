@@ -23,7 +23,7 @@ CANDIDATES = 128
 CANDIDATES_PER_DRIFTER = 3  # at least
 # The best of many candidates has been lucky in the flows that chose it. So the gains that are
 # reported come from this many others.
-JUDGING_FLOWS = 12
+JUDGING_FLOWS = 8
 # These are the shares of the time that the stages take, for the display of progress.
 SAMPLING, PREPARING, SEARCHING, JUDGING = 0.3, 0.4, 0.2, 0.1
 

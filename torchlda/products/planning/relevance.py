@@ -17,7 +17,7 @@ from torchlda.kriging.neighbours import THINNING, Neighbourhoods
 from torchlda.kriging.posterior import Kriging
 from torchlda.priors.base import FieldPrior
 
-MOST_SOLVED = 3000  # observations, from which the samples of the flow are drawn
+MOST_SOLVED = 2000  # observations, from which the samples of the flow are drawn
 
 
 def most_relevant(prior: FieldPrior, probes: Probes, scope: Tensor, count: int) -> Tensor:
