@@ -176,7 +176,7 @@ def drift(
 def space_filling(
     box: np.ndarray, fleet: np.ndarray, count: int, random: np.random.Generator
 ) -> np.ndarray:
-    """Return sites that fill the gaps which the `fleet` leaves, each at the centroid of its cell."""
+    """Return sites in the gaps that the `fleet` leaves, each at the centroid of its own cell."""
     points = qmc.scale(qmc.Sobol(2, seed=random).random(EVEN_POINTS), *box)
     centres = fleet
     for _ in range(count):  # Each starts as far as it can from the others.
@@ -324,7 +324,7 @@ def drifters_needed(errors: pd.Series, design: str) -> float:
     return float(counts[after - 1] + share * (counts[after] - counts[after - 1]))
 
 
-def savings(scores: pd.DataFrame) -> pd.DataFrame:
+def savings(scores: pd.DataFrame, resamplings: int = RESAMPLINGS) -> pd.DataFrame:
     """Return the share of each design's drifters that the plan saves, with its standard error.
 
     That error comes from resampling whole twins, so the designs stay paired.
@@ -332,7 +332,7 @@ def savings(scores: pd.DataFrame) -> pd.DataFrame:
     errors = scores.pivot(index="seed", columns=["design", "drifters"], values="error")
     (planned,) = errors["planned"].columns
     errors = errors.sort_index(axis=1)
-    picks = np.random.default_rng(0).integers(len(errors), size=(RESAMPLINGS, len(errors)))
+    picks = np.random.default_rng(0).integers(len(errors), size=(resamplings, len(errors)))
     means = [pd.Series(errors.to_numpy()[rows].mean(0), errors.columns) for rows in picks]
     rows = {}
     for design in BASELINES:

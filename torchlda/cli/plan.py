@@ -1,13 +1,15 @@
 """The command that chooses where to launch drifters."""
 
+import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from pathlib import Path
 
+from torchlda.cli.drifters import add_picture_argument
 from torchlda.cli.printing import print_columns, print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
 
-ARGUMENTS = ("region", "section", "period", "within", "along", "samples", "seed")
+ARGUMENTS = ("region", "section", "period", "within", "along", "samples", "seed", "picture")
 AREA = "W,E,S,N|LON,LAT,...|FILE"
 LINE = "LON,LAT,...|FILE"
 Places = list[tuple[float, float]]
@@ -39,6 +41,7 @@ def add_plan_arguments(parser: ArgumentParser, period: Callable[[str], tuple[str
     add("--along", type=_line, metavar=LINE, help="launch only on this track of a ship")
     add("--samples", type=int, metavar="N", help="how many flows choose the sites (default: 16)")
     add("--seed", type=int, help="the seed of those flows (default: 0)")
+    add_picture_argument(parser)
 
 
 @collecting_seldom()
@@ -52,7 +55,7 @@ def plan_command(options: Namespace) -> None:
         sites = plan_launches(
             options.map, options.drifters, options.at, out=options.out, progress=True, **given
         )
-    print_values({"sites": options.out, "picture": picture_beside(options.out)})
+    print_values({"sites": options.out, "picture": picture_beside(options.out, options.picture)})
     x_name, y_name = sites.columns[:2]
     decimals = 4 if x_name == "lon" else 1
     rows = [["site", x_name, y_name, "gain", "in all", "strands"]]
@@ -74,7 +77,7 @@ def _line(text: str) -> Places | Path:
     try:
         numbers = [float(word) for word in text.split(",")]
     except ValueError:
-        if Path(text).is_file():
+        if os.path.isfile(text):  # noqa: PTH113, since `Path` raises if the text is long
             return Path(text)
         numbers = []
     if len(numbers) < 4 or len(numbers) % 2:

@@ -11,12 +11,23 @@ from matplotlib.figure import Figure
 
 from torchlda.core.units import METRES_PER_KM
 from torchlda.geo.land import Land
-from torchlda.geo.plane import Flat, Mercator, Plane
+from torchlda.geo.plane import Flat, Mercator, Plane, Polar
+from torchlda.plots.graticule import draw_graticule, label_axes
 from torchlda.plots.land import draw_land, land_path
+from torchlda.plots.legends import add_legend
+from torchlda.plots.printing import (
+    PAGE_WIDTH,
+    colour_bar,
+    figure_of,
+    inches_of,
+    new_figure,
+    set_title,
+)
 
-WIDTH = 8.0  # inches, of a whole figure
-HEIGHTS = 2.0, 7.0  # inches, the least and the most of its map
-FRAME_SIZE = 1.6  # inches of the width and of the height go to the labels, the scale and the legend
+LARGEST_MAP = np.array([PAGE_WIDTH - 1.3, 4.0])  # its width and its height, in inches
+LEAST_MAP = np.array([3.0, 1.9])  # This leaves room for the title and for the scale's label.
+SURROUND = np.array([1.3, 1.1])  # inches for the labels, the scale, the title and the legend
+GRATICULE_POINTS = 60  # along each side
 MARGIN = 0.1  # The picture reaches this share of the plan's span beyond it.
 SITE_COLOUR = "crimson"
 TARGET_COLOUR = "black"
@@ -69,38 +80,58 @@ def plot_plan(scene: PlanScene, ax: Axes | None = None) -> Figure:
     """
     corners = np.reshape(shapely.total_bounds([scene.target, scene.allowed]), (2, 2))
     corners += MARGIN * np.ptp(corners, axis=0).max() * np.array([[-1], [1]])
-    if ax is None:
-        width, height = np.ptp(corners, axis=0)
-        map_height = float(np.clip((WIDTH - FRAME_SIZE) * height / width, *HEIGHTS))
-        ax = Figure((WIDTH, map_height + FRAME_SIZE), layout="compressed").subplots()
+    if ax is not None:
+        _draw(ax, scene, corners)
+        add_legend(ax, is_own_figure=False)
+        return figure_of(ax)
+    sides = np.ptp(corners, axis=0)
+    inches = np.maximum(sides * (LARGEST_MAP / sides).min(), LEAST_MAP)
+    with new_figure(*inches + SURROUND) as figure:
+        ax = figure.add_subplot()
+        _draw(ax, scene, corners)
+        add_legend(ax, is_own_figure=True)
+    return figure
 
+
+def _draw(ax: Axes, scene: PlanScene, corners: np.ndarray) -> None:
+    """Draw all but the legend, between two `corners` on the plane."""
     if scene.land is not None and not scene.land.shape.is_empty:
         draw_land(ax, land_path(scene.land, scene.to_axes))
     _draw_target(ax, scene)
     gains = ax.scatter(
         *scene.to_axes(scene.candidates).T,
         c=100 * scene.lone_gains,
-        s=36,
+        s=20,
         cmap=GAIN_COLOURS,
         vmin=0,
         edgecolors="grey",
         linewidths=0.3,
         zorder=2,
     )
-    ax.figure.colorbar(gains, ax=ax, label="gain of a single launch there (%)", pad=0.02)
     if len(scene.fleet):
         x, y = scene.to_axes(scene.fleet).T
-        ax.scatter(x, y, s=22, c="black", marker="x", lw=1, zorder=3, label="drifters already out")
+        ax.scatter(x, y, s=14, c="black", marker="x", lw=1, zorder=3, label="drifters already out")
     _draw_sites(ax, scene)
-    _finish(ax, scene, scene.to_axes(corners))
-    return ax.figure.figure
+    _frame(ax, scene, corners)
+    colour_bar(ax, gains, "gain of a lone launch (%)")
+    last = scene.table.iloc[-1]
+    aim = "transport" if _is_section(scene) else "current"
+    title = (
+        f"Launched at {last.time:%Y-%m-%d %H:%M} UTC, these are expected to remove "
+        f"{100 * last.cumulative_gain:.0f} % of the {aim}'s mean squared error"
+    )
+    set_title(ax, title)
+
+
+def _is_section(scene: PlanScene) -> bool:
+    return shapely.get_dimensions(scene.target) == 1
 
 
 def _draw_target(ax: Axes, scene: PlanScene) -> None:
-    is_section = shapely.get_dimensions(scene.target) == 1
+    is_section = _is_section(scene)
     outline = scene.target if is_section else scene.target.boundary
     lines = [scene.to_axes(shapely.get_coordinates(line)) for line in shapely.get_parts(outline)]
-    label, width = ("section", 2.5) if is_section else ("region", 0.9)
+    label, width = ("section", 2.0) if is_section else ("region", 0.7)
     ax.add_collection(LineCollection(lines, colors=TARGET_COLOUR, linewidths=width, label=label))
 
 
@@ -109,27 +140,21 @@ def _draw_sites(ax: Axes, scene: PlanScene) -> None:
     label = "paths in sampled flows"
     ax.add_collection(LineCollection(paths, colors=SITE_COLOUR, lw=0.5, alpha=0.3, label=label))
     sites = scene.to_axes(scene.sites)
-    ax.scatter(*sites.T, s=150, c=SITE_COLOUR, edgecolors="white", zorder=4, label="launch sites")
+    ax.scatter(*sites.T, s=95, c=SITE_COLOUR, edgecolors="white", zorder=4, label="launch sites")
     for number, (x, y) in zip(scene.table.index, sites, strict=True):
         centred = {"ha": "center", "va": "center_baseline"}
-        ax.text(x, y, number, c="white", size=7, weight="bold", zorder=5, **centred)  # type: ignore[arg-type]
+        ax.text(x, y, number, c="white", size=6, weight="bold", zorder=5, **centred)  # type: ignore[arg-type]
 
 
-def _finish(ax: Axes, scene: PlanScene, corners: np.ndarray) -> None:
-    """Set the limits, the labels, the title and the legend."""
+def _frame(ax: Axes, scene: PlanScene, corners: np.ndarray) -> None:
+    """Set the limits and the ticks, and on a polar map draw some parallels and meridians."""
+    if isinstance(scene.plane, Polar):
+        x, y = np.linspace(*corners, GRATICULE_POINTS).T
+        lon, lat = scene.plane.locate(*np.meshgrid(x, y))
+        draw_graticule(ax, x / METRES_PER_KM, y / METRES_PER_KM, lon, lat)
     in_degrees = isinstance(scene.plane, Mercator)
-    ax.set(
-        xlim=corners[:, 0],
-        ylim=corners[:, 1],
-        aspect=1 / np.cos(np.radians(corners[:, 1].mean())) if in_degrees else 1,
-        xlabel="longitude (°E)" if in_degrees else "x (km)",
-        ylabel="latitude (°N)" if in_degrees else "y (km)",
-    )
-    ax.ticklabel_format(useOffset=False)
-    last = scene.table.iloc[-1]
-    title = (
-        f"Launch at {last.time:%Y-%m-%d %H:%M} UTC\n"
-        f"The mean squared error is expected to fall by {100 * last.cumulative_gain:.0f} %"
-    )
-    ax.set_title(title, loc="left", fontsize="medium")
-    ax.legend(loc="best", fontsize="small", markerscale=0.7)
+    x_limits, y_limits = scene.to_axes(corners).T
+    aspect = 1 / np.cos(np.radians(y_limits.mean())) if in_degrees else 1
+    ax.set(xlim=x_limits, ylim=y_limits, aspect=aspect)
+    sides = np.ptp(corners, axis=0)
+    label_axes(ax, not in_degrees, *sides * (inches_of(ax) / sides).min())

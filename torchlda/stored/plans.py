@@ -7,27 +7,30 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchlda.core.errors import InputError
+from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.files import Format, check_output, reading, replacing
 from torchlda.core.suffixes import check_suffix
 
 PLAN = Format("a launch plan that torchlda wrote", 1, "format_version")
 DECIMALS = 6  # A millionth of a degree is 11 cm.
 TIME_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
+PICTURES = ("png", "pdf", "svg")
 SHARES = ["expected_gain", "cumulative_gain", "stranding_chance"]
 
 
-def picture_beside(path: Path) -> Path:
+def picture_beside(path: Path, picture: str) -> Path:
     """Return the name of a plan's picture. It leaves `X.png` to a map that is called `X.nc`."""
     is_taken = path.with_suffix(".nc").exists()
-    return path.with_suffix(".plan.png" if is_taken else ".png")
+    return path.with_suffix(f".plan.{picture}" if is_taken else f".{picture}")
 
 
-def check_plan_name(path: Path, inputs: Sequence[Path]) -> None:
+def check_plan_name(path: Path, picture: str, inputs: Sequence[Path]) -> None:
     """Refuse, before any work, a name under which a plan and its picture cannot be written."""
     check_output(path, inputs)
     check_suffix(path, "CSV", (".csv", ".txt"))
-    check_output(picture_beside(path), inputs)
+    if picture not in PICTURES:
+        raise unknown_name_error("There is no `picture` format", picture, PICTURES)
+    check_output(picture_beside(path, picture), inputs)
 
 
 def save_plan(table: pd.DataFrame, path: Path) -> None:

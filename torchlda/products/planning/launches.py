@@ -2,6 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 import torch
@@ -38,6 +39,7 @@ def plan_launches(
     samples: int = 16,
     seed: int = 0,
     out: str | PathLike[str] | None = None,
+    picture: Literal["png", "pdf", "svg"] = "png",
     ax: Axes | None = None,
     progress: bool = False,
 ) -> pd.DataFrame:
@@ -65,8 +67,9 @@ def plan_launches(
             tracks or their file.
         samples: The even number of sampled flows in which the sites are chosen.
         seed: The seed of those samples.
-        out: Write the table to this CSV file, and its picture beside it as a PNG file.
-        ax: Draw that picture in these Matplotlib axes.
+        out: Write the table to this CSV file, and its picture beside it.
+        picture: The format of that picture.
+        ax: Draw the picture in these Matplotlib axes.
         progress: Whether to show progress on standard error.
 
     Returns:
@@ -100,7 +103,8 @@ def plan_launches(
         raise InputError(f"`ax` must be Matplotlib axes, not {type(ax).__name__}.")
     if out is not None:
         given = currents, region, section, within, along
-        check_plan_name(Path(out), [Path(x) for x in given if isinstance(x, str | PathLike)])
+        inputs = [Path(each) for each in given if isinstance(each, str | PathLike)]
+        check_plan_name(Path(out), picture, inputs)
 
     analysis = currents if isinstance(currents, Analysis) else load_analysis(currents)
     setting = PlanSetting.of(analysis, at, period, region, section, within, along)
@@ -109,7 +113,7 @@ def plan_launches(
     if ax is not None:
         plot_plan(scene_of(plan), ax)
     if out is not None:
-        save_figure(plot_plan(scene_of(plan)), picture_beside(Path(out)))
+        save_figure(plot_plan(scene_of(plan)), picture_beside(Path(out), picture))
         save_plan(plan.table, Path(out))
     return plan.table
 
