@@ -164,6 +164,27 @@ def test_a_mistake_is_named(changes, message):
         plan(replace(analysis, survey=survey), **changes)
 
 
+def test_a_section_keeps_its_direction_where_an_island_cuts_it():
+    analysis = eastward(*CORNERS)
+    survey = replace(analysis.survey, land=Land(shapely.box(0, 0, KM, KM), "a test"))
+    southward = [(500, 2 * KM), (500, -KM)]
+    setting = PlanSetting.of(replace(analysis, survey=survey), AT, section=southward)
+    (target,) = setting.targets(1, seed=0)
+    transports = target(torch.tensor([1.0, 0.0]).repeat_interleave(len(target.probes)))
+    assert float(transports.norm()) == pytest.approx(2 * KM)
+
+
+def test_a_long_track_is_tried_only_where_a_drifter_could_reach_the_region():
+    track = [(-5000 * KM, 0), (40 * KM, 0)]
+    setting = PlanSetting.of(eastward(*CORNERS), AT, PERIOD, REGION, along=track)
+    assert -100 * KM < setting.candidates(20, seed=0)[:, 0].min() < -10 * KM
+
+
+def test_a_grid_that_misses_the_eddies_is_warned_of():
+    with pytest.warns(lda.InputWarning, match="misses the eddies"):
+        plan(eastward(*CORNERS), region=(-500 * KM, 500 * KM, -500 * KM, 500 * KM))
+
+
 def test_a_launch_long_after_the_record_is_warned_of():
     with pytest.warns(lda.InputWarning, match="long after"):
         PlanSetting.of(eastward(*CORNERS), "2024-06-01")

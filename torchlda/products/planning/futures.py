@@ -1,12 +1,15 @@
 """Where the candidates, and the platforms that are already out, report in each sampled flow."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.layout import diagonal
+from torchlda.core.units import METRES_PER_KM, in_three_digits
 from torchlda.data.points import PointObservations, Probes
 from torchlda.kriging.patch import Patch
 from torchlda.priors.base import FieldPrior
@@ -34,6 +37,8 @@ SHORT_WAIT = 0.25  # of the time from the launch to the end
 MOST_FRAMES = 40
 FEWEST_FRAMES = 4
 FRAME_CORRELATION = 0.8  # of the current in one frame with that in the next
+MOST_STEPS = 5000  # through one movie. A particle has then crossed its box many times.
+COARSE = 2.0  # A grid misses the eddies if its spacing is this many times their length.
 POINTS_PER_LENGTH = 1.3  # of the movie's grid, in the length of the eddies
 
 
@@ -109,6 +114,7 @@ class Futures:
         _, record_end = analysis.survey.span
         is_soon = 0 < launch - record_end <= SHORT_WAIT * (end - launch)
         self.movie = self._movie(record_end if is_soon else launch, end)
+        self._check_movie()
         within_part = torch.randint(
             MOMENTS_PER_REPORT, (samples.count, REPORTS), generator=generator
         )
@@ -158,13 +164,16 @@ class Futures:
         """Return the covariance of the errors of one component of a new drifter's reports."""
         zeros = torch.zeros_like(path.position)
         platform = torch.zeros(len(path), dtype=torch.long)
-        duration = torch.full_like(path.time, self.analysis.survey.step)
+        step = self.analysis.survey.step
+        duration = torch.full_like(path.time, step)
         reports = PointObservations(path, zeros, zeros, platform, duration)
         prior = self.analysis.prior
         covariance = prior.slip.covariance(reports)
-        variances = diagonal(covariance)
-        variances += (LEAST_NOISE * _variance_of(prior.current, path) - prior.slip.noise).clamp(0)
-        return covariance
+        # In a short period there are fewer real reports, and these share their worth.
+        real_reports = (self.end - self.launch) / step
+        excess = max(REPORTS / real_reports - 1, 0) * prior.slip.white_variance(step)
+        floor = LEAST_NOISE * _variance_of(prior.current, path) - prior.slip.noise
+        return covariance + float(excess + floor.clamp(min=0)) * torch.eye(REPORTS).to(covariance)
 
     def _still_out(self) -> tuple[PointObservations, PointObservations]:
         """Return each live drifter's last observation, and the last of each radar and mooring."""
@@ -203,9 +212,27 @@ class Futures:
             return [Journeys.through(self.movie, start, record_end, self.end)]
         is_covered = self.movie.times[0] <= record_end
         waiting = self.movie if is_covered else self._movie(record_end, self.launch)
+        if self.launch - record_end > MOST_STEPS * waiting.longest_step():
+            return []
         before = Journeys.through(waiting, start, record_end, self.launch)
         after = Journeys.through(self.movie, before.position[:, :, -1], self.launch, self.end)
         return [before, replace(after, afloat=after.afloat & before.afloat[..., -1:])]
+
+    def _check_movie(self) -> None:
+        """Refuse a period that is far too long for the area, and warn of an area that is large."""
+        if self.end - self.launch > MOST_STEPS * self.movie.longest_step():
+            raise InputError(
+                "In that time a drifter would cross the area many times. Choose a shorter `period`."
+            )
+        spacing = float(self.movie.grid.x.diff()[0]) / METRES_PER_KM
+        length = self.samples.eddy_length / METRES_PER_KM
+        if spacing > COARSE * length:
+            message = (
+                f"The drifters are followed on a grid of {in_three_digits(spacing)} km, which "
+                f"misses the eddies of {in_three_digits(length)} km. A smaller `region` or a "
+                "shorter `period` makes it finer."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def _most_relevant(self, observations: PointObservations) -> Tensor:
         analysis = self.analysis

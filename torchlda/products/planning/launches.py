@@ -60,7 +60,7 @@ def plan_launches(
         region: The area in which the current matters. By default, all the map's water.
         section: A line across which the transport matters, in the place of a `region`.
         period: The (start, end) of the time that matters. Either may be None. By default it starts
-            at the launch, and lasts for 48 of the map's time steps.
+            at the launch, and lasts for 48 of the map's time steps, or at most 60 days.
         within: The area to which launches are limited. By default, the water in and around the
             region or the section.
         along: A ship's track to which they are limited. It is a line, a table of waypoints, or

@@ -17,6 +17,7 @@ from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.units import DAY
 from torchlda.data.selection import Period, Time, parse_iso_time
 from torchlda.data.tracks import Tracks
+from torchlda.geo.domain import FARTHEST
 from torchlda.geo.land import Land, polygons_of
 from torchlda.io.coasts.choice import land_around
 from torchlda.priors.local.surroundings import with_margin
@@ -26,10 +27,12 @@ from torchlda.products.planning.ship import NAME, track_on_plane
 from torchlda.products.planning.targets import Quantities, region_targets, section_targets
 
 USUAL_STEPS = 48  # of the map. The period lasts so long, unless its end is given.
+LONGEST_USUAL = 60 * DAY  # of such a period
 LONGEST_LEAD = 366 * DAY  # from the end of the record to that of the period
 # Launches are tried, and particles followed, at least so many eddy lengths around the target.
 LAUNCH_MARGIN = 2
 FOLLOWED_MARGIN = 3
+FASTEST = 2  # A drifter is taken to go at most this many times as far as a usual one.
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,13 @@ class PlanSetting:
         speed = survey.observations.speed or math.sqrt(prior_variance[:2, :2].trace())
         travel = speed * (end - launch)
         size = float(np.ptp(_corners(target), axis=0).max())
-        if limit is None:
-            reach = min(travel / 2, max(size / 2, LAUNCH_MARGIN * length))
-            limit = target.buffer(reach).intersection(_mapped(survey).union(target.envelope))
+        is_whole_map = region is None and section is None
+        if limit is not None:
+            limit = _within_reach(limit, target, FASTEST * travel + LAUNCH_MARGIN * length)
+        elif is_whole_map:
+            limit = target
+        else:
+            limit = target.buffer(min(travel / 2, max(size / 2, LAUNCH_MARGIN * length)))
         margin = min(travel, max(size / 4, FOLLOWED_MARGIN * length))
         named = _corners(shapely.GeometryCollection([target, limit]))
         box = named + np.array([[-margin], [margin]])
@@ -86,7 +93,7 @@ class PlanSetting:
         land = _land(survey, box, named)
         target = _water(target, land, target_name)
         limit = _water(limit, land, limit_name)
-        if region is None and section is None:
+        if is_whole_map:
             target = _visited(target, survey)
         if within is None and along is None:  # A lake beside the target is no place to launch.
             limit = _touching(limit, target)
@@ -133,7 +140,8 @@ def _times(survey: Survey, at: Time, period: Period | None) -> tuple[float, floa
     given = [None if isinstance(time, str) and not time else time for time in period or (None,) * 2]
     launch = seconds(at)
     start = launch if given[0] is None else seconds(given[0])
-    end = max(start, launch) + USUAL_STEPS * survey.step if given[1] is None else seconds(given[1])
+    usual_end = max(start, launch) + min(USUAL_STEPS * survey.step, LONGEST_USUAL)
+    end = usual_end if given[1] is None else seconds(given[1])
 
     first, last = survey.span
     record = f"The record runs from {in_words(first)} to {in_words(last)}."
@@ -183,11 +191,25 @@ def _limit(
     if along is None:
         return area, name
     track, _ = _near_map(track_on_plane(frame, along), survey, NAME)
-    # A ship may come from far away, where nothing is known of the current.
-    track = track.intersection(_surroundings(survey) if area is None else area)
+    track = track if area is None else track.intersection(area)
     if not track.length:
         raise InputError(f"The {NAME} does not pass through the {name}.")
     return _lines_of(track), NAME
+
+
+def _within_reach(
+    limit: shapely.Geometry, target: shapely.Geometry, distance: float
+) -> shapely.Geometry:
+    """Return the part of a `limit` that is within a `distance` of the target, if any is.
+
+    A ship may come from far away, and candidates there would be wasted.
+    """
+    near = target.buffer(min(distance, FARTHEST))
+    if near.covers(limit):
+        return limit
+    part = limit.intersection(near)
+    part = _lines_of(part) if _is_lines(limit) else polygons_of(part)
+    return limit if part.is_empty else part
 
 
 def _near_map(shape: shapely.Geometry, survey: Survey, name: str) -> tuple[shapely.Geometry, str]:
