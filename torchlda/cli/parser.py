@@ -60,7 +60,7 @@ def make_parser() -> argparse.ArgumentParser:
     _describe_validate(add("validate", validation.validate_command))
     drift_flags.add_drift_arguments(add("drift", drift.drift_command))
     _describe_view(add("view", view.view_command))
-    plan.add_plan_arguments(add("plan", plan.plan_command), values.period)
+    plan.add_plan_arguments(add("plan", plan.plan_command))
     diagnostic_flags.add_diagnose_arguments(add("diagnose", diagnostics.diagnose_command))
     add("list", experiments.list_command)
     _describe_run(add("run", experiments.run_command))

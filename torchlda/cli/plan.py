@@ -1,22 +1,18 @@
 """The command that chooses where to launch drifters."""
 
-import os
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from torchlda.cli.drifters import add_picture_argument
 from torchlda.cli.printing import print_columns, print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
+from torchlda.cli.values import AREA, LINE, area, line, period
 
 ARGUMENTS = ("region", "section", "period", "within", "along", "samples", "seed", "picture")
-AREA = "W,E,S,N|LON,LAT,...|FILE"
-LINE = "LON,LAT,...|FILE"
-Places = list[tuple[float, float]]
 
 
-def add_plan_arguments(parser: ArgumentParser, period: Callable[[str], tuple[str, str]]) -> None:
-    """Add the flags of `plan`, given the function that reads a `period`."""
+def add_plan_arguments(parser: ArgumentParser) -> None:
+    """Add the flags of `plan`."""
     add = parser.add_argument
     add("map", type=Path, metavar="MAP.nc", help="a map from assimilate, or a saved analysis")
     add("--drifters", type=int, required=True, metavar="N", help="how many to launch")
@@ -29,16 +25,16 @@ def add_plan_arguments(parser: ArgumentParser, period: Callable[[str], tuple[str
         help="the table to write; SITES.png goes beside it",
     )
     aim = parser.add_mutually_exclusive_group().add_argument
-    aim("--region", type=_area, metavar=AREA, help="where the current matters (default: the map)")
-    aim("--section", type=_line, metavar=LINE, help="a line across which the transport matters")
+    aim("--region", type=area, metavar=AREA, help="where the current matters (default: the map)")
+    aim("--section", type=line, metavar=LINE, help="a line across which the transport matters")
     add(
         "--period",
         type=period,
         metavar="START,END",
         help="when it matters (default: 48 of the map's steps from the launch)",
     )
-    add("--within", type=_area, metavar=AREA, help="launch only in this box or polygon")
-    add("--along", type=_line, metavar=LINE, help="launch only on this track of a ship")
+    add("--within", type=area, metavar=AREA, help="launch only in this box or polygon")
+    add("--along", type=line, metavar=LINE, help="launch only on this track of a ship")
     add("--samples", type=int, metavar="N", help="how many flows choose the sites (default: 16)")
     add("--seed", type=int, help="the seed of those flows (default: 0)")
     add_picture_argument(parser)
@@ -63,25 +59,3 @@ def plan_command(options: Namespace) -> None:
         place = [f"{x:.{decimals}f}", f"{y:.{decimals}f}"]
         rows.append([str(site), *place, *(f"{100 * share:.1f} %" for share in shares)])
     print_columns(rows)
-
-
-def _area(text: str) -> tuple[float, ...] | Places | Path:
-    """Return a box of four numbers, the vertices of a polygon, or a file."""
-    shape = _line(text)
-    is_box = isinstance(shape, list) and len(shape) == 2
-    return (*shape[0], *shape[1]) if is_box else shape  # type: ignore[index]
-
-
-def _line(text: str) -> Places | Path:
-    """Return two or more places, or a file."""
-    try:
-        numbers = [float(word) for word in text.split(",")]
-    except ValueError:
-        if os.path.isfile(text):  # noqa: PTH113, since `Path` raises if the text is long
-            return Path(text)
-        numbers = []
-    if len(numbers) < 4 or len(numbers) % 2:
-        raise ArgumentTypeError(
-            f"{text!r} is not a file, and not two or more pairs of numbers like -69,48.5,-68,49"
-        )
-    return list(zip(numbers[::2], numbers[1::2], strict=True))

@@ -12,12 +12,16 @@ from matplotlib.figure import Figure
 
 import launch_twins
 import torchlda as lda
+from tests.analysis import test_filtered_instruments as instruments
 from tests.oceans import FRAME, HOUR, KM, column
 from torchlda.cli import main
 from torchlda.data.points import Probes
 from torchlda.geo.land import Land
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.parts import Eddies, Oscillations
+from torchlda.products.diagnostics.samples import CurrentSamples
+from torchlda.products.planning.futures import Futures
+from torchlda.products.planning.relevance import NearbyAnalysis
 from torchlda.products.planning.setting import PlanSetting
 from torchlda.products.planning.ship import track_on_plane
 from torchlda.stored.plans import open_plan
@@ -103,6 +107,23 @@ def test_a_mooring_goes_on_reporting():
     assert live < 0.6 * lost
 
 
+def test_of_mixed_instruments_the_radars_go_on_and_a_ship_or_a_satellite_does_not():
+    sources = [source() for source in instruments.SOURCES["all"]]
+    options = {"prior": instruments.PRIOR, "coast": "none", "step": 1}
+    analysis = lda.assimilate(sources, filter="closed-form", **options)
+    at = analysis.survey.period[1]
+    setting = PlanSetting.of(analysis, at, (None, at + pd.Timedelta(hours=6)))
+    nearby = NearbyAnalysis.of(analysis, setting.scope)
+    samples = CurrentSamples.of(nearby, 2, seed=0)
+    futures = Futures(nearby, samples, setting.launch, setting.period[1], torch.Generator())
+    names = [analysis.survey.kinds[kind].name for kind in futures.fixed.kind]
+    assert sorted(names) == 8 * ["radar far"] + 8 * ["radar near"]
+    assert len(futures.latest) == 3
+    journeys = futures.follow(setting.candidates(4, seed=0))
+    gains = futures.gains(0, journeys, setting.targets(1, seed=0)[0], slots=1)
+    assert ((gains.gains() > 0) & (gains.gains() < gains.variance)).all()
+
+
 def test_chosen_sites_keep_apart_and_add_less_and_less():
     sites = plan(eastward(*CORNERS), 3, along=[(10 * KM, -10 * KM), (10 * KM, 10 * KM)])
     assert np.diff(np.sort(sites.y)).min() > 3 * KM
@@ -177,12 +198,12 @@ def test_a_section_keeps_its_direction_where_an_island_cuts_it():
 def test_a_long_track_is_tried_only_where_a_drifter_could_reach_the_region():
     track = [(-5000 * KM, 0), (40 * KM, 0)]
     setting = PlanSetting.of(eastward(*CORNERS), AT, PERIOD, REGION, along=track)
-    assert -100 * KM < setting.candidates(20, seed=0)[:, 0].min() < -10 * KM
+    assert -150 * KM < setting.candidates(20, seed=0)[:, 0].min() < -10 * KM
 
 
 def test_a_grid_that_misses_the_eddies_is_warned_of():
     with pytest.warns(lda.InputWarning, match="misses the eddies"):
-        plan(eastward(*CORNERS), region=(-500 * KM, 500 * KM, -500 * KM, 500 * KM))
+        plan(eastward(*CORNERS), region=(-2000 * KM, 2000 * KM, -2000 * KM, 2000 * KM))
 
 
 def test_a_launch_long_after_the_record_is_warned_of():

@@ -4,6 +4,8 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 
+import pandas as pd
+import shapely
 import torch
 from torch import Tensor
 
@@ -28,6 +30,7 @@ MOST_OBSERVATIONS = 512  # past and future, on which the gains in one flow are c
 SILENT_STEPS = (
     2  # A platform that has not reported for longer at the record's end is taken as lost.
 )
+WATCH_CIRCLE = 0.1  # of the eddies' length. An instrument that has moved less is moored.
 # No report is taken to be better than this share of the prior's variance, since the path that it
 # stands for is not exact. It also keeps the covariances well above their rounding.
 LEAST_NOISE = 1e-3
@@ -181,9 +184,7 @@ class Futures:
         evidence = self.analysis.model.evidence
         _, record_end = survey.span
         time = evidence.probes.time
-        never = time.new_full((int(evidence.platform.max()) + 1,), -torch.inf)
-        last_times = never.scatter_reduce(0, evidence.platform, time, "amax")
-        is_last = time == last_times[evidence.platform]
+        is_last = time == _largest(time, evidence.platform)
 
         silence = record_end - (time + evidence.duration / 2)
         is_live = silence <= SILENT_STEPS * evidence.duration.clamp(min=survey.step)
@@ -191,11 +192,14 @@ class Futures:
         is_inside = ((position >= self.box[0]) & (position <= self.box[1])).all(-1)
         goes_on = is_last & is_live & is_inside & (record_end < self.end)
 
-        # Nothing in a record tells where a satellite will pass next.
-        stays = [not kind.is_drifter and kind.instrument != "altimeter" for kind in survey.kinds]
-        is_fixed = torch.tensor(stays)[survey.kind_numbers]
         drifts = survey.is_drifter() & (evidence.duration > 0)
-        is_fixed |= survey.is_drifter() & ~drifts  # `PointObservations` of a current meter
+        # A radar or a mooring stays. Nothing tells where a ship or a satellite will pass next.
+        is_radar = torch.tensor([kind.instrument.startswith("radar") for kind in survey.kinds])
+        wandering = (
+            _largest(position, evidence.platform) + _largest(-position, evidence.platform)
+        ).norm(dim=-1)
+        is_moored = ~drifts & (wandering < WATCH_CIRCLE * self.samples.eddy_length)
+        is_fixed = is_radar[survey.kind_numbers] | is_moored
         fixed = evidence[goes_on & is_fixed]
         return evidence[goes_on & drifts], fixed[self._most_relevant(fixed)]
 
@@ -243,12 +247,20 @@ class Futures:
         """Return the flows between two times, as finely as they need or as `MOVIE_SIZE` allows."""
         coriolis = self.samples.frame.coriolis(self.box.mean(0, keepdim=True))[0]
         frames = _frames_needed(self.analysis.prior.current.at_coriolis(coriolis), last - first)
-        affordable = spacing_for(self.samples, self.box, MOVIE_SIZE / frames)
-        needed = min(
-            self.samples.eddy_length / POINTS_PER_LENGTH, float(self.box.diff(dim=0).max())
-        )
+        spacing = spacing_for(self.samples, self.box, MOVIE_SIZE / frames)
+        land = self.samples.land
+        # Open water needs only its eddies resolved, but a shore needs all the points there can be.
+        if land is None or not land.shape.intersects(shapely.box(*self.box.flatten().tolist())):
+            for_eddies = self.samples.eddy_length / POINTS_PER_LENGTH
+            spacing = max(spacing, min(for_eddies, float(self.box.diff(dim=0).max())))
         times = torch.linspace(first, last, frames, dtype=torch.float64)
-        return Movie(self.samples, self.box, max(affordable, needed), times)
+        return Movie(self.samples, self.box, spacing, times)
+
+
+def _largest(values: Tensor, platform: Tensor) -> Tensor:
+    """Return for each row of `values` `[N, ...]` the largest that its `platform` has."""
+    largest = pd.DataFrame(values.numpy()).groupby(platform.numpy()).transform("max")
+    return torch.tensor(largest.to_numpy()).reshape(values.shape)
 
 
 def _variance_of(prior: FieldPrior, probes: Probes) -> Tensor:
