@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import doctest
+import inspect
 import re
 import time
 from functools import cached_property, wraps
@@ -48,8 +49,8 @@ SMALL = {
     ],
     "ForecastExperiment": [
         "flow={class: QuasiGeostrophicFlow, points: 16, size: 40, spin_up: 0}",
-        "models.linear.data={flow: truth, duration: 60, interval: 0.5, kmax: 2}",
-        "models.hybrid.data={flow: truth, duration: 60, interval: 0.5, kmax: 2}",
+        "models.linear.data={flow: truth, duration: 30, interval: 0.5, kmax: 2}",
+        "models.hybrid.data={flow: truth, duration: 30, interval: 0.5, kmax: 2}",
         "models.hybrid.epochs=1",
         "models.hybrid.batches=1",
         "models.hybrid.horizon=2",
@@ -186,7 +187,11 @@ def lighter_maps(monkeypatch):
 
     @wraps(validate_command)
     def with_a_shorter_fit(options):
-        with patch.dict(defaults, fit_iterations=60, vary=False, least_neighbours=80):
+        with (
+            patch.dict(defaults, fit_iterations=60, vary=False, least_neighbours=80),
+            patch.dict(defaults, most_neighbours=160),
+            patch("torchlda.analysis.calibration.MOST_PATCHES", 40),
+        ):
             validate_command(options)
 
     monkeypatch.setattr(validation, "validate_command", with_a_shorter_fit)
@@ -222,7 +227,9 @@ def test_every_block_is_in_a_language_that_is_tested(page):
 
 @pytest.mark.usefixtures("sketchy_maps")
 @pytest.mark.parametrize("page", [x for x in GUIDES if blocks_in("python", [x])], ids=name_of)
-def test_a_guides_python_runs_in_order(page):
+def test_a_guides_python_runs_in_order(page, monkeypatch):
+    monkeypatch.setitem(inspect.unwrap(lda.tempered_smc).__kwdefaults__, "particles", 200)
+    monkeypatch.setitem(inspect.unwrap(lda.tempered_smc).__kwdefaults__, "moves", 3)
     SyntheticSea.make(5, 12).fixes.to_csv("tracks.csv", index=False)
     variables = {"__name__": "example"}
     for block in blocks_in("python", [page]):

@@ -43,6 +43,7 @@ def test_a_sampler_resumes_and_its_timings_stay_out_of_the_rows(monkeypatch):
         "method=adaptive-mala",
         "seeds=1",
         "exact.particles=50",
+        "exact.moves=2",
         "draws=10",
         "warmup=10",
         "pictured=0",
