@@ -67,6 +67,7 @@ SMALL_COMMAND = {
     "assimilate": ["--coast", "none", "--step", "2"],
     "validate": ["--coast", "none"],
     "drift": ["--members", "10", "--hours", "3"],
+    "plan": ["--samples", "2"],
 }
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
