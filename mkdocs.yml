@@ -15,6 +15,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/map.md
+      - tutorials/paper.md
       - tutorials/hourly.md
       - tutorials/sweep.md
       - tutorials/network.md
@@ -27,6 +28,7 @@ nav:
       - view.md
       - planning.md
       - updates.md
+      - diagnostics.md
       - sources.md
       - coast.md
       - tracks.md

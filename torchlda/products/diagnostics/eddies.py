@@ -7,7 +7,7 @@ that of a disc of the same area. For a round eddy, that is the radius of its fas
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,10 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.core.units import METRES_PER_KM
 from torchlda.data.selection import Region
+from torchlda.geo.domain import Domain
 from torchlda.products.diagnostics import results
 from torchlda.products.diagnostics.gradients import GradientFit, Gradients
-from torchlda.products.diagnostics.places import cell_areas
+from torchlda.products.diagnostics.places import box_of, cell_areas
 from torchlda.products.diagnostics.samples import CurrentSamples
 
 # Somewhere in a core, -W exceeds this many standard deviations of W over the region.
@@ -182,7 +183,8 @@ def eddies(
     result = result.assign_coords(results.time_coordinate(samples, times))
     notes = [] if tracks else [f"No eddy is in {100 * least_probability:g} % of the samples."]
     attributes = {"scale_km": fit.scale, "least_probability": least_probability}
-    return results.labelled(result, samples, "eddies", notes, attributes)
+    searched = replace(samples, domain=Domain(samples.frame, box_of(samples, region)))
+    return results.labelled(result, searched, "eddies", notes, attributes)
 
 
 def _as_dataset(samples: CurrentSamples, tracks: list[dict[int, Eddy]], count: int) -> xr.Dataset:

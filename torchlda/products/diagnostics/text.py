@@ -30,7 +30,8 @@ def with_interval(result: xr.Dataset, name: str, units: str, unit: float = 1.0) 
 
 
 def _explained(result: xr.Dataset, name: str) -> str:
-    return f"{100 * float(result[f'{name}_explained']):.0f} % explained"
+    percent = 100 * float(result[f"{name}_explained"])
+    return "over 99 % explained" if percent > 99 else f"{percent:.0f} % explained"
 
 
 def _decided_share(result: xr.Dataset, name: str, about: str) -> str:

@@ -65,7 +65,8 @@ def times_in(samples: CurrentSamples, period: Period | None) -> Tensor:
 
 def longest_stretch(samples: CurrentSamples) -> tuple[float, float]:
     """Return the ends of the longest run of the map's times that has no silence and no forecast."""
-    recorded = samples.times[samples.times < samples.observed.time.max() + samples.step]
+    beyond_record = samples.times - samples.times.clamp(*samples.observed.time.aminmax())
+    recorded = samples.times[beyond_record.abs() <= samples.step / 2]
     silences = (recorded.diff() > GAP * samples.step).nonzero()[:, 0]
     longest = max(recorded.tensor_split(silences + 1), key=len)
     start = float(longest[0])

@@ -69,7 +69,7 @@ def separable(duration: float, step: float) -> tuple[list[Constituent], list[str
             notes.append(too_short(duration, tide.name, "the slow current", tide.frequency))
         elif rival is not None:
             sentence = too_short(duration, tide.name, rival.name, tide.frequency - rival.frequency)
-            notes.append(f"{sentence} So {rival.name} stands for both.")
+            notes.append(f"{sentence} So {rival.name} holds some of it.")
         else:
             kept.append(tide)
     return kept, notes
