@@ -124,6 +124,20 @@ def test_of_mixed_instruments_the_radars_go_on_and_a_ship_or_a_satellite_does_no
     assert ((gains.gains() > 0) & (gains.gains() < gains.variance)).all()
 
 
+def test_a_quick_uniform_drift_that_the_fleet_measures_does_not_dilute_the_gain():
+    """Hourly reports follow such a drift, though the six that stand for them would not."""
+    analysis = eastward(*CORNERS, (10, -14, 6), (10, 14, 6))
+    gusts = replace(STREAM, variance=column(0.05**2), memory=column(2 * HOUR))
+    stream = replace(STREAM, variance=column(0.01))
+    calm, gusty = (
+        replace(analysis, prior=replace(PRIOR, current=MultiscaleKernel([WEAK_EDDIES, *parts])))
+        for parts in ([stream], [stream, gusts])
+    )
+    track = [(10 * KM, -KM), (10 * KM, KM)]
+    in_calm, in_gusts = (plan(each, along=track).expected_gain[1] for each in (calm, gusty))
+    assert in_gusts > 0.7 * in_calm
+
+
 def test_chosen_sites_keep_apart_and_add_less_and_less():
     sites = plan(eastward(*CORNERS), 3, along=[(10 * KM, -10 * KM), (10 * KM, 10 * KM)])
     assert np.diff(np.sort(sites.y)).min() > 3 * KM

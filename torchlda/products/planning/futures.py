@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 import shapely
@@ -26,6 +27,7 @@ REPORTS = 6  # stand for all those of one drifter
 # Each of those is at one of so many moments in its part of the period. Even times could all fall
 # on one phase of the tide.
 MOMENTS_PER_REPORT = 4
+REPORT_CORRELATION = 0.9  # Below this, the target is looked at only at the times of the reports.
 MOST_OBSERVATIONS = 512  # past and future, on which the gains in one flow are conditioned
 SILENT_STEPS = (
     2  # A platform that has not reported for longer at the record's end is taken as lost.
@@ -138,7 +140,29 @@ class Futures:
         moments = self.moments[flow]
         paths, reports = journeys.reports(flow, moments)
         errors = self._errors(paths[:REPORTS])
+        if self._changes_between_reports:
+            target = target.at(self._report_times(target.probes.time, journeys.times[moments]))
         return LaunchGains(self._patch(flow), target, paths, reports, errors, slots)
+
+    @cached_property
+    def _changes_between_reports(self) -> bool:
+        """Whether the current changes much from one of the `REPORTS` to the next."""
+        lags = torch.tensor([0, (self.end - self.launch) / REPORTS], dtype=torch.float64)
+        return bool(_correlations(self._current, lags)[1] < REPORT_CORRELATION)
+
+    def _report_times(self, time: Tensor, reports: Tensor) -> Tensor:
+        """Return each `time` after the launch as that of the report which stands for it.
+
+        Real drifters report all the while, so an error that only the gaps cause must not count.
+        """
+        part = (REPORTS * (time - self.launch) / (self.end - self.launch)).long()
+        return reports[part.clamp(0, REPORTS - 1)].where(time > self.launch, time)
+
+    @cached_property
+    def _current(self) -> FieldPrior:
+        """The prior of open water, at the latitude of the middle of the box."""
+        coriolis = self.samples.frame.coriolis(self.box.mean(0, keepdim=True))[0]
+        return self.analysis.prior.current.at_coriolis(coriolis)
 
     def _patch(self, flow: int) -> Patch:
         """Return the posterior that the record and the platforms already out give in a flow."""
@@ -245,8 +269,7 @@ class Futures:
 
     def _movie(self, first: float, last: float) -> Movie:
         """Return the flows between two times, as finely as they need or as `MOVIE_SIZE` allows."""
-        coriolis = self.samples.frame.coriolis(self.box.mean(0, keepdim=True))[0]
-        frames = _frames_needed(self.analysis.prior.current.at_coriolis(coriolis), last - first)
+        frames = _frames_needed(self._current, last - first)
         spacing = spacing_for(self.samples, self.box, MOVIE_SIZE / frames)
         land = self.samples.land
         # Open water needs only its eddies resolved, but a shore needs all the points there can be.
@@ -268,11 +291,16 @@ def _variance_of(prior: FieldPrior, probes: Probes) -> Tensor:
     return diagonal(prior.variance(probes[:1])).mean()
 
 
+def _correlations(prior: FieldPrior, lags: Tensor) -> Tensor:
+    """Return the velocity's correlation at one place over `lags`, of which the first is zero."""
+    probes = Probes(lags.new_zeros(len(lags), 2), lags)
+    (uu, _), (_, vv) = prior.covariance(probes[:1], probes)[:, 0]
+    return (uu + vv) / (uu[0] + vv[0])
+
+
 def _frames_needed(prior: FieldPrior, duration: float) -> int:
     """Return how many frames follow the prior's changes for a `duration`, within the limits."""
     lags = duration * torch.linspace(0, 1, 4 * MOST_FRAMES, dtype=torch.float64)
-    probes = Probes(lags.new_zeros(len(lags), 2), lags)
-    (uu, _), (_, vv) = prior.covariance(probes[:1], probes)[:, 0]
-    has_changed = uu + vv < FRAME_CORRELATION * (uu[0] + vv[0])
+    has_changed = _correlations(prior, lags) < FRAME_CORRELATION
     interval = float(lags[has_changed][0]) if has_changed.any() else duration
     return min(max(math.ceil(duration / interval) + 1, FEWEST_FRAMES), MOST_FRAMES)

@@ -6,8 +6,9 @@ probes, so no site gains by passing through one of them.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import shapely
@@ -24,33 +25,31 @@ SECTION_TIMES = 8
 GOLDEN_SHARE = (math.sqrt(5) - 1) / 2  # Its multiples fill the interval from 0 to 1 evenly.
 
 
-class Quantities(Protocol):
-    """K quantities that are linear in the velocity at M probes."""
-
-    @property
-    def probes(self) -> Probes: ...
-
-    def __call__(self, velocity: Tensor) -> Tensor:
-        """Return the quantities `[..., K]`, given `u` and then `v` at the probes, `[..., 2 M]`."""
-
-
 @dataclass(frozen=True)
-class WeightedVelocities:
-    """Both components at each probe, times its weight `[M]`."""
+class Quantities(ABC):
+    """K quantities that are linear in the velocity at M `probes`, with some `weights`."""
 
     probes: Probes
     weights: Tensor
+
+    @abstractmethod
+    def __call__(self, velocity: Tensor) -> Tensor:
+        """Return the quantities `[..., K]`, given `u` and then `v` at the probes, `[..., 2 M]`."""
+
+    def at(self, time: Tensor) -> Self:
+        """Return the same quantities, with the probes at other times `[M]`."""
+        return replace(self, probes=replace(self.probes, time=time))
+
+
+class WeightedVelocities(Quantities):
+    """Both components at each probe, times its weight `[M]`."""
 
     def __call__(self, velocity: Tensor) -> Tensor:
         return velocity * self.weights.repeat(2)
 
 
-@dataclass(frozen=True)
-class Transports:
+class Transports(Quantities):
     """A sum over P places at each of K times, with `weights` `[2, P]` on the two components."""
-
-    probes: Probes
-    weights: Tensor
 
     def __call__(self, velocity: Tensor) -> Tensor:
         by_time = velocity.unflatten(-1, (2, -1, self.weights.shape[1]))
