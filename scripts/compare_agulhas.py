@@ -6,7 +6,7 @@
 The drifters were simulated in GlobCurrent's daily fields, interpolated linearly. The true eddies
 come from torchlda's own finder, at the same scale. The true exponents share no code with torchlda.
 
-It prints the scores and draws `agulhas-diagnostics.png`. The map's diagnostics take a few minutes.
+It prints the scores and draws `agulhas-diagnostics.png`. The map's diagnostics take some minutes.
 They are kept in the results' folder, and are used again if they are there.
 """
 
@@ -30,6 +30,7 @@ from torchlda.core.units import DAY, HOUR, METRES_PER_KM
 from torchlda.flows.fields import Field
 from torchlda.plots.printing import PAGE_WIDTH, new_figure
 from torchlda.products.diagnostics.eddies import eddies
+from torchlda.products.diagnostics.paths.lyapunov import lyapunov
 from torchlda.products.diagnostics.samples import CurrentSamples
 
 # These were fixed before any result was seen. The dates divide the 60 days of the tracks evenly.
@@ -48,7 +49,6 @@ NUDGE = 50.0  # metres from a true path to each of its four neighbours
 DIRECTIONS = {"forward": 1, "backward": -1}
 LARGEST_DRAWN = 0.6  # per day
 COLOURS = {1: "#d55e00", -1: "#0072b2"}  # by an eddy's sense
-PALETTE = 96  # colours in the picture's file
 
 
 class TrueCurrent(Field):
@@ -96,29 +96,30 @@ class TrueCurrent(Field):
         return np.log(largest) / (HOURS * HOUR)
 
 
-def mapped(analysis: lda.Analysis, folder: Path) -> list[xr.Dataset]:
+def mapped(
+    analysis: lda.Analysis, dates: pd.DatetimeIndex, spacing: float | None, folder: Path
+) -> list[xr.Dataset]:
     """Return the map's eddies, its kinematics at the same scale, and its exponents."""
     diagnostics = lda.CurrentDiagnostics(analysis, samples=SAMPLES)
     choices = {
         "eddies": {"least_probability": PROBABILITIES[0]},
         "kinematics": {},
-        "lyapunov": {"hours": HOURS},
+        "lyapunov": {"hours": HOURS, "spacing": spacing},
     }
     for name, options in choices.items():
         if not (folder / f"{name}.nc").exists():
-            result = getattr(diagnostics, name)(DATES, region=REGION, **options)
+            result = getattr(diagnostics, name)(dates, region=REGION, **options)
             result.to_netcdf(folder / f"{name}.nc")
     return [xr.load_dataset(folder / f"{name}.nc") for name in choices]
 
 
-def true_eddies(analysis: lda.Analysis, truth: TrueCurrent, scale: float) -> xr.Dataset:
-    """Return the eddies of samples that all equal the truth."""
+def exact_samples(analysis: lda.Analysis, truth: TrueCurrent) -> CurrentSamples:
+    """Return samples that all equal the truth."""
 
     def no_errors(probes: lda.Probes, member: None = None) -> torch.Tensor:
         return torch.zeros(2, 1, len(probes), 2)
 
-    samples = replace(CurrentSamples.of(analysis, 2, seed=0), mean=truth, errors=no_errors)
-    return eddies(samples, analysis.frame.time_of(DATES), REGION, scale, USUAL_PROBABILITY)
+    return replace(CurrentSamples.of(analysis, 2, seed=0), mean=truth, errors=no_errors)
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
@@ -214,6 +215,14 @@ def score_exponents(result: xr.Dataset) -> None:
         print(table.groupby(groups, observed=True).apply(scores).round(3).to_string(), end="\n\n")
 
 
+def score_grid(exact: CurrentSamples, result: xr.Dataset, spacing: float | None) -> None:
+    """Print the error that the samples' grid would make even of the true current."""
+    gridded = lyapunov(exact, result.time, HOURS, REGION, spacing)
+    errors = DAY * np.stack([gridded[x].values - result[f"{x}_true"].values for x in DIRECTIONS])
+    bias, error = np.nanmean(errors), np.sqrt(np.nanmean(errors**2))
+    print(f"The grid alone gives a bias of {bias:.3f} and an error of {error:.3f} per day.")
+
+
 def draw_eddies(axes: Axes, table: pd.DataFrame, style: str) -> None:
     """Draw each eddy as a circle of its radius."""
     bearings = np.linspace(0, 360, 49)
@@ -247,40 +256,46 @@ def draw(
         draw_eddies(of_eddies, found[found.probability >= USUAL_PROBABILITY], "outline")
         of_eddies.set_title(f"Eddies on {DRAWN:%Y-%m-%d}: true (filled) and mapped", loc="left")
         keys = [Line2D([], [], color=colour) for colour in COLOURS.values()]
-        of_eddies.legend(keys, ["anticlockwise", "clockwise"], loc="upper left", frameon=False)
+        of_eddies.legend(keys, ["anticlockwise", "clockwise"], loc="upper center", frameon=False)
         explained = now.forward_explained
-        colours = of_data.pcolormesh(now.lon, now.lat, explained, cmap="Greens", vmin=0, vmax=1)
+        colours = of_data.pcolormesh(now.lon, now.lat, explained, cmap="summer_r", vmin=0, vmax=1)
         figure.colorbar(colours, ax=panels[0], label="explained share", pad=0.02)
-        of_data.plot(*fixes[fixes.time == DRAWN][["lon", "lat"]].to_numpy().T, "k.", markersize=2)
-        of_data.set_title("Drifters, and how far they decide the forward exponent", loc="left")
+        of_data.plot(*fixes[fixes.time == DRAWN][["lon", "lat"]].to_numpy().T, "k.", markersize=3)
+        of_data.set_title("Drifters, and the forward exponent's explained share", loc="left")
 
         for axes in panels.flat:
             axes.contourf(now.lon, now.lat, now.land_binary_mask, [0.5, 1.5], colors="0.85")
             axes.set(xlim=REGION[:2], ylim=REGION[2:])
             axes.set_aspect(1 / np.cos(np.radians(np.mean(REGION[2:]))))
+            axes.set_xticks(range(16, 35, 4))
             axes.xaxis.set_major_formatter("{x:g}°E")
             axes.yaxis.set_major_formatter(lambda lat, _: f"{-lat:g}°S")
-    figure.savefig(path, dpi=150)
-    Image.open(path).convert("RGB").quantize(PALETTE).save(path, optimize=True)
+    figure.savefig(path, dpi=130)
+    Image.open(path).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(path)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in "map", "truth", "results":
         parser.add_argument(name, type=Path)
+    parser.add_argument("--spacing", type=float, help="that of the exponents' samples, in km")
+    parser.add_argument("--one-date", action="store_true", help="use only the date that is drawn")
     options = parser.parse_args()
+    dates = DATES[DATES == DRAWN] if options.one_date else DATES
     options.results.mkdir(parents=True, exist_ok=True)
 
     analysis = lda.load_analysis(options.map)
     truth = TrueCurrent(options.truth, analysis.frame)
-    mapped_eddies, kinematics, exponents = mapped(analysis, options.results)
+    mapped_eddies, kinematics, exponents = mapped(analysis, dates, options.spacing, options.results)
     scale = float(mapped_eddies.scale_km)
     print(f"The scale is {scale:g} km, and the exponents' grid {exponents.spacing_km:.0f} km.\n")
     found = as_table(mapped_eddies)
-    true = as_table(true_eddies(analysis, truth, scale))
+    exact = exact_samples(analysis, truth)
+    true = as_table(eddies(exact, analysis.frame.time_of(dates), REGION, scale, USUAL_PROBABILITY))
     exponents = with_true_exponents(exponents, truth)
     score_eddies(found, true, kinematics.vorticity_explained)
     score_exponents(exponents)
+    score_grid(exact, exponents.sel(time=[DRAWN]), options.spacing)
     fixes = analysis.survey.tracks[0].fixes
     draw(exponents, found, true, fixes, options.results / "agulhas-diagnostics.png")
 

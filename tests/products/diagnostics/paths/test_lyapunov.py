@@ -131,7 +131,8 @@ def test_water_that_strands_or_leaves_has_no_exponent():
 def test_the_default_leaves_room_on_both_sides_and_paths_beyond_the_record_are_noted():
     samples = known(lambda z, t: 0.01 + 0j, step=6 * HOUR)
     result = exponents(samples, hours=None, time=None)
-    assert (result.hours, result.time.values, result.notes) == (12, np.datetime64(NOON), "")
+    assert (result.hours, result.time.values) == (12, np.datetime64(NOON))
+    assert "outside the record" not in result.notes
     assert "outside the record" in exponents(samples, time="2024-04-30").notes
 
 

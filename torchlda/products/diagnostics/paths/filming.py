@@ -14,7 +14,8 @@ from torchlda.products.diagnostics.movie import Movie
 from torchlda.products.diagnostics.samples import CurrentSamples
 from torchlda.products.diagnostics.times import best_observed, date_in_words, longest_stretch
 
-POINTS_PER_EDDY_LENGTH = 2  # A grid that is finer than this adds little.
+POINTS_PER_EDDY_LENGTH = 4  # With two, the exponents in the Agulhas are 8 % too low.
+FEWEST_PER_EDDY_LENGTH = 3  # A grid with fewer points gets a note.
 USUAL_EVALUATIONS = 60_000  # places times frames, of a movie whose spacing is not given
 FEWEST_POINTS = 1000  # in the water, of such a movie
 MOST_POINTS = 40_000  # in the water, of any movie
@@ -142,9 +143,10 @@ def caveats(samples: CurrentSamples, first: float, last: float, spacing: float) 
             f"{date_in_words(samples, start)} to {date_in_words(samples, end)}."
         )
     eddy_length = samples.eddy_length / METRES_PER_KM
-    if spacing > eddy_length:
+    if spacing > eddy_length / FEWEST_PER_EDDY_LENGTH:
         notes.append(
-            f"The grid's spacing of {spacing:.2g} km does not resolve the eddies of "
-            f"{eddy_length:.2g} km that do most of the stirring. A finer `spacing` takes longer."
+            f"The grid's spacing of {spacing:.2g} km is coarse for the eddies of "
+            f"{eddy_length:.2g} km that do most of the stirring. The intervals leave out its "
+            "error. A finer `spacing` lessens that, and takes longer."
         )
     return notes
