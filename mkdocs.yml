@@ -29,6 +29,7 @@ nav:
       - planning.md
       - updates.md
       - diagnostics.md
+      - diagnostics-paths.md
       - sources.md
       - coast.md
       - tracks.md

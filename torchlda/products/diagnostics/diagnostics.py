@@ -207,7 +207,7 @@ class CurrentDiagnostics:
                 crosses a few eddies, but at most half of the record.
             region: As for `kinematics`. The water is also followed outside it.
             spacing: That of the grid on which the samples are computed, in km. By default, it
-                resolves the eddies if that takes under about a minute.
+                resolves the eddies if that takes no more than a few minutes.
 
         Returns:
             `forward` and `backward` on a grid, at each time. A path that strands or leaves the map
