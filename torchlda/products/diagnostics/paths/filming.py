@@ -80,7 +80,8 @@ def film(
         spacing: That of the grid in km, or None for the finest that is usually worth its cost.
     """
     steps = max(1, round(abs(duration) / samples.step))
-    times = torch.linspace(*sorted([time, time + duration]), steps + 1, dtype=torch.float64)
+    first, last = sorted([time, time + duration])
+    times = torch.linspace(first, last, steps + 1, dtype=torch.float64)
     kilometre = METRES_PER_KM * float(samples.frame.stretch(starts.mean(0, keepdim=True)))
     given = None if spacing is None else kilometre * positive("spacing", spacing, "km")
     box = _reach(samples, starts, times if duration > 0 else times.flip(0))

@@ -202,7 +202,7 @@ class CutTracks:
         sizes = np.bincount(group, sums[:, 0, 0].real)
         # A motion that all the drifters share does not part pairs, so places can stand for times.
         is_short = statistic is self.dispersion
-        is_short &= jackknife.effective_count(sizes) < jackknife.FEWEST_GROUPS
+        is_short &= float(jackknife.effective_count(sizes)) < jackknife.FEWEST_GROUPS
         if is_short:
             group = jackknife.split_by_place(group, self.ticks.position[chosen.first_row])
         result = statistic.observed(sums, [group, self.ticks.drifter[chosen.first_row]])

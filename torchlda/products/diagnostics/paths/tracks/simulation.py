@@ -76,8 +76,8 @@ class _Schedule:
         start, stop = fixes.drifter.searchsorted([drifter, drifter + 1])
         own = fixes.time[start:stop]
         rounding = SAME_TIME * fixes.step
-        before = max(0, own.searchsorted(first + rounding, "right") - 1)
-        after = min(len(own) - 1, own.searchsorted(last - rounding))
+        before = max(0, int(own.searchsorted(first + rounding, "right")) - 1)
+        after = min(len(own) - 1, int(own.searchsorted(last - rounding)))
         times = own[before : after + 1]
         counts = np.maximum(1, np.round(np.diff(times) / fixes.step)).astype(int)
         of_fixes = np.append(0, counts.cumsum())
