@@ -68,6 +68,7 @@ SMALL_COMMAND = {
     "validate": ["--coast", "none"],
     "drift": ["--members", "10", "--hours", "3"],
     "plan": ["--samples", "2"],
+    "diagnose": ["--samples", "20"],
 }
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
@@ -184,6 +185,11 @@ def lighter_maps(monkeypatch):
     monkeypatch.setitem(defaults, "variance_points", 2000)
     monkeypatch.setattr("torchlda.kriging.posterior.CHECKS", 4)
     monkeypatch.setattr("torchlda.products.gaussian_process.ITERATIONS", 80)
+    # No tutorial shows the numbers of a launch plan.
+    monkeypatch.setitem(inspect.unwrap(lda.plan_launches).__kwdefaults__, "samples", 2)
+    monkeypatch.setattr("torchlda.products.planning.planner.CANDIDATES", 16)
+    monkeypatch.setattr("torchlda.products.planning.planner.JUDGING_FLOWS", 2)
+    monkeypatch.setattr("torchlda.products.planning.futures.MOVIE_SIZE", 2000)
     validate_command = validation.validate_command
 
     @wraps(validate_command)
