@@ -11,7 +11,7 @@ import torchlda as lda
 from tests.oceans import HOUR, KM
 from tests.products.diagnostics.known_flows import gaussian_eddy, known
 from torchlda.geo.earth import EARTH
-from torchlda.plots.diagnostics.figure import PLOTS
+from torchlda.plots.diagnostics.figure import PLOTS, SUFFIXES
 from torchlda.products.diagnostics.eddies import eddies
 from torchlda.products.diagnostics.energy import energy
 from torchlda.products.diagnostics.kinematics import kinematics
@@ -113,7 +113,7 @@ def test_energies_and_exponents_stand_over_their_errors():
     assert np.allclose(panels[2].images[0].get_array(), result.mean_kinetic_energy_std)
 
     exponent = xr.full_like(result.mean_kinetic_energy, 1 / 86400).assign_attrs(units="s-1")
-    names = [way + suffix for way in ("forward", "backward") for suffix in ("", "_std")]
+    names = [way + suffix for way in ("forward", "backward") for suffix in SUFFIXES]
     result = result.assign(dict.fromkeys(names, exponent))
     image = first_panel(result.assign_attrs(diagnostic="lyapunov", hours=6)).images[0]
     assert np.allclose(image.get_array(), 1)
@@ -146,3 +146,26 @@ def test_the_inertial_frequency_is_marked_in_the_sense_of_its_hemisphere(inertia
     assert [each.lines[0].get_ydata()[0] for each in panels[:2]] == [1, 2]
     assert [len(each.lines) for each in panels[:2]] == [2 - marked, 1 + marked]
     assert panels[marked].lines[1].get_xdata()[0] == 1.5
+
+
+@pytest.mark.parametrize(
+    ("cut", "message"),
+    [
+        (lambda result: result.isel(time=0), "more than one time"),
+        (lambda result: result.isel(distance=[0]), "more than one distance"),
+        (lambda result: result.isel(time=[]), "time is empty"),
+        (lambda result: result.drop_vars("mean_transport_low"), "its mean_transport_low"),
+    ],
+)
+def test_a_result_that_was_cut_too_far_is_refused(cut, message):
+    samples = eastward()
+    with pytest.raises(lda.InputError, match=message):
+        lda.plot_diagnostic(cut(transport(samples, [(0, 0), (0, KM)], samples.times)))
+
+
+def test_a_grid_that_is_empty_or_torn_at_the_date_line_is_refused():
+    result = kinematics(eastward(DATE_LINE), NOW, None, 20)
+    with pytest.raises(lda.InputError, match="time is empty"):
+        lda.plot_map(result.isel(time=[]), "strain")
+    with pytest.raises(lda.InputError, match="lon has a gap"):
+        lda.plot_map(result.assign_coords(lon=(result.lon + 180) % 360 - 180), "strain")

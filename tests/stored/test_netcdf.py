@@ -9,6 +9,7 @@ import xarray as xr
 import torchlda as lda
 from torchlda.geo.earth import EARTH
 from torchlda.products.drift.paths import destination
+from torchlda.stored.diagnostics import open_diagnostic
 from torchlda.stored.priors import prior_as_text
 from torchlda.stored.trajectories import land_of, with_flags
 
@@ -81,3 +82,12 @@ def test_an_analysis_opens_whole(name):
     found = analysis.at(0.06, [0.5, 0.6], "2024-05-01 06:00")
     assert found.u.values == pytest.approx([0.3076, 0.2919], rel=0.01)
     assert found.u_std.values == pytest.approx([0.0243, 0.09214], rel=0.01)
+
+
+def test_a_diagnostic_opens_whole_and_can_be_drawn():
+    """It is the transport of that analysis across 221 m of a meridian, at about 0.31 m/s."""
+    result = open_diagnostic(HERE / "diagnostic-1.nc")
+    assert (result.diagnostic, len(result.data_vars), result.transport.size) == ("transport", 16, 3)
+    assert float(result.mean_transport) == pytest.approx(0.31 * 221, rel=0.02)
+    _, series, _ = lda.plot_diagnostic(result).axes
+    assert series.lines[0].get_ydata().tolist() == result.transport.values.tolist()

@@ -21,7 +21,7 @@ from torchlda.plots.canvas import (
 )
 from torchlda.plots.printing import figure_of, panels_on, set_title
 from torchlda.plots.quantities import add_colour_bar, colour_scale, long_name, turn_of
-from torchlda.plots.selection import at_time, in_region
+from torchlda.plots.selection import at_time, in_region, refuse_empty
 from torchlda.plots.spectrum import plot_spectrum
 from torchlda.stored.conventions import FIELDS, VELOCITY
 from torchlda.stored.lookup import dimensions
@@ -205,3 +205,4 @@ def _require_gridded(dataset: xr.Dataset, name: str) -> None:
     if name not in names:
         choice = f"Choose from {', '.join(names)}." if names else "It has none."
         raise InputError(f"The dataset has no variable {name!r} on a grid. {choice}")
+    refuse_empty(dataset[[name if name in dataset else "u"]])

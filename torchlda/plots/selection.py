@@ -1,5 +1,7 @@
 """Choosing the time and the region that a figure shows."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,6 +23,14 @@ def require_map(currents: object, function: str) -> None:
             f"{function} takes a whole map, from map_currents, open_map or an analysis's "
             "to_dataset. To show one moment, give it a `time`."
         )
+    refuse_empty(currents[sorted(needed)])
+
+
+def refuse_empty(dataset: xr.Dataset, may_be_empty: Collection[str] = ()) -> None:
+    """Refuse a dataset that was cut to nothing along some axis."""
+    for axis, size in dataset.sizes.items():
+        if not size and axis not in may_be_empty:
+            raise InputError(f"There is nothing to draw, as the dataset's {axis} is empty.")
 
 
 def refuse_time(time: Time | None) -> None:
@@ -61,7 +71,7 @@ def corners_of(dataset: xr.Dataset, region: Region) -> np.ndarray:
     On a polar map, they are those of the rectangle that holds the region.
     """
     is_on_earth = "lon" in dataset.dims or "crs" in dataset
-    west, east, south, north = _checked(region, is_on_earth)
+    west, east, south, north = checked_region(region, is_on_earth)
     if not is_on_earth:
         return np.array([[west, south], [east, north]])
     width = (east - west) % 360 or 360
@@ -95,6 +105,8 @@ def in_region(dataset: xr.Dataset, region: Region | None) -> tuple[xr.Dataset, n
         raise InputError("A picture of a map needs a grid of at least two points each way.")
     if not all(dataset.indexes[name].is_monotonic_increasing for name in (rows, columns)):
         dataset = dataset.sortby([rows, columns])
+    for name in rows, columns:
+        _require_even(dataset[name])
     if region is None:
         return dataset, None
     corners = corners_of(dataset, region)
@@ -116,14 +128,28 @@ def in_region(dataset: xr.Dataset, region: Region | None) -> tuple[xr.Dataset, n
     return part, corners.clip(*ends)
 
 
-def _checked(region: Region, is_on_earth: bool) -> Region:
+def _require_even(axis: xr.DataArray) -> None:
+    """Refuse an axis with a point that a picture of even pixels would show in the wrong place."""
+    even, step = np.linspace(axis.values[0], axis.values[-1], axis.size, retstep=True)
+    if np.abs(axis.values - even).max() > step / 2:
+        raise InputError(
+            f"A picture needs an even grid, and this one's {axis.name} has a gap. "
+            "Draw the map as it was made, and give a `region`."
+        )
+
+
+def checked_region(region: Region, is_on_earth: bool) -> Region:
+    """Return a region as four numbers. On the Earth, its east is lower if it crosses 180°."""
     unit = "degrees" if is_on_earth else "metres of x and y"
-    refusal = InputError(f"The `region` must be west, east, south, north in {unit}, not {region}.")
+    refusal = InputError(f"A region must be west, east, south, north in {unit}, not {region}.")
     try:
         west, east, south, north = np.asarray(region, float).reshape(4).tolist()
     except (TypeError, ValueError):
         raise refusal from None
-    is_ordered = -90 <= south < north <= 90 if is_on_earth else south < north and west < east
+    if is_on_earth:
+        is_ordered = -90 <= south < north <= 90 and west != east
+    else:
+        is_ordered = south < north and west < east
     if not (is_ordered and np.isfinite([west, east, south, north]).all()):
         raise refusal
     return west, east, south, north

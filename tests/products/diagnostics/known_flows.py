@@ -1,6 +1,6 @@
 """Samples whose mean is a flow in closed form, so that a diagnostic has a known answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -49,6 +49,12 @@ def known(formula, errors=(), place=None, hours=24, land=None, half_side=HALF_SI
     return CurrentSamples(
         Formula(formula, centre), draws, lda.Domain(frame, box), times, step, observed, 2 * KM, land
     )
+
+
+def with_silence(samples, first_hour, last_hour):
+    """Return samples whose map and observations skip the times between these hours."""
+    is_kept = (samples.times <= first_hour * HOUR) | (samples.times >= last_hour * HOUR)
+    return replace(samples, times=samples.times[is_kept], observed=samples.observed[is_kept])
 
 
 def gaussian_eddy(centre, length, vorticity):

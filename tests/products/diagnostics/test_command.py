@@ -21,6 +21,11 @@ def analysis_file(tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="module")
+def whole_map():
+    return lda.assimilate(drifters(2, 3), prior=PRIOR, resolution=40).to_dataset()
+
+
 def diagnose(analysis_file, out, *arguments):
     return main(["diagnose", str(analysis_file), *arguments, "--samples", "20", "--out", str(out)])
 
@@ -87,3 +92,12 @@ def test_the_twins_truths_match_closed_forms():
     assert twin.transport(0, 1000j, hours[:1]) == pytest.approx(300)
     assert twin.strain(np.array([500j]), 3.0) == pytest.approx(2e-5)
     assert np.ravel(twin.semi_axes(np.array([0j]), hours)) == pytest.approx([0.3, -0.1])
+
+
+@pytest.mark.parametrize("cut", [{}, {"time": slice(1, None)}, {"time": 0}, {"x": slice(1, None)}])
+def test_a_map_that_was_cut_is_not_taken_for_its_part(whole_map, cut, tmp_path, recwarn):
+    currents = whole_map.isel(cut)
+    currents.to_netcdf(tmp_path / "cut.nc")
+    for source in currents, tmp_path / "cut.nc":
+        lda.CurrentDiagnostics(source)
+    assert sum("This map was cut" in str(each.message) for each in recwarn) == 2 * bool(cut)

@@ -1,5 +1,7 @@
 """Vorticity, strain and eddies, against flows in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import shapely
@@ -136,3 +138,43 @@ def test_a_meandering_jet_has_no_eddy():
 def test_a_scale_or_a_region_that_cannot_serve_is_refused(region, scale, message):
     with pytest.raises(lda.InputError, match=message):
         kinematics(known(lambda z, t: 0j, land=CAPE), NOW, region, scale)
+
+
+def test_only_the_vorticity_takes_the_sign_of_f_in_the_south():
+    samples = known(lambda z, t: RATE * (z.imag + z), place=(0.0, -30.0))
+    result = kinematics(samples, NOW, None, 20)
+    ratios = [result[f"{name}_over_f"].mean() for name in ("vorticity", "divergence", "strain")]
+    assert ratios == pytest.approx(np.array([1, 2, 1]) * RATE / EARTH_ROTATION, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("west", "east", "expected"), [(-30, 170, (-30, -29.9)), (130, -30, (-30.1, -30))]
+)
+def test_a_region_may_reach_past_the_far_side_of_the_globe(west, east, expected):
+    samples = known(lambda z, t: 0j, place=(-30.0, 0.0), half_side=11.132 * KM)
+    result = kinematics(samples, NOW, (west, east, -90, 90), 10)
+    assert result.lon[[0, -1]].values == pytest.approx(expected, abs=1e-4)
+    with pytest.raises(lda.InputError, match="west before its east"):
+        kinematics(samples, NOW, (-29.95, -30.05, -1, 1), 10)
+
+
+def test_a_region_in_the_order_of_its_corners_gets_a_warning():
+    samples = known(lambda z, t: 0j, place=(-9.7, 38.8))
+    with pytest.warns(lda.InputWarning, match="Did you mean -9.9, -9.6, 38.7, 38.9"):
+        kinematics(samples, NOW, (-9.9, 38.7, -9.6, 38.9), 20)
+
+
+def test_a_default_scale_that_hides_the_eddies_and_a_time_without_data_are_remarked_on():
+    assert not kinematics(known(lambda z, t: 0j), NOW, None, None).notes
+    notes = kinematics(known(lambda z, t: 0j, half_side=900 * KM), NOW - 9 * HOUR, None, None).notes
+    assert "smooths away the map's eddies of about 2 km" in notes
+    assert "Nothing was observed near this time" in notes
+
+
+def test_the_land_around_a_slanting_channel_does_not_swell_the_grid():
+    channel = shapely.LineString([(-30 * KM, -30 * KM), (30 * KM, 30 * KM)]).buffer(400)
+    land = shapely.box(-40 * KM, -40 * KM, 40 * KM, 40 * KM).difference(channel)
+    samples = replace(known(lambda z, t: 1j * RATE * z, land=land), eddy_length=100.0)
+    result = kinematics(samples, NOW, None, None)
+    assert result.vorticity.size < 120_000  # It would be 400,000.
+    assert result.vorticity.median() == pytest.approx(2 * RATE, rel=0.01)

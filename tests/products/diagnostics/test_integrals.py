@@ -9,7 +9,7 @@ import torch
 
 import torchlda as lda
 from tests.oceans import HOUR, KM, PRIOR, dense_covariance, dense_posterior, drifters
-from tests.products.diagnostics.known_flows import gaussian_eddy, known
+from tests.products.diagnostics.known_flows import gaussian_eddy, known, with_silence
 from torchlda.geo.earth import EARTH
 from torchlda.products.diagnostics.energy import energy
 from torchlda.products.diagnostics.results import with_errors
@@ -41,6 +41,25 @@ def test_a_section_skips_the_land_and_averages_a_tide_away(tmp_path):
     assert result.distance.values == pytest.approx(result.y.values + 10 * KM)
 
 
+def test_a_section_that_turns_back_goes_on_counting_its_distance():
+    samples = known(lambda z, t: 0.2 + t / (1000 * HOUR), hours=100)
+    result = transport(samples, [(0, 0), (0, 8 * KM), (0, 0)], samples.times)
+    assert result.distance.values == pytest.approx(KM * (np.arange(16) + 0.5))
+    assert result.mean_velocity.values == pytest.approx(np.repeat([0.25, -0.25], 8))
+    assert result.mean_transport == pytest.approx(0, abs=1e-3)
+
+
+def test_a_period_says_what_it_omits_and_what_it_lacks():
+    samples = with_silence(known(lambda z, t: 0j), 10, 20)
+
+    def notes(period):
+        return transport(samples, [(0, 0), (0, KM)], times_in(samples, period)).notes
+
+    assert "5 of the 16 observations lie outside it" in notes(None)
+    assert "Nothing was observed near 7 of the 25 times" in notes((None, "2024-05-02"))
+    assert "observ" not in notes((None, "2024-05-01T05"))
+
+
 def test_a_section_has_its_true_length_across_the_date_line():
     samples = known(lambda z, t: 1j, place=(180.0, 60.0), hours=1, half_side=900 * KM)
     result = transport(samples, [(179, 65), (-179, 65)], samples.times)
@@ -56,6 +75,7 @@ def test_a_section_has_its_true_length_across_the_date_line():
         ([0, 0, 1, 1], "list of places"),
         ([(0, 0), (np.nan, 1)], "list of places"),
         (ISLAND, "one line"),
+        (__file__, "file of the section must be GeoJSON"),
         ("missing.geojson", "Cannot read"),
     ],
 )
@@ -97,11 +117,14 @@ def test_the_energies_of_a_shear_and_a_tide(hours):
     def flow(z, t):
         return 0.3 * z.imag / (20 * KM) + 0.2 * np.exp(2j * np.pi * t / (12 * HOUR))
 
-    samples = known(flow, [lambda z, t: 0.1j], hours=hours)
+    def error(z, t):
+        return 0.1j + 0.05 * np.exp(-2j * np.pi * t / (12 * HOUR))
+
+    samples = known(flow, [error], hours=hours)
     result = energy(samples, samples.times, None)
-    assert result.eddy_kinetic_energy.values == pytest.approx(0.2**2 / 2, rel=1e-4)
-    # The error adds to the energy of every sample, though the mean field does not have it.
-    assert result.area_mean_kinetic_energy == pytest.approx((0.3**2 / 3 + 0.1**2) / 2, rel=3e-3)
+    # The error adds to the energies of every sample, though the mean field does not have it.
+    assert result.eddy_kinetic_energy.values == pytest.approx((0.2**2 + 0.05**2) / 2, rel=1e-3)
+    assert result.area_mean_kinetic_energy == pytest.approx((0.3**2 / 3 + 0.1**2) / 2, rel=0.01)
 
 
 def test_an_interval_from_few_samples_holds_nine_draws_in_ten():
@@ -120,9 +143,11 @@ def test_times_are_read_in_any_form_and_mistakes_are_named():
     assert times_of(samples, dates).tolist() == [HOUR, 3 * HOUR]
     assert times_of(samples, "2024-05-01T03:00+02:00").tolist() == [HOUR]
     assert times_in(samples, (None, "2024-05-01T02")).tolist() == [0, HOUR, 2 * HOUR]
+    assert times_in(samples, dates[::-1]).tolist() == [HOUR, 2 * HOUR, 3 * HOUR]
     for period, message in [
         (("2024-05-01T05", "2024-05-01T02"), "no earlier"),
         (("2023-05-01", None), "far outside"),
+        ((dates, dates), "not a time"),
         ("2024-05-01", "a start and an end"),
         (("yesterday", None), "not a time"),
     ]:

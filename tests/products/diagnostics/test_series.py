@@ -10,11 +10,12 @@ import xarray as xr
 
 import torchlda as lda
 from tests.oceans import HOUR, PRIOR
-from tests.products.diagnostics.known_flows import known
+from tests.products.diagnostics.known_flows import known, with_silence
 from torchlda.priors.wind import WindDrift
 from torchlda.products.diagnostics.series.components import components
 from torchlda.products.diagnostics.series.constituents import CONSTITUENTS
 from torchlda.products.diagnostics.series.ellipses import tidal_ellipses
+from torchlda.products.diagnostics.text import describe
 
 PLACE = 10.0, 45.0
 CORIOLIS = 1.03126e-4  # at that latitude
@@ -104,6 +105,7 @@ def test_the_parts_of_a_made_up_current_are_told_apart():
         (70.0, 72, 1, "too short to separate the inertial oscillation from M2"),
         (-30.0, 72, 1, "too short to separate the inertial oscillation from K1"),
         (45.0, 10, 1, "separate the inertial oscillation from the slow current, which takes 16.9"),
+        (45.0, 8, 1, "8 hours is too short to separate M4 from M2, which takes 12.4 hours"),
         (5.0, 72, 1, "of the equator"),
         (45.0, 72, 6, "6 hours is too long to show M2"),
     ],
@@ -136,6 +138,28 @@ def test_the_wind_driven_part_is_the_wind_times_its_factor(is_gridded):
     assert of_wind.u_std[2] == pytest.approx(0.002 * abs(expected[2]), rel=3 / np.sqrt(64))
     in_map = result.u.sum("part") - (0 if is_gridded else of_wind.u)
     assert in_map.values == pytest.approx(analysis.at(-29.95, 45, result.time).u.values, abs=1e-4)
+
+
+def test_each_site_has_the_wind_of_the_drifters_near_it():
+    time = pd.date_range("2024-05-01", periods=6, freq="h")
+    west = pd.DataFrame({"id": 1, "time": time, "lon": -40 + 0.01 * np.arange(6), "lat": 45.0})
+    east = west.assign(id=2, lon=west.lon + 20)
+    fixes = pd.concat([west.assign(wind_u=10.0), east.assign(wind_u=-10.0)]).assign(wind_v=0.0)
+    slip = replace(PRIOR.slip, windage=[0.02, -0.01])
+    prior = replace(PRIOR, slip=slip, wind_driven=WindDrift(0.01, 0.002))
+    analysis = lda.assimilate(lda.read_tracks(fixes), prior=prior, coast="none")
+    result = lda.CurrentDiagnostics(analysis, samples=20).components([(-40, 45), (-20, 45)])
+    assert result.u.sel(part="wind_driven")[2].values == pytest.approx([0.1, -0.1], rel=0.01)
+    assert "tidal cannot be told from the other parts" in describe(result)
+
+
+def test_a_silence_does_not_count_as_a_record_of_the_tides():
+    samples = known(lambda z, t: 0.1, place=PLACE, hours=100)
+    silent = with_silence(samples, 15, 90)
+    result = tidal_ellipses(silent, None, samples.times[:80])
+    assert result.constituent.values.tolist() == ["M2", "M4"]
+    with pytest.raises(lda.InputError, match="holds no observations"):
+        tidal_ellipses(silent, None, samples.times[20:80])
 
 
 def test_a_site_or_a_record_that_cannot_serve_is_refused():

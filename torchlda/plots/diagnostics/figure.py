@@ -1,6 +1,7 @@
 """Choosing the figure of a diagnostic."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -15,18 +16,60 @@ from torchlda.plots.diagnostics.tides import plot_tidal_ellipses
 from torchlda.plots.diagnostics.tracks import plot_track_statistics
 from torchlda.plots.diagnostics.transport import plot_transport
 from torchlda.plots.printing import Panels
+from torchlda.plots.selection import refuse_empty
+from torchlda.stored.coasts import OUTLINE
 
 Plot = Callable[[xr.Dataset, Time | None, Region | None, Panels | None], Figure]
-PLOTS: dict[str, Plot] = {
-    "kinematics": plot_kinematics,
-    "eddies": plot_eddies,
-    "transport": plot_transport,
-    "energy": plot_energy,
-    "components": plot_components,
-    "tidal_ellipses": plot_tidal_ellipses,
-    "lyapunov": plot_lyapunov,
-    "connectivity": plot_connectivity,
-    "track_statistics": plot_track_statistics,
+SUFFIXES = "", "_std", "_low", "_high", "_explained"
+
+
+@dataclass(frozen=True)
+class UsualFigure:
+    """The figure of one diagnostic, with what a result must still have if its user has cut it.
+
+    Attributes:
+        plot: The function that draws it.
+        quantities: The variables that it needs, each with its errors.
+        others: The other variables and coordinates that it needs.
+        curves: The axes along which it draws curves, and so needs at least two.
+    """
+
+    plot: Plot
+    quantities: tuple[str, ...]
+    others: tuple[str, ...] = ()
+    curves: tuple[str, ...] = ()
+
+    def check(self, result: xr.Dataset) -> None:
+        """Refuse a result that lacks any of these."""
+        refuse_empty(result.drop_vars(OUTLINE, errors="ignore"), may_be_empty=["eddy"])
+        names = [name + suffix for name in self.quantities for suffix in SUFFIXES]
+        lacks = [f"its {name}" for name in [*names, *self.others] if name not in result.variables]
+        lacks += [f"more than one {axis}" for axis in self.curves if result.sizes.get(axis, 0) < 2]
+        if lacks:
+            raise InputError(
+                f"The figure of {result.attrs['diagnostic']} needs {lacks[0]}, which this result "
+                "no longer has. Draw it uncut, with a `time` or a `region`."
+            )
+
+
+GRADIENTS = "vorticity", "divergence", "strain", "okubo_weiss"
+ENERGIES = "mean_kinetic_energy", "eddy_kinetic_energy"
+TRANSPORTS = "transport", "mean_transport", "mean_velocity"
+ELLIPSE = "semi_major", "semi_minor", "inclination", "phase"
+PLOTS = {
+    "kinematics": UsualFigure(plot_kinematics, GRADIENTS),
+    "eddies": UsualFigure(plot_eddies, ("radius", "vorticity"), ("time", "sense", "centre_std")),
+    "transport": UsualFigure(plot_transport, TRANSPORTS, curves=("time", "distance")),
+    "energy": UsualFigure(plot_energy, (*ENERGIES, *(f"area_{name}" for name in ENERGIES))),
+    "components": UsualFigure(plot_components, ("u", "v", "speed"), ("part",), ("time",)),
+    "tidal_ellipses": UsualFigure(plot_tidal_ellipses, ELLIPSE, ("constituent",)),
+    "lyapunov": UsualFigure(plot_lyapunov, ("forward", "backward")),
+    "connectivity": UsualFigure(
+        plot_connectivity, ("probability",), ("source", "target"), ("lag",)
+    ),
+    "track_statistics": UsualFigure(
+        plot_track_statistics, ("spectrum", "diffusivity"), curves=("rotation", "lag")
+    ),
 }
 
 
@@ -55,7 +98,8 @@ def plot_diagnostic(
 
     Raises:
         InputError: If `result` is not a diagnostic, or does not reach the time or the region. Also
-            if a time or a region is given for a result that has none.
+            if a time or a region is given for a result that has none, or if something that the
+            figure needs was cut from the result.
 
     Examples:
         >>> import numpy as np, pandas as pd, torchlda as lda
@@ -71,4 +115,6 @@ def plot_diagnostic(
             "plot_diagnostic takes a result of CurrentDiagnostics, whose attribute 'diagnostic' is "
             f"one of {', '.join(PLOTS)}. To draw one variable of a map, use plot_map."
         )
-    return PLOTS[result.attrs["diagnostic"]](result, time, region, ax)
+    usual = PLOTS[result.attrs["diagnostic"]]
+    usual.check(result)
+    return usual.plot(result, time, region, ax)

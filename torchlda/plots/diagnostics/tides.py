@@ -56,9 +56,8 @@ def _draw_ellipses(locator: LocatorMap, tide: xr.Dataset, axes: Axes) -> None:
     scale = colour_scale("phase", phase)
     for index, centre in enumerate(centres):
         site = tide.isel(site=index)
-        along_axes = float(site.semi_major) * np.cos(TURN) + 1j * float(site.semi_minor) * np.sin(
-            TURN
-        )
+        major, minor = float(site.semi_major), float(site.semi_minor)
+        along_axes = major * np.cos(TURN) + 1j * minor * np.sin(TURN)
         velocity = along_axes * np.exp(1j * np.radians(float(site.inclination)))
         outline = locator.around(centre, metres_per_speed * velocity)
         line_style = "--" if is_prior(site, "semi_major") else "-"

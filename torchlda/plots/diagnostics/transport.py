@@ -43,8 +43,6 @@ def _broken_at_land(result: xr.Dataset) -> xr.Dataset:
     """Return the result with a missing value wherever its section crosses land."""
     distance = result.distance.values
     gaps = np.diff(distance)
-    if not len(gaps):
-        return result
     on_land = (distance[:-1] + gaps / 2)[gaps > LAND_GAP * np.median(gaps)]
     return result.reindex(distance=np.union1d(distance, on_land))
 
@@ -57,7 +55,7 @@ def _draw_series(result: xr.Dataset, time: Time | None, axes: Axes) -> None:
     label_times(axes, result, time)
     # The interval's width says which digits mean something.
     digits = 1 - int(np.floor(np.log10(high - low or 1)))
-    mean, low, high = (f"{round(x, digits):,.{max(digits, 0)}f}" for x in (mean, low, high))
+    mean, low, high = (f"{round(x, digits):z,.{max(digits, 0)}f}" for x in (mean, low, high))
     title = f"Mean (dashed): {mean} ({low} to {high})"
     label_series(axes, title.replace("-", "−"), "transport", result.transport.units)
 
@@ -75,7 +73,7 @@ def _draw_section(locator: LocatorMap, result: xr.Dataset, axes: Axes) -> None:
     axes.plot(*places.T, color="C0", linewidth=1.5)
     wet = places[np.isfinite(places[:, 0])]
     locator.number(axes, wet[[0, -1]], "AB")
-    middle = len(wet) // 2
+    middle = max(1, len(wet) // 2 - 1)  # The very middle may be a corner.
     dx, dy = (wet[middle] - wet[middle - 1]) * [1, locator.canvas.aspect]
     tail = ARROW_POINTS * np.array([-dy, dx]) / np.hypot(dx, dy)  # to the left of the section
     arrow = {"arrowstyle": "-|>", "color": "black", "linewidth": 0.8}

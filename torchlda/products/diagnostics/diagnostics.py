@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.core.errors import InputError, as_count
 from torchlda.data.selection import Period, Region
+from torchlda.products.diagnostics.cut_maps import warn_if_cut
 from torchlda.products.diagnostics.eddies import eddies
 from torchlda.products.diagnostics.energy import energy
 from torchlda.products.diagnostics.kinematics import kinematics
@@ -42,7 +43,8 @@ class CurrentDiagnostics:
     in UTC, or ISO 8601 text.
 
     Args:
-        currents: An analysis, a map, or the file of either.
+        currents: An analysis, a map, or the file of either. The samples come from the whole
+            analysis that a map carries, so cutting the map changes nothing, and gives a warning.
         samples: How many samples to use, which is an even number. All the methods use the same.
         seed: The seed of the samples.
 
@@ -74,6 +76,8 @@ class CurrentDiagnostics:
             given = type(currents).__name__
             raise InputError(f"Diagnostics need an analysis, a map or its file, not {given}.")
         self._analysis = currents if isinstance(currents, Analysis) else load_analysis(currents)
+        if not isinstance(currents, Analysis):
+            warn_if_cut(currents, self._analysis.survey)
 
     @cached_property
     def _samples(self) -> CurrentSamples:
@@ -86,7 +90,8 @@ class CurrentDiagnostics:
 
         Args:
             time: One time or several. By default, the one with the most observations.
-            region: West, east, south and north. By default, the whole map.
+            region: West, east, south and north. By default, the whole map. Near a pole, it is
+                widened to a rectangle of the map's grid.
             scale: The current is smoothed over this many km, which is the full width at half the
                 height of a Gaussian. By default, the size of the map's eddies.
 

@@ -8,6 +8,7 @@ that of a disc of the same area. For a round eddy, that is the radius of its fas
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -24,8 +25,9 @@ from torchlda.data.selection import Region
 from torchlda.geo.domain import Domain
 from torchlda.products.diagnostics import results
 from torchlda.products.diagnostics.gradients import GradientFit, Gradients
-from torchlda.products.diagnostics.places import box_of, cell_areas
+from torchlda.products.diagnostics.places import cell_areas
 from torchlda.products.diagnostics.samples import CurrentSamples
+from torchlda.products.diagnostics.times import notes_on_times
 
 # Somewhere in a core, -W exceeds this many standard deviations of W over the region.
 STRONG = 0.2
@@ -166,9 +168,9 @@ def eddies(
     least_probability: float,
 ) -> xr.Dataset:
     """Return the eddies' tracks, along the axes `eddy` and `time`."""
-    if not (isinstance(least_probability, int | float) and 0 < least_probability <= 1):
+    if not (isinstance(least_probability, Real) and 0 < float(least_probability) <= 1):
         raise InputError(
-            f"`least_probability` must be above 0 and at most 1, not {least_probability!r}."
+            f"The least probability must be above 0 and at most 1, not {least_probability!r}."
         )
     fit = GradientFit(samples, region, scale)
     each_time = []
@@ -182,8 +184,9 @@ def eddies(
     result = _as_dataset(samples, tracks, len(times))
     result = result.assign_coords(results.time_coordinate(samples, times))
     notes = [] if tracks else [f"No eddy is in {100 * least_probability:g} % of the samples."]
-    attributes = {"scale_km": fit.scale, "least_probability": least_probability}
-    searched = replace(samples, domain=Domain(samples.frame, box_of(samples, region)))
+    notes += [*fit.notes, *notes_on_times(samples, times)]
+    attributes = {"scale_km": fit.scale, "least_probability": float(least_probability)}
+    searched = replace(samples, domain=Domain(samples.frame, fit.box))
     return results.labelled(result, searched, "eddies", notes, attributes)
 
 

@@ -4,8 +4,8 @@ With `ū` a sample's mean velocity over the period, the mean kinetic energy is `
 kinetic energy is the mean of `|u - ū|² / 2`, so it includes the tides.
 
 The posterior mean is cheap, and is used at every time. The samples' errors are costly, so a long
-period takes them at only some of its times. Fewer times average less of an error away, so that can
-only widen the intervals.
+period takes them at only some of its times. Fewer times average less of an error away. That widens
+the intervals, and moves about 1 / `MOST_TIMES` of the errors' energy from the eddies to the mean.
 """
 
 import math
@@ -14,11 +14,12 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchlda.core.errors import InputError
 from torchlda.data.selection import Region
 from torchlda.geo.grid import Grid
 from torchlda.products.diagnostics import places, results
 from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
-from torchlda.products.diagnostics.times import period_attributes
+from torchlda.products.diagnostics.times import notes_on_period, period_attributes
 
 POINTS = 1200  # in the water
 MOST_TIMES = 48  # at which the errors are taken
@@ -29,8 +30,10 @@ UNITS = "m2 s-2"
 def energy(samples: CurrentSamples, times: Tensor, region: Region | None) -> xr.Dataset:
     """Return the two energies on a grid, and their means over its water."""
     box = places.box_of(samples, region)
-    grid = places.grid_over(samples, box, places.spacing_for(samples, box, POINTS))
+    grid = places.grid_over(samples, box, places.affordable_spacing(samples, box, POINTS))
     is_water = samples.is_water(grid)
+    if not is_water.any():
+        raise InputError("The water is too narrow for a grid of this area. Choose a `region`.")
     some = _spread_through(times)
     velocity = Sampled.stack(  # `[..., T, 2, water points]`
         [each.map(lambda uv: uv[..., is_water]) for each in samples.on_grid(grid, some, is_water)]
@@ -61,7 +64,8 @@ def energy(samples: CurrentSamples, times: Tensor, region: Region | None) -> xr.
             ),
         ]
     result = results.on_map(xr.merge(found), samples, grid)
-    return results.labelled(result, samples, "energy", (), period_attributes(samples, times))
+    notes = notes_on_period(samples, times)
+    return results.labelled(result, samples, "energy", notes, period_attributes(samples, times))
 
 
 def _spread_through(times: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.errors import InputError
+from torchlda.core.limits import require_memory
 from torchlda.core.units import METRES_PER_KM
 from torchlda.data.selection import Region
 from torchlda.geo.compass import compass_matrix
@@ -25,14 +26,15 @@ from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
 WIDTH_PER_STD = math.sqrt(8 * math.log(2))  # of a Gaussian, at half its height
 POINTS_PER_SCALE = 3  # of the grid on which the samples are computed
 RESULTS_PER_SCALE = 5  # of the grid of the result
-MARGIN = (
-    1.5  # scales. The samples are computed this far beyond the result, where the weight is 0.2 %.
-)
+# The samples are computed this many scales beyond the result, where the weight is 0.2 %.
+MARGIN = 1.5
 USUAL_POINTS = 4000  # in the water, at which the samples are computed by default
 MOST_POINTS = 60_000
 FEWEST_SCALES = 8  # By default, a square of the water's area is at least this many scales wide.
 # A fit needs water that spreads, in every direction, this share as far as the weight does.
 LEAST_SPREAD = 0.2
+BYTES_PER_RESULT = 50  # are in use together, for each sample at each point of the grid
+COARSE = 2  # A default scale is remarked on if it is this many times the size of the eddies.
 
 
 @dataclass(frozen=True)
@@ -62,19 +64,31 @@ class GradientFit:
     """The fit of the gradients over a `region`, at a `scale` in km.
 
     Attributes:
+        box: The corners of the region on the plane, `[2, 2]`.
         scale: The scale, in km.
         stretch: The ratio of a length on the plane to its true length, in the region's middle.
         grid: The grid of the results.
         is_fitted: Which of its points have a result, `[ny, nx]`.
+        notes: What a reader should know of the default scale.
     """
 
     def __init__(self, samples: CurrentSamples, region: Region | None, scale: float | None) -> None:
         self.samples = samples
-        box = places.box_of(samples, region)
+        self.box = box = places.box_of(samples, region)
         self.stretch = float(samples.frame.stretch(box.mean(0, keepdim=True)))
         self.scale = _scale_for(samples, box, self.stretch, scale)
         width = METRES_PER_KM * self.scale * self.stretch  # on the plane
         self.grid = places.grid_over(samples, box, width / RESULTS_PER_SCALE)
+        size = BYTES_PER_RESULT * samples.count * len(self.grid.x) * len(self.grid.y)
+        advice = "Choose a larger `scale`, a smaller `region` or fewer `samples`."
+        require_memory(size, "The fit of the gradients", advice)
+        self.notes = []
+        if scale is None and width > COARSE * samples.eddy_length:
+            eddy_km = samples.eddy_length / (METRES_PER_KM * self.stretch)
+            self.notes.append(
+                f"The area is so large that the scale is {self.scale:g} km, which smooths away "
+                f"the map's eddies of about {eddy_km:.2g} km. A smaller region shows them."
+            )
         spacing = width / POINTS_PER_SCALE
         self._source = Grid(*(_axis(*ends, MARGIN * width, spacing) for ends in box.mT.tolist()))
         self._is_water = samples.is_water(self._source)
@@ -91,7 +105,10 @@ class GradientFit:
         is_spread = torch.linalg.eigvalsh(normal / total)[..., 0] > LEAST_SPREAD**2
         self.is_fitted = samples.is_water(self.grid) & is_spread
         if not self.is_fitted.any():
-            raise InputError(f"The water is too narrow for a `scale` of {self.scale:g} km.")
+            raise InputError(
+                f"The water is too narrow for a `scale` of {self.scale:g} km. "
+                "Choose a finer one, in a smaller `region`."
+            )
         inverse = torch.linalg.inv_ex(normal).inverse.where(
             self.is_fitted[..., None, None], math.nan
         )
@@ -151,7 +168,7 @@ def _axis(low: float, high: float, margin: float, spacing: float) -> Tensor:
 def _scale_for(samples: CurrentSamples, box: Tensor, stretch: float, scale: float | None) -> float:
     """Return the `scale` in km once it is known to be affordable, or else choose one."""
     kilometre = METRES_PER_KM * stretch  # on the plane
-    side = places.spacing_for(samples, box, 1) / kilometre  # of a square of the water's area
+    side = places.affordable_spacing(samples, box, 1) / kilometre  # of a square of water
 
     def finest(points: int) -> float:
         return POINTS_PER_SCALE * side / math.sqrt(points)
@@ -159,7 +176,7 @@ def _scale_for(samples: CurrentSamples, box: Tensor, stretch: float, scale: floa
     if scale is None:
         of_eddies = min(samples.eddy_length / kilometre, side / FEWEST_SCALES)
         return float(f"{max(of_eddies, finest(USUAL_POINTS)):.2g}")
-    if not (isinstance(scale, Real) and 0 < float(scale) < math.inf):
+    if isinstance(scale, bool) or not (isinstance(scale, Real) and 0 < float(scale) < math.inf):
         raise InputError(f"The `scale` must be a positive length in km, not {scale!r}.")
     if scale < finest(MOST_POINTS):
         raise InputError(

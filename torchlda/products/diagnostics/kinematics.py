@@ -10,6 +10,7 @@ from torchlda.geo.plane import Flat
 from torchlda.products.diagnostics import results
 from torchlda.products.diagnostics.gradients import GradientFit, Gradients
 from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
+from torchlda.products.diagnostics.times import notes_on_times
 
 NEAREST_TO_EQUATOR = 5e-6  # per second. This is the Coriolis parameter at 2°.
 
@@ -21,7 +22,7 @@ def kinematics(
     fit = GradientFit(samples, region, scale)
     coriolis = samples.frame.coriolis(fit.grid.points).view_as(fit.is_fitted).float()
     is_rotating = coriolis.abs() > NEAREST_TO_EQUATOR
-    notes = []
+    notes = [*fit.notes, *notes_on_times(samples, times)]
     if not (isinstance(samples.frame.plane, Flat) or is_rotating.all()):
         notes.append("Within 2° of the equator, f is too small to serve as a unit.")
     unit = coriolis.where(is_rotating, math.nan) if is_rotating.any() else None

@@ -1,6 +1,7 @@
 """Turning the places that a user names into shapes and grids on the map's plane."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -12,14 +13,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchlda.core.errors import InputError
+from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
 from torchlda.data.selection import Region
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 from torchlda.geo.land import polygons_of
-from torchlda.geo.plane import Flat
-from torchlda.io.coasts.vectors import geojson_geometries
+from torchlda.geo.plane import Flat, Mercator
+from torchlda.io.coasts.vectors import GEOJSON_SUFFIXES, geojson_geometries
+from torchlda.plots.selection import checked_region
 from torchlda.products.diagnostics.samples import CurrentSamples
 
 # A box as west, east, south and north; or vertices; or a geometry; or the path of a GeoJSON file.
@@ -28,6 +30,9 @@ Shape = Region | ArrayLike | shapely.Geometry | str | PathLike[str]
 POINTS_PER_SIDE = 90  # of a box, whose sides may curve on the plane
 FEWEST_POINTS = 8  # along each side of a grid
 SURVEY_POINTS = 64  # along each side of the grid that measures how much of a box is water
+PLANE_REACH = 180 - 1e-9  # degrees from Mercator's central meridian, just short of its cut
+NEAR_MAP = 2  # A place is near a map if it is within this many of its sides from its middle.
+LEAST_WATER = 0.1  # A grid's land takes memory too, so at least this share of it counts as water.
 
 
 def box_of(samples: CurrentSamples, region: Region | None) -> Tensor:
@@ -36,10 +41,44 @@ def box_of(samples: CurrentSamples, region: Region | None) -> Tensor:
     if region is None:
         return samples.domain.box
     outline = torch.tensor(_box_outline(samples.frame, region))
+    _require_one_piece(samples, region)
     corners = torch.stack([outline.amin(0).maximum(low), outline.amax(0).minimum(high)])
     if not (corners[1] > corners[0]).all():
         raise InputError(f"The region {tuple(region)} lies outside {extent_in_words(samples)}.")
+    _warn_if_corners(samples, region)
     return corners
+
+
+def _warn_if_corners(samples: CurrentSamples, region: Region) -> None:
+    """Warn of a region that only suits the map as west, south, east, north, as GIS tools write."""
+    first, second, third, fourth = np.asarray(region, float).ravel()
+    low, high = samples.domain.box
+
+    def is_near_map(x: list[float], y: list[float]) -> bool:
+        position = samples.frame.project(x, y)
+        return bool(((position - (low + high) / 2).abs() < NEAR_MAP * (high - low)).all())
+
+    as_corners = is_near_map([first, third], [second, fourth])
+    if as_corners and not is_near_map([first, second], [third, fourth]):
+        message = (
+            f"The region {tuple(region)} is read as west, east, south, north, and reaches far "
+            f"beyond the map. Did you mean {first:g}, {third:g}, {second:g}, {fourth:g}?"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _require_one_piece(samples: CurrentSamples, region: Region) -> None:
+    """Refuse a region that leaves one side of the map, and comes round the globe to the other."""
+    plane = samples.frame.plane
+    if not isinstance(plane, Mercator):
+        return
+    west, east, _, _ = _limits(samples.frame, region)
+    map_west, map_east = plane.longitude_at(samples.domain.box[:, 0].numpy())
+    if east - west < 360 and (east - 360 > map_west or west + 360 < map_east):
+        raise InputError(
+            f"The region {tuple(region)} goes round the globe, from one side of the map to the "
+            "other. Give its west before its east, or take each side on its own."
+        )
 
 
 def extent_in_words(samples: CurrentSamples) -> str:
@@ -65,6 +104,12 @@ def spacing_for(samples: CurrentSamples, box: Tensor, points: float) -> float:
     return math.sqrt(water_share * float((box[1] - box[0]).prod()) / points)
 
 
+def affordable_spacing(samples: CurrentSamples, box: Tensor, points: float) -> float:
+    """Return `spacing_for`, or a wider one if the land would make the whole grid too large."""
+    least_area = LEAST_WATER * float((box[1] - box[0]).prod())
+    return max(spacing_for(samples, box, points), math.sqrt(least_area / points))
+
+
 def points_on_plane(frame: Frame, places: ArrayLike, name: str) -> Tensor:
     """Return the positions `[N, 2]` of one pair of a longitude and a latitude, or of several."""
     pair = "x and y" if isinstance(frame.plane, Flat) else "a longitude and a latitude"
@@ -76,8 +121,10 @@ def points_on_plane(frame: Frame, places: ArrayLike, name: str) -> Tensor:
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
         raise refusal
     position = frame.project(*pairs.T)
-    if not position.isfinite().all():
-        raise refusal
+    is_wrong = ~position.isfinite().all(-1).numpy()
+    if is_wrong.any():
+        x, y = pairs[is_wrong][0]
+        raise InputError(f"{refusal} The place {x:g}, {y:g} is not.")
     return position
 
 
@@ -117,7 +164,7 @@ def _geometry_on_plane(
     crs = None
     if not isinstance(shape, shapely.Geometry):
         with reading(Path(shape)):
-            geometries, crs = geojson_geometries(Path(shape))
+            geometries, crs = _read_geometries(Path(shape), name)
         shape = shapely.GeometryCollection(geometries)
 
     def project(vertices: np.ndarray) -> np.ndarray:
@@ -129,24 +176,42 @@ def _geometry_on_plane(
     return shapely.transform(shape, project)
 
 
+def _read_geometries(path: Path, name: str) -> tuple[list[shapely.Geometry], pyproj.CRS | None]:
+    """Return what is in a GeoJSON file. One of another format is not called damaged."""
+    try:
+        return geojson_geometries(path)
+    except InputError:
+        if path.suffix.lower() in GEOJSON_SUFFIXES:
+            raise
+        raise InputError(f"the file of the {name} must be GeoJSON.") from None
+
+
+def _limits(frame: Frame, region: Region) -> Region:
+    """Return a region's limits, with its east above its west even across the date line.
+
+    On Mercator's plane, its middle is within 180° of the plane's central meridian.
+    """
+    west, east, south, north = checked_region(region, not isinstance(frame.plane, Flat))
+    if east < west:
+        east += 360
+    if not isinstance(frame.plane, Mercator):
+        return west, east, south, north
+    centre = frame.plane.lon
+    if east - west >= 360:
+        return centre - 180, centre + 180, south, north
+    shift = 360 * round((centre - (west + east) / 2) / 360)
+    return west + shift, east + shift, south, north
+
+
 def _box_outline(frame: Frame, region: Region) -> np.ndarray:
     """Return points `[N, 2]` on the plane around a region. It may cross the date line."""
-    is_flat = isinstance(frame.plane, Flat)
-    unit = "metres of x and y" if is_flat else "degrees"
-    refusal = InputError(f"A region must be west, east, south, north in {unit}, not {region}.")
-    try:
-        west, east, south, north = np.asarray(region, float)
-    except (TypeError, ValueError):
-        raise refusal from None
-    if not is_flat and east < west:
-        east += 360
-    limit = math.inf if is_flat else 90
-    is_finite = np.isfinite([west, east, south, north]).all()
-    if not (is_finite and west < east and -limit <= south < north <= limit):
-        raise refusal
+    west, east, south, north = _limits(frame, region)
     ring = np.array([(west, south), (east, south), (east, north), (west, north), (west, south)])
-    vertices = np.linspace(ring[:-1], ring[1:], POINTS_PER_SIDE, axis=1).reshape(-1, 2)
-    position = frame.project(*vertices.T).numpy()
+    lon, lat = np.linspace(ring[:-1], ring[1:], POINTS_PER_SIDE, axis=1).reshape(-1, 2).T
+    if isinstance(frame.plane, Mercator):
+        # The plane ends 180° from its centre. What lies beyond would come back at its other end.
+        lon = lon.clip(frame.plane.lon - PLANE_REACH, frame.plane.lon + PLANE_REACH)
+    position = frame.project(lon, lat).numpy()
     if not np.isfinite(position).all():
         raise InputError(f"The region {tuple(region)} reaches a pole that is not on this map.")
     return position

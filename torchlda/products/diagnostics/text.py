@@ -9,6 +9,7 @@ import xarray as xr
 from torchlda.core.units import METRES_PER_KM
 
 DECIDED = 0.5  # The data decide a quantity if they explain this share of its prior's variance.
+ROUNDING = 1e-9  # A part is empty if its speed is under this share of the fastest part's.
 MOST_LINES = 6  # about eddies or sites
 
 
@@ -78,6 +79,9 @@ def _components(result: xr.Dataset) -> Iterator[str]:
     yield f"Root-mean-square speeds at {_place(site)}:"
     for name in site.part.values:
         part = site.sel(part=name)
+        if part.speed_high <= ROUNDING * site.speed.max():
+            yield f"{name} cannot be told from the other parts"
+            continue
         yield f"{name} {with_interval(part, 'speed', 'm/s')}, {_explained(part, 'speed')}"
 
 

@@ -48,12 +48,11 @@ def times_in(samples: CurrentSamples, period: Period | None) -> Tensor:
     """
     start, end = longest_stretch(samples)
     if period is not None:
-        if not isinstance(period, tuple | list) or len(period) != 2:
+        ends = list(np.asarray(period).ravel()) if hasattr(period, "__array__") else period
+        if not isinstance(ends, tuple | list) or len(ends) != 2:
             raise InputError(f"A period must be a start and an end, not {period!r}.")
-        start, end = (
-            default if given in (None, "") else float(times_of(samples, given))
-            for given, default in zip(period, (start, end), strict=True)
-        )
+        start = _end_of_period(samples, ends[0], start)
+        end = _end_of_period(samples, ends[1], end)
         if start >= end:
             first, last = (date_in_words(samples, each) for each in (start, end))
             raise InputError(f"The period starts ({first}) no earlier than it ends ({last}).")
@@ -61,6 +60,13 @@ def times_in(samples: CurrentSamples, period: Period | None) -> Tensor:
     if steps > MOST_STEPS:
         raise InputError(f"The period has {steps} time steps, and the limit is {MOST_STEPS}.")
     return torch.linspace(start, end, steps + 1, dtype=torch.float64)
+
+
+def _end_of_period(samples: CurrentSamples, given: Time | None, default: float) -> float:
+    """Return one end of a period, or the `default` if that end is left out."""
+    if given is None or (isinstance(given, str) and not given):
+        return default
+    return float(times_of(samples, parse_iso_time(given)))
 
 
 def longest_stretch(samples: CurrentSamples) -> tuple[float, float]:
@@ -71,6 +77,38 @@ def longest_stretch(samples: CurrentSamples) -> tuple[float, float]:
     longest = max(recorded.tensor_split(silences + 1), key=len)
     start = float(longest[0])
     return start, max(float(longest[-1]), start + samples.step)
+
+
+def notes_on_times(samples: CurrentSamples, times: Tensor) -> list[str]:
+    """Return a sentence about those of the `times` that lie in a silence or outside the record."""
+    unobserved = int((~is_near(times, samples.observed.time, GAP * samples.step)).sum())
+    if not unobserved:
+        return []
+    which = "this time" if len(times) == 1 else f"{unobserved} of the {len(times)} times"
+    return [
+        f"Nothing was observed near {which}. "
+        "There the current rests on other times, and fades to the prior."
+    ]
+
+
+def notes_on_period(samples: CurrentSamples, times: Tensor) -> list[str]:
+    """Return the `notes_on_times`, and say so if the default period omits some of the record."""
+    notes = notes_on_times(samples, times)
+    is_default = tuple(times[[0, -1]].tolist()) == longest_stretch(samples)
+    left_out = int((~is_near(samples.observed.time, times, GAP * samples.step)).sum())
+    if is_default and left_out:
+        notes.append(
+            "The period is the record's longest stretch without a silence. "
+            f"{left_out} of the {len(samples.observed)} observations lie outside it."
+        )
+    return notes
+
+
+def is_near(times: Tensor, others: Tensor, reach: float) -> Tensor:
+    """Return whether each of the `times` has one of the `others` within `reach` of it."""
+    ordered = others.unique()
+    first = torch.searchsorted(ordered, times - reach)
+    return torch.searchsorted(ordered, times + reach, right=True) > first
 
 
 def thinned(times: Tensor, most: int) -> Tensor:

@@ -1,6 +1,8 @@
 """The transport across a section: the integral of the velocity's component across it."""
 
 import math
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import shapely
@@ -11,12 +13,13 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.products.diagnostics import places, results
 from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
-from torchlda.products.diagnostics.times import period_attributes
+from torchlda.products.diagnostics.times import notes_on_period, period_attributes
 
 POINTS_PER_LENGTH = 2  # A section has this many points in the length of an eddy, if it can.
 FEWEST_POINTS = 16
 MOST_POINTS = 400
 TIMES_AT_ONCE = 64
+MEANING = "The transport is per metre of depth, and is positive to the right of the section."
 
 
 class Section:
@@ -34,63 +37,67 @@ class Section:
         self.line = places.line_on_plane(samples.frame, shape, "section")
         if not self.line.intersects(shapely.box(*samples.domain.box.flatten().tolist())):
             raise InputError(f"The section lies outside {places.extent_in_words(samples)}.")
-        vertices = torch.tensor(shapely.get_coordinates(self.line))
-        wet = _wet_stretches(samples, vertices)
+        wet = _wet_stretches(samples, self.line)
         if not wet:
             raise InputError("The section lies wholly on land.")
-        length = sum(float((end - start).norm()) for start, end in wet)
-        count = np.clip(
-            POINTS_PER_LENGTH * length / samples.eddy_length, FEWEST_POINTS, MOST_POINTS
-        )
+        length = sum(end - start for start, end in wet)
+        wanted = POINTS_PER_LENGTH * length / samples.eddy_length
+        pieces_per_metre = np.clip(wanted, FEWEST_POINTS, MOST_POINTS) / length
 
-        middles = []
-        steps = []
-        for start, end in wet:
-            pieces = math.ceil(count * float((end - start).norm()) / length)
-            step = (end - start) / pieces
-            middles.append(start + step * (torch.arange(pieces)[:, None] + 0.5))
-            steps.append(step.expand(pieces, 2))
-        self.position = torch.cat(middles)
+        # These are the distances along the line, on the plane, at which each piece starts and ends.
+        edges = [np.linspace(a, b, 1 + math.ceil(pieces_per_metre * (b - a))) for a, b in wet]
+        starts = np.concatenate([each[:-1] for each in edges])
+        ends = np.concatenate([each[1:] for each in edges])
+        middles = (starts + ends) / 2
+
+        self.position = self._places_at(middles)
         stretch = samples.frame.stretch(self.position)
-        dx, dy = (torch.cat(steps) / stretch[:, None]).unbind(-1)
+        dx, dy = ((self._places_at(ends) - self._places_at(starts)) / stretch[:, None]).unbind(-1)
         self.across = torch.stack([dy, -dx], -1)
-        on_plane = torch.tensor(self.line.project(shapely.points(self.position.numpy())))
-        self.distance = (on_plane.diff(prepend=on_plane.new_zeros(1)) / stretch).cumsum(0)
+        self.distance = (torch.tensor(np.diff(middles, prepend=0)) / stretch).cumsum(0)
+
+    def _places_at(self, distances: np.ndarray) -> Tensor:
+        return torch.tensor(shapely.get_coordinates(self.line.interpolate(distances)))
 
 
-def _wet_stretches(samples: CurrentSamples, vertices: Tensor) -> list[Tensor]:
-    """Return the two ends `[2, 2]` of each straight stretch of a line that lies in the water."""
+def _wet_stretches(samples: CurrentSamples, line: shapely.LineString) -> list[tuple[float, float]]:
+    """Return how far along a line each straight stretch in the water starts and ends."""
     stretches = []
-    for ends in torch.stack([vertices[:-1], vertices[1:]], 1):
-        side = shapely.LineString(ends.numpy())
+    travelled = 0.0
+    for corners in pairwise(line.coords):
+        side = shapely.LineString(corners)
         wet = side if samples.land is None else side.difference(samples.land.shape)
-        shares = [
-            sorted(side.project(shapely.points(part.coords), normalized=True)[[0, -1]])
-            for part in shapely.get_parts(wet)
-            if part.length
-        ]
-        stretches += [ends[0].lerp(ends[1], torch.tensor(pair)[:, None]) for pair in sorted(shares)]
-    return stretches
+        for part in shapely.get_parts(wet):
+            if part.length:
+                along = travelled + side.project(shapely.points(part.coords))
+                stretches.append((float(along.min()), float(along.max())))
+        travelled += side.length
+    return sorted(stretches)
 
 
 def transport(samples: CurrentSamples, shape: places.Shape, times: Tensor) -> xr.Dataset:
     """Return the transport at each time, its mean, and the mean velocity across each piece."""
     section = Section(samples, shape)
     width = section.across.norm(dim=-1)
-    fluxes = Sampled.cat(  # `[..., T, P]`
-        [
-            samples.series(section.position, some).map(lambda uv: (uv * section.across).sum(-1))
-            for some in times.split(TIMES_AT_ONCE)
-        ]
-    )
-    series = fluxes.map(lambda values: values.sum(-1))
-    profile = fluxes.map(lambda values: time_mean(values.mT) / width)
+    weights = torch.ones_like(times)  # of the trapezoidal rule, for the mean over time
+    weights[[0, -1]] = 0.5
+    weights /= weights.sum()
+
+    # The flux through every piece at every time may not fit in memory, so only its sums are kept.
+    over_pieces = []
+    over_times = []
+    for some in torch.arange(len(times)).split(TIMES_AT_ONCE):
+        velocity = samples.series(section.position, times[some])
+        flux = velocity.map(lambda uv: (uv * section.across).sum(-1))  # `[..., T, P]`
+        over_pieces.append(flux.map(partial(torch.sum, dim=-1)))
+        over_times.append(flux.map(partial(torch.matmul, weights[some])))
+    series = Sampled.cat(over_pieces)
+    mean = series.map(lambda values: values @ weights)
+    profile = Sampled.stack(over_times).map(lambda values: values.sum(1) / width)
     result = xr.merge(
         [
             results.of_linear("transport", series, ["time"], "transport", "m2 s-1"),
-            results.of_linear(
-                "mean_transport", series.map(time_mean), [], "mean transport", "m2 s-1"
-            ),
+            results.of_linear("mean_transport", mean, [], "mean transport", "m2 s-1"),
             results.of_linear(
                 "mean_velocity", profile, ["distance"], "mean velocity across the section", "m s-1"
             ),
@@ -103,12 +110,7 @@ def transport(samples: CurrentSamples, shape: places.Shape, times: Tensor) -> xr
         | {"distance": ("distance", section.distance.numpy(), about_distance)}
     )
     result["width"] = (), float(width.sum()), {"long_name": "width of the water", "units": "m"}
-    notes = ["The transport is per metre of depth, and is positive to the right of the section."]
+    notes = [MEANING, *notes_on_period(samples, times)]
     if not samples.domain.contains(section.position).all():
         notes.append("Part of the section lies outside the map, where its coast is not known.")
     return results.labelled(result, samples, "transport", notes, period_attributes(samples, times))
-
-
-def time_mean(values: Tensor) -> Tensor:
-    """Return the mean along the last axis, whose times are even, by the trapezoidal rule."""
-    return torch.trapezoid(values) / (values.shape[-1] - 1)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchlda.analysis.model import along_shore
 from torchlda.analysis.survey import Survey
+from torchlda.core.units import METRES_PER_KM
 from torchlda.data.points import Probes
 from torchlda.priors.wind import WindDrift
 from torchlda.products.diagnostics import results
@@ -18,15 +19,15 @@ from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
 from torchlda.products.diagnostics.series import inertial
 from torchlda.products.diagnostics.series.harmonics import HarmonicFit
 from torchlda.products.diagnostics.series.sites import as_complex, series_on_earth, sites_of
-from torchlda.products.diagnostics.times import period_attributes
+from torchlda.products.diagnostics.times import is_near, notes_on_period, period_attributes
 
-USUAL_WIND_DRIFT = (
-    0.01  # of the wind's speed. It is the error of a factor that no data have tested.
-)
+# The error of a factor that no data have tested, as a share of the wind's speed.
+USUAL_WIND_DRIFT = 0.01
+SAME_WIND = 50 * METRES_PER_KM  # Drifters within about this far of a site count alike for its wind.
 NO_WIND = "The map has no wind, so the other parts include whatever the wind drove."
 WIND_AT_DRIFTERS = (
-    "The wind-driven part follows the mean wind at the drifters. "
-    "The map leaves that part out, so the parts add up to the map's current plus it."
+    "The wind-driven part follows the wind at the nearest drifters, and is zero outside their "
+    "record. The map leaves that part out, so the parts add up to the map's current plus it."
 )
 
 
@@ -51,19 +52,30 @@ class WindDriven:
         return Sampled(mean, self.drift.std * normal * wind, USUAL_WIND_DRIFT * normal * wind)
 
     def _wind(self, position: Tensor, times: Tensor) -> Tensor:
-        """Return the wind on the plane, `[T, P]`. That at the drifters ends with their record."""
+        """Return the wind on the plane, `[T, P]`."""
         survey = self.survey
         if survey.wind is not None:
             wind = along_shore(survey.wind, survey)(Probes.of_series(position, times))
             return as_complex(wind).view(len(times), -1)
+        return torch.stack([self._wind_of_drifters(site, times) for site in position], -1)
+
+    def _wind_of_drifters(self, site: Tensor, times: Tensor) -> Tensor:
+        """Return the drifters' mean wind `[T]`, weighted by the inverse square of their distance.
+
+        It is interpolated between their reports, but not through a silence that the map skips.
+        """
+        survey = self.survey
         assert survey.observations.wind is not None
-        step_index = ((survey.observations.probes.time - times[0]) / survey.step).round()
-        winds = pd.Series(as_complex(survey.observations.wind).numpy())
-        means = winds.groupby(step_index.numpy()).mean()
+        probes = survey.observations.probes
+        weight = 1 / ((probes.position - site).square().sum(-1) + SAME_WIND**2)
+        step_index = ((probes.time - times[0]) / survey.step).round().numpy()
+        wind = as_complex(survey.observations.wind)
+        sums = pd.DataFrame({"wind": (weight * wind).numpy(), "weight": weight.numpy()})
+        sums = sums.groupby(step_index).sum()
         wanted = ((times - times[0]) / survey.step).numpy()
-        is_recorded = np.abs(wanted - wanted.clip(*means.index[[0, -1]])) <= 1
-        wind = torch.tensor(np.interp(wanted, means.index, means) * is_recorded)
-        return wind[:, None].expand(-1, len(position))
+        at_site = torch.tensor(np.interp(wanted, sums.index, sums.wind / sums.weight))
+        is_recorded = (times - times.clamp(*probes.time.aminmax())).abs() <= survey.step
+        return at_site * (is_recorded & is_near(times, survey.times, survey.step))
 
 
 def components(
@@ -78,6 +90,7 @@ def components(
     position = sites_of(samples, sites, times)
     coriolis = samples.frame.coriolis(position)
     notes = [
+        *notes_on_period(samples, times),
         *fit.notes,
         *inertial.notes_on_band(coriolis, fit.duration, samples.step),
         *inertial.notes_on_tides(fit, coriolis),

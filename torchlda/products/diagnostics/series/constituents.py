@@ -45,9 +45,10 @@ class Constituent:
         return math.radians(ANGLES @ self.multiples + self.offset) + self.frequency * seconds
 
 
-# Of two tides that a record cannot separate, the earlier one here stands for both.
+M2 = Constituent("M2", (2, -2, 2, 0))
+# Of two tides that a record cannot separate, only the earlier one here is fitted.
 CONSTITUENTS = (
-    Constituent("M2", (2, -2, 2, 0)),
+    M2,
     Constituent("K1", (1, 0, 1, 0), 90.0),
     Constituent("S2", (2, 0, 0, 0)),
     Constituent("O1", (1, -2, 1, 0), -90.0),
@@ -70,6 +71,9 @@ def separable(duration: float, step: float) -> tuple[list[Constituent], list[str
         elif rival is not None:
             sentence = too_short(duration, tide.name, rival.name, tide.frequency - rival.frequency)
             notes.append(f"{sentence} So {rival.name} holds some of it.")
+        elif tide is not M2 and nearest_within([M2], tide.frequency, duration):
+            # M2 is in the water even if it is not fitted, and a few hours of it would pass for M4.
+            notes.append(too_short(duration, tide.name, M2.name, tide.frequency - M2.frequency))
         else:
             kept.append(tide)
     return kept, notes

@@ -21,10 +21,13 @@ from torchlda.products.diagnostics.samples import CurrentSamples
 from torchlda.products.diagnostics.series.harmonics import HarmonicFit
 from torchlda.products.diagnostics.series.inertial import notes_on_tides
 from torchlda.products.diagnostics.series.sites import series_on_earth, sites_of
-from torchlda.products.diagnostics.times import period_attributes
+from torchlda.products.diagnostics.times import notes_on_period, period_attributes
 
 DIMS = "constituent", "site"
-NO_NODAL_CORRECTION = "The ellipses are those of this period, with no nodal correction."
+OF_THIS_PERIOD = (
+    "The ellipses are those of this period, with no nodal correction. "
+    "In under half a year, K1 also holds P1, and S2 holds K2."
+)
 
 
 def tidal_ellipses(samples: CurrentSamples, sites: ArrayLike | None, times: Tensor) -> xr.Dataset:
@@ -63,9 +66,10 @@ def tidal_ellipses(samples: CurrentSamples, sites: ArrayLike | None, times: Tens
         period=("constituent", periods, {"long_name": "period of the tide", "units": "s"}),
     )
     notes = [
+        *notes_on_period(samples, times),
         *fit.notes,
         *notes_on_tides(fit, samples.frame.coriolis(position)),
-        NO_NODAL_CORRECTION,
+        OF_THIS_PERIOD,
     ]
     return results.labelled(
         result, samples, "tidal_ellipses", notes, period_attributes(samples, times)

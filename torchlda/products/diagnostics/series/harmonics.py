@@ -18,6 +18,7 @@ from torchlda.core.layout import exp_i
 from torchlda.core.units import HOUR
 from torchlda.products.diagnostics.samples import CurrentSamples
 from torchlda.products.diagnostics.series import constituents
+from torchlda.products.diagnostics.times import is_near
 
 # This angular frequency has a period of 40 hours, the usual cut-off of a filter that removes tides.
 FASTEST_SLOW = math.tau / (40 * HOUR)
@@ -28,7 +29,7 @@ class HarmonicFit:
     """The fit of the slow curve and the tides, to series at these `times`.
 
     Attributes:
-        duration: For how long the times overlap the observations.
+        duration: The time from the first of the period's observations to the last.
         tides: The tides that are fitted.
         notes: A sentence about each of the others.
     """
@@ -36,11 +37,10 @@ class HarmonicFit:
     def __init__(self, samples: CurrentSamples, times: Tensor) -> None:
         if len(times) > MOST_TIMES:
             raise InputError(f"The `period` has {len(times)} steps, and the limit is {MOST_TIMES}.")
-        first, last = samples.observed.time.aminmax()
-        recorded = times.clamp(first - samples.step, last + samples.step)
-        self.duration = float(recorded[-1] - recorded[0])
-        if not self.duration:
+        recorded = times[is_near(times, samples.observed.time, samples.step)]
+        if len(recorded) < 2:
             raise InputError("The `period` holds no observations.")
+        self.duration = float(recorded[-1] - recorded[0])
         self.tides, self.notes = constituents.separable(self.duration, samples.step)
 
         dates = samples.frame.date_of(times)
