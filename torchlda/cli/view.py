@@ -12,7 +12,7 @@ from torchlda.core.suffixes import HTML, check_suffix
 def add_view_arguments(parser: ArgumentParser) -> None:
     """Add the map, the page, and the products that the page may show."""
     add = parser.add_argument
-    add("map", type=Path, metavar="MAP.nc", help="a map from torchlda assimilate")
+    add("map", type=Path, metavar="MAP.nc", help="a map from assimilate, or a saved analysis")
     add("--out", type=Path, required=True, metavar="PAGE.html", help="the page to write")
     add(
         "--diagnostics",

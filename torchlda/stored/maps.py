@@ -45,6 +45,11 @@ OTHER_BITS = 7  # This keeps the other fields to 0.4 %.
 ROUNDING_ATTRIBUTE = "_QuantizeBitRoundNumberOfSignificantBits"
 
 
+def is_analysis(dataset: xr.Dataset) -> bool:
+    """Return whether a file's content is a saved analysis, which has no grid."""
+    return "observation_values" in dataset and MAP.key not in dataset.attrs
+
+
 def describe(skeleton: xr.Dataset, crs: pyproj.CRS | None) -> xr.Dataset:
     """Return a map's coordinates with their CF attributes.
 
@@ -240,7 +245,7 @@ def open_map(path: str | PathLike[str]) -> xr.Dataset:
         if not is_netcdf(path):
             raise InputError("it is not a NetCDF file, so not a map that torchlda wrote.")
         currents = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)
-        if "observation_values" in currents and MAP.key not in currents.attrs:
+        if is_analysis(currents):
             raise InputError(
                 "it is an analysis, which has no grid. Its to_dataset method makes the map."
             )

@@ -263,7 +263,7 @@ def test_diagnostics_a_drift_and_a_plan_are_shown(browser, tmp_path):
     plan = pd.DataFrame({"lon": [-179.94], "lat": [-17.06], "gain": [0.1234], "by": ["<b>ship"]})
     show(browser, tmp_path, currents, diagnostics=[kinematics, eddy], drift=paths, plan=plan)
 
-    assert browser.text("#sites").split()[-5:] == ["1", "-179.94", "-17.06", "0.123", "<b>ship"]
+    assert browser.text("#sites").split()[-5:] == ["1", "-179.94", "-17.06", "0.1234", "<b>ship"]
     at_site = browser.pixels("ink", *pixel_of(browser, currents, 180.06, -17.06), side=12)
     assert (at_site[:, :3] == SITE).all(1).mean() > 0.3
     browser.press("#time", Keys.END)

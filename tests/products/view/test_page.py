@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 import torchlda as lda
 from tests.products.view import seas
 from torchlda.cli import main
+from torchlda.products.view.axes import PageAxes
+from torchlda.products.view.plan import plan_content
 from torchlda.stored.diagnostics import save_diagnostic
 
 ROOT = Path(__file__).parents[3]
@@ -108,6 +110,7 @@ def test_the_command_takes_the_files_of_the_others_and_solves_nothing(
         "torchlda.products.view.diagnostics.plot_diagnostic", lambda result: Figure((1, 1))
     )
     flags = "--diagnostics . --drift paths.nc --plan sites.csv --out page.html"
+    flags += " --diagnostics kinematics.nc"  # It is in that folder, and is shown once.
     assert main(["view", "map.nc", *flags.split()]) == 0
     assert "page.html" in capsys.readouterr().out
     text = Path("page.html").read_text("utf-8")
@@ -125,6 +128,43 @@ def test_the_command_takes_the_files_of_the_others_and_solves_nothing(
     assert content["extent"][2] > 180.5
 
 
+SITES = "site,lon,lat,expected_gain,note\n07,-179.95,-17.05,0.1449,près de 1234.5\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (SITES.replace(",", ";").replace(".", ",", 3), "cp1252"),
+        (SITES.replace(",", "\t"), "utf-16"),
+        ("Launches, leg 2\n\n" + SITES.replace("\n", ",,\r\n") + ",,,,,,\r\n", "utf-8-sig"),
+        (SITES[:-1] + ",\n", "utf-8"),
+        (SITES.replace("lon,lat", "Longitude (°),Latitude (°)"), "utf-8"),
+        (SITES.replace("-179.95,-17.05", "179°57.0'W,17°03.0'S"), "utf-8"),
+    ],
+    ids=["semicolons", "unicode text", "title and blanks", "last comma", "long names", "minutes"],
+)
+def test_a_plan_is_read_as_a_spreadsheet_saves_it(currents, tmp_path, text, encoding):
+    (tmp_path / "sites.csv").write_bytes(text.encode(encoding))
+    plan = plan_content(tmp_path / "sites.csv", PageAxes(currents))
+    assert plan["places"] == [180.05, -17.05]
+    assert plan["names"] == ["07"]
+    assert plan["rows"][0][2:] == ["14.5 %", "près de 1234.5"]
+
+
+def test_the_file_of_an_analysis_is_made_into_a_map(currents, tmp_path, monkeypatch):
+    seas.date_line().save(tmp_path / "analysis.nc")
+    monkeypatch.setattr(lda.Analysis, "to_dataset", lambda self, progress: currents)
+    _, content = saved(lda.view(tmp_path / "analysis.nc"), tmp_path)
+    assert len(content["sheets"][0]["times"]) == currents.sizes["time"]
+
+
+PLACE = pd.DataFrame({"lon": [180], "lat": [-17]})
+
+
+def moved(paths):
+    return paths.assign(lat=paths.lat + 40)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -132,14 +172,18 @@ def test_the_command_takes_the_files_of_the_others_and_solves_nothing(
         (lambda m: {"currents": m.isel(lat=slice(None, None, -1))}, "lat must ascend"),
         (lambda m: {"currents": m.u}, "not DataArray"),
         (lambda m: {"currents": m.drop_vars("u_std")}, "not a map"),
-        (lambda m: {"region": (0, 1, 0, 1)}, "nothing in that region.*lon 179.9"),
-        (lambda m: {"period": ("2030-01-01", None)}, "nothing in that region and period"),
+        (lambda m: {"region": (0, 1, 0, 1)}, "no grid point in that `region`.*lon 179.9"),
+        (lambda m: {"period": ("2030-01-01", None)}, "no time in that `period`"),
         (lambda m: {"drift": m}, "not a file of paths"),
         (lambda m: {"drift": ROOT / "tests/stored/paths-2.nc"}, "plain x and y, but the map is on"),
         (lambda m: {"drift": ROOT / "tests/stored/answers-1.kml"}, "ends in .nc"),
         (lambda m: {"plan": pd.DataFrame({"x": [1], "y": [2]})}, "needs the columns lon and lat"),
         (lambda m: {"plan": pd.DataFrame({"lon": [1, 2], "lat": [3, 95]})}, "site 2 has no valid"),
         (lambda m: {"plan": ROOT / "tests/stored/map-1.nc"}, "not a CSV table"),
+        (lambda m: {"plan": "sites.xlsx"}, "Save the sheet of sites as CSV"),
+        (lambda m: {"plan": pd.DataFrame({"lon": [180, 18], "lat": -17})}, "site 2 lies far from"),
+        (lambda m: {"plan": PLACE.assign(format_version="2")}, "from a newer torchlda"),
+        (lambda m: {"drift": moved(seas.paths_across("2024-05-01", 2))}, "start lies far from"),
         (lambda m: {"plan": "absent.csv"}, "absent.csv: No such file"),
         (lambda m: {"diagnostics": m}, "not a diagnostic"),
         (lambda m: {"diagnostics": ROOT / "docs"}, "has no diagnostics"),

@@ -19,6 +19,9 @@ DECIMALS = {"degrees": 5, "polar": 1, "plain": 2}  # of a position, which keep a
 MOST_GAPS = 6  # between the parallels, or the meridians, that cross a polar map
 MERIDIANS = 12  # around a pole that is in the map
 VERTICES = 121  # of one parallel or meridian
+# A place that is more than so many of the map's widths from it is a mistake. A page that showed
+# both would shrink the map to a speck.
+FARTHEST = 10
 
 
 class PageAxes:
@@ -41,6 +44,24 @@ class PageAxes:
             raise InputError("it is in longitude and latitude, but the map is on a plain x and y.")
         if not is_on_earth and self.kind != "plain":
             raise InputError("it is on a plain x and y, but the map is on the Earth.")
+
+    def require_near(self, place: np.ndarray, name: str) -> None:
+        """Refuse a place on the axes that cannot belong to this map. It may lie a little off it."""
+        box = box_of(self._currents)
+        west, south, east, north = box.bounds
+        reach = FARTHEST * max(east - west, north - south)
+        if not (np.isfinite(place).all() and shapely.dwithin(box, shapely.Point(place), reach)):
+            raise InputError(f"{name} lies far from the map. {self.span_in_words()}")
+
+    def span_in_words(self) -> str:
+        """Return a sentence on the area and the times of the map."""
+        currents = self._currents
+        ranges = [
+            f"{name} {float(currents[name].min()):.7g} to {float(currents[name].max()):.7g}"
+            for name in self.names
+        ]
+        first, last = np.datetime_as_string(currents.time.values[[0, -1]], "m")
+        return f"The map covers {' and '.join(ranges)}, from {first} to {last}."
 
     def places(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """Return places that are given in the coordinates of `names` on the axes, `[..., 2]`."""

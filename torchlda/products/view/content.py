@@ -39,10 +39,12 @@ def page_html(
     period: Period | None,
 ) -> str:
     """Return the HTML of a page. The arguments are those of `view`."""
+    axes = PageAxes(currents)
     window = cut(currents, region, period)
     if window is None:
-        raise InputError(f"The map has nothing in that region and period. {_span(currents)}")
-    axes = PageAxes(currents)
+        is_untimely = cut(currents, None, period) is None
+        lack = "time in that `period`" if is_untimely else "grid point in that `region`"
+        raise InputError(f"There is no {lack}. {axes.span_in_words()}")
     sites = None if plan is None else plan_content(plan, axes)
     paths = None if drift is None else shown_drift(drift, axes)
     results = shown_diagnostics(diagnostics, currents, region, period)
@@ -78,16 +80,6 @@ def page_html(
     title = str(currents.attrs.get("title", "Current"))
     subtitle = notes.subtitle(window, observations, packed[0])
     return document(content, title, subtitle, notes.caveat(packed))
-
-
-def _span(currents: xr.Dataset) -> str:
-    """Return a sentence on the area and the times of a map."""
-    ranges = [
-        f"{name} {float(currents[name].min()):.6g} to {float(currents[name].max()):.6g}"
-        for name in PageAxes(currents).names
-    ]
-    first, last = np.datetime_as_string(currents.time.values[[0, -1]], "m")
-    return f"Its grid covers {' and '.join(ranges)}, from {first} to {last}."
 
 
 def _widened(box: shapely.Polygon, marks: list[shapely.Geometry]) -> shapely.Polygon:

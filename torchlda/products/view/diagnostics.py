@@ -99,13 +99,17 @@ def _add(
 
 def _results(given: object) -> Iterator[tuple[Path | str, xr.Dataset]]:
     """Yield each result that is `given`, after the name that a message has for it."""
+    opened = set()  # A file may be named both by itself and by its folder.
     for each in given if isinstance(given, list | tuple) else [given]:
         if isinstance(each, xr.Dataset):
             with reading("one of the `diagnostics`"):
                 DIAGNOSTIC.check(each.attrs, fits="diagnostic" in each.attrs)
             yield f"the {each.attrs['diagnostic']}", each
         elif isinstance(each, str | PathLike):
-            yield from ((path, open_diagnostic(path)) for path in diagnostic_files(Path(each)))
+            for path in diagnostic_files(Path(each)):
+                if path.resolve() not in opened:
+                    opened.add(path.resolve())
+                    yield path, open_diagnostic(path)
         else:
             raise InputError(
                 "`diagnostics` takes results of CurrentDiagnostics, their files or their folder, "

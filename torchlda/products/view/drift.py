@@ -43,6 +43,7 @@ def shown_drift(source: xr.Dataset | str | PathLike[str], axes: PageAxes) -> Sho
     with reading(str(source) if isinstance(source, str | PathLike) else "the drift"):
         paths = _opened(source)
         axes.require_same_kind(is_on_earth="x" not in paths)
+        _require_near(paths, axes)
     whole = paths.sizes["time"]
     paths = paths.isel(time=every(math.ceil(whole / MOST_TIMES), whole))
     drawn = paths.thin(trajectory=math.ceil(paths.sizes["trajectory"] / MOST_PATHS))
@@ -86,6 +87,15 @@ def _opened(source: object) -> xr.Dataset:
     if not np.isfinite(source[names[0]]).any():
         raise InputError("it has no positions.")
     return with_flags(source).sortby("time").transpose(*AXES)
+
+
+def _require_near(paths: xr.Dataset, axes: PageAxes) -> None:
+    """Refuse the drift of another sea. One of this map may well leave it, but not start far off."""
+    is_known = np.isfinite(paths[axes.names[0]].values)
+    hours = np.abs(paths.hours.broadcast_like(paths[axes.names[0]]).values.astype(float))
+    earliest = np.where(is_known, hours, np.inf).argmin()
+    start = axes.places(*(paths[name].values.flat[earliest] for name in axes.names))
+    axes.require_near(start, "its start")
 
 
 def _regions(paths: xr.Dataset, axes: PageAxes) -> tuple[list[dict], list[str]]:

@@ -10,14 +10,15 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from torchlda.analysis.analysis import Analysis
+from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output, reading, replacing
 from torchlda.core.suffixes import HTML, check_suffix
 from torchlda.data.selection import Period, Region
+from torchlda.io.netcdf import is_netcdf
 from torchlda.products.view.content import page_html
 from torchlda.products.view.currents import require_map
-from torchlda.stored.maps import open_map
+from torchlda.stored.maps import is_analysis, open_map
 
 FRAME_HEIGHT = 780  # pixels, of a page in a notebook
 
@@ -67,8 +68,8 @@ def view(
     much.
 
     Args:
-        currents: A map, or its file. An `Analysis` is first made into a map, which may take
-            minutes. It says how long on standard error.
+        currents: A map, an `Analysis`, or the file of either. An analysis is first made into a map,
+            which may take minutes. It says how long on standard error.
         diagnostics: Results of `CurrentDiagnostics` for this map, their files, or their folder.
         drift: The paths from `drift`, or their NetCDF file.
         plan: A table of launch sites with the columns `lon` and `lat`, or its CSV file. On a plain
@@ -93,6 +94,8 @@ def view(
         b'<!doctype html>'
     """
     name = currents if isinstance(currents, str | PathLike) else "the map"
+    if isinstance(currents, str | PathLike) and _holds_analysis(Path(currents)):
+        currents = load_analysis(currents)
     with ExitStack() as stack:
         if isinstance(currents, Analysis):
             currents = currents.to_dataset(progress=True)
@@ -105,3 +108,11 @@ def view(
         with reading(str(name)):
             require_map(currents)
         return MapPage(page_html(currents, diagnostics, drift, plan, region, period))
+
+
+def _holds_analysis(path: Path) -> bool:
+    with reading(path):
+        if not is_netcdf(path):
+            return False
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
+            return is_analysis(dataset)
