@@ -273,7 +273,9 @@ def test_diagnostics_a_drift_and_a_plan_are_shown(browser, tmp_path):
 
     browser.choose("#layer", "Strain")
     assert date_shown(browser) == times[4]
+    assert f"The eddies are of {pd.Timestamp(times[3]):%Y-%m-%d %H:%M}" in browser.text("#banner")
     browser.press("#time", Keys.LEFT)
+    assert browser.text("#banner") == ""
     point = click_on(browser, currents, 45, 20)
     point = kinematics.sel(time=point.time, lat=point.lat, lon=point.lon)
     unit, tolerance = assert_quantity_is_shown(browser, point, "strain", "Kinematics")

@@ -117,6 +117,7 @@ def test_the_command_takes_the_files_of_the_others_and_solves_nothing(
     content = json.loads(re.search(r'application/json">(.*?)</script>', text)[1])
     assert [sheet["title"] for sheet in content["sheets"]] == ["The map", "Kinematics"]
     assert content["curves"][0]["curve"]["high"] == transport.transport_high.values.tolist()
+    assert re.search(r"Its mean is \S+ \(\S+ to \S+\) m", content["curves"][0]["caption"])
     assert content["figures"][0]["title"].startswith("Components")
     assert content["drift"]["isBackward"]
     for region in content["drift"]["regions"]:  # Each lies across 180°, in one piece.
@@ -193,6 +194,19 @@ def moved(paths):
 def test_a_mistake_is_named(currents, arguments, message):
     with pytest.raises(lda.InputError, match=message):
         lda.view(**{"currents": currents} | arguments(currents))
+
+
+def test_exponents_are_per_day_and_their_blanks_are_explained(currents, tmp_path):
+    rates = seas.strain_on(currents.isel(time=[0]))
+    rates = rates.rename({name: name.replace("strain", "forward") for name in rates.data_vars})
+    rates = rates.assign(forward_afloat=rates.forward_explained)
+    rates.attrs |= {"diagnostic": "lyapunov", "notes": "A finer `spacing` takes longer."}
+    _, content = saved(lda.view(currents, diagnostics=rates), tmp_path)
+    (layer,) = content["sheets"][1]["layers"]
+    assert layer["units"] == "day⁻¹"
+    assert 0.5 < layer["scale"]["high"] / (86_400 * float(rates.forward.max())) < 1.001
+    assert "strands" in layer["about"]
+    assert "Lyapunov: A finer spacing takes longer." in content["notes"]
 
 
 def test_a_diagnostic_outside_the_period_is_not_dropped_in_silence(currents):

@@ -14,11 +14,12 @@ import xarray as xr
 
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
-from torchlda.core.units import in_three_digits
+from torchlda.core.units import DAY
 from torchlda.data.selection import Period, Region
 from torchlda.io.netcdf import is_netcdf
 from torchlda.plots.diagnostics.figure import plot_diagnostic
 from torchlda.plots.quantities import short_name
+from torchlda.products.diagnostics.text import with_interval
 from torchlda.products.view.axes import PageAxes, milliseconds
 from torchlda.products.view.layers import PageLayer, units_text
 from torchlda.products.view.sheets import Sheet
@@ -29,6 +30,7 @@ from torchlda.stored.lookup import dimensions
 Diagnostic = xr.Dataset | str | PathLike[str]
 DOTS_PER_INCH = 200  # A figure is shown at about half this, so it is sharp on a fine screen.
 TRANSPORT_SIGN = "It is positive to the right, looking along the section from its label."
+NOT_AFLOAT = ", blank where the water strands or leaves the map"
 # What a result's attribute adds to its title.
 SETTINGS = {"scale_km": "at a scale of {:g} km", "hours": "over {:g} h"}
 
@@ -61,7 +63,8 @@ def shown_diagnostics(
         if reason:
             warnings.warn(f"The page leaves out {source}: {reason}.", InputWarning, stacklevel=4)
         elif result.attrs.get("notes"):
-            shown.notes.append(f"{title}: {' '.join(result.attrs['notes'].splitlines())}")
+            words = " ".join(result.attrs["notes"].replace("`", "").splitlines())
+            shown.notes.append(f"{title}: {words}")
     return shown
 
 
@@ -156,16 +159,27 @@ def _title(result: xr.Dataset) -> str:
 def _sheet(result: xr.Dataset, title: str) -> Sheet:
     """Return a layer for each quantity on the grid that has errors."""
     axes = tuple(axis for axis in dimensions(result) if axis in result.dims)
+    if result.attrs["diagnostic"] == "lyapunov":
+        result = _per_day(result)
     layers = []
     for name, values in result.data_vars.items():
         if values.dims == axes and f"{name}_explained" in result:
             words = values.attrs.get("long_name", str(name))
             label = words[0].upper() + words[1:]
             quantities = {str(name): short_name(str(name))}
-            layers.append(PageLayer(label, f"{title}: {words}", quantities, f"{name}_explained"))
+            about = f"{title}: {words}" + NOT_AFLOAT * (f"{name}_afloat" in result)
+            layers.append(PageLayer(label, about, quantities, f"{name}_explained"))
     if not layers:
         raise InputError(f"{title} has no quantity with errors on ({', '.join(axes)}).")
     return Sheet(title, result, layers)
+
+
+def _per_day(result: xr.Dataset) -> xr.Dataset:
+    """Return a result with its rates per day, which is how its figure gives them."""
+    rates = {name: x for name, x in result.data_vars.items() if x.attrs.get("units") == "s-1"}
+    return result.assign(
+        {name: (DAY * x).assign_attrs(x.attrs, units="day-1") for name, x in rates.items()}
+    )
 
 
 def _picture(result: xr.Dataset) -> str:
@@ -194,11 +208,11 @@ def _transport(result: xr.Dataset, axes: PageAxes, number: int) -> dict[str, obj
     units = units_text(result.transport.attrs["units"])
     ends = {"mean": "", "low": "_low", "high": "_high"}
     curve = {key: result[f"transport{end}"].values.tolist() for key, end in ends.items()}
-    mean, std = (in_three_digits(float(result[f"mean_transport{end}"])) for end in ("", "_std"))
+    mean = with_interval(result, "mean_transport", units)
     return {
         "label": f"section {number}",
         "about": f"Transport across section {number}",
-        "caption": f"{TRANSPORT_SIGN} Its mean is {mean} ± {std} {units}.",
+        "caption": f"{TRANSPORT_SIGN} Its mean is {mean}.",
         "units": units,
         "times": milliseconds(result.time.values).tolist(),
         "curve": curve,

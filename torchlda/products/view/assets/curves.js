@@ -5,7 +5,7 @@ function listCurve({ about, caption, units, times, curve }, chooseDate, forecast
   const figure = append(byId("curves"), "figure");
   append(figure, "h2", about);
   const chart = new Chart(append(figure, "div"), chooseDate, forecastFrom);
-  append(figure, "figcaption", `${caption} The band is the 90 % interval.`);
+  append(figure, "figcaption", `${caption} The range and the band are 90 % intervals.`);
   chart.show(times, [curve], units);
   return chart;
 }

@@ -27,13 +27,18 @@ function showColourBar({ about, units, scale }) {
 }
 
 /** Say on the map if it shows a forecast, or if its layer is not of the slider's date. */
-function showBanner({ sheet, time }, date, isForecast) {
+function showBanner({ sheet, time }, date, isForecast, eddies) {
   const words = isForecast ? ["Forecast"] : [];
   if (time < 0) {
     const [first, last] = [sheet.times[0], sheet.times.at(-1)].map(dateText);
     words.push(`This layer runs only from ${first} to ${last}`);
   } else if (sheet.times && sheet.times[time] !== date) {
     words.push(`This layer is of ${dateText(sheet.times[time])}`);
+  }
+  if (eddies) {
+    const ofEddies = eddies.times[timeNear(eddies.times, date)];
+    if (ofEddies === undefined) words.push("No eddies were sought at this time");
+    else if (ofEddies !== date) words.push(`The eddies are of ${dateText(ofEddies)}`);
   }
   byId("banner").textContent = words.join(". ");
   byId("banner").hidden = !words.length;

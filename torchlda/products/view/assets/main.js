@@ -26,8 +26,11 @@ class Page {
     this.connectControls();
     listNotes(content.notes);
 
-    // The page opens as near to the end of a drift as the map goes, or else at its best time.
-    const wanted = this.drift?.end ?? map.times[map.bestKnownTime];
+    // The page opens as near to the end of a drift as the map goes. Otherwise it opens at the
+    // map's best time, or at the nearest one that has eddies.
+    const best = map.times[map.bestKnownTime];
+    const ofEddies = content.eddies?.times;
+    const wanted = this.drift?.end ?? ofEddies?.[nearestOn(ofEddies, best)] ?? best;
     const date = clamp(wanted, map.times[0], map.times.at(-1));
     chooseDate(date);
     this.place = map.bestKnownPlace(speed, timeNear(map.times, date), this.tracks?.at(date) ?? []);
@@ -143,7 +146,8 @@ class Page {
     if (changed("layer", "point")) showSeries(this.chart, shown);
     if (changed("layer", "point", "date")) showValues(shown, this.content);
     if (changed("date")) [this.chart, ...this.curves].forEach((chart) => chart.setDate(date));
-    showBanner(shown, date, timeline.isForecast);
+    const eddies = byId("show-eddies").checked && this.content.eddies;
+    showBanner(shown, date, timeline.isForecast, eddies);
     this.drawInk(shown, date);
     document.body.setAttribute("aria-busy", false);
   }

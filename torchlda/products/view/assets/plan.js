@@ -1,6 +1,7 @@
 // A launch plan: its numbered sites on the map, and its table.
 
 const SITE_RADIUS = 9; // pixels
+const LONGEST_INSIDE = 2; // characters. A longer name is written beside its site.
 
 function drawPlan(context, viewport, { places, names }) {
   // The first site is drawn last, so that it is never hidden.
@@ -10,6 +11,11 @@ function drawPlan(context, viewport, { places, names }) {
     traceDot(context, viewport, x, y, SITE_RADIUS);
     fill(context, colour("site"));
     stroke(context, colour("text"), 1);
+    if (names[site].length > LONGEST_INSIDE) {
+      const left = viewport.left(x) + SITE_RADIUS + MARGIN / 2;
+      writeLabel(context, names[site], left, viewport.top(y), "left");
+      continue;
+    }
     Object.assign(context, { fillStyle: colour("text"), textAlign: "center" });
     context.textBaseline = "middle";
     context.fillText(names[site], viewport.left(x), viewport.top(y) + 0.5);
