@@ -68,6 +68,7 @@ def test_known_ellipses_are_recovered_under_a_slow_current(place):
         assert [found.semi_major, found.semi_minor] == pytest.approx([major, minor], abs=1e-4)
         assert [found.inclination, found.phase] == pytest.approx([inclination, lag], abs=0.1)
     assert "too short to separate N2 from M2, which takes 27.6 days" in result.notes
+    assert "too short to separate P1 from K1, which takes 182.6 days" in result.notes
 
 
 def test_the_intervals_of_angles_do_not_wrap_around():

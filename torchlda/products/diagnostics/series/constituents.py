@@ -55,6 +55,9 @@ CONSTITUENTS = (
     Constituent("N2", (2, -3, 2, 1)),
     Constituent("M4", (4, -4, 4, 0)),
 )
+# These two tides each have a weaker one that is never fitted, two cycles a year away.
+COMPANIONS = {"K1": "P1", "S2": "K2"}
+COMPANION_GAP = 2 * math.radians(RATES[2]) / DAY
 
 
 def separable(duration: float, step: float) -> tuple[list[Constituent], list[str]]:
@@ -77,6 +80,18 @@ def separable(duration: float, step: float) -> tuple[list[Constituent], list[str
         else:
             kept.append(tide)
     return kept, notes
+
+
+def notes_on_companions(tides: Sequence[Constituent], duration: float) -> list[str]:
+    """Return a sentence for each of the `tides` that a record cannot tell from its companion."""
+    if COMPANION_GAP * duration >= math.tau:
+        return []
+    return [
+        f"{too_short(duration, COMPANIONS[tide.name], tide.name, COMPANION_GAP)} "
+        f"So {tide.name} holds some of it."
+        for tide in tides
+        if tide.name in COMPANIONS
+    ]
 
 
 def nearest_within(

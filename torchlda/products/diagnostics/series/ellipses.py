@@ -18,16 +18,14 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.products.diagnostics import results
 from torchlda.products.diagnostics.samples import CurrentSamples
+from torchlda.products.diagnostics.series.constituents import notes_on_companions
 from torchlda.products.diagnostics.series.harmonics import HarmonicFit
 from torchlda.products.diagnostics.series.inertial import notes_on_tides
 from torchlda.products.diagnostics.series.sites import series_on_earth, sites_of
 from torchlda.products.diagnostics.times import notes_on_period, period_attributes
 
 DIMS = "constituent", "site"
-OF_THIS_PERIOD = (
-    "The ellipses are those of this period, with no nodal correction. "
-    "In under half a year, K1 also holds P1, and S2 holds K2."
-)
+NO_NODAL_CORRECTION = "The ellipses are those of this period, with no nodal correction."
 
 
 def tidal_ellipses(samples: CurrentSamples, sites: ArrayLike | None, times: Tensor) -> xr.Dataset:
@@ -69,7 +67,8 @@ def tidal_ellipses(samples: CurrentSamples, sites: ArrayLike | None, times: Tens
         *notes_on_period(samples, times),
         *fit.notes,
         *notes_on_tides(fit, samples.frame.coriolis(position)),
-        OF_THIS_PERIOD,
+        *notes_on_companions(fit.tides, fit.duration),
+        NO_NODAL_CORRECTION,
     ]
     return results.labelled(
         result, samples, "tidal_ellipses", notes, period_attributes(samples, times)
