@@ -98,8 +98,10 @@ def _draw(ax: Axes, scene: PlanScene, corners: np.ndarray) -> None:
     if scene.land is not None and not scene.land.shape.is_empty:
         draw_land(ax, land_path(scene.land, scene.to_axes))
     _draw_target(ax, scene)
+    x, y = scene.to_axes(scene.candidates).T
     gains = ax.scatter(
-        *scene.to_axes(scene.candidates).T,
+        x,
+        y,
         c=100 * scene.lone_gains,
         s=20,
         cmap=GAIN_COLOURS,
@@ -140,7 +142,8 @@ def _draw_sites(ax: Axes, scene: PlanScene) -> None:
     label = "paths in sampled flows"
     ax.add_collection(LineCollection(paths, colors=SITE_COLOUR, lw=0.5, alpha=0.3, label=label))
     sites = scene.to_axes(scene.sites)
-    ax.scatter(*sites.T, s=95, c=SITE_COLOUR, edgecolors="white", zorder=4, label="launch sites")
+    x, y = sites.T
+    ax.scatter(x, y, s=95, c=SITE_COLOUR, edgecolors="white", zorder=4, label="launch sites")
     for number, (x, y) in zip(scene.table.index, sites, strict=True):
         centred = {"ha": "center", "va": "center_baseline"}
         ax.text(x, y, number, c="white", size=6, weight="bold", zorder=5, **centred)  # type: ignore[arg-type]
@@ -149,7 +152,7 @@ def _draw_sites(ax: Axes, scene: PlanScene) -> None:
 def _frame(ax: Axes, scene: PlanScene, corners: np.ndarray) -> None:
     """Set the limits and the ticks, and on a polar map draw some parallels and meridians."""
     if isinstance(scene.plane, Polar):
-        x, y = np.linspace(*corners, GRATICULE_POINTS).T
+        x, y = np.linspace(corners[0], corners[1], GRATICULE_POINTS).T
         lon, lat = scene.plane.locate(*np.meshgrid(x, y))
         draw_graticule(ax, x / METRES_PER_KM, y / METRES_PER_KM, lon, lat)
     in_degrees = isinstance(scene.plane, Mercator)
