@@ -5,6 +5,7 @@ from argparse import Namespace
 
 from torchlda.cli.diagnostic_flags import arguments_by_name
 from torchlda.cli.drifters import files_beside
+from torchlda.cli.messages import with_flags
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
 from torchlda.core.errors import InputError
 from torchlda.core.suffixes import check_folder_name
@@ -39,6 +40,7 @@ def diagnose_command(options: Namespace) -> None:
                 continue
             save_diagnostic(result, path)
             save_figure(plot_diagnostic(result), pictures[name])
-            print(f"{name}: {path}, {pictures[name]}", *describe(result), sep="\n  ")
+            findings = [with_flags(line, vars(options)) for line in describe(result)]
+            print(f"{name}: {path}, {pictures[name]}", *findings, sep="\n  ")
     if refusals:
         raise InputError("\n".join(refusals))

@@ -8,7 +8,7 @@ import diagnostic_coverage
 import torchlda as lda
 from tests.oceans import PRIOR, drifters
 from torchlda.cli import main
-from torchlda.products.diagnostics.text import with_interval
+from torchlda.products.diagnostics.text import describe, with_interval
 from torchlda.stored.diagnostics import open_diagnostic
 
 SECTION = "20000,5000,20000,35000"
@@ -101,3 +101,13 @@ def test_a_map_that_was_cut_is_not_taken_for_its_part(whole_map, cut, tmp_path, 
     for source in currents, tmp_path / "cut.nc":
         lda.CurrentDiagnostics(source)
     assert sum("This map was cut" in str(each.message) for each in recwarn) == 2 * bool(cut)
+
+
+def test_water_without_an_exponent_is_not_counted_as_decided():
+    land = xr.DataArray([0, 0, 0, 0, 1], dims="x")
+    values = xr.DataArray([[0.9, 0.1, np.nan, np.nan, np.nan]], dims=["time", "x"])
+    variables = {"forward": values, "forward_explained": values, "land_binary_mask": land}
+    result = xr.Dataset(variables, attrs={"diagnostic": "lyapunov", "hours": 6, "notes": ""})
+    decided, blank = describe(result)
+    assert "in 25 % of the water" in decided
+    assert "has no exponent" in blank

@@ -59,6 +59,9 @@ def plot_lyapunov(
     per_day = {name: (DAY * result[name]).assign_attrs(units="day-1") for name in titles}
     canvas = canvas_for(result.assign(per_day), "forward", time, region)
     heading = f"Lyapunov exponents over {result.attrs['hours']:.3g} h from {when(canvas.currents)}"
+    is_blank = np.isnan(canvas.on_grid(canvas.currents.forward + canvas.currents.backward))
+    if (is_blank & ~canvas.is_land).any():
+        heading += ".\nWater without colour strands or leaves the map"
     return _draw_maps(canvas, titles, heading, ax)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from torchlda.core.units import METRES_PER_KM
+from torchlda.stored.conventions import LAND_MASK
 
 DECIDED = 0.5  # The data decide a quantity if they explain this share of its prior's variance.
 ROUNDING = 1e-9  # A part is empty if its speed is under this share of the fastest part's.
@@ -37,7 +38,9 @@ def _explained(result: xr.Dataset, name: str) -> str:
 
 def _decided_share(result: xr.Dataset, name: str, about: str) -> str:
     explained = result[f"{name}_explained"]
-    share = float((explained >= DECIDED).sum() / explained.count().clip(min=1))
+    # Water that has no value is not decided either.
+    is_water = (result[LAND_MASK] == 0).broadcast_like(explained)
+    share = float((explained >= DECIDED).sum() / is_water.sum().clip(min=1))
     return f"The data decide {about} in {100 * share:.0f} % of the water."
 
 
@@ -96,16 +99,21 @@ def _tidal_ellipses(result: xr.Dataset) -> Iterator[str]:
 
 def _lyapunov(result: xr.Dataset) -> Iterator[str]:
     yield _decided_share(result, "forward", f"the forward exponent over {result.hours:.3g} hours")
+    if (result.forward.isnull() & (result[LAND_MASK] == 0)).any():
+        yield "Water that strands or leaves the map in most samples has no exponent."
 
 
 def _connectivity(result: xr.Dataset) -> Iterator[str]:
     at_end = result.isel(time=0, lag=-1)
     yield f"Chances of arriving within {float(at_end.lag):.3g} hours:"
     for source in at_end.source.values:
-        for target in at_end.target.values[at_end.target.values != source]:
+        for target in at_end.target.values:
             pair = at_end.sel(source=source, target=target)
-            chance = with_interval(pair, "probability", "%", 0.01)
-            yield f"{source} to {target} {chance}, {_explained(pair, 'probability')}"
+            # Water has reached its own region from the start, so what matters is whether it stays.
+            name = "occupancy" if target == source else "probability"
+            journey = "stays in" if target == source else f"{source} to"
+            chance = with_interval(pair, name, "%", 0.01)
+            yield f"{journey} {target} {chance}, {_explained(pair, name)}"
 
 
 def _track_statistics(result: xr.Dataset) -> Iterator[str]:
