@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from benchmarks import ensemble, floes, linear, mapping, sampling, training, updates
+from benchmarks.peers import kalman, letkf
 from benchmarks.timing import Row
 from torchlda.core.devices import usable_device
 from torchlda.core.errors import InputError
@@ -18,6 +19,9 @@ TABLES = [
     linear.GROWTH,
     ensemble.ROWS,
     ensemble.SCALING,
+    kalman.ROWS,
+    kalman.GRADIENTS,
+    letkf.ROWS,
     floes.ROWS,
     sampling.ROWS,
     training.ROWS,

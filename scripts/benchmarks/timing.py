@@ -15,12 +15,18 @@ PEAK_ROUNDS = 5
 
 def seconds(work: Callable[[], object]) -> float:
     """Return how many seconds `work` takes."""
+    return seconds_and_cpu_seconds(work)[0]
+
+
+def seconds_and_cpu_seconds(work: Callable[[], object]) -> tuple[float, float]:
+    """Return how many seconds `work` takes by the clock, and how many all its threads compute."""
     time.sleep(SETTLING_SECONDS)
     _wait_for_device()
+    cpu_start = time.process_time()
     start = time.perf_counter()
     work()
     _wait_for_device()
-    return time.perf_counter() - start
+    return time.perf_counter() - start, time.process_time() - cpu_start
 
 
 def _wait_for_device() -> None:
