@@ -75,7 +75,7 @@ def test_a_section_has_its_true_length_across_the_date_line():
         ([0, 0, 1, 1], "list of places"),
         ([(0, 0), (np.nan, 1)], "list of places"),
         (ISLAND, "one line"),
-        (__file__, "file of the section must be GeoJSON"),
+        (__file__, "must be GeoJSON, KML or GPX"),
         ("missing.geojson", "Cannot read"),
     ],
 )

@@ -225,6 +225,21 @@ def test_a_launch_long_after_the_record_is_warned_of():
         PlanSetting.of(eastward(*CORNERS), "2024-06-01")
 
 
+@pytest.mark.parametrize("argument", ["region", "within"])
+@pytest.mark.parametrize(
+    ("box", "message"),
+    [
+        ((-9.8, 38.7, -9.6, 38.9), "Did you mean -9.8, -9.6, 38.7, 38.9"),
+        ((-9.69, -9.71, 38.7, 38.9), "its west before its east"),
+        ((-9.7, -12, 38.7, 38.9), "its west before its east"),
+    ],
+)
+def test_a_box_in_the_wrong_order_is_refused(argument, box, message):
+    analysis = eastward(*CORNERS, frame=lda.Frame.around(-9.7, 38.8, START))
+    with pytest.raises(lda.InputError, match=message):
+        PlanSetting.of(analysis, AT, **{argument: box})
+
+
 def test_a_ships_track_is_the_same_from_every_kind_of_file(tmp_path):
     frame = lda.Frame.around([180.0], [10.0], START)
     # The ship steams at 12 knots across the date line, and then turns back.
@@ -235,7 +250,12 @@ def test_a_ships_track_is_the_same_from_every_kind_of_file(tmp_path):
     log = waypoints.assign(time=pd.date_range(START, periods=4, freq="h"))
     log[::-1].to_csv(tmp_path / "log.csv", index=False)
     (tmp_path / "line.geojson").write_text(shapely.to_geojson(shapely.LineString(waypoints.values)))
-    for name in "waypoints.csv", "log.csv", "line.geojson":
+    points = "".join(  # A plotter stamps each point with the time at which it was drawn.
+        f'<rtept lon="{lon}" lat="{lat}"><time>2024-04-0{day}T00:00:00Z</time></rtept>'
+        for day, (lon, lat) in zip((1, 4, 2, 3), waypoints.values, strict=True)
+    )
+    (tmp_path / "route.gpx").write_text(f"<gpx><rte>{points}</rte></gpx>")
+    for name in "waypoints.csv", "log.csv", "line.geojson", "route.gpx":
         track = track_on_plane(frame, tmp_path / name)
         np.testing.assert_allclose(track.coords, expected, atol=0.01)
 

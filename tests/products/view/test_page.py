@@ -152,6 +152,12 @@ def test_a_plan_is_read_as_a_spreadsheet_saves_it(currents, tmp_path, text, enco
     assert plan["rows"][0][2:] == ["14.5 %", "près de 1234.5"]
 
 
+def test_a_site_whose_formula_failed_is_not_taken_for_a_comment(currents, tmp_path):
+    (tmp_path / "sites.csv").write_text("lon,lat\n# leg 1\n180,-17\n#N/A,-17\n", "utf-8")
+    with pytest.raises(lda.InputError, match="site 2 has no valid lon"):
+        plan_content(tmp_path / "sites.csv", PageAxes(currents))
+
+
 def test_the_file_of_an_analysis_is_made_into_a_map(currents, tmp_path, monkeypatch):
     seas.date_line().save(tmp_path / "analysis.nc")
     monkeypatch.setattr(lda.Analysis, "to_dataset", lambda self, progress: currents)
@@ -174,6 +180,8 @@ def moved(paths):
         (lambda m: {"currents": m.u}, "not DataArray"),
         (lambda m: {"currents": m.drop_vars("u_std")}, "not a map"),
         (lambda m: {"region": (0, 1, 0, 1)}, "no grid point in that `region`.*lon 179.9"),
+        (lambda m: {"region": (180.01, 179.99, -18, -16)}, "its west before its east"),
+        (lambda m: {"region": (180.01, 179.5, -18, -16)}, "its west before its east"),
         (lambda m: {"period": ("2030-01-01", None)}, "no time in that `period`"),
         (lambda m: {"drift": m}, "not a file of paths"),
         (lambda m: {"drift": ROOT / "tests/stored/paths-2.nc"}, "plain x and y, but the map is on"),

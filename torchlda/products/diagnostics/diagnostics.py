@@ -134,7 +134,7 @@ class CurrentDiagnostics:
 
         Args:
             section: Two or more places as pairs of a longitude and a latitude, or a line as a
-                Shapely geometry or a GeoJSON file. Any stretch over land is left out.
+                Shapely geometry, or a GeoJSON, KML or GPX file. Any stretch over land is left out.
             period: Its start and its end. By default, the longest unbroken stretch of the record.
 
         Returns:
@@ -234,7 +234,7 @@ class CurrentDiagnostics:
 
         Args:
             regions: Where the water starts, by name. Each is west, east, south and north, or a
-                list of vertices, a Shapely polygon or a GeoJSON file.
+                list of vertices, a Shapely polygon, or a GeoJSON or KML file.
             time: When it starts, once or several times. By default, a well observed time that
                 leaves `hours` of the record.
             hours: How long it is followed. By default, long enough to travel twice across all the

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias, cast
 
 import numpy as np
 import pyproj
@@ -16,22 +17,24 @@ from torch import Tensor
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.files import reading
 from torchlda.data.selection import Region
+from torchlda.geo.domain import Domain
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 from torchlda.geo.land import polygons_of
 from torchlda.geo.plane import Flat, Mercator
-from torchlda.io.coasts.vectors import GEOJSON_SUFFIXES, geojson_geometries
+from torchlda.io.shapes import read_shapes
 from torchlda.plots.selection import checked_region
 from torchlda.products.diagnostics.samples import CurrentSamples
 
-# A box as west, east, south and north; or vertices; or a geometry; or the path of a GeoJSON file.
-Shape = Region | ArrayLike | shapely.Geometry | str | PathLike[str]
+# A box as west, east, south and north; or vertices; or a geometry; or a file for `read_shapes`.
+Shape: TypeAlias = Region | ArrayLike | shapely.Geometry | str | PathLike[str]
 
 POINTS_PER_SIDE = 90  # of a box, whose sides may curve on the plane
 FEWEST_POINTS = 8  # along each side of a grid
 SURVEY_POINTS = 64  # along each side of the grid that measures how much of a box is water
 PLANE_REACH = 180 - 1e-9  # degrees from Mercator's central meridian, just short of its cut
 NEAR_MAP = 2  # A place is near a map if it is within this many of its sides from its middle.
+WIDEST_SWAPPED = 90  # degrees. A wider box or map may truly be meant to cross the date line.
 LEAST_WATER = 0.1  # A grid's land takes memory too, so at least this share of it counts as water.
 
 
@@ -41,43 +44,58 @@ def box_of(samples: CurrentSamples, region: Region | None) -> Tensor:
     if region is None:
         return samples.domain.box
     outline = torch.tensor(_box_outline(samples.frame, region))
-    _require_one_piece(samples, region)
+    _require_one_piece(samples.domain, region)
     corners = torch.stack([outline.amin(0).maximum(low), outline.amax(0).minimum(high)])
     if not (corners[1] > corners[0]).all():
         raise InputError(f"The region {tuple(region)} lies outside {extent_in_words(samples)}.")
-    _warn_if_corners(samples, region)
+    if doubt := _doubt_of_order(samples.domain, region):
+        warnings.warn(doubt, InputWarning, stacklevel=2)
     return corners
 
 
-def _warn_if_corners(samples: CurrentSamples, region: Region) -> None:
-    """Warn of a region that only suits the map as west, south, east, north, as GIS tools write."""
+def _doubt_of_order(domain: Domain, region: Region) -> str | None:
+    """Return a message if a region only suits the map as west, south, east, north, as in a GIS."""
     first, second, third, fourth = np.asarray(region, float).ravel()
-    low, high = samples.domain.box
+    low, high = domain.box
 
     def is_near_map(x: list[float], y: list[float]) -> bool:
-        position = samples.frame.project(x, y)
+        position = domain.frame.project(x, y)
         return bool(((position - (low + high) / 2).abs() < NEAR_MAP * (high - low)).all())
 
     as_corners = is_near_map([first, third], [second, fourth])
     if as_corners and not is_near_map([first, second], [third, fourth]):
-        message = (
+        return (
             f"The region {tuple(region)} is read as west, east, south, north, and reaches far "
             f"beyond the map. Did you mean {first:g}, {third:g}, {second:g}, {fourth:g}?"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
+    return None
 
 
-def _require_one_piece(samples: CurrentSamples, region: Region) -> None:
-    """Refuse a region that leaves one side of the map, and comes round the globe to the other."""
-    plane = samples.frame.plane
-    if not isinstance(plane, Mercator):
+def _require_one_piece(domain: Domain, region: Region) -> None:
+    plane = domain.frame.plane
+    if isinstance(plane, Mercator):
+        require_west_first(region, *plane.longitude_at(domain.box[:, 0].numpy()))
+
+
+def require_west_first(region: Region, map_west: float, map_east: float) -> None:
+    """Refuse a region that goes round the globe to reach a map between these longitudes.
+
+    It then holds both sides of the map. Or it holds one, and is most of the globe, while the same
+    limits in the other order would be a box at the map.
+    """
+    west, east, _, _ = checked_region(region, is_on_earth=True)
+    if east - west >= 360:
         return
-    west, east, _, _ = _limits(samples.frame, region)
-    map_west, map_east = plane.longitude_at(samples.domain.box[:, 0].numpy())
-    if east - west < 360 and (east - 360 > map_west or west + 360 < map_east):
+    gap = (west - east) % 360  # The region leaves out so many degrees, eastward from its east.
+    width = map_east - map_west
+    to_east, to_west = (east - map_west) % 360, (west - map_west) % 360
+    holds_both_sides = to_east > 0 and to_east + gap < width
+    has_limit_on_map = min(to_east, to_west) < width
+    is_swapped = east < west and max(gap, width) < WIDEST_SWAPPED and has_limit_on_map
+    if holds_both_sides or is_swapped:
         raise InputError(
-            f"The region {tuple(region)} goes round the globe, from one side of the map to the "
-            "other. Give its west before its east, or take each side on its own."
+            f"The region {tuple(region)} goes round the globe to reach the map. "
+            "Give its west before its east, or take each side on its own."
         )
 
 
@@ -128,13 +146,19 @@ def points_on_plane(frame: Frame, places: ArrayLike, name: str) -> Tensor:
     return position
 
 
-def area_on_plane(frame: Frame, shape: Shape, name: str) -> shapely.MultiPolygon:
+def area_on_plane(domain: Domain, shape: Shape, name: str) -> shapely.MultiPolygon:
     """Return an area as polygons on the plane. Their edges are straight there."""
+    frame = domain.frame
     if isinstance(shape, str | PathLike | shapely.Geometry):
         area = _geometry_on_plane(frame, shape, name)
+    elif isinstance(shape, Sequence | np.ndarray) and all(map(np.isscalar, shape)):
+        box = cast(Region, shape)
+        area = shapely.Polygon(_box_outline(frame, box))
+        _require_one_piece(domain, box)
+        if doubt := _doubt_of_order(domain, box):  # An area is not cut down to the map.
+            raise InputError(doubt)
     else:
-        is_box = isinstance(shape, Sequence | np.ndarray) and all(map(np.isscalar, shape))
-        vertices = _box_outline(frame, shape) if is_box else points_on_plane(frame, shape, name)  # type: ignore[arg-type]
+        vertices = points_on_plane(frame, shape, name)
         area = shapely.Polygon(np.asarray(vertices) if len(vertices) >= 3 else None)
     polygons = polygons_of(shapely.make_valid(area))
     if not polygons.area:
@@ -160,11 +184,11 @@ def line_on_plane(frame: Frame, shape: Shape, name: str) -> shapely.LineString:
 def _geometry_on_plane(
     frame: Frame, shape: str | PathLike[str] | shapely.Geometry, name: str
 ) -> shapely.Geometry:
-    """Return a geometry in degrees, or all those of a GeoJSON file, on the plane."""
+    """Return a geometry in degrees, or all those of a file, on the plane."""
     crs = None
     if not isinstance(shape, shapely.Geometry):
         with reading(Path(shape)):
-            geometries, crs = _read_geometries(Path(shape), name)
+            geometries, crs = read_shapes(Path(shape))
         shape = shapely.GeometryCollection(geometries)
 
     def project(vertices: np.ndarray) -> np.ndarray:
@@ -174,16 +198,6 @@ def _geometry_on_plane(
         return points_on_plane(frame, vertices, name).numpy()
 
     return shapely.transform(shape, project)
-
-
-def _read_geometries(path: Path, name: str) -> tuple[list[shapely.Geometry], pyproj.CRS | None]:
-    """Return what is in a GeoJSON file. One of another format is not called damaged."""
-    try:
-        return geojson_geometries(path)
-    except InputError:
-        if path.suffix.lower() in GEOJSON_SUFFIXES:
-            raise
-        raise InputError(f"the file of the {name} must be GeoJSON.") from None
 
 
 def _limits(frame: Frame, region: Region) -> Region:

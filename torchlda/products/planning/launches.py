@@ -50,8 +50,8 @@ def plan_launches(
     end of the record are taken to go on reporting.
 
     An area is a box (west, east, south, north) or a list of (lon, lat) vertices, and a line is such
-    a list. Either may also be a Shapely geometry or a GeoJSON file. For tracks on a plain x and y,
-    the coordinates are metres.
+    a list. Either may also be a Shapely geometry, or a file in GeoJSON, KML or GPX. For tracks on
+    a plain x and y, the coordinates are metres.
 
     Args:
         currents: An analysis, a map, or the file of either.

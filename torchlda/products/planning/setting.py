@@ -173,7 +173,7 @@ def _target(
     if region is not None and section is not None:
         raise InputError("A plan has one aim. Give a `region` or a `section`, and not both.")
     if region is not None:
-        return _near_map(area_on_plane(frame, region, "`region`"), survey, "`region`")
+        return _near_map(area_on_plane(survey.domain, region, "`region`"), survey, "`region`")
     if section is not None:
         return _near_map(line_on_plane(frame, section, "`section`"), survey, "`section`")
     return _mapped(survey), "map"
@@ -185,9 +185,9 @@ def _limit(
     """Return the shape to which launches are limited, if any, and what a message calls it."""
     frame = survey.domain.frame
     name = "area to launch `within`"
-    area = (
-        None if within is None else _near_map(area_on_plane(frame, within, name), survey, name)[0]
-    )
+    area = None
+    if within is not None:
+        area, _ = _near_map(area_on_plane(survey.domain, within, name), survey, name)
     if along is None:
         return area, name
     track, _ = _near_map(track_on_plane(frame, along), survey, NAME)

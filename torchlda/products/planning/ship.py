@@ -16,6 +16,7 @@ from torchlda.geo.plane import Flat
 from torchlda.io.parsing import names
 from torchlda.io.parsing.numerals import as_degrees, as_numbers
 from torchlda.io.parsing.tables.text import read_cells
+from torchlda.io.shapes import DRAWN_SUFFIXES, read_shapes
 from torchlda.io.tracks.tables import column_for_role
 from torchlda.products.diagnostics.places import Shape, line_on_plane
 
@@ -37,8 +38,17 @@ def track_on_plane(frame: Frame, track: Shape | Tracks) -> shapely.LineString:
     return line_on_plane(frame, track, NAME)
 
 
-def _read(path: Path, planar: bool) -> Tracks | np.ndarray:
-    """Return the tracks in a file, or the places `[N, 2]` in a table that has no times."""
+def _read(path: Path, planar: bool) -> Tracks | np.ndarray | Path:
+    """Return the tracks in a file, or the places `[N, 2]` in a table that has no times.
+
+    The path of a route or of a drawn line is returned, to be read as a shape. Any times that it
+    has say when its points were drawn, and not in which order the ship passes them.
+    """
+    if path.suffix.lower() in DRAWN_SUFFIXES:
+        with reading(path):
+            shapes, _ = read_shapes(path)
+        if shapes:
+            return path
     try:
         return read_tracks(path, keep=DRIFTER_RULES)
     except InputError:

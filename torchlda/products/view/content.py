@@ -12,6 +12,7 @@ from torchlda.core.errors import InputError
 from torchlda.data.selection import Period, Region
 from torchlda.geo.land import polygons_of
 from torchlda.plots.canvas import WELL_KNOWN
+from torchlda.products.diagnostics.places import require_west_first
 from torchlda.products.view import notes
 from torchlda.products.view.axes import PageAxes, aspect_of, box_of
 from torchlda.products.view.currents import map_sheet
@@ -41,6 +42,8 @@ def page_html(
     """Return the HTML of a page. The arguments are those of `view`."""
     axes = PageAxes(currents)
     window = cut(currents, region, period)
+    if region is not None and axes.kind == "degrees":
+        require_west_first(region, *currents.lon.values[[0, -1]])
     if window is None:
         is_untimely = cut(currents, None, period) is None
         lack = "time in that `period`" if is_untimely else "grid point in that `region`"

@@ -237,7 +237,7 @@ def test_a_simulated_pair_keeps_the_real_gap_and_ends_where_it_strands():
         ({"separation": 0}, "`separation` must be a positive"),
         ({"simulated": -1}, "simulated must be a whole number"),
         ({"period": ("2030-01-01", None)}, "No track lies"),
-        ({"period": (None, "2024-05-01 02:00")}, "has 2 steps of 1 hours"),
+        ({"period": (None, "2024-05-01 02:00")}, "has 2 steps of 1 h"),
         ({"region": (KM, 2 * KM, KM, 2 * KM)}, "No track lies"),
     ],
 )

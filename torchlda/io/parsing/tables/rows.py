@@ -31,6 +31,8 @@ CELL_BREAK = "\0"
 
 # The first cell of a row of totals: "Total:" or "grand total".
 _TOTALS = re.compile(r"(?i)\W*(grand )?(totals?|sum|mean|average)\W*")
+# What a spreadsheet writes for a formula that fails: "#N/A" or "#DIV/0!".
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # The break between a date and its time of day, as in the two cells "2020-09-13" and "12:00".
 _BREAK_BEFORE_TIME = re.compile(rf"(?<=\d){CELL_BREAK}(?=\d\d?:\d\d)")
 # All that comes before a decimal mark: the "48" of "48.25".
@@ -191,11 +193,12 @@ class RowReader:
         return rows
 
     def _is_comment(self, line: str) -> bool:
-        """Return whether `line` is a comment, and not a row that starts with an id like #7."""
+        """Return whether `line` is a comment, and not a row that starts with #7 or #N/A."""
         if line[0] not in COMMENT_MARKS:
             return False
         has_full_width = line.count(self.separator) == self.width - 1
-        return not (self.starts_with_id and line[1:2].isdigit() and has_full_width)
+        is_id = self.starts_with_id and line[1:2].isdigit()
+        return not (has_full_width and (is_id or _SPREADSHEET_ERROR.match(line)))
 
     def _wanted_cells(self, rows: list[list[str]], is_last: bool) -> Iterator[list[str]]:
         """Yield the wanted cells of each row of data. Those of an overlong row are blank."""

@@ -116,7 +116,7 @@ def _areas(samples: CurrentSamples, shapes: Mapping[str, Shape], argument: str) 
         raise InputError(f"There are {len(shapes)} `{argument}`, and the limit is {MOST_REGIONS}.")
     areas = {}
     for name, shape in shapes.items():
-        areas[name] = places.area_on_plane(samples.frame, shape, f"region {name!r}")
+        areas[name] = places.area_on_plane(samples.domain, shape, f"region {name!r}")
         if not areas[name].intersection(_map_box(samples)).area:
             raise InputError(f"The region {name!r} lies outside {places.extent_in_words(samples)}.")
         shapely.prepare(areas[name])

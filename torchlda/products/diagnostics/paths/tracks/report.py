@@ -44,7 +44,10 @@ CONDITIONED = (
     "The samples were conditioned on these same tracks. So agreement with the simulated drifters "
     "shows that the model can reproduce the tracks, and not that it can predict others."
 )
-NO_ERROR = "The tracks hold too few separate times to give an error for the {}. Fewer `hours` may."
+NO_ERROR = (
+    "The tracks hold too few separate times to give an error for the {}. "
+    "Fewer `hours` make more stretches, which may give one."
+)
 FEW_TIMES = (
     "The pairs start at too few separate times, so the error of their {} compares places. It "
     "leaves out what all the pairs shared, and may be too small."
@@ -315,7 +318,7 @@ def _steps_for(runs: Stretches, record: int, step: float, hours: float | None) -
         record: The number of steps in which there is any track.
     """
     longest = int(runs.steps.max())
-    about = f"The longest track without a gap has {longest} steps of {step / HOUR:.3g} hours"
+    about = f"The longest track without a gap has {longest} steps of {step / HOUR:.3g} h"
     if longest < FEWEST_STEPS:
         raise InputError(f"{about}, and the statistics of tracks need {FEWEST_STEPS}.")
     if hours is None:
