@@ -151,33 +151,43 @@ class Analysis(FieldPosterior):
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         """Draw `count` currents, whose spread is widened as the covariance is."""
-        errors = self.draw_errors(count, generator)
+        errors = self._widening.errors(self._errors_after(count, generator), count, generator)
 
         def currents(probes: Probes, member: Tensor | None = None) -> Tensor:
-            _, after = errors(probes, member)
-            return self.mean_at(probes).to(after) + after
+            error = errors(probes, member)
+            return self.mean_at(probes).to(error) + error
 
         return currents
 
     def draw_errors(self, count: int, generator: torch.Generator) -> RandomErrors:
-        """Draw `count` errors of the mean, each beside the error that no observation would mend."""
-        if isinstance(self.posterior, KrigedPosterior):
-            errors = self.posterior.draw_errors(count, generator)
-        else:
-            errors = self._errors_of_filter(count, generator)
-        return self._widening.errors(errors, count, generator)
+        """Draw `count` errors of the mean, each beside what it would be without the observations.
 
-    def _errors_of_filter(self, count: int, generator: torch.Generator) -> RandomErrors:
-        """Return a filter's draws less its mean, beside draws from the prior that are unrelated."""
-        draws = self.posterior.draw(count, generator)
+        A filter cannot pair the two, so it gets draws from the prior that are unrelated.
+        """
+        if isinstance(self.posterior, KrigedPosterior):
+            pairs = self.posterior.draw_errors(count, generator)
+            return self._widening.errors(pairs, count, generator)
+        errors = self._errors_after(count, generator)
         kernel = self.model.kernel.at_coriolis(self.observations.coriolis.mean())
         unobserved = kernel.to(self.device).sample(count, generator)
 
-        def errors(probes: Probes, member: Tensor | None = None) -> Tensor:
-            values = draws(probes, member)
-            after = values - self.posterior.mean_at(probes).to(values)
+        def unpaired(probes: Probes, member: Tensor | None = None) -> Tensor:
+            after = errors(probes, member)
             member = None if member is None else member.to(self.device)
             return torch.stack([unobserved(probes.to(self.device), member).to(after), after])
+
+        return self._widening.errors(unpaired, count, generator)
+
+    def _errors_after(self, count: int, generator: torch.Generator) -> RandomFields:
+        """Return `count` draws from the posterior, less its mean."""
+        if isinstance(self.posterior, KrigedPosterior):  # this saves an evaluation of the mean
+            pairs = self.posterior.draw_errors(count, generator)
+            return lambda probes, member=None: pairs(probes, member)[1]
+        draws = self.posterior.draw(count, generator)
+
+        def errors(probes: Probes, member: Tensor | None = None) -> Tensor:
+            values = draws(probes, member)
+            return values - self.posterior.mean_at(probes).to(values)
 
         return errors
 

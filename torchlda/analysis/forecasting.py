@@ -21,7 +21,7 @@ from torch import Tensor
 from torchlda.analysis.model import SurveyModel
 from torchlda.core.layout import diagonal
 from torchlda.data.points import Probes
-from torchlda.flows.fields import RandomErrors
+from torchlda.flows.fields import RandomFields
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.forecast import WEATHER_MEMORY
 
@@ -56,9 +56,12 @@ class Widening:
         return covariance + (share[:, None, None] * self._weather.variance(probes)).to(covariance)
 
     def errors(
-        self, of_posterior: RandomErrors, count: int, generator: torch.Generator
-    ) -> RandomErrors:
-        """Return `count` errors of the posterior, widened, each with unseen weather of its own."""
+        self, of_posterior: RandomFields, count: int, generator: torch.Generator
+    ) -> RandomFields:
+        """Return `count` errors of the posterior, widened, each with unseen weather of its own.
+
+        They may be `RandomErrors`, whose two halves then get the same weather.
+        """
         weathers = None if self._weather is None else self._weather.sample(count, generator)
 
         def values(probes: Probes, member: Tensor | None = None) -> Tensor:

@@ -1,6 +1,7 @@
 """Reading the values of flags that several commands have."""
 
 import argparse
+import os
 from pathlib import Path
 
 Place = tuple[float, float]
@@ -44,9 +45,9 @@ def places(text: str) -> list[Place]:
 
 def line(text: str) -> list[Place] | Path:
     """Return two or more places, or a file."""
-    if Path(text).is_file():
-        return Path(text)
     numbers = numbers_in(text)
+    if not numbers and os.path.isfile(text):  # noqa: PTH113, since `Path` fails on a long name
+        return Path(text)
     if len(numbers) < 4 or len(numbers) % 2:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a file, and not two or more pairs of numbers like -69,48.5,-68,49"

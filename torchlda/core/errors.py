@@ -1,5 +1,6 @@
 """The errors and warnings that torchlda raises on purpose."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Real
@@ -77,7 +78,7 @@ class DivergenceError(FloatingPointError):
 
 def as_count(name: str, value: float, least: int = 1) -> int:
     """Return `value` as Python's own `int`. It must be a whole number, and `least` or more."""
-    if not (isinstance(value, Real) and float(value).is_integer() and value >= least):
+    if not (isinstance(value, Real) and least <= value < math.inf and value == int(value)):
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
 

@@ -7,7 +7,7 @@ import xarray as xr
 import diagnostic_coverage
 import torchlda as lda
 from tests.oceans import PRIOR, drifters
-from torchlda.cli import main
+from torchlda.cli import main, values
 from torchlda.products.diagnostics.text import describe, with_interval
 from torchlda.stored.diagnostics import open_diagnostic
 
@@ -111,3 +111,7 @@ def test_water_without_an_exponent_is_not_counted_as_decided():
     decided, blank = describe(result)
     assert "in 25 % of the water" in decided
     assert "has no exponent" in blank
+
+
+def test_a_line_may_be_longer_than_the_name_of_a_file():
+    assert len(values.line(",".join(["-68.123456"] * 100))) == 50
