@@ -112,7 +112,7 @@ class Analysis(FieldPosterior):
     @cached_property
     def model(self) -> SurveyModel:
         """The terms of the Gaussian model, as the prior gives them on this survey."""
-        return SurveyModel(self.survey, self.prior, self.settings)
+        return SurveyModel(self.survey, self.prior, self.settings, self.device)
 
     @cached_property
     def _known(self) -> Field | None:
@@ -124,14 +124,13 @@ class Analysis(FieldPosterior):
         """The correction from kriging or the filter, before `calibration` scales its covariance."""
         if self.method is not None:
             return solve(self.method, self.survey, self.prior, self.settings, self.device)
-        evidence = self.model.evidence.to(self.device)
-        slip = self.model.errors.to(self.device)
+        kernel, slip, evidence = self.model.on_device
         if self.settings.method == "filter":
             current = self.prior.current.to(self.device)
             return FilteredCurrent(
                 current, slip, evidence, self.domain, self.survey.step, self.settings
             )
-        return krige(self.model.kernel.to(self.device), slip, evidence, self.settings)
+        return krige(kernel, slip, evidence, self.settings)
 
     @cached_property
     def _widening(self) -> Widening:

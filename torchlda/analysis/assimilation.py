@@ -79,7 +79,7 @@ def assimilate(
             leaves the wind drift in the map.
         variables: The names of the two components in a grid, where they are not recognised, like
             `{"background": ["uo", "vo"], "wind": ["U10M", "V10M"]}`.
-        device: Where to compute the posterior, such as `"cuda"`.
+        device: Where to fit the prior and compute the posterior, such as `"cuda"`.
         progress: Whether to show progress on standard error.
         **changes: Any of the settings, such as `step=3` or `method="filter"`.
 
@@ -159,12 +159,12 @@ def fitted_analysis(
     count, last = len(survey.observations), survey.period[1].isoformat()
     lineage = replace(survey.lineage, fitted_count=count, fitted_until=last)
     survey = replace(survey, lineage=lineage)
-    prior = fit_prior(survey, settings, progress)
+    prior = fit_prior(survey, settings, progress, device)
     if method is not None and not method.is_sea_ice and settings.calibrate:
         factor = withheld_calibration(method, survey, prior, settings, device)
         prior = prior_from_text(prior_as_text(replace(prior, calibration=factor)))
     if method is not None and method.is_sea_ice and survey.observations.rotation is not None:
-        by_kriging = Analysis(survey, prior, settings.changed(method="kriging"))
+        by_kriging = Analysis(survey, prior, settings.changed(method="kriging"), device)
         prior = prior_from_text(prior_as_text(with_rotation(by_kriging)))
     return Analysis(survey, prior, settings, device, method)
 

@@ -47,13 +47,15 @@ def sample_patches(
     is_whole = len(observations) <= size
     middle = len(observations) if is_whole else math.ceil(MIDDLE * size)
     count = min(most, math.ceil(len(observations) / middle))
-    candidates = np.arange(len(observations)) if centres is None else np.flatnonzero(centres)
+    candidates = np.arange(len(observations))
+    if centres is not None:
+        candidates = candidates[centres.numpy(force=True)]
     for centre in candidates[((np.arange(count) + 0.5) * len(candidates) / count).astype(int)]:
         box = index.box_of(centre[None])
         rows = index.nearest(box, size)
         spanning_boxes = (index.box_of(np.array([centre, row])) for row in rows)
         distances = [np.linalg.norm(index.sides(span)) for span in spanning_boxes]
-        nearest_first = torch.from_numpy(rows[np.argsort(distances)])
+        nearest_first = torch.from_numpy(rows[np.argsort(distances)]).to(observations.values.device)
         yield Patch(prior, slip, observations[nearest_first]), middle
 
 
@@ -76,7 +78,7 @@ def calibration_factor(
     errors = _standardised_errors(prior, slip, observations, neighbours, scored)
     measured = max(float(errors.abs().nanquantile(COVERAGE) / half_width()) ** 2, LEAST_FACTOR)
 
-    drifters = effective_drifters(observations[scored])
+    drifters = effective_drifters(observations[scored.nonzero()[:, 0]])
     return measured ** (drifters / (drifters + DOUBT)) * student_factor(drifters)
 
 
@@ -99,7 +101,10 @@ def half_width(degrees_of_freedom: float = math.inf) -> float:
 def _standardised_errors(
     prior: FieldPrior, slip: Slip, observations: PointObservations, neighbours: int, scored: Tensor
 ) -> Tensor:
-    """Predict velocities from other drifters, and return the errors in standard deviations."""
+    """Predict velocities from other drifters, and return the errors in standard deviations.
+
+    An error is NaN if its value is missing, or is not to be scored.
+    """
     errors = []
     scored_platforms = observations.platform[scored].unique()
     patches = sample_patches(prior, slip, observations, neighbours, MOST_PATCHES, scored)
@@ -112,5 +117,5 @@ def _standardised_errors(
         standardised = (error[:, 0] / diagonal(covariance).sqrt()).where(patch.seen, torch.nan)
         velocity_errors = standardised.view(components, -1)[:2]  # `u` and `v` come first
         is_scored = torch.isin(own.platform[:middle], scored_platforms)
-        errors.append(velocity_errors[:, :middle][:, is_scored].flatten())
+        errors.append(velocity_errors[:, :middle].where(is_scored, torch.nan).flatten())
     return torch.cat(errors)

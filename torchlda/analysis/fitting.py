@@ -12,6 +12,7 @@ from torchlda.analysis.regression import with_regression
 from torchlda.analysis.resolution import without_unresolved
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Survey
+from torchlda.core.devices import HOST
 from torchlda.core.progress import progress_bar
 from torchlda.kriging.posterior import Kriging
 from torchlda.priors.fitting.context import FitContext
@@ -29,22 +30,27 @@ FEWEST_TO_CALIBRATE = 3  # drifters. With fewer, the other instruments calibrate
 SIGNIFICANT = 4.0
 
 
-def fit_prior(survey: Survey, settings: MapSettings, progress: bool) -> MapPrior:
-    """Fit the statistics of the current and of the platforms, and calibrate them."""
+def fit_prior(
+    survey: Survey, settings: MapSettings, progress: bool, device: torch.device = HOST
+) -> MapPrior:
+    """Fit the statistics of the current and of the platforms, and calibrate them.
+
+    The work is done on the `device`, and the prior is returned on the host.
+    """
     with progress_bar("fitting the flow's statistics", progress) as advance:
-        prior = _most_probable_prior(survey, settings, advance)
-    prior = without_unresolved(SurveyModel(survey, prior, settings))
+        prior = _most_probable_prior(survey, settings, advance, device)
+    prior = without_unresolved(SurveyModel(survey, prior, settings, device))
     if settings.calibrate:
-        prior = _calibrated(SurveyModel(survey, prior, settings))
-    prior = with_regression(SurveyModel(survey, prior, settings))
+        prior = _calibrated(SurveyModel(survey, prior, settings, device))
+    prior = with_regression(SurveyModel(survey, prior, settings, device))
     if survey.observations.rotation is not None and settings.method == "kriging":
-        prior = with_rotation(Analysis(survey, prior, settings))
+        prior = with_rotation(Analysis(survey, prior, settings, device))
     # The prior is rounded as its file rounds it, so that a stored analysis is this very one.
     return prior_from_text(prior_as_text(prior))
 
 
 def _most_probable_prior(
-    survey: Survey, settings: MapSettings, advance: Callable[[float], object]
+    survey: Survey, settings: MapSettings, advance: Callable[[float], object], device: torch.device
 ) -> MapPrior:
     """Return the prior that the fit of the kernel gives."""
     observations = survey.observations
@@ -53,7 +59,7 @@ def _most_probable_prior(
     if settings.vary and can_vary:
         variation = Variation.usual_for(observations, survey.domain.box.numpy())
     context = _context_of(survey, settings, variation)
-    found = fit_statistics(observations, survey.step, settings, advance, context)
+    found = fit_statistics(observations, survey.step, settings, advance, context, device)
 
     if variation is not None:
         exponents = zip(CLUES, found.exponents.tolist(), strict=True)
@@ -97,13 +103,11 @@ def _calibrated(model: SurveyModel) -> MapPrior:
     if not scored.any() or effective_drifters(evidence[scored]) < FEWEST_TO_CALIBRATE:
         scored = torch.ones_like(scored)
     neighbours = settings.least_neighbours
-    factor = calibration_factor(model.kernel, model.errors, evidence, neighbours, scored)
+    factor = calibration_factor(*model.on_device, neighbours, scored.to(model.device))
     slip = model.prior.slip
     if settings.method == "kriging":
         own_variance = float(slip.variance + slip.white_variance(model.survey.step))
-        factor /= Kriging(model.kernel, model.errors, evidence, settings).overstatement(
-            own_variance
-        )
+        factor /= Kriging(*model.on_device, settings).overstatement(own_variance)
     # The next drifter may slip more than the few that were seen.
     doubt = student_factor(effective_drifters(evidence[scored]))
     wider_slip = slip.scaled(doubt)
@@ -123,7 +127,7 @@ def with_rotation(of_tracks: Analysis) -> MapPrior:
     known = observations.rotation.isfinite()
     rotation = observations.rotation[known]
     probes = replace(observations.probes[known], quantities=("vorticity",))
-    vorticity = of_tracks.mean_at(probes)[:, 0].double()
+    vorticity = of_tracks.mean_at(probes)[:, 0].cpu().double()
     gain = vorticity @ rotation / (vorticity @ vorticity)
     scatter = (rotation - gain * vorticity).square().mean().sqrt()
     # The gain's standard error is scatter / |vorticity|.

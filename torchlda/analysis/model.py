@@ -8,12 +8,14 @@ surroundings shape it. It is what kriging, or a filter, estimates.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Survey
+from torchlda.core.devices import HOST
 from torchlda.data.points import PointObservations, Probes
 from torchlda.flows.ending import Ending
 from torchlda.flows.fields import Field, FieldSum
@@ -27,13 +29,33 @@ from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.slip import Slip
 
 
+class KrigingTerms(NamedTuple):
+    """The three terms of a `SurveyModel` that kriging takes, in its order."""
+
+    kernel: FieldPrior
+    errors: Slip
+    evidence: PointObservations
+
+
 @dataclass(frozen=True, eq=False)
 class SurveyModel:
-    """The terms of the model. Each is made when it is first needed, on the host."""
+    """The terms of the model. Each is made when it is first needed, on the host.
+
+    `on_device` has copies on the `device`, where all solving is done.
+    """
 
     survey: Survey
     prior: MapPrior
     settings: MapSettings
+    device: torch.device = HOST
+
+    @cached_property
+    def on_device(self) -> KrigingTerms:
+        """The `kernel`, the `errors` and the `evidence`, on the device."""
+        device = self.device
+        return KrigingTerms(
+            self.kernel.to(device), self.errors.to(device), self.evidence.to(device)
+        )
 
     @cached_property
     def errors(self) -> Slip:

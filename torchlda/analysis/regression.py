@@ -90,15 +90,16 @@ def _least_squares(
     velocities = replace(
         observations, probes=probes, values=observations.velocity, error=observations.error[:, :2]
     )
-    kernel = model.kernel.at_coriolis(velocities.coriolis.mean())
+    kernel, errors, _ = model.on_device
+    kernel = kernel.at_coriolis(velocities.coriolis.mean())
+    moved = velocities.to(model.device)
     size = model.settings.least_neighbours
-    precision = Vecchia(
-        kernel, model.errors, velocities, Neighbourhoods(kernel, probes), size, size
-    )
+    precision = Vecchia(kernel, errors, moved, Neighbourhoods(kernel, moved.probes), size, size)
 
     columns, prior_stds = zip(*causes, strict=True)
     design = torch.stack(columns, -1)[rows] * velocities.values.isfinite()[..., None]
-    whitened = precision.whiten(torch.cat([design, velocities.values.nan_to_num()[..., None]], -1))
+    with_values = torch.cat([design, velocities.values.nan_to_num()[..., None]], -1)
+    whitened = precision.whiten(with_values.to(model.device)).cpu()
     design, values = whitened[:, :-1].double(), whitened[:, -1].double()
     prior_precision = torch.tensor(prior_stds, dtype=torch.float64).pow(-2).diag()
     covariance = (design.mT @ design + prior_precision).inverse()

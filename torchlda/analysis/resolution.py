@@ -48,15 +48,15 @@ def without_unresolved(model: SurveyModel) -> MapPrior:
     step = model.survey.step
     settings = model.settings
     size = settings.least_neighbours
-    patches = list(sample_patches(model.kernel, model.errors, observations, size, PATCHES))
+    patches = list(sample_patches(*model.on_device, size, PATCHES))
     fitted_log_likelihood = sum(patch.log_likelihood for patch, _ in patches)
     # In a short record the patches overlap, and their evidence must not be counted twice.
     share = min(1.0, len(observations) / sum(len(patch.observations) for patch, _ in patches))
 
     def log_likelihood_lost(other_prior: MapPrior) -> float:
         """Return by how much another prior explains the patches worse than the fitted one."""
-        current = model.place(other_prior.current)
-        errors = other_prior.slip_of(model.survey.kinds, observations)
+        current = model.place(other_prior.current).to(model.device)
+        errors = other_prior.slip_of(model.survey.kinds, observations).to(model.device)
         others = (Patch(current, errors, patch.observations) for patch, _ in patches)
         return share * (fitted_log_likelihood - sum(other.log_likelihood for other in others))
 
@@ -68,10 +68,8 @@ def without_unresolved(model: SurveyModel) -> MapPrior:
     for part in by_size[:-1]:  # the largest part always stays
         if not isinstance(part, Eddies):
             break
-        if (
-            _resolved_share(model.place(MultiscaleKernel([part])), patches)
-            >= settings.least_resolved
-        ):
+        alone = model.place(MultiscaleKernel([part])).to(model.device)
+        if _resolved_share(alone, patches) >= settings.least_resolved:
             break
         moved_variance += float(part.variance)
         larger_parts = [family.take(family.length > part.length) for family in kernel.families]

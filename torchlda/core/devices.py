@@ -1,8 +1,18 @@
-"""Choosing a device."""
+"""Choosing a device, and sparing it waits.
+
+A GPU works through a queue of operations. To read a value from it, or to copy one to it, the host
+must wait until that queue is empty.
+"""
+
+from collections.abc import Sequence
+from functools import cache
 
 import torch
+from torch import Tensor
 
 from torchlda.core.errors import InputError
+
+HOST = torch.device("cpu")
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -15,3 +25,22 @@ def usable_device(name: str | torch.device) -> torch.device:
         reason = first_line.split(". ")[0].rstrip(".")
         raise InputError(f"The device {str(name)!r} cannot be used here: {reason}.") from None
     return torch.device(name)
+
+
+def is_surely_all(mask: Tensor) -> bool:
+    """Return whether a `mask` is known to be true throughout, so that applying it can be skipped.
+
+    On a GPU the answer is always no, because looking would take a wait.
+    """
+    return mask.is_cpu and bool(mask.all())
+
+
+def fixed_index(numbers: Sequence[int], device: torch.device) -> Tensor:
+    """Return a short index that is used again and again. It is copied to a device only once."""
+    return _fixed_index(tuple(numbers), device)
+
+
+@cache
+def _fixed_index(numbers: tuple[int, ...], device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # A later caller may want gradients.
+        return torch.tensor(numbers, dtype=torch.long, device=device)

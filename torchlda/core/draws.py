@@ -6,7 +6,6 @@ experiment. With a list, an experiment's noise does not depend on the batch arou
 
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -70,9 +69,24 @@ def fork(generator: Generators) -> Generators:
     The given generators then go on in the same way, however much the new ones are used.
     """
     if not isinstance(generator, torch.Generator):
-        return [cast(torch.Generator, fork(one)) for one in generator]
-    seed = torch.randint(SEED_LIMIT, (), generator=generator, device=generator.device)
-    return torch.Generator(generator.device).manual_seed(int(seed))
+        return _forked(generator)
+    return _forked([generator])[0]
+
+
+def _forked(generators: Sequence[torch.Generator]) -> list[torch.Generator]:
+    """Return a new generator for each of these. All their seeds are read back at once."""
+    if not generators:
+        return []
+    seeds = [torch.randint(SEED_LIMIT, (), generator=one, device=one.device) for one in generators]
+    return [
+        torch.Generator(one.device).manual_seed(seed)
+        for one, seed in zip(generators, _stacked(seeds).tolist(), strict=True)
+    ]
+
+
+def _stacked(draws: Sequence[Tensor]) -> Tensor:
+    """Return the draws of several generators as one tensor, on the device of the first."""
+    return torch.stack([each.to(draws[0].device) for each in draws])
 
 
 def _check_generators(generator: object) -> None:
@@ -94,15 +108,17 @@ def _draw(
     """Return draws `[*batch, *shape]` from `distribution`, a function like `torch.rand`."""
     if 0 in shape:
         return like.new_empty(*batch, *shape)
+
+    def draw_from(one: torch.Generator, size: Sequence[int]) -> Tensor:
+        return distribution(tuple(size), generator=one, dtype=like.dtype, device=one.device)
+
     if isinstance(generator, torch.Generator):
-        draws = distribution(
-            (*batch, *shape), generator=generator, dtype=like.dtype, device=generator.device
-        )
-        return draws.to(like.device)
+        return draw_from(generator, [*batch, *shape]).to(like.device)
     _check_generators(generator)
     if len(generator) != batch.numel():
         raise InputError(
             f"A batch of {batch.numel()} needs as many generators, not {len(generator)}."
         )
-    draws = torch.stack([_draw(distribution, one, torch.Size(), shape, like) for one in generator])
-    return draws.reshape(*batch, *shape)
+    # The draws are joined before they are moved, so the whole batch takes one copy.
+    draws = _stacked([draw_from(one, shape) for one in generator])
+    return draws.reshape(*batch, *shape).to(like.device)

@@ -76,8 +76,8 @@ class Partition:
         """Yield each box that holds any of the `events` `[N, 3]`, and the rows of those."""
         rows, box = self._pairs(self._inside(events), self.boxes)
         _, first = np.unique(rows, return_index=True)  # an event on a face is in two boxes
-        for number, chosen in _groups(box[first]):
-            yield number, torch.from_numpy(chosen).to(events.device)
+        numbers, order, sizes = _groups(box[first])
+        return zip(numbers, torch.from_numpy(order).to(events.device).split(sizes), strict=True)
 
     def blend(self, events: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Yield each box that reaches any of the `events`, the rows of those, and its weight there.
@@ -88,9 +88,10 @@ class Partition:
         rows, box = self._pairs(inside, with_overlap(self.boxes))
         weight = fade(inside[rows], self.boxes[box]).prod(-1)
         weight /= np.bincount(rows, weight)[rows]
-        for number, chosen in _groups(box):
-            own_rows = torch.from_numpy(rows[chosen]).to(events.device)
-            yield number, own_rows, events.new_tensor(weight[chosen])
+        # All the boxes' rows go to the device in one copy, and so do their weights.
+        numbers, order, sizes = _groups(box)
+        own_rows = torch.from_numpy(rows[order]).to(events.device).split(sizes)
+        return zip(numbers, own_rows, events.new_tensor(weight[order]).split(sizes), strict=True)
 
     def _inside(self, events: Tensor) -> np.ndarray:
         """Return the events, with each that is outside all the boxes moved to the nearest face."""
@@ -130,8 +131,7 @@ def fade(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return (1 + np.sin(np.pi / 2 * depth.clip(-1, 1))) / 2
 
 
-def _groups(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each label, and where it stands."""
-    order = labels.argsort(kind="stable")
-    names, starts = np.unique(labels[order], return_index=True)
-    return zip(names.tolist(), np.split(order, starts[1:]), strict=True)
+def _groups(labels: np.ndarray) -> tuple[list[int], np.ndarray, list[int]]:
+    """Return the distinct labels, the order that sorts `labels`, and the count of each."""
+    names, counts = np.unique(labels, return_counts=True)
+    return names.tolist(), labels.argsort(kind="stable"), counts.tolist()

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchlda.core import linalg
+from torchlda.core.devices import is_surely_all
 from torchlda.core.errors import InputError
 from torchlda.core.layout import diagonal
 from torchlda.data.points import PointObservations, Probes
-from torchlda.priors.base import PAIRS_AT_ONCE, FieldPrior
+from torchlda.priors.base import FieldPrior, pairs_at_once
 from torchlda.priors.slip import Slip
 
 BANDS = 4  # a symmetric matrix is computed in this many bands of rows, to skip most of one half
@@ -29,18 +30,20 @@ def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObserv
     count, components = observations.values.shape
     covariance = probes.time.new_empty(components, count, components, count, dtype=torch.float32)
     # Compute each band up to the diagonal, and mirror it.
-    is_small = count**2 < PAIRS_AT_ONCE / 2
+    pairs = pairs_at_once(probes)
+    is_small = count**2 < pairs / 2
     rows = count if is_small else math.ceil(count / BANDS)
-    rows = max(1, min(rows, PAIRS_AT_ONCE // count))
+    rows = max(1, min(rows, pairs // count))
     for first in range(0, count, rows):
         band = slice(first, first + rows)
         upto = slice(0, first + rows)
-        block = prior.covariance(probes[band], probes[upto])
+        own = probes[band]
+        block = prior.covariance(own, probes[upto] if first else own)
         covariance[:, band, :, upto] = block
         covariance[:, :first, :, band] = block[..., :first].permute(2, 3, 0, 1)
     covariance = slip.add_to(covariance.view(components * count, -1), observations)
     seen = observations.values.mT.isfinite().flatten()
-    if not seen.all():
+    if not is_surely_all(seen):
         covariance = covariance.where(seen[:, None] & seen, 0)
         diagonal(covariance).add_(~seen)
     return covariance
@@ -50,12 +53,12 @@ def lower_factor(covariance: Tensor) -> Tensor:
     """Return the lower Cholesky factor. If rounding spoilt the matrix, raise its diagonal."""
     factor, failed = torch.linalg.cholesky_ex(covariance.mT)  # the same matrix, in LAPACK's layout
     margin = linalg.relative_jitter(covariance)
-    while failed and margin < 1:
+    while failed:
+        if margin >= 1:
+            raise InputError("The prior's covariance is not positive definite, or is not finite.")
         raised = linalg.add_to_diagonal(covariance, margin * diagonal(covariance))
         factor, failed = torch.linalg.cholesky_ex(raised)
         margin *= 10
-    if failed:
-        raise InputError("The prior's covariance is not positive definite, or is not finite.")
     return factor
 
 
@@ -105,7 +108,7 @@ class Patch:
         """Return the posterior covariance of each probe's components, `[P, Q, Q]`."""
         # covariance = K(p, p) - Wᵀ W, where W = L⁻¹ K(y, p) is the whitened cross-covariance.
         explained = []
-        for piece in probes.pieces(PAIRS_AT_ONCE // len(self.observations)):
+        for piece in probes.pieces(pairs_at_once(probes) // len(self.observations)):
             cross = self.cross_covariance(piece, prior).mul_(self.seen)
             columns = cross.flatten(0, 1).mT
             whitened = torch.linalg.solve_triangular(self.factor, columns, upper=False)

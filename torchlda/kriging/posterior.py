@@ -141,13 +141,13 @@ class Kriging(KrigedPosterior):
         picks = _evenly_inside(total - 2, TRIALS)
         events = self.observations.probes.events
         trials = (events[by_time[picks]] + events[by_time[picks + 1]]) / 2
+        points_as_boxes = np.tile(trials.numpy(force=True)[:, None], (1, 2, 1))
 
         def log_std(count: int) -> float:
             """Return the trials' mean log standard deviation, with `count` neighbours each."""
             variances = []
-            for event in trials[:, None]:
-                point_as_box = np.tile(event.numpy(force=True), (2, 1))
-                _, patch = self._patch_around(point_as_box, count)
+            for event, box in zip(trials[:, None], points_as_boxes, strict=True):
+                _, patch = self._patch_around(box, count)
                 variances.append(diagonal(patch.covariance_at(Probes(event[:, :2], event[:, 2]))))
             totals = torch.cat(variances).sum(-1).clamp(min=LEAST_VARIANCE)
             return float(totals.log().mean()) / 2
@@ -264,7 +264,7 @@ class KrigingErrors:
         if len(new):
             currents = self.currents(self.posterior.observations.probes[new])
             self.observed[:, new] += currents.to(self.observed)
-            self.has_current[new] = True
+            self.has_current.index_fill_(0, new, True)
         return patch.observations.probes, patch.weights(self.observed[:, rows])
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:

@@ -103,6 +103,7 @@ def conjugate_gradients(
     about the error of the mean, in units of its own standard deviation.
     """
     seen = values.isfinite()
+    count = int(seen.sum())
 
     def dot(a: Tensor, b: Tensor) -> float:
         return float((a * b).sum(dtype=torch.float64))
@@ -112,7 +113,7 @@ def conjugate_gradients(
     direction = precondition(residual)
     energy = dot(residual, direction)  # the squared norm of the whitened residual
     for _ in range(MOST_ITERATIONS):
-        if energy <= tolerance**2 * int(seen.sum()):
+        if energy <= tolerance**2 * count:
             return weights
         product = multiply(direction) * seen
         step = energy / dot(direction, product)
@@ -124,7 +125,7 @@ def conjugate_gradients(
         direction = preconditioned + energy / previous_energy * direction
     warnings.warn(
         f"After {MOST_ITERATIONS} iterations the mean current has a residual of "
-        f"{math.sqrt(energy / int(seen.sum())):.2g}, and the `tolerance` is {tolerance:g}. "
+        f"{math.sqrt(energy / count):.2g}, and the `tolerance` is {tolerance:g}. "
         "The prior may give the observations far too little error.",
         ConvergenceWarning,
         stacklevel=2,

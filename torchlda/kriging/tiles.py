@@ -155,22 +155,25 @@ class Tiles(KrigedPosterior):
         by_time = self._weights_along(2, times)
         reaches_grid = by_x.any(0) & by_y.any(0)
         by_time *= reaches_grid
+        # Which tiles are due is decided on the host, and only the blending is left to the device.
+        on_device = (weights.to(self.device) for weights in (by_x, by_y, by_time))
+        x_weights, y_weights, time_weights = on_device
 
         running: dict[int, Iterator[Tensor]] = {}  # the means still to come, of each tile in use
-        for step, shares in enumerate(by_time):
-            total = by_x.new_zeros(4, len(grid.y), len(grid.x))  # u, v, divergence and vorticity
-            for number in shares.nonzero()[:, 0].tolist():
+        for step, shares in enumerate(time_weights):
+            total = shares.new_zeros(4, len(grid.y), len(grid.x))  # u, v, divergence and vorticity
+            for number in by_time[step].nonzero()[:, 0].tolist():
                 columns = _span(by_x[:, number])
                 rows = _span(by_y[:, number])
                 steps = _span(by_time[:, number])
                 if number not in running:
                     own_grid = Grid(grid.x[columns], grid.y[rows])
                     running[number] = self.tile(number).mean_on_grid(own_grid, times[steps])
-                weight = shares[number] * by_y[rows, number, None] * by_x[columns, number]
+                weight = shares[number] * y_weights[rows, number, None] * x_weights[columns, number]
                 total[:, rows, columns] += weight * next(running[number])
                 if step == steps.stop - 1:
                     del running[number], self._tiles[number]
-            sum_of_weights = (by_y * shares) @ by_x.mT
+            sum_of_weights = (y_weights * shares) @ x_weights.mT
             yield total / sum_of_weights
 
     def _weights_along(self, axis: int, points: Tensor) -> Tensor:
@@ -178,7 +181,7 @@ class Tiles(KrigedPosterior):
         inside = points.numpy(force=True).clip(*self.partition.whole[:, axis])
         ends = self.partition.boxes[..., axis, None]
         weights = fade(inside[:, None, None], ends)[..., 0]
-        return torch.tensor(weights, dtype=torch.float32, device=self.device)
+        return torch.tensor(weights, dtype=torch.float32)
 
 
 def _span(weights: Tensor) -> slice:

@@ -18,6 +18,12 @@ from torchlda.flows.linear import LinearFlow
 
 # Covariances are computed for about this many pairs of probes at a time, to stay in the cache.
 PAIRS_AT_ONCE = 60_000
+PAIRS_ON_GPU = 1_000_000  # There, a whole patch is one piece, as each piece may take a wait.
+
+
+def pairs_at_once(probes: Probes) -> int:
+    """Return for how many pairs to compute covariances at a time, on the device of the probes."""
+    return PAIRS_AT_ONCE if probes.time.is_cpu else PAIRS_ON_GPU
 
 
 class CovarianceProduct(Protocol):
@@ -72,14 +78,14 @@ class FieldPrior(ABC):
 
     def variance(self, probes: Probes) -> Tensor:
         """Return the covariance of each probe's components with each other, `[N, Q, Q]`."""
-        pieces = probes.pieces(math.isqrt(PAIRS_AT_ONCE))
+        pieces = probes.pieces(math.isqrt(pairs_at_once(probes)))
         # The diagonal of `[Q, N, Q, N]` pairs each probe with itself, and is `[Q, Q, N]`.
         blocks = [self.covariance(piece, piece).diagonal(0, 1, 3) for piece in pieces]
         return torch.cat(blocks, -1).movedim(-1, 0)
 
     def matrix(self, a: Probes, b: Probes) -> Tensor:
         """Return `covariance` as one matrix `[Qa Na, Qb Nb]`, computed a few rows at a time."""
-        blocks = [self.covariance(rows, b) for rows in a.pieces(PAIRS_AT_ONCE // len(b))]
+        blocks = [self.covariance(rows, b) for rows in a.pieces(pairs_at_once(a) // len(b))]
         whole = blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
         return whole.flatten(2).flatten(0, 1)
 
@@ -136,7 +142,7 @@ class DirectField(Field):
 
     def __call__(self, probes: Probes) -> Tensor:
         sums = []
-        for piece in probes.pieces(PAIRS_AT_ONCE // len(self.sources)):
+        for piece in probes.pieces(pairs_at_once(probes) // len(self.sources)):
             covariance = self.prior.covariance(piece, self.sources).flatten(2)
             sums.append(covariance.to(self.weights) @ self.weights)
         return torch.cat(sums, -1).mT

@@ -44,7 +44,7 @@ class MultiscaleKernel(FieldPrior):
     @cached_property
     def _length_unit(self) -> float:
         """A typical length of the parts. In this unit, their powers stay in float32's range."""
-        lengths = torch.cat([family.length.detach() for family in self.families])
+        lengths = torch.cat([family.length.detach() for family in self.families]).cpu()
         finite = lengths[lengths.isfinite()]
         return float(finite.log().mean().exp()) if len(finite) else 1.0
 

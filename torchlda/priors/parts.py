@@ -387,7 +387,7 @@ class Oscillations(Parts):
             imaginary = 2 * imaginary_sums[1] - squared_distance * imaginary_sums[2]
             blocks |= _circular(slope, slope, real, imaginary)
         if pairs.strain:
-            identity = torch.eye(2).to(dx)
+            identity = torch.eye(2, dtype=dx.dtype, device=dx.device)
             of_real = EnvelopeDerivatives(identity, dx, dy, real_sums)
             of_imaginary = EnvelopeDerivatives(identity, dx, dy, imaginary_sums)
             blocks |= oscillation_strain(pairs.strain, of_real, of_imaginary)

@@ -14,6 +14,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchlda.core.devices import fixed_index
 from torchlda.data.points import Probes
 from torchlda.priors.parts import Eddies, Oscillations, Parts, disc_gain
 
@@ -32,7 +33,7 @@ PROBES_AT_ONCE = 256
 
 
 class WaveGroup:
-    """`count` draws that share their waves.
+    """`count` draws that share their waves. They are drawn where the `parts` and the generator are.
 
     Attributes:
         rates: Each wave's `kx`, `ky` and frequency, in turns, `[3, F]`.
@@ -41,11 +42,13 @@ class WaveGroup:
         amplitudes: What multiplies each cosine and then each sine in `u + iv`, `[count, 2F]`.
     """
 
-    def __init__(self, parts: list[Parts], count: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, parts: list[Parts], count: int, generator: torch.Generator, device: torch.device
+    ) -> None:
         rates, amplitudes = zip(*(_waves(part, count, generator) for part in parts), strict=True)
-        device = parts[0].length.device
         self.rates = torch.cat(rates, -1).to(device) / math.tau
-        self.length = torch.cat([part.length.float().expand(WAVES_PER_PART) for part in parts])
+        lengths = [part.length.float().expand(WAVES_PER_PART) for part in parts]
+        self.length = torch.cat(lengths).to(device)
         turns = [isinstance(part, Oscillations) and bool(part.frequency) for part in parts]
         self.turns = torch.tensor(turns, device=device).repeat_interleave(WAVES_PER_PART)
         by_draw = torch.cat(amplitudes, -1).flatten(1).to(device, torch.complex64)
@@ -88,7 +91,6 @@ def _waves(part: Parts, count: int, generator: torch.Generator) -> tuple[Tensor,
     wave's weight is the spectrum's density divided by the density that it was drawn from, and its
     share of the part's variance is `weight / F`.
     """
-    part = part.to(generator.device)
     options = {"generator": generator, "device": generator.device, "dtype": torch.float64}
     # A Sobol set with a random shift covers the spectrum more evenly than independent points do.
     even = torch.quasirandom.SobolEngine(3).draw(WAVES_PER_PART, dtype=torch.float64)
@@ -149,15 +151,18 @@ class RandomWaves:
 
     def __init__(self, parts: Iterable[Parts], count: int, generator: torch.Generator) -> None:
         listed = list(parts)
+        device = listed[0].length.device
+        listed = [part.to(generator.device) for part in listed]
         sizes = [min(DRAWS_PER_GROUP, count - first) for first in range(0, count, DRAWS_PER_GROUP)]
-        self.groups = [WaveGroup(listed, size, generator) for size in sizes]
+        self.groups = [WaveGroup(listed, size, generator, device) for size in sizes]
 
     def __call__(self, probes: Probes, member: Tensor | None = None) -> Tensor:
         """Return every draw at every probe, or at each probe the draw that `member` names."""
+        columns = fixed_index(probes.columns, probes.time.device)
 
         def evaluate(group: WaveGroup, some: Probes) -> Tensor:
             pieces = [group(piece) for piece in some.pieces(PROBES_AT_ONCE)]
-            return torch.cat(pieces, 1)[..., probes.columns]
+            return torch.cat(pieces, 1)[..., columns]
 
         if member is None:
             return torch.cat([evaluate(group, probes) for group in self.groups])
@@ -166,5 +171,6 @@ class RandomWaves:
         for number in group_of.unique().tolist():
             rows = (group_of == number).nonzero()[:, 0]
             every_draw = evaluate(self.groups[number], probes[rows])
-            values[rows] = every_draw[member[rows] % DRAWS_PER_GROUP, torch.arange(len(rows))]
+            each_probe = torch.arange(len(rows), device=rows.device)
+            values[rows] = every_draw[member[rows] % DRAWS_PER_GROUP, each_probe]
         return values

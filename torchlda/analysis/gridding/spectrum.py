@@ -38,8 +38,11 @@ def energy_spectrum(kernel: MultiscaleKernel, model: SurveyModel) -> xr.Dataset:
     longest_wave = float(model.survey.domain.extent.max())
     edges = _band_edges(torch.cat([part.length for part in parts]), longest_wave)
     neighbours = model.settings.least_neighbours
-    patches = sample_patches(model.place(kernel), model.errors, model.evidence, neighbours, PATCHES)
-    moments = _part_moments([model.place(MultiscaleKernel([part])) for part in parts], patches)
+    _, errors, evidence = model.on_device
+    whole = model.place(kernel).to(model.device)
+    patches = sample_patches(whole, errors, evidence, neighbours, PATCHES)
+    alone = [model.place(MultiscaleKernel([part])).to(model.device) for part in parts]
+    moments = _part_moments(alone, patches).cpu()
 
     # The share of each part's energy that lies in each band, `[bands, parts]`.
     shares = torch.cat(

@@ -59,11 +59,12 @@ def latest_errors(model: SurveyModel) -> Tensor:
 
     They are in the map's standard deviations, for each component on its own.
     """
-    time = model.evidence.probes.time
-    latest = model.evidence[time > time.max() - JUDGED_STEPS * model.survey.step]
+    kernel, slip, evidence = model.on_device
+    time = evidence.probes.time
+    latest = evidence[time > time.max() - JUDGED_STEPS * model.survey.step]
     size = model.settings.least_neighbours
     errors = []
-    for patch, middle in sample_patches(model.kernel, model.errors, latest, size, PATCHES):
+    for patch, middle in sample_patches(kernel, slip, latest, size, PATCHES):
         own = patch.observations
         components = own.values.shape[-1]
         same_platform = (own.platform[:, None] == own.platform).repeat(components, components)
@@ -72,5 +73,5 @@ def latest_errors(model: SurveyModel) -> Tensor:
         std = (model.prior.calibration * diagonal(covariance)).sqrt()
         standardised = (error[:, 0] / std).where(patch.seen, torch.nan)
         errors.append(standardised.view(components, -1)[:2, :middle].flatten())
-    together = torch.cat(errors)
+    together = torch.cat(errors).cpu()
     return together[together.isfinite()]

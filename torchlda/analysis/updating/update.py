@@ -73,7 +73,8 @@ def updated(
         kept = replace(analysis.survey, sources=_tables_among(sources), environment=environment)
         return replace(analysis, survey=kept)
 
-    if reason := reason_to_refit(SurveyModel(survey, analysis.prior, analysis.settings)):
+    model = SurveyModel(survey, analysis.prior, analysis.settings, analysis.device)
+    if reason := reason_to_refit(model):
         _warn(f"The statistics are fitted again, because {reason}.")
         new = fitted_analysis(survey, analysis.settings, analysis.device, analysis.method, progress)
     else:

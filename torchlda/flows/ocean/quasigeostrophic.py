@@ -176,7 +176,9 @@ class QuasiGeostrophicFlow(SpectralFlow, Deriving):
             return None
         *before_drag, bottom_drag, dissipation = self._physics
         physics = [*before_drag, self.surface_drag, bottom_drag, dissipation, self.dt]
-        return {"ocean": [self.points, *map(float, physics)], "spin_up": [self.spin_up, self.seed]}
+        key = {"ocean": [self.points, *map(float, physics)], "spin_up": [self.spin_up, self.seed]}
+        # Each kind of device rounds in its own way, and chaos makes another ocean of that.
+        return key if self.domain.is_cpu else {**key, "device": self.domain.device.type}
 
     def _load_from_state_dict(self, state_dict: dict, prefix: str, *others: object) -> None:
         """Forget the spin-up and the `key` if the operators that are loaded are another ocean's."""

@@ -34,4 +34,4 @@ class Adam:
         all_moves = rate * mean / (size + self.LEAST_GRADIENT)
         moves = all_moves.split([x.numel() for x in self.parameters])
         for parameter, move in zip(self.parameters, moves, strict=True):
-            parameter.data -= move.view_as(parameter)
+            parameter.detach().sub_(move.view_as(parameter))

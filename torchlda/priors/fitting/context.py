@@ -1,5 +1,6 @@
 """What the fit knows of each observation, beyond its place, its time and its value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -34,10 +35,17 @@ class FitContext:
     clues: Tensor | None = None
 
     def __getitem__(self, rows: Tensor) -> "FitContext":
+        return self._map(lambda column: column[rows])
+
+    def to(self, device: torch.device) -> "FitContext":
+        """Return the context with its tensors on `device`."""
+        return self._map(lambda column: column.to(device))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "FitContext":
         columns = {
             name: getattr(self, name) for name in ("background", "steering", "basins", "clues")
         }
-        return replace(self, **{name: x[rows] for name, x in columns.items() if x is not None})
+        return replace(self, **{name: change(x) for name, x in columns.items() if x is not None})
 
     def in_units(self, length: float, speed: float) -> "FitContext":
         """Return the context with its lengths and its velocities in these units."""

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlda.core.devices import HOST, is_surely_all
 from torchlda.data.points import PointObservations, Probes
 from torchlda.priors.fitting.adam import Adam
 from torchlda.priors.fitting.blocks import draw_blocks
@@ -98,12 +99,14 @@ def fit_statistics(
     settings: FitSettings,
     progress: Callable[[float], object] = lambda share: None,
     context: FitContext | None = None,
+    device: torch.device = HOST,
 ) -> Statistics:
     """Return the most probable statistics, given velocities that are about `step` apart.
 
     A sum over small blocks stands in for the likelihood of the whole record (a composite
     likelihood), so the cost does not grow with the record. The same data give the same fit.
-    `progress` is told of each share of the work.
+    `progress` is told of each share of the work. The iterations run on the `device`, while the
+    arguments and the result are on the host.
     """
     usable = observations.velocity.isfinite().any(-1).nonzero()[:, 0]
     rows = usable[observations.probes.time[usable].argsort(stable=True)]
@@ -114,7 +117,9 @@ def fit_statistics(
 
     with torch.inference_mode(False), torch.enable_grad():
         parameters = _first_guess(scaled, context, coriolis, step, settings)
-        _optimise(parameters, scaled, context, units, coriolis, settings, progress)
+        moved = parameters.first_guess_on(device)
+        _optimise(moved, scaled, context, units, coriolis, settings, progress)
+        parameters.load_state_dict(moved.state_dict())
     parameters.double().requires_grad_(False)
 
     kernel, slip = parameters()
@@ -282,10 +287,17 @@ def _optimise(
     platform = scaled.platform.numpy()
     group = context.group_of(scaled).numpy()
     blocks = draw_blocks(events, platform, settings.block_size, settings.seed, group)
+    all_rows = torch.from_numpy(np.stack(list(islice(blocks, iterations * batch))))
+
+    # All that the iterations read is copied to the parameters' device beforehand.
+    device = parameters.lengths.device
+    scaled = scaled.to(device)
+    context = context.to(device)
+    coriolis = coriolis.to(device)
+    units = replace(units, steady_wind=units.steady_wind.to(device))
     optimiser = Adam(list(parameters.parameters()))
 
-    for iteration in range(iterations):
-        rows = torch.from_numpy(np.stack(list(islice(blocks, batch))))
+    for iteration, rows in enumerate(all_rows.to(device).split(batch)):
         misfit = _cost_of_blocks(parameters, scaled[rows], context[rows], units, coriolis[rows])
         cost = misfit + parameters.penalty() / worth
         if cost.isfinite():
@@ -319,7 +331,7 @@ def _cost_of_blocks(
         is_blind = blocks.probes.balanced
         values = values - (drift if is_blind is None else drift * ~is_blind[..., None])
     values = (values.mT.flatten(1) * is_seen)[..., None]
-    if not is_seen.all():
+    if not is_surely_all(is_seen):
         # A missing value becomes a platform of its own with a variance of 1, and costs a constant.
         both_seen = is_seen[:, :, None] & is_seen[:, None]
         is_missing = torch.diag_embed(~is_seen)

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchlda.core.devices import fixed_index
+from torchlda.core.records import Record
 from torchlda.priors.local.energy import CLUES
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.parts import LONGEST_ONSET, Eddies, Oscillations
@@ -61,7 +63,7 @@ class Expected:
 
 
 @dataclass(frozen=True)
-class Platforms:
+class Platforms(Record):
     """What the first guesses need to know of the platforms.
 
     Attributes:
@@ -134,7 +136,7 @@ def _expected_of_slip(platforms: Platforms) -> dict[str, Expected]:
     The errors hold a few per cent of a velocity's variance, and their memory is a few durations.
     """
     durations = platforms.durations
-    differences = torch.zeros(len(platforms.groups), 2)
+    differences = durations.new_zeros(len(platforms.groups), 2)
     return {
         "slip_variance": Expected(torch.full_like(durations, 0.03).log(), std=2.0),
         "slip_memory": Expected((4 * durations).log(), std=1.5),
@@ -174,6 +176,7 @@ class KernelParameters(nn.Module):
         self.lengths = lengths
         self.frequencies = frequencies
         self.inertial = inertial
+        self.steps = steps
         self.platforms = platforms
         self.smooth = smooth
         self.expected = {
@@ -185,6 +188,13 @@ class KernelParameters(nn.Module):
             "exponents": Expected(lengths.new_zeros(len(CLUES), 2), EXPONENT_STD / EXPONENT_STEP),
         }
         self.free = nn.ParameterDict({name: x.mean.clone() for name, x in self.expected.items()})
+
+    def first_guess_on(self, device: torch.device) -> "KernelParameters":
+        """Return new parameters on `device`, which start where these did."""
+        sizes_and_waves = (x.to(device) for x in (self.lengths, self.frequencies, self.inertial))
+        lengths, frequencies, inertial = sizes_and_waves
+        platforms = self.platforms.to(device)
+        return KernelParameters(lengths, frequencies, inertial, self.steps, platforms, self.smooth)
 
     def forward(self) -> tuple[MultiscaleKernel, Slip]:
         """Return the kernel and the slip that the parameters describe."""
@@ -233,10 +243,10 @@ class KernelParameters(nn.Module):
         )
         if self.platforms.shares is None:
             return kernel, self.slip_of_group(self.platforms.groups[0])
-        slip = self.slip_of_group(list(self.platforms.groups))
+        slip = self.slip_of_group(fixed_index(self.platforms.groups, self.lengths.device))
         return kernel, replace(slip, windage=slip.windage + self.windage_differences)
 
-    def slip_of_group(self, group: int | list[int]) -> Slip:
+    def slip_of_group(self, group: int | Tensor) -> Slip:
         """Return the errors of one group of platforms, or of several, with the mean windage."""
         return Slip(
             variance=self.free["slip_variance"].exp()[group],

@@ -57,6 +57,7 @@ class Bumps:
             self.axes = torch.eye(2, dtype=torch.float64, device=part.length.device)
             variances = part.variance.expand(2)
 
+        self._axes_on_host = self.axes.tolist()
         self.stencil = self._stencil()
         self.variances = (variances * self._normalisation()).float()
 
@@ -117,7 +118,7 @@ class Bumps:
         descent = (gaussian - AT_CUTOFF).mul_(inside)  # -db/ds
 
         # On the plane's own axes, ℓ ∇s = 2 (x, y), where (x, y) is L times the offset.
-        (lxx, _), (lyx, lyy) = self.axes.tolist()
+        (lxx, _), (lyx, lyy) = self._axes_on_host
         x = lxx * first
         y = lyx * first + lyy * second
         twice_derivative = -2 * descent

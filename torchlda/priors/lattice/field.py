@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from torchlda.core.chains import decay
+from torchlda.core.devices import fixed_index
 from torchlda.core.layout import exp_i
 from torchlda.data.points import Probes
 from torchlda.flows.fields import Field
@@ -157,7 +158,7 @@ class PartAtPoints:
             weights at each time, `[2, T]`.
         """
         field = self.field
-        ends = times[[0, -1]]
+        ends = torch.stack([times[0], times[-1]])
         start, end = ends
         knots = field.knot_before(self.nodes[:, None], ends)
         at_ends = field.between_knots(knots, ends)
@@ -225,7 +226,8 @@ class LatticeField(Field):
     def __call__(self, probes: Probes) -> Tensor:
         pieces = probes.pieces(PROBES_AT_ONCE)
         sums = [torch.stack([part(piece) for part in self.parts]).sum(0) for piece in pieces]
-        return torch.view_as_real(torch.cat(sums)).flatten(1)[:, probes.columns]
+        columns = fixed_index(probes.columns, probes.time.device)
+        return torch.view_as_real(torch.cat(sums)).flatten(1)[:, columns]
 
     def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         """Yield `u`, `v`, the divergence and the vorticity at each time, as `[4, ny, nx]`."""

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.chains import MarkovChains, from_runs, place_in_runs
+from torchlda.core.devices import fixed_index
 from torchlda.data.points import Probes
 from torchlda.priors.lattice.bumps import Bumps
 from torchlda.priors.lattice.field import PROBES_AT_ONCE, LatticeField, PartField
@@ -80,6 +81,7 @@ class LatticeProduct:
 
     def __init__(self, parts: Iterable[Parts], probes: Probes) -> None:
         self.probes = probes
+        self.columns = fixed_index(probes.columns, probes.time.device)
         times, time_index = probes.time.unique(return_inverse=True)
         terms = [term for part in parts for term in part.as_markov()]
         self.parts = [PartProduct(Bumps(term), probes, times, time_index) for term in terms]
@@ -87,7 +89,7 @@ class LatticeProduct:
     def __call__(self, weights: Tensor) -> Tensor:
         paired = self._as_complex(weights)
         total = torch.stack([part(paired) for part in self.parts]).sum(0)
-        return torch.view_as_real(total).flatten(1)[:, self.probes.columns].to(weights)
+        return torch.view_as_real(total).flatten(1)[:, self.columns].to(weights)
 
     def field(self, weights: Tensor) -> LatticeField:
         paired = self._as_complex(weights)
@@ -97,5 +99,5 @@ class LatticeProduct:
         """Return the weights of the velocity, and of any slope and strain: `[N, G]`."""
         columns = 1 + self.probes.has_slopes + self.probes.has_strain
         pairs = weights.new_zeros(len(weights), columns, 2, dtype=torch.float32)
-        pairs.flatten(1)[:, self.probes.columns] = weights.float()
+        pairs.flatten(1)[:, self.columns] = weights.float()
         return torch.view_as_complex(pairs)

@@ -30,13 +30,15 @@ class MixedPrior(FieldPrior):
     mixing: Mixing
 
     def covariance(self, a: Probes, b: Probes) -> Tensor:
-        inner = self.inner.covariance(self.mixing.inner(a), self.mixing.inner(b))
+        inner_a = self.mixing.inner(a)
+        inner = self.inner.covariance(inner_a, inner_a if b is a else self.mixing.inner(b))
         left = self.mixing.matrices(a)
-        right = self.mixing.matrices(b)
+        right = left if b is a else self.mixing.matrices(b)
         if len(left) > 1:  # most copies are zero at one of the two sets, but one must stay
             reaches_both = left.flatten(1).any(-1) & right.flatten(1).any(-1)
             reaches_both[0] |= ~reaches_both.any()
-            left, right = left[reaches_both], right[reaches_both]
+            copies = reaches_both.nonzero()[:, 0]
+            left, right = left[copies], right[copies]
         first, *others = map(mixed_covariance, left, [inner] * len(left), right)
         return sum(others, first)
 

@@ -5,12 +5,13 @@ Q their components, and B the independent copies of the current that are added u
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from torchlda.core.devices import fixed_index
 from torchlda.data.points import COLUMNS, EVERY_QUANTITY, WITH_STRAIN, Probes
 
 
@@ -61,11 +62,13 @@ class MatrixFields(Mixing):
         box: The first and the last point of the grid, `[2, 2]`. Beyond it, `A` stays as it ends.
         values: The entries of `A`, then of `∂A/∂x` and of `∂A/∂y`, `[B, 12, ny, nx]`.
         are_scalars: Whether every `A` is a multiple of the identity, so that no strain is needed.
+        rule: The `PRODUCT_RULE`, on the device of the `values`.
     """
 
     box: Tensor
     values: Tensor
     are_scalars: bool
+    rule: Tensor = field(default_factory=lambda: PRODUCT_RULE)
 
     @staticmethod
     def of_matrices(box: Tensor, matrices: Tensor, are_scalars: bool = False) -> "MatrixFields":
@@ -96,11 +99,13 @@ class MatrixFields(Mixing):
         if not probes.has_slopes:
             return interpolated(self.box, self.values[:, :4], probes.position).unflatten(-1, (2, 2))
         values = interpolated(self.box, self.values, probes.position)
-        rule = PRODUCT_RULE[:, probes.columns, : len(self.inner(probes).columns)].to(values)
+        columns = fixed_index(probes.columns, values.device)
+        rule = self.rule[:, columns, : len(self.inner(probes).columns)].to(values)
         return (values @ rule.flatten(1)).unflatten(-1, rule.shape[1:])
 
     def to(self, device: torch.device) -> "MatrixFields":
-        return replace(self, box=self.box.to(device), values=self.values.to(device))
+        box, values, rule = (each.to(device) for each in (self.box, self.values, self.rule))
+        return replace(self, box=box, values=values, rule=rule)
 
 
 def interpolated(box: Tensor, fields: Tensor, position: Tensor) -> Tensor:

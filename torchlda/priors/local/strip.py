@@ -121,9 +121,11 @@ class AlongShoreline(Mixing):
 
     def matrices(self, probes: Probes) -> Tensor:
         matrices = self.first.matrices(probes)
+        if "u" not in probes.components:
+            return matrices
         places = probes.position.numpy(force=True).reshape(-1, 2)
         near = self.strip.may_hold(places)
-        if not len(near) or "u" not in probes.components:
+        if not len(near):
             return matrices
         projections = torch.from_numpy(self.strip.projections(places[near])).to(matrices)
         rows = torch.from_numpy(near).to(matrices.device)
