@@ -5,6 +5,9 @@ import torch
 # PyTorch documents this class under this path, and exports it nowhere else.
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchlda.conformance.second_device import SecondDevice
+from torchlda.core import devices
+
 # On CUDA each of these waits for the device, to return a value, learn a shape or check for errors.
 WAITING = {
     "_linalg_check_errors",
@@ -73,3 +76,45 @@ class OneDevice(TorchDispatchMode):
         on_host = [x for x in tensors if not x.is_meta and x.ndim > 0]  # CUDA accepts host scalars
         assert not on_host, f"{name} involves a tensor on the host"
         return result
+
+
+# Each of these reads a tensor's values, or the shape that they decide, back to the host.
+READING = {"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy"}
+SHAPED_BY_VALUES = {"nonzero", "unique", "bincount", "masked_select"}
+
+
+class CountedWaits(SecondDevice):
+    """An imitated GPU that has real numbers. It counts the times that the host would wait for it.
+
+    A tensor is known by its memory, so that a parameter is where its first value was.
+    """
+
+    def __init__(self):
+        super().__init__([])
+        self.waits = 0
+        devices._fixed_index.cache_clear()  # Those of an earlier imitation are not marked here.
+
+    def holds(self, tensor):
+        return id(tensor.untyped_storage()) in self._marked
+
+    def _mark(self, tensor):
+        self._marked[id(tensor.untyped_storage())] = tensor.untyped_storage()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func == torch.Tensor.is_cpu.__get__:
+            return not self.holds(args[0])
+        result = super().__torch_function__(func, types, args, kwargs)
+        self.waits += self._would_wait(getattr(func, "__name__", ""), args, result)
+        return result
+
+    def _would_wait(self, name, args, result):
+        if name in ("to", "cpu"):
+            return self.holds(args[0]) != self.holds(result)
+        if name in ("tensor", "new_tensor"):
+            return self.holds(result)
+        if name in ("__getitem__", "__setitem__") and self.holds(args[0]):
+            indices = args[1] if isinstance(args[1], tuple) else [args[1]]
+            return any(isinstance(index, list) for index in indices) or any(
+                index.dtype == torch.bool or not self.holds(index) for index in tensors_in(indices)
+            )
+        return name in READING | SHAPED_BY_VALUES and self.holds(args[0])
