@@ -44,10 +44,13 @@ def _interpolation_weights(kept: Tensor, time: Tensor) -> Iterator[tuple[int, Te
     rows = torch.arange(len(time), device=time.device).repeat(2)
     neighbour = torch.cat([before, after])
     weight = torch.cat([1 - share, share])
-    has_weight = weight > 0
-    for index in neighbour[has_weight].unique().tolist():
-        chosen = (neighbour == index) & has_weight
-        yield index, rows[chosen], weight[chosen]
+
+    # One sort groups them by kept time, so a device is not waited for at each of those.
+    used = (weight > 0).nonzero()[:, 0]
+    used = used[neighbour[used].argsort(stable=True)]
+    indices, counts = neighbour[used].unique(return_counts=True)
+    sizes = counts.tolist()
+    return zip(indices.tolist(), rows[used].split(sizes), weight[used].split(sizes), strict=True)
 
 
 def require_within(kept: Tensor, time: Tensor) -> None:
