@@ -37,7 +37,8 @@ def _is_cut(currents: xr.Dataset, survey: Survey) -> bool:
         return True
     whole = survey.domain.frame.plane.coordinates(*survey.domain.box.mT.numpy())
     return any(
-        not currents.sizes[axis] or np.ptp(currents[axis].values) < WHOLE * np.ptp(whole[axis])
+        not currents.sizes[axis]
+        or np.ptp(currents[axis].values) < WHOLE * np.ptp(np.asarray(whole[axis]))
         for axis in dimensions(currents)[1:]
         if axis in currents.dims and axis in whole
     )

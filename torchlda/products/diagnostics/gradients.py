@@ -90,7 +90,8 @@ class GradientFit:
                 f"the map's eddies of about {eddy_km:.2g} km. A smaller region shows them."
             )
         spacing = width / POINTS_PER_SCALE
-        self._source = Grid(*(_axis(*ends, MARGIN * width, spacing) for ends in box.mT.tolist()))
+        axes = (_axis(low, high, MARGIN * width, spacing) for low, high in box.mT.tolist())
+        self._source = Grid(*axes)
         self._is_water = samples.is_water(self._source)
         self._std = width / WIDTH_PER_STD
         self._along_x = self._weights(self.grid.x, self._source.x)

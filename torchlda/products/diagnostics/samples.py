@@ -45,11 +45,7 @@ class Sampled:
     @staticmethod
     def stack(items: Sequence["Sampled"]) -> "Sampled":
         """Return the items along a new axis, which follows that of the samples."""
-        return Sampled(
-            torch.stack([item.mean for item in items], 1),
-            torch.stack([item.errors for item in items], 1),
-            torch.stack([item.prior_errors for item in items], 1),
-        )
+        return Sampled.cat([item.map(lambda values: values[:, None]) for item in items])
 
     @staticmethod
     def cat(items: Sequence["Sampled"]) -> "Sampled":

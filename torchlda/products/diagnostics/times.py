@@ -29,7 +29,7 @@ def times_of(samples: CurrentSamples, time: Times | None) -> Tensor:
     several = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not several:
         raise InputError("The list of times is empty.")
-    times = samples.frame.time_of([parse_iso_time(each) for each in several]).unique()  # type: ignore[arg-type]
+    times = samples.frame.time_of([parse_iso_time(each) for each in several]).unique()
     _require_near_map(samples, times)
     return times
 
