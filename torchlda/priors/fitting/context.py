@@ -45,7 +45,8 @@ class FitContext:
         columns = {
             name: getattr(self, name) for name in ("background", "steering", "basins", "clues")
         }
-        return replace(self, **{name: change(x) for name, x in columns.items() if x is not None})
+        changed = {name: change(x) for name, x in columns.items() if x is not None}
+        return replace(self, **changed)  # type: ignore[arg-type]
 
     def in_units(self, length: float, speed: float) -> "FitContext":
         """Return the context with its lengths and its velocities in these units."""

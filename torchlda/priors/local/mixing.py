@@ -134,4 +134,4 @@ def _product_rule() -> Tensor:
     return torch.cat([matrix @ velocity, torch.stack([ux + vy, vx - uy], 1)], 1)
 
 
-PRODUCT_RULE = _product_rule()
+PRODUCT_RULE: Tensor = _product_rule()
