@@ -65,6 +65,9 @@ def add_diagnose_arguments(parser: argparse.ArgumentParser) -> None:
     add_flag("simulated", "how many stretches of track to simulate", type=int, metavar="N")
     add("--samples", type=int, default=128, metavar="N", help="how many samples (default: 128)")
     add("--seed", type=int, default=0, help="the seed of the samples (default: 0)")
+    add(
+        "--device", default="cpu", help="where to evaluate the samples, such as cuda (default: cpu)"
+    )
     add_picture_argument(parser)
 
 

@@ -22,6 +22,7 @@ def diagnose_command(options: Namespace) -> None:
         for name, path in paths.items()
     }
 
+    from torchlda.analysis.analysis import load_analysis
     from torchlda.plots.diagnostics.figure import plot_diagnostic
     from torchlda.plots.saving import save_figure
     from torchlda.products.diagnostics.diagnostics import CurrentDiagnostics
@@ -30,7 +31,8 @@ def diagnose_command(options: Namespace) -> None:
 
     refusals = []
     with tuned_for_small_matrices():
-        diagnostics = CurrentDiagnostics(options.map, samples=options.samples, seed=options.seed)
+        analysis = load_analysis(options.map, options.device)
+        diagnostics = CurrentDiagnostics(analysis, samples=options.samples, seed=options.seed)
         for name, path in paths.items():
             print(f"Computing {name} in {options.samples} samples.", file=sys.stderr)
             try:

@@ -30,7 +30,9 @@ def errors_without_each_source(
     """
     errors = {}
     for name, survey in _without_each_source(analysis.survey):
-        prior = fit_prior(survey, analysis.settings, progress=False) if refit else analysis.prior
+        prior = analysis.prior
+        if refit:
+            prior = fit_prior(survey, analysis.settings, progress=False, device=analysis.device)
         error = prediction_errors(replace(analysis, survey=survey, prior=prior), withheld)
         errors[name] = root_mean_square_vector(error)
     return errors

@@ -153,7 +153,7 @@ def _validate_readings(whole: xr.Dataset | Analysis, fold: int, refit: bool) -> 
     if not len(withheld) or len(survey.observations) < FEWEST_TO_FIT:
         raise InputError("The readings are too few to withhold that fifth: try another `fold`.")
     withheld = withheld[:: math.ceil(len(withheld) / MOST_SCORED)]
-    prior = fit_prior(survey, whole.settings, progress=False) if refit else whole.prior
+    prior = fit_prior(survey, whole.settings, False, whole.device) if refit else whole.prior
     analysis = replace(whole, survey=survey, prior=prior)
 
     error = prediction_errors(analysis, withheld)

@@ -111,12 +111,13 @@ class CurrentSamples:
 
     @staticmethod
     def of(analysis: Analysis, count: int, seed: int) -> "CurrentSamples":
-        """Draw an even `count` of samples from an analysis."""
+        """Draw an even `count` of samples from an analysis. Its device returns them to the host."""
+        errors = analysis.draw_errors(count // 2, torch.Generator().manual_seed(seed))
         survey = analysis.survey
         observed = survey.observations.probes
         return CurrentSamples(
             MeanOfAnalysis(analysis),
-            analysis.draw_errors(count // 2, torch.Generator().manual_seed(seed)),
+            lambda probes, member=None: errors(probes, member).cpu(),
             survey.domain,
             survey.times,
             survey.step,
@@ -185,7 +186,7 @@ class MeanOfAnalysis(Field):
     analysis: Analysis
 
     def __call__(self, probes: Probes) -> Tensor:
-        return self.analysis.mean_at(probes)
+        return self.analysis.mean_at(probes).cpu()
 
     def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         return self.analysis.mean_on_grid(grid, times)
