@@ -25,6 +25,7 @@ def diagnose_command(options: Namespace) -> None:
     from torchlda.analysis.analysis import load_analysis
     from torchlda.plots.diagnostics.figure import plot_diagnostic
     from torchlda.plots.saving import save_figure
+    from torchlda.products.diagnostics.cut_maps import warn_if_cut
     from torchlda.products.diagnostics.diagnostics import CurrentDiagnostics
     from torchlda.products.diagnostics.text import describe
     from torchlda.stored.diagnostics import save_diagnostic
@@ -32,6 +33,7 @@ def diagnose_command(options: Namespace) -> None:
     refusals = []
     with tuned_for_small_matrices():
         analysis = load_analysis(options.map, options.device)
+        warn_if_cut(options.map, analysis.survey)
         diagnostics = CurrentDiagnostics(analysis, samples=options.samples, seed=options.seed)
         for name, path in paths.items():
             print(f"Computing {name} in {options.samples} samples.", file=sys.stderr)
