@@ -31,6 +31,9 @@ checks:
     known_misses:
       - reason: The uniform wind is nearly Gaussian, so the two models hardly differ.
         where: {fixes-every: 24}
+      - reason: The uniform wind is nearly Gaussian, so the two models hardly differ.
+        where: {fixes-every: 3}
+        sizes: [full]
   - claim: Its error in the ocean is within 2 % of that of multiplicative noise
     score: speed_rmse
     where: {noise: additive}

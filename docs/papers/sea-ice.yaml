@@ -123,8 +123,6 @@ items:
       - The correlation of speed reaches 0.90
       - The 90 % intervals hold
 costs:
-  sea-ice/angles: 12 min
   sea-ice/floes: 15 min
   sea-ice/noise: 30 min
-  sea-ice/real-wind: 15 min
   sea-ice/reference: 20 min
