@@ -124,7 +124,7 @@ def test_a_chance_is_in_the_row_of_its_source():
     regions = {"west": (-6 * KM, -4 * KM, -KM, KM), "$east$": (0, 2 * KM, -9 * KM, 9 * KM)}
     result = connectivity(eastward(), regions, pd.Timestamp("2024-05-01"), 5, None, 5)
     _, table, journeys, _ = lda.plot_diagnostic(result).axes
-    assert np.allclose(table.images[0].get_array(), [[100, 100], [0, 100]])
+    assert np.allclose(table.images[0].get_array(), [[0, 100], [0, 0]])  # no water stays
     assert [each.get_text() for each in journeys.get_legend().texts] == [r"west to \$east\$"]
 
 

@@ -36,7 +36,7 @@ def plot_connectivity(
     for axis in "time", "source", "target":
         result = with_axis(result, axis)
     result = result.isel(time=0 if time is None else nearest_time(result, time))
-    result = result.transpose("source", "target", ...)
+    result = _with_retention(result.transpose("source", "target", ...))
     painters = [
         partial(_draw_table, result.isel(lag=-1)),
         partial(_draw_journeys, result),
@@ -44,6 +44,14 @@ def plot_connectivity(
     ]
     height = max(2.0, 1 + ROW_HEIGHT * result.sizes["source"])
     return locator.figure(ax, painters, -1, f"Water that starts at {when(result)}\n{KEY}", height)
+
+
+def _with_retention(result: xr.Dataset) -> xr.Dataset:
+    """Return the result with the chance of staying where it had the sure one of arriving."""
+    is_journey = result.source != result.target
+    names = [str(name) for name in result if str(name).startswith("probability")]
+    staying = {name: result[name.replace("probability", "occupancy")] for name in names}
+    return result.assign({name: result[name].where(is_journey, staying[name]) for name in names})
 
 
 def _draw_table(end: xr.Dataset, axes: Axes) -> None:
@@ -61,15 +69,17 @@ def _draw_table(end: xr.Dataset, axes: Axes) -> None:
     axes.set_xticks(range(chance.shape[1]), end.target.values, parse_math=False, **slant)
     axes.set_yticks(range(chance.shape[0]), end.source.values, parse_math=False)
     axes.set(xlabel="to", ylabel="from")
-    set_title(axes, f"Chance of arriving within {float(end.lag):.3g} h")
+    set_title(axes, f"Chance of arriving, or staying, in {float(end.lag):.3g} h")
     colour_bar(axes, image, "chance (%)")
 
 
 def _draw_journeys(result: xr.Dataset, axes: Axes) -> None:
-    """Draw the likeliest journeys, without those of water that starts at its target."""
+    """Draw the likeliest journeys. If no water arrives anywhere, draw how much of it stays."""
     chance = result.probability.transpose("source", "target", "lag").values
     gain = chance[..., -1] - chance[..., 0]
-    likeliest = np.argsort(-gain, axis=None)[: np.clip((gain > 0).sum(), 1, MOST_CURVES)]
+    has_journeys = (gain > 0).any()
+    change = gain if has_journeys else -gain
+    likeliest = np.argsort(-change, axis=None)[: np.clip((change > 0).sum(), 1, MOST_CURVES)]
     lines, labels = [], []
     for source, target in zip(*np.unravel_index(likeliest, gain.shape), strict=True):
         pair = result.isel(source=source, target=target)
@@ -77,8 +87,10 @@ def _draw_journeys(result: xr.Dataset, axes: Axes) -> None:
         labels.append(f"{pair.source.item()} to {pair.target.item()}".replace("$", r"\$"))
     axes.set(xlabel="time since the start (h)", ylim=(0, None))
     axes.margins(x=0)
-    axes.legend(lines, labels, loc="upper left", frameon=False)
-    label_series(axes, "The likeliest journeys", "arrived", "%")
+    axes.legend(lines, labels, frameon=False)
+    label_series(
+        axes, "The likeliest journeys" if has_journeys else "The water that stays", "chance", "%"
+    )
 
 
 def _draw_regions(locator: LocatorMap, result: xr.Dataset, axes: Axes) -> None:
