@@ -123,6 +123,5 @@ items:
       - The correlation of speed reaches 0.90
       - The 90 % intervals hold
 costs:
-  sea-ice/floes: 15 min
   sea-ice/noise: 30 min
   sea-ice/reference: 20 min
