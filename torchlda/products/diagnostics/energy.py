@@ -19,11 +19,10 @@ from torchlda.data.selection import Region
 from torchlda.geo.grid import Grid
 from torchlda.products.diagnostics import places, results
 from torchlda.products.diagnostics.samples import CurrentSamples, Sampled
-from torchlda.products.diagnostics.times import notes_on_period, period_attributes
+from torchlda.products.diagnostics.times import GOLDEN_SECTION, notes_on_period, period_attributes
 
 POINTS = 1200  # in the water
 MOST_TIMES = 48  # at which the errors are taken
-GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 UNITS = "m2 s-2"
 
 

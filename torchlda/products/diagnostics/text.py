@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from torchlda.core.units import METRES_PER_KM
+from torchlda.plots.canvas import WELL_KNOWN
 from torchlda.stored.conventions import LAND_MASK
 
-DECIDED = 0.5  # The data decide a quantity if they explain this share of its prior's variance.
 ROUNDING = 1e-9  # A part is empty if its speed is under this share of the fastest part's.
 MOST_LINES = 6  # about eddies or sites
 
@@ -40,7 +40,7 @@ def _decided_share(result: xr.Dataset, name: str, about: str) -> str:
     explained = result[f"{name}_explained"]
     # Water that has no value is not decided either.
     is_water = (result[LAND_MASK] == 0).broadcast_like(explained)
-    share = float((explained >= DECIDED).sum() / is_water.sum().clip(min=1))
+    share = float((explained >= WELL_KNOWN).sum() / is_water.sum().clip(min=1))
     return f"The data decide {about} in {100 * share:.0f} % of the water."
 
 

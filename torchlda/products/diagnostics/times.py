@@ -15,6 +15,7 @@ from torchlda.stored.lookup import GAP
 
 Times = Time | Iterable[Time]
 
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2  # Its multiples fill the interval from 0 to 1 evenly.
 MOST_STEPS = 100_000  # in a period
 # A time may lie outside the map's by as long as the map lasts, or by this many steps if that is
 # more. The answer there is a forecast. A time further off is most likely a slip of the pen.

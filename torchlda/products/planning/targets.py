@@ -17,12 +17,12 @@ from torch import Tensor
 
 from torchlda.data.points import Probes
 from torchlda.geo.frame import Frame
+from torchlda.products.diagnostics.times import GOLDEN_SECTION
 from torchlda.products.planning.scatter import along_lines, within_area
 
 REGION_PROBES = 256
 SECTION_PLACES = 32
 SECTION_TIMES = 8
-GOLDEN_SHARE = (math.sqrt(5) - 1) / 2  # Its multiples fill the interval from 0 to 1 evenly.
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def section_targets(
     start, end = period
     targets: list[Quantities] = []
     for number in range(count):
-        offset = (0.5 + number * GOLDEN_SHARE) % 1
+        offset = (0.5 + number * GOLDEN_SECTION) % 1
         shares = (np.arange(SECTION_PLACES) + offset) / SECTION_PLACES
         position, heading = map(torch.tensor, along_lines(water, shares))
         true_length = water.length / SECTION_PLACES / frame.stretch(position)
