@@ -14,6 +14,7 @@ from torchlda.cli.parser import parse
 from torchlda.cli.process import spare_address_space
 from torchlda.core.errors import DivergenceError, InputError
 from torchlda.core.limits import is_out_of_memory
+from torchlda.core.workers.jobs import JobError
 
 # The exit statuses. A shell reports 130 for a program that Ctrl-C stopped.
 FAILED = 1
@@ -47,7 +48,7 @@ def _run(options: Namespace) -> int:
     except OSError as error:
         report(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
         return MISTAKE
-    except DivergenceError as error:
+    except (DivergenceError, JobError) as error:
         report(error)
         return FAILED
     except KeyboardInterrupt as interruption:

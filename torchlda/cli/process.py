@@ -1,18 +1,14 @@
 """Settings that make commands cheaper. They affect the whole process, so no library call does."""
 
 import atexit
-import ctypes
 import gc
 import os
-import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from torchlda.core.allocator import reuse_freed_memory
 from torchlda.core.limits.memory import is_address_space_capped
 
-# the options of `mallopt`
-TRIM_THRESHOLD = -1
-MMAP_THRESHOLD = -3
 OBJECTS_PER_COLLECTION = 100_000
 
 
@@ -54,11 +50,3 @@ def spare_address_space() -> None:
     """Stop Arrow, which pandas may use, from reserving a gigabyte that `ulimit -v` would count."""
     if is_address_space_capped():
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-
-
-def reuse_freed_memory() -> None:
-    """Stop glibc from giving each freed matrix back to the system, which causes page faults."""
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(TRIM_THRESHOLD, 400_000_000)
-        mallopt(MMAP_THRESHOLD, 200_000_000)
