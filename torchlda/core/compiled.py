@@ -7,6 +7,7 @@ and this is the only file that knows how its wrapper is made.
 """
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import wraps
@@ -16,13 +17,14 @@ import torch
 from torch import Tensor, nn
 
 from torchlda.core.bundles import Bundle
-from torchlda.core.errors import InputError
+from torchlda.core.errors import InputError, InputWarning
 
 WRAPPED = "_orig_mod"  # the wrapper's name for its module, which shows in a `state_dict`
 COMPILER = "dynamo_ctx"  # the wrapper's function that compiles with the user's options
 
 T = TypeVar("T")
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
+AnyFunction = TypeVar("AnyFunction", bound=Callable[..., object])
 Compiler = Callable[[Callable[..., object]], Callable[..., object]]
 
 
@@ -37,13 +39,48 @@ class CompiledCall:
 
         # The compiler passes over PyTorch's own layers, unless it enters them from other code.
         is_layer = type(module).forward.__module__.startswith("torch.")
+        self.name = type(module).__name__
         self.compiler = compiler
+        self.plain = call
         self.compiled = compiler(call_from_outside if is_layer else call)
+        self.has_failed = False
+        self._functions: dict[object, Callable[..., object]] = {}
 
     def __call__(self, *arguments: object, **options: object) -> object:
-        if not torch.compiler.is_compiling():
-            arguments = tuple(map(_traceable, arguments))
-        return self.compiled(*arguments, **options)
+        if torch.compiler.is_compiling():
+            return self.compiled(*arguments, **options)
+        from torch._dynamo.exc import BackendCompilerFailed
+
+        if not self.has_failed:
+            try:
+                return self.compiled(*map(_traceable, arguments), **options)
+            except BackendCompilerFailed as error:
+                self.give_up(error)
+        return self.plain(*arguments, **options)
+
+    def of(self, function: AnyFunction) -> AnyFunction:
+        """Return another `function`, compiled with the module's options."""
+        if function not in self._functions:
+            self._functions[function] = self.compiler(function)
+        return cast(AnyFunction, self._functions[function])
+
+    def give_up(self, error: Exception) -> None:
+        """Warn that the compiler has failed with this `error`, and do without it from now on."""
+        self.has_failed = True
+        cause = getattr(error, "inner_exception", error)
+        first_line = str(cause).strip().partition("\n")[0]
+        warnings.warn(
+            f"{self.name} could not be compiled, so it runs as it is, with the same results. "
+            f"PyTorch says: {first_line}",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
+def compilation_of(module: nn.Module) -> CompiledCall | None:
+    """Return how `module` is compiled, or None if it is not or if the compiler has failed on it."""
+    call = module._compiled_call_impl
+    return call if isinstance(call, CompiledCall) and not call.has_failed else None
 
 
 def accepted(value: T) -> T:
@@ -83,7 +120,7 @@ class AcceptsCompiled(nn.Module):
         super().__setattr__(name, accepted(value))
 
     def compile(self, *arguments: object, **options: object) -> None:
-        """Compile `forward` in place. The arguments are those of `torch.compile`."""
+        """Compile `forward`, and a stepper's loop, in place, with the options of `torch.compile`."""
         compile_with = cast(Callable[..., Compiler], torch.compile)
         self._compiled_call_impl = CompiledCall(self, compile_with(*arguments, **options))
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchlda.core.compiled import AcceptsCompiled
 from torchlda.core.records import Record
+from torchlda.filters.base import Filter
 
 State = TypeVar("State", bound=Record)
 
@@ -78,6 +79,12 @@ class Experiment(AcceptsCompiled, ABC, Generic[State]):
     def score_aliases(self) -> Mapping[str, str]:
         """Return the score that each alias stands for. By default there are no aliases."""
         return {}
+
+    def compile_steppers(self) -> None:
+        """Compile every filter that the experiment holds."""
+        for module in self.modules():
+            if isinstance(module, Filter):
+                module.compile()
 
     def signature(self) -> Hashable:
         """Return any choice that is made for the batch as a whole.

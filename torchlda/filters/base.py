@@ -10,8 +10,10 @@ from torch import Tensor, nn
 from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.identity import Identified
+from torchlda.core.loops import compiled_steps
 from torchlda.core.overrides import is_built_in
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack
 from torchlda.data.measurements import Measurements
 from torchlda.data.observations import Observations
 from torchlda.filters.calls import call
@@ -37,6 +39,11 @@ class Collector(Protocol[Collected, Kept]):
 
     def add(self, step: int, state: Collected) -> None:
         """Keep `state` as the belief after `step` steps."""
+
+    def add_many(self, steps: Sequence[int], states: Stack[Collected]) -> None:
+        """Keep each of `states` as the belief after its number of `steps`."""
+        for index, step in enumerate(steps):
+            self.add(step, states.copy_of(index))
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> Kept:
         """Return all that was kept. `edges` are the times between which the steps run."""
@@ -240,13 +247,23 @@ class Filter(Identified, ABC, Generic[State, Prepared, Kept]):
 
         `plan` and `step` are an optional fast path, which splits `forward` in two. A window is one
         or more steps that are taken in one call. `plan` does what does not depend on the state, for
-        many windows at once. It may wait for the device.
+        many windows at once. It may wait for the device. If it returns a `Stack` or `Stacks`, the
+        windows are offered to `take_together`.
         """
         raise NotImplementedError
 
     def step(self, state: State, prepared: Prepared) -> tuple[State, Diagnostics]:
         """Take in one planned window, and return the state at its end with its diagnostics."""
         raise NotImplementedError
+
+    def take_together(
+        self, state: State, windows: Stack[Prepared]
+    ) -> tuple[Stack[State], Stack[Diagnostics]] | None:
+        """Return what `step` would for each of `windows` in turn, if there is a faster way to it.
+
+        By default there is one only if the filter is compiled. With None, `step` is called instead.
+        """
+        return compiled_steps(self, self.step, state, windows)
 
     def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers `plan` handles for one window of one experiment."""

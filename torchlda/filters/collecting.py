@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlda.core.axes import Axes
 from torchlda.core.errors import InputError
 from torchlda.filters import datasets
-from torchlda.filters.base import Diagnostics
+from torchlda.filters.base import Collector, Diagnostics
 from torchlda.filters.beliefs import Belief, as_ensemble, checked_belief
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
 from torchlda.filters.gaussian.posterior import Posterior, PosteriorBuilder
@@ -96,7 +96,7 @@ class MomentsHistory:
         return replace(posterior, covariance=covariance, members=members)
 
 
-class BeliefHistory:
+class BeliefHistory(Collector[Belief, Posterior | EnsemblePosterior]):
     """A collector for the filter called `name`, which is chosen when the first belief comes."""
 
     def __init__(self, flow: Flow, keep: str, name: str) -> None:

@@ -1,13 +1,15 @@
 """The forward loop over time, which drives every filter."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, Literal
 
 from torchlda.core.compiled import accepted
 from torchlda.core.draws import Generators
 from torchlda.core.errors import InputError
 from torchlda.core.progress import progress_bar
+from torchlda.core.records import Record
+from torchlda.core.stacks import Stack, Stacks, joined
 from torchlda.filters.base import (
     Diagnostics,
     Filter,
@@ -25,28 +27,98 @@ from torchlda.filters.schedule import Schedule
 CHECK_EVERY = 256
 
 
+@dataclass(frozen=True)
+class Stretch(Generic[State]):
+    """One window that a filter has taken, or several that it has taken together.
+
+    Attributes:
+        steps: The number of steps so far, at the end of each window.
+        states: The state there.
+        diagnostics: The diagnostics of each window.
+    """
+
+    steps: Sequence[int]
+    states: Sequence[State]
+    diagnostics: Sequence[Diagnostics]
+
+    def state(self, index: int) -> State:
+        """Return one of the states, in a form that does not keep the others in memory."""
+        return self.states.copy_of(index) if isinstance(self.states, Stack) else self.states[index]
+
+
+def follow(
+    schedule: Schedule[State, Prepared], state: State, listen: Callable[[Stretch[State]], None]
+) -> tuple[State, Diagnostics]:
+    """Take every window of `schedule` from `state`. Return the last state and the diagnostics' sum.
+
+    `listen` is called with each stretch, as soon as it is taken.
+    """
+    totals = []
+    unchecked = []
+    checked_count = taken_count = 0
+    for chunk in schedule.chunks():
+        for windows in _runs(schedule, state, chunk):
+            together = None
+            if isinstance(windows, Stack):
+                together = schedule.method.take_together(state, windows)
+            taken = [together] if together else _singly(schedule, state, windows)
+            for states, diagnostics in taken:
+                ends = schedule.edges[taken_count + 1 : taken_count + 1 + len(states)]
+                stretch = Stretch(ends, states, diagnostics)
+                listen(stretch)
+                state = stretch.state(-1)
+
+                unchecked.append(diagnostics)
+                taken_count += len(states)
+                if taken_count >= min(checked_count + CHECK_EVERY, len(schedule)):
+                    totals.append(schedule.total(checked_count, joined(unchecked)))
+                    unchecked = []
+                    checked_count = taken_count
+    return state, summed(totals)
+
+
+def _runs(
+    schedule: Schedule[State, Prepared], state: State, chunk: Sequence[Prepared]
+) -> Iterator[Sequence[Prepared]]:
+    """Cut a chunk of windows into runs, whose states fit in the schedule's budget together."""
+    if not isinstance(chunk, Stack | Stacks) or not isinstance(state, Record):
+        yield list(chunk)
+        return
+    numbers_per_state = sum(values.numel() for values in state.tensors())
+    longest = max(1, schedule.budget // numbers_per_state)
+    for stack in chunk.parts if isinstance(chunk, Stacks) else [chunk]:
+        for first in range(0, len(stack), longest):
+            yield stack[first : first + longest]
+
+
+def _singly(
+    schedule: Schedule[State, Prepared], state: State, windows: Sequence[Prepared]
+) -> Iterator[tuple[Sequence[State], Sequence[Diagnostics]]]:
+    """Take `windows` one at a time, and yield the state and the diagnostics of each."""
+    for window in windows:
+        state, diagnostics = schedule.method.step(state, window)
+        yield [state], [diagnostics]
+
+
 def advance(
     schedule: Schedule[State, Prepared],
     state: State,
     visit: Callable[[int, State], None],
     note: Callable[[int, Diagnostics], None] | None = None,
 ) -> tuple[State, Diagnostics]:
-    """Take every window of `schedule` from `state`. Return the last state and the diagnostics' sum.
+    """Do as `follow` does, and call `visit` with the steps so far and the state at kept times.
 
-    After each window, `visit` is called with the number of steps so far and the state reached.
-    Before that, any `note` is called with the same number and the window's diagnostics.
+    Before that, any `note` is called with the steps so far and the diagnostics of each window.
     """
-    totals = []
-    for first in range(0, len(schedule), CHECK_EVERY):
-        unchecked = []
-        for index in range(first, min(first + CHECK_EVERY, len(schedule))):
-            state, diagnostics = schedule.method.step(state, schedule[index])
-            unchecked.append(diagnostics)
+
+    def listen(stretch: Stretch[State]) -> None:
+        for index, step in enumerate(stretch.steps):
             if note is not None:
-                note(schedule.edges[index + 1], diagnostics)
-            visit(schedule.edges[index + 1], state)
-        totals.append(schedule.total(first, unchecked))
-    return state, summed(totals)
+                note(step, stretch.diagnostics[index])
+            if step in schedule.kept and visit is not keep_nothing:
+                visit(step, stretch.state(index))
+
+    return follow(schedule, state, listen)
 
 
 def keep_nothing(step: int, state: object) -> None:
@@ -88,7 +160,7 @@ def run(
         state: The belief to start from, instead of `method.init()`.
         generator: The source of randomness, for a filter that needs one.
         callback: It is called as `callback(step, state, diagnostics)` at each kept time after the
-            start, as soon as the filter reaches it. It gets the number of steps so far, the
+            start, while the run goes on. It gets the number of steps so far, the
             filter's state, and the sum of the diagnostics since the kept time before. It must not
             change them. What it returns is ignored, and an exception from it ends the run.
         progress: Whether to show the progress on standard error.
@@ -132,41 +204,43 @@ def run(
 
     has_own_beliefs = method.defines("belief") or method.defines("beliefs")
     is_state_the_belief = schedule.is_planned and isinstance(start, Belief) and not has_own_beliefs
+    sums = IntervalSums(schedule)
+    since_callback: list[Diagnostics] = []
 
     def collect(step: int, reached: State) -> None:
-        if is_state_the_belief:
-            if step in schedule.kept:
-                collector.add(step, reached)
-            return
         is_last = step == len(observations)
         for belief_step, belief in method.beliefs(step, reached, is_last):
             if belief_step in schedule.kept:
                 collector.add(belief_step, belief)
 
-    sums = IntervalSums(schedule)
-    since_callback: Diagnostics | None = None
+    def collect_stretch(stretch: Stretch[State]) -> None:
+        if not is_state_the_belief:
+            for index, step in enumerate(stretch.steps):
+                collect(step, stretch.state(index))
+            return
+        kept = [index for index, step in enumerate(stretch.steps) if step in schedule.kept]
+        if kept and isinstance(stretch.states, Stack):
+            collector.add_many([stretch.steps[index] for index in kept], stretch.states.at(kept))
+        elif kept:
+            collector.add(stretch.steps[0], stretch.states[0])
 
-    def note(step: int, diagnostics: Diagnostics) -> None:
-        nonlocal since_callback
-        sums.add(step, diagnostics)
+    def listen(stretch: Stretch[State]) -> None:
+        collect_stretch(stretch)
+        sums.add_many(stretch.steps, stretch.diagnostics)
         if callback is not None:
-            since_callback = diagnostics if since_callback is None else since_callback + diagnostics
+            for index, step in enumerate(stretch.steps):
+                since_callback.append(stretch.diagnostics[index])
+                if step in schedule.kept:
+                    callback(step, stretch.state(index), summed(since_callback))
+                    since_callback.clear()
+        show_share(len(stretch.steps) / len(schedule))
 
-    def visit(step: int, reached: State) -> None:
-        nonlocal since_callback
-        collect(step, reached)
-        if callback is not None and since_callback is not None and step in schedule.kept:
-            callback(step, reached, since_callback)
-            since_callback = None
-        if progress:
-            show_share(1 / len(schedule))
-
-    collect(0, start)
+    if is_state_the_belief:
+        collector.add(0, start)
+    else:
+        collect(0, start)
     with progress_bar("Filtering", progress) as show_share:
-        if callback is None and not progress:
-            last, diagnostics = advance(schedule, start, collect, sums.add)
-        else:
-            last, diagnostics = advance(schedule, start, visit, note)
+        last, diagnostics = follow(schedule, start, listen)
     posterior = collector.posterior(observations.edges, diagnostics)
     frame = method.flow.frame or observations.frame
     series = sums.series()

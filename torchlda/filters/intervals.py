@@ -1,6 +1,7 @@
 """A filter's diagnostics as a series: their sum over each interval between two kept times."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Generic
@@ -8,6 +9,7 @@ from typing import Generic
 import torch
 
 from torchlda.core.axes import Axes
+from torchlda.core.stacks import joined
 from torchlda.filters.base import Diagnostics, Prepared, State
 from torchlda.filters.schedule import Schedule
 
@@ -33,14 +35,18 @@ class IntervalSums(Generic[State, Prepared]):
     def __init__(self, schedule: Schedule[State, Prepared]) -> None:
         self.kept_steps = sorted(schedule.kept)
         self._sums: Diagnostics | None = None
-        self._waiting: list[Diagnostics] = []
+        self._waiting: list[Sequence[Diagnostics]] = []
         self._waiting_steps: list[int] = []
 
     def add(self, step: int, diagnostics: Diagnostics) -> None:
         """Add the diagnostics of the window that ends after `step` steps."""
+        self.add_many([step], [diagnostics])
+
+    def add_many(self, steps: Sequence[int], diagnostics: Sequence[Diagnostics]) -> None:
+        """Add the diagnostics of the windows that end after these numbers of `steps`."""
         self._waiting.append(diagnostics)
-        self._waiting_steps.append(step)
-        if len(self._waiting) == WINDOWS_AT_ONCE:
+        self._waiting_steps += steps
+        if len(self._waiting_steps) >= WINDOWS_AT_ONCE:
             self._add_waiting()
 
     def series(self) -> DiagnosticsSeries:
@@ -62,7 +68,7 @@ class IntervalSums(Generic[State, Prepared]):
     def _add_waiting(self) -> None:
         if not self._waiting:
             return
-        stacked = Diagnostics.combine(torch.stack, self._waiting)
+        stacked = joined(self._waiting)
         if self._sums is None:
             count = len(self.kept_steps)
             self._sums = stacked.map(lambda values: values.new_zeros(count, *values.shape[1:]))

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Generic, cast
 
 import torch
@@ -52,6 +52,7 @@ class Schedule(Generic[State, Prepared]):
             Otherwise it is a `Stepwise`, which calls the filter's `forward`.
         edges: The step at which each window starts, and then the last one's end.
         kept: The edges at which results are wanted.
+        budget: About how many numbers to handle at once.
     """
 
     def __init__(
@@ -87,10 +88,10 @@ class Schedule(Generic[State, Prepared]):
         self.edges = window_edges(steps, window, every)
         self.kept = set(self.edges) if every is None else {*range(0, steps, every), steps}
 
-        budget = CHUNK_ON_CPU if method.flow.domain.is_cpu else CHUNK_ON_GPU
+        self.budget = CHUNK_ON_CPU if method.flow.domain.is_cpu else CHUNK_ON_GPU
         footprint = method.footprint(observations, window) if self.is_planned else 1
         numbers_per_window = self.batch.numel() * footprint
-        self._chunk_length = max(1, min(LONGEST_CHUNK, budget // numbers_per_window))
+        self._chunk_length = max(1, min(LONGEST_CHUNK, self.budget // numbers_per_window))
         self._planned_chunk: int | None = None
         self._planned: Sequence[Prepared] = []
         self._has_warned = False
@@ -101,25 +102,31 @@ class Schedule(Generic[State, Prepared]):
     def __getitem__(self, index: int) -> Prepared:
         chunk, position = divmod(index, self._chunk_length)
         if chunk != self._planned_chunk:
-            first = chunk * self._chunk_length
-            edges = self.edges[first : first + self._chunk_length + 1]
-            self._planned = self.method.plan(self.observations, edges, self.batch, self.generator)
+            self._planned = self._plan_from(chunk * self._chunk_length)
             self._planned_chunk = chunk
         return self._planned[position]
+
+    def chunks(self) -> Iterator[Sequence[Prepared]]:
+        """Yield the inputs for all the windows in order, a chunk at a time."""
+        return map(self._plan_from, range(0, len(self), self._chunk_length))
+
+    def _plan_from(self, first: int) -> Sequence[Prepared]:
+        """Return the inputs for the chunk that starts with window number `first`."""
+        edges = self.edges[first : first + self._chunk_length + 1]
+        return self.method.plan(self.observations, edges, self.batch, self.generator)
 
     def init(self) -> State:
         """Return the filter's state before the first step."""
         return first_state(self.filter, self.batch, self.observations.edges[0], self.generator)
 
-    def total(self, first: int, steps: Sequence[Diagnostics]) -> Diagnostics:
-        """Check the diagnostics of the windows from number `first` on, and return their sum.
+    def total(self, first: int, stacked: Diagnostics) -> Diagnostics:
+        """Check the diagnostics `[W, ...]` of the windows from number `first` on, and sum them.
 
         If the filter has lost track, this warns, but only once in a schedule.
 
         Raises:
             DivergenceError: At the first window in which the filter broke down.
         """
-        stacked = Diagnostics.combine(torch.stack, steps)
         refuse_vmap("A whole run", WHY_NO_VMAP, stacked)
         log_likelihood = stacked.log_likelihood
         failed = ~log_likelihood.isfinite() if self.is_planned else log_likelihood.isinf()
@@ -136,7 +143,7 @@ class Schedule(Generic[State, Prepared]):
             warnings.warn(
                 f"{type(self.filter).__name__} lost track {where}. {advice}",
                 FilterWarning,
-                stacklevel=4,  # past `advance` and `run`, to the user's own line
+                stacklevel=4,  # past `follow` and `run`, to the user's own line
             )
         return stacked.map(lambda series: series.sum(0))
 

@@ -51,6 +51,7 @@ class Config:
     sweep: object = None
     batch_size: int = 128
     trainer: dict[str, object] = field(default_factory=dict)
+    compile: bool = False
     checkpoint_seconds: float = 60.0
     pictures: int = 2
     pictured: int = 4

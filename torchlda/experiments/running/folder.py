@@ -31,6 +31,7 @@ FREE_ON_RESUME = {
     "size",  # this is only a name, and the changes that it stands for are compared
     "batch_size",
     "trainer",
+    "compile",
     "checkpoint_seconds",
     "pictures",
     "pictured",

@@ -76,6 +76,7 @@ class Launch:
                 folder,
                 claim.batch_size,
                 options.save_posteriors,
+                options.compile,
             )
             outcomes, timings = self._run_sweep(module, stop, progress)
             if len(outcomes) < len(module.batches):  # another process has had a signal

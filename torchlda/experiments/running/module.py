@@ -166,7 +166,7 @@ class FolderClaim(LightningModule):
 class SweepModule(LightningModule):
     """Runs each of `settings` with each of `seeds`, in batches of at most `batch_size` runs.
 
-    `save_posteriors` is the config's key of that name.
+    `save_posteriors` and `compile` are the config's keys of those names.
 
     Attributes:
         batches: Every batch of the sweep, on whichever process it runs.
@@ -185,6 +185,7 @@ class SweepModule(LightningModule):
         folder: RunFolder,
         batch_size: int,
         save_posteriors: bool | str = False,
+        compile: bool = False,
     ) -> None:
         super().__init__()
         self.settings = settings
@@ -192,6 +193,7 @@ class SweepModule(LightningModule):
         self.precision = precision
         self.folder = folder
         self.save_posteriors = save_posteriors
+        self.compiles_steppers = compile
         self.batches = batches_of(settings, seeds, batch_size)
         self.work: list[RunBatch] = []
         self.job: Job | None = None
@@ -233,6 +235,8 @@ class SweepModule(LightningModule):
         experiment = batch.build().to(self.device, self.precision)
         streams = Streams(batch.seeds)
         job = Job(batch, experiment, streams, experiment.start(streams))
+        if self.compiles_steppers:
+            experiment.compile_steppers()
         checkpoint = self.folder.load_checkpoint(batch.name)
         if checkpoint:
             job.restore(checkpoint)

@@ -11,6 +11,7 @@ from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.limits import COVARIANCE_COPIES, require_memory
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.condensed import Condensed
@@ -195,25 +196,25 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
 
     def prepare(
         self, observations: Observations, edges: list[int], chosen: Tensor | None
-    ) -> list[Window]:
+    ) -> Stack[Window]:
         """Return the windows of tracks between `edges`, with nothing condensed."""
         legs = Legs.gather(observations, self.tracers, edges, chosen)
         if self._uses_information(len(legs.tracer)):
             return self._track_windows(legs, legs.information(self.flow.basis, self.tracers))
         return self._track_windows(legs, legs.rows(self.flow.basis, self.tracers))
 
-    def _track_windows(self, legs: Legs, evidence: Evidence) -> list[Window]:
+    def _track_windows(self, legs: Legs, evidence: Evidence) -> Stack[Window]:
         """Return the windows of `legs`, each of which takes its evidence at its middle."""
         process = self.process
         lead = None
         if legs.steps > 1:
             lead = process.transitions(legs.start, legs.middle - legs.start)
         trail = process.transitions(legs.middle, legs.end - legs.middle)
-        return Window(lead, evidence, trail).unbind(len(legs.end))
+        return Stack(Window(lead, evidence, trail), len(legs.end))
 
     def _sensor_windows(
         self, sensor: LinearSensor, observations: ObservationRecord
-    ) -> list[Window]:
+    ) -> Stack[Window]:
         """Return a window for each step that a sensor reads."""
         rank = len(batch_shape(observations.batch_shape, self.batch_shape))
         rows = sensor_rows(sensor, self.flow, sensor.read(observations, rank))
@@ -226,7 +227,7 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
             windows = Window(lead=None, evidence=evidence, trail=transitions)
         else:
             windows = Window(lead=transitions, evidence=evidence, trail=None)
-        return windows.unbind(len(observations))
+        return Stack(windows, len(observations))
 
     def _uses_information(self, pair_count: int) -> bool:
         """Return whether an update by this many pairs of values is in information form."""

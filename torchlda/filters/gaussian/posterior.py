@@ -1,6 +1,6 @@
 """The result of a closed-form filter or smoother, and the collector that builds it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, Protocol, Self, get_args
@@ -17,6 +17,7 @@ from torchlda.core.casting import Cast
 from torchlda.core.errors import InputError
 from torchlda.core.layout import abs_squared, diagonal, matvec, repeat_for_parts, to_real
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack
 from torchlda.data.points import Probes
 from torchlda.filters import datasets
 from torchlda.filters.base import Diagnostics
@@ -309,27 +310,39 @@ class PosteriorBuilder:
         self.basis = flow.basis
         self.process = flow.process
         self.keep = keep
-        self.means: dict[int, Tensor] = {}
-        self.variances: dict[int, Tensor] = {}
-        self.covariances: dict[int, Tensor] = {}
+        self.steps: list[int] = []
+        # Each entry of these holds one belief or more, along its first axis.
+        self.means: list[Tensor] = []
+        self.variances: list[Tensor] = []
+        self.covariances: list[Tensor] = []
 
     def add(self, step: int, state: Belief) -> None:
         """Keep `state` as the belief after `step` steps."""
-        self.means[step] = state.mean
-        self.variances[step] = state.variance
+        self._keep([step], state, lambda values: values[None])
+
+    def add_many(self, steps: Sequence[int], states: Stack[Belief]) -> None:
+        """Keep each of `states` as the belief after its number of `steps`."""
+        self._keep(steps, states.whole, Tensor.clone)
+
+    def _keep(
+        self, steps: Sequence[int], state: Belief, as_series: Callable[[Tensor], Tensor]
+    ) -> None:
+        self.steps += steps
+        self.means.append(as_series(state.mean))
+        self.variances.append(as_series(state.variance))
         if self.keep == "covariance":
             if not isinstance(state, Gaussian):
                 raise InputError("This filter has no covariance to keep: pass keep='variance'.")
-            self.covariances[step] = covariance_of(state, self.basis.modes)
+            self.covariances.append(as_series(covariance_of(state, self.basis.modes)))
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> Posterior:
         """Return all that was kept. `edges` are the times between which the steps run."""
-        order = sorted(self.means)
+        steps, order = torch.tensor(self.steps, device=edges.device).sort()
+        is_in_order = self.steps == sorted(self.steps)
 
-        def stacked(by_step: dict[int, Tensor]) -> Tensor:
-            return torch.stack([by_step[step] for step in order])
+        def stacked(parts: list[Tensor]) -> Tensor:
+            return torch.cat(parts) if is_in_order else torch.cat(parts)[order]
 
-        steps = torch.tensor(order, device=edges.device)
         mean = stacked(self.means)
         modes = self.basis.modes  # in a state, the modes of any slip follow those of the flow
         return Posterior(

@@ -14,6 +14,7 @@ from torchlda.core.errors import InputError
 from torchlda.core.overrides import is_built_in
 from torchlda.core.records import Record
 from torchlda.core.reversal import in_reverse
+from torchlda.core.stacks import joined
 from torchlda.data.measurements import Measurements
 from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.conditional import ConditionalGaussianFilter
@@ -184,7 +185,7 @@ class Tape:
         if index == len(self._reports):
             self._reports.append(diagnostics)
             if index == len(self.schedule) - 1:
-                self.diagnostics = self.schedule.total(0, self._reports)
+                self.diagnostics = self.schedule.total(0, joined([self._reports]))
 
 
 def _followed_by(link: Link, transition: Transition | None) -> Link:

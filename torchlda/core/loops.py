@@ -1,0 +1,173 @@
+"""The loop over a stepper's steps, for a stepper that its user has compiled.
+
+A call of compiled code costs about as much as a small step. So on a CPU the loop itself is
+compiled, as a scan, and Inductor writes it in C++. On a GPU, and for gradients, one step is
+compiled and Python calls it in turn, which is the form that a CUDA graph can replay.
+
+PyTorch keeps its scan and its compiler's settings in private modules, and only this file uses them.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchlda.core.compiled import CompiledCall, compilation_of
+from torchlda.core.records import Record
+from torchlda.core.stacks import Stack, joined
+from torchlda.core.transforms import is_transformed
+
+State = TypeVar("State", bound=Record)
+Input = TypeVar("Input", bound=Record)
+Output = TypeVar("Output", bound=Record)
+AnyRecord = TypeVar("AnyRecord", bound=Record)
+Step = Callable[[State, Input], tuple[State, Output]]
+
+# Every stepper shares the two functions that are compiled here, with a version for each kind and
+# shape of problem. PyTorch's own limit of 8 versions would stop a sweep.
+MOST_VERSIONS = 256
+# The first step is taken as it is, and the compiler makes a special case of a loop of one step.
+FEWEST_STEPS = 3
+
+
+def compiled_steps(
+    stepper: nn.Module, step: Step[State, Input, Output], state: State, inputs: Stack[Input]
+) -> tuple[Stack[State], Stack[Output]] | None:
+    """Take `step` for each of the `inputs` in compiled code. Return all the states and outputs.
+
+    The result is None if `stepper` is not compiled, or if the steps are too few. The caller then
+    takes them itself. It is also None if the compiler fails, which gives one warning.
+    """
+    compilation = compilation_of(stepper)
+    if compilation is None or len(inputs) < FEWEST_STEPS or is_transformed():
+        return None
+    from torch._dynamo.exc import TorchDynamoException  # this import takes a second
+
+    # A plain step reports bad input in its own words, and gives the state its lasting shapes.
+    state, output = step(state, inputs.copy_of(0))
+    rest = inputs[1:]
+    tensors = [*state.tensors(), *output.tensors()]
+    can_scan = all(values.is_cpu and not values.requires_grad for values in tensors)
+    loop = _scanned if can_scan else _called_in_turn
+    try:
+        with _compiler_settings(in_cpp=can_scan):
+            states, outputs = loop(compilation, step, state, rest, output)
+    except TorchDynamoException as error:
+        compilation.give_up(error)
+        return None
+    count = len(inputs)
+    return Stack(joined([[state], states]), count), Stack(joined([[output], outputs]), count)
+
+
+def _scanned(
+    compilation: CompiledCall, step: Step, state: State, inputs: Stack[Input], like_output: Output
+) -> tuple[Sequence[State], Sequence[Output]]:
+    """Take all the steps in one call of compiled code."""
+    start = [values.detach().contiguous() for values in _real_tensors(state)]
+    series = [values.detach() for values in _real_tensors(inputs.whole)]
+    for values in series:
+        torch._dynamo.maybe_mark_dynamic(values, 0)  # so one version serves any number of steps
+    forms = _form(state), _form(inputs.whole)
+    states, outputs = compilation.of(_scan)(step, *forms, start, series)
+    count = len(inputs)
+    return Stack(_filled(state, states), count), Stack(_filled(like_output, outputs), count)
+
+
+def _called_in_turn(
+    compilation: CompiledCall, step: Step, state: State, inputs: Stack[Input], like_output: Output
+) -> tuple[Sequence[State], Sequence[Output]]:
+    """Take each step by its own call of compiled code."""
+    real_step = compilation.of(_real_step)
+    forms = _form(state), _form(inputs.whole)
+    carried = [values.contiguous() for values in _real_tensors(state)]
+    states = []
+    outputs = []
+    for given in zip(*_real_tensors(inputs.whole), strict=True):
+        carried, output = real_step(step, *forms, carried, list(given))
+        # A CUDA graph overwrites its results when it is replayed, so they are copied.
+        carried = [values.clone() for values in carried]
+        states.append(_filled(state, carried))
+        outputs.append(_filled(like_output, [values.clone() for values in output]))
+    return states, outputs
+
+
+def _scan(
+    step: Step, like_state: Record, like_input: Record, start: list[Tensor], series: list[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the real tensors of the state and of the output after each step, `[T, ...]`."""
+    from torch._higher_order_ops.scan import scan
+
+    def body(carried: list[Tensor], given: list[Tensor]) -> tuple[list[Tensor], object]:
+        state, output = _real_step(step, like_state, like_input, carried, given)
+        return state, ([values.clone() for values in state], output)
+
+    return scan(body, start, series)[1]
+
+
+def _real_step(
+    step: Step, like_state: Record, like_input: Record, carried: list[Tensor], given: list[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Take one step between lists of real tensors, of which the results share no memory."""
+    state, output = step(_filled(like_state, carried), _filled(like_input, given))
+
+    def fresh(record: Record) -> list[Tensor]:
+        tensors = _real_tensors(record)
+        return [values.clone(memory_format=torch.contiguous_format) for values in tensors]
+
+    return fresh(state), fresh(output)
+
+
+def _real_tensors(record: Record) -> list[Tensor]:
+    """Return the tensors of a record, with each complex one as real pairs `[..., 2]`."""
+    tensors = []
+
+    def note(values: Tensor) -> Tensor:
+        tensors.append(torch.view_as_real(values.resolve_conj()) if values.is_complex() else values)
+        return values
+
+    record.map(note)
+    return tensors
+
+
+def _form(record: AnyRecord) -> AnyRecord:
+    """Return a record with empty tensors of the same types, as a pattern for `_filled`."""
+    return record.map(lambda values: values.new_empty(0))
+
+
+def _filled(like: AnyRecord, tensors: Sequence[Tensor]) -> AnyRecord:
+    """Undo `_real_tensors`: return the record of the form `like` that holds these `tensors`."""
+    remaining = list(tensors)
+
+    def following(pattern: Tensor) -> Tensor:
+        values = remaining.pop(0)
+        return torch.complex(values[..., 0], values[..., 1]) if pattern.is_complex() else values
+
+    return like.map(following)
+
+
+@contextmanager
+def _compiler_settings(in_cpp: bool) -> Iterator[None]:
+    """Set the compiler up for a stepper's loop, for the time being."""
+    from torch._dynamo import config as tracing
+    from torch._inductor import config as generating
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return "c-shim" not in record.getMessage()  # which Inductor logs for every factorisation
+
+    logger = logging.getLogger("torch._inductor.ir")
+    logger.addFilter(is_news)
+    try:
+        with (
+            tracing.patch(cache_size_limit=MOST_VERSIONS, automatic_dynamic_shapes=False),
+            generating.patch(cpp_wrapper=in_cpp),
+            warnings.catch_warnings(),
+        ):
+            # Inductor's remarks are about our code, so a user can do nothing about them.
+            warnings.filterwarnings("ignore", module=r"torch\._inductor")
+            yield
+    finally:
+        logger.removeFilter(is_news)

@@ -1,0 +1,93 @@
+"""Sequences of records that are held as whole tensors, so that their length costs no Python."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+from operator import itemgetter
+from typing import TypeVar, overload
+
+import torch
+
+from torchlda.core.records import Record
+
+Item = TypeVar("Item", bound=Record)
+
+
+class Stack(Sequence[Item]):
+    """The `length` records that lie along the first axis of every tensor of the record `whole`.
+
+    They are made one by one only if they are asked for, and are views of the whole.
+
+    >>> from torchlda import Moments
+    >>> stack = Stack(Moments(torch.arange(3.0), torch.ones(3)), 3)
+    >>> stack[1].mean, stack[1:].whole.mean
+    (tensor(1.), tensor([1., 2.]))
+    """
+
+    def __init__(self, whole: Item, length: int) -> None:
+        self.whole = whole
+        self.length = length
+
+    def __len__(self) -> int:
+        return self.length
+
+    @overload
+    def __getitem__(self, index: int) -> Item: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Stack[Item]": ...
+    def __getitem__(self, index: int | slice) -> "Item | Stack[Item]":
+        if not isinstance(index, slice):
+            return self._items[index]
+        length = len(range(self.length)[index])
+        if length == self.length and index.step is None:
+            return self
+        return Stack(self.whole.map(itemgetter(index)), length)
+
+    def __iter__(self) -> Iterator[Item]:
+        return iter(self._items)
+
+    def copy_of(self, index: int) -> Item:
+        """Return one record, with tensors of its own that do not keep the whole in memory."""
+        return self.whole.map(lambda series: series[index].clone())
+
+    def at(self, indices: Sequence[int]) -> "Stack[Item]":
+        """Return the records at some increasing `indices`."""
+        if len(indices) == self.length:
+            return self
+        index = torch.tensor(indices, dtype=torch.long)
+        chosen = self.whole.map(lambda series: series[index.to(series.device, non_blocking=True)])
+        return Stack(chosen, len(indices))
+
+    @cached_property
+    def _items(self) -> list[Item]:
+        return self.whole.unbind(self.length)
+
+
+class Stacks(Sequence[Item]):
+    """The records of several stacks in turn. Records of different shapes need different stacks."""
+
+    def __init__(self, parts: Iterable[Stack[Item]]) -> None:
+        self.parts = list(parts)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    @overload
+    def __getitem__(self, index: int) -> Item: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Item]: ...
+    def __getitem__(self, index: int | slice) -> Item | list[Item]:
+        return self._items[index]
+
+    @cached_property
+    def _items(self) -> list[Item]:
+        return list(chain.from_iterable(self.parts))
+
+
+def joined(parts: Sequence[Sequence[Item]]) -> Item:
+    """Return the records of all the `parts` as one, along a new first axis of every tensor."""
+    if not any(isinstance(part, Stack) for part in parts):
+        records = list(chain.from_iterable(parts))
+        return records[0].combine(torch.stack, records)
+    wholes = [part.whole if isinstance(part, Stack) else joined([part]) for part in parts]
+    return wholes[0] if len(wholes) == 1 else wholes[0].combine(torch.cat, wholes)
