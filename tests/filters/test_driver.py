@@ -11,7 +11,6 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.problems import seeded, turbulent_twin
 from torchlda.core.reversal import in_reverse
-from torchlda.filters import schedule
 
 pytestmark = pytest.mark.usefixtures("float64")
 TIGHT = {"rtol": 0, "atol": 1e-10}
@@ -72,7 +71,7 @@ def test_one_record_under_a_grid_of_parameters(window):
 
 @pytest.mark.parametrize("form", ["observation", "information"])
 def test_the_driver_equals_stepping_by_hand(form, monkeypatch):
-    monkeypatch.setattr(schedule, "LONGEST_CHUNK", 3)
+    monkeypatch.setattr(lda.ConditionalGaussianFilter, "longest_chunk", 3)
     flow, tracers, twin = turbulent_twin(steps=47)
     observations = twin.observations.masked(torch.arange(47)[:, None] // 6 > torch.arange(8) + 1)
     kalman = lda.ConditionalGaussianFilter(flow, tracers, window=4, form=form)

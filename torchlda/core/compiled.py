@@ -120,7 +120,7 @@ class AcceptsCompiled(nn.Module):
         super().__setattr__(name, accepted(value))
 
     def compile(self, *arguments: object, **options: object) -> None:
-        """Compile `forward`, and a stepper's loop, in place, with the options of `torch.compile`."""
+        """Compile `forward` and any loop of steps in place, with the options of `torch.compile`."""
         compile_with = cast(Callable[..., Compiler], torch.compile)
         self._compiled_call_impl = CompiledCall(self, compile_with(*arguments, **options))
 

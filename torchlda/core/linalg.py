@@ -5,6 +5,7 @@ An argument called `upper` is a Cholesky factor `U`, which stands for the matrix
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -70,7 +71,21 @@ def log_determinant(upper: Tensor) -> Tensor:
 
 def whiten(upper: Tensor, columns: Tensor) -> Tensor:
     """Return `U⁻ᵀ columns`. Columns whose covariance is `Uᵀ U` get the identity as theirs."""
-    return torch.linalg.solve_triangular(upper.mT, columns, upper=False)
+    # On a CPU, LAPACK solves from the right in half the time that it takes from the left.
+    return torch.linalg.solve_triangular(upper, columns.mT, upper=True, left=False).mT
+
+
+def whitened_rows(matrix: Tensor, *blocks: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+    """Factorise `matrix` as `Uᵀ U`. Return the diagonal of `U`, and `rows U⁻¹` for each block.
+
+    If `matrix` is not positive definite, the diagonal is not all positive.
+    """
+    upper, _ = torch.linalg.cholesky_ex(matrix, upper=True)
+    pivots = diagonal(upper).clone()
+    if len(blocks) == 1:
+        return pivots, [torch.linalg.solve_triangular(upper, blocks[0], upper=True, left=False)]
+    solved = torch.linalg.solve_triangular(upper, torch.cat(blocks, -2), upper=True, left=False)
+    return pivots, solved.split_with_sizes([rows.shape[-2] for rows in blocks], -2)
 
 
 def solve(upper: Tensor, columns: Tensor) -> Tensor:

@@ -86,6 +86,7 @@ class Filter(Identified, ABC, Generic[State, Prepared, Kept]):
 
     flow: Flow
     _batch_shape: Batch = ()
+    longest_chunk = 256  # `plan` is given at most this many windows at once, however small they are
 
     @abstractmethod
     def init(

@@ -15,7 +15,6 @@ from torchlda.filters.stepwise import Stepwise, first_state
 
 CHUNK_ON_CPU = 3_000_000  # this many numbers are prepared at once, which fits a CPU's cache
 CHUNK_ON_GPU = 50_000_000  # this many keep a GPU busy
-LONGEST_CHUNK = 256  # a chunk has at most this many windows, however small they are
 WHY_NO_VMAP = "it reads its results to see whether the filter has diverged, as one step does not"
 
 
@@ -91,7 +90,7 @@ class Schedule(Generic[State, Prepared]):
         self.budget = CHUNK_ON_CPU if method.flow.domain.is_cpu else CHUNK_ON_GPU
         footprint = method.footprint(observations, window) if self.is_planned else 1
         numbers_per_window = self.batch.numel() * footprint
-        self._chunk_length = max(1, min(LONGEST_CHUNK, self.budget // numbers_per_window))
+        self._chunk_length = max(1, min(method.longest_chunk, self.budget // numbers_per_window))
         self._planned_chunk: int | None = None
         self._planned: Sequence[Prepared] = []
         self._has_warned = False

@@ -61,6 +61,11 @@ class Transition(Record):
     offset: Tensor
     variance: Tensor
 
+    def identity(self) -> Transition:
+        """Return a transition of the same shapes that changes nothing."""
+        zero = self.map(torch.zeros_like)
+        return Transition(zero.factor + 1, zero.offset, zero.variance)
+
     def then(self, later: Transition) -> Transition:
         """Return the law of this step followed by a `later` one."""
         return Transition(

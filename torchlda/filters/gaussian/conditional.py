@@ -1,7 +1,6 @@
 """The conditional-Gaussian filter: the Kalman filter of a linear flow, given tracks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Literal, cast, get_args
 
 import torch
@@ -10,18 +9,18 @@ from torch import Tensor
 from torchlda.core.draws import Batch, Generators, batch_shape
 from torchlda.core.errors import InputError
 from torchlda.core.limits import COVARIANCE_COPIES, require_memory
-from torchlda.core.records import Record
+from torchlda.core.overrides import is_built_in
 from torchlda.core.stacks import Stack
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.condensed import Condensed
-from torchlda.filters.gaussian.evidence import Evidence, sensor_rows
+from torchlda.filters.gaussian.evidence import Evidence, Window, sensor_rows
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter, tracers_seen
 from torchlda.filters.gaussian.mean_field import safe_terms, safe_window
+from torchlda.filters.gaussian.series.windows import take_series
 from torchlda.filters.gaussian.state import Gaussian, predict
 from torchlda.flows.linear import LinearFlow
-from torchlda.flows.process import Transition
 from torchlda.particles.tracers import Tracers
 from torchlda.sensors.linear import LinearSensor
 
@@ -30,22 +29,6 @@ Form = Literal["auto", "observation", "information"]
 # Information is summed from each leg's waves along the two axes. That takes about this many real
 # numbers for each leg and wavenumber.
 NUMBERS_PER_AXIS_WAVE = 8
-
-
-@dataclass(frozen=True)
-class Window(Record):
-    """All that the filter needs for one window: a forecast, the evidence and another forecast.
-
-    Attributes:
-        lead: The transition from the window's start to the time of the evidence, or None if no
-            time passes.
-        evidence: What was observed in the window.
-        trail: The transition from there to the window's end, or None if no time passes.
-    """
-
-    lead: Transition | None
-    evidence: Evidence
-    trail: Transition | None
 
 
 class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
@@ -85,6 +68,8 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     """
 
     takes_sensors = True
+    longest_chunk = 4096
+    gain_factor = 1.0  # the factor on the mean's increments, which `SubsetFilter` may raise
 
     def __init__(
         self,
@@ -136,6 +121,15 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
         if prepared.trail is not None:
             state = predict(state, prepared.trail)
         return state, diagnostics
+
+    def take_together(
+        self, state: Gaussian, windows: Stack[Window]
+    ) -> tuple[Stack[Gaussian], Stack[Diagnostics]] | None:
+        """Take small windows as one series, unless a user has changed what a step does."""
+        taken = None
+        if type(state) is Gaussian and is_built_in(self, "step", "condition"):
+            taken = take_series(self, state, windows, self.gain_factor)
+        return taken or super().take_together(state, windows)
 
     def condition(self, state: Gaussian, evidence: Evidence) -> tuple[Gaussian, Diagnostics]:
         """Take in `evidence` by the Kalman update, with no time passing."""

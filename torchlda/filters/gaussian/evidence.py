@@ -24,6 +24,7 @@ from torchlda.core.layout import (
 from torchlda.core.records import Record
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.state import Gaussian
+from torchlda.flows.process import Transition
 from torchlda.flows.spectral import SpectralFlow
 from torchlda.sensors.base import Reading
 from torchlda.sensors.linear import LinearSensor
@@ -166,6 +167,22 @@ class Information(Record):
 
 
 Evidence = ObservationRows | Information  # either form has the method `condition`
+
+
+@dataclass(frozen=True)
+class Window(Record):
+    """All that the filter needs for one window: a forecast, the evidence and another forecast.
+
+    Attributes:
+        lead: The transition from the window's start to the time of the evidence, or None if no
+            time passes.
+        evidence: What was observed in the window.
+        trail: The transition from there to the window's end, or None if no time passes.
+    """
+
+    lead: Transition | None
+    evidence: Evidence
+    trail: Transition | None
 
 
 def _kept_invertible(covariance: Tensor, precision: Tensor, rounding: float) -> Tensor:

@@ -182,8 +182,7 @@ def _joint_law(data: Tensor, rows: Tensor, shares: Tensor, laws: list[WindowMean
     H = torch.zeros_like(all_rows)
     cross_noise = torch.zeros_like(all_rows)
     noise = torch.eye(H.shape[-1], dtype=H.dtype, device=H.device)
-    zero = laws[0].end.map(torch.zeros_like)
-    to_end = Transition(zero.factor + 1, zero.offset, zero.variance)
+    to_end = laws[0].end.identity()
 
     for of_mean, share, law in reversed(list(zip(rows, shares, laws, strict=True))):
         # The noise of this part's transition reaches its own mean, and all the later ones.

@@ -173,7 +173,7 @@ class Tape:
         trail = window.trail
         if trail is None:  # the evidence is at the window's end, so nothing more happens in it
             assert window.lead is not None
-            trail = _identity_like(window.lead)
+            trail = window.lead.identity()
         at_evidence = Link(analysis, trail, diagnostics)
         if window.lead is None:
             return [at_evidence]
@@ -193,9 +193,3 @@ def _followed_by(link: Link, transition: Transition | None) -> Link:
     if transition is None:
         return link
     return replace(link, transition=link.transition.then(transition))
-
-
-def _identity_like(transition: Transition) -> Transition:
-    """Return a transition of the same shapes that changes nothing."""
-    zero = transition.map(torch.zeros_like)
-    return replace(zero, factor=zero.factor + 1)

@@ -1,0 +1,116 @@
+"""The gradient of the Kalman recursion, as one recursion backward in time.
+
+Automatic differentiation would go back through every factorisation. But how an update responds to
+its forecast is known in closed form. With the analysis `μ⁺` and `R⁺`, and the information `J` and
+`h`, let
+
+    A = I - R⁺ J            what the update leaves of an error, which is `I - K H`
+    g = h - J μ⁺            the innovation's pull on the forecast, which is `Hᵀ S⁻¹ (y - H μ)`
+
+Then changes in the forecast, and in the information, have these effects:
+
+    dμ⁺ = A dμ + A dR g                 + R⁺ (dh - dJ μ⁺)
+    dR⁺ = A dR Aᵀ                       - R⁺ dJ R⁺
+    d misfit = -2 gᵀ dμ - gᵀ dR g       + d(yᵀ y) - 2 μ⁺ᵀ dh + μ⁺ᵀ dJ μ⁺
+    d log det S = trace(J A dR)         + trace(R⁺ dJ)
+
+`backward` is their transpose. A name that ends in `_bar` is the gradient with respect to that
+quantity. It uses only the inputs and the outputs, so it can be differentiated in its turn.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlda.core.layout import diagonal
+from torchlda.core.linalg import symmetrised
+from torchlda.filters.gaussian.series.recursion import RealBelief, RealWindow
+
+# These are the analyses' means and covariances, the misfits, and the log determinants of `S`.
+Filtered = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+def with_gradient(
+    solve: Callable[[], Filtered], start: RealBelief, windows: RealWindow
+) -> Filtered:
+    """Return what `solve` finds for `windows` `[T, B, ...]`, with gradients to them and `start`."""
+    transitions = windows.factor, windows.offset, windows.variance
+    information = windows.evidence.information()
+    return _Recursion.apply(solve, *start.tensors(), *transitions, *information.tensors())
+
+
+class _Recursion(torch.autograd.Function):
+    """The recursion as a single operation. Every series is `[T, B, ...]`, and a vector is a row."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: Callable[[], Filtered], *inputs: Tensor) -> Filtered:
+        start_mean, start_covariance, factor, _, _, J, h, _ = inputs
+        mean, covariance, misfit, log_det_S = solve()
+        ctx.save_for_backward(start_mean, start_covariance, factor, J, h, mean, covariance)
+        return mean, covariance, misfit, log_det_S
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
+        start_mean, start_covariance, factor, J, h, mean, covariance = ctx.saved_tensors
+        mean_bar, covariance_bar, misfit_bar, log_det_bar = given
+        log_det_bar = log_det_bar[..., None, None]
+
+        A = torch.eye(J.shape[-1], dtype=J.dtype, device=J.device) - covariance @ J
+        g = h - mean @ J
+        pull = misfit_bar * g
+        mean_bar, forecast_mean_bar = _means_backward(mean_bar, -2 * pull, A, factor)
+        source = (log_det_bar * (J @ A)).addcmul((forecast_mean_bar + pull).mT, g)
+        pair_factor = factor.mT * factor
+        covariance_bar, forecast_bar = _covariances_backward(covariance_bar, source, A, pair_factor)
+
+        # The forecast is `F μ + offset` and `F R Fᵀ + Q`, from the analysis before it.
+        earlier_mean = torch.cat([start_mean[None], mean[:-1]])
+        earlier_covariance = torch.cat([start_covariance[None], covariance[:-1]])
+        through_covariance = 2 * factor @ (forecast_bar * earlier_covariance)
+        factor_bar = through_covariance + forecast_mean_bar * earlier_mean
+        of_start = factor[0] * forecast_mean_bar[0], pair_factor[0] * forecast_bar[0]
+        of_transitions = factor_bar, forecast_mean_bar, diagonal(forecast_bar)
+        if not any(ctx.needs_input_grad[-3:]):
+            return None, *of_start, *of_transitions, None, None, None
+
+        h_bar = mean_bar @ covariance - 2 * misfit_bar * mean
+        J_bar = log_det_bar * covariance - covariance @ torch.stack(covariance_bar) @ covariance
+        J_bar = symmetrised(J_bar - (h_bar + misfit_bar * mean).mT * mean)
+        return None, *of_start, *of_transitions, J_bar, h_bar, misfit_bar
+
+
+def _means_backward(
+    given: Tensor, sources: Tensor, A: Tensor, factors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the gradients with respect to each analysis's mean, and to each forecast's."""
+    of_analyses = []
+    of_forecasts = []
+    later = later_factor = torch.zeros_like(given[0])
+    for own, source, kept, factor in _last_first(given, sources, A, factors):
+        of_analyses.append(own.addcmul(later_factor, later))
+        later = source.baddbmm(of_analyses[-1], kept)
+        later_factor = factor
+        of_forecasts.append(later)
+    return torch.stack(of_analyses[::-1]), torch.stack(of_forecasts[::-1])
+
+
+def _covariances_backward(
+    given: Tensor, sources: Tensor, A: Tensor, pair_factors: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """Return the gradients with respect to each analysis's covariance, and to each forecast's."""
+    of_analyses = []
+    of_forecasts = []
+    later = later_factor = torch.zeros_like(given[0])
+    for own, source, kept, factor in _last_first(given, sources, A, pair_factors):
+        of_analyses.append(own.addcmul(later_factor, later))
+        later = source.baddbmm(kept.mT, of_analyses[-1].bmm(kept))
+        later_factor = factor
+        of_forecasts.append(later)
+    return of_analyses[::-1], symmetrised(torch.stack(of_forecasts[::-1]))
+
+
+def _last_first(*series: Tensor) -> list[tuple[Tensor, ...]]:
+    """Return the values of all the `series` at each time, from the last time to the first."""
+    return list(zip(*series, strict=True))[::-1]
