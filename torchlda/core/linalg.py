@@ -5,7 +5,6 @@ An argument called `upper` is a Cholesky factor `U`, which stands for the matrix
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +19,8 @@ SIZES_FOR_BLOCKS = range(60, 500)
 SMALL_BLOCK = 24
 LARGE_BLOCK = 64
 SIZE_FOR_LARGE_BLOCKS = 200
+# In compiled code on a CPU, the factorisation of a matrix up to this size is written out.
+LARGEST_WRITTEN_OUT = 32
 
 
 def relative_jitter(matrix: Tensor) -> float:
@@ -75,17 +76,33 @@ def whiten(upper: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(upper, columns.mT, upper=True, left=False).mT
 
 
-def whitened_rows(matrix: Tensor, *blocks: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-    """Factorise `matrix` as `Uᵀ U`. Return the diagonal of `U`, and `rows U⁻¹` for each block.
+def factor_and_whiten(matrix: Tensor, *blocks: Tensor) -> list[Tensor]:
+    """Return the factor `U` of `matrix = Uᵀ U`, and then `U⁻ᵀ columns` for each block of columns.
 
-    If `matrix` is not positive definite, the diagonal is not all positive.
+    Nothing is checked. If `matrix` is not positive definite, `U` has a diagonal entry that is not
+    positive.
     """
+    size = matrix.shape[-1]
+    if torch.compiler.is_compiling() and matrix.is_cpu and size <= LARGEST_WRITTEN_OUT:
+        widths = [size, *(columns.shape[-1] for columns in blocks)]
+        upper, *whitened = _eliminated(torch.cat([matrix, *blocks], -1)).split(widths, -1)
+        return [upper.triu(), *whitened]
     upper, _ = torch.linalg.cholesky_ex(matrix, upper=True)
-    pivots = diagonal(upper).clone()
-    if len(blocks) == 1:
-        return pivots, [torch.linalg.solve_triangular(upper, blocks[0], upper=True, left=False)]
-    solved = torch.linalg.solve_triangular(upper, torch.cat(blocks, -2), upper=True, left=False)
-    return pivots, solved.split_with_sizes([rows.shape[-2] for rows in blocks], -2)
+    return [upper, *(whiten(upper, columns) for columns in blocks)]
+
+
+def _eliminated(work: Tensor) -> Tensor:
+    """Return `U⁻ᵀ work`, where `Uᵀ U` is the first square of `work`, by Gaussian elimination.
+
+    The compiler turns this into plain loops, which for a small matrix cost less than to call LAPACK.
+    """
+    size = work.shape[-2]
+    rows = []
+    for pivot in range(size):
+        row = work[..., pivot, None, :] * work[..., pivot, pivot, None, None].rsqrt()
+        work = work - row[..., :size].mT * row
+        rows.append(row)
+    return torch.cat(rows, -2)
 
 
 def solve(upper: Tensor, columns: Tensor) -> Tensor:

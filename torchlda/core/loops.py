@@ -163,6 +163,7 @@ def _compiler_settings(in_cpp: bool) -> Iterator[None]:
     try:
         with (
             tracing.patch(cache_size_limit=MOST_VERSIONS, automatic_dynamic_shapes=False),
+            tracing.patch(capture_scalar_outputs=in_cpp),  # the scan's counter is such a scalar
             generating.patch(cpp_wrapper=in_cpp),
             warnings.catch_warnings(),
         ):

@@ -25,6 +25,8 @@ def window_edges(steps: int, window: int, every: int | None) -> list[int]:
     as will do, of nearly equal lengths.
     """
     stride = every or window
+    if stride <= window:
+        return [*range(0, steps, stride), steps]
     edges = [0]
     for start in range(0, steps, stride):
         length = min(stride, steps - start)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlda.core.layout import diagonal
-from torchlda.core.linalg import whitened_rows
+from torchlda.core.linalg import factor_and_whiten
 from torchlda.core.records import Record
 from torchlda.core.stacks import joined
 
@@ -33,11 +33,11 @@ class Fit(Record):
 
     Attributes:
         misfit: The squared innovation, in units of its covariance `S`, `[B, K, K]`.
-        pivots: The diagonal of a Cholesky factor whose matrix has the determinant of `S`.
+        log_pivots: The logs of a Cholesky factor's diagonal, whose sum is half of `log det S`.
     """
 
     misfit: Tensor
-    pivots: Tensor
+    log_pivots: Tensor
 
 
 class RealEvidence(Record, ABC):
@@ -68,22 +68,22 @@ class RealRows(RealEvidence):
     data: Tensor
 
     def update(self, forecast: RealBelief) -> tuple[RealBelief, Fit]:
-        """Take the update of `ObservationRows.condition`, whose `Wᵀ` is `W` here."""
+        """Take the update of `ObservationRows.condition`."""
         H = self.matrix
         R = forecast.covariance
         H_transposed = H.mT
 
-        cross_covariance = R.bmm(H_transposed)
-        innovation = self.data.baddbmm(forecast.mean, H_transposed, alpha=-1)
-        S = H.bmm(cross_covariance)
+        cross_covariance = H.bmm(R)
+        S = cross_covariance.bmm(H_transposed)
         diagonal(S).add_(1)
-        pivots, (W, whitened_innovation) = whitened_rows(S, cross_covariance, innovation)
+        innovation = self.data.baddbmm(forecast.mean, H_transposed, alpha=-1)
+        U, W, whitened = factor_and_whiten(S, cross_covariance, innovation.mT)
 
-        W_transposed = W.mT
-        mean = forecast.mean.baddbmm(whitened_innovation, W_transposed)
-        covariance = R.baddbmm(W, W_transposed, alpha=-1)
-        misfit = whitened_innovation.bmm(whitened_innovation.mT)
-        return RealBelief(mean, covariance), Fit(misfit, pivots)
+        whitened_innovation = whitened.mT
+        mean = forecast.mean.baddbmm(whitened_innovation, W)
+        covariance = R.baddbmm(W.mT, W, alpha=-1)
+        misfit = whitened_innovation.bmm(whitened)
+        return RealBelief(mean, covariance), Fit(misfit, log_pivots=diagonal(U).log())
 
     def information(self) -> "RealInformation":
         H = self.matrix
@@ -110,19 +110,17 @@ class RealInformation(RealEvidence):
         With its factor `R = Uᵀ U`, the new covariance `(R⁻¹ + J)⁻¹` is `Uᵀ (I + U J Uᵀ)⁻¹ U`.
         """
         J = self.matrix
-        U, _ = torch.linalg.cholesky_ex(forecast.covariance, upper=True)
-        U_transposed = U.mT
-
-        relative_precision = U.bmm(J).bmm(U_transposed)
+        (U,) = factor_and_whiten(forecast.covariance)
+        relative_precision = U.bmm(J).bmm(U.mT)
         diagonal(relative_precision).add_(1)
-        pivots, (root,) = whitened_rows(relative_precision, U_transposed)
-        covariance = root.bmm(root.mT)
+        V, root = factor_and_whiten(relative_precision, U)
+        covariance = root.mT.bmm(root)
 
         projected_innovation = self.vector.baddbmm(forecast.mean, J, alpha=-1)  # Hᵀ (y - H μ)
         mean = forecast.mean.baddbmm(projected_innovation, covariance)
         misfit = self.sum_of_squares.baddbmm(forecast.mean, self.vector.mT, alpha=-1)
         misfit = misfit.baddbmm(projected_innovation, mean.mT, alpha=-1)
-        return RealBelief(mean, covariance), Fit(misfit, pivots)
+        return RealBelief(mean, covariance), Fit(misfit, log_pivots=diagonal(V).log())
 
     def information(self) -> "RealInformation":
         return self

@@ -106,7 +106,7 @@ def _solve(
         beliefs, fits = filter_in_segments(start, windows)
     else:
         beliefs, fits = filter_in_turn(start, windows, gain_factor)
-    return beliefs.mean, beliefs.covariance, fits.misfit, 2 * fits.pivots.log().sum(-1)
+    return beliefs.mean, beliefs.covariance, fits.misfit, 2 * fits.log_pivots.sum(-1)
 
 
 @torch.no_grad()
