@@ -13,7 +13,14 @@ from torchlda.bases import lattice
 from torchlda.bases.base import FieldBasis
 from torchlda.core.derived import Deriving, Formula, derive, follows_parameters, value_of
 from torchlda.core.errors import InputError, unknown_name_error
-from torchlda.core.layout import abs_squared, exp_i, require_fixed, to_complex, to_real
+from torchlda.core.layout import (
+    abs_squared,
+    complex_type,
+    exp_i,
+    require_fixed,
+    to_complex,
+    to_real,
+)
 from torchlda.core.overrides import is_built_in, must_defer
 from torchlda.core.periodic import Size, side_lengths
 from torchlda.data.points import Quantity
@@ -320,7 +327,7 @@ class Basis(FieldBasis, Deriving):
         weights = self.polarisation if weights is None else weights
         # `2 Re(û w)` is the dot product of the real forms of `û` and of `2 conj(w)`.
         conjugate_waves = exp_i(-self._phase(points))[..., None, :]
-        return to_real(conjugate_waves * (2 * weights.mT.conj()))
+        return to_real(conjugate_waves * (2 * weights.conj()).mT.contiguous())
 
     def evaluate(self, points: Tensor, quantity: Quantity = "velocity") -> Tensor:
         """Return the `matrix` for the `"velocity"`, the `"divergence"` or the `"vorticity"`."""
@@ -463,7 +470,7 @@ class Basis(FieldBasis, Deriving):
 
     def _phase(self, points: Tensor) -> Tensor:
         """Return `k·x` for each point and mode, `[..., N, M]`."""
-        return self.angles(points) @ self.wavenumbers.mT.to(self.size.dtype)
+        return self.angles(points) @ self.wavenumbers.to(self.size.dtype).transpose(0, 1)
 
     def _field(self, coefficients: Tensor, weights: Tensor, where: Tensor | Grid) -> Tensor:
         """Return `Σ û weights exp(i k·x) + conjugate` for `weights` `[M, C]`, with C last."""
@@ -488,7 +495,7 @@ def _as_real_table(table: Tensor, like: Tensor) -> Tensor:
 
 def _as_complex_table(table: Tensor, like: Tensor) -> Tensor:
     """Return the real form of a complex table, in the precision of `like`."""
-    return to_real(table.to(like.dtype.to_complex()))
+    return to_real(table.to(complex_type(like)))
 
 
 def _join_rows(first: Tensor, second: Tensor) -> Tensor:

@@ -44,6 +44,7 @@ class CompiledCall:
         self.plain = call
         self.compiled = compiler(call_from_outside if is_layer else call)
         self.has_failed = False
+        self.can_scan = True  # until `loops` finds that the module's step does not suit a scan
         self._functions: dict[object, Callable[..., object]] = {}
 
     def __call__(self, *arguments: object, **options: object) -> object:

@@ -48,6 +48,11 @@ def to_complex(values: Tensor) -> Tensor:
     return torch.view_as_complex(pairs)
 
 
+def complex_type(like: Tensor) -> torch.dtype:
+    """Return the complex type of a tensor's precision. The compiler cannot follow `to_complex`."""
+    return torch.promote_types(like.dtype, torch.complex64)
+
+
 def real_form_if_complex(values: Tensor) -> Tensor:
     """Return the real form of `values` if they are complex, and otherwise `values` themselves."""
     return to_real(values) if values.is_complex() else values

@@ -19,8 +19,6 @@ SIZES_FOR_BLOCKS = range(60, 500)
 SMALL_BLOCK = 24
 LARGE_BLOCK = 64
 SIZE_FOR_LARGE_BLOCKS = 200
-# In compiled code on a CPU, the factorisation of a matrix up to this size is written out.
-LARGEST_WRITTEN_OUT = 32
 
 
 def relative_jitter(matrix: Tensor) -> float:
@@ -82,27 +80,8 @@ def factor_and_whiten(matrix: Tensor, *blocks: Tensor) -> list[Tensor]:
     Nothing is checked. If `matrix` is not positive definite, `U` has a diagonal entry that is not
     positive.
     """
-    size = matrix.shape[-1]
-    if torch.compiler.is_compiling() and matrix.is_cpu and size <= LARGEST_WRITTEN_OUT:
-        widths = [size, *(columns.shape[-1] for columns in blocks)]
-        upper, *whitened = _eliminated(torch.cat([matrix, *blocks], -1)).split(widths, -1)
-        return [upper.triu(), *whitened]
     upper, _ = torch.linalg.cholesky_ex(matrix, upper=True)
     return [upper, *(whiten(upper, columns) for columns in blocks)]
-
-
-def _eliminated(work: Tensor) -> Tensor:
-    """Return `U⁻ᵀ work`, where `Uᵀ U` is the first square of `work`, by Gaussian elimination.
-
-    The compiler turns this into plain loops, which for a small matrix cost less than to call LAPACK.
-    """
-    size = work.shape[-2]
-    rows = []
-    for pivot in range(size):
-        row = work[..., pivot, None, :] * work[..., pivot, pivot, None, None].rsqrt()
-        work = work - row[..., :size].mT * row
-        rows.append(row)
-    return torch.cat(rows, -2)
 
 
 def solve(upper: Tensor, columns: Tensor) -> Tensor:

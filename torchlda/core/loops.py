@@ -35,7 +35,7 @@ FEWEST_STEPS = 3
 
 
 def compiled_steps(
-    stepper: nn.Module, step: Step[State, Input, Output], state: State, inputs: Stack[Input]
+    stepper: nn.Module, step: Step[State, Input, Output], start: State, inputs: Stack[Input]
 ) -> tuple[Stack[State], Stack[Output]] | None:
     """Take `step` for each of the `inputs` in compiled code. Return all the states and outputs.
 
@@ -45,18 +45,20 @@ def compiled_steps(
     compilation = compilation_of(stepper)
     if compilation is None or len(inputs) < FEWEST_STEPS or is_transformed():
         return None
-    from torch._dynamo.exc import TorchDynamoException  # this import takes a second
+    from torch._dynamo.exc import BackendCompilerFailed, TorchDynamoException  # a slow import
 
     # A plain step reports bad input in its own words, and gives the state its lasting shapes.
-    state, output = step(state, inputs.copy_of(0))
-    rest = inputs[1:]
+    state, output = step(start, inputs.copy_of(0))
     tensors = [*state.tensors(), *output.tensors()]
     can_scan = all(values.is_cpu and not values.requires_grad for values in tensors)
-    loop = _scanned if can_scan else _called_in_turn
+    loop = _scanned if can_scan and compilation.can_scan else _called_in_turn
     try:
-        with _compiler_settings(in_cpp=can_scan):
-            states, outputs = loop(compilation, step, state, rest, output)
+        with _compiler_settings(in_cpp=loop is _scanned):
+            states, outputs = loop(compilation, step, state, inputs[1:], output)
     except TorchDynamoException as error:
+        if loop is _scanned and not isinstance(error, BackendCompilerFailed):
+            compilation.can_scan = False  # a scan asks more of a step than the compiler itself does
+            return compiled_steps(stepper, step, start, inputs)
         compilation.give_up(error)
         return None
     count = len(inputs)

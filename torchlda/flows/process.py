@@ -22,6 +22,7 @@ from torchlda.core.layout import (
     as_real_values,
     broadcast_cat,
     broadcast_shapes,
+    complex_type,
     require,
     require_fixed,
 )
@@ -255,7 +256,7 @@ class OrnsteinUhlenbeck(LinearProcess, Deriving):
 
     def _complex_sum(self, terms: Sequence[Tensor]) -> Tensor:
         """Return the sum of `terms`, if any, as a complex tensor of the process's precision."""
-        zero = self.damping.new_zeros((), dtype=self.damping.dtype.to_complex())
+        zero = self.damping.new_zeros((), dtype=complex_type(self.damping))
         return sum(terms, zero).to(zero.dtype)
 
     def _expand(self, record: AnyRecord, time: Tensor) -> AnyRecord:

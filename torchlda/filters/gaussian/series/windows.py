@@ -99,11 +99,10 @@ def _solve(
 ) -> Filtered:
     """Run the recursion in the fastest way that serves."""
     step = partial(kalman_step, gain_factor=gain_factor)
-    compiled = compiled_steps(method, step, start, windows)
-    if compiled is not None:
-        beliefs, fits = compiled[0].whole, compiled[1].whole
-    elif gain_factor == 1 and segments_pay(start, len(windows)):
+    if gain_factor == 1 and segments_pay(start, len(windows)):
         beliefs, fits = filter_in_segments(start, windows)
+    elif (compiled := compiled_steps(method, step, start, windows)) is not None:
+        beliefs, fits = compiled[0].whole, compiled[1].whole
     else:
         beliefs, fits = filter_in_turn(start, windows, gain_factor)
     return beliefs.mean, beliefs.covariance, fits.misfit, 2 * fits.log_pivots.sum(-1)
