@@ -21,6 +21,7 @@ nav:
       - tutorials/network.md
   - How-to guides:
       - mapping.md
+      - globe.md
       - drift.md
       - forecasts.md
       - drift-answers.md

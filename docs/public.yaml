@@ -16,6 +16,7 @@ Tracks and maps:
   save_prior: []
   load_prior: []
   map_currents: []
+  map_ocean: []
   save_map: []
   open_map: []
   plot_currents: []

@@ -104,6 +104,7 @@ from .flows.toy.two_mode import TwoModeFlow as TwoModeFlow
 from .geo.domain import Domain as Domain
 from .geo.frame import Frame as Frame
 from .geo.grid import Grid as Grid
+from .globe.ocean import map_ocean as map_ocean
 from .inference.calibration import calibrate as calibrate
 from .inference.calibration import lower_layer_factors as lower_layer_factors
 from .inference.calibration import record as record

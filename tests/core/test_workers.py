@@ -11,7 +11,7 @@ import torch
 
 from torchlda import InputError, InputWarning
 from torchlda.core.workers import Workers, processes
-from torchlda.core.workers.jobs import Job, JobError
+from torchlda.core.workers.jobs import JobError, WorkerJob
 
 
 def raising(error):
@@ -24,7 +24,7 @@ def test_jobs_are_taken_only_as_they_are_needed():
     def jobs():
         for number in range(3):
             taken.append(number)
-            yield Job("a square", partial(pow, number, 2))
+            yield WorkerJob("a square", partial(pow, number, 2))
 
     for number, outcome in Workers().outcomes(jobs()):
         assert (taken[-1], outcome.result) == (number, number**2)
@@ -34,7 +34,7 @@ def test_a_job_has_one_thread_and_the_caller_keeps_its_own():
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
-        assert Workers().results([Job("a count", torch.get_num_threads)]) == [1]
+        assert Workers().results([WorkerJob("a count", torch.get_num_threads)]) == [1]
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(before)
@@ -50,13 +50,15 @@ def test_a_job_has_one_thread_and_the_caller_keeps_its_own():
 )
 def test_an_error_keeps_its_kind_or_names_its_job(error, kind, words):
     with pytest.raises(kind, match=words):
-        Workers().results([Job("tile 7", partial(raising, error))])
+        Workers().results([WorkerJob("tile 7", partial(raising, error))])
 
 
 def test_warnings_that_differ_in_a_number_are_given_once():
     texts = "3 fixes are lost.", "41 fixes are lost.", "It is calm."
     with pytest.warns(InputWarning) as caught:
-        Workers().results(Job("a tile", partial(warnings.warn, x, InputWarning)) for x in texts)
+        Workers().results(
+            WorkerJob("a tile", partial(warnings.warn, x, InputWarning)) for x in texts
+        )
     assert [str(each.message) for each in caught] == ["3 fixes are lost.", "It is calm."]
 
 
@@ -71,11 +73,11 @@ def test_bad_arguments_are_refused(arguments, words):
 
 def test_a_lost_process_is_replaced_and_a_deadly_job_is_named(monkeypatch):
     with Workers(2) as workers:
-        (first,) = workers.results([Job("a question", os.getpid)])
+        (first,) = workers.results([WorkerJob("a question", os.getpid)])
         os.kill(first, signal.SIGKILL)
-        (second,) = workers.results([Job("a question", os.getpid)])
+        (second,) = workers.results([WorkerJob("a question", os.getpid)])
         assert second not in (first, os.getpid())
 
         monkeypatch.setattr(processes, "MOST_TRIES", 1)
         with pytest.raises(JobError, match="died each time that it tried tile 7"):
-            workers.results([Job("tile 7", partial(os._exit, 1))])
+            workers.results([WorkerJob("tile 7", partial(os._exit, 1))])

@@ -11,10 +11,12 @@ from torchlda.cli.printing import print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
 from torchlda.cli.reading import read_named_observations
 from torchlda.cli.remembering import is_own_filter
+from torchlda.cli.stores import map_to_store
 from torchlda.cli.summary import summary_of
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
-from torchlda.core.suffixes import NETCDF, YAML, check_folder_name, check_suffix
+from torchlda.core.suffixes import NETCDF, YAML, check_folder_name, check_suffix, is_store_name
+from torchlda.core.workers import Workers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +61,12 @@ def demo_command(options: Namespace) -> None:
 @collecting_seldom()
 def assimilate_command(options: Namespace) -> None:
     """Make a current map, and its picture, from tracks and other measurements."""
+    if is_store_name(options.out):
+        map_to_store(options, map_arguments)
+        return
     if options.state is not None:
+        if options.workers is not None or options.scheduler is not None:
+            raise InputError("A run with --state takes neither --workers nor a --scheduler.")
         from torchlda.cli.updates import update_state
 
         with tuned_for_small_matrices():
@@ -68,18 +75,21 @@ def assimilate_command(options: Namespace) -> None:
     if options.remap:
         raise InputError("--remap is for a run with --state. Any other run makes the whole map.")
     outputs = outputs_of_assimilate(options)
-    sources = selected_sources(options)
+    with Workers(options.workers, options.scheduler):
+        sources = selected_sources(options)
 
-    from torchlda.plots.currents import plot_currents
-    from torchlda.products.currents import map_currents
+        from torchlda.globe.layout import refuse_whole_ocean
+        from torchlda.plots.currents import plot_currents
+        from torchlda.products.currents import map_currents
 
-    # The map notes its region and its period, so that an update keeps to them.
-    arguments = map_arguments(options) | {"region": options.region, "period": options.period}
-    with (
-        tuned_for_small_matrices(),
-        map_currents(sources, out=options.out, **arguments) as currents,
-    ):
-        report_map(currents, sources, plot_currents, outputs, {})
+        refuse_whole_ocean(sources)
+        # The map notes its region and its period, so that an update keeps to them.
+        arguments = map_arguments(options) | {"region": options.region, "period": options.period}
+        with (
+            tuned_for_small_matrices(),
+            map_currents(sources, out=options.out, **arguments) as currents,
+        ):
+            report_map(currents, sources, plot_currents, outputs, {})
 
 
 def report_map(

@@ -90,8 +90,11 @@ def _describe_assimilate(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="MAP.nc",
-        help="the map to write; its picture goes beside it",
+        help="the map to write, or MAP.zarr for as much as the whole ocean; "
+        "its picture goes beside it",
     )
+    add("--workers", type=int, metavar="N", help="share the work among N local processes")
+    add("--scheduler", metavar="ADDRESS", help="share the work on the Dask cluster at this address")
     add("--forecast", type=float, metavar="HOURS", help="go on so long past the last fix; 0: none")
     drifters.add_picture_argument(parser)
     add("--animate", action="store_true", help="also write MAP.gif")

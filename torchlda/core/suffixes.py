@@ -36,6 +36,11 @@ def check_suffix(path: Path, formats: str, suffixes: tuple[str, ...]) -> None:
         )
 
 
+def is_store_name(path: Path) -> bool:
+    """Return whether a map of this name is a Zarr store."""
+    return path.suffix.lower() == ".zarr"
+
+
 def check_folder_name(path: Path) -> None:
     """Refuse to make a folder with the name of a file. It may be named after its YAML config."""
     if not path.is_dir() and _promises_other(path, (".yaml", ".yml")):

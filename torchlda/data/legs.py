@@ -37,6 +37,10 @@ LEAST_SPEED = 1e-6  # m/s: a slower drifter does not move
 MOST_UNUSED = 0.25
 
 
+class StillDriftersError(InputError):
+    """No drifter moves."""
+
+
 @dataclass(frozen=True)
 class Clock:
     """Time steps. Step `n` lasts from `origin + n dt` to `origin + (n + 1) dt`, in seconds."""
@@ -103,7 +107,7 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     over the two ends, except that `error` becomes that of the velocity. A drifter's `type` is
     the same at both ends.
     """
-    start = _fixes_nearest_ticks(fixes, clock)
+    start = fixes_nearest_ticks(fixes, clock)
     end = start.groupby(_segment_columns(start)).shift(-1)
     seconds = (end.time - start.time).dt.total_seconds()
     is_leg = _is_usable_duration(seconds, start.id, clock)
@@ -134,7 +138,7 @@ def legs_of(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     return legs.drop_duplicates(["id", "step"]).sort_values(["step", "id"], ignore_index=True)
 
 
-def _fixes_nearest_ticks(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
+def fixes_nearest_ticks(fixes: pd.DataFrame, clock: Clock) -> pd.DataFrame:
     """Return each drifter's nearest fix to each tick, with the drifter's `phase` in steps.
 
     A drifter that reports regularly, but between the clock's ticks, has ticks of its own. The
@@ -217,7 +221,7 @@ def require_motion(legs: pd.DataFrame, fixes: pd.DataFrame, clock: Clock, fewest
             f"{_usual_interval(fixes) / HOUR:.3g} hours apart."
         )
     if np.hypot(legs.u, legs.v).max() < LEAST_SPEED:
-        raise InputError("The drifters never move, so there is no current to map.")
+        raise StillDriftersError("The drifters never move, so there is no current to map.")
 
     drifter_count = fixes.id.nunique()
     if unused_count := drifter_count - legs.id.nunique():

@@ -64,11 +64,7 @@ class Land:
         It keeps its current if the grid is fine enough to tell, or if it is beside such a corner.
         """
         mask = self.on_grid(x, y)
-        is_corner = np.zeros_like(mask)
-        places = np.concatenate([self.visited, observed])
-        for rows in _lines_around(y, places[:, 1]):
-            for columns in _lines_around(x, places[:, 0]):
-                is_corner[rows, columns] = True
+        is_corner = corners_around(x, y, np.concatenate([self.visited, observed]))
         if self.tolerance:
             is_doubtful = mask & binary_dilation(~mask, NEIGHBOURS)
             if self.tolerance <= LEAST_SHORE_ERROR * np.diff(x).min():
@@ -91,6 +87,16 @@ def polygons_of(shapes: shapely.Geometry | ArrayLike) -> shapely.MultiPolygon:
     is_polygon = shapely.get_type_id(parts) == shapely.GeometryType.POLYGON
     kept = parts[is_polygon & ~shapely.is_empty(parts)]
     return shapely.multipolygons(kept) if len(kept) else shapely.MultiPolygon()
+
+
+def corners_around(x: np.ndarray, y: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return which points of a grid, `[ny, nx]`, are corners of a cell with a place `[N, 2]`."""
+    is_corner = np.zeros((len(y), len(x)), bool)
+    all_columns = _lines_around(x, places[:, 0])
+    for rows in _lines_around(y, places[:, 1]):
+        for columns in all_columns:
+            is_corner[rows, columns] = True
+    return is_corner
 
 
 def _discs_around(ashore: np.ndarray, inland: np.ndarray) -> shapely.Geometry:

@@ -12,7 +12,7 @@ from typing import Self
 from torchlda.core.errors import InputError, as_count
 from torchlda.core.limits import require_processes
 from torchlda.core.workers.cluster import DaskCluster
-from torchlda.core.workers.jobs import Job, Outcome, Result, run_job
+from torchlda.core.workers.jobs import Outcome, Result, WorkerJob, run_job
 from torchlda.core.workers.processes import LocalProcesses
 
 NUMBER = re.compile(r"\d[\d.,e+-]*")
@@ -28,7 +28,7 @@ class Workers:
     Examples:
         >>> from functools import partial
         >>> with Workers() as workers:
-        ...     workers.results(Job(f"square {n}", partial(pow, n, 2)) for n in range(4))
+        ...     workers.results(WorkerJob(f"square {n}", partial(pow, n, 2)) for n in range(4))
         [0, 1, 4, 9]
     """
 
@@ -60,7 +60,7 @@ class Workers:
         """How many jobs can run at once. On a cluster this may change, and may be zero."""
         return 1 if self._others is None else self._others.count
 
-    def outcomes(self, jobs: Iterable[Job[Result]]) -> Iterator[tuple[int, Outcome[Result]]]:
+    def outcomes(self, jobs: Iterable[WorkerJob[Result]]) -> Iterator[tuple[int, Outcome[Result]]]:
         """Yield each job's place among the `jobs`, and its outcome, in the order that they end.
 
         A job is taken from `jobs` only when a worker is about to be free. The first error of a
@@ -80,7 +80,7 @@ class Workers:
                     raise outcome.error
                 yield number, outcome
 
-    def results(self, jobs: Iterable[Job[Result]]) -> list[Result]:
+    def results(self, jobs: Iterable[WorkerJob[Result]]) -> list[Result]:
         """Return what each of the `jobs` returns, in their order."""
         outcomes = dict(self.outcomes(jobs))
         return [outcomes[number].result for number in sorted(outcomes)]

@@ -6,11 +6,12 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from importlib.util import find_spec
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 from torchlda._version import __version__
 from torchlda.core.errors import InputError, InputWarning
-from torchlda.core.workers.jobs import Job, JobError, Outcome, lost_error
+from torchlda.core.workers.jobs import JobError, Outcome, WorkerJob, lost_error
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -44,25 +45,26 @@ class DaskCluster:
         """How many workers there are now."""
         return len(self._threads_of_workers())
 
-    def outcomes(self, jobs: Iterator[tuple[int, Job]]) -> Generator[tuple[int, Outcome]]:
+    def outcomes(self, jobs: Iterator[tuple[int, WorkerJob]]) -> Generator[tuple[int, Outcome]]:
         """Yield the number and the outcome of each job as it ends."""
-        from distributed import wait
-
         running: dict[Future, tuple[int, str]] = {}
+        ended: SimpleQueue[Future] = SimpleQueue()
         try:
             while True:
                 room = JOBS_PER_THREAD * max(1, sum(self._threads_of_workers())) - len(running)
                 for number, job in islice(jobs, max(0, room)):
-                    running[self._submitted(job)] = number, job.name
+                    future = self._submitted(job)
+                    running[future] = number, job.name
+                    future.add_done_callback(ended.put)
                 if not running:
                     return
                 try:
-                    wait(list(running), SECONDS_BETWEEN_LOOKS, return_when="FIRST_COMPLETED")
-                except TimeoutError:
+                    future = ended.get(timeout=SECONDS_BETWEEN_LOOKS)
+                except Empty:
                     self._warn_if_no_worker()
-                for future in [each for each in running if each.done()]:
-                    number, name = running.pop(future)
-                    yield number, self._outcome_of(future, name)
+                    continue
+                number, name = running.pop(future)
+                yield number, self._outcome_of(future, name)
         except CancelledError:
             raise self._lost() from None
         finally:
@@ -89,7 +91,7 @@ class DaskCluster:
     def _lost(self) -> JobError:
         return JobError(f"The connection to the `scheduler` at {self.address} was lost.")
 
-    def _submitted(self, job: Job) -> "Future":
+    def _submitted(self, job: WorkerJob) -> "Future":
         with warnings.catch_warnings():
             # Dask advises against sending data with a job, but each job has only its own.
             warnings.filterwarnings("ignore", "Sending large graph")

@@ -25,7 +25,7 @@ class JobError(RuntimeError):
 
 
 @dataclass(frozen=True)
-class Job(Generic[Result]):
+class WorkerJob(Generic[Result]):
     """A piece of work that can be done anywhere, and done again if its worker is lost.
 
     Attributes:
@@ -56,7 +56,7 @@ class Outcome(Generic[Result]):
     seconds: float = 0.0
 
 
-def run_job(job: Job[Result]) -> Outcome[Result]:
+def run_job(job: WorkerJob[Result]) -> Outcome[Result]:
     """Do a job on one thread, and catch its warnings and its error."""
     outcome: Outcome[Result] = Outcome(job.name)
     with ONE_AT_A_TIME, _on_one_thread(), warnings.catch_warnings(record=True) as caught:

@@ -14,7 +14,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 
 from torchlda.core.allocator import reuse_freed_memory
-from torchlda.core.workers.jobs import Job, JobError, Outcome, lost_error, run_pickled
+from torchlda.core.workers.jobs import JobError, Outcome, WorkerJob, lost_error, run_pickled
 
 MOST_TRIES = 3  # of one job, if its process dies each time
 # A forked process would inherit locks that other threads hold, and a copy of all the data.
@@ -29,11 +29,11 @@ class WorkerProcess:
         self.process = CONTEXT.Process(target=_serve, args=(far_end,), daemon=True)
         self.process.start()
         far_end.close()  # The pipe then ends when the process does.
-        self.job: tuple[int, Job] | None = None
+        self.job: tuple[int, WorkerJob] | None = None
         self.tries = 0
         self.has_started = False
 
-    def give(self, number: int, job: Job, tries: int = 1) -> None:
+    def give(self, number: int, job: WorkerJob, tries: int = 1) -> None:
         """Hand the process a job. If it has died, `receive` finds that out."""
         self.job = number, job
         self.tries = tries
@@ -73,7 +73,7 @@ class LocalProcesses:
         self.count = count
         self.workers: list[WorkerProcess] = []
 
-    def outcomes(self, jobs: Iterator[tuple[int, Job]]) -> Generator[tuple[int, Outcome]]:
+    def outcomes(self, jobs: Iterator[tuple[int, WorkerJob]]) -> Generator[tuple[int, Outcome]]:
         """Yield the number and the outcome of each job as it ends."""
         try:
             while busy := self._handed_out(jobs):
@@ -97,7 +97,7 @@ class LocalProcesses:
         while self.workers:
             self.workers.pop().stop()
 
-    def _handed_out(self, jobs: Iterator[tuple[int, Job]]) -> list[WorkerProcess]:
+    def _handed_out(self, jobs: Iterator[tuple[int, WorkerJob]]) -> list[WorkerProcess]:
         """Give a job to each process that has none, and return those that are then busy."""
         idle = [worker for worker in self.workers if worker.job is None]
         while (idle or len(self.workers) < self.count) and (numbered := next(jobs, None)):

@@ -15,10 +15,11 @@ import shapely
 
 from torchlda.core.errors import InputError
 from torchlda.core.units import METRES_PER_KM
+from torchlda.geo.earth import EARTH
 from torchlda.geo.land import Land, polygons_of
 from torchlda.geo.plane import Flat
 from torchlda.io.coasts.polygons import FEWEST_POINTS, Bounds, clipped, merged, repaired
-from torchlda.io.coasts.window import MapWindow
+from torchlda.io.coasts.window import MapWindow, Shapes, unwrapped
 
 CREDIT = "GSHHG 2.3.6 (Wessel and Smith 1996), at {} resolution"
 ACCURACY = 500.0  # metres by which the shoreline commonly errs, even at its high resolution
@@ -27,6 +28,7 @@ TOLERANCES = {"low": 5000, "intermediate": 1000, "high": 200}
 # The levels of the rings: the sea's shore, a lake, an island in a lake, and Antarctica's ice front.
 SHORE, LAKE, ISLAND_IN_LAKE, ICE_FRONT = 1, 2, 3, 5
 LONG_RING = 1000  # points
+DETAILS_PER_SPACING = 10  # of a grid, to which its shoreline is drawn
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,28 @@ def built_in_land(window: MapWindow) -> Land:
     """Return the land in a window, at the coarsest resolution that has the detail it needs."""
     if isinstance(window.plane, Flat):
         return Land(shapely.MultiPolygon(), "none, since the plane has no place on the Earth")
-    fine_enough = (name for name, tolerance in TOLERANCES.items() if tolerance <= window.detail)
+    shapes, credit = _shapes_with(window.detail)
+    return Land(window.projected(shapes), credit, tolerance=ACCURACY)
+
+
+def land_around_grid(lon: np.ndarray, lat: np.ndarray) -> Land:
+    """Return the land around a grid with these axes, whose longitudes may pass the date line.
+
+    Its `x` and `y` are in degrees too.
+    """
+    spacing = float(lat[-1] - lat[0]) / max(len(lat) - 1, 1)
+    shapes, credit = _shapes_with(np.radians(spacing) * EARTH.a / DETAILS_PER_SPACING)
+    # A point on the edge of a polygon would count as water, so the edges are put beyond the grid.
+    bounds = lon[0] - spacing, lat[0] - spacing, lon[-1] + spacing, lat[-1] + spacing
+    return Land(unwrapped(shapes, bounds), credit)
+
+
+def _shapes_with(detail: float) -> tuple[Shapes, str]:
+    """Return the source of the coarsest land that has a `detail` in metres, and its credit."""
+    fine_enough = (name for name, tolerance in TOLERANCES.items() if tolerance <= detail)
     resolution = next(fine_enough, "high")
-    least_area = window.detail**2  # A smaller island or lake is left out.
-    shapes = partial(_rings(resolution).land_within, least_area=least_area)
-    return Land(window.projected(shapes), CREDIT.format(resolution), tolerance=ACCURACY)
+    least_area = detail**2  # A smaller island or lake is left out.
+    return partial(_rings(resolution).land_within, least_area=least_area), CREDIT.format(resolution)
 
 
 def _short_cut(ring: np.ndarray, bounds: Bounds) -> np.ndarray:

@@ -67,7 +67,7 @@ class MapWindow:
             middle = (west + east) / 2
             sectors = [(west - 1, middle + 1), (middle - 1, east + 1)]
         pieces = [
-            self._on_plane(_unwrapped(shapes, (start, south, end, north))) for start, end in sectors
+            self._on_plane(unwrapped(shapes, (start, south, end, north))) for start, end in sectors
         ]
         return self.cut(pieces[0] if len(pieces) == 1 else shapely.union(*pieces))
 
@@ -98,7 +98,7 @@ def turns_between(west: float, east: float) -> range:
     return range(math.floor((west + HALF_TURN) / 360), math.ceil((east + HALF_TURN) / 360))
 
 
-def _unwrapped(shapes: Shapes, bounds: Bounds) -> shapely.Geometry:
+def unwrapped(shapes: Shapes, bounds: Bounds) -> shapely.Geometry:
     """Return the shapes within `bounds`, whose longitudes may go past the date line."""
     west, south, east, north = bounds
     pieces = []

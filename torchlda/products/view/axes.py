@@ -14,6 +14,7 @@ from torchlda.geo.plane import PLANES, Flat, Mercator, Plane, Polar
 from torchlda.geo.shapes import to_plane
 from torchlda.stored.coasts import stored_land
 from torchlda.stored.lookup import dimensions, locate
+from torchlda.stored.stores import STORE, land_of_store
 
 DECIMALS = {"degrees": 5, "polar": 1, "plain": 2}  # of a position, which keep a metre or less
 MOST_GAPS = 6  # between the parallels, or the meridians, that cross a polar map
@@ -82,6 +83,8 @@ class PageAxes:
 
     def land(self) -> shapely.Geometry:
         """Return the land that the map carries, on the axes. It may be empty."""
+        if STORE.key in self._currents.attrs:
+            return land_of_store(self._currents)
         land = stored_land(self._currents)
         if land is None or "survey" not in self._currents.attrs:
             return shapely.MultiPolygon()

@@ -13,12 +13,14 @@ import xarray as xr
 from torchlda.analysis.analysis import Analysis, load_analysis
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output, reading, replacing
-from torchlda.core.suffixes import HTML, check_suffix
+from torchlda.core.suffixes import HTML, check_suffix, is_store_name
 from torchlda.data.selection import Period, Region
 from torchlda.io.netcdf import is_netcdf
 from torchlda.products.view.content import page_html
 from torchlda.products.view.currents import require_map
+from torchlda.products.view.stores import as_map_of
 from torchlda.stored.maps import is_analysis, open_map
+from torchlda.stored.stores import STORE, open_store
 
 FRAME_HEIGHT = 780  # pixels, of a page in a notebook
 
@@ -100,19 +102,24 @@ def view(
         if isinstance(currents, Analysis):
             currents = currents.to_dataset(progress=True)
         elif isinstance(currents, str | PathLike):
-            currents = stack.enter_context(open_map(currents))
+            path = Path(currents)
+            currents = stack.enter_context(
+                open_store(path) if is_store_name(path) else open_map(path)
+            )
         elif not isinstance(currents, xr.Dataset):
             raise InputError(
                 f"view takes a map, its file or an Analysis, not {type(currents).__name__}."
             )
         with reading(str(name)):
             require_map(currents)
+        if STORE.key in currents.attrs and "local_prior_std" in currents:
+            currents = as_map_of(currents, region)
         return MapPage(page_html(currents, diagnostics, drift, plan, region, period))
 
 
 def _holds_analysis(path: Path) -> bool:
     with reading(path):
-        if not is_netcdf(path):
+        if is_store_name(path) or not is_netcdf(path):
             return False
         with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
             return is_analysis(dataset)
