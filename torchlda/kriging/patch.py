@@ -4,8 +4,6 @@ In the shapes, `N` counts observations, `P` probes and `Q` the components of eit
 place, a time and the quantities wanted there.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -14,10 +12,8 @@ from torchlda.core.devices import is_surely_all
 from torchlda.core.errors import InputError
 from torchlda.core.layout import diagonal
 from torchlda.data.points import PointObservations, Probes
-from torchlda.priors.base import FieldPrior, pairs_at_once
+from torchlda.priors.base import FieldPrior, most_pairs
 from torchlda.priors.slip import Slip
-
-BANDS = 4  # a symmetric matrix is computed in this many bands of rows, to skip most of one half
 
 
 def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObservations) -> Tensor:
@@ -27,21 +23,10 @@ def observed_covariance(prior: FieldPrior, slip: Slip, observations: PointObserv
     one and no correlation, so that it has no effect.
     """
     probes = observations.probes
-    count, components = observations.values.shape
-    covariance = probes.time.new_empty(components, count, components, count, dtype=torch.float32)
-    # Compute each band up to the diagonal, and mirror it.
-    pairs = pairs_at_once(probes)
-    is_small = count**2 < pairs / 2
-    rows = count if is_small else math.ceil(count / BANDS)
-    rows = max(1, min(rows, pairs // count))
-    for first in range(0, count, rows):
-        band = slice(first, first + rows)
-        upto = slice(0, first + rows)
-        own = probes[band]
-        block = prior.covariance(own, probes[upto] if first else own)
-        covariance[:, band, :, upto] = block
-        covariance[:, :first, :, band] = block[..., :first].permute(2, 3, 0, 1)
-    covariance = slip.add_to(covariance.view(components * count, -1), observations)
+    # A user's prior may return a matrix that it keeps, so the errors are added to a copy.
+    covariance = slip.add_to(
+        prior.matrix(probes, probes).to(torch.float32, copy=True), observations
+    )
     seen = observations.values.mT.isfinite().flatten()
     if not is_surely_all(seen):
         covariance = covariance.where(seen[:, None] & seen, 0)
@@ -108,7 +93,7 @@ class Patch:
         """Return the posterior covariance of each probe's components, `[P, Q, Q]`."""
         # covariance = K(p, p) - Wᵀ W, where W = L⁻¹ K(y, p) is the whitened cross-covariance.
         explained = []
-        for piece in probes.pieces(pairs_at_once(probes) // len(self.observations)):
+        for piece in probes.pieces(most_pairs(probes) // len(self.observations)):
             cross = self.cross_covariance(piece, prior).mul_(self.seen)
             columns = cross.flatten(0, 1).mT
             whitened = torch.linalg.solve_triangular(self.factor, columns, upper=False)

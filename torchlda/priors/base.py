@@ -16,14 +16,21 @@ from torchlda.data.points import Probes
 from torchlda.flows.fields import Field, RandomFields
 from torchlda.flows.linear import LinearFlow
 
-# Covariances are computed for about this many pairs of probes at a time, to stay in the cache.
-PAIRS_AT_ONCE = 60_000
+# A prior is asked for at most about this many pairs of probes at a time, which bounds the memory.
+MOST_PAIRS = 250_000
+# The built-in one works through them in pieces of this many, to stay in the processor's cache.
+PAIRS_AT_ONCE = 14_000
 PAIRS_ON_GPU = 1_000_000  # There, a whole patch is one piece, as each piece may take a wait.
 
 
 def pairs_at_once(probes: Probes) -> int:
     """Return for how many pairs to compute covariances at a time, on the device of the probes."""
     return PAIRS_AT_ONCE if probes.time.is_cpu else PAIRS_ON_GPU
+
+
+def most_pairs(probes: Probes) -> int:
+    """Return the most pairs to ask a prior for at a time, on the device of the probes."""
+    return max(MOST_PAIRS, pairs_at_once(probes))
 
 
 class CovarianceProduct(Protocol):
@@ -85,8 +92,11 @@ class FieldPrior(ABC):
 
     def matrix(self, a: Probes, b: Probes) -> Tensor:
         """Return `covariance` as one matrix `[Qa Na, Qb Nb]`, computed a few rows at a time."""
-        blocks = [self.covariance(rows, b) for rows in a.pieces(pairs_at_once(a) // len(b))]
-        whole = blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
+        rows = most_pairs(a) // len(b)
+        if len(a) <= rows:
+            whole = self.covariance(a, b)
+        else:
+            whole = torch.cat([self.covariance(some, b) for some in a.pieces(rows)], 1)
         return whole.flatten(2).flatten(0, 1)
 
     def product(self, probes: Probes) -> CovarianceProduct:
@@ -142,7 +152,7 @@ class DirectField(Field):
 
     def __call__(self, probes: Probes) -> Tensor:
         sums = []
-        for piece in probes.pieces(pairs_at_once(probes) // len(self.sources)):
+        for piece in probes.pieces(most_pairs(probes) // len(self.sources)):
             covariance = self.prior.covariance(piece, self.sources).flatten(2)
             sums.append(covariance.to(self.weights) @ self.weights)
         return torch.cat(sums, -1).mT

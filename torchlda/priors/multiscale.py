@@ -1,12 +1,13 @@
 """The built-in prior: a current that is a sum of independent parts of many sizes and memories.
 
 `parts.py` has the formulas. A family is a group of parts that are computed together. A probe is a
-place, a time and the quantities that are wanted there. The slopes are the divergence and vorticity.
+place, a time and the quantities that are wanted there.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -14,12 +15,16 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.data.points import Probes, Quantity
 from torchlda.flows.linear import LinearFlow
-from torchlda.priors.base import FieldPrior
+from torchlda.priors.base import FieldPrior, pairs_at_once
+from torchlda.priors.derivatives import order_of
 from torchlda.priors.lattice.product import LatticeProduct
 from torchlda.priors.modes import reduce_to_modes
-from torchlda.priors.parts import SLOPES, Oscillations, Pairs, Parts
+from torchlda.priors.parts import Oscillations, Parts
 from torchlda.priors.random_waves import RandomWaves
-from torchlda.priors.strain import STRAINS, Blocks
+from torchlda.priors.pairs import Pairs, Sites, all_pairs, half_of_pairs, mirrored
+from torchlda.priors.terms import Terms, TermSum
+
+Components = tuple[str, ...]
 
 
 class MultiscaleKernel(FieldPrior):
@@ -49,59 +54,56 @@ class MultiscaleKernel(FieldPrior):
         return float(finite.log().mean().exp()) if len(finite) else 1.0
 
     @cached_property
-    def _in_units(self) -> list[Parts]:
-        """The families in float32, with their lengths in `_length_unit`."""
-        return [
-            family.rescaled(length=1 / self._length_unit).to_float32() for family in self.families
-        ]
+    def _sums(self) -> list[TermSum]:
+        """The terms of the eddies and of the oscillations, in float32 and in `_length_unit`."""
+        by_kind: dict[type, list[Terms]] = {}
+        for family in self.families:
+            in_units = replace(family, length=family.length / self._length_unit).to_float32()
+            by_kind.setdefault(type(family), []).extend(in_units.terms())
+        return [TermSum(Terms.combine(torch.cat, terms)) for terms in by_kind.values()]
 
     def covariance(self, a: Probes, b: Probes) -> Tensor:
         """Return the covariance of `a` with `b` in float32. Both may have leading batch axes."""
-        wanted = [(row, column) for row in a.components for column in b.components]
-        pairs = self._pairs(a, b, strain=tuple(key for key in wanted if STRAINS & set(key)))
-        sums: Blocks = {}
-        for family in self._in_units:
-            blocks = family.covariance(pairs)
-            for key in filter(blocks.__contains__, wanted):
-                sums[key] = sums[key] + blocks[key] if key in sums else blocks[key]
-
-        def block(row: str, column: str) -> Tensor:
-            if (row, column) not in sums:
-                return torch.zeros_like(pairs.dx)
-            # Each slope is a derivative in space, so it has one length unit to undo.
-            derivatives = sum(name in SLOPES | STRAINS for name in (row, column))
-            if not derivatives:
-                return sums[row, column]
-            return sums[row, column] / self._length_unit**derivatives
-
-        rows = [
-            torch.stack([block(row, column) for column in b.components], -2) for row in a.components
-        ]
-        return torch.stack(rows, -4)
-
-    def _pairs(self, a: Probes, b: Probes, strain: tuple[tuple[str, str], ...]) -> Pairs:
-        """Return every pair of a probe of `a` with one of `b`, in `_length_unit`."""
         # Coordinates are counted from one of the probes before their precision is lowered.
         origin = b.events[..., :1, :]
+        sites = self._sites(a, origin)
+        # A band of rows is computed at a time, so that the work stays in the processor's cache.
+        if b is a:
+            bands = half_of_pairs(sites, pairs_at_once(a))
+        else:
+            bands = all_pairs(sites, self._sites(b, origin), pairs_at_once(a))
+        rows = _by_order(a.components)
+        columns = _by_order(b.components)
+        covariance = _joined([self._of_pairs(band, rows, columns) for band in bands], -3)
+        return mirrored(covariance) if b is a else covariance.contiguous()
 
-        def with_new_axis(
-            probes: Probes, axis: int
-        ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-            """Return `x`, `y`, the time and the radius, each with a new `axis` of size 1."""
-            x, y, time = (probes.events - origin).float().unsqueeze(axis - 1).unbind(-1)
-            unit = self._length_unit
-            radius = None if probes.radius is None else probes.radius.float().unsqueeze(axis) / unit
-            return x / unit, y / unit, time.contiguous(), radius
+    def _sites(self, probes: Probes, origin: Tensor) -> Sites:
+        """Return the probes as the terms take them, counted from the event `origin`."""
+        x, y, time = (probes.events - origin).float().unbind(-1)
+        unit = self._length_unit
+        radius = None if probes.radius is None else probes.radius.float() / unit
+        turns = (terms.turn(time, probes.balanced) for terms in self._sums)
+        turn = next((each for each in turns if each is not None), None)
+        return Sites(x / unit, y / unit, time.contiguous(), radius, turn)
 
-        xa, ya, ta, radius_a = with_new_axis(a, -1)
-        xb, yb, tb, radius_b = with_new_axis(b, -2)
-        slopes = a.has_slopes, b.has_slopes
-        balanced = (
-            None if a.balanced is None else a.balanced.unsqueeze(-1),
-            None if b.balanced is None else b.balanced.unsqueeze(-2),
+    def _of_pairs(self, pairs: Pairs, rows: list[Components], columns: list[Components]) -> Tensor:
+        """Return the covariance of two lists of groups of components, `[..., Qa, A, Qb, B]`."""
+        envelopes = [terms.envelopes(pairs) for terms in self._sums]
+
+        def block(row: Components, column: Components) -> Tensor:
+            first, *others = (
+                terms.covariance(pairs, own, row, column)
+                for terms, own in zip(self._sums, envelopes, strict=True)
+            )
+            total = sum(others, first)
+            # Each derivative in space has one length unit to undo.
+            derivatives = order_of(row[0]) + order_of(column[0])
+            return total / self._length_unit**derivatives if derivatives else total
+
+        blocks = _joined(
+            [_joined([block(row, column) for column in columns], 1) for row in rows], 0
         )
-        radii = radius_a, radius_b
-        return Pairs(xa - xb, ya - yb, ta - tb, (ta, tb), radii, slopes, strain, balanced)
+        return blocks.movedim((0, 1), (-4, -2))
 
     def variance(self, probes: Probes) -> Tensor:
         if probes.radius is not None or probes.balanced is not None:
@@ -135,3 +137,13 @@ class MultiscaleKernel(FieldPrior):
     ) -> tuple[LinearFlow, FieldPrior]:
         flow, left_out = reduce_to_modes(list(self), box[1] - box[0], modes, shortest)
         return flow, MultiscaleKernel(left_out)
+
+
+def _by_order(components: list[str]) -> list[Components]:
+    """Cut a list of components wherever a velocity and a derivative of it meet."""
+    return [tuple(group) for _, group in groupby(components, order_of)]
+
+
+def _joined(blocks: list[Tensor], axis: int) -> Tensor:
+    """Return `torch.cat` of the blocks, but without copying a lone one."""
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks, axis)

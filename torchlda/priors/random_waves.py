@@ -16,7 +16,8 @@ from torch import Tensor
 
 from torchlda.core.devices import fixed_index
 from torchlda.data.points import Probes
-from torchlda.priors.parts import Eddies, Oscillations, Parts, disc_gain
+from torchlda.priors.parts import Eddies, Oscillations, Parts
+from torchlda.priors.terms import disc_gain
 
 WAVES_PER_PART = 192
 # This many draws share their waves and differ in their amplitudes. One matrix product serves all.

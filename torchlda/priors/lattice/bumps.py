@@ -23,7 +23,8 @@ from torch import Tensor
 from torchlda.core.chains import decay
 from torchlda.core.layout import exp_i
 from torchlda.data.points import Probes
-from torchlda.priors.parts import Eddies, Oscillations, Parts, disc_gain
+from torchlda.priors.parts import Eddies, Oscillations, Parts
+from torchlda.priors.terms import disc_gain
 
 # The nodes are this many lengths apart. A wider lattice shows as a ripple in the variance, and a
 # finer one cuts off more of each bump.

@@ -14,12 +14,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlda.core.devices import is_surely_all
 from torchlda.core.layout import matvec
 from torchlda.data.points import Probes
 from torchlda.flows.fields import Field, FieldSum, RandomFields
 from torchlda.geo.grid import Grid
 from torchlda.priors.base import FieldPrior
 from torchlda.priors.local.mixing import Mixing
+
+ROUNDING = 3e-7  # a few steps of float32, near 1
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class MixedPrior(FieldPrior):
             reaches_both[0] |= ~reaches_both.any()
             copies = reaches_both.nonzero()[:, 0]
             left, right = left[copies], right[copies]
+        if len(left) == 1 and _is_surely_identity(left) and _is_surely_identity(right):
+            return inner  # as it is within one basin
         first, *others = map(mixed_covariance, left, [inner] * len(left), right)
         return sum(others, first)
 
@@ -84,7 +89,9 @@ def mixed_covariance(left: Tensor, covariance: Tensor, right: Tensor) -> Tensor:
         right: The matrices at the second probes, `[..., B, Qb, Qb']`.
     """
     by_probe = covariance.to(left).flatten(-2).transpose(-3, -2)  # `[..., A, Qa', Qb' B]`
-    mixed_rows = (left @ by_probe).transpose(-3, -2).unflatten(-1, covariance.shape[-2:])
+    mixed_rows = (
+        (left.contiguous() @ by_probe).transpose(-3, -2).unflatten(-1, covariance.shape[-2:])
+    )
     # Each column of `right` is made `[..., 1, 1, Qb, B]`, to meet one component of the rows.
     columns = right.movedim(-3, -1)[..., None, None, :, :, :].contiguous().unbind(-2)
     first, *others = mixed_rows.unsqueeze(-3).unbind(-2)
@@ -92,6 +99,13 @@ def mixed_covariance(left: Tensor, covariance: Tensor, right: Tensor) -> Tensor:
     for component, column in zip(others, columns[1:], strict=True):
         total.addcmul_(component, column)
     return total
+
+
+def _is_surely_identity(matrices: Tensor) -> bool:
+    """Return whether all the `matrices` are known to be the identity, to within rounding."""
+    rows, columns = matrices.shape[-2:]
+    identity = torch.eye(rows, columns, dtype=matrices.dtype, device=matrices.device)
+    return rows == columns and is_surely_all((matrices - identity).abs() < ROUNDING)
 
 
 def _reached(mixing: Mixing, probes: Probes) -> Iterator[tuple[int, Tensor, Tensor]]:
