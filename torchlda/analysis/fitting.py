@@ -22,7 +22,7 @@ from torchlda.priors.local.energy import CLUES, Variation
 from torchlda.priors.local.mixing import interpolated
 from torchlda.priors.map_prior import MapPrior
 from torchlda.priors.wind import WindDrift
-from torchlda.stored.priors import prior_as_text, prior_from_text
+from torchlda.stored.priors import prior_as_text, prior_from_text, rounded_as_stored
 
 FEWEST_TO_VARY = 8  # platforms. Fewer cannot tell an energetic place from an unusual drifter.
 FEWEST_TO_CALIBRATE = 3  # drifters. With fewer, the other instruments calibrate the map too.
@@ -57,7 +57,8 @@ def _most_probable_prior(
     variation = None
     can_vary = settings.method == "kriging" and effective_drifters(observations) >= FEWEST_TO_VARY
     if settings.vary and can_vary:
-        variation = Variation.usual_for(observations, survey.domain.box.numpy())
+        # Rounded as the prior will be, it lets the map use the clues that the fit has worked out.
+        variation = rounded_as_stored(Variation.usual_for(observations, survey.domain.box.numpy()))
     context = _context_of(survey, settings, variation)
     found = fit_statistics(observations, survey.step, settings, advance, context, device)
 

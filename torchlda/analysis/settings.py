@@ -82,7 +82,7 @@ class MapSettings:
     least_resolved: float = 0.15
     calibrate: bool = True
     seed: int = 0
-    tolerance: float = 0.001
+    tolerance: float = 0.005
     least_neighbours: int = 160
     most_neighbours: int = 320
     spread_tolerance: float = 0.025

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 # A recurrence is cut into runs of this length, which advance side by side.
 RUN = 32
-# Correlations are cut off below `2 ** -FAINTEST`. Products of smaller ones would soon be subnormal
+# Correlations are cut off below `2 ** -CUTOFF_BITS`. Products of smaller ones would soon be subnormal
 # numbers, on which a processor is a hundred times slower.
 CUTOFF_BITS = 40.0
 
@@ -77,20 +77,29 @@ class Recurrence:
         return drive
 
 
-class MarkovChains:
-    """Independent chains of unit variance. Values at their knots are passed `in_runs`.
+def correlations(chain: Tensor, time: Tensor, memory: float) -> Tensor:
+    """Return the correlation of each knot with the one before it, `in_runs`.
 
     Args:
         chain: Which chain each knot belongs to, `[K]`. The knots of a chain are consecutive.
         time: The time of each knot, `[K]`, ascending within a chain.
         memory: The time in which a chain's correlation falls by a factor e.
-        dtype: The type of the values.
+    """
+    # An infinite gap leaves the first knot of a chain independent of the chain before it.
+    gap = time.diff().float().masked_fill(chain.diff() != 0, math.inf)
+    return in_runs(pad(decay(gap / memory), (1, 0)))
+
+
+class MarkovChains:
+    """Independent chains of unit variance. Values at their knots are passed `in_runs`.
+
+    Args:
+        with_previous: The `correlations`, in the type of the values. Those of several sets of
+            chains may be joined along their last axis, and their values likewise.
     """
 
-    def __init__(self, chain: Tensor, time: Tensor, memory: float, dtype: torch.dtype) -> None:
-        # An infinite gap leaves the first knot of a chain independent of the chain before it.
-        gap = time.diff().float().masked_fill(chain.diff() != 0, math.inf)
-        self.with_previous = in_runs(pad(decay(gap / memory), (1, 0))).to(dtype)
+    def __init__(self, with_previous: Tensor) -> None:
+        self.with_previous = with_previous
         first, *others = self.with_previous.unbind()
         self.forward = Recurrence([first, *others])
         self.backward = Recurrence([*others, pad(first[1:], (0, 1))], backward=True)

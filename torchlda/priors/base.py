@@ -18,6 +18,7 @@ from torchlda.flows.linear import LinearFlow
 
 # A prior is asked for at most about this many pairs of probes at a time, which bounds the memory.
 MOST_PAIRS = 250_000
+LARGEST_SYMMETRIC = 1000  # the most probes whose covariance with each other is asked for at once
 # The built-in one works through them in pieces of this many, to stay in the processor's cache.
 PAIRS_AT_ONCE = 14_000
 PAIRS_ON_GPU = 1_000_000  # There, a whole patch is one piece, as each piece may take a wait.
@@ -93,7 +94,8 @@ class FieldPrior(ABC):
     def matrix(self, a: Probes, b: Probes) -> Tensor:
         """Return `covariance` as one matrix `[Qa Na, Qb Nb]`, computed a few rows at a time."""
         rows = most_pairs(a) // len(b)
-        if len(a) <= rows:
+        # A symmetric matrix takes half the work if it is asked for whole.
+        if len(a) <= rows or (b is a and len(a) <= LARGEST_SYMMETRIC):
             whole = self.covariance(a, b)
         else:
             whole = torch.cat([self.covariance(some, b) for some in a.pieces(rows)], 1)

@@ -19,9 +19,9 @@ from torchlda.priors.base import FieldPrior, pairs_at_once
 from torchlda.priors.derivatives import order_of
 from torchlda.priors.lattice.product import LatticeProduct
 from torchlda.priors.modes import reduce_to_modes
+from torchlda.priors.pairs import Pairs, Sites, all_pairs, half_of_pairs, mirrored
 from torchlda.priors.parts import Oscillations, Parts
 from torchlda.priors.random_waves import RandomWaves
-from torchlda.priors.pairs import Pairs, Sites, all_pairs, half_of_pairs, mirrored
 from torchlda.priors.terms import Terms, TermSum
 
 Components = tuple[str, ...]

@@ -81,16 +81,16 @@ class Parts(Record, ABC):
         """The integral of the envelope over the lag. A model with no onset takes it as memory."""
         return self.memory if self.onset is None else self.memory + self.onset
 
-    def as_markov(self) -> list[Self]:
-        """Return one part as terms that have no onset. A second term has a negative variance."""
-        plain = replace(self, onset=None)
-        if self.onset is None or not self.onset:
-            return [plain]
-        per_time = self.variance / (self.memory - self.onset)
-        return [
-            replace(plain, variance=per_time * self.memory),
-            replace(plain, variance=-per_time * self.onset, memory=self.onset),
-        ]
+    def markov_shares(self) -> list[tuple[float, float]]:
+        """Return one part's correlation in time as a sum of exponentials: each memory and share.
+
+        With an onset there are two, and the second share is negative.
+        """
+        memory = float(self.memory)
+        onset = 0.0 if self.onset is None else float(self.onset)
+        if not onset:
+            return [(memory, 1.0)]
+        return [(memory, memory / (memory - onset)), (onset, -onset / (memory - onset))]
 
     def terms(self) -> list[Terms]:
         """Return the parts as terms that have no onset. An onset adds terms of negative weight."""

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlda.core.chains import MarkovChains, decay, from_runs, in_runs
+from torchlda.core.chains import MarkovChains, correlations, decay, from_runs, in_runs
 from torchlda.core.layout import diagonal
 from torchlda.core.records import Record
 from torchlda.data.points import PointObservations
@@ -153,7 +153,7 @@ class ErrorProduct:
         duration = tracks.duration
         self.slip = slip.of(tracks).to_float32()
         in_memories = time / slip.of(tracks).memory
-        self.chains = MarkovChains(tracks.platform, in_memories, 1.0, torch.float32)
+        self.chains = MarkovChains(correlations(tracks.platform, in_memories, 1.0))
         self.rate = _rates(duration)
         span = (duration[1:] + duration[:-1]) / 2
         self.follows = pad(_meet(time.diff(), span) & (tracks.platform.diff() == 0), (1, 0))

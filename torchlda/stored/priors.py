@@ -200,16 +200,25 @@ def _optional_sections(prior: MapPrior) -> dict[str, object]:
             gain=prior.background_gain, gain_std=prior.background_gain_std
         )
     if (variation := prior.variation) is not None:
-        sections["variation"] = _rounded(
-            length_km=variation.length / METRES_PER_KM,
-            speed_std=variation.speed,
-            change_std_in_an_hour=variation.change * math.sqrt(HOUR),
-        )
+        sections["variation"] = _describe_variation(variation)
         sections["variation_exponents"] = {
             clue: _rounded(small_eddies=small, large_eddies=large)
             for clue, (small, large) in variation.exponents.items()
         }
     return sections
+
+
+def _describe_variation(variation: Variation) -> dict[str, float]:
+    return _rounded(
+        length_km=variation.length / METRES_PER_KM,
+        speed_std=variation.speed,
+        change_std_in_an_hour=variation.change * math.sqrt(HOUR),
+    )
+
+
+def rounded_as_stored(variation: Variation) -> Variation:
+    """Return a variation that has no exponents yet, with the digits that a file keeps of it."""
+    return _variation({"variation": _describe_variation(variation)}) or variation
 
 
 def _describe_slip(slip: Slip) -> dict[str, float]:

@@ -42,12 +42,14 @@ class Bumps:
         is_potential: Whether the velocity is the gradient of the bumps, as it is for eddies.
         axes: The lower triangular `L` for which `L Lᵀ` is the part's `metric`, `[2, 2]`.
         stencil: The steps from a position's nearest node to the S nodes that may reach it.
+        memories: An amplitude's correlation in time is a sum of exponentials with these memories.
+        shares: The factor on each of those exponentials.
         variances: The variances of the real and of the imaginary part of an amplitude.
     """
 
     def __init__(self, part: Parts) -> None:
         self.length = float(part.length)
-        self.memory = float(part.memory)
+        self.memories, self.shares = zip(*part.markov_shares(), strict=True)
         self.is_potential = isinstance(part, Eddies)
         self.frequency = float(part.frequency) if isinstance(part, Oscillations) else 0.0
         if isinstance(part, Eddies):

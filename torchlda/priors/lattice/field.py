@@ -1,14 +1,15 @@
 """A field that is a sum of bumps, evaluated at probes or on a grid.
 
 Each part of the field has a bump, which is nearly a Gaussian, at every node of a lattice (see
-`bumps.py`). A node's amplitude through time is a Markov chain. It is stored only at knots, which
-are the times when an observation lay under that node's bump. A loading is what a unit amplitude
+`bumps.py`). A node's amplitude through time is a Markov chain, or the sum of two if the part has
+an onset. It is stored only at knots, which are the times when an observation lay under that node's bump. A loading is what a unit amplitude
 adds at a point. Values are complex: the velocity is `u + iv`, and its slope is
 `divergence + i vorticity`. A probe is a place, a time and the quantities that are wanted there.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import torch
 from scipy.interpolate import make_interp_spline
@@ -27,10 +28,12 @@ PROBES_AT_ONCE = 4096
 TIMES_AT_ONCE = 32
 GRID_VALUES_AT_ONCE = 2**21
 
-# A part whose length spans this many steps of a grid is computed at only one point in
-# `COARSENING`, and interpolated by a spline. That changes its velocity by about 0.1 %.
-SMOOTH_STEPS = 10
-COARSENING = 4
+# A part is computed on a coarser grid, and interpolated by a spline, if its length still spans this
+# many steps of that grid. That changes its velocity by about 0.1 %.
+SMOOTH_STEPS = 2.5
+COARSENINGS = (2, 4, 12)  # A coarser grid has one point in so many, along each axis.
+# The cost of interpolating grows with the coarse grid's side. Above this, it saves nothing.
+LONGEST_COARSE_SIDE = 500
 SPLINE_DEGREE = 5
 # A spline is least accurate at its ends, so it runs this many coarse steps beyond the grid.
 MARGIN = 1
@@ -44,7 +47,7 @@ class PartField:
         nodes: The numbers of the nodes that have any knot, ascending.
         times: The distinct times of the knots, ascending.
         keys: For each knot, `node index × len(times) + time index`, ascending.
-        amplitudes: The complex amplitude at each knot.
+        amplitudes: The complex amplitude at each knot, for each of the bumps' `memories`, `[M, K]`.
     """
 
     def __init__(
@@ -62,13 +65,15 @@ class PartField:
         place = torch.arange(len(keys), device=keys.device) + empty_knots_before
         size = len(keys) + len(nodes) + 1
         self.knot_time = times.new_full((size,), math.inf).index_copy_(0, place, times[time_index])
-        self.amplitudes = amplitudes.new_zeros(size).index_copy_(0, place, amplitudes)
+        self.amplitudes = amplitudes.new_zeros(len(amplitudes), size).index_copy_(
+            1, place, amplitudes
+        )
 
     def __call__(self, probes: Probes) -> Tensor:
         """Return the velocity, and its slope if the probes ask for that, as complex `[N, G]`."""
         node, has_knots = self.around(self.bumps.nodes(probes.position))
         time = probes.time[:, None].contiguous()
-        amplitudes = self.between_knots(self.knot_before(node, time), time) * has_knots
+        amplitudes = self.summed_at(node, time) * has_knots
         return (self.bumps.loadings_at(probes) * amplitudes[:, None]).sum(-1)
 
     def around(self, centres: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,37 +89,44 @@ class PartField:
         # to turn a count into an index, that is the place of the last.
         return torch.searchsorted(self.keys, node * len(self.times) + times_passed) + node
 
-    def between_knots(self, before: Tensor, time: Tensor) -> Tensor:
-        """Return the amplitudes at times that lie between the knots `before` and the next ones.
+    def summed_at(self, node: Tensor, time: Tensor) -> Tensor:
+        """Return the amplitude of each node at a time. The two broadcast."""
+        first, *others = self.between_knots(self.knot_before(node, time), time)
+        return sum(others, first)
+
+    def between_knots(self, before: Tensor, time: Tensor) -> list[Tensor]:
+        """Return each chain's values at times that lie between the knots `before` and the next ones.
 
         A chain is Markov, so its mean there depends on those two knots alone.
         """
         flat = before.flatten()
 
-        def knot(offset: int) -> tuple[Tensor, Tensor]:
-            knot_time = self.knot_time[offset:].index_select(0, flat).view_as(before)
-            return knot_time - time, self.amplitudes[offset:].index_select(0, flat).view_as(before)
+        def at_knots(values: Tensor) -> list[Tensor]:
+            return [values[offset:].index_select(0, flat).view_as(before) for offset in (0, 1)]
 
-        lag_early, early = knot(0)
-        lag_late, late = knot(1)
-        weight_early, weight_late = self.bridge(lag_early, lag_late)
-        return early.mul_(weight_early).add_(late.mul_(weight_late))  # their weighted sum
+        lags = [(knot_time - time).float().abs_() for knot_time in at_knots(self.knot_time)]
+        found = []
+        for memory, amplitudes in zip(self.bumps.memories, self.amplitudes, strict=True):
+            early, late = at_knots(amplitudes)
+            weight_early, weight_late = bridge(lags[0] / memory, lags[1] / memory)
+            found.append(early.mul_(weight_early).add_(late.mul_(weight_late)))  # a weighted sum
+        return found
 
-    def bridge(self, lag_early: Tensor, lag_late: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the weights of two values of a chain, in its mean at a time between them.
 
-        Let `a` and `b` be the correlations `exp(-|lag| / memory)` of that time with the early and
-        the late value. The weights are `a (1 - b²) / (1 - a²b²)` and `b (1 - a²) / (1 - a²b²)`.
-        """
-        early, late = (lag.float().abs_().div_(self.bumps.memory) for lag in (lag_early, lag_late))
-        # These are the shares of variance that are renewed between the time and each value.
-        renewed_early = -torch.expm1(-2 * early)  # 1 - a²
-        renewed_late = -torch.expm1(-2 * late)  # 1 - b²
-        # 1 - a²b² is their sum minus their product. This form stays precise for short lags.
-        renewed = (renewed_early + renewed_late).addcmul_(renewed_early, renewed_late, value=-1)
-        weight_early = decay(early).mul_(renewed_late).div_(renewed)
-        weight_late = decay(late).mul_(renewed_early).div_(renewed)
-        return weight_early, weight_late
+def bridge(early: Tensor, late: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the weights of two values of a chain, in its mean at a time between them.
+
+    `early` and `late` are how many memories away they are. With the correlations `a = exp(-early)`
+    and `b = exp(-late)`, the weights are `a (1 - b²) / (1 - a²b²)` and `b (1 - a²) / (1 - a²b²)`.
+    """
+    # These are the shares of variance that are renewed between the time and each value.
+    renewed_early = -torch.expm1(-2 * early)  # 1 - a²
+    renewed_late = -torch.expm1(-2 * late)  # 1 - b²
+    # 1 - a²b² is their sum minus their product. This form stays precise for short lags.
+    renewed = (renewed_early + renewed_late).addcmul_(renewed_early, renewed_late, value=-1)
+    weight_early = decay(early).mul_(renewed_late).div_(renewed)
+    weight_late = decay(late).mul_(renewed_early).div_(renewed)
+    return weight_early, weight_late
 
 
 class PartAtPoints:
@@ -154,15 +166,16 @@ class PartAtPoints:
         """Add the corrections at ascending `times` to `total`, which is complex `[2, points, T]`.
 
         Returns:
-            The two factors of the bridge: the part at the two ends, `[2, points, 2]`, and their
-            weights at each time, `[2, T]`.
+            The two factors of the bridge: each chain's part at the two ends, `[2, points, 2 M]`, and
+            their weights at each time, `[2 M, T]`.
         """
         field = self.field
         ends = torch.stack([times[0], times[-1]])
         start, end = ends
         knots = field.knot_before(self.nodes[:, None], ends)
-        at_ends = field.between_knots(knots, ends)
-        weights = torch.stack(field.bridge(times - start, end - times))
+        at_ends = torch.cat(field.between_knots(knots, ends), -1)
+        lags = torch.stack([times - start, end - times]).float()
+        weights = torch.stack([w for m in field.bumps.memories for w in bridge(*(lags / m))])
         # If both ends are the same time, the weights are 0 / 0. Each end then counts for half.
         weights = weights.nan_to_num_(0.5).to(at_ends)
         phase = exp_i(field.bumps.frequency * times).to(at_ends)
@@ -170,11 +183,11 @@ class PartAtPoints:
         knot_at_start, knot_at_end = knots.unbind(-1)
         is_visited = knot_at_start != knot_at_end
         visited = is_visited.nonzero()[:, 0]
-        exact = field.between_knots(field.knot_before(self.nodes[visited, None], times), times)
+        exact = field.summed_at(self.nodes[visited, None], times)
         bridged = at_ends[visited] @ weights
         self._add_corrections(total, is_visited, (exact - bridged) * phase)
 
-        part_at_ends = total.new_zeros(*total.shape[:2], len(ends))
+        part_at_ends = total.new_zeros(*total.shape[:2], len(weights))
         _add_sums(part_at_ends, self.reached, self.loadings, self.around_points, at_ends)
         return part_at_ends, weights * phase
 
@@ -231,39 +244,52 @@ class LatticeField(Field):
 
     def on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
         """Yield `u`, `v`, the divergence and the vorticity at each time, as `[4, ny, nx]`."""
-        coarse_x, to_x = _coarsened(grid.x)
-        coarse_y, to_y = _coarsened(grid.y)
-        coarse = Grid(coarse_x, coarse_y)
         step = max(torch.cat([grid.x.diff(), grid.y.diff()]).tolist(), default=math.inf)
-        rough = []
-        smooth = []
+        side = max(len(grid.x), len(grid.y))
+        useful = [each for each in COARSENINGS if side / each <= LONGEST_COARSE_SIDE]
+        by_coarsening: dict[int, list[PartField]] = {}
         for part in self.parts:
-            if part.bumps.length < SMOOTH_STEPS * step:
-                rough.append(PartAtPoints(part, grid.points))
-            else:
-                smooth.append(PartAtPoints(part, coarse.points))
+            allowed = [each for each in useful if part.bumps.length >= SMOOTH_STEPS * each * step]
+            by_coarsening.setdefault(max(allowed, default=1), []).append(part)
+        levels = [PartsOnGrid(parts, grid, each) for each, parts in by_coarsening.items()]
 
         affordable = GRID_VALUES_AT_ONCE // (len(grid.x) * len(grid.y))
         for some in times.split(max(1, min(TIMES_AT_ONCE, affordable))):
-            interpolated = to_y @ _summed(smooth, coarse, some) @ to_x.mT
-            yield from interpolated.add_(_summed(rough, grid, some))
+            yield from reduce(Tensor.add_, (level.at(some) for level in levels))
+
+
+class PartsOnGrid:
+    """The sum of some `parts` on a `grid`, computed at one point in `coarsening` along each axis."""
+
+    def __init__(self, parts: list[PartField], grid: Grid, coarsening: int) -> None:
+        self.coarsening = coarsening
+        self.coarse = grid
+        if coarsening > 1:
+            coarse_x, self.to_x = _coarsened(grid.x, coarsening)
+            coarse_y, self.to_y = _coarsened(grid.y, coarsening)
+            self.coarse = Grid(coarse_x, coarse_y)
+        self.parts = [PartAtPoints(part, self.coarse.points) for part in parts]
+
+    def at(self, times: Tensor) -> Tensor:
+        """Return the sum at ascending times, as `[T, 4, ny, nx]`."""
+        total = _summed(self.parts, self.coarse, times)
+        return total if self.coarsening == 1 else self.to_y @ (total @ self.to_x.mT)
 
 
 def _summed(parts: list[PartAtPoints], grid: Grid, times: Tensor) -> Tensor:
     """Return the sum of parts on their grid, as `[T, 4, ny, nx]`."""
     total = times.new_zeros(2, len(grid.y) * len(grid.x), len(times), dtype=torch.complex64)
-    if parts:
-        at_ends, weights = zip(*(part.add_to(total, times) for part in parts), strict=True)
-        # One matrix product adds the bridges of all the parts: total += at_ends @ weights.
-        total.flatten(0, 1).addmm_(torch.cat(at_ends, -1).flatten(0, 1), torch.cat(weights))
+    at_ends, weights = zip(*(part.add_to(total, times) for part in parts), strict=True)
+    # One matrix product adds the bridges of all the parts: total += at_ends @ weights.
+    total.flatten(0, 1).addmm_(torch.cat(at_ends, -1).flatten(0, 1), torch.cat(weights))
     by_time = torch.view_as_real(total).permute(2, 0, 3, 1)
-    return by_time.reshape(len(times), 4, len(grid.y), len(grid.x))
+    return by_time.reshape(len(times), 4, len(grid.y), len(grid.x)).contiguous()
 
 
-def _coarsened(axis: Tensor) -> tuple[Tensor, Tensor]:
+def _coarsened(axis: Tensor, coarsening: int) -> tuple[Tensor, Tensor]:
     """Return fewer points along an axis, and the matrix that interpolates from them to all."""
-    count = math.ceil((len(axis) - 1) / COARSENING) + 1
-    if count <= SPLINE_DEGREE:
+    count = max(SPLINE_DEGREE + 1, math.ceil((len(axis) - 1) / coarsening) + 1)
+    if count + 2 * MARGIN >= len(axis):
         return axis, torch.eye(len(axis), dtype=torch.float32, device=axis.device)
     step = float(axis[-1] - axis[0]) / (count - 1)
     coarse = float(axis[0]) + step * torch.arange(-MARGIN, count + MARGIN, dtype=axis.dtype)
