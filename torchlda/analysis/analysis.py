@@ -133,7 +133,7 @@ class Analysis(FieldPosterior):
         return krige(kernel, slip, evidence, self.settings)
 
     @cached_property
-    def _widening(self) -> Widening:
+    def widening(self) -> Widening:
         """What widens the posterior's covariance. The sea-ice model calibrates itself."""
         is_sea_ice = self.method is not None and self.method.is_sea_ice
         return Widening(self.model, 1.0 if is_sea_ice else self.prior.calibration, self.device)
@@ -146,11 +146,11 @@ class Analysis(FieldPosterior):
 
     def covariance_at(self, probes: Probes) -> Tensor:
         """Return the covariance at each probe, `[N, Q, Q]`, calibrated, and wider in a forecast."""
-        return self._widening.covariance(self.posterior.covariance_at(probes), probes)
+        return self.widening.covariance(self.posterior.covariance_at(probes), probes)
 
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         """Draw `count` currents, whose spread is widened as the covariance is."""
-        errors = self._widening.errors(self._errors_after(count, generator), count, generator)
+        errors = self.widening.errors(self._errors_after(count, generator), count, generator)
 
         def currents(probes: Probes, member: Tensor | None = None) -> Tensor:
             error = errors(probes, member)
@@ -165,7 +165,7 @@ class Analysis(FieldPosterior):
         """
         if isinstance(self.posterior, KrigedPosterior):
             pairs = self.posterior.draw_errors(count, generator)
-            return self._widening.errors(pairs, count, generator)
+            return self.widening.errors(pairs, count, generator)
         errors = self._errors_after(count, generator)
         kernel = self.model.kernel.at_coriolis(self.observations.coriolis.mean())
         unobserved = kernel.to(self.device).sample(count, generator)
@@ -175,7 +175,7 @@ class Analysis(FieldPosterior):
             member = None if member is None else member.to(self.device)
             return torch.stack([unobserved(probes.to(self.device), member).to(after), after])
 
-        return self._widening.errors(unpaired, count, generator)
+        return self.widening.errors(unpaired, count, generator)
 
     def _errors_after(self, count: int, generator: torch.Generator) -> RandomFields:
         """Return `count` draws from the posterior, less its mean."""

@@ -15,8 +15,8 @@ from torch.nn.functional import pad
 
 # A recurrence is cut into runs of this length, which advance side by side.
 RUN = 32
-# Correlations are cut off below `2 ** -CUTOFF_BITS`. Products of smaller ones would soon be subnormal
-# numbers, on which a processor is a hundred times slower.
+# Correlations are cut off below `2 ** -CUTOFF_BITS`. Products of smaller ones would soon be
+# subnormal numbers, on which a processor is a hundred times slower.
 CUTOFF_BITS = 40.0
 
 

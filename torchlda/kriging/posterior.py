@@ -33,7 +33,7 @@ from torchlda.kriging.neighbours import Neighbourhoods
 from torchlda.kriging.partition import Partition, with_overlap
 from torchlda.kriging.patch import Patch
 from torchlda.kriging.solver import Vecchia, conjugate_gradients
-from torchlda.priors.base import FieldPrior
+from torchlda.priors.base import CovarianceProduct, FieldPrior
 from torchlda.priors.slip import ErrorProduct, Slip
 
 OWN_SHARE = 0.8  # of a patch's observations may lie in its box. The rest are from around it.
@@ -41,6 +41,8 @@ TRIALS = 8  # the places at which a number of neighbours is tried
 CHECKS = 12  # the places at which patches are compared with larger ones
 CHECK_SIZE = 3  # those have this many times the observations
 LEAST_VARIANCE = 1e-30  # keeps a logarithm finite
+GROUP_SIZE = 5000  # Covariances at so many probes take a second or two, which is worth a job.
+BULKY = ("mean_field", "patch")  # the largest of what a `Kriging` keeps. A pickle leaves them out.
 CACHE_BYTES = 3e8  # for the factors of patches, and again for the weights of draws
 
 
@@ -66,6 +68,17 @@ class KrigedPosterior(FieldPosterior):
     def draw_errors(self, count: int, generator: torch.Generator) -> RandomErrors:
         """Draw `count` currents from the prior, each with what is left of it after kriging."""
 
+    @abstractmethod
+    def tiles(self) -> "list[Kriging]":
+        """Return the posteriors that are each one solve, and that together make this one."""
+
+    @abstractmethod
+    def groups_of(self, probes: Probes) -> "Iterator[tuple[Kriging, Tensor]]":
+        """Yield groups of rows of the `probes`, each with the tile that gives their covariance.
+
+        No two groups need the same patch, so they can be computed apart at no extra cost.
+        """
+
     def draw(self, count: int, generator: torch.Generator) -> RandomFields:
         errors = self.draw_errors(count, generator)
 
@@ -80,6 +93,9 @@ class Kriging(KrigedPosterior):
     """The posterior of `prior`, given `observations` whose errors are those of `slip`.
 
     Nothing is solved until it is asked for.
+
+    Attributes:
+        weights: The result of `solve`, once it is known. Another process may supply it.
     """
 
     def __init__(
@@ -97,24 +113,42 @@ class Kriging(KrigedPosterior):
         self.device = observations.values.device
         self.index = Neighbourhoods(self.prior, observations.probes)
         self.errors = ErrorProduct(slip, observations)
+        self.weights: Tensor | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in BULKY}
+
+    def forget(self) -> None:
+        """Free the memory of all that is `BULKY`. It is made again if it is needed."""
+        for name in BULKY:
+            vars(self).pop(name, None)
+
+    def tiles(self) -> "list[Kriging]":
+        return [self]
 
     @cached_property
     def mean_field(self) -> Field:
-        """The posterior mean `K(x, y) w`, where the weights solve `(K + R) w = y`."""
+        """The posterior mean `K(x, y) w`."""
+        product = self.prior.product(self.observations.probes)
+        if self.weights is None:
+            self.weights = self.solve(product)
+        return product.field(self.weights)
+
+    def solve(self, product: CovarianceProduct | None = None) -> Tensor:
+        """Return the weights `w` that solve `(K + R) w = y`. The `product` multiplies by `K`."""
+        times_prior = product or self.prior.product(self.observations.probes)
         neighbours = self.settings.least_neighbours
         # A short record is one block, so that the preconditioner is its exact inverse.
         block_size = neighbours if len(self.observations) > 2 * neighbours else 2 * neighbours
         vecchia = Vecchia(
             self.prior, self.slip, self.observations, self.index, block_size, neighbours
         )
-        product = self.prior.product(self.observations.probes)
-        weights = conjugate_gradients(
-            lambda weights: product(weights) + self.errors(weights),
+        return conjugate_gradients(
+            lambda weights: times_prior(weights) + self.errors(weights),
             vecchia,
             self.observations.values.float(),
             self.settings.tolerance,
         )
-        return product.field(weights)
 
     def mean_at(self, probes: Probes) -> Tensor:
         return self.mean_field(probes.to(self.device))
@@ -197,6 +231,19 @@ class Kriging(KrigedPosterior):
             _, patch = self.patch(cell)
             covariance[rows] = patch.covariance_at(probes[rows])
         return covariance
+
+    def groups_of(self, probes: Probes) -> "Iterator[tuple[Kriging, Tensor]]":
+        if len(probes) <= GROUP_SIZE:
+            yield self, torch.arange(len(probes))
+            return
+        waiting = []
+        for _, rows in self.cells.assign(probes.events.cpu()):
+            waiting.append(rows)
+            if sum(map(len, waiting)) >= GROUP_SIZE:
+                yield self, torch.cat(waiting)
+                waiting.clear()
+        if waiting:
+            yield self, torch.cat(waiting)
 
     def overstatement(self, own_variance: float) -> float:
         """Return the factor by which patches overstate the variance at an unseen drifter.

@@ -103,6 +103,14 @@ class Tiles(KrigedPosterior):
             )
         return self._tiles[number]
 
+    def tiles(self) -> list[Kriging]:
+        return [self.tile(number) for number in range(len(self.partition))]
+
+    def groups_of(self, probes: Probes) -> Iterator[tuple[Kriging, Tensor]]:
+        for number, rows in self.partition.assign(probes.events.cpu()):
+            for tile, own_rows in self.tile(number).groups_of(probes[rows]):
+                yield tile, rows[own_rows]
+
     def mean_at(self, probes: Probes) -> Tensor:
         """Return the mean at each probe, blended between the tiles that reach it."""
         return self._blended(probes, lambda number, some, rows: self.tile(number).mean_at(some))
@@ -148,7 +156,7 @@ class Tiles(KrigedPosterior):
         return total
 
     def mean_on_grid(self, grid: Grid, times: Tensor) -> Iterator[Tensor]:
-        """Yield the mean at each time. A tile is solved when it is due, and then forgotten."""
+        """Yield the mean at each time. A tile is solved when it is due, and then keeps little."""
         # A tile's weight is the product of its weights along the three axes.
         by_x = self._weights_along(0, grid.x)
         by_y = self._weights_along(1, grid.y)
@@ -172,7 +180,8 @@ class Tiles(KrigedPosterior):
                 weight = shares[number] * y_weights[rows, number, None] * x_weights[columns, number]
                 total[:, rows, columns] += weight * next(running[number])
                 if step == steps.stop - 1:
-                    del running[number], self._tiles[number]
+                    del running[number]
+                    self.tile(number).forget()
             sum_of_weights = (y_weights * shares) @ x_weights.mT
             yield total / sum_of_weights
 

@@ -64,7 +64,7 @@ class Pairs:
 
 
 def all_pairs(a: Sites, b: Sites, most: int) -> Iterator[Pairs]:
-    """Pair every site of `a` with every one of `b`. Yield the rows, about `most` pairs at a time."""
+    """Pair each site of `a` with each of `b`. Yield the rows, about `most` pairs at a time."""
     partners = b.map(lambda column: column.unsqueeze(-2))
     for own in _in_bands(a.map(lambda column: column.unsqueeze(-1)), b.x.shape[-1], most):
         yield Pairs(own, partners)
@@ -86,7 +86,7 @@ def half_of_pairs(sites: Sites, most: int) -> Iterator[Pairs]:
 
 
 def mirrored(half: Tensor) -> Tensor:
-    """Turn a covariance at `half_of_pairs`, `[..., Q, N, Q, W]`, into all of it, `[..., Q, N, Q, N]`."""
+    """Complete a covariance at `half_of_pairs`, from `[..., Q, N, Q, W]` to `[..., Q, N, Q, N]`."""
     components, count = half.shape[-4:-2]
     index = _mirroring_index(components, count, half.device)
     whole = half.flatten(-4).gather(-1, index.expand(*half.shape[:-4], -1))

@@ -72,14 +72,14 @@ class TermSum:
         frequency = self.terms.frequency
         if frequency is None:
             return None
-        # The frequencies get an axis for the sites, and for a batch if they are the same in all of it.
+        # The frequencies get an axis for the sites, and for a batch that shares them.
         frequency = frequency[..., *[None] * (1 + time.ndim - frequency.ndim)]
         phase = frequency * time
         turn = torch.stack([phase.cos(), phase.sin()])
         return turn if balanced is None else turn * ~(balanced & (frequency != 0))
 
     def envelopes(self, pairs: Pairs) -> Tensor:
-        """Return `E` as `[T, pairs]`. Oscillations give `E cos` and then `E sin`, `[2 T, pairs]`."""
+        """Return `E` as `[T, pairs]`. Oscillations give `E cos` and `E sin`, `[2 T, pairs]`."""
         exponent = torch.threshold_(self._rates @ pairs.separations, -CUTOFF_BITS, -math.inf)
         # Base 2 is the fastest. Autograd needs the exponent, and otherwise it can be overwritten.
         envelope = exponent.exp2() if exponent.requires_grad else exponent.exp2_()
@@ -141,7 +141,8 @@ def _cosines_and_sines(pairs: Pairs) -> Tensor:
 
         cos(a - b) = cos a cos b + sin a sin b,    sin(a - b) = sin a cos b - cos a sin b.
     """
-    assert pairs.a.turn is not None and pairs.b.turn is not None
+    assert pairs.a.turn is not None
+    assert pairs.b.turn is not None
     cos_a, sin_a = pairs.a.turn
     cos_b, sin_b = pairs.b.turn
     return (pairs.a.turn * cos_b).addcmul_(torch.stack([sin_a, -cos_a]), sin_b)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 
@@ -12,12 +13,14 @@ import xarray as xr
 from torchlda.analysis.assimilation import assimilate
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.gridding.grid import require_affordable_grid
+from torchlda.analysis.gridding.maps import make_map
 from torchlda.analysis.methods.choice import FilterChoice, ModelChoice
 from torchlda.analysis.settings import MapSettings
 from torchlda.analysis.survey import Source, survey_of
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 from torchlda.core.suffixes import NETCDF, check_suffix
+from torchlda.core.workers import Workers
 from torchlda.data.readings import Readings
 from torchlda.data.selection import Period, Region
 from torchlda.data.tracks import Tracks
@@ -45,6 +48,8 @@ def map_currents(
     coast: Coast | None = None,
     background: GridSources | None = None,
     variables: Mapping[str, Sequence[str]] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> xr.Dataset:
     """Estimate the current that carried `tracks`, with its uncertainty, on a grid.
 
@@ -72,6 +77,8 @@ def map_currents(
         coast: Another shoreline than the built-in one, or `"none"`, as for `assimilate`.
         background: A model's or altimetry's current, as for `assimilate`.
         variables: The names of the components in a grid, as for `assimilate`.
+        workers: Share the kriging among so many local processes. The map stays the same.
+        scheduler: The address of a Dask scheduler, whose workers share it instead.
 
     Returns:
         A dataset with `u` and `v` in m/s, `vorticity` and `divergence` per second, and each one's
@@ -118,22 +125,25 @@ def map_currents(
         _require_affordable(sources, asked, region, period, in_memory=out is None)
     if wind_grid is not None:
         changes["wind"] = wind_grid
-    analysis = assimilate(
-        sources,
-        coast=coast,
-        background=background,
-        variables=variables,
-        model=model,
-        filter=filter,
-        prior=prior,
-        settings=settings,
-        region=region,
-        period=period,
-        device=device,
-        progress=progress,
-        **changes,
-    )
-    return analysis.to_dataset(out, progress)
+    # The workers are opened first, so that a wrong address shows before the long fit.
+    is_shared = workers is not None or scheduler is not None
+    with Workers(workers, scheduler) if is_shared else nullcontext() as shared:
+        analysis = assimilate(
+            sources,
+            coast=coast,
+            background=background,
+            variables=variables,
+            model=model,
+            filter=filter,
+            prior=prior,
+            settings=settings,
+            region=region,
+            period=period,
+            device=device,
+            progress=progress,
+            **changes,
+        )
+        return make_map(analysis, None if out is None else Path(out), progress, shared)
 
 
 def _require_affordable(

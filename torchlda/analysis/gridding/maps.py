@@ -14,11 +14,14 @@ from torchlda.analysis.gridding.announcement import announcement
 from torchlda.analysis.gridding.grid import METRES_PER_KM, POINTS_PER_WAVE, choose_grid
 from torchlda.analysis.gridding.summary import summarise
 from torchlda.analysis.gridding.variance import variances_on_grid
+from torchlda.analysis.gridding.work import MapWork
 from torchlda.analysis.storage import contents, origin_attributes
 from torchlda.analysis.survey import Survey
 from torchlda.core.files import check_output
 from torchlda.core.progress import progress_bar
 from torchlda.core.suffixes import NETCDF, check_suffix
+from torchlda.core.workers import Workers
+from torchlda.data.points import Probes
 from torchlda.geo.compass import compass_matrix
 from torchlda.geo.grid import Grid
 from torchlda.geo.plane import Flat
@@ -40,12 +43,14 @@ TITLES = {
 }
 
 
-def make_map(analysis: "Analysis", out: Path | None, progress: bool) -> xr.Dataset:
+def make_map(
+    analysis: "Analysis", out: Path | None, progress: bool, workers: Workers | None = None
+) -> xr.Dataset:
     """Return the map in memory, or write it to `out` a time at a time and return it opened."""
     if out is not None:
         check_output(out, analysis.survey.files)
         check_suffix(out, "NetCDF", NETCDF)
-    with whole_map(analysis, progress) as (skeleton, slices):
+    with whole_map(analysis, progress, workers) as (skeleton, slices):
         if out is None:
             return collect_map(skeleton, slices)
         write_map(out, skeleton, slices)
@@ -53,7 +58,9 @@ def make_map(analysis: "Analysis", out: Path | None, progress: bool) -> xr.Datas
 
 
 @contextmanager
-def whole_map(analysis: "Analysis", progress: bool) -> Iterator[tuple[xr.Dataset, Slices]]:
+def whole_map(
+    analysis: "Analysis", progress: bool, workers: Workers | None = None
+) -> Iterator[tuple[xr.Dataset, Slices]]:
     """Yield the map's skeleton, and its slices, which are computed as the block reads them."""
     grid = choose_grid(analysis.survey, analysis.prior.current, analysis.settings)
     if progress:
@@ -61,7 +68,7 @@ def whole_map(analysis: "Analysis", progress: bool) -> Iterator[tuple[xr.Dataset
     skeleton = skeleton_of(analysis, grid)
     times = analysis.survey.times
     with torch.no_grad(), progress_bar("solving and mapping", progress) as advance:
-        yield skeleton, masked_slices(analysis, grid, times, land_mask(skeleton), advance)
+        yield skeleton, masked_slices(analysis, grid, times, land_mask(skeleton), advance, workers)
 
 
 def skeleton_of(analysis: "Analysis", grid: Grid, like: xr.Dataset | None = None) -> xr.Dataset:
@@ -108,19 +115,21 @@ def masked_slices(
     times: torch.Tensor,
     is_land: np.ndarray,
     advance: Callable[[float], object],
+    workers: Workers | None = None,
 ) -> Slices:
     """Yield the fields at some of the map's `times`, with NaN on land."""
-    for fields in fields_at_each_time(analysis, grid, times, advance):
+    for fields in fields_at_each_time(analysis, grid, times, advance, workers):
         yield {name: np.where(is_land, np.nan, values) for name, values in fields.items()}
 
 
 def variances_at_each_time(
-    analysis: "Analysis", grid: Grid, times: torch.Tensor
+    work: MapWork, grid: Grid, times: torch.Tensor
 ) -> Iterator[torch.Tensor]:
     """Yield the result of `variances_on_grid` for each stretch of the map between two silences.
 
     A silence is a gap in the map's times. Each stretch gets its share of the budget of points.
     """
+    analysis = work.analysis
     survey = analysis.survey
     settings = analysis.settings
     observed = survey.observations.probes
@@ -129,11 +138,19 @@ def variances_at_each_time(
     silences = (times.diff() > GAP * survey.step).nonzero()[:, 0]
     for stretch in times.tensor_split(silences + 1):
         own_budget = int(budget * len(stretch) / len(survey.times))
-        yield from variances_on_grid(analysis, observed, yardstick, grid, stretch, own_budget)
+
+        def covariance_at(probes: Probes, share: float, count: int = len(stretch)) -> torch.Tensor:
+            return work.covariance_at(probes, share * count / len(times))
+
+        yield from variances_on_grid(covariance_at, observed, yardstick, grid, stretch, own_budget)
 
 
 def fields_at_each_time(
-    analysis: "Analysis", grid: Grid, times: torch.Tensor, advance: Callable[[float], object]
+    analysis: "Analysis",
+    grid: Grid,
+    times: torch.Tensor,
+    advance: Callable[[float], object],
+    workers: Workers | None = None,
 ) -> Iterator[dict[str, np.ndarray]]:
     """Yield the map's fields at each time, turned from the plane's axes to east and north."""
     # At each grid point, this matrix takes `u`, `v`, the divergence and the vorticity from the
@@ -143,7 +160,8 @@ def fields_at_each_time(
     cos = matrix[0, 0]  # of the angle from the plane's `x` to east
     sin = matrix[0, 1]
     stretch = matrix[2, 2]  # the factor by which the projection stretches lengths
-    all_variances = variances_at_each_time(analysis, grid, times)
+    work = MapWork(analysis, advance, workers)
+    all_variances = variances_at_each_time(work, grid, times)
     for variances, mean in zip(all_variances, analysis.mean_on_grid(grid, times), strict=True):
         u, v, divergence, vorticity = (matrix * mean.cpu().float()).sum(1)
         xx, yy, of_divergence, of_vorticity, xy = variances
@@ -161,4 +179,4 @@ def fields_at_each_time(
             "vorticity_std": of_vorticity.sqrt() * stretch,
         }
         yield {name: values.numpy() for name, values in fields.items()}
-        advance(1 / len(times))
+        work.finish_times(1 / len(times))

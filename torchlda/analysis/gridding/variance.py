@@ -15,7 +15,7 @@ In this module:
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +24,6 @@ from torch import Tensor
 
 from torchlda.core.layout import diagonal
 from torchlda.data.points import EVERY_QUANTITY, Probes
-from torchlda.filters.posterior import FieldPosterior
 from torchlda.geo.grid import Grid
 from torchlda.kriging.neighbours import Yardstick
 
@@ -58,7 +57,7 @@ class Halving:
 
 
 def variances_on_grid(
-    posterior: FieldPosterior,
+    covariance_at: Callable[[Probes, float], Tensor],
     observed: Probes,
     yardstick: Yardstick,
     grid: Grid,
@@ -70,6 +69,7 @@ def variances_on_grid(
     The times are taken in slabs, to bound the memory.
 
     Args:
+        covariance_at: Returns the covariance at probes, and is told what share of all they are.
         observed: Where the observations are.
         yardstick: Compares lags with distances.
         budget: About how many points to compute, beyond the coarsest grid.
@@ -81,21 +81,24 @@ def variances_on_grid(
     counts = [int(in_slab.sum()) + 1 for in_slab in in_slabs]
     shares = np.sqrt(counts) / np.sqrt(counts).sum()
     waiting: list[Refinement] = []
+    waiting_share = 0.0
     for slab, share in zip(slabs, shares, strict=True):
         waiting.append(Refinement([slab, grid.y, grid.x], observed, yardstick, int(share * budget)))
+        waiting_share += share
         sizes = [len(each.events) for each in waiting]
         # Slabs are computed together, because in a long-lived current they share their solves.
         if slab is slabs[-1] or sum(sizes) >= POINTS_AT_ONCE:
-            spread = _spread_at(posterior, torch.cat([each.events for each in waiting]))
+            events = torch.cat([each.events for each in waiting])
+            probes = Probes(events[:, :2], events[:, 2], EVERY_QUANTITY)
+            spread = _spread_of(covariance_at(probes, waiting_share).cpu().float())
             for refinement, known in zip(waiting, spread.split(sizes), strict=True):
                 yield from refinement.filled(known).unbind(1)
             waiting.clear()
+            waiting_share = 0.0
 
 
-def _spread_at(posterior: FieldPosterior, events: Tensor) -> Tensor:
-    """Compute the spread `[P, 5]` at `events`, which are rows of `x`, `y` and time."""
-    probes = Probes(events[:, :2], events[:, 2], EVERY_QUANTITY)
-    covariance = posterior.covariance_at(probes).cpu().float()
+def _spread_of(covariance: Tensor) -> Tensor:
+    """Return the spread `[P, 5]`, given the covariance of every quantity, `[P, 4, 4]`."""
     variances = diagonal(covariance).clamp(min=0)
     u_with_v = covariance[:, :1, 1]
     return torch.cat([variances, u_with_v], -1)

@@ -2,9 +2,11 @@
 
 Each part of the field has a bump, which is nearly a Gaussian, at every node of a lattice (see
 `bumps.py`). A node's amplitude through time is a Markov chain, or the sum of two if the part has
-an onset. It is stored only at knots, which are the times when an observation lay under that node's bump. A loading is what a unit amplitude
-adds at a point. Values are complex: the velocity is `u + iv`, and its slope is
-`divergence + i vorticity`. A probe is a place, a time and the quantities that are wanted there.
+an onset. It is stored only at knots, which are the times when an observation lay under that node's
+bump. A loading is what a unit amplitude adds at a point.
+
+Values are complex: the velocity is `u + iv`, and its slope is `divergence + i vorticity`. A probe
+is a place, a time and the quantities that are wanted there.
 """
 
 import math
@@ -95,7 +97,7 @@ class PartField:
         return sum(others, first)
 
     def between_knots(self, before: Tensor, time: Tensor) -> list[Tensor]:
-        """Return each chain's values at times that lie between the knots `before` and the next ones.
+        """Return each chain's values at times between the knots `before` and the next ones.
 
         A chain is Markov, so its mean there depends on those two knots alone.
         """
@@ -166,8 +168,8 @@ class PartAtPoints:
         """Add the corrections at ascending `times` to `total`, which is complex `[2, points, T]`.
 
         Returns:
-            The two factors of the bridge: each chain's part at the two ends, `[2, points, 2 M]`, and
-            their weights at each time, `[2 M, T]`.
+            The two factors of the bridge: each chain's part at the two ends, `[2, points, 2 M]`,
+            and their weights at each time, `[2 M, T]`.
         """
         field = self.field
         ends = torch.stack([times[0], times[-1]])
@@ -259,7 +261,7 @@ class LatticeField(Field):
 
 
 class PartsOnGrid:
-    """The sum of some `parts` on a `grid`, computed at one point in `coarsening` along each axis."""
+    """The sum of some `parts` on a `grid`, computed at one point in `coarsening` on each axis."""
 
     def __init__(self, parts: list[PartField], grid: Grid, coarsening: int) -> None:
         self.coarsening = coarsening

@@ -19,7 +19,7 @@ class SparseMatrix(Protocol):
 
 
 def sparse_matrix(entries: Tensor, columns: Tensor, width: int) -> SparseMatrix:
-    """Return the matrix of this `width` that has its `entries` `[R, S]` in the `columns` `[R, S]`."""
+    """Return the matrix of this `width` with its `entries` `[R, S]` in the `columns` `[R, S]`."""
     return (HostMatrix if entries.is_cpu else DeviceMatrix)(entries, columns, width)
 
 
