@@ -1,5 +1,6 @@
 """Kriging against one dense solve, whole and in tiles."""
 
+import pickle
 from dataclasses import replace
 from functools import partial
 
@@ -102,6 +103,24 @@ def test_tiles_give_the_same_posterior(record):
     assert np.sqrt(np.mean(departure**2)) < 0.1
     # The two have different patches, and either's standard deviations are a few per cent wide.
     assert np.sqrt(np.mean(np.log(std_at(tiled, probes) / std) ** 2)) < 0.05
+
+
+@pytest.mark.parametrize("tile_size", [600, 5000], ids=["tiled", "whole"])
+def test_jobs_that_travel_to_other_processes_give_the_very_same_posterior(
+    record, tile_size, monkeypatch
+):
+    monkeypatch.setattr("torchlda.kriging.posterior.GROUP_SIZE", 30)
+    here, shared = (kriged(record, tile_size=tile_size, most_neighbours=160) for _ in range(2))
+    probes = scattered(200, -2, 42)
+    covariance = torch.full((200, 4, 4), torch.nan)
+    groups = list(shared.groups_of(probes))
+    assert len(groups) >= 4
+    for tile, rows in groups:
+        covariance[rows] = pickle.loads(pickle.dumps(tile)).covariance_at(probes[rows])
+    for tile in shared.tiles():
+        tile.weights = pickle.loads(pickle.dumps(tile)).solve()
+    assert torch.equal(covariance, here.covariance_at(probes))
+    assert torch.equal(shared.mean_at(probes), here.mean_at(probes))
 
 
 @pytest.mark.parametrize("width", [1, 8], ids=["cut in time", "cut in space"])

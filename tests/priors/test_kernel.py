@@ -27,6 +27,7 @@ from tests.oceans import (
     scattered,
 )
 from tests.problems import seeded
+from torchlda.priors.lattice.sparse import DeviceMatrix, HostMatrix
 from torchlda.priors.multiscale import MultiscaleKernel
 from torchlda.priors.slip import ErrorProduct
 
@@ -44,6 +45,25 @@ EACH_KERNEL = pytest.mark.parametrize("kernel", [KERNEL, SMOOTH], ids=["rough", 
 def test_the_covariance_of_every_quantity(kernel):
     probes = scattered(40, 0, 6)
     assert_correlations_close(kernel.matrix(probes, probes), probes, 5e-4, kernel)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 30])
+def test_mirroring_half_of_the_pairs_gives_all_of_them_in_any_bands(count, monkeypatch):
+    probes = scattered(count, 0, 6)
+    monkeypatch.setattr("torchlda.priors.base.PAIRS_AT_ONCE", 40)
+    assert_correlations_close(SMOOTH.matrix(probes, probes), probes, 5e-4, SMOOTH)
+    assert_correlations_close(SMOOTH.matrix(probes, probes[:]), probes, 5e-4, SMOOTH)
+
+
+@pytest.mark.parametrize("kind", [HostMatrix, DeviceMatrix])
+def test_a_sparse_matrix_multiplies_as_the_dense_one(kind):
+    generator = seeded(0)
+    entries = torch.randn(6, 3, dtype=torch.complex64, generator=generator)
+    columns = torch.randint(5, (6, 3), dtype=torch.int32, generator=generator)
+    dense = entries.new_zeros(6, 5).scatter_add_(1, columns.long(), entries)
+    matrix = kind(entries, columns, 5)
+    torch.testing.assert_close(matrix.times(entries[:5, 0]), dense @ entries[:5, 0])
+    torch.testing.assert_close(matrix.transposed_times(entries[:, 1]), dense.T @ entries[:, 1])
 
 
 @EACH_KERNEL

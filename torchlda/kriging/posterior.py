@@ -37,6 +37,9 @@ from torchlda.priors.base import CovarianceProduct, FieldPrior
 from torchlda.priors.slip import ErrorProduct, Slip
 
 OWN_SHARE = 0.8  # of a patch's observations may lie in its box. The rest are from around it.
+# The preconditioner's blocks have this share of the `least_neighbours`. Larger ones cost more than
+# the iterations that they save.
+BLOCK_SHARE = 0.7
 TRIALS = 8  # the places at which a number of neighbours is tried
 CHECKS = 12  # the places at which patches are compared with larger ones
 CHECK_SIZE = 3  # those have this many times the observations
@@ -139,7 +142,9 @@ class Kriging(KrigedPosterior):
         times_prior = product or self.prior.product(self.observations.probes)
         neighbours = self.settings.least_neighbours
         # A short record is one block, so that the preconditioner is its exact inverse.
-        block_size = neighbours if len(self.observations) > 2 * neighbours else 2 * neighbours
+        block_size = 2 * neighbours
+        if len(self.observations) > block_size:
+            block_size = neighbours = math.ceil(BLOCK_SHARE * neighbours)
         vecchia = Vecchia(
             self.prior, self.slip, self.observations, self.index, block_size, neighbours
         )

@@ -31,7 +31,6 @@ FEWEST_SIZES = 3
 BLOCKS_PER_ITERATION = 2  # one of each kind
 # A record that is worth this many blocks gets all the iterations, and a shorter one gets fewer.
 BLOCKS_FOR_FULL_EFFORT = 4
-ROUGH_SHARE = 0.5  # of the iterations take blocks of half the size, at under half the cost
 MOST_EXACT = 0.05  # the quantile of the errors that stands for the most exact platforms
 
 
@@ -299,12 +298,8 @@ def _optimise(
     optimiser = Adam(list(parameters.parameters()))
 
     for iteration, rows in enumerate(all_rows.to(device).split(batch)):
-        # While the parameters are far from their best, the nearer half of each block shows the way.
-        halved = iteration < ROUGH_SHARE * iterations and rows.shape[-1] == settings.block_size
-        if halved:
-            rows = rows[:, : math.ceil(settings.block_size / 2)]
         misfit = _cost_of_blocks(parameters, scaled[rows], context[rows], units, coriolis[rows])
-        cost = misfit + parameters.penalty() / (2 * worth if halved else worth)
+        cost = misfit + parameters.penalty() / worth
         if cost.isfinite():
             optimiser.step(cost, settings.learning_rate * (1 - iteration / iterations))
         progress(1 / iterations)
