@@ -30,7 +30,7 @@ from torchlda.io.netcdf import is_netcdf, open_netcdf
 from torchlda.priors.map_prior import MapPrior
 from torchlda.stored.coasts import land_contents, stored_land
 from torchlda.stored.conventions import encoding_of, provenance, writing
-from torchlda.stored.maps import MAP
+from torchlda.stored.maps import MAP, refuse_store
 from torchlda.stored.priors import prior_as_text, prior_from_text
 from torchlda.stored.sampled import field_contents, stored_field
 from torchlda.stored.sources import source_contents, stored_sources
@@ -157,6 +157,7 @@ def read_contents(
         )
     path = Path(source)
     with reading(path):
+        refuse_store(path)
         if not is_netcdf(path):
             raise InputError(
                 "it is not a NetCDF file, so not a map or an analysis that torchlda wrote."

@@ -16,7 +16,6 @@ from torchlda.cli.summary import summary_of
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 from torchlda.core.suffixes import NETCDF, YAML, check_folder_name, check_suffix, is_store_name
-from torchlda.core.workers import Workers
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,21 +74,21 @@ def assimilate_command(options: Namespace) -> None:
     if options.remap:
         raise InputError("--remap is for a run with --state. Any other run makes the whole map.")
     outputs = outputs_of_assimilate(options)
-    with Workers(options.workers, options.scheduler):
-        sources = selected_sources(options)
+    sources = selected_sources(options)
 
-        from torchlda.globe.layout import refuse_whole_ocean
-        from torchlda.plots.currents import plot_currents
-        from torchlda.products.currents import map_currents
+    from torchlda.globe.layout import refuse_whole_ocean
+    from torchlda.plots.currents import plot_currents
+    from torchlda.products.currents import map_currents
 
-        refuse_whole_ocean(sources)
-        # The map notes its region and its period, so that an update keeps to them.
-        arguments = map_arguments(options) | {"region": options.region, "period": options.period}
-        with (
-            tuned_for_small_matrices(),
-            map_currents(sources, out=options.out, **arguments) as currents,
-        ):
-            report_map(currents, sources, plot_currents, outputs, {})
+    refuse_whole_ocean(sources)
+    # The map notes its region and its period, so that an update keeps to them.
+    arguments = map_arguments(options) | {"region": options.region, "period": options.period}
+    arguments |= {"workers": options.workers, "scheduler": options.scheduler}
+    with (
+        tuned_for_small_matrices(),
+        map_currents(sources, out=options.out, **arguments) as currents,
+    ):
+        report_map(currents, sources, plot_currents, outputs, {})
 
 
 def report_map(

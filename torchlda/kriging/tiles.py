@@ -28,7 +28,10 @@ LAGS = 3600 * torch.arange(7 * 24, dtype=torch.float64)  # every hour, in second
 # Blending two currents across a line adds their difference over the width of the blend to the
 # divergence. Blending in time adds none. So a tile is kept this many eddies wide.
 NARROWEST = 10.0
-LEAST_SHARE = 0.25  # of the `tile_size`, that even an empty tile takes in from around it
+# Even an empty tile takes in observations from around it: this share of the `tile_size`, but no
+# more than would fill this many patches.
+LEAST_SHARE = 0.25
+LEAST_PATCHES = 8
 
 
 def krige(
@@ -92,7 +95,8 @@ class Tiles(KrigedPosterior):
         """Return the posterior of one tile."""
         if number not in self._tiles:
             size = self.settings.tile_size
-            count = int(np.clip(2 * self.partition.counts[number], LEAST_SHARE * size, size))
+            least = min(LEAST_SHARE * size, LEAST_PATCHES * self.settings.most_neighbours)
+            count = int(np.clip(2 * self.partition.counts[number], least, size))
             box = self.partition.boxes[number]
             rows = np.sort(self.index.nearest(with_overlap(box), count))
             centre = torch.from_numpy(box[:, :2].mean(0))

@@ -15,7 +15,7 @@ import xarray as xr
 from torchlda.core.errors import InputError
 from torchlda.core.files import Format, check_output, reading, replacing
 from torchlda.core.limits import require_memory
-from torchlda.core.suffixes import NETCDF, check_suffix
+from torchlda.core.suffixes import NETCDF, check_suffix, is_store_name
 from torchlda.io.netcdf import is_netcdf
 from torchlda.stored.coasts import OUTLINE, VISITED
 from torchlda.stored.conventions import (
@@ -43,6 +43,15 @@ CHUNK = 256  # A square with this many points a side is compressed together.
 VELOCITY_BITS = 11  # This keeps u and v to 0.025 %.
 OTHER_BITS = 7  # This keeps the other fields to 0.4 %.
 ROUNDING_ATTRIBUTE = "_QuantizeBitRoundNumberOfSignificantBits"
+
+
+def refuse_store(path: Path) -> None:
+    """Refuse a Zarr store where a NetCDF map is needed."""
+    if is_store_name(path) and path.is_dir():
+        raise InputError(
+            "it is a Zarr store, which keeps no analysis. "
+            "Open it with xarray.open_zarr, or map a region as a .nc file."
+        )
 
 
 def is_analysis(dataset: xr.Dataset) -> bool:
@@ -242,6 +251,7 @@ def open_map(path: str | PathLike[str]) -> xr.Dataset:
     """
     path = Path(path)
     with reading(path):
+        refuse_store(path)
         if not is_netcdf(path):
             raise InputError("it is not a NetCDF file, so not a map that torchlda wrote.")
         currents = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, cache=False)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlda.core.workers import Workers
-from torchlda.core.workers.jobs import Job
+from torchlda.core.workers.jobs import WorkerJob
 from torchlda.data.points import Probes
 from torchlda.kriging.posterior import KrigedPosterior
 
@@ -47,7 +47,7 @@ class MapWork:
 
         groups = list(posterior.groups_of(probes))
         jobs = [
-            Job("the map's variances", partial(tile.covariance_at, probes[rows]))
+            WorkerJob("the map's variances", partial(tile.covariance_at, probes[rows]))
             for tile, rows in groups
         ]
         components = len(probes.components)
@@ -60,7 +60,7 @@ class MapWork:
         return self.analysis.widening.covariance(covariance.to(device), probes)
 
     def _results(
-        self, jobs: list[Job[Tensor]], posterior: KrigedPosterior
+        self, jobs: list[WorkerJob[Tensor]], posterior: KrigedPosterior
     ) -> Iterator[tuple[int, Tensor]]:
         """Yield each job's place and result. Workers also solve the tiles that are unsolved."""
         if self.workers is None:
@@ -68,7 +68,7 @@ class MapWork:
             return
         # The solves go first, because a large one takes as long as many jobs of variances.
         unsolved = [tile for tile in posterior.tiles() if tile.weights is None]
-        solves = [Job("the solve for the mean", tile.solve) for tile in unsolved]
+        solves = [WorkerJob("the solve for the mean", tile.solve) for tile in unsolved]
         solved_share = self.solve_share / max(1, len(solves))
         for number, outcome in self.workers.outcomes([*solves, *jobs]):
             if number >= len(solves):
