@@ -14,6 +14,7 @@ from torchlda.core.layout import (
     Values,
     as_real_values,
     as_values,
+    complex_type,
     convert_as_pairs,
     exp_i,
     register,
@@ -99,7 +100,7 @@ class HarmonicForcing(Forcing, Deriving):
         amplitude = self.amplitude
         if self._is_complex and not amplitude.is_complex():  # only a parameter is kept as complex
             amplitude = torch.view_as_complex(amplitude)
-        return amplitude * exp_i(self.frequency * time).to(amplitude.dtype.to_complex())
+        return amplitude * exp_i(self.frequency * time).to(complex_type(amplitude))
 
     def response(self, rate: Tensor, time: Tensor, dt: Tensor) -> Tensor:
         """Return exactly what the forcing adds to a mode between `time` and `time + dt`."""

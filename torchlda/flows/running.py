@@ -10,6 +10,8 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.draws import Generators
 from torchlda.core.errors import DivergenceError
+from torchlda.core.layout import complex_if_like, real_form_if_complex
+from torchlda.core.overrides import is_built_in
 from torchlda.flows.base import Flow
 
 
@@ -46,6 +48,34 @@ def trajectory(flow: Flow, state: Tensor, times: np.ndarray, generator: Generato
     path = torch.stack(states)
     require_finite(flow, path, times.tolist())
     return path
+
+
+def forecast_states(flow: Flow, state: Tensor, time: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+    """Return `flow.forecast`, for a `state` that already has the whole batch.
+
+    The compiler would write out every step, and its time grows with their number. So where it can,
+    this gives it one step in a loop. That needs a CPU, and no gradients.
+    """
+    if not (torch.compiler.is_compiling() and len(dt) > 1 and _can_loop(flow, state, noise)):
+        return flow.forecast(state, time, dt, noise)
+
+    def carried(values: Tensor) -> Tensor:
+        return real_form_if_complex(values).clone(memory_format=torch.contiguous_format)
+
+    def take_step(index: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        one_step = [series.index_select(0, index[None]) for series in (time, dt, noise)]
+        return index + 1, carried(flow.forecast(complex_if_like(values, state), *one_step))
+
+    start = time.new_zeros((), dtype=torch.long), carried(state)
+    _, last = torch.while_loop(lambda index, _: index < len(dt), take_step, start)
+    return complex_if_like(last, state)
+
+
+def _can_loop(flow: Flow, state: Tensor, noise: Tensor) -> bool:
+    """Return whether a compiled loop may take the flow's steps one at a time."""
+    tensors = [state, noise, *flow.parameters(), *flow.buffers()]
+    needs_gradient = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+    return state.is_cpu and not needs_gradient and is_built_in(flow, "forecast", "path")
 
 
 def require_finite(flow: Flow, states: Tensor, time: Sequence[float] | Tensor) -> None:

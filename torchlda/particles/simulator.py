@@ -16,8 +16,11 @@ from torchlda.core.errors import InputError
 from torchlda.core.identity import Identified
 from torchlda.core.layout import align_batch_axes, require
 from torchlda.core.limits import SECONDS_PER_STEP, require_memory, require_time
+from torchlda.core.loops import compiled_steps
+from torchlda.core.overrides import is_built_in
 from torchlda.core.periodic import wrap_position
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack
 from torchlda.data.observations import Observations
 from torchlda.flows.base import Flow
 from torchlda.flows.linear import LinearFlow
@@ -74,6 +77,22 @@ class Twin(Record):
 
     def _taken(self, index: Index) -> Twin:
         return Twin(self.observations[index], self.states[self.observations.edge_rows(index)])
+
+
+@dataclass(frozen=True)
+class Driving(Record):
+    """The length of one step of a simulation, and its unit normal noise `[..., n]`."""
+
+    dt: Tensor
+    noise: Tensor
+
+
+@dataclass(frozen=True)
+class Move(Record):
+    """Where the tracers start one step, and how far they go in it. Both are `[..., L, 2]`."""
+
+    start: Tensor
+    displacement: Tensor
 
 
 class Simulator(Identified):
@@ -227,11 +246,31 @@ class Simulator(Identified):
             start_times = state.time + chunk_dt.cumsum(0) - chunk_dt
             self.flow.check_run(state.flow, start_times, chunk_dt)
             noise = self.draw(state, NOISE_CHUNK, generator)[: len(chunk_dt)]
-            state, chunk = self(state, chunk_dt, noise)
+            state, chunk = self._take_chunk(state, chunk_dt, noise)
             require_finite(self.flow, chunk.states[1:], chunk.observations.edges[1:])
             flow_states.append(chunk.states[1:])
             observations.append(chunk.observations)
         return state, Twin(Observations.combine(torch.cat, observations), torch.cat(flow_states))
+
+    def _take_chunk(self, state: Truth, dt: Tensor, noise: Tensor) -> tuple[Truth, Twin]:
+        """Call the simulator. If it is compiled, give the compiler one step in a loop instead."""
+        compiled = None
+        if is_built_in(self, "forward") and is_built_in(self.flow, "path"):
+            compiled = compiled_steps(self, self._step, state, Stack(Driving(dt, noise), len(dt)))
+        if compiled is None:
+            return self(state, dt, noise)
+
+        states, moves = compiled
+        after = states.whole
+        time = torch.cat([state.time[None], after.time[:-1]])
+        seen = torch.ones_like(after.position[..., 0], dtype=torch.bool)
+        observations = Observations(time, dt, moves.whole.start, moves.whole.displacement, seen)
+        return states.copy_of(-1), Twin(observations, torch.cat([state.flow[None], after.flow]))
+
+    def _step(self, state: Truth, driving: Driving) -> tuple[Truth, Move]:
+        """Take one step."""
+        state, twin = self.forward(state, driving.dt[None], driving.noise[None])
+        return state, Move(twin.observations.position[0], twin.observations.displacement[0])
 
 
 def simulate(

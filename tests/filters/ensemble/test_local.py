@@ -1,6 +1,7 @@
 """The LETKF and its parts, against direct computations."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,8 +15,10 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.filters.ensemble.problems import Ring
 from tests.problems import seeded
+from torchlda.filters.ensemble import sites as site_updates
 from torchlda.filters.ensemble.localisation import Taper
 from torchlda.filters.ensemble.roots import inverse_root
+from torchlda.filters.ensemble.series import LARGEST_BOUND, Series
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -170,3 +173,65 @@ def test_a_tracers_own_fix_counts_from_any_distance():
     fix = system.start + 1
     end, _ = letkf(start, lda.Measurements([0.0], fix.view(1, 4)))
     assert_close(system.positions_of(end.mean), fix, atol=1e-4, rtol=0)
+
+
+# The sites, the members, the radius and the batch. Each reaches another way to sum the series.
+LAYOUTS = {
+    "shared, observation space": (12, 6, 4.0, 2),
+    "shared, one by one": (12, 3, 4.0, 2),
+    "shared, across sites": (12, 3, 4.0, 9),
+    "own, one by one": (12, 3, 1.2, 2),
+    "own, across sites": (12, 3, 1.2, 9),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_analysis_is_right_for_any_error(layout, dtype):
+    """The errors run from those that the shortest series serves to those that none does."""
+    sites, members, radius, batch = layout
+    start = torch.randn(members, batch, sites, generator=seeded()).to(dtype)
+    values = torch.randn(1, batch, sites, generator=seeded(1)).to(dtype)
+    distance = np.abs((np.arange(sites)[:, None] - np.arange(sites) + 6) % 12 - 6)
+    before = start[:, 0].double().numpy()
+    for error in [1e4, 30, 5, 2, 1.2, 0.8, 0.5, 0.1]:
+        letkf = lda.LETKF(Ring(sites), lda.Sensor(error), members, radius=radius).to(dtype)
+        found = letkf(lda.Ensemble(start), lda.Measurements([0.0], values))[0].members
+        precision = gaspari_cohn(distance / radius) / error**2
+        expected = by_hunt(before, before, values[0, 0].double().numpy(), precision)
+        largest_trace = (precision @ before.var(0, ddof=1)).max()
+        tolerance = 30 * torch.finfo(dtype).eps * (1 + largest_trace)
+        assert_allclose(found[:, 0], expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+@pytest.mark.parametrize("error", [100.0, 4.0])
+def test_the_series_has_the_gradient_of_the_iteration(layout, error, monkeypatch):
+    site_count, members, radius, batch = layout
+    start = torch.randn(members, batch, site_count, generator=seeded(), requires_grad=True)
+    seen = lda.Measurements([0.0], torch.randn(1, batch, site_count, generator=seeded(1)))
+    error = torch.tensor(error, requires_grad=True)
+
+    def gradients():
+        letkf = lda.LETKF(Ring(site_count), lda.Sensor(error), members, radius=radius)
+        analysis = letkf(lda.Ensemble(start), seen)[0].members
+        return torch.autograd.grad(analysis.sin().sum(), [start, error])
+
+    with patch.object(Series, "applied", autospec=True, side_effect=Series.applied) as applied:
+        by_series = gradients()
+    assert applied.called
+    monkeypatch.setattr(site_updates, "TERMS_WORTH_THE_ITERATION", 0)
+    assert_close(by_series, gradients(), rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("bound", [0.0, 1e-3, 0.3, 2.0, LARGEST_BOUND])
+def test_a_series_is_right_up_to_its_bound(dtype, bound):
+    series = Series.shortest(bound, dtype, most_terms=100)
+    assert series.bound >= bound
+    eigenvalues = np.linspace(0, series.bound, 500)
+    f, g = (np.polynomial.Chebyshev(each, [0, series.bound]) for each in series.coefficients)
+    tolerance = 4 * torch.finfo(dtype).eps + len(series) * 1e-15  # the fit is made in float64
+    assert_allclose(f(eigenvalues), 1 / (1 + eigenvalues), rtol=0, atol=tolerance)
+    root = 1 + eigenvalues * g(eigenvalues)
+    assert_allclose(root, (1 + eigenvalues) ** -0.5, rtol=0, atol=tolerance * (1 + bound))

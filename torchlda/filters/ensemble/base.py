@@ -10,7 +10,6 @@ a batch of experiments.
 import inspect
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -23,17 +22,24 @@ from torchlda.core.layout import align_batch_axes, complex_if_like, real_form_if
 from torchlda.core.limits import ENSEMBLE_COPIES, require_memory
 from torchlda.core.overrides import is_built_in
 from torchlda.core.periodic import unwrap_members, wrap_difference
+from torchlda.core.stacks import Stack, Stacks
 from torchlda.data.measurements import Measurements
 from torchlda.filters.base import Collector, Diagnostics, Filter, ObservationRecord
 from torchlda.filters.calls import call, separated
-from torchlda.filters.ensemble.cycles import AnalysisNoise, ForecastSteps, cycle_noise
+from torchlda.filters.ensemble.cycles import (
+    AnalysisNoise,
+    EqualCycles,
+    ForecastSteps,
+    cycle_noise,
+    equal_cycles_between,
+)
 from torchlda.filters.ensemble.cycles import Cycle as Cycle
-from torchlda.filters.ensemble.localisation import Neighbours
+from torchlda.filters.ensemble.localisation import Coverage, Neighbours
 from torchlda.filters.ensemble.placed import PlacedMembers
 from torchlda.filters.ensemble.posterior import Ensemble, EnsembleHistory, EnsemblePosterior
 from torchlda.filters.ensemble.updates import forecast_diagnostics, marginal_diagnostics
 from torchlda.flows.base import Flow
-from torchlda.flows.running import equal_steps
+from torchlda.flows.running import equal_steps, forecast_states
 from torchlda.particles.tracers import Tracers
 from torchlda.sensors.base import Reading, Sensor
 from torchlda.sensors.linear import Displacements, LinearSensor
@@ -208,12 +214,12 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
 
     def find_neighbours(
         self, readings: Reading, batch: torch.Size, may_wait: bool
-    ) -> Sequence[Neighbours | None]:
+    ) -> Neighbours | Coverage | None:
         """Return for each cycle which measurements reach which sites. A global filter needs none.
 
         The search may wait for the device only if `may_wait` is true.
         """
-        return [None] * len(readings.values)
+        return None
 
     def init(
         self, batch: Batch = (), time: float | Tensor = 0.0, generator: Generators | None = None
@@ -253,7 +259,7 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         edges: list[int],
         batch: torch.Size,
         generator: Generators | None,
-    ) -> list[Cycle]:
+    ) -> Stacks[Cycle]:
         """Return a cycle for each step of `observations` from the first edge to the last."""
         part = observations[edges[0] : edges[-1]]
         self.check_durations(part)
@@ -286,7 +292,8 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         """Return the ensemble at time `end`, from `state` at `start`, with nothing observed."""
         batch = state.members.shape[1:-1]
         moved = Ensemble(state.members, state.log_weights)
-        for time, dt in zip(*self._flow_steps(start, end), strict=True):
+        steps = equal_steps(start, end, self.flow.steps(end - start), self.flow.domain)
+        for time, dt in zip(*steps, strict=True):
             noise = self._normal(generator, batch, [self.members, self.flow.noises]).movedim(-2, 0)
             moved = self._forecast(moved, ForecastSteps(time[None], dt[None], noise[None]))
         return replace(state, members=moved.members, past=_past_after_a_step(state))
@@ -443,55 +450,51 @@ class EnsembleFilter(Filter[Ensemble, Cycle, EnsemblePosterior]):
         generator: Generators | None,
         may_wait: bool,
         moves: bool = True,
-    ) -> list[Cycle]:
+    ) -> Stacks[Cycle]:
         """Return a cycle for each step of `observations`, with all its noise drawn.
 
         Unless the flow `moves`, the cycles have no steps to forecast.
         """
-        count = len(observations)
         readings = self.sensor.read(observations, len(batch))
         if isinstance(observations, Measurements):
-            forecast_first = True
-            spans = pairwise(observations.times.tolist())
-            flow_steps = [self._flow_steps(start, end) for start, end in spans]
+            groups = equal_cycles_between(self.flow, observations.times.tolist())
         else:
-            forecast_first = False
-            times = observations.time.split(1)
-            flow_steps = list(zip(times, observations.dt.split(1), strict=True))
+            groups = [EqualCycles(observations.time[:, None], observations.dt[:, None])]
         if not moves:
-            flow_steps = [(time[:0], dt[:0]) for time, dt in flow_steps]
+            groups = [EqualCycles(each.time[:, :0], each.dt[:, :0]) for each in groups]
 
         value_count = readings.values.shape[-1]
         for_analyses, for_forecasts, for_restarts = cycle_noise(
             lambda size: self._normal(generator, batch, [size]),
-            forecast_shapes=[(len(dt), self.members, self.flow.noises) for _, dt in flow_steps],
+            groups,
+            step_shape=(self.members, self.flow.noises),
             analysis_size=self.analysis_noise_size(value_count),
             restart_shape=None if readings.restarts is None else (self.members, value_count),
         )
-        analysis_noises = self.prepare_analysis_noise(for_analyses).unbind(count)
-        neighbours = self.find_neighbours(readings, batch, may_wait)
-        return [
-            Cycle(
-                forecast=ForecastSteps(*flow_steps[index], for_forecasts[index]),
-                forecast_first=forecast_first,
+        counts = [len(group.dt) for group in groups]
+        analysis_noises = self.prepare_analysis_noise(for_analyses).split(counts)
+        found = self.find_neighbours(readings, batch, may_wait)
+        neighbours = [None] * len(counts) if found is None else found.split(counts)
+        stacks = []
+        for index, reading in enumerate(readings.split(counts)):
+            steps = groups[index]
+            cycles = Cycle(
+                forecast=ForecastSteps(steps.time, steps.dt, for_forecasts[index]),
+                forecast_first=isinstance(observations, Measurements),
                 reading=reading,
                 analysis_noise=analysis_noises[index],
                 neighbours=neighbours[index],
                 restart_noise=for_restarts[index],
             )
-            for index, reading in enumerate(readings.unbind(count))
-        ]
-
-    def _flow_steps(self, start: float, end: float) -> tuple[Tensor, Tensor]:
-        """Return the times and the lengths of the flow's steps from `start` to `end`."""
-        return equal_steps(start, end, self.flow.steps(end - start), self.flow.domain)
+            stacks.append(Stack(cycles, counts[index]))
+        return Stacks(stacks)
 
     def _forecast(self, state: Ensemble, steps: ForecastSteps) -> Ensemble:
         """Move the members with the flow. A smoother's past gains the members as they were."""
         members = state.members
         past = _past_after_a_step(state)
         if steps.dt.numel():
-            members = self.flow.forecast(members, steps.time, steps.dt, steps.noise)
+            members = forecast_states(self.flow, members, steps.time, steps.dt, steps.noise)
         return Ensemble(self.flow.aligned(members, state.weights), state.log_weights, past)
 
     def _normal(

@@ -6,12 +6,14 @@ Shapes use N for the members, P for the measured values and `...` for a batch of
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby, pairwise
 
 import torch
 from torch import Tensor
 
 from torchlda.core.records import Record
-from torchlda.filters.ensemble.localisation import Neighbours
+from torchlda.filters.ensemble.localisation import Coverage, Neighbours
+from torchlda.flows.base import Flow
 from torchlda.sensors.base import Reading
 
 # A CPU makes normal numbers 16 at a time. With a multiple of that for each cycle, a seed's noise
@@ -65,43 +67,74 @@ class Cycle(Record):
     forecast_first: bool
     reading: Reading
     analysis_noise: AnalysisNoise
-    neighbours: Neighbours | None
+    neighbours: Neighbours | Coverage | None
     restart_noise: Tensor | None
+
+
+@dataclass(frozen=True)
+class EqualCycles:
+    """Cycles that follow one another and have equally many steps of the flow, so they stack.
+
+    Attributes:
+        time: When each of the S steps of each of the T cycles starts, `[T, S]`.
+        dt: How long each of those steps is, `[T, S]`.
+    """
+
+    time: Tensor
+    dt: Tensor
+
+
+def equal_cycles_between(flow: Flow, times: list[float]) -> list[EqualCycles]:
+    """Return the steps of a `flow` that is forecast from each of the `times` to the next."""
+    groups = []
+    for step_count, spans in groupby(pairwise(times), lambda span: flow.steps(span[1] - span[0])):
+        start, end = torch.tensor(list(spans), dtype=torch.float64).split(1, -1)
+        dt = (end - start) / max(step_count, 1)
+        time = start + dt * torch.arange(step_count)
+        both = torch.stack([time, dt.expand_as(time)]).to(flow.domain.device, non_blocking=True)
+        groups.append(EqualCycles(*both))
+    return groups
 
 
 def cycle_noise(
     normal: Callable[[int], Tensor],
-    forecast_shapes: list[tuple[int, int, int]],
+    groups: list[EqualCycles],
+    step_shape: tuple[int, int],
     analysis_size: int,
     restart_shape: tuple[int, int] | None,
 ) -> tuple[Tensor, list[Tensor], list[Tensor | None]]:
-    """Return the noise for the analyses, the forecasts and the restarts of T cycles.
+    """Return the noise for the analyses, the forecasts and the restarts of some `groups`.
 
-    It is drawn in one call, cycle after cycle. The analyses' noise is `[T, ..., size]`, and the
-    rest is as in `Cycle`.
+    It is drawn in one call, cycle after cycle. The analyses' noise is `[T, ..., size]` for all the
+    cycles. The rest comes for each group, and is as in `Cycle`, after an axis of cycles.
 
     Args:
         normal: Draws so many unit normal numbers for each experiment, `[..., size]`.
-        forecast_shapes: The steps, the members and the flow's noises of each cycle's forecast.
+        groups: The cycles.
+        step_shape: The members and the flow's noises.
         analysis_size: How many numbers an analysis takes.
         restart_shape: The members and the measured values, or None if no track restarts.
     """
     restart_size = 0 if restart_shape is None else math.prod(restart_shape)
-    sizes = []
-    for shape in forecast_shapes:
-        used = [analysis_size, math.prod(shape), restart_size]
-        padding = -sum(used) % NOISE_BLOCK
-        sizes += [*used, padding]
-    pieces = normal(sum(sizes)).split(sizes, -1)
 
-    # Each cycle has four pieces, of which the last is the padding.
-    for_analyses = torch.stack(pieces[0::4])
-    for_forecasts = [
-        piece.unflatten(-1, shape).movedim((-3, -2), (0, 1))
-        for piece, shape in zip(pieces[1::4], forecast_shapes, strict=True)
-    ]
-    for_restarts = [
-        None if restart_shape is None else piece.unflatten(-1, restart_shape).movedim(-2, 0)
-        for piece in pieces[2::4]
-    ]
-    return for_analyses, for_forecasts, for_restarts
+    def sizes_in_a_cycle(group: EqualCycles) -> list[int]:
+        used = [analysis_size, group.dt.shape[1] * math.prod(step_shape), restart_size]
+        return [*used, -sum(used) % NOISE_BLOCK]
+
+    totals = [len(group.dt) * sum(sizes_in_a_cycle(group)) for group in groups]
+    for_analyses = []
+    for_forecasts = []
+    for_restarts: list[Tensor | None] = []
+    for group, noise in zip(groups, normal(sum(totals)).split(totals, -1), strict=True):
+        cycle_count, step_count = group.dt.shape
+        sizes = sizes_in_a_cycle(group)
+        by_cycle = noise.unflatten(-1, (cycle_count, sum(sizes))).movedim(-2, 0)
+        analysis, forecast, restart, _ = by_cycle.split(sizes, -1)
+        for_analyses.append(analysis)
+        by_step = forecast.unflatten(-1, (step_count, *step_shape))
+        for_forecasts.append(by_step.movedim((-3, -2), (1, 2)))
+        if restart_shape is None:
+            for_restarts.append(None)
+        else:
+            for_restarts.append(restart.unflatten(-1, restart_shape).movedim(-2, 1))
+    return torch.cat(for_analyses), for_forecasts, for_restarts

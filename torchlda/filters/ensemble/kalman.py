@@ -196,7 +196,7 @@ def as_columns(stack: Tensor) -> Tensor:
 
 def as_stack(columns: Tensor, time_count: int) -> Tensor:
     """Return a matrix `[..., S C, N]` as a stack `[S, N, ..., C]`, where S is `time_count`."""
-    return columns.unflatten(-2, (time_count, -1)).movedim((-3, -1), (0, 1))
+    return torch.unflatten(columns, -2, (time_count, -1)).movedim((-3, -1), (0, 1))
 
 
 class GlobalEnsemble(KalmanEnsemble):

@@ -5,7 +5,6 @@ P measured values belong in equal numbers to Q *places*.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -16,8 +15,9 @@ from torchlda.core.layout import Values, real_form_if_complex, require_fixed
 from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.ensemble.base import Cycle
 from torchlda.filters.ensemble.kalman import KalmanEnsemble, as_columns, as_stack
-from torchlda.filters.ensemble.localisation import Neighbours, Taper, TaperShape
-from torchlda.filters.ensemble.updates import marginal_diagnostics, square_root_update
+from torchlda.filters.ensemble.localisation import Coverage, Neighbours, Taper, TaperShape
+from torchlda.filters.ensemble.sites import update_sites
+from torchlda.filters.ensemble.updates import marginal_diagnostics
 from torchlda.flows.base import Flow, Sites
 from torchlda.particles.carrier import Carrier
 from torchlda.particles.tracers import Tracers
@@ -31,6 +31,8 @@ COPIES_OF_Y = 2
 COPIES_OF_GRAM = 6
 COPIES_OF_X = 6
 COPIES_OF_CORRELATION = 4  # and of its block of the errors' correlation, if they have one
+# If a site reaches this share of the places, it is cheaper to give it all of them than to pick.
+SHARE_FOR_ALL_PLACES = 0.5
 
 
 class LETKF(KalmanEnsemble):
@@ -57,7 +59,7 @@ class LETKF(KalmanEnsemble):
         rescue: Whether to widen a forecast that has lost track, as for `EnKF`.
         decorrelate: Whether to keep the flow's noise uncorrelated with the members, as for `EnKF`.
         memory: About how many bytes the analyses may take at once. By default it is 16 MB on a
-            CPU, and 1 GB elsewhere.
+            CPU, and 1 GB elsewhere or in compiled code.
 
     Raises:
         InputError: If the flow has no places, a setting is out of its range, or the sensor does
@@ -76,6 +78,7 @@ class LETKF(KalmanEnsemble):
     """
 
     # If the sensor's places never move, these are their tapers and indices at each site, `[G, K]`.
+    # There are no indices if each site is given all the places.
     fixed_weight: Tensor | None
     fixed_index: Tensor | None
 
@@ -113,6 +116,7 @@ class LETKF(KalmanEnsemble):
 
         weight = None
         index = None
+        self._most_neighbours: int | None = None  # that any site has among the fixed places
         places = self.sensor.places_in(flow)
         if places is not None:
             self._check_coordinates(places)
@@ -121,37 +125,37 @@ class LETKF(KalmanEnsemble):
         if places is not None and not any(name.endswith("places") for name, _ in learned):
             all_seen = torch.ones(len(places), dtype=torch.bool)
             weight, index = self.taper.search(sites, places, all_seen, flow.domain)
+            self._most_neighbours = weight.shape[-1]
+            reaches_most = self._most_neighbours >= SHARE_FOR_ALL_PLACES * len(places)
+            if reaches_most and not self.sensor.is_correlated:
+                weight = weight.new_zeros(len(sites), len(places)).scatter_add(-1, index, weight)
+                index = None
         self.register_buffer("fixed_weight", weight, persistent=False)
         self.register_buffer("fixed_index", index, persistent=False)
 
     def find_neighbours(
         self, readings: Reading, batch: torch.Size, may_wait: bool
-    ) -> Sequence[Neighbours | None]:
+    ) -> Neighbours | Coverage | None:
         """Return for each cycle which measurements reach which of the flow's places.
 
         Places that move need a search on the host. If that may not wait for the device, the
-        answers are `None`, and each analysis compares every site with every place.
+        answer is `None`, and each analysis compares every site with every place.
         """
         places = self._measured_places(readings)
         cycle_count = len(readings.values)
         seen = _seen_places(readings, places).expand(cycle_count, *batch, -1)
         if readings.places is None and self.fixed_weight is not None:
-            weight = self.fixed_weight
-            index = self.fixed_index
-        elif may_wait:
-            places = places.expand(*seen.shape, -1)
-            sites = self._site_positions()
-            weight, index = self.taper.search(sites, places, seen, self.flow.domain)
-        else:
-            return [None] * cycle_count
-        return Neighbours.from_taper(weight, index, seen, len(batch)).unbind(cycle_count)
+            fixed = Neighbours.from_taper(self.fixed_weight, self.fixed_index, seen, len(batch))
+            return Coverage(fixed.observed, fixed.place_count)
+        if not may_wait:
+            return None
+        places = places.expand(*seen.shape, -1)
+        weight, index = self.taper.search(self._site_positions(), places, seen, self.flow.domain)
+        return Neighbours.from_taper(weight, index, seen, len(batch))
 
     def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers `plan` handles for one cycle of one experiment."""
-        if self.fixed_weight is None:
-            neighbour_count = observations.mask.shape[-1]
-        else:
-            neighbour_count = self.fixed_weight.shape[-1]
+        neighbour_count = self._most_neighbours or observations.mask.shape[-1]
         pair_count = len(self._site_positions()) * neighbour_count
         return super().footprint(observations, steps) + 2 * pair_count  # a taper and an index
 
@@ -159,9 +163,10 @@ class LETKF(KalmanEnsemble):
         self, stack: Tensor, Y: Tensor, innovation: Tensor, cycle: Cycle
     ) -> tuple[Tensor, Diagnostics]:
         """Return the stack plus the increments of all the local analyses, and the diagnostics."""
-        d = innovation.unsqueeze(-1) / math.sqrt(self.members - 1)
+        d = innovation / math.sqrt(self.members - 1)
+        side_by_side = torch.cat([Y.movedim(-1, 0), d[None]]).movedim(0, -1)  # in memory as Y is
         # Whitening mixes values from far apart, so each site does it afresh for its own values.
-        Y_and_d = cycle.reading.recorrelated(torch.cat([Y, d], -1))
+        Y_and_d = cycle.reading.recorrelated(side_by_side)
         correlation = cycle.reading.correlation
         increments = [
             self._increments(sites.values, Y_and_d, self._neighbours_of(sites, cycle), correlation)
@@ -181,13 +186,13 @@ class LETKF(KalmanEnsemble):
         time_count = values.shape[0]
         columns = as_columns(values)
         X = columns - columns.mean(-1, keepdim=True)
-        by_place = Y_and_d.view(*Y_and_d.shape[:-2], neighbours.place_count, -1)
+        if neighbours.index is not None:
+            Y_and_d = Y_and_d.contiguous()  # each site picks whole rows
 
         site_count = X.shape[-3]
-        values_per_site = neighbours.scale.shape[-1] * Y_and_d.shape[-2] // neighbours.place_count
-        chunk_size = self._chunk_size(X, values_per_site)
+        chunk_size = self._chunk_size(X, neighbours.values_per_site(Y_and_d.shape[-2]))
         if chunk_size == site_count:
-            increment = self._analyse_sites(X, by_place, neighbours, time_count, correlation)
+            increment = self._analyse_sites(X, Y_and_d, neighbours, time_count, correlation)
             return as_stack(increment, time_count)
 
         increments = []
@@ -196,36 +201,30 @@ class LETKF(KalmanEnsemble):
             nearby = neighbours.of_sites(chunk)
             X_chunk = X[..., chunk, :, :]
             increments.append(
-                self._analyse_sites(X_chunk, by_place, nearby, time_count, correlation)
+                self._analyse_sites(X_chunk, Y_and_d, nearby, time_count, correlation)
             )
         return as_stack(torch.cat(increments, -3), time_count)
 
     def _analyse_sites(
         self,
         X: Tensor,
-        by_place: Tensor,
+        Y_and_d: Tensor,
         neighbours: Neighbours,
         time_count: int,
         correlation: Tensor | None,
     ) -> Tensor:
-        """Return each member's increment from an ETKF analysis at each site, `[..., G, m, N]`.
-
-        `by_place` `[..., Q, -1]` holds the rows of `Y` and `d` that belong to each place.
-        """
-        sites_shape = X.shape[:-2]
-        local_Y_and_d = neighbours.look_up(by_place).view(sites_shape.numel(), -1, self.members + 1)
-        if correlation is not None:
-            by_site = local_Y_and_d.unflatten(0, sites_shape)
-            local_Y_and_d = neighbours.whitened(by_site, correlation).flatten(0, -3)
-        mean_increment, X_analysis = square_root_update(X.flatten(0, -3), local_Y_and_d)
-        X_analysis = self.inflate(X, X_analysis.view_as(X), neighbours.observed, time_count)
-        return X_analysis - X + mean_increment.view(*sites_shape, -1, 1)
+        """Return each member's increment from the ETKF analyses at the sites, `[..., G, m, N]`."""
+        mean_increment, X_analysis = update_sites(X, Y_and_d, neighbours, correlation)
+        return self.inflate(X, X_analysis, neighbours.observed, time_count) - X + mean_increment
 
     def _neighbours_of(self, sites: Sites, cycle: Cycle) -> Neighbours:
         """Return which of the cycle's measurements reach these sites, and how strongly."""
         are_flow_places = sites.particles is None and not sites.everywhere
-        if are_flow_places and cycle.neighbours is not None:
+        if are_flow_places and isinstance(cycle.neighbours, Neighbours):
             return cycle.neighbours
+        if are_flow_places and isinstance(cycle.neighbours, Coverage):
+            assert self.fixed_weight is not None
+            return Neighbours.from_coverage(self.fixed_weight, self.fixed_index, cycle.neighbours)
 
         places = self._measured_places(cycle.reading)
         batch = sites.values.shape[2:-2]
@@ -268,7 +267,9 @@ class LETKF(KalmanEnsemble):
         if self.sensor.is_correlated:
             numbers_per_site += COPIES_OF_CORRELATION * value_count**2
         total_bytes = site_count * math.prod(batch) * numbers_per_site * X.element_size()
-        memory = self.memory or (MEMORY_ON_CPU if X.is_cpu else MEMORY_ON_GPU)
+        # The compiler writes out every chunk, so it is given few.
+        suits_cache = X.is_cpu and not torch.compiler.is_compiling()
+        memory = self.memory or (MEMORY_ON_CPU if suits_cache else MEMORY_ON_GPU)
         chunk_count = max(math.ceil(total_bytes / memory), 1)
         return math.ceil(site_count / chunk_count)
 

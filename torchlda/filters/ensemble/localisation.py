@@ -29,18 +29,29 @@ CUT_OFF_REACH = 1 + 1e-6  # a place at just the radius is in, whatever the round
 
 
 @dataclass(frozen=True)
+class Coverage(Record):
+    """What is new at each time about the neighbours among places that never move.
+
+    Its fields are those of `Neighbours`.
+    """
+
+    observed: Tensor
+    place_count: int
+
+
+@dataclass(frozen=True)
 class Neighbours(Record):
     """The measured places that reach each of G sites.
 
     Attributes:
-        scale: The square root of their taper, `[..., G, K]`.
+        taper: Their taper, `[..., G, K]`. It has no batch if the experiments share it.
         index: Which of the Q places they are, `[..., G, K]`, counting on through the batch. If it
             is `None`, they are all the places in order.
         observed: The sum of the tapers of those that were seen, up to 1, as `[..., G]`.
         place_count: The number of places, Q.
     """
 
-    scale: Tensor
+    taper: Tensor
     index: Tensor | None
     observed: Tensor
     place_count: int
@@ -55,32 +66,52 @@ class Neighbours(Record):
         its leading axes are the batch of one cycle.
         """
         *leading, place_count = seen.shape
-        shape = (*leading, *weight.shape[-2:])
-        scale = weight.sqrt().expand(shape)
         if index is None:
             observed = matvec(weight, seen.to(weight.dtype)).clamp(max=1)
-            return Neighbours(scale, index=None, observed=observed, place_count=place_count)
+            return Neighbours(weight, index=None, observed=observed, place_count=place_count)
 
+        shape = (*leading, *weight.shape[-2:])
         neighbour_is_seen = seen.gather(-1, index.expand(shape).flatten(-2)).view(shape)
         observed = (weight * neighbour_is_seen).sum(-1).clamp(max=1)
         batch = torch.Size(leading[len(leading) - batch_rank :])
-        experiment = torch.arange(batch.numel(), device=index.device).view(*batch, 1, 1)
-        index_in_batch = place_count * experiment + index
-        return Neighbours(scale, index_in_batch.expand(shape), observed, place_count)
+        return Neighbours(weight, _through_batch(index, batch, place_count), observed, place_count)
 
-    def look_up(self, table: Tensor) -> Tensor:
-        """Return the rows of `table` `[..., Q, C]` that reach each site, times their `scale`.
+    @staticmethod
+    def from_coverage(weight: Tensor, index: Tensor | None, coverage: Coverage) -> "Neighbours":
+        """Return a cycle's neighbours among fixed places. `weight` and `index` are `[G, K]`."""
+        if index is not None:
+            index = _through_batch(index, coverage.observed.shape[:-1], coverage.place_count)
+        return Neighbours(weight, index, coverage.observed, coverage.place_count)
 
-        The result is `[..., G, K, C]`.
+    def values_per_site(self, value_count: int) -> int:
+        """Return how many values a site is given, V, if there are `value_count` in all."""
+        return self.taper.shape[-1] * value_count // self.place_count
+
+    def taper_of_values(self, value_count: int) -> Tensor:
+        """Return the taper of each value at the places, if there are `value_count` in all."""
+        if value_count == self.place_count:
+            return self.taper
+        return self.taper.repeat_interleave(value_count // self.place_count, -1)
+
+    def local_rows(self, rows: Tensor, correlation: Tensor | None) -> Tensor:
+        """Return those of the values' `rows` `[..., P, C]` that reach each site, `[..., G, V, C]`.
+
+        Each is multiplied by the square root of its taper. If the errors have a `correlation`, a
+        site's rows are also made independent.
         """
+        by_place = rows.reshape(*rows.shape[:-2], self.place_count, -1)
         if self.index is None:
-            return table.unsqueeze(-3) * self.scale.unsqueeze(-1)
-        return embedding(self.index, table.flatten(0, -2)) * self.scale.unsqueeze(-1)
+            nearby = by_place.unsqueeze(-3)
+        else:
+            nearby = embedding(self.index, by_place.flatten(0, -2))
+        tapered = nearby * self.taper.sqrt().unsqueeze(-1)
+        local = tapered.reshape(*tapered.shape[:-2], -1, rows.shape[-1])
+        return local if correlation is None else self._whitened(local, correlation)
 
-    def whitened(self, rows: Tensor, correlation: Tensor) -> Tensor:
+    def _whitened(self, rows: Tensor, correlation: Tensor) -> Tensor:
         """Return each site's `rows` `[..., G, V, C]`, made independent within that site.
 
-        The rows are those of `look_up`, one for each of the V values that reach a site, and
+        There is a row for each of the V values that reach a site, and
         `correlation` `[..., P, P]` is that of all the errors. A taper `t` is taken to add an
         independent error, which multiplies a value's variance by `1 / t`. So a value whose taper
         is zero drops out exactly, and with no taper the site has its block of the covariance.
@@ -94,14 +125,14 @@ class Neighbours(Record):
             in_batch = (values_per_place * self.index[..., None] + within_place).flatten(-2)
             table = correlation.expand(*rows.shape[:-3], -1, -1).flatten(0, -2)
             blocks = table[in_batch[..., :, None], in_batch[..., None, :] % value_count]
-        local = diluted(blocks, self.scale.repeat_interleave(values_per_place, -1))
+        local = diluted(blocks, self.taper.sqrt().repeat_interleave(values_per_place, -1))
         return linalg.whiten(linalg.cholesky(local), rows)
 
     def of_sites(self, sites: slice) -> "Neighbours":
         """Return the neighbours of some of the sites."""
-        scale = self.scale[..., sites, :]
+        taper = self.taper[..., sites, :]
         index = None if self.index is None else self.index[..., sites, :]
-        return Neighbours(scale, index, self.observed[..., sites], self.place_count)
+        return Neighbours(taper, index, self.observed[..., sites], self.place_count)
 
 
 @dataclass(frozen=True)
@@ -170,6 +201,12 @@ class Taper:
 
         shape = (*batch, site_count, -1)
         return weight.view(shape).to(sites), index.view(shape).to(sites.device)
+
+
+def _through_batch(index: Tensor, batch: torch.Size, place_count: int) -> Tensor:
+    """Return each experiment's `index` of places `[..., G, K]`, counted on through the batch."""
+    firsts = torch.arange(0, batch.numel() * place_count, place_count, device=index.device)
+    return firsts.view(*batch, 1, 1) + index
 
 
 def _gaspari_cohn(z: Tensor) -> Tensor:

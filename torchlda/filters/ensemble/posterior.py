@@ -1,6 +1,6 @@
 """An ensemble, and what a run keeps of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,6 +14,7 @@ from torchlda.core.bundles import Bundle
 from torchlda.core.errors import InputError
 from torchlda.core.layout import abs_squared, real_form_if_complex
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack, joined
 from torchlda.data.points import Probes
 from torchlda.filters import datasets
 from torchlda.filters.base import Diagnostics
@@ -25,6 +26,8 @@ from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
 
 KEEP_CHOICES = "variance", "members"
+# Small ensembles wait until they have this many numbers, since moments cost less taken together.
+NUMBERS_AT_ONCE = 20_000
 
 
 def weighted_moments(members: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -353,28 +356,51 @@ class EnsembleHistory:
             )
         self.flow = flow
         self.keep = keep
-        # For each step, these are the mean, the variance, the members and their weights.
-        self.entries: dict[int, tuple[Tensor, Tensor, Tensor | None, Tensor | None]] = {}
+        self.steps: list[int] = []
+        # These are the means, the variances, the members and their weights, each for some steps.
+        self.entries: list[tuple[Tensor, Tensor, Tensor | None, Tensor | None]] = []
+        self._waiting: list[Ensemble] = []
 
     def add(self, step: int, state: Ensemble) -> None:
         """Keep `state` as the belief after `step` steps."""
-        mean, variance = weighted_moments(state.members, state.weights)
-        if self.keep == "members":
-            self.entries[step] = mean, variance, state.members.clone(), state.weights
-        else:
-            self.entries[step] = mean, variance, None, None
+        self.steps.append(step)
+        self._waiting.append(Ensemble(state.members.clone(), state.log_weights))
+        if len(self._waiting) * state.members.numel() >= NUMBERS_AT_ONCE:
+            self._add_waiting()
+
+    def add_many(self, steps: Sequence[int], states: Stack[Ensemble]) -> None:
+        """Keep each of `states` as the belief after its own number of `steps`."""
+        self._add_waiting()
+        self.steps += steps
+        self._add_series(states.whole)
 
     def posterior(self, edges: Tensor, diagnostics: Diagnostics) -> EnsemblePosterior:
         """Return all that was kept. `edges` are the times of the steps."""
-        steps = edges.new_tensor(list(self.entries)).long()
-        means, variances, members, weights = zip(*self.entries.values(), strict=True)
+        self._add_waiting()
+        steps = edges.new_tensor(self.steps).long()
+        means, variances, members, weights = zip(*self.entries, strict=True)
         return EnsemblePosterior(
             flow=self.flow,
             steps=steps,
             time=edges[steps],
-            mean=torch.stack(means),
-            variance=torch.stack(variances),
-            members=None if members[0] is None else torch.stack(members),
-            weights=None if weights[0] is None else torch.stack(weights),
+            mean=torch.cat(means),
+            variance=torch.cat(variances),
+            members=None if members[0] is None else torch.cat(members),
+            weights=None if weights[0] is None else torch.cat(weights),
             diagnostics=diagnostics,
         )
+
+    def _add_waiting(self) -> None:
+        if self._waiting:
+            self._add_series(joined([self._waiting]))
+            self._waiting = []
+
+    def _add_series(self, series: Ensemble) -> None:
+        """Keep what is wanted of ensembles whose tensors have an axis of time before all others."""
+        weights = series.weights
+        weights_by_member = None if weights is None else weights.transpose(0, 1)
+        mean, variance = weighted_moments(series.members.transpose(0, 1), weights_by_member)
+        if self.keep == "members":
+            self.entries.append((mean, variance, series.members, weights))
+        else:
+            self.entries.append((mean, variance, None, None))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
 from torchlda.core.overrides import is_built_in
+from torchlda.core.stacks import Stacks
 from torchlda.filters.base import Collector, Diagnostics, Filter, ObservationRecord
 from torchlda.filters.beliefs import Belief
 from torchlda.filters.calls import call
@@ -110,7 +111,7 @@ class EnsembleSmoother(Filter[Ensemble, Cycle, EnsemblePosterior]):
         edges: list[int],
         batch: torch.Size,
         generator: Generators | None,
-    ) -> list[Cycle]:
+    ) -> Stacks[Cycle]:
         """Return the filter's cycles."""
         return self.filter.plan(observations, edges, batch, generator)
 

@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchlda.core.layout import diagonal
 from torchlda.core.linalg import cholesky, solve
@@ -28,7 +27,9 @@ def inflation_factor(
     A `relaxation` of `α` adds the factor `1 + α (σ_forecast / σ_analysis - 1)`, which is the
     relaxation to prior spread of Whitaker and Hamill (2012).
     """
-    factor = inflation.pow(observed)[..., None, None]
+    factor = (observed * inflation.log()).exp()[
+        ..., None, None
+    ]  # inflation ** observed, but faster
     if relaxation is None:
         return factor
     forecast_squares = X.square().sum(-1, keepdim=True)
@@ -66,15 +67,15 @@ def random_rotations(noise: Tensor) -> Tensor:
     """
     Q, R = torch.linalg.qr(noise)
     orthogonal = Q * diagonal(R).sign()[..., None, :]  # these signs make the distribution uniform
-    about_first_axis = pad(orthogonal, (1, 0, 1, 0))
-    about_first_axis[..., 0, 0].fill_(1)
 
-    # A Householder reflection swaps the first axis with the direction of the mean, (1, ..., 1).
-    member_count = about_first_axis.shape[-1]
+    # A Householder reflection swaps the first axis with the direction of the mean, (1, ..., 1). So
+    # its other rows span the anomalies, and the rotation acts among those.
+    member_count = noise.shape[-1] + 1
     identity = torch.eye(member_count, dtype=noise.dtype, device=noise.device)
     normal = identity[0] - 1 / math.sqrt(member_count)
-    reflection = identity - 2 * normal[:, None] * normal / (normal @ normal)
-    return reflection @ about_first_axis @ reflection
+    contrasts = (identity - 2 * normal[:, None] * normal / (normal @ normal))[1:]
+    rotated = (orthogonal.mT @ contrasts).mT.contiguous()  # so that the batch takes one product
+    return (rotated @ contrasts).add_(1 / member_count)
 
 
 def decorrelated(noise: Tensor, values: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ from torchlda.filters.base import Diagnostics
 from torchlda.filters.ensemble.roots import divide_by_one_plus, inverse_root
 from torchlda.sensors.base import Reading
 
+Update = tuple[Tensor, Tensor]  # the increment of the mean, and the analysis anomalies
+
 # The rounding error of `Yᵀ Y` may be this share of the identity that it is added to.
 ROUNDING_SHARE = 0.02
 
@@ -31,6 +33,11 @@ ROUNDING_SHARE = 0.02
 def largest_trace(dtype: torch.dtype) -> float:
     """Return the largest trace of `Yᵀ Y` whose rounding error is small beside `I`."""
     return ROUNDING_SHARE / torch.finfo(dtype).eps
+
+
+def needs_softening(bound: float, size: int, dtype: torch.dtype) -> bool:
+    """Return whether a Gram matrix whose Frobenius norm is `bound` may be over `largest_trace`."""
+    return not bound * math.sqrt(size) < largest_trace(dtype)  # this is also true for NaN
 
 
 def softening_factor(Y: Tensor) -> Tensor:
@@ -109,7 +116,7 @@ def marginal_diagnostics(Y: Tensor, innovation: Tensor, reading: Reading) -> Dia
     return Diagnostics.gaussian(misfit, log_volume, reading.count, reading.log_scale)
 
 
-def square_root_update(X: Tensor, Y_and_d: Tensor) -> tuple[Tensor, Tensor]:
+def square_root_update(X: Tensor, Y_and_d: Tensor) -> Update:
     """Return the increment of the mean `K d`, and the analysis anomalies `X (I + Yᵀ Y)^(-1/2)`.
 
     `X` is `[B, m, N]`, for a batch of B. `Y` and `d` come side by side, as `[B, P, N + 1]`, so
@@ -119,17 +126,16 @@ def square_root_update(X: Tensor, Y_and_d: Tensor) -> tuple[Tensor, Tensor]:
     limit = largest_trace(X.dtype)
 
     # A CPU reads a tight bound on the eigenvalues at no cost, which saves iterations and usually
-    # shows that no softening is needed. Any other device would have to be waited for, and `vmap`
-    # lets no value be read.
-    may_read = X.is_cpu and not is_transformed()
-    needs_softening = True
+    # shows that no softening is needed. Any other device would have to be waited for, and neither
+    # `vmap` nor the compiler lets a value be read.
+    may_read = X.is_cpu and not (is_transformed() or torch.compiler.is_compiling())
+    softens = True
     bound = limit
     if may_read:
         gram, d_row = _gram_and_innovation(Y_and_d, in_observation_space)
         bound = _eigenvalue_bound(gram)
-        trace_bound = bound * math.sqrt(gram.shape[-1])
-        needs_softening = not trace_bound < limit
-    if needs_softening:
+        softens = needs_softening(bound, gram.shape[-1], X.dtype)
+    if softens:
         Y_and_d = Y_and_d * softening_factor(Y_and_d[..., :-1])
         gram, d_row = _gram_and_innovation(Y_and_d, in_observation_space)
         if may_read:
@@ -140,7 +146,7 @@ def square_root_update(X: Tensor, Y_and_d: Tensor) -> tuple[Tensor, Tensor]:
     Z = inverse_root(gram, bound)
     if in_observation_space:
         return _update_in_observation_space(X, Y_and_d[..., :-1], d_row, Z, bound)
-    return _update_in_ensemble_space(X, d_row, Z)
+    return update_in_ensemble_space(X, d_row, Z)
 
 
 def _gram_and_innovation(Y_and_d: Tensor, in_observation_space: bool) -> tuple[Tensor, Tensor]:
@@ -157,7 +163,7 @@ def _eigenvalue_bound(gram: Tensor) -> float:
     return float(torch.linalg.vector_norm(gram.detach(), dim=(1, 2)).max())
 
 
-def _update_in_ensemble_space(X: Tensor, dt_Y: Tensor, Z: Tensor) -> tuple[Tensor, Tensor]:
+def update_in_ensemble_space(X: Tensor, dt_Y: Tensor, Z: Tensor) -> Update:
     """Return `K d = (X Z) (dᵀ Y Z)ᵀ` and the anomalies `X Z`, where `Z = (I + Yᵀ Y)^(-1/2)`."""
     X_analysis, dt_Y_Z = torch.cat([X, dt_Y], -2).bmm(Z).tensor_split([-1], -2)
     increment = (X_analysis * dt_Y_Z).sum(-1, keepdim=True)
@@ -166,7 +172,7 @@ def _update_in_ensemble_space(X: Tensor, dt_Y: Tensor, Z: Tensor) -> tuple[Tenso
 
 def _update_in_observation_space(
     X: Tensor, Y: Tensor, d_row: Tensor, Z: Tensor, bound: float
-) -> tuple[Tensor, Tensor]:
+) -> Update:
     """Return `K d = (X Yᵀ Z) (dᵀ Z)ᵀ` and the anomalies, where `Z = (I + Y Yᵀ)^(-1/2)`.
 
     The anomalies are `X - K̃ Y`, with the reduced gain `K̃ = X Yᵀ Z (I + Z)⁻¹ Z`. They are the same

@@ -203,6 +203,9 @@ class FourDVar(Filter):
         generator: Generators | None = None,
     ) -> tuple[SlidingWindow, Diagnostics]:
         """Take each step of `observations`, and return the last window and the diagnostics."""
+        if torch.compiler.is_compiling():
+            # The data decide how long L-BFGS iterates, so there is no graph that would serve twice.
+            return torch.compiler.disable(FourDVar.forward)(self, state, observations, generator)
         self.check(observations)
         refuse_vmap("4D-Var", "the data decide how long it iterates", state, observations, self)
         if not isinstance(observations, Measurements):
