@@ -14,6 +14,7 @@ from torch import Tensor
 from torchlda.core.records import Record
 from torchlda.filters.ensemble.localisation import Coverage, Neighbours
 from torchlda.flows.base import Flow
+from torchlda.flows.running import equal_steps
 from torchlda.sensors.base import Reading
 
 # A CPU makes normal numbers 16 at a time. With a multiple of that for each cycle, a seed's noise
@@ -86,14 +87,18 @@ class EqualCycles:
 
 def equal_cycles_between(flow: Flow, times: list[float]) -> list[EqualCycles]:
     """Return the steps of a `flow` that is forecast from each of the `times` to the next."""
-    groups = []
-    for step_count, spans in groupby(pairwise(times), lambda span: flow.steps(span[1] - span[0])):
-        start, end = torch.tensor(list(spans), dtype=torch.float64).split(1, -1)
-        dt = (end - start) / max(step_count, 1)
-        time = start + dt * torch.arange(step_count)
-        both = torch.stack([time, dt.expand_as(time)]).to(flow.domain.device, non_blocking=True)
-        groups.append(EqualCycles(*both))
-    return groups
+    by_count = groupby(pairwise(times), lambda span: flow.steps(span[1] - span[0]))
+    return [_cut_equally(list(spans), count, flow.domain) for count, spans in by_count]
+
+
+def _cut_equally(spans: list[tuple[float, float]], count: int, like: Tensor) -> EqualCycles:
+    """Return `count` equal steps for each of the `spans` of time, on the device of `like`."""
+    if not like.is_cpu:  # they are made on the device, since a copy from the host would wait
+        times, lengths = zip(*(equal_steps(*span, count, like) for span in spans), strict=True)
+        return EqualCycles(torch.stack(times), torch.stack(lengths))
+    start, end = like.new_tensor(spans, dtype=torch.float64).split(1, -1)
+    dt = ((end - start) / max(count, 1)).repeat(1, count)
+    return EqualCycles(start + dt * torch.arange(count, device=like.device), dt)
 
 
 def cycle_noise(
