@@ -76,7 +76,7 @@ class Bins:
 
 def velocities(tracks):
     legs = legs_of(tracks.fixes, Clock.of(tracks.fixes))
-    return legs.assign(velocity=legs.u + 1j * legs.v, share_of_year=legs.time.dt.dayofyear / 367)
+    return legs.assign(velocity=legs.u + 1j * legs.v, share_of_year=legs.time.dt.day_of_year / 367)
 
 
 def error(difference):

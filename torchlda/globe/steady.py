@@ -49,8 +49,7 @@ def with_steady_current(model: SurveyModel) -> MapPrior:
         return prior
 
     steady = _first_guesses(lasting[0])
-    terms: list[list[Parts]] = [[*lasting], *([part] for part in steady)]
-    factors = _most_likely_factors(model, fixed, terms)
+    factors = _most_likely_factors(model, fixed, [lasting, *([part] for part in steady)])
     faintest = FAINTEST_SHARE * sum(float(part.variance) for part in prior.current)
     rescaled = [x.rescaled(speed=factors[0] ** 0.5) for x in lasting]
     found = [x.rescaled(speed=factor**0.5) for x, factor in zip(steady, factors[1:], strict=True)]
@@ -74,7 +73,7 @@ def _first_guesses(lasting: Eddies) -> list[Eddies]:
 
 
 def _most_likely_factors(
-    model: SurveyModel, fixed: list[Parts], terms: list[list[Parts]]
+    model: SurveyModel, fixed: list[Parts], terms: list[list[Eddies]]
 ) -> list[float]:
     """Return the factor on each term's covariance.
 

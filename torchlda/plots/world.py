@@ -52,7 +52,7 @@ def plot_mean_speed(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) 
     with new_figure(PAGE_WIDTH, max(inches, 1) + MARGINS, "constrained") as figure:
         axes = figure.subplots()
         axes.set_facecolor(LAND_COLOUR)
-        cells = {"shading": "nearest", "rasterized": True}
+        cells: dict = {"shading": "nearest", "rasterized": True}
         norm = PowerNorm(GAMMA, 0, top)
         mesh = axes.pcolormesh(lon, lat, speed, cmap=COLOUR_MAP, norm=norm, **cells)
         if is_unknown.any():

@@ -111,7 +111,7 @@ def create_array(
         chunks=tuple(map(min, shape, chunks)),
         dtype="float32",
         fill_value=np.nan,
-        compressors={"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1},
+        compressors=[{"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1}],
         zarr_format=ZARR_FORMAT,
         attributes=attributes,
     )
