@@ -87,5 +87,5 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
 
 def test_without_dask_the_message_names_the_extra(monkeypatch):
     monkeypatch.setattr(cluster, "find_spec", lambda name: None)
-    with pytest.raises(lda.InputError, match=r"torchlda\[dask\]"):
+    with pytest.raises(lda.InputError, match=r"\.\[dask\]"):
         Workers(scheduler="tcp://127.0.0.1:0")

@@ -27,8 +27,8 @@ MEMORY = 100 * 365 * DAY  # of a steady part
 LEAST_MEMORIES = 2  # A record must last so many of the lasting eddies' memories to tell them apart.
 # The lengths of the steady parts, over that of the smallest lasting eddies. Some have the shape of
 # those eddies. The others are four times as long as wide, eastward, like most of the ocean's jets.
-LENGTHS = (0.5, 1.0, 4.0)
-JET_LENGTHS = (1.0, 4.0)
+LENGTHS = (1.0, 4.0)
+JET_LENGTHS = (2.0, 6.0)
 JET_ELONGATION = (float(np.sinh(np.log(4))), 0.0)
 FIRST_SHARE = 0.1  # of the lasting eddies' variance, which is the first guess for each steady part
 FAINTEST_SHARE = 0.01  # of the current's variance. A fainter steady part is not worth its cost.

@@ -4,7 +4,6 @@ import asyncio
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 
@@ -81,10 +80,6 @@ def open_netcdf(path: Path, decode_times: bool = True, masked: bool = True) -> I
         "mask_and_scale": masked,
     }
     if kind == "Zarr":
-        if find_spec("zarr") is None:
-            raise InputError(
-                "Zarr needs the zarr package. Install it with: pip install 'torchlda[zarr]'"
-            )
         options |= {"engine": "zarr", "consolidated": False}
 
     try:

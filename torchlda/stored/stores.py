@@ -10,7 +10,6 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -37,19 +36,10 @@ MEANS = {"u_mean": "u", "v_mean": "v"}  # the means over time, and the fields th
 MANTISSA_BITS = 23  # of a float32
 
 
-def require_zarr() -> None:
-    """Refuse to go on without the zarr package."""
-    if find_spec("zarr") is None:
-        raise InputError(
-            "A .zarr store needs the zarr package. Install it with: pip install 'torchlda[zarr]'"
-        )
-
-
 def check_store_output(path: Path) -> None:
     """Refuse, before any work, a store that cannot be written or would replace something else."""
     if not is_store_name(path):
         raise InputError(f"Cannot write {path}: the name of a store must end in .zarr.")
-    require_zarr()
     check_output(path.with_name(f"{path.name}.unfinished") / "lock")
     is_empty_folder = path.is_dir() and not any(path.iterdir())
     if path.exists() and not is_empty_folder and STORE.key not in _attributes_of(path):
@@ -67,7 +57,6 @@ def is_made_from(path: Path, origin: Mapping[str, str]) -> bool:
 def open_store(path: Path) -> xr.Dataset:
     """Open a finished store. Its fields are read as they are needed."""
     with reading(path):
-        require_zarr()
         if not path.exists() and Workshop.of(path).folder.exists():
             raise InputError("it is not finished. Run the command that began it again.")
         STORE.check(_attributes_of(path))

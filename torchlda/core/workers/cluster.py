@@ -27,7 +27,7 @@ class DaskCluster:
     def __init__(self, address: str) -> None:
         if find_spec("distributed") is None:
             raise InputError(
-                "A `scheduler` needs Dask. Install it with: pip install 'torchlda[dask]'"
+                "A `scheduler` needs Dask. In a clone of torchlda, run: pip install '.[dask]'"
             )
         from distributed import Client
 

@@ -101,9 +101,7 @@ def _load_hdf5(path: Path) -> dict:
     try:
         import h5py
     except ImportError:
-        raise InputError(
-            "MATLAB 7.3 files need h5py. Install it with: pip install 'torchlda[matlab]'"
-        ) from None
+        raise InputError("MATLAB 7.3 files need h5py. Install it with: pip install h5py") from None
     visited = set()
 
     def members(group: "h5py.Group") -> dict:

@@ -20,9 +20,7 @@ def _read(file: File, label: str, hints: Hints) -> Iterator[SourceColumns]:
         import pyarrow
         from pyarrow import parquet
     except ImportError:
-        raise InputError(
-            "Parquet needs pyarrow. Install it with: pip install 'torchlda[parquet]'"
-        ) from None
+        raise InputError("Parquet needs pyarrow. Install it with: pip install pyarrow") from None
     try:
         with on_disk(file) as path, path.open("rb") as content:
             reader = parquet.ParquetFile(content)
