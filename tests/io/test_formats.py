@@ -237,7 +237,7 @@ def test_matlab_date_vectors(path):
 def test_the_extra_for_matlab_is_named(path, monkeypatch):
     writers.matlab_hdf5(TRACK, path)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(lda.InputError, match=r"torchlda\[matlab\]"):
+    with pytest.raises(lda.InputError, match="pip install h5py"):
         lda.read_tracks(path)
 
 

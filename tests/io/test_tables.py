@@ -329,7 +329,7 @@ def test_parquet_keeps_long_ids_beside_missing_ones(tmp_path, monkeypatch):
     EXPECTED.assign(id=ids).to_parquet(path)
     pd.testing.assert_frame_equal(lda.read_tracks(path).fixes, EXPECTED[2:].reset_index(drop=True))
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(lda.InputError, match=r"torchlda\[parquet\]"):
+    with pytest.raises(lda.InputError, match="pip install pyarrow"):
         lda.read_tracks(path)
 
 

@@ -14,11 +14,11 @@ from torchlda.core.progress import Progress
 from torchlda.core.workers import Workers
 from torchlda.core.workers.jobs import WorkerJob
 
-SECONDS_PER_COAST = 5.0  # which every fit and every piece with a shore works out
-SECONDS_PER_ITERATION = 0.07  # of the fit
-SECONDS_PER_VELOCITY = 8e-4  # in the solve for the mean
-SECONDS_PER_VARIANCE = 4e-4
-SECONDS_PER_POINT = 2.5e-6  # of a piece's grid, at one time
+SECONDS_PER_COAST = 4.0  # which every fit and every piece with a shore works out
+SECONDS_PER_ITERATION = 0.06  # of the fit
+SECONDS_PER_VELOCITY = 5e-4  # in the solve for the mean
+SECONDS_PER_VARIANCE = 2.5e-4
+SECONDS_PER_POINT = 2e-6  # of a piece's grid, at one time
 SECONDS_PER_BLENDED_POINT = 4e-7
 SECONDS_PER_JOB = 0.02
 # The costs count as so many seconds of evidence on the pace, so that a short job cannot mislead.
