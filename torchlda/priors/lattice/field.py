@@ -18,7 +18,6 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from torchlda.core.chains import decay
 from torchlda.core.devices import fixed_index
 from torchlda.core.layout import exp_i
 from torchlda.data.points import Probes
@@ -121,13 +120,16 @@ def bridge(early: Tensor, late: Tensor) -> tuple[Tensor, Tensor]:
     `early` and `late` are how many memories away they are. With the correlations `a = exp(-early)`
     and `b = exp(-late)`, the weights are `a (1 - b²) / (1 - a²b²)` and `b (1 - a²) / (1 - a²b²)`.
     """
+    # These forms stay precise for short lags, at which a and b are near 1.
+    a_less_one = torch.expm1(-early)
+    b_less_one = torch.expm1(-late)
     # These are the shares of variance that are renewed between the time and each value.
-    renewed_early = -torch.expm1(-2 * early)  # 1 - a²
-    renewed_late = -torch.expm1(-2 * late)  # 1 - b²
-    # 1 - a²b² is their sum minus their product. This form stays precise for short lags.
+    renewed_early = (-2 - a_less_one).mul_(a_less_one)  # 1 - a²
+    renewed_late = (-2 - b_less_one).mul_(b_less_one)  # 1 - b²
+    # 1 - a²b² is their sum minus their product.
     renewed = (renewed_early + renewed_late).addcmul_(renewed_early, renewed_late, value=-1)
-    weight_early = decay(early).mul_(renewed_late).div_(renewed)
-    weight_late = decay(late).mul_(renewed_early).div_(renewed)
+    weight_early = a_less_one.add_(1).mul_(renewed_late).div_(renewed)
+    weight_late = b_less_one.add_(1).mul_(renewed_early).div_(renewed)
     return weight_early, weight_late
 
 

@@ -168,13 +168,15 @@ class MixedField(Field):
         columns = _span(is_reached.any(0))
         own_grid = Grid(grid.x[columns], grid.y[rows])
         matrices = matrices[..., rows, columns].contiguous()
+        spans = _spans(own_grid.x), _spans(own_grid.y)
         for inner in self.inner.on_grid(own_grid, times):
             components = list(inner.to(matrices))
             if len(matrices) > len(components):
-                components += _strain(components[0], components[1], own_grid)
+                components += _strain(inner[:2].to(matrices), *spans)
             total = matrices.new_zeros(len(inner), len(grid.y), len(grid.x))
+            reached = total[:, rows, columns]
             for column, component in zip(matrices, components, strict=True):
-                total[:, rows, columns].addcmul_(column, component)
+                reached.addcmul_(column, component)
             yield total
 
 
@@ -184,12 +186,22 @@ def _span(is_reached: Tensor) -> slice:
     return slice(max(reached[0] - 1, 0), reached[-1] + 2)
 
 
-def _strain(u: Tensor, v: Tensor, grid: Grid) -> list[Tensor]:
-    """Return the normal and the shear strain of a velocity on a grid."""
-    if min(u.shape) < 2:
-        return [torch.zeros_like(u)] * 2
-    axes = (grid.y - grid.y[0]).to(u), (grid.x - grid.x[0]).to(u)
-    (uy, vy), (ux, vx) = torch.gradient(torch.stack([u, v]), spacing=axes, dim=(1, 2))
+def _spans(axis: Tensor) -> Tensor:
+    """Return the distance between the two neighbours of each point of an axis, in float32."""
+    return _across(axis, 0).float() if len(axis) > 1 else torch.ones_like(axis, dtype=torch.float32)
+
+
+def _across(values: Tensor, axis: int) -> Tensor:
+    """Return each point's next value minus its previous one. An end takes its own for either."""
+    count = values.shape[axis]
+    padded = torch.cat([values.narrow(axis, 0, 1), values, values.narrow(axis, -1, 1)], axis)
+    return padded.narrow(axis, 2, count) - padded.narrow(axis, 0, count)
+
+
+def _strain(velocity: Tensor, x_spans: Tensor, y_spans: Tensor) -> list[Tensor]:
+    """Return the normal and the shear strain of a velocity `[2, ny, nx]`, by differences."""
+    ux, vx = _across(velocity, -1).div_(x_spans)
+    uy, vy = _across(velocity, -2).div_(y_spans[:, None])
     return [ux - vy, vx + uy]
 
 
