@@ -58,9 +58,14 @@ class MultiscaleKernel(FieldPrior):
         """The terms of the eddies and of the oscillations, in float32 and in `_length_unit`."""
         by_kind: dict[type, list[Terms]] = {}
         for family in self.families:
-            in_units = replace(family, length=family.length / self._length_unit).to_float32()
+            in_units = replace(family, length=family.length / self._length_unit)
+            if family.length.dtype != torch.float32:
+                in_units = in_units.to_float32()
             by_kind.setdefault(type(family), []).extend(in_units.terms())
-        return [TermSum(Terms.combine(torch.cat, terms)) for terms in by_kind.values()]
+        return [self._sum_of(Terms.combine(torch.cat, terms)) for terms in by_kind.values()]
+
+    def _sum_of(self, terms: Terms) -> TermSum:
+        return TermSum(terms)
 
     def covariance(self, a: Probes, b: Probes) -> Tensor:
         """Return the covariance of `a` with `b` in float32. Both may have leading batch axes."""
@@ -137,6 +142,21 @@ class MultiscaleKernel(FieldPrior):
     ) -> tuple[LinearFlow, FieldPrior]:
         flow, left_out = reduce_to_modes(list(self), box[1] - box[0], modes, shortest)
         return flow, MultiscaleKernel(left_out)
+
+
+class SmallAndLarge(MultiscaleKernel):
+    """A `kernel` that only gives `covariance`, with a first axis for its small and its large parts.
+
+    The parts are parted at the length `largest_small`. One pass for both costs less than two.
+    """
+
+    def __init__(self, kernel: MultiscaleKernel, largest_small: float) -> None:
+        super().__init__(kernel.families)
+        self.largest_small = largest_small
+
+    def _sum_of(self, terms: Terms) -> TermSum:
+        is_large = terms.length > self.largest_small / self._length_unit
+        return TermSum(terms, torch.stack([~is_large, is_large]))
 
 
 def _by_order(components: list[str]) -> list[Components]:

@@ -53,10 +53,15 @@ class Terms(Record):
 
 
 class TermSum:
-    """The sum of some `terms`. It keeps the polynomials that it has worked out."""
+    """The sum of some `terms`. It keeps the polynomials that it has worked out.
 
-    def __init__(self, terms: Terms) -> None:
+    With `groups` `[G, T]`, which tell which terms are in each, there are G sums. Their axis then
+    comes before those of the pairs.
+    """
+
+    def __init__(self, terms: Terms, groups: Tensor | None = None) -> None:
         self.terms = terms
+        self.groups = groups
         self._polynomials: dict[
             tuple[Sequence[str], Sequence[str]], tuple[list[Powers], Tensor]
         ] = {}
@@ -102,7 +107,9 @@ class TermSum:
         if (rows, columns) not in self._polynomials:
             self._polynomials[rows, columns] = self._polynomials_of(rows, columns)
         powers, coefficients = self._polynomials[rows, columns]
-        sums = (coefficients @ envelopes).view(len(powers), len(rows), len(columns), *pairs.shape)
+        groups = () if self.groups is None else (len(self.groups),)
+        sums = coefficients @ envelopes
+        sums = sums.view(len(powers), len(rows), len(columns), *groups, *pairs.shape)
         total, *higher = sums.unbind()
         if sums.requires_grad:  # autograd forbids changing one of the views in place
             total = total.clone()
@@ -117,7 +124,7 @@ class TermSum:
     ) -> tuple[list[Powers], Tensor]:
         """Return the M monomials of a covariance, and their factors on each of the `envelopes`.
 
-        The factors are `[M × rows × columns, envelopes]`.
+        The factors are `[M × rows × columns × groups, envelopes]`.
         """
         terms = self.terms
         device = terms.memory.device
@@ -129,6 +136,8 @@ class TermSum:
         hermite = hermite_polynomials(terms.curvature, degree).index_select(1, present)
         polynomials = (hermite @ operators.flatten(0, 2).mT).unflatten(-1, (2, -1))
         weighted = polynomials * terms.weights[:, None, :, None]  # `[T, M, sources, blocks]`
+        if self.groups is not None:
+            weighted = weighted[..., None] * self.groups.mT[:, None, None, None]
         if terms.frequency is None:  # both sources have the same envelope
             return powers, weighted.sum(2).flatten(1).mT
         return powers, weighted.movedim(2, 0).flatten(2).flatten(0, 1).mT

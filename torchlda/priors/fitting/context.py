@@ -10,8 +10,7 @@ from torchlda.data.points import PointObservations, Probes
 from torchlda.priors.local.energy import amplitudes_of
 from torchlda.priors.local.mixed import mixed_covariance
 from torchlda.priors.local.mixing import Turning
-from torchlda.priors.local.surroundings import layers_of
-from torchlda.priors.multiscale import MultiscaleKernel
+from torchlda.priors.multiscale import MultiscaleKernel, SmallAndLarge
 
 
 @dataclass(frozen=True)
@@ -83,11 +82,9 @@ class FitContext:
             amplitudes = amplitudes_of(self.clues, exponents)
             matrices = matrices * amplitudes[..., None, None]
 
-        terms = []
-        for layer, parts in layers_of(kernel, self.largest_small):
-            own = matrices[..., layer, :, :]
-            terms.append(mixed_covariance(own, parts.covariance(probes, probes), own))
-        covariance = sum(terms[1:], terms[0])
+        by_layer = SmallAndLarge(kernel, self.largest_small).covariance(probes, probes)
+        matrices = matrices.movedim(-3, 0)
+        covariance = mixed_covariance(matrices, by_layer, matrices).sum(0)
         if self.basins is None:
             return covariance
         return covariance * (self.basins @ self.basins.mT)[:, None, :, None, :]

@@ -9,7 +9,9 @@ an oscillation.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -284,12 +286,23 @@ class KernelParameters(nn.Module):
 
         It is `Σ z² / 2`, where each `z` is a deviation that is expected to be standard normal.
         """
-        change = {name: self.free[name] - x.mean for name, x in self.expected.items()}
-        deviations = self._deviations_from_guess(change) + self._deviations_between_sizes(change)
+        deviations = self._deviations_from_guess() + self._deviations_between_sizes()
         return torch.cat(deviations).square().sum() / 2
 
-    def _deviations_from_guess(self, change: dict[str, Tensor]) -> list[Tensor]:
-        """Return each parameter's `change` from its first guess, in standard deviations.
+    @cached_property
+    def _flat_expectation(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and the `std` of every free number, and a 1 for each with the common change."""
+        masks = {name: torch.zeros_like(x.mean) for name, x in self.expected.items()}
+        for name in "short_variance", "long_variance":
+            masks[name][:-1] = 1  # The last entry is the uniform flow's.
+        for name in "slip_variance", "noise", "fix":
+            masks[name] += 1
+        means = [x.mean for x in self.expected.values()]
+        stds = [torch.full_like(x.mean, x.std) for x in self.expected.values()]
+        return _flat(means), _flat(stds), _flat(masks.values())
+
+    def _deviations_from_guess(self) -> list[Tensor]:
+        """Return each parameter's change from its first guess, in standard deviations.
 
         Pack ice, or a tight cluster, moves almost as one. So all the variances but those of the
         uniform flow may be low together, and that is penalised once and not for each. Their
@@ -297,21 +310,13 @@ class KernelParameters(nn.Module):
 
             common = Σ (change / std²) / (Σ (1 / std²) + 1 / COMMON_STD²).
         """
-        # A mask is 1 for the entries that share the common change, and 0 for the uniform flow.
-        eddies_only = pad(torch.ones_like(self.lengths), (0, 1))
-        masks = {"short_variance": eddies_only, "long_variance": eddies_only}
-        for name in "slip_variance", "noise", "fix":
-            masks[name] = torch.ones_like(change[name])
-        std = {name: expected.std for name, expected in self.expected.items()}
+        mean, std, mask = self._flat_expectation
+        change = _flat(self.free[name] for name in self.expected) - mean
+        weights = mask / std**2
+        common = change @ weights / (weights.sum() + 1 / COMMON_STD**2)
+        return [(change - common * mask) / std, common[None] / COMMON_STD]
 
-        weighted_change = sum((change[name] * masks[name]).sum() / std[name] ** 2 for name in masks)
-        weight = sum(masks[name].sum() / std[name] ** 2 for name in masks)
-        common = torch.as_tensor(weighted_change / (weight + 1 / COMMON_STD**2))
-        own_change = change | {name: change[name] - common * masks[name] for name in masks}
-        deviations = [own_change[name].flatten() / std[name] for name in self.expected]
-        return [*deviations, common[None] / COMMON_STD]
-
-    def _deviations_between_sizes(self, change: dict[str, Tensor]) -> list[Tensor]:
+    def _deviations_between_sizes(self) -> list[Tensor]:
         """Return the deviations that keep neighbouring sizes of eddies alike."""
         free = self.free
         # A second difference is zero for a power law of the size. `[:-1]` drops the uniform flow.
@@ -322,6 +327,12 @@ class KernelParameters(nn.Module):
             # Without close pairs of drifters, the smallest eddies look just like slip and noise.
             # To keep them from claiming those, energy that rises with size more slowly than
             # expected is penalised.
-            shortfall = change[name][:smaller_half].diff().clamp(max=0)
+            change = free[name] - self.expected[name].mean
+            shortfall = change[:smaller_half].diff().clamp(max=0)
             deviations.append(shortfall / RISE_SHORTFALL_STD)
         return deviations
+
+
+def _flat(tensors: Iterable[Tensor]) -> Tensor:
+    """Return all the entries of some tensors as one vector."""
+    return torch.cat([tensor.flatten() for tensor in tensors])

@@ -170,14 +170,7 @@ def layers_of(
     kernel: MultiscaleKernel, largest_small: float
 ) -> Iterator[tuple[int, MultiscaleKernel]]:
     """Yield the number of each layer that has any part of a `kernel`, and its parts."""
-    # Each family is sorted with its small parts first. One wait then tells where all are cut.
-    are_large = [family.length > largest_small for family in kernel.families]
-    small_counts = torch.stack([(~is_large).sum() for is_large in are_large]).tolist()
-    cuts = [
-        is_large.int().argsort(stable=True).tensor_split([count])
-        for is_large, count in zip(are_large, small_counts, strict=True)
-    ]
     for layer in range(2):
-        families = [x.take(cut[layer]) for x, cut in zip(kernel.families, cuts, strict=True)]
+        families = [x.take((x.length > largest_small) == layer) for x in kernel.families]
         if any(map(len, families)):
             yield layer, MultiscaleKernel(families)
