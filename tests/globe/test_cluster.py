@@ -1,4 +1,4 @@
-"""A real Dask scheduler and two workers, all on this machine's loopback address."""
+"""Maps from local processes, and from a real Dask cluster on this machine's loopback address."""
 
 import json
 import os
@@ -15,8 +15,12 @@ import pytest
 import xarray as xr
 
 import torchlda as lda
-from tests.globe.currents import CHEAP, PRIOR, as_tracks, drifters
-from torchlda.core.workers import Workers, cluster
+from tests.globe.currents import CHEAP, PRIOR, PRIOR_TEXT, as_tracks, drifters
+from torchlda.core.workers import Workers, cluster, processes
+from torchlda.cli import main
+from torchlda.products.synthetic import SyntheticSea
+from matplotlib.figure import Figure
+from unittest.mock import patch
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 PATIENCE = 120  # seconds
@@ -73,6 +77,22 @@ def test_a_cluster_that_loses_a_worker_makes_the_same_map(tmp_path, dask):
         with pytest.raises(lda.InputError, match=r"has torchlda 0\.0\.1, and this is"):
             lda.map_ocean(tracks, tmp_path / "other.zarr", **arguments)
     assert scheduler.poll() is None
+
+
+def test_local_workers_make_the_same_netcdf_map(tmp_path, monkeypatch, rough_maps):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchlda.plots.currents.plot_currents", lambda *_: Figure((1, 1)))
+    monkeypatch.setattr("torchlda.analysis.gridding.grid.FEWEST_POINTS", 16)
+    SyntheticSea.make(10, 12).fixes.to_csv("t.csv", index=False)
+    Path("prior.yaml").write_text(PRIOR_TEXT.replace("2500", "15"))
+    command = ["assimilate", "t.csv", "--prior", "prior.yaml", "--coast", "none", "--out"]
+    assert main([*command, "alone.nc"]) == 0
+    with patch.object(processes, "WorkerProcess", wraps=processes.WorkerProcess) as started:
+        assert main([*command, "shared.nc", "--workers", "2"]) == 0
+    assert started.call_count == 2
+    with lda.open_map("alone.nc") as alone, lda.open_map("shared.nc") as shared:
+        xr.testing.assert_identical(shared, alone)
+        assert len(lda.load_analysis(shared).observations) > 100
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):

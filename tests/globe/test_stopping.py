@@ -130,6 +130,17 @@ def test_a_worker_that_cannot_see_the_folder_says_so(tmp_path):
         Workshop(tmp_path / "elsewhere", "run").path("map")
 
 
+def test_the_command_writes_a_store_and_its_picture(tmp_path, monkeypatch, capsys, rough_maps):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("t.csv", index=False)
+    (tmp_path / "prior.yaml").write_text(PRIOR_TEXT)
+    flags = "--prior prior.yaml --coast none --resolution 1400 --period 2020-01-01,2020-01-02"
+    assert main(["assimilate", "t.csv", "--out", "m.zarr", *flags.split()]) == 0
+    assert "in 3 pieces. Expect roughly" in capsys.readouterr().err
+    assert xr.open_zarr("m.zarr").attrs["time_coverage_end"] == "2020-01-02T00:00:00Z"
+    assert (tmp_path / "m.png").stat().st_size > 1e4
+
+
 def test_a_page_shows_a_region_of_a_store(tmp_path, unbroken):
     page = tmp_path / "page.html"
     assert main(["view", str(unbroken), "--region", "170,-170,-2,2", "--out", str(page)]) == 0

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import shapely
 import xarray as xr
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
@@ -32,6 +33,9 @@ TOP_QUANTILE = 0.997  # of the speeds, at which the colours end
 LOWEST_COSINE = 0.3  # of the middle latitude, by which a degree of longitude is drawn shorter
 MOST_HEIGHT = 6.0  # inches
 MARGINS = 0.75  # inches, for the title and the legend
+# These are in cells of the grid. Anything smaller would only speckle the picture.
+SMALLEST_ISLAND = 0.3
+SMALLEST_LAKE = 10
 WORLD_TICKS = 60, 30  # degrees of longitude and of latitude
 
 
@@ -59,7 +63,7 @@ def plot_mean_speed(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) 
             is_grey = (is_unknown & np.isfinite(speed)).astype(float)
             axes.contourf(lon, lat, is_grey, [0.5, 1.5], colors=UNKNOWN_COLOUR, zorder=1.2)
         axes.set(xlim=lon[[0, -1]], ylim=lat[[0, -1]], aspect=aspect)
-        land = land_of_store(shown)
+        land = _without_specks(land_of_store(shown), (lon[1] - lon[0]) * (lat[1] - lat[0]))
         if not land.is_empty:
             draw_land(axes, polygons_path(land, lambda degrees: degrees))
 
@@ -75,6 +79,16 @@ def plot_mean_speed(currents: xr.Dataset, sources: Sequence[Tracks | Readings]) 
         grey = Patch(color=UNKNOWN_COLOUR, label=words)
         figure.legend(handles=[grey], loc="outside lower center", frameon=False)
     return figure
+
+
+def _without_specks(land: shapely.Geometry, cell: float) -> shapely.Geometry:
+    """Return the land without the islands and lakes that are small beside a `cell`'s area."""
+    polygons = []
+    for polygon in shapely.get_parts(land):
+        if polygon.area >= SMALLEST_ISLAND * cell:
+            lakes = [x for x in polygon.interiors if shapely.Polygon(x).area >= SMALLEST_LAKE * cell]
+            polygons.append(shapely.Polygon(polygon.exterior, lakes))
+    return shapely.MultiPolygon(polygons)
 
 
 def _is_far_from(
