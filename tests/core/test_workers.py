@@ -1,8 +1,7 @@
-"""Jobs in this process and on local ones. tests/globe/test_cluster.py has those on Dask."""
+"""Jobs in this process and on local ones. tests/globe/test_cluster.py has more on lost workers."""
 
 import errno
 import os
-import signal
 import warnings
 from functools import partial
 
@@ -10,7 +9,7 @@ import pytest
 import torch
 
 from torchlda import InputError, InputWarning
-from torchlda.core.workers import Workers, processes
+from torchlda.core.workers import Workers
 from torchlda.core.workers.jobs import JobError, WorkerJob
 
 
@@ -71,13 +70,13 @@ def test_bad_arguments_are_refused(arguments, words):
         Workers(*arguments)
 
 
-def test_a_lost_process_is_replaced_and_a_deadly_job_is_named(monkeypatch):
-    with Workers(2) as workers:
-        (first,) = workers.results([WorkerJob("a question", os.getpid)])
-        os.kill(first, signal.SIGKILL)
-        (second,) = workers.results([WorkerJob("a question", os.getpid)])
-        assert second not in (first, os.getpid())
+class Deadly:
+    """Work that ends the process that unpickles it."""
 
-        monkeypatch.setattr(processes, "MOST_TRIES", 1)
-        with pytest.raises(JobError, match="died each time that it tried tile 7"):
-            workers.results([WorkerJob("tile 7", partial(os._exit, 1))])
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+def test_a_job_that_kills_every_process_is_named():
+    with Workers(2) as workers, pytest.raises(JobError, match="each time that it tried tile 7"):
+        workers.results([WorkerJob("tile 7", Deadly())])

@@ -13,14 +13,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import torchlda as lda
 from tests.globe.currents import CHEAP, PRIOR, PRIOR_TEXT, as_tracks, drifters
-from torchlda.core.workers import Workers, cluster, processes
 from torchlda.cli import main
+from torchlda.core.workers import Workers, cluster, processes
 from torchlda.products.synthetic import SyntheticSea
-from matplotlib.figure import Figure
-from unittest.mock import patch
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 PATIENCE = 120  # seconds
@@ -79,7 +78,7 @@ def test_a_cluster_that_loses_a_worker_makes_the_same_map(tmp_path, dask):
     assert scheduler.poll() is None
 
 
-def test_local_workers_make_the_same_netcdf_map(tmp_path, monkeypatch, rough_maps):
+def test_local_workers_that_lose_one_make_the_same_netcdf_map(tmp_path, monkeypatch, rough_maps):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("torchlda.plots.currents.plot_currents", lambda *_: Figure((1, 1)))
     monkeypatch.setattr("torchlda.analysis.gridding.grid.FEWEST_POINTS", 16)
@@ -87,9 +86,19 @@ def test_local_workers_make_the_same_netcdf_map(tmp_path, monkeypatch, rough_map
     Path("prior.yaml").write_text(PRIOR_TEXT.replace("2500", "15"))
     command = ["assimilate", "t.csv", "--prior", "prior.yaml", "--coast", "none", "--out"]
     assert main([*command, "alone.nc"]) == 0
-    with patch.object(processes, "WorkerProcess", wraps=processes.WorkerProcess) as started:
-        assert main([*command, "shared.nc", "--workers", "2"]) == 0
-    assert started.call_count == 2
+
+    give = processes.WorkerProcess.give
+    tries = []
+
+    def give_and_kill_the_first(worker, number, job, tried=1):
+        give(worker, number, job, tried)
+        tries.append(tried)
+        if len(tries) == 1:
+            worker.process.kill()
+
+    monkeypatch.setattr(processes.WorkerProcess, "give", give_and_kill_the_first)
+    assert main([*command, "shared.nc", "--workers", "2"]) == 0
+    assert tries.count(2) == 1
     with lda.open_map("alone.nc") as alone, lda.open_map("shared.nc") as shared:
         xr.testing.assert_identical(shared, alone)
         assert len(lda.load_analysis(shared).observations) > 100
@@ -101,7 +110,7 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
     with socket.socket() as silent:  # It holds a port, at which nothing listens.
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
-        with pytest.raises(lda.InputError, match=f"No Dask `scheduler` answers at {address}"):
+        with pytest.raises(lda.InputError, match=f"No Dask scheduler answers at {address}"):
             Workers(scheduler=address)
 
 

@@ -99,6 +99,7 @@ def test_a_piece_of_a_long_record_remembers_the_current_of_other_times(tmp_path,
 @pytest.mark.parametrize("lat", [48.7, 86.0])
 def test_a_small_region_gets_the_map_that_a_netcdf_file_would(tmp_path, monkeypatch, lat):
     monkeypatch.setattr("torchlda.analysis.gridding.grid.FEWEST_POINTS", 24)
+    monkeypatch.setattr("torchlda.priors.local.surroundings.SPACINGS", 48)
     tracks = lda.read_tracks(SyntheticSea.make(5, 6, lon=-68.5, lat=lat).fixes)
     prior = prior_from_text(PRIOR_TEXT.replace("2500", "15"))
     analysis = lda.assimilate(tracks, prior=prior, **CHEAP)

@@ -82,8 +82,8 @@ class Pace:
                 self.left = max(0.0, self.left - costs[number])
                 self._cost_so_far += costs[number]
                 self._seconds_so_far += outcome.seconds
-                count = f"{ended} of {len(costs)}"
-                progress.note(f"{count}, about {self.time_left(len(costs))} left in all")
+                left = f", about {self.time_left(len(costs))} left in all"
+                progress.note(f"{ended} of {len(costs)}{left * (ended < len(costs))}")
                 progress.advance(costs[number] / sum(costs))
         finally:
             progress.close()

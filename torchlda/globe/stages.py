@@ -102,11 +102,10 @@ class Stages:
         if layout.grid is not None:
             words += f" on {len(layout.grid.lat)} × {len(layout.grid.lon)} points"
         words += f", in {all_pieces} piece{'s' * (all_pieces > 1)}. "
-        if fits < len(self._fitted) or pieces < all_pieces:
-            words += (
-                f"Resuming, with {len(self._fitted) - fits} of {len(self._fitted)} fits "
-                f"and {all_pieces - pieces} of {all_pieces} pieces done. "
-            )
+        if pieces < all_pieces:
+            words += f"Resuming, with {all_pieces - pieces} of them done. "
+        elif fits < len(self._fitted):
+            words += f"Resuming, with {len(self._fitted) - fits} of {len(self._fitted)} fits done. "
         return f"{words}Expect roughly {pace.time_left(pieces)}."
 
     def _fit_job(self, record: TileRecord) -> WorkerJob:

@@ -86,7 +86,9 @@ def _without_specks(land: shapely.Geometry, cell: float) -> shapely.Geometry:
     polygons = []
     for polygon in shapely.get_parts(land):
         if polygon.area >= SMALLEST_ISLAND * cell:
-            lakes = [x for x in polygon.interiors if shapely.Polygon(x).area >= SMALLEST_LAKE * cell]
+            lakes = [
+                x for x in polygon.interiors if shapely.Polygon(x).area >= SMALLEST_LAKE * cell
+            ]
             polygons.append(shapely.Polygon(polygon.exterior, lakes))
     return shapely.MultiPolygon(polygons)
 

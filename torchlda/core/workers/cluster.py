@@ -1,5 +1,6 @@
 """Running jobs on the workers of a Dask scheduler, which does a lost worker's jobs again."""
 
+import logging
 import pickle
 import warnings
 from collections.abc import Callable, Generator, Iterator
@@ -36,7 +37,7 @@ class DaskCluster:
             self.client = Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise InputError(
-                f"No Dask `scheduler` answers at {address} ({error}). "
+                f"No Dask scheduler answers at {address} ({error}). "
                 "Give the address that it printed when it started, like tcp://10.0.0.1:8786."
             ) from None
 
@@ -73,7 +74,13 @@ class DaskCluster:
 
     def close(self) -> None:
         """Leave the scheduler and its workers, which go on running."""
-        self.client.close()
+        # If the scheduler is lost, Dask logs a traceback on giving up its attempt to reconnect.
+        logger = logging.getLogger("distributed.client")
+        was_disabled, logger.disabled = logger.disabled, True
+        try:
+            self.client.close()
+        finally:
+            logger.disabled = was_disabled
 
     def _threads_of_workers(self) -> list[int]:
         if self.client.status != "running":
@@ -85,11 +92,11 @@ class DaskCluster:
 
     def _warn_if_no_worker(self) -> None:
         if not self.count:
-            message = f"The `scheduler` at {self.address} has no worker. The run waits for one."
+            message = f"The scheduler at {self.address} has no worker. The run waits for one."
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def _lost(self) -> JobError:
-        return JobError(f"The connection to the `scheduler` at {self.address} was lost.")
+        return JobError(f"The connection to the scheduler at {self.address} was lost.")
 
     def _submitted(self, job: WorkerJob) -> "Future":
         with warnings.catch_warnings():
@@ -109,7 +116,7 @@ class DaskCluster:
         if version != __version__:
             found = "no torchlda" if version is None else f"torchlda {version}"
             raise InputError(
-                f"A worker of the `scheduler` has {found}, and this is torchlda {__version__}. "
+                f"A worker of the scheduler has {found}, and this is torchlda {__version__}. "
                 "Install the same version for every worker."
             )
         return pickle.loads(outcome)
