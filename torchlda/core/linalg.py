@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlda.core.layout import broadcast_cat, diagonal
+from torchlda.core.layout import broadcast_cat, broadcast_shapes, diagonal
 from torchlda.core.transforms import is_transformed
 
 # On a CPU, `invert` sweeps by blocks for batches of at least this many matrices of these sizes.
@@ -19,6 +19,10 @@ SIZES_FOR_BLOCKS = range(60, 500)
 SMALL_BLOCK = 24
 LARGE_BLOCK = 64
 SIZE_FOR_LARGE_BLOCKS = 200
+# `symmetric_product` takes this many rows at a time, unless its sums are shorter than `THIN`. Then
+# copying the other half would cost more than computing it.
+SYMMETRIC_BLOCK = 128
+THIN = 64
 
 
 def relative_jitter(matrix: Tensor) -> float:
@@ -137,6 +141,24 @@ def _invert_by_sweeps(matrix: Tensor, block: int) -> tuple[Tensor, Tensor]:
         work.baddbmm_(rows.mT, rows)
     log_det = -2 * broadcast_cat(factor_diagonals).log().sum(-1).view(matrix.shape[:-2])
     return work.view_as(matrix), log_det
+
+
+def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right`, which the caller knows to be symmetric.
+
+    Of a large product on a CPU, only the blocks on and above the diagonal are computed.
+    """
+    size = left.shape[-2]
+    is_recorded = left.requires_grad or right.requires_grad or is_transformed()
+    if size < 2 * SYMMETRIC_BLOCK or left.shape[-1] < THIN or is_recorded or not left.is_cpu:
+        return left @ right
+    product = left.new_empty(*broadcast_shapes(left.shape[:-2], right.shape[:-2]), size, size)
+    for start in range(0, size, SYMMETRIC_BLOCK):
+        end = start + SYMMETRIC_BLOCK
+        rows = left[..., start:end, :] @ right[..., start:]
+        product[..., start:end, start:] = rows
+        product[..., end:, start:end] = rows[..., SYMMETRIC_BLOCK:].mT
+    return product
 
 
 def symmetrised(matrix: Tensor) -> Tensor:

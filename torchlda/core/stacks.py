@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain
-from operator import itemgetter
+from itertools import chain, groupby
+from operator import itemgetter, methodcaller
 from typing import TypeVar, overload
 
 import torch
@@ -68,6 +68,16 @@ class Stacks(Sequence[Item]):
 
     def __init__(self, parts: Iterable[Stack[Item]]) -> None:
         self.parts = list(parts)
+
+    @staticmethod
+    def of_pieces(series: Item, lengths: Sequence[int]) -> "Stacks[Item]":
+        """Return the pieces of these `lengths` into which a record is cut along its first axis."""
+        shapes = [(len(list(equal)), length) for length, equal in groupby(lengths)]
+        runs = series.split([count * length for count, length in shapes])
+        return Stacks(
+            Stack(run.map(methodcaller("unflatten", 0, shape)), shape[0])
+            for run, shape in zip(runs, shapes, strict=True)
+        )
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))

@@ -29,6 +29,10 @@ Form = Literal["auto", "observation", "information"]
 # Information is summed from each leg's waves along the two axes. That takes about this many real
 # numbers for each leg and wavenumber.
 NUMBERS_PER_AXIS_WAVE = 8
+# The information form is the faster once the values outnumber those of the state. With many modes
+# only the arithmetic counts, and it is the faster from this share of them on.
+MANY_MODES = 128
+LARGE_INFORMATION_SHARE = 0.65
 
 
 class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
@@ -47,9 +51,9 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
             takes as many as add under 1 % to the RMSE; in a batch, the most demanding experiment
             decides.
         form: Whether to update in `"observation"` space or by adding `"information"`. They agree to
-            rounding, and `"auto"` takes the one with the smaller matrix to factorise. If `window`
-            and `form` are both `"auto"` and modes far outnumber tracers, each tracer's steps in a
-            window are condensed to a few sums, within that 1 %.
+            rounding, and `"auto"` takes the faster. If `window` and `form` are both `"auto"` and
+            modes far outnumber tracers, each tracer's steps in a window are condensed to a few
+            sums, within that 1 %.
 
     Raises:
         InputError: If the flow is not linear, if `window` or `form` is not valid, or if a window of
@@ -226,5 +230,7 @@ class ConditionalGaussianFilter(LinearFilter[Gaussian, Window]):
     def _uses_information(self, pair_count: int) -> bool:
         """Return whether an update by this many pairs of values is in information form."""
         if self.form == "auto":
-            return pair_count > self.process.modes
+            modes = self.process.modes
+            share = LARGE_INFORMATION_SHARE if modes >= MANY_MODES else 1
+            return pair_count > share * modes
         return self.form == "information"

@@ -10,7 +10,10 @@ from torchlda.bases.sampling import Sampling
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
 from torchlda.core.layout import align_batch_axes, to_real
+from torchlda.core.overrides import is_built_in
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack, Stacks, joined
+from torchlda.core.transforms import is_transformed
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.legs import Legs
@@ -94,31 +97,64 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
             μ ← μ + (r / 2) Hᵀ (y - H μ)
             μ ← F μ + offset
         """
+        return self._take_steps(state, prepared, shorten=True)[:2]
+
+    def take_together(
+        self, state: Moments, windows: Stack[DiagonalSteps]
+    ) -> tuple[Stack[Moments], Stack[Diagnostics]] | None:
+        """Take each window with whole increments, and take it again if one of them overshot.
+
+        An overshoot is rare, and is found for all of a window's steps at once. That waits for the
+        device, so only a CPU does it.
+        """
+        if not (state.mean.is_cpu and is_built_in(self, "step")) or is_transformed():
+            return super().take_together(state, windows)
+        states = []
+        reports = []
+        for window in windows:
+            reached, diagnostics, pulls = self._take_steps(state, window, shorten=False)
+            if _overshot(window.sampling, *pulls):
+                reached, diagnostics = self.step(state, window)
+            state = reached
+            states.append(state)
+            reports.append(diagnostics)
+        return Stack(joined([states]), len(states)), Stack(joined([reports]), len(reports))
+
+    def _take_steps(
+        self, state: Moments, steps: DiagonalSteps, shorten: bool
+    ) -> tuple[Moments, Diagnostics, tuple[list[Tensor], list[Tensor]]]:
+        """Do `step`, which may `shorten` increments. Also return them, and each `Hᵀ (y - H μ)`."""
         mean = state.mean[..., None, :]  # a row, as `Sampling` takes it
-        variances = self.variances(state.variance, prepared)
+        variances = self.variances(state.variance, steps)
         variance_before_step = _stacked(variances)[:-1, ..., None, :]
         gains = (variance_before_step / 2).to(mean.dtype)  # each part of a mode has half of r
-        samplings = prepared.sampling.unbind(len(gains))
-        factors = prepared.transition.factor.to(mean.dtype)
-        offsets = prepared.transition.offset
+        samplings = steps.sampling.unbind(len(gains))
+        factors = steps.transition.factor.to(mean.dtype)
+        offsets = steps.transition.offset
 
         innovations = []
-        steps = zip(samplings, prepared.data, gains, factors, offsets, strict=True)
-        for sampling, data, gain, factor, offset in steps:
+        projected_innovations = []
+        increments = []
+        for sampling, data, gain, factor, offset in zip(
+            samplings, steps.data, gains, factors, offsets, strict=True
+        ):
             innovation = data - sampling.apply(mean)
-            projected_innovation = sampling.transpose(innovation)
-            increment = gain * projected_innovation
-            share = _share_without_overshoot(sampling, increment, projected_innovation)
-            mean = torch.addcmul(mean, increment, share)
-            mean = torch.addcmul(offset, factor, mean)
+            projected = sampling.transpose(innovation)
+            increment = gain * projected
+            if shorten:
+                increment = increment * _share_without_overshoot(sampling, increment, projected)
+            mean = torch.addcmul(offset, factor, mean + increment)
             innovations.append(innovation)
+            projected_innovations.append(projected)
+            increments.append(increment)
 
         mean = mean[..., 0, :]
         misfit = _stacked(innovations).square().sum((0, -2, -1))
         diagnostics = Diagnostics.gaussian(
-            misfit, volume=0.0, count=prepared.count.sum(0), log_scale=prepared.log_scale.sum(0)
+            misfit, volume=0.0, count=steps.count.sum(0), log_scale=steps.log_scale.sum(0)
         )
-        return Moments(mean, variances[-1].expand_as(mean)), diagnostics
+        reached = Moments(mean, variances[-1].expand_as(mean))
+        return reached, diagnostics, (increments, projected_innovations)
 
     def variances(self, start: Tensor, steps: DiagonalSteps) -> list[Tensor]:
         """Return the variance before each of `steps`, and after the last.
@@ -147,7 +183,7 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
 
     def prepare(
         self, observations: Observations, edges: list[int], chosen: Tensor | None
-    ) -> list[DiagonalSteps]:
+    ) -> Stacks[DiagonalSteps]:
         """Return the steps of each window between `edges`."""
         basis = self.flow.basis
         process = self.process
@@ -168,7 +204,7 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
             count=legs.count,
             log_scale=legs.log_scale,
         )
-        return steps.split([end - start for start, end in pairwise(edges)])
+        return Stacks.of_pieces(steps, [end - start for start, end in pairwise(edges)])
 
 
 class ConstantDiagonalFilter(DiagonalFilter):
@@ -219,6 +255,18 @@ def _share_without_overshoot(
     return descent / curvature.maximum(descent)
 
 
+@torch.no_grad()
+def _overshot(sampling: Sampling, increments: list[Tensor], projected: list[Tensor]) -> bool:
+    """Return whether any of the `increments` of a series of steps should have been shortened."""
+    series = _stacked(increments)
+    rank = series.ndim - 1
+    sampling = sampling.map(lambda values: align_batch_axes(values, rank))
+    share = _share_without_overshoot(sampling, series, align_batch_axes(_stacked(projected), rank))
+    return not (share == 1).all()
+
+
 def _stacked(series: list[Tensor]) -> Tensor:
     """Stack tensors along a new first axis, once they are broadcast to one shape."""
+    if series[0].shape == series[-1].shape:  # a series can only gain axes as it goes on
+        return torch.stack(series)
     return torch.stack(torch.broadcast_tensors(*series))

@@ -14,6 +14,7 @@ from torchlda.core.layout import (
     to_real,
 )
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack
 from torchlda.core.transforms import add_on_diagonal
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics
@@ -99,7 +100,7 @@ class EulerFilter(LinearFilter[Gaussian, EulerStep]):
 
     def prepare(
         self, observations: Observations, edges: list[int], chosen: Tensor | None
-    ) -> list[EulerStep]:
+    ) -> Stack[EulerStep]:
         """Return the evidence and the flow's change for each step between `edges`."""
         legs = Legs.gather(observations, self.tracers, edges, chosen)
         if legs.steps > 1:
@@ -113,4 +114,4 @@ class EulerFilter(LinearFilter[Gaussian, EulerStep]):
         )
         change = tendency.map(lambda rate: rate * dt)
         rows = legs.rows(self.flow.basis, self.tracers)
-        return EulerStep(rows, change).unbind(len(edges) - 1)
+        return Stack(EulerStep(rows, change), len(edges) - 1)

@@ -83,7 +83,7 @@ class ObservationRows(Record):
         R = state.covariance
 
         cross_covariance = H @ R
-        S = cross_covariance @ H.mT
+        S = linalg.symmetric_product(cross_covariance, H.mT)
         # The noise is 1, but a row so sharp that rounding error would outweigh that is given the
         # rounding error as its noise.
         margin = linalg.relative_jitter(R) + linalg.relative_jitter(S)
@@ -95,7 +95,7 @@ class ObservationRows(Record):
         innovation = self.data - matvec(H, to_real(state.mean))
         whitened_innovation = linalg.whiten(U, innovation[..., None])[..., 0]
 
-        covariance = (W.mT @ -W).add_(R)  # R - Wᵀ W, in place
+        covariance = linalg.symmetric_product(W.mT, -W).add_(R)  # R - Wᵀ W, in place
         # Where the subtraction cancels most of a variance, its rounding error could exceed what is
         # left, so that error is added back.
         removed_variance = diagonal(R) - diagonal(covariance)

@@ -60,55 +60,48 @@ class _Recursion(torch.autograd.Function):
         A = torch.eye(J.shape[-1], dtype=J.dtype, device=J.device) - covariance @ J
         g = h - mean @ J
         pull = misfit_bar * g
-        mean_bar, forecast_mean_bar = _means_backward(mean_bar, -2 * pull, A, factor)
-        source = (log_det_bar * (J @ A)).addcmul((forecast_mean_bar + pull).mT, g)
-        pair_factor = factor.mT * factor
-        covariance_bar, forecast_bar = _covariances_backward(covariance_bar, source, A, pair_factor)
+        next_factor = torch.cat([factor[1:], torch.zeros_like(factor[:1])])
+        to_next_forecast = next_factor.mT * A  # F A
+
+        forecast_mean_bar = _vectors_backward(mean_bar @ A - 2 * pull, to_next_forecast)
+        source = (A.mT @ covariance_bar + log_det_bar * J) @ A
+        source = source.addcmul((forecast_mean_bar + pull).mT, g)
+        forecast_bar = symmetrised(_matrices_backward(source, to_next_forecast))
 
         # The forecast is `F μ + offset` and `F R Fᵀ + Q`, from the analysis before it.
         earlier_mean = torch.cat([start_mean[None], mean[:-1]])
         earlier_covariance = torch.cat([start_covariance[None], covariance[:-1]])
         through_covariance = 2 * factor @ (forecast_bar * earlier_covariance)
         factor_bar = through_covariance + forecast_mean_bar * earlier_mean
-        of_start = factor[0] * forecast_mean_bar[0], pair_factor[0] * forecast_bar[0]
+        of_start = factor[0] * forecast_mean_bar[0], factor[0].mT * factor[0] * forecast_bar[0]
         of_transitions = factor_bar, forecast_mean_bar, diagonal(forecast_bar)
         if not any(ctx.needs_input_grad[-3:]):
             return None, *of_start, *of_transitions, None, None, None
 
+        # The evidence acts through the analysis, whose gradient includes the next forecast's. The
+        # last `next_factor` is zero, so what the roll brings round does not count.
+        mean_bar = mean_bar + next_factor * forecast_mean_bar.roll(-1, 0)
+        covariance_bar = covariance_bar + next_factor.mT * next_factor * forecast_bar.roll(-1, 0)
         h_bar = mean_bar @ covariance - 2 * misfit_bar * mean
-        J_bar = log_det_bar * covariance - covariance @ torch.stack(covariance_bar) @ covariance
+        J_bar = log_det_bar * covariance - covariance @ covariance_bar @ covariance
         J_bar = symmetrised(J_bar - (h_bar + misfit_bar * mean).mT * mean)
         return None, *of_start, *of_transitions, J_bar, h_bar, misfit_bar
 
 
-def _means_backward(
-    given: Tensor, sources: Tensor, A: Tensor, factors: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the gradients with respect to each analysis's mean, and to each forecast's."""
-    of_analyses = []
-    of_forecasts = []
-    later = later_factor = torch.zeros_like(given[0])
-    for own, source, kept, factor in _last_first(given, sources, A, factors):
-        of_analyses.append(own.addcmul(later_factor, later))
-        later = source.baddbmm(of_analyses[-1], kept)
-        later_factor = factor
-        of_forecasts.append(later)
-    return torch.stack(of_analyses[::-1]), torch.stack(of_forecasts[::-1])
+def _vectors_backward(sources: Tensor, matrices: Tensor) -> Tensor:
+    """Return the rows `x[t] = sources[t] + x[t + 1] matrices[t]`."""
+    series = [torch.zeros_like(sources[0])]
+    for source, matrix in _last_first(sources, matrices):
+        series.append(source.baddbmm(series[-1], matrix))
+    return torch.stack(series[:0:-1])
 
 
-def _covariances_backward(
-    given: Tensor, sources: Tensor, A: Tensor, pair_factors: Tensor
-) -> tuple[list[Tensor], Tensor]:
-    """Return the gradients with respect to each analysis's covariance, and to each forecast's."""
-    of_analyses = []
-    of_forecasts = []
-    later = later_factor = torch.zeros_like(given[0])
-    for own, source, kept, factor in _last_first(given, sources, A, pair_factors):
-        of_analyses.append(own.addcmul(later_factor, later))
-        later = source.baddbmm(kept.mT, of_analyses[-1].bmm(kept))
-        later_factor = factor
-        of_forecasts.append(later)
-    return of_analyses[::-1], symmetrised(torch.stack(of_forecasts[::-1]))
+def _matrices_backward(sources: Tensor, matrices: Tensor) -> Tensor:
+    """Return the matrices `X[t] = sources[t] + matrices[t]ᵀ X[t + 1] matrices[t]`."""
+    series = [torch.zeros_like(sources[0])]
+    for source, transposed, matrix in _last_first(sources, matrices.mT, matrices):
+        series.append(source.baddbmm(transposed, series[-1].bmm(matrix)))
+    return torch.stack(series[:0:-1])
 
 
 def _last_first(*series: Tensor) -> list[tuple[Tensor, ...]]:
