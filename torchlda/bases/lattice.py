@@ -92,21 +92,32 @@ def separable_weights(amplitudes: Tensor, wavenumbers: Tensor, reach: Reach) -> 
 
     The waves are those of `as_sines`, so the result is `[..., 2 Qy + 2, 2 Qx + 2]`.
     """
+    factors, places = separable_terms(wavenumbers, reach, amplitudes.dtype)
+    terms = (amplitudes[..., None] * factors).real.flatten(-2)
+    rows = 2 * reach[1] + 2
+    columns = 2 * reach[0] + 2
+    table = terms.new_zeros(*terms.shape[:-1], rows * columns)
+    return table.scatter_add_(-1, places.flatten().expand_as(terms), terms).unflatten(
+        -1, (rows, -1)
+    )
+
+
+def separable_terms(wavenumbers: Tensor, reach: Reach, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Write each `exp(i k·x)` as four terms, each a factor times a real wave in y and one in x.
+
+    Return the factors, of the complex `dtype`, and the terms' places in a flattened table of
+    `separable_weights`. Both are `[M, 4]`.
+    """
     # Along each axis, `exp(i k x) = cos(|k| x) + i sign(k) sin(|k| x)`. So a mode has a factor, and
     # a place in the table, for the cosine and for the sine of each axis: `[M, 2]` for each axis.
     factors = torch.stack([torch.ones_like(wavenumbers), 1j * wavenumbers.sign()], -1)
-    factor_x, factor_y = factors.to(amplitudes.dtype).unbind(1)
+    factor_x, factor_y = factors.to(dtype).unbind(1)
     places = 2 * wavenumbers.abs()[..., None] + torch.arange(2, device=wavenumbers.device)
     column, row = places.unbind(1)
 
-    # Multiplying the two axes out gives each mode four terms.
-    products = (factor_y[:, :, None] * factor_x[:, None]).flatten(1)
-    terms = (amplitudes[..., None] * products).real.flatten(-2)
-    rows = 2 * reach[1] + 2
+    products = factor_y[:, :, None] * factor_x[:, None]
     columns = 2 * reach[0] + 2
-    index = (row[:, :, None] * columns + column[:, None]).flatten().expand_as(terms)
-    table = terms.new_zeros(*terms.shape[:-1], rows * columns)
-    return table.scatter_add_(-1, index, terms).unflatten(-1, (rows, -1))
+    return products.flatten(1), (row[:, :, None] * columns + column[:, None]).flatten(1)
 
 
 def wave_tables(angles: Tensor, reach: Reach) -> list[Tensor]:

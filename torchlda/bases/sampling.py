@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlda.bases import lattice
 from torchlda.bases.basis import Basis
-from torchlda.core.layout import to_complex, to_real
 from torchlda.core.records import Record
 
 # Up to this many modes, `H` is a plain matrix. With more, it is applied one axis at a time.
@@ -17,8 +17,8 @@ MOST_DENSE_MODES = 150
 class Sampling(Record, ABC):
     """The observation operator `H`, from modes to velocities at points, and its transpose.
 
-    Modes are complex `[..., 1, M]`. Values are real `[..., 1, 2N]`: all the `u`, then all the `v`.
-    Each of the operator's own tensors has two axes after those of the batch.
+    Both act on real rows. Modes are `[..., 1, 2M]`: all the real parts, then all the imaginary
+    parts. Values are `[..., 1, 2N]`: all the `u`, then all the `v`.
     """
 
     @staticmethod
@@ -27,27 +27,30 @@ class Sampling(Record, ABC):
 
         Each point's velocity is multiplied by its `scale`, `[T, ..., N]`.
         """
+        angles = basis.angles(points)
+        amplitudes = 2 * basis.polarisation.mT  # a mode and its conjugate both count
         if basis.modes <= MOST_DENSE_MODES:
-            matrix = basis.matrix(points) * scale[..., None, None]
-            return _Dense(matrix.transpose(-3, -2).flatten(-3, -2))
+            phase = (angles @ basis.wavenumbers.to(angles).mT)[..., None, :, None, :]
+            scale = scale[..., None, :, None, None]
+            of_cos = _weights_of_parts(amplitudes).transpose(0, 1)[:, None]
+            of_sin = _weights_of_parts(1j * amplitudes).transpose(0, 1)[:, None]
+            matrix = (scale * phase.cos() * of_cos).addcmul(scale * phase.sin(), of_sin)
+            return _Dense(matrix.flatten(-2).flatten(-3, -2))
 
-        lowest_x, lowest_y = basis.lowest
-        kx = torch.arange(lowest_x, basis.reach[0] + 1, device=scale.device)
-        ky = torch.arange(lowest_y, basis.reach[1] + 1, device=scale.device)
-        index = (basis.wavenumbers[:, 1] - lowest_y) * len(kx) + basis.wavenumbers[:, 0] - lowest_x
-        x, y = basis.angles(points)[..., None, :, :].unbind(-1)
-        cos_x, sin_x = _cos_and_sin(kx[:, None] * x)
-        cos_y, minus_sin_y = _cos_and_sin(-ky[:, None] * y)
-        waves_x = torch.stack([cos_x, sin_x, -sin_x, cos_x], -2).unflatten(-2, (2, 2))
-        waves_y = torch.stack([cos_y, minus_sin_y], -2) * scale[..., None, None, :]
-        weights = 2 * basis.polarisation.mT.contiguous()
+        waves_x, waves_y = lattice.wave_tables(angles, basis.reach)
+        waves_y = waves_y * scale[..., None, :]
+        factors, places = lattice.separable_terms(basis.wavenumbers, basis.reach, amplitudes.dtype)
+        weights = _weights_of_parts(amplitudes[:, None] * factors.mT).flatten(1, 2)
+        table_size = waves_x.shape[-2] * waves_y.shape[-2]
+        index = torch.cat([places.mT, places.mT + table_size]).flatten()
+
         # Every tensor of a record must have the axis of time, to be divided along it.
-        steps = len(waves_x)
+        series = len(scale), *[1] * (scale.ndim - 2)
         return _Separable(
-            waves_x.flatten(-4, -3).flatten(-2),
-            waves_y.flatten(-3)[..., None, :],
-            weights.expand(steps, -1, -1),
-            index.expand(steps, 1, -1),
+            waves_x,
+            waves_y[..., None, :, :],
+            weights.expand(*series, -1, -1, -1),
+            index.expand(*series, -1),
         )
 
     @staticmethod
@@ -55,7 +58,7 @@ class Sampling(Record, ABC):
         """Return about how many real numbers the operator stores for one point."""
         if basis.modes <= MOST_DENSE_MODES:
             return 4 * basis.modes  # two components, by the two parts of each mode
-        return 12 * sum(basis.reach)
+        return 4 * sum(basis.reach)
 
     @abstractmethod
     def apply(self, modes: Tensor) -> Tensor:
@@ -73,25 +76,24 @@ class _Dense(Sampling):
     matrix: Tensor
 
     def apply(self, modes: Tensor) -> Tensor:
-        return to_real(modes) @ self.matrix.transpose(-2, -1)
+        return modes @ self.matrix.transpose(-2, -1)
 
     def transpose(self, values: Tensor) -> Tensor:
-        return to_complex(values @ self.matrix)
+        return values @ self.matrix
 
 
 @dataclass(frozen=True)
 class _Separable(Sampling):
-    """The operator as a sum over a lattice of wavenumbers, done one axis at a time.
+    """The operator as a sum of products of a wave in x and a wave in y, done one axis at a time.
 
-    The sums are in real arithmetic, which is faster. The columns of both tables of waves hold N
-    real parts, and then N imaginary parts.
+    Each component of the velocity has a table of the products' weights. A mode adds four terms to
+    each of the two tables.
 
     Attributes:
-        waves_x: `exp(i kx x)` and `i exp(i kx x)` for each column of the lattice, which multiply
-            the real and the imaginary part of an amplitude, `[..., 2 columns, 2N]`.
-        waves_y: `exp(-i ky y)` for each row, times the points' scale, `[..., 1, rows 2N]`.
-        weights: Twice each mode's eigenvector, `[2, M]`.
-        index: Where each mode is in the flattened lattice, `[1, M]`.
+        waves_x: The cosines and sines along x, one for each column of a table, `[..., columns, N]`.
+        waves_y: Those along y, times the points' scale, `[..., 1, rows, N]`.
+        weights: What the real and the imaginary part of each mode add to its terms, `[2, 8, M]`.
+        index: Where each term is in the two tables, flattened, `[8 M]`.
     """
 
     waves_x: Tensor
@@ -100,32 +102,25 @@ class _Separable(Sampling):
     index: Tensor
 
     def apply(self, modes: Tensor) -> Tensor:
-        rows, columns, points = self._sizes
-        amplitudes = modes * self.weights
-        batch = amplitudes.shape[:-2]
-        lattice = amplitudes.new_zeros(*batch, 2, rows * columns)
-        lattice = lattice.scatter_add_(-1, self.index.expand_as(amplitudes), amplitudes)
-        summed_over_x = torch.view_as_real(lattice).view(*batch, 2 * rows, -1) @ self.waves_x
-        batch = summed_over_x.shape[:-2]
-        terms = summed_over_x.view(*batch, 2, -1) * self.waves_y
-        return terms.view(*batch, 2, -1, points).sum(-2).view(*batch, 1, -1)
+        rows = self.waves_y.shape[-2]
+        columns = self.waves_x.shape[-2]
+        batch = modes.shape[:-2]
+        terms = (modes.view(*batch, 2, 1, -1) * self.weights).sum(-3).view(*batch, -1)
+        tables = terms.new_zeros(*batch, 2 * rows * columns)
+        tables = tables.scatter_add_(-1, self.index.expand_as(terms), terms)
+        summed_over_x = tables.view(*batch, -1, columns) @ self.waves_x
+        velocity = (summed_over_x.view(*batch, 2, rows, -1) * self.waves_y).sum(-2)
+        return velocity.view(*batch, 1, -1)
 
     def transpose(self, values: Tensor) -> Tensor:
-        rows, _, points = self._sizes
-        waves_y = self.waves_y.unflatten(-1, (-1, points))
-        terms = values.view(*values.shape[:-2], 2, 1, points) * waves_y
-        batch = terms.shape[:-3]
-        lattice = terms.view(*batch, 2 * rows, -1) @ self.waves_x.transpose(-2, -1)
-        lattice = to_complex(lattice.view(*batch, 2, -1))
-        at_modes = lattice.gather(-1, self.index.expand(*batch, 2, -1))
-        return (at_modes * self.weights.conj()).sum(-2, keepdim=True)
-
-    @property
-    def _sizes(self) -> tuple[int, int, int]:
-        """The numbers of the lattice's rows and columns, and of the points."""
-        twice_columns, twice_points = self.waves_x.shape[-2:]
-        return self.waves_y.shape[-1] // twice_points, twice_columns // 2, twice_points // 2
+        batch = values.shape[:-2]
+        by_row = (values.view(*batch, 2, 1, -1) * self.waves_y).flatten(-3, -2)
+        tables = (by_row @ self.waves_x.transpose(-2, -1)).view(*batch, -1)
+        terms = tables.index_select(-1, self.index.view(-1))
+        modes = (terms.view(*batch, 1, *self.weights.shape[-2:]) * self.weights).sum(-2)
+        return modes.view(*batch, 1, -1)
 
 
-def _cos_and_sin(angles: Tensor) -> tuple[Tensor, Tensor]:
-    return angles.cos(), angles.sin()
+def _weights_of_parts(factors: Tensor) -> Tensor:
+    """Return the weights of `Re û` and of `Im û` in `Re (factors û)`, along a new first axis."""
+    return torch.stack([factors.real, -factors.imag])

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchlda.core.compiled import CompiledCall, compilation_of
 from torchlda.core.records import Record
-from torchlda.core.stacks import Stack, joined
+from torchlda.core.stacks import Stack
 from torchlda.core.transforms import is_transformed
 
 State = TypeVar("State", bound=Record)
@@ -61,8 +61,7 @@ def compiled_steps(
             return compiled_steps(stepper, step, start, inputs)
         compilation.give_up(error)
         return None
-    count = len(inputs)
-    return Stack(joined([[state], states]), count), Stack(joined([[output], outputs]), count)
+    return Stack.of([[state], states]), Stack.of([[output], outputs])
 
 
 def _scanned(

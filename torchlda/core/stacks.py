@@ -28,6 +28,11 @@ class Stack(Sequence[Item]):
         self.whole = whole
         self.length = length
 
+    @staticmethod
+    def of(parts: Sequence[Sequence[Item]]) -> "Stack[Item]":
+        """Return the records of all the `parts` in turn, as one stack."""
+        return Stack(joined(parts), sum(map(len, parts)))
+
     def __len__(self) -> int:
         return self.length
 

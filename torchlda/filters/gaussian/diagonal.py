@@ -1,7 +1,9 @@
 """Filters that treat the modes' errors as independent, at a cost linear in their number."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -9,13 +11,22 @@ from torch import Tensor
 from torchlda.bases.sampling import Sampling
 from torchlda.core.draws import Batch, Generators
 from torchlda.core.errors import InputError
-from torchlda.core.layout import align_batch_axes, to_real
+from torchlda.core.layout import align_batch_axes, broadcast_shapes
+from torchlda.core.loops import compiled_steps
 from torchlda.core.overrides import is_built_in
 from torchlda.core.records import Record
-from torchlda.core.stacks import Stack, Stacks, joined
-from torchlda.core.transforms import is_transformed
+from torchlda.core.stacks import Stack, Stacks
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, ObservationRecord
+from torchlda.filters.gaussian.explicit_mean import (
+    MeanRow,
+    MeanStep,
+    Taken,
+    as_row,
+    mean_step,
+    steps_checked_afterwards,
+    steps_in_turn,
+)
 from torchlda.filters.gaussian.legs import Legs
 from torchlda.filters.gaussian.linear import LinearFilter
 from torchlda.filters.gaussian.mean_field import settled_belief
@@ -90,71 +101,52 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
         return self.process.equilibrium(self._start_times(batch, time))
 
     def step(self, state: Moments, prepared: DiagonalSteps) -> tuple[Moments, Diagnostics]:
-        """Take a window's steps in turn, by an update and a prediction of the mean.
-
-        With the variances `r`, which do not depend on the mean, each step is
-
-            μ ← μ + (r / 2) Hᵀ (y - H μ)
-            μ ← F μ + offset
-        """
-        return self._take_steps(state, prepared, shorten=True)[:2]
+        """Take a window's steps in turn: the `variances`, and then the mean by `mean_step`."""
+        beliefs, diagnostics = self._take(state, prepared, len(prepared.data), steps_in_turn)
+        return beliefs.copy_of(0), diagnostics.copy_of(0)
 
     def take_together(
         self, state: Moments, windows: Stack[DiagonalSteps]
     ) -> tuple[Stack[Moments], Stack[Diagnostics]] | None:
-        """Take each window with whole increments, and take it again if one of them overshot.
+        """Take the steps of all the windows as one series, unless a user has changed `step`."""
+        if not is_built_in(self, "step"):
+            return None
 
-        An overshoot is rare, and is found for all of a window's steps at once. That waits for the
-        device, so only a CPU does it.
-        """
-        if not (state.mean.is_cpu and is_built_in(self, "step")) or is_transformed():
-            return super().take_together(state, windows)
-        states = []
-        reports = []
-        for window in windows:
-            reached, diagnostics, pulls = self._take_steps(state, window, shorten=False)
-            if _overshot(window.sampling, *pulls):
-                reached, diagnostics = self.step(state, window)
-            state = reached
-            states.append(state)
-            reports.append(diagnostics)
-        return Stack(joined([states]), len(states)), Stack(joined([reports]), len(reports))
+        def take_means(mean: MeanRow, steps: Stack[MeanStep]) -> Taken:
+            plain = steps_checked_afterwards if mean.values.is_cpu else steps_in_turn
+            return compiled_steps(self, mean_step, mean, steps) or plain(mean, steps)
 
-    def _take_steps(
-        self, state: Moments, steps: DiagonalSteps, shorten: bool
-    ) -> tuple[Moments, Diagnostics, tuple[list[Tensor], list[Tensor]]]:
-        """Do `step`, which may `shorten` increments. Also return them, and each `Hᵀ (y - H μ)`."""
-        mean = state.mean[..., None, :]  # a row, as `Sampling` takes it
-        variances = self.variances(state.variance, steps)
-        variance_before_step = _stacked(variances)[:-1, ..., None, :]
-        gains = (variance_before_step / 2).to(mean.dtype)  # each part of a mode has half of r
-        samplings = steps.sampling.unbind(len(gains))
-        factors = steps.transition.factor.to(mean.dtype)
-        offsets = steps.transition.offset
+        steps = windows.whole.map(lambda series: series.flatten(0, 1))
+        return self._take(state, steps, len(steps.data) // len(windows), take_means)
 
-        innovations = []
-        projected_innovations = []
-        increments = []
-        for sampling, data, gain, factor, offset in zip(
-            samplings, steps.data, gains, factors, offsets, strict=True
-        ):
-            innovation = data - sampling.apply(mean)
-            projected = sampling.transpose(innovation)
-            increment = gain * projected
-            if shorten:
-                increment = increment * _share_without_overshoot(sampling, increment, projected)
-            mean = torch.addcmul(offset, factor, mean + increment)
-            innovations.append(innovation)
-            projected_innovations.append(projected)
-            increments.append(increment)
+    def _take(
+        self,
+        state: Moments,
+        steps: DiagonalSteps,
+        window: int,
+        take_means: Callable[[MeanRow, Stack[MeanStep]], Taken],
+    ) -> tuple[Stack[Moments], Stack[Diagnostics]]:
+        """Return the belief after each `window` of `steps`, and the diagnostics of each window."""
+        variances = torch.stack(torch.broadcast_tensors(*self.variances(state.variance, steps)))
+        others = variances, steps.data[..., 0, :], steps.transition.factor
+        batch = broadcast_shapes(state.mean.shape[:-1], *(each.shape[1:-1] for each in others))
+        variances = align_batch_axes(variances, len(batch) + 1)
 
-        mean = mean[..., 0, :]
-        misfit = _stacked(innovations).square().sum((0, -2, -1))
+        start = as_row(state.mean.real, state.mean.imag).expand(*batch, 1, -1)
+        means, innovations = take_means(MeanRow(start), _mean_steps(steps, variances[:-1]))
+
+        def by_window(series: Tensor) -> Tensor:
+            return align_batch_axes(series, len(batch)).unflatten(0, (-1, window)).sum(1)
+
+        mean = torch.complex(*means.whole.values[window - 1 :: window, ..., 0, :].chunk(2, -1))
+        beliefs = Moments(mean, variances[window::window].expand_as(mean))
         diagnostics = Diagnostics.gaussian(
-            misfit, volume=0.0, count=steps.count.sum(0), log_scale=steps.log_scale.sum(0)
+            misfit=by_window(innovations.whole.values.square().sum((-2, -1))),
+            volume=0.0,
+            count=by_window(steps.count),
+            log_scale=by_window(steps.log_scale),
         )
-        reached = Moments(mean, variances[-1].expand_as(mean))
-        return reached, diagnostics, (increments, projected_innovations)
+        return Stack(beliefs, len(mean)), Stack(diagnostics, len(mean))
 
     def variances(self, start: Tensor, steps: DiagonalSteps) -> list[Tensor]:
         """Return the variance before each of `steps`, and after the last.
@@ -197,7 +189,7 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
         steps = DiagonalSteps(
             sampling=Sampling.at(basis, legs.position, weight),
             data=(legs.velocity * weight[..., None]).mT.flatten(-2)[..., None, :],
-            transition=transition.map(lambda series: series[..., None, :]),
+            transition=transition,
             growth=tendency.diffusion * dt,
             decay=-2 * tendency.rate.real * dt,
             information=legs.precision.sum(-1, keepdim=True) * basis.gain,
@@ -241,32 +233,22 @@ class ConstantDiagonalFilter(DiagonalFilter):
         return [start] * (len(steps.data) + 1)
 
 
-def _share_without_overshoot(
-    sampling: Sampling, increment: Tensor, projected_innovation: Tensor
-) -> Tensor:
-    """Return the share of the mean's `increment` to take, which is at most 1.
+def _mean_steps(steps: DiagonalSteps, variances: Tensor) -> Stack[MeanStep]:
+    """Return what the mean needs in each of `steps`, given the `variances` before each.
 
-    Along the increment, the misfit `|y - H μ|²` is a parabola whose least value is at the share
-    `descent / curvature`. Going twice as far would be unstable.
+    The variances have every axis of the batch, and the result's tensors are given them too.
     """
-    curvature = sampling.apply(increment).square().sum(-1, keepdim=True)
-    descent = to_real(increment).mul(to_real(projected_innovation)).sum(-1, keepdim=True)
-    descent = descent + torch.finfo(descent.dtype).tiny  # with nothing seen, both would be zero
-    return descent / curvature.maximum(descent)
-
-
-@torch.no_grad()
-def _overshot(sampling: Sampling, increments: list[Tensor], projected: list[Tensor]) -> bool:
-    """Return whether any of the `increments` of a series of steps should have been shortened."""
-    series = _stacked(increments)
-    rank = series.ndim - 1
-    sampling = sampling.map(lambda values: align_batch_axes(values, rank))
-    share = _share_without_overshoot(sampling, series, align_batch_axes(_stacked(projected), rank))
-    return not (share == 1).all()
-
-
-def _stacked(series: list[Tensor]) -> Tensor:
-    """Stack tensors along a new first axis, once they are broadcast to one shape."""
-    if series[0].shape == series[-1].shape:  # a series can only gain axes as it goes on
-        return torch.stack(series)
-    return torch.stack(torch.broadcast_tensors(*series))
+    rank = variances.ndim - 1
+    transition = steps.transition.map(lambda series: align_batch_axes(series, rank))
+    factor = transition.factor
+    gain = variances / 2
+    missing_axes = (slice(None), *[None] * (variances.ndim + 1 - steps.data.ndim))
+    mean_steps = MeanStep(
+        sampling=steps.sampling.map(itemgetter(missing_axes)),
+        data=steps.data[missing_axes],
+        gain=as_row(gain, gain),
+        factor=as_row(factor.real, factor.real),
+        turn=as_row(-factor.imag, factor.imag) if factor.is_complex() else None,
+        offset=as_row(transition.offset.real, transition.offset.imag),
+    )
+    return Stack(mean_steps, len(variances))
