@@ -26,3 +26,8 @@ def test_a_failure_stays_in_its_own_experiment():
     matrices = torch.eye(70).repeat(9, 1, 1)
     matrices[4, 50, 50] = -1
     assert linalg.invert(matrices)[1].isnan().tolist() == [i == 4 for i in range(9)]
+
+
+def test_a_large_symmetric_product_equals_the_whole_one():
+    rows = torch.randn(2, linalg.THIN, 2 * linalg.SYMMETRIC_BLOCK + 5, dtype=torch.float64)
+    assert_close(linalg.symmetric_product(rows.mT, 2 * rows), 2 * rows.mT @ rows)

@@ -97,9 +97,8 @@ def separable_weights(amplitudes: Tensor, wavenumbers: Tensor, reach: Reach) -> 
     rows = 2 * reach[1] + 2
     columns = 2 * reach[0] + 2
     table = terms.new_zeros(*terms.shape[:-1], rows * columns)
-    return table.scatter_add_(-1, places.flatten().expand_as(terms), terms).unflatten(
-        -1, (rows, -1)
-    )
+    index = places.flatten().expand_as(terms)
+    return table.scatter_add_(-1, index, terms).unflatten(-1, (rows, -1))
 
 
 def separable_terms(wavenumbers: Tensor, reach: Reach, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

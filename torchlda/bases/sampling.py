@@ -30,17 +30,16 @@ class Sampling(Record, ABC):
         angles = basis.angles(points)
         amplitudes = 2 * basis.polarisation.mT  # a mode and its conjugate both count
         if basis.modes <= MOST_DENSE_MODES:
-            phase = (angles @ basis.wavenumbers.to(angles).mT)[..., None, :, None, :]
-            scale = scale[..., None, :, None, None]
-            of_cos = _weights_of_parts(amplitudes).transpose(0, 1)[:, None]
-            of_sin = _weights_of_parts(1j * amplitudes).transpose(0, 1)[:, None]
-            matrix = (scale * phase.cos() * of_cos).addcmul(scale * phase.sin(), of_sin)
-            return _Dense(matrix.flatten(-2).flatten(-3, -2))
+            phase = (angles @ basis.wavenumbers.to(angles).repeat(2, 1).mT)[..., None, :, :]
+            of_cos = _weights_of_parts(amplitudes[:, None], -2).flatten(-2)
+            of_sin = _weights_of_parts(1j * amplitudes[:, None], -2).flatten(-2)
+            matrix = (phase.cos() * of_cos).addcmul(phase.sin(), of_sin)
+            return _Dense((matrix * scale[..., None, :, None]).flatten(-3, -2))
 
         waves_x, waves_y = lattice.wave_tables(angles, basis.reach)
         waves_y = waves_y * scale[..., None, :]
         factors, places = lattice.separable_terms(basis.wavenumbers, basis.reach, amplitudes.dtype)
-        weights = _weights_of_parts(amplitudes[:, None] * factors.mT).flatten(1, 2)
+        weights = _weights_of_parts(amplitudes[:, None] * factors.mT, 0).flatten(1, 2)
         table_size = waves_x.shape[-2] * waves_y.shape[-2]
         index = torch.cat([places.mT, places.mT + table_size]).flatten()
 
@@ -121,6 +120,6 @@ class _Separable(Sampling):
         return modes.view(*batch, 1, -1)
 
 
-def _weights_of_parts(factors: Tensor) -> Tensor:
-    """Return the weights of `Re û` and of `Im û` in `Re (factors û)`, along a new first axis."""
-    return torch.stack([factors.real, -factors.imag])
+def _weights_of_parts(factors: Tensor, axis: int) -> Tensor:
+    """Return the weights of `Re û` and of `Im û` in `Re (factors û)`, along a new `axis`."""
+    return torch.stack([factors.real, -factors.imag], axis).contiguous()

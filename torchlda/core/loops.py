@@ -69,11 +69,14 @@ def _scanned(
 ) -> tuple[Sequence[State], Sequence[Output]]:
     """Take all the steps in one call of compiled code."""
     start = [values.detach().contiguous() for values in _real_tensors(state)]
-    series = [values.detach() for values in _real_tensors(inputs.whole)]
+    # A tensor that is one value for all steps would be copied out in full at every step.
+    tensors = [values.detach() for values in _real_tensors(inputs.whole)]
+    shared = [values[:1] if values.stride(0) == 0 else None for values in tensors]
+    series = [values for values in tensors if values.stride(0) != 0]
     for values in series:
         torch._dynamo.maybe_mark_dynamic(values, 0)  # so one version serves any number of steps
     forms = _form(state), _form(inputs.whole)
-    states, outputs = compilation.of(_scan)(step, *forms, start, series)
+    states, outputs = compilation.of(_scan)(step, *forms, start, series, shared)
     count = len(inputs)
     return Stack(_filled(state, states), count), Stack(_filled(like_output, outputs), count)
 
@@ -97,12 +100,22 @@ def _called_in_turn(
 
 
 def _scan(
-    step: Step, like_state: Record, like_input: Record, start: list[Tensor], series: list[Tensor]
+    step: Step,
+    like_state: Record,
+    like_input: Record,
+    start: list[Tensor],
+    series: list[Tensor],
+    shared: list[Tensor | None],
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """Return the real tensors of the state and of the output after each step, `[T, ...]`."""
+    """Return the real tensors of the state and of the output after each step, `[T, ...]`.
+
+    The inputs' tensors are those of `shared`, `[1, ...]`, with the `series` where that has None.
+    """
     from torch._higher_order_ops.scan import scan
 
-    def body(carried: list[Tensor], given: list[Tensor]) -> tuple[list[Tensor], object]:
+    def body(carried: list[Tensor], of_series: list[Tensor]) -> tuple[list[Tensor], object]:
+        remaining = list(of_series)
+        given = [remaining.pop(0) if values is None else values[0] for values in shared]
         state, output = _real_step(step, like_state, like_input, carried, given)
         return state, ([values.clone() for values in state], output)
 

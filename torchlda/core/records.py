@@ -39,7 +39,15 @@ class Record(Bundle):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Return the record with `function` applied to every tensor."""
-        return self.combine(lambda tensors: function(tensors[0]), [self])
+
+        def apply(value: object) -> object:
+            if isinstance(value, Tensor):
+                return function(value)
+            if isinstance(value, dict):
+                return {key: apply(item) for key, item in value.items()}
+            return value.map(function) if isinstance(value, Record) else value
+
+        return self._with_values([apply(value) for value in vars(self).values()])
 
     def unbind(self, count: int) -> list[Self]:
         """Return the `count` records that lie along the first axis of every tensor."""

@@ -1,7 +1,6 @@
 """Sequences of records that are held as whole tensors, so that their length costs no Python."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from itertools import chain, groupby
 from operator import itemgetter, methodcaller
 from typing import TypeVar, overload
@@ -27,6 +26,7 @@ class Stack(Sequence[Item]):
     def __init__(self, whole: Item, length: int) -> None:
         self.whole = whole
         self.length = length
+        self._unbound: list[Item] | None = None
 
     @staticmethod
     def of(parts: Sequence[Sequence[Item]]) -> "Stack[Item]":
@@ -63,9 +63,11 @@ class Stack(Sequence[Item]):
         chosen = self.whole.map(lambda series: series[index.to(series.device, non_blocking=True)])
         return Stack(chosen, len(indices))
 
-    @cached_property
+    @property
     def _items(self) -> list[Item]:
-        return self.whole.unbind(self.length)
+        if self._unbound is None:  # the compiler cannot follow a `cached_property`
+            self._unbound = self.whole.unbind(self.length)
+        return self._unbound
 
 
 class Stacks(Sequence[Item]):
@@ -92,11 +94,10 @@ class Stacks(Sequence[Item]):
     @overload
     def __getitem__(self, index: slice) -> list[Item]: ...
     def __getitem__(self, index: int | slice) -> Item | list[Item]:
-        return self._items[index]
+        return list(self)[index]
 
-    @cached_property
-    def _items(self) -> list[Item]:
-        return list(chain.from_iterable(self.parts))
+    def __iter__(self) -> Iterator[Item]:
+        return iter([record for part in self.parts for record in part])
 
 
 def joined(parts: Sequence[Sequence[Item]]) -> Item:

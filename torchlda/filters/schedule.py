@@ -7,6 +7,7 @@ from typing import Generic, cast
 
 import torch
 
+from torchlda.core.compiled import compilation_of
 from torchlda.core.draws import Generators, batch_shape
 from torchlda.core.errors import DivergenceError, FilterWarning, InputError
 from torchlda.core.transforms import refuse_vmap
@@ -15,6 +16,7 @@ from torchlda.filters.stepwise import Stepwise, first_state
 
 CHUNK_ON_CPU = 3_000_000  # this many numbers are prepared at once, which fits a CPU's cache
 CHUNK_ON_GPU = 50_000_000  # this many keep a GPU busy
+COMPILED_CHUNKS = 4  # compiled code is slow to start and then fast, so it takes this many as one
 WHY_NO_VMAP = "it reads its results to see whether the filter has diverged, as one step does not"
 
 
@@ -93,6 +95,10 @@ class Schedule(Generic[State, Prepared]):
         footprint = method.footprint(observations, window) if self.is_planned else 1
         numbers_per_window = self.batch.numel() * footprint
         self._chunk_length = max(1, min(method.longest_chunk, self.budget // numbers_per_window))
+        # Where a batch shares one generator, its draws depend on where the chunks are cut.
+        shares_generator = self.batch.numel() > 1 and isinstance(generator, torch.Generator)
+        if compilation_of(method) is not None and not shares_generator:
+            self._chunk_length *= COMPILED_CHUNKS
         self._planned_chunk: int | None = None
         self._planned: Sequence[Prepared] = []
         self._has_warned = False

@@ -1,5 +1,6 @@
 """The closed-form filter of a flow that a network steers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from torchlda.core.errors import InputError
 from torchlda.core.layout import broadcast_cat
 from torchlda.core.overrides import is_built_in
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics, ObservationRecord
 from torchlda.filters.gaussian.evidence import Evidence
@@ -164,10 +166,10 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
         edges: list[int],
         batch: torch.Size,
         generator: Generators | None,
-    ) -> list[AdaptiveStep]:
+    ) -> Sequence[AdaptiveStep]:
         """Prepare the steps between `edges`, once the flow has checked their durations."""
         self.check_durations(observations[edges[0] : edges[-1]])
-        return list(super().plan(observations, edges, batch, generator))
+        return super().plan(observations, edges, batch, generator)
 
     def check_durations(self, observations: ObservationRecord) -> None:
         """Refuse steps of tracks that are longer than the flow's own."""
@@ -176,7 +178,7 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
 
     def prepare(
         self, observations: Observations, edges: list[int], chosen: Tensor | None
-    ) -> list[AdaptiveStep]:
+    ) -> Stack[AdaptiveStep]:
         """Return each step's evidence, in the form that has the smaller matrix to factorise."""
         if any(end - start > 1 for start, end in pairwise(edges)):
             raise InputError("AdaptiveFilter takes one step at a time: use run for more.")
@@ -190,4 +192,4 @@ class AdaptiveFilter(LinearFilter[Informed, AdaptiveStep]):
             evidence = legs.rows(self.flow.basis, self.tracers)
         inputs = observations[edges[0] : edges[-1]].inputs if self.adaptive.inputs else None
         steps = AdaptiveStep(legs.start, legs.end - legs.start, evidence, inputs)
-        return steps.unbind(len(edges) - 1)
+        return Stack(steps, len(edges) - 1)

@@ -32,6 +32,7 @@ from torchlda.core.layout import (
     to_real,
 )
 from torchlda.core.records import Record
+from torchlda.core.stacks import Stack, Stacks
 from torchlda.data.observations import Observations
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.evidence import INVERSION_MARGINS
@@ -128,13 +129,14 @@ class SummedFilter(LinearFilter[Gaussian, SummedWindow]):
 
     def prepare(
         self, observations: Observations, edges: list[int], chosen: Tensor | None
-    ) -> list[SummedWindow]:
+    ) -> Stacks[SummedWindow]:
         """Return the law of each window between `edges`."""
-        windows = []
+        stacks = []
         for steps, group in groupby(pairwise(edges), lambda pair: pair[1] - pair[0]):
             starts = [start for start, _ in group]
-            windows += self._equal_windows(observations, starts, steps, chosen).unbind(len(starts))
-        return windows
+            equal = self._equal_windows(observations, starts, steps, chosen)
+            stacks.append(Stack(equal, len(starts)))
+        return Stacks(stacks)
 
     def _equal_windows(
         self, observations: Observations, starts: list[int], steps: int, chosen: Tensor | None

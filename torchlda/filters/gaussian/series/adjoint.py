@@ -27,9 +27,11 @@ from torch import Tensor
 from torchlda.core.layout import diagonal
 from torchlda.core.linalg import symmetrised
 from torchlda.filters.gaussian.series.recursion import RealBelief, RealWindow
+from torchlda.filters.gaussian.series.segments import MOST_ENTRIES
 
 # These are the analyses' means and covariances, the misfits, and the log determinants of `S`.
 Filtered = tuple[Tensor, Tensor, Tensor, Tensor]
+Carry = Callable[[Tensor, Tensor], Tensor]  # takes a gradient back through one step's matrix
 
 
 def with_gradient(
@@ -63,10 +65,10 @@ class _Recursion(torch.autograd.Function):
         next_factor = torch.cat([factor[1:], torch.zeros_like(factor[:1])])
         to_next_forecast = next_factor.mT * A  # F A
 
-        forecast_mean_bar = _vectors_backward(mean_bar @ A - 2 * pull, to_next_forecast)
+        forecast_mean_bar = _backward(torch.matmul, mean_bar @ A - 2 * pull, to_next_forecast)
         source = (A.mT @ covariance_bar + log_det_bar * J) @ A
         source = source.addcmul((forecast_mean_bar + pull).mT, g)
-        forecast_bar = symmetrised(_matrices_backward(source, to_next_forecast))
+        forecast_bar = symmetrised(_backward(_from_both_sides, source, to_next_forecast))
 
         # The forecast is `F μ + offset` and `F R Fᵀ + Q`, from the analysis before it.
         earlier_mean = torch.cat([start_mean[None], mean[:-1]])
@@ -88,22 +90,29 @@ class _Recursion(torch.autograd.Function):
         return None, *of_start, *of_transitions, J_bar, h_bar, misfit_bar
 
 
-def _vectors_backward(sources: Tensor, matrices: Tensor) -> Tensor:
-    """Return the rows `x[t] = sources[t] + x[t + 1] matrices[t]`."""
-    series = [torch.zeros_like(sources[0])]
-    for source, matrix in _last_first(sources, matrices):
-        series.append(source.baddbmm(series[-1], matrix))
-    return torch.stack(series[:0:-1])
+def _backward(carry: Carry, sources: Tensor, matrices: Tensor) -> Tensor:
+    """Return the series `x[t] = sources[t] + carry(x[t + 1], matrices[t])`, which is zero beyond.
+
+    Two steps of this recursion are one step of the same form. So for small matrices, where the
+    calls cost more than the arithmetic, the even times are solved first as a series half as long.
+    """
+    count = len(sources)
+    zero = torch.zeros_like(sources[:1])
+    if count == 1 or matrices[0].numel() > MOST_ENTRIES:
+        series = [zero[0]]
+        for source, matrix in zip(sources.unbind()[::-1], matrices.unbind()[::-1], strict=True):
+            series.append(source + carry(series[-1], matrix))
+        return torch.stack(series[:0:-1])
+
+    if count % 2:
+        sources = torch.cat([sources, zero])
+        matrices = torch.cat([matrices, matrices[:1]])
+    paired_sources = sources[::2] + carry(sources[1::2], matrices[::2])
+    at_even = _backward(carry, paired_sources, matrices[1::2] @ matrices[::2])
+    at_odd = sources[1::2] + carry(torch.cat([at_even[1:], zero]), matrices[1::2])
+    return torch.stack([at_even, at_odd], 1).flatten(0, 1)[:count]
 
 
-def _matrices_backward(sources: Tensor, matrices: Tensor) -> Tensor:
-    """Return the matrices `X[t] = sources[t] + matrices[t]ᵀ X[t + 1] matrices[t]`."""
-    series = [torch.zeros_like(sources[0])]
-    for source, transposed, matrix in _last_first(sources, matrices.mT, matrices):
-        series.append(source.baddbmm(transposed, series[-1].bmm(matrix)))
-    return torch.stack(series[:0:-1])
-
-
-def _last_first(*series: Tensor) -> list[tuple[Tensor, ...]]:
-    """Return the values of all the `series` at each time, from the last time to the first."""
-    return list(zip(*series, strict=True))[::-1]
+def _from_both_sides(gradient: Tensor, matrix: Tensor) -> Tensor:
+    """Carry the gradient with respect to a covariance back through `matrix R matrixᵀ`."""
+    return matrix.mT @ gradient @ matrix
