@@ -31,26 +31,19 @@ class Sampling(Record, ABC):
         amplitudes = 2 * basis.polarisation.mT  # a mode and its conjugate both count
         if basis.modes <= MOST_DENSE_MODES:
             phase = (angles @ basis.wavenumbers.to(angles).repeat(2, 1).mT)[..., None, :, :]
-            of_cos = _weights_of_parts(amplitudes[:, None], -2).flatten(-2)
-            of_sin = _weights_of_parts(1j * amplitudes[:, None], -2).flatten(-2)
+            of_cos = _weights_of_parts(amplitudes)
+            of_sin = _weights_of_parts(1j * amplitudes)
             matrix = (phase.cos() * of_cos).addcmul(phase.sin(), of_sin)
             return _Dense((matrix * scale[..., None, :, None]).flatten(-3, -2))
 
         waves_x, waves_y = lattice.wave_tables(angles, basis.reach)
         waves_y = waves_y * scale[..., None, :]
         factors, places = lattice.separable_terms(basis.wavenumbers, basis.reach, amplitudes.dtype)
-        weights = _weights_of_parts(amplitudes[:, None] * factors.mT, 0).flatten(1, 2)
+        weights = (amplitudes[:, None] * factors.mT).flatten(0, 1)
         table_size = waves_x.shape[-2] * waves_y.shape[-2]
         index = torch.cat([places.mT, places.mT + table_size]).flatten()
-
-        # Every tensor of a record must have the axis of time, to be divided along it.
-        series = len(scale), *[1] * (scale.ndim - 2)
-        return _Separable(
-            waves_x,
-            waves_y[..., None, :, :],
-            weights.expand(*series, -1, -1, -1),
-            index.expand(*series, -1),
-        )
+        terms = _Terms(weights.real.contiguous(), -weights.imag.contiguous(), index)
+        return _Separable(waves_x, waves_y[..., None, :, :], terms)
 
     @staticmethod
     def footprint(basis: Basis) -> int:
@@ -82,31 +75,44 @@ class _Dense(Sampling):
 
 
 @dataclass(frozen=True)
+class _Terms:
+    """The eight terms that each mode adds to the tables of `_Separable`, which no step changes.
+
+    Attributes:
+        of_real: The weight of each mode's real part in each of its terms, `[8, M]`.
+        of_imaginary: That of its imaginary part, `[8, M]`.
+        index: Where each term is in the two tables, flattened, `[8 M]`.
+    """
+
+    of_real: Tensor
+    of_imaginary: Tensor
+    index: Tensor
+
+
+@dataclass(frozen=True)
 class _Separable(Sampling):
     """The operator as a sum of products of a wave in x and a wave in y, done one axis at a time.
 
-    Each component of the velocity has a table of the products' weights. A mode adds four terms to
-    each of the two tables.
+    Each component of the velocity has a table of the products' weights.
 
     Attributes:
         waves_x: The cosines and sines along x, one for each column of a table, `[..., columns, N]`.
         waves_y: Those along y, times the points' scale, `[..., 1, rows, N]`.
-        weights: What the real and the imaginary part of each mode add to its terms, `[2, 8, M]`.
-        index: Where each term is in the two tables, flattened, `[8 M]`.
+        terms: What the modes add to the tables.
     """
 
     waves_x: Tensor
     waves_y: Tensor
-    weights: Tensor
-    index: Tensor
+    terms: _Terms
 
     def apply(self, modes: Tensor) -> Tensor:
         rows = self.waves_y.shape[-2]
         columns = self.waves_x.shape[-2]
         batch = modes.shape[:-2]
-        terms = (modes.view(*batch, 2, 1, -1) * self.weights).sum(-3).view(*batch, -1)
+        real, imaginary = modes.chunk(2, -1)
+        terms = (real * self.terms.of_real).addcmul(imaginary, self.terms.of_imaginary).flatten(-2)
         tables = terms.new_zeros(*batch, 2 * rows * columns)
-        tables = tables.scatter_add_(-1, self.index.expand_as(terms), terms)
+        tables = tables.scatter_add_(-1, self.terms.index.expand_as(terms), terms)
         summed_over_x = tables.view(*batch, -1, columns) @ self.waves_x
         velocity = (summed_over_x.view(*batch, 2, rows, -1) * self.waves_y).sum(-2)
         return velocity.view(*batch, 1, -1)
@@ -115,11 +121,12 @@ class _Separable(Sampling):
         batch = values.shape[:-2]
         by_row = (values.view(*batch, 2, 1, -1) * self.waves_y).flatten(-3, -2)
         tables = (by_row @ self.waves_x.transpose(-2, -1)).view(*batch, -1)
-        terms = tables.index_select(-1, self.index.view(-1))
-        modes = (terms.view(*batch, 1, *self.weights.shape[-2:]) * self.weights).sum(-2)
-        return modes.view(*batch, 1, -1)
+        terms = tables.index_select(-1, self.terms.index).view(*batch, *self.terms.of_real.shape)
+        real = (terms * self.terms.of_real).sum(-2, keepdim=True)
+        imaginary = (terms * self.terms.of_imaginary).sum(-2, keepdim=True)
+        return torch.cat([real, imaginary], -1)
 
 
-def _weights_of_parts(factors: Tensor, axis: int) -> Tensor:
-    """Return the weights of `Re û` and of `Im û` in `Re (factors û)`, along a new `axis`."""
-    return torch.stack([factors.real, -factors.imag], axis).contiguous()
+def _weights_of_parts(factors: Tensor) -> Tensor:
+    """Return the weights `[2, 1, 2M]` of the modes' parts in `Re (factors û)`, for `[2, M]`."""
+    return torch.cat([factors.real, -factors.imag], -1)[:, None].contiguous()

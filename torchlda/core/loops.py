@@ -68,7 +68,7 @@ def _scanned(
     compilation: CompiledCall, step: Step, state: State, inputs: Stack[Input], like_output: Output
 ) -> tuple[Sequence[State], Sequence[Output]]:
     """Take all the steps in one call of compiled code."""
-    start = [values.detach().contiguous() for values in _real_tensors(state)]
+    start = [values.detach() for values in _fresh_tensors(state)]
     # A tensor that is one value for all steps would be copied out in full at every step.
     tensors = [values.detach() for values in _real_tensors(inputs.whole)]
     shared = [values[:1] if values.stride(0) == 0 else None for values in tensors]
@@ -87,7 +87,7 @@ def _called_in_turn(
     """Take each step by its own call of compiled code."""
     real_step = compilation.of(_real_step)
     forms = _form(state), _form(inputs.whole)
-    carried = [values.contiguous() for values in _real_tensors(state)]
+    carried = _fresh_tensors(state)
     states = []
     outputs = []
     for given in zip(*_real_tensors(inputs.whole), strict=True):
@@ -127,12 +127,13 @@ def _real_step(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Take one step between lists of real tensors, of which the results share no memory."""
     state, output = step(_filled(like_state, carried), _filled(like_input, given))
+    return _fresh_tensors(state), _fresh_tensors(output)
 
-    def fresh(record: Record) -> list[Tensor]:
-        tensors = _real_tensors(record)
-        return [values.clone(memory_format=torch.contiguous_format) for values in tensors]
 
-    return fresh(state), fresh(output)
+def _fresh_tensors(record: Record) -> list[Tensor]:
+    """Return copies of the `_real_tensors`, with the plain strides that a scan insists on."""
+    tensors = _real_tensors(record)
+    return [values.clone(memory_format=torch.contiguous_format) for values in tensors]
 
 
 def _real_tensors(record: Record) -> list[Tensor]:
