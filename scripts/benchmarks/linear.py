@@ -28,7 +28,8 @@ class Case:
     """One row of the table: a problem, a filter, and the ratio of speeds that it should reach.
 
     The RMSE is scored over all the `steps`. A round of timing takes only the first `timed_steps`
-    for torchlda, and the first `printed_steps` for the printed filter.
+    for torchlda, and the first `printed_steps` for the printed filter. If the filter is
+    `compiled`, `ratio` is for that, and `eager_ratio` is for the same with no compiler.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Case:
     printed_steps: int
     target: float
     method: Callable[[lda.LinearFlow, lda.Tracers], lda.Filter] = lda.ConditionalGaussianFilter
+    compiled: bool = False
 
 
 LARGE = Case(
@@ -50,7 +52,7 @@ LARGE = Case(
     steps=1_200,
     timed_steps=144,
     printed_steps=2,
-    target=100,
+    target=200,
 )
 CASES = [
     Case(
@@ -61,7 +63,7 @@ CASES = [
         steps=20_000,
         timed_steps=2_700,
         printed_steps=200,
-        target=20,
+        target=30,
     ),
     Case(
         "filter-121-batch",
@@ -71,15 +73,16 @@ CASES = [
         steps=2_000,
         timed_steps=360,
         printed_steps=200,
-        target=40,
+        target=100,
     ),
     LARGE,
     replace(
         LARGE,
         name="diagonal-1089",
         timed_steps=1_200,
-        target=1000,
+        target=3000,
         method=lda.ConstantDiagonalFilter,
+        compiled=True,
     ),
 ]
 
@@ -163,11 +166,19 @@ def measure(case: Case, device: torch.device) -> Row:
         next(steps)  # setting up is not timed
         return seconds(lambda: list(steps)) / case.printed_steps
 
-    def time_tuned() -> float:
-        taken = seconds(lambda: lda.run(kalman, observations[: case.timed_steps]))
+    def time_ours(method: lda.Filter) -> float:
+        taken = seconds(lambda: lda.run(method, observations[: case.timed_steps]))
         return taken / case.timed_steps / case.batch
 
-    printed, tuned = best(ROUNDS, time_printed, time_tuned)
+    timers = [time_printed, partial(time_ours, kalman)]
+    compile_seconds = 0.0
+    if case.compiled:
+        kalman = case.method(*parts)
+        kalman.compile()
+        compile_seconds = time_ours(kalman) * case.timed_steps * case.batch
+        timers.append(partial(time_ours, kalman))
+    printed, *ours = best(ROUNDS, *timers)
+    eager, tuned = ours[0], ours[-1]
 
     window = kalman.longest_window(observations.edges)
     terms = kalman.terms(observations.edges)
@@ -180,7 +191,10 @@ def measure(case: Case, device: torch.device) -> Row:
 
     return {
         "ratio": round(printed / tuned, 1),
+        "eager_ratio": round(printed / eager, 1),
         "target": case.target,
+        "compiled": "yes" if case.compiled else "no",
+        "torchlda_compile_s": round(compile_seconds, 1),
         "printed_ms": round(1e3 * printed, 3),
         "torchlda_ms": round(1e3 * tuned, 4),
         "window": window,

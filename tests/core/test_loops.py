@@ -111,18 +111,16 @@ def test_gradients_pass_through_compiled_steps():
     assert backend.runs == 4  # the first step is not compiled
 
 
-def test_a_step_that_breaks_the_graph_is_compiled_in_pieces():
+def test_a_step_that_breaks_the_graph_is_left_to_the_caller_with_a_warning():
     def step(state, given):
         total = state.mean + given.mean
         return lda.Moments(total if total > 2 else 2 * total, state.variance), given
 
     stepper = Decay()
-    backend = Counting()
-    stepper.compile(backend=backend)
+    stepper.compile(backend="eager")
     ones = Stack(lda.Moments(torch.ones(4), torch.ones(4)), 4)
-    states, _ = compiled_steps(stepper, step, ones[0], ones)
-    assert states.whole.mean.tolist() == [4, 5, 6, 7]
-    assert backend.runs > 0
+    with pytest.warns(lda.InputWarning, match="Decay could not be compiled.*branching"):
+        assert compiled_steps(stepper, step, ones[0], ones) is None
 
 
 def test_without_a_compiler_there_is_one_warning_and_the_same_result():

@@ -39,10 +39,14 @@ class Sampling(Record, ABC):
         waves_x, waves_y = lattice.wave_tables(angles, basis.reach)
         waves_y = waves_y * scale[..., None, :]
         factors, places = lattice.separable_terms(basis.wavenumbers, basis.reach, amplitudes.dtype)
-        weights = (amplitudes[:, None] * factors.mT).flatten(0, 1)
+        weights = [of_component * factors.mT for of_component in amplitudes]
         table_size = waves_x.shape[-2] * waves_y.shape[-2]
         index = torch.cat([places.mT, places.mT + table_size]).flatten()
-        terms = _Terms(weights.real.contiguous(), -weights.imag.contiguous(), index)
+        terms = _Terms(
+            of_real=torch.cat([each.real for each in weights]),
+            of_imaginary=torch.cat([-each.imag for each in weights]),
+            index=index,
+        )
         return _Separable(waves_x, waves_y[..., None, :, :], terms)
 
     @staticmethod

@@ -55,7 +55,7 @@ def compiled_steps(
     try:
         with _compiler_settings(in_cpp=loop is _scanned):
             states, outputs = loop(compilation, step, state, inputs[1:], output)
-    except TorchDynamoException as error:
+    except (TorchDynamoException, ImportError) as error:  # an older PyTorch lacks some parts
         if loop is _scanned and not isinstance(error, BackendCompilerFailed):
             compilation.can_scan = False  # a scan asks more of a step than the compiler itself does
             return compiled_steps(stepper, step, start, inputs)
@@ -168,6 +168,7 @@ def _filled(like: AnyRecord, tensors: Sequence[Tensor]) -> AnyRecord:
 def _compiler_settings(in_cpp: bool) -> Iterator[None]:
     """Set the compiler up for a stepper's loop, for the time being."""
     from torch._dynamo import config as tracing
+    from torch._dynamo import error_on_graph_break
     from torch._inductor import config as generating
 
     def is_news(record: logging.LogRecord) -> bool:
@@ -179,6 +180,7 @@ def _compiler_settings(in_cpp: bool) -> Iterator[None]:
         with (
             tracing.patch(cache_size_limit=MOST_VERSIONS, automatic_dynamic_shapes=False),
             tracing.patch(capture_scalar_outputs=in_cpp),  # the scan's counter is such a scalar
+            error_on_graph_break(True),  # a step that is compiled in pieces is slower than before
             generating.patch(cpp_wrapper=in_cpp),
             warnings.catch_warnings(),
         ):

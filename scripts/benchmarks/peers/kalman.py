@@ -1,7 +1,7 @@
 """The conditional-Gaussian filter and its gradient, beside Dynamax's jitted Kalman filter.
 
 Both get the same tracks, in float32. Dynamax takes every step exactly, so it is checked against our
-`window=1`. The RMSE shows what our default window costs.
+`window=1`. The RMSE shows what our default window costs. Our filter is not compiled in these rows.
 """
 
 from functools import partial

@@ -35,6 +35,7 @@ from torchlda.flows.process import Moments, Transition
 from torchlda.particles.tracers import Tracers
 
 STEPS_PER_CALL = 25  # one call of `step` loops over this many steps, which share its overhead
+FEWEST_STEPS_TO_CHECK = 4  # with fewer, to look for an overshoot afterwards saves no time
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,8 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
             return None
 
         def take_means(mean: MeanRow, steps: Stack[MeanStep]) -> Taken:
-            plain = steps_checked_afterwards if mean.values.is_cpu else steps_in_turn
+            may_check = mean.values.is_cpu and len(steps) >= FEWEST_STEPS_TO_CHECK
+            plain = steps_checked_afterwards if may_check else steps_in_turn
             return compiled_steps(self, mean_step, mean, steps) or plain(mean, steps)
 
         steps = windows.whole.map(lambda series: series.flatten(0, 1))
