@@ -6,6 +6,7 @@ Shapes use N for the members, P for the measured values and `...` for a batch of
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby, pairwise
 
 import torch
@@ -87,7 +88,8 @@ class EqualCycles:
 
 def equal_cycles_between(flow: Flow, times: list[float]) -> list[EqualCycles]:
     """Return the steps of a `flow` that is forecast from each of the `times` to the next."""
-    by_count = groupby(pairwise(times), lambda span: flow.steps(span[1] - span[0]))
+    steps_in = cache(flow.steps)  # a regular record has few different durations
+    by_count = groupby(pairwise(times), lambda span: steps_in(span[1] - span[0]))
     return [_cut_equally(list(spans), count, flow.domain) for count, spans in by_count]
 
 

@@ -149,7 +149,7 @@ class KalmanEnsemble(EnsembleFilter):
 
         rotation = cycle.analysis_noise.rotation
         if rotation is not None:
-            analysis = as_stack(as_columns(analysis) @ rotation, stack.shape[0])
+            analysis = (rotation.mT @ analysis.movedim(1, -2)).movedim(-2, 1)
         analysis = complex_if_like(analysis, stack)
         past = None if state.past is None else analysis[1:]
         return Ensemble(analysis[0], past=past), diagnostics

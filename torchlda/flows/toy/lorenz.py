@@ -110,11 +110,16 @@ class Lorenz96(DifferentialEquation):
 
     def tendency(self, state: Tensor, time: Tensor) -> Tensor:
         """Return the rate of change of states `[..., n]`."""
-        n = self.width
-        # Windows on two laps of the ring have a third of the cost of three rolls.
-        two_laps = torch.cat([state, state], -1)
-        one_ahead = two_laps.narrow(-1, 1, n)
-        two_behind = two_laps.narrow(-1, n - 2, n)
-        one_behind = two_laps.narrow(-1, n - 1, n)
+        two_behind, one_behind, one_ahead = _ring_neighbours(state)
         add_product = Tensor.addcmul if is_transformed() else Tensor.addcmul_
         return add_product(self.forcing - state, one_ahead - two_behind, one_behind)
+
+
+def _ring_neighbours(state: Tensor) -> list[Tensor]:
+    """Return `xᵢ₋₂`, `xᵢ₋₁` and `xᵢ₊₁`, as windows that have a third of the cost of three rolls."""
+    n = state.shape[-1]
+    if torch.compiler.is_compiling():  # the compiler vectorises this form, and not the shorter one
+        padded = torch.cat([state[..., -2:], state, state[..., :1]], -1)
+        return [padded.narrow(-1, start, n) for start in (0, 1, 3)]
+    two_laps = torch.cat([state, state], -1)
+    return [two_laps.narrow(-1, start, n) for start in (n - 2, n - 1, 1)]
