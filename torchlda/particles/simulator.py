@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlda.core import draws
 from torchlda.core.arrays import as_times, refuse_dates, refuse_mask
 from torchlda.core.axes import Axes, Index
-from torchlda.core.compiled import accepted
+from torchlda.core.compiled import accepted, compilation_of
 from torchlda.core.draws import Batch, Generators, complex_noise
 from torchlda.core.errors import InputError
 from torchlda.core.identity import Identified
@@ -254,11 +254,15 @@ class Simulator(Identified):
 
     def _take_chunk(self, state: Truth, dt: Tensor, noise: Tensor) -> tuple[Truth, Twin]:
         """Call the simulator. If it is compiled, give the compiler one step in a loop instead."""
-        compiled = None
-        if is_built_in(self, "forward") and is_built_in(self.flow, "path"):
-            compiled = compiled_steps(self, self._step, state, Stack(Driving(dt, noise), len(dt)))
-        if compiled is None:
+        is_plain = is_built_in(self, "forward") and is_built_in(self.flow, "path")
+        if compilation_of(self) is None or not is_plain:
             return self(state, dt, noise)
+        # The compiler cannot fuse complex operations, so on a CPU they are faster a path at a time.
+        if state.flow.is_complex() and state.flow.is_cpu:
+            return self.forward(state, dt, noise)
+        compiled = compiled_steps(self, self._step, state, Stack(Driving(dt, noise), len(dt)))
+        if compiled is None:
+            return self.forward(state, dt, noise)
 
         states, moves = compiled
         after = states.whole

@@ -57,6 +57,8 @@ def update_sites(
 
     # Only a CPU can choose by the eigenvalues without a wait, and `vmap` lets no value be read.
     may_choose = X.is_cpu and not is_transformed()
+    if torch.compiler.is_compiling() and (X.requires_grad or Y_and_d.requires_grad):
+        may_choose = False  # the compiler refuses two branches whose gradients differ in layout
     space = _cheapest_space(Y_and_d, neighbours, correlation) if may_choose else None
     if space is None:
         return in_any_case()
