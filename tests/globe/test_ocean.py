@@ -108,12 +108,17 @@ def test_a_small_region_gets_the_map_that_a_netcdf_file_would(tmp_path, monkeypa
 
     np.testing.assert_array_equal(store.time, whole.time)
     assert store.slip_std == pytest.approx(float(whole.slip_std))
+    assert store.resolution <= 1.1 * whole.resolution
     if "lon" in whole.dims:
-        np.testing.assert_allclose(store.lon, whole.lon)
-        np.testing.assert_allclose(store.lat, whole.lat)
         assert 0 < store.land_binary_mask.mean() < 1
         assert (store.u.isnull() == store.land_binary_mask).all()
-    assert store.resolution <= 1.1 * whole.resolution
+        is_water = (store.land_binary_mask == 0) & (whole.land_binary_mask == 0)
+        for name in "u", "v", "u_std":  # Each keeps only so many bits.
+            xr.testing.assert_allclose(
+                *(x[name].where(is_water) for x in (store, whole)), 5e-3, 1e-4
+            )
+        return
+    # Near a pole the two grids differ, so the store is compared with the analysis.
     fixes = tracks.fixes
     found = store.interp({name: ("point", fixes[name].values) for name in ("time", "lon", "lat")})
     exact = analysis.at(fixes.lon, fixes.lat, fixes.time)
