@@ -57,7 +57,7 @@ class Series:
         decay = torch.finfo(dtype).eps ** (1 / count)
         bound = ((1 + decay) / (1 - decay)) ** 2 - 1
         fits = [Chebyshev.interpolate(each, count - 1, domain=[0, bound]) for each in (_f, _g)]
-        return Series(bound, tuple(tuple(fit.coef.tolist()) for fit in fits))
+        return Series(bound, tuple(tuple(map(float, fit.coef)) for fit in fits))
 
     def applied(
         self, rows: Tensor, following: Callable[[Tensor, Tensor], Tensor]
