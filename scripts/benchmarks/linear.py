@@ -64,6 +64,7 @@ CASES = [
         timed_steps=2_700,
         printed_steps=200,
         target=30,
+        compiled=True,
     ),
     Case(
         "filter-121-batch",

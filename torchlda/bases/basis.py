@@ -378,10 +378,11 @@ class Basis(FieldBasis, Deriving):
         ky, shift_y = lattice.as_sines(self.reach[1], self.size)
         wavevectors = torch.block_diag(kx, ky) * (math.tau / self.size[:, None])
         shifts = torch.cat([shift_x, shift_y])
+        sizes = len(kx), len(ky)
 
         def velocity(table: Tensor, points: Tensor) -> Tensor:
             waves = (points @ wavevectors).add_(shifts).sin_()
-            waves_x, waves_y = waves.tensor_split([len(kx)], -1)
+            waves_x, waves_y = waves.split_with_sizes(sizes, -1)
             summed_over_x = (waves_x @ table).unflatten(-1, (2, -1))
             return (summed_over_x * waves_y.unsqueeze(-2)).sum(-1)
 

@@ -124,7 +124,7 @@ def wave_tables(angles: Tensor, reach: Reach) -> list[Tensor]:
     tables = []
     for angle, axis_reach in zip(angles.mT.contiguous().split(1, -2), reach, strict=True):
         k, shift = as_sines(axis_reach, angles)
-        tables.append(torch.addcmul(shift[:, None], k[:, None], angle).sin_())
+        tables.append((k[:, None] * angle).add_(shift[:, None]).sin_())
     return tables
 
 

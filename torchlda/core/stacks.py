@@ -1,15 +1,17 @@
 """Sequences of records that are held as whole tensors, so that their length costs no Python."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import chain, groupby
 from operator import itemgetter, methodcaller
-from typing import TypeVar, overload
+from typing import Generic, TypeVar, overload
 
 import torch
 
 from torchlda.core.records import Record
 
 Item = TypeVar("Item", bound=Record)
+Source = TypeVar("Source", bound=Record)
 
 
 class Stack(Sequence[Item]):
@@ -68,6 +70,30 @@ class Stack(Sequence[Item]):
         if self._unbound is None:  # the compiler cannot follow a `cached_property`
             self._unbound = self.whole.unbind(self.length)
         return self._unbound
+
+
+class DerivedStack(Stack[Item], Generic[Source, Item]):
+    """The records that `derive` makes of those of `sources`, made only for the ones asked for.
+
+    `derive` must take a single record, and also many along a first axis.
+    """
+
+    def __init__(self, derive: Callable[[Source], Item], sources: Stack[Source]) -> None:
+        self.derive = derive
+        self.sources = sources
+        self.length = len(sources)
+        self._unbound = None
+
+    @cached_property
+    def whole(self) -> Item:  # type: ignore[override]
+        """All the records, along the first axis of every tensor."""
+        return self.derive(self.sources.whole)
+
+    def copy_of(self, index: int) -> Item:
+        return self.derive(self.sources.copy_of(index))
+
+    def at(self, indices: Sequence[int]) -> Stack[Item]:
+        return DerivedStack(self.derive, self.sources.at(indices))
 
 
 class Stacks(Sequence[Item]):

@@ -1,9 +1,11 @@
 """The conditional-Gaussian filter and its gradient, beside Dynamax's jitted Kalman filter.
 
 Both get the same tracks, in float32. Dynamax takes every step exactly, so it is checked against our
-`window=1`. The RMSE shows what our default window costs. Our filter is not compiled in these rows.
+`window=1`. The RMSE shows what our default window costs. In a row that is `compiled`, `ratio` is
+for our compiled filter, and `eager_ratio` is for the same with no compiler.
 """
 
+from copy import deepcopy
 from functools import partial
 from importlib.util import find_spec
 from typing import Literal
@@ -14,8 +16,8 @@ from torch import nn
 
 import torchlda as lda
 from benchmarks.linear import DT, NOISE, SPIN_UP
-from benchmarks.peers.race import compiled, race, relative_difference
-from benchmarks.timing import Row
+from benchmarks.peers.race import ROUNDS, compiled, race, relative_difference
+from benchmarks.timing import Row, best, seconds
 from torchlda.core.layout import to_complex, to_real
 from torchlda.particles.simulator import Twin
 
@@ -52,6 +54,7 @@ def measure_filter(
     steps: int,
     window: int | Literal["auto"],
     target: float,
+    compile_ours: bool = False,
 ) -> Row:
     """Return the time of a step and the RMSE, for Dynamax and for torchlda."""
     if find_spec("dynamax") is None:
@@ -69,11 +72,21 @@ def measure_filter(
     exact = lda.ConditionalGaussianFilter(flow, tracers, window=1).to(device)
     exact_means = to_real(lda.run(exact, seen).mean[1:]).cpu()
     differences = {name: relative_difference(their_means[name], exact_means) for name in peers}
+    eager = deepcopy(kalman)
+    compile_seconds = 0.0
+    if compile_ours:
+        kalman.compile()
+        compile_seconds = seconds(lambda: lda.run(kalman, seen))
     posterior = lda.run(kalman, seen).to("cpu")
 
     row = race(lambda: lda.run(kalman, seen), peers, differences, steps, target)
     if "failed" in row:
         return row
+
+    eager_ratio = row["ratio"]
+    if compile_ours:
+        (eager_seconds,) = best(ROUNDS, lambda: seconds(lambda: lda.run(eager, seen)))
+        eager_ratio = round(float(row["peer_ms"]) * steps / (1e3 * eager_seconds), 3)
 
     is_scored = posterior.time > SPIN_UP
     scored_steps = posterior.steps[is_scored]
@@ -83,6 +96,9 @@ def measure_filter(
 
     their_estimate = to_complex(torch.from_numpy(their_means[row["form"]]))
     return row | {
+        "compiled": "yes" if compile_ours else "no",
+        "eager_ratio": eager_ratio,
+        "torchlda_compile_s": round(compile_seconds, 1),
         "window": kalman.longest_window(seen.edges),
         "peer_rmse": rmse(their_estimate[scored_steps - 1]),
         "torchlda_rmse": rmse(posterior.mean[is_scored]),
@@ -122,11 +138,12 @@ def measure_gradient(device: torch.device, kmax: int, tracer_count: int, steps: 
 
 SMALL = {"kmax": 2, "tracer_count": 12}
 LARGE = {"kmax": 5, "tracer_count": 60}
+measure_compiled = partial(measure_filter, compile_ours=True)
 ROWS = {
     "dynamax-25": partial(measure_filter, **SMALL, steps=4_000, window="auto", target=3),
     "dynamax-25-exact": partial(measure_filter, **SMALL, steps=4_000, window=1, target=1),
-    "dynamax-121": partial(measure_filter, **LARGE, steps=1_000, window="auto", target=10),
-    "dynamax-121-exact": partial(measure_filter, **LARGE, steps=1_000, window=1, target=2),
+    "dynamax-121": partial(measure_compiled, **LARGE, steps=1_000, window="auto", target=10),
+    "dynamax-121-exact": partial(measure_compiled, **LARGE, steps=1_000, window=1, target=2),
 }
 GRADIENTS = {
     "dynamax-25-gradient": partial(measure_gradient, **SMALL, steps=500),

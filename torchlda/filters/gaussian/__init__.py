@@ -14,6 +14,7 @@ To read the Kalman filter, start with these:
 - `evidence.ObservationRows.condition` is the update.
 - `evidence.Information.condition` is the same update in information form.
 - `conditional.ConditionalGaussianFilter.step` puts the two together.
+- `series` takes many small windows at once, by the same equations.
 - `smoother.Smoother.forward` is the smoother's backward step.
 - `euler.EulerFilter.step` is the paper's equation (6), as printed.
 """

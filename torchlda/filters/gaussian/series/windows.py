@@ -5,7 +5,7 @@ that turn with it. There it only decays, and its noise, which has no direction, 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -23,7 +23,8 @@ from torchlda.core.layout import (
     to_real,
 )
 from torchlda.core.loops import compiled_steps
-from torchlda.core.stacks import Stack
+from torchlda.core.records import Record
+from torchlda.core.stacks import DerivedStack, Stack
 from torchlda.core.transforms import is_transformed
 from torchlda.filters.base import Diagnostics
 from torchlda.filters.gaussian.evidence import Evidence, Information, ObservationRows, Window
@@ -42,7 +43,6 @@ from torchlda.filters.gaussian.state import (
     Gaussian,
     multiply_modes,
     predict,
-    transformed_covariance,
 )
 from torchlda.flows.process import Transition
 
@@ -50,6 +50,8 @@ from torchlda.flows.process import Transition
 # filter's own step is as fast. Both are tuned for speed, and change the result only by rounding.
 FEWEST_WINDOWS = 4
 MOST_ENTRIES = 100_000
+FEW_ROWS = 0.3  # as a share of the state's width
+CHEAP_PRODUCT = 4_000_000  # a matrix product of this many multiplications costs less than the calls
 
 
 def take_series(
@@ -68,7 +70,8 @@ def take_series(
     needs_gradient = torch.is_grad_enabled() and any(
         values.requires_grad for values in [*state.tensors(), *windows.whole.tensors()]
     )
-    if needs_gradient and gain_factor != 1:  # the adjoint is that of the optimal filter
+    # The adjoint is that of the optimal filter, whose gain has no factor.
+    if needs_gradient and not (gain_factor == 1 and _adjoint_pays(state, windows.whole.evidence)):
         return None
 
     batch, whole = _with_whole_batch(state, windows.whole)
@@ -91,7 +94,16 @@ def take_series(
     diagnostics = Diagnostics.gaussian(
         misfit[..., 0, 0], log_det_S, whole.evidence.count, whole.evidence.log_scale
     )
-    return Stack(states, count), Stack(diagnostics, count)
+    return states, Stack(diagnostics, count)
+
+
+def _adjoint_pays(state: Gaussian, evidence: Evidence) -> bool:
+    """Return whether the adjoint is the faster way to the gradient.
+
+    It multiplies whole covariances, which automatic differentiation avoids if the rows are few.
+    """
+    rows, width = evidence.matrix.shape[-2:]
+    return rows >= FEW_ROWS * width or state.covariance.numel() * width <= CHEAP_PRODUCT
 
 
 def _solve(
@@ -212,14 +224,28 @@ def _real_evidence(evidence: Evidence, phase: Tensor | None) -> RealEvidence:
         return RealRows(matrix, evidence.data[..., None, :])
     vector = evidence.vector[..., None, :]
     if phase is not None:
-        matrix = transformed_covariance(matrix, phase.conj())
+        matrix = multiply_modes(multiply_modes(matrix, phase.conj()).mT, phase.conj())
         vector = multiply_modes(vector, phase.conj())
     return RealInformation(matrix, vector, evidence.sum_of_squares[..., None, None])
 
 
-def _at_ends(analyses: Gaussian, phase: Tensor | None, trail: Transition | None) -> Gaussian:
+@dataclass(frozen=True)
+class _Ending(Record):
+    """The analysis of a window, and the transition from it to the window's end."""
+
+    analysis: Gaussian
+    transition: Transition
+
+    def state(self) -> Gaussian:
+        return predict(self.analysis, self.transition)
+
+
+def _at_ends(analyses: Gaussian, phase: Tensor | None, trail: Transition | None) -> Stack[Gaussian]:
     """Return the beliefs at the windows' ends in fixed axes, given the analyses in turning ones."""
+    count = len(analyses.mean)
     if phase is not None:
         turn = Transition(phase, torch.zeros_like(phase), torch.zeros_like(phase.real))
         trail = turn if trail is None else turn.then(trail)
-    return analyses if trail is None else predict(analyses, trail)
+    if trail is None:
+        return Stack(analyses, count)
+    return DerivedStack(_Ending.state, Stack(_Ending(analyses, trail), count))
