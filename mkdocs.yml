@@ -45,6 +45,7 @@ nav:
       - grid-models.md
       - surrogates.md
       - pytorch.md
+      - compiling.md
       - sea-ice.md
       - sampling.md
       - experiments.md

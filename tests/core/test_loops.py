@@ -1,5 +1,7 @@
 """Compiled steppers: whole graphs, the compiled loop, and doing without a compiler."""
 
+from functools import partialmethod
+
 import pytest
 import torch
 from torch import nn
@@ -8,6 +10,7 @@ from torch.testing import assert_close
 import torchlda as lda
 from tests.core.test_compiled import Counting, Decay
 from tests.problems import seeded
+from torchlda.cli import main
 from torchlda.core.loops import compiled_steps
 from torchlda.core.stacks import Stack
 from torchlda.filters.gaussian.condensed import Condensed
@@ -139,3 +142,21 @@ def test_without_a_compiler_there_is_one_warning_and_the_same_result():
         with pytest.warns(lda.InputWarning, match=r"could not be compiled.*No working C\+\+"):
             assert_close(work(module), expected, rtol=0, atol=0)
         assert_close(work(module), expected, rtol=0, atol=0)  # another warning would be an error
+
+
+def test_a_config_compiles_its_filters(tmp_path, monkeypatch):
+    config = tmp_path / "small.yaml"
+    config.write_text("""
+        flow: {class: LinearFlow.turbulent, basis: {class: IncompressibleBasis, kmax: 1}}
+        tracers: {count: 3}
+        filter: DiagonalFilter
+        steps: 150
+        pictures: 0
+        compile: true
+    """)
+    backend = Counting()
+    monkeypatch.setattr(
+        lda.Filter, "compile", partialmethod(lda.Filter.compile, backend=backend), raising=False
+    )
+    main(["run", str(config), "--out", str(tmp_path / "results")])
+    assert backend.runs == 1
