@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 State = TypeVar("State", bound=Record)  # all that a filter carries from step to step
 Prepared = TypeVar("Prepared", bound=Record)  # what `plan` gives to `step` for one window
 Kept = TypeVar("Kept", covariant=True)  # the result of a whole run
-Collected = TypeVar("Collected", bound=Record, contravariant=True)  # a state that is collected
+Collected = TypeVar("Collected", bound=Record)  # a state that is collected
 ObservationRecord = Observations | Measurements  # either kind of record that a filter can read
 
 

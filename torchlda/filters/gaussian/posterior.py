@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Protocol, Self, get_args
+from typing import Any, Literal, Protocol, Self, get_args
 
 import torch
 import xarray as xr
@@ -320,7 +320,7 @@ class PosteriorBuilder:
         """Keep `state` as the belief after `step` steps."""
         self._keep([step], state, lambda values: values[None])
 
-    def add_many(self, steps: Sequence[int], states: Stack[Belief]) -> None:
+    def add_many(self, steps: Sequence[int], states: Stack[Any]) -> None:
         """Keep each of `states` as the belief after its number of `steps`."""
         self._keep(steps, states.whole, Tensor.clone)
 

@@ -5,7 +5,7 @@ that turn with it. There it only decays, and its noise, which has no direction, 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -165,7 +165,7 @@ def _with_whole_batch(state: Gaussian, windows: Window) -> tuple[torch.Size, Win
     fields = {name: widened(own_axes.get(name, 0))(each) for name, each in vars(evidence).items()}
     lead = windows.lead and windows.lead.map(widened(1))
     trail = windows.trail and windows.trail.map(widened(1))
-    return batch, Window(lead, replace(evidence, **fields), trail)
+    return batch, Window(lead, type(evidence)(**fields), trail)
 
 
 def _between_evidence(windows: Window) -> Transition:
