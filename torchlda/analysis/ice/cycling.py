@@ -15,6 +15,7 @@ from torch import Tensor
 from torchlda.analysis.ice.tracked import TrackedIce
 from torchlda.core import draws
 from torchlda.core.errors import FilterWarning, InputError
+from torchlda.core.stacks import joined
 from torchlda.data.measurements import Measurements
 from torchlda.filters.base import Diagnostics, Filter
 from torchlda.filters.ensemble.posterior import Ensemble
@@ -54,7 +55,7 @@ def ensembles_of(
         selected = method.select(checked, generator)
         one_step = Schedule(method, selected, every=1, generator=generator)
         state, diagnostics = one_step.method.step(state, one_step[0])
-        diagnostics = whole.total(index, [diagnostics])  # this looks for signs of failure
+        diagnostics = whole.total(index, joined([[diagnostics]]))  # this looks for signs of failure
         total = diagnostics if total is None else total + diagnostics
 
         steps = index + 1
