@@ -6,7 +6,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchlda.conformance.second_device import SecondDevice
-from torchlda.core import devices
 
 # On CUDA each of these waits for the device, to return a value, learn a shape or check for errors.
 WAITING = {
@@ -92,7 +91,6 @@ class CountedWaits(SecondDevice):
     def __init__(self):
         super().__init__([])
         self.waits = 0
-        devices._fixed_index.cache_clear()  # Those of an earlier imitation are not marked here.
 
     def holds(self, tensor):
         return id(tensor.untyped_storage()) in self._marked

@@ -65,8 +65,8 @@ def test_a_twin_experiment_waits_as_often_in_any_batch():
     assert waits(2) == waits(5) > 0
 
 
-def test_an_iteration_of_the_fit_waits_four_times():
-    """Once to part the two layers, once for the unit of length of each, and once for the cost."""
+def test_an_iteration_of_the_fit_waits_twice():
+    """Once for the unit of length, and once for the cost."""
     record = drifters(4, 3)
     context = FitContext(largest_small=SIDE / 10, steering=torch.eye(2).repeat(12, 2, 1, 1))
     waits = []
@@ -75,7 +75,7 @@ def test_an_iteration_of_the_fit_waits_four_times():
         fit_statistics(
             record, HOUR, settings, lambda _: waits.append(device.waits), context, SECOND_DEVICE
         )
-    assert waits[1] - waits[0] == 4
+    assert waits[1] - waits[0] == 2
 
 
 def test_a_large_patch_by_a_shore_waits_twice():

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchlda.conformance.trial import BrokenRuleError
+from torchlda.core.devices import forget_constants
 
 SECOND_DEVICE = torch.device("cpu", 1)  # PyTorch accepts this name, and makes a CPU tensor for it
 
@@ -24,6 +25,7 @@ class SecondDevice(TorchFunctionMode):
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         super().__init__()
+        forget_constants()  # Those of an earlier imitation are not marked in this one.
         # The tensors are kept, so that no other one can get the same id.
         self._marked: dict[int, Tensor] = {}
         for tensor in tensors:

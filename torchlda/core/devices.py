@@ -4,8 +4,9 @@ A GPU works through a queue of operations. To read a value from it, or to copy o
 must wait until that queue is empty.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 
 HOST = torch.device("cpu")
+Maker = TypeVar("Maker", bound=Callable[..., object])
+_FORGETTERS: list[Callable[[], None]] = []
 
 
 def usable_device(name: str | torch.device) -> torch.device:
@@ -40,7 +43,24 @@ def fixed_index(numbers: Sequence[int], device: torch.device) -> Tensor:
     return _fixed_index(tuple(numbers), device)
 
 
-@cache
+def kept_constants(most: int | None = None) -> Callable[[Maker], Maker]:
+    """Decorate a function that makes constant tensors on a device, to keep its latest results."""
+
+    def decorate(make: Maker) -> Maker:
+        # A later caller may want gradients, which a tensor from inference mode would refuse.
+        kept = lru_cache(most)(torch.inference_mode(False)(make))
+        _FORGETTERS.append(kept.cache_clear)
+        return cast(Maker, kept)
+
+    return decorate
+
+
+def forget_constants() -> None:
+    """Drop all that `kept_constants` has kept."""
+    for forget in _FORGETTERS:
+        forget()
+
+
+@kept_constants()
 def _fixed_index(numbers: tuple[int, ...], device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # A later caller may want gradients.
-        return torch.tensor(numbers, dtype=torch.long, device=device)
+    return torch.tensor(numbers, dtype=torch.long, device=device)

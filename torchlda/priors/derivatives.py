@@ -15,6 +15,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchlda.core.devices import kept_constants
+
 Powers = tuple[int, int]
 # A sum of derivatives. Each summand has a sign, and the axes along which it differentiates.
 Operator = tuple[tuple[int, str], ...]
@@ -71,23 +73,22 @@ def hermite_polynomials(curvature: Tensor, degree: int) -> Tensor:
     return polynomials
 
 
-@cache
+@kept_constants()
 def _polynomial_algebra(degree: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """Return the matrices that differentiate and that multiply by each axis, and the constant 1."""
     basis = monomials(degree)
-    with torch.inference_mode(False):  # A later caller may want gradients.
-        differentiate = torch.zeros(2, len(basis), len(basis), dtype=torch.float32)
-        multiply = torch.zeros_like(differentiate)
-        for low, (i, j) in enumerate(monomials(degree - 1)):
-            for axis, raised in enumerate([(i + 1, j), (i, j + 1)]):
-                high = basis.index(raised)
-                multiply[axis, high, low] = 1
-                differentiate[axis, low, high] = raised[axis]
-        one = torch.eye(len(basis), 1, dtype=torch.float32)
-        return differentiate.to(device), multiply.to(device), one.to(device)
+    differentiate = torch.zeros(2, len(basis), len(basis), dtype=torch.float32)
+    multiply = torch.zeros_like(differentiate)
+    for low, (i, j) in enumerate(monomials(degree - 1)):
+        for axis, raised in enumerate([(i + 1, j), (i, j + 1)]):
+            high = basis.index(raised)
+            multiply[axis, high, low] = 1
+            differentiate[axis, low, high] = raised[axis]
+    one = torch.eye(len(basis), 1, dtype=torch.float32)
+    return differentiate.to(device), multiply.to(device), one.to(device)
 
 
-@cache
+@kept_constants()
 def covariance_operators(
     sources: Sequence[Source], rows: Sequence[str], columns: Sequence[str], device: torch.device
 ) -> Tensor:
@@ -114,5 +115,4 @@ def covariance_operators(
         return factors
 
     table = [[[operator(source, a, b) for b in columns] for a in rows] for source in sources]
-    with torch.inference_mode(False):
-        return torch.tensor(table, dtype=torch.float32, device=device)
+    return torch.tensor(table, dtype=torch.float32, device=device)

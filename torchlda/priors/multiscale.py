@@ -19,7 +19,7 @@ from torchlda.priors.base import FieldPrior, pairs_at_once
 from torchlda.priors.derivatives import order_of
 from torchlda.priors.lattice.product import LatticeProduct
 from torchlda.priors.modes import reduce_to_modes
-from torchlda.priors.pairs import Pairs, Sites, all_pairs, half_of_pairs, mirrored
+from torchlda.priors.pairs import KernelSites, Pairs, all_pairs, half_of_pairs, mirrored
 from torchlda.priors.parts import Oscillations, Parts
 from torchlda.priors.random_waves import RandomWaves
 from torchlda.priors.terms import Terms, TermSum
@@ -82,14 +82,14 @@ class MultiscaleKernel(FieldPrior):
         covariance = _joined([self._of_pairs(band, rows, columns) for band in bands], -3)
         return mirrored(covariance) if b is a else covariance.contiguous()
 
-    def _sites(self, probes: Probes, origin: Tensor) -> Sites:
+    def _sites(self, probes: Probes, origin: Tensor) -> KernelSites:
         """Return the probes as the terms take them, counted from the event `origin`."""
         x, y, time = (probes.events - origin).float().unbind(-1)
         unit = self._length_unit
         radius = None if probes.radius is None else probes.radius.float() / unit
         turns = (terms.turn(time, probes.balanced) for terms in self._sums)
         turn = next((each for each in turns if each is not None), None)
-        return Sites(x / unit, y / unit, time.contiguous(), radius, turn)
+        return KernelSites(x / unit, y / unit, time.contiguous(), radius, turn)
 
     def _of_pairs(self, pairs: Pairs, rows: list[Components], columns: list[Components]) -> Tensor:
         """Return the covariance of two lists of groups of components, `[..., Qa, A, Qb, B]`."""

@@ -7,11 +7,11 @@ kernel's terms take it. The pairs form a table, whose row `i` belongs to site `i
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from torchlda.core.devices import kept_constants
 from torchlda.core.records import Record
 from torchlda.priors.derivatives import Powers
 
@@ -19,7 +19,7 @@ KEPT_LAYOUTS = 8  # Patches come in a few sizes, and the index of each size is u
 
 
 @dataclass(frozen=True)
-class Sites(Record):
+class KernelSites(Record):
     """N probes in float32, and in the kernel's unit of length. Each field is `[..., N]`.
 
     Attributes:
@@ -44,7 +44,7 @@ class Pairs:
         separations: `dx²`, `dx dy`, `dy²` and `|τ|`, as `[4, pairs]`.
     """
 
-    def __init__(self, a: Sites, b: Sites) -> None:
+    def __init__(self, a: KernelSites, b: KernelSites) -> None:
         self.a = a
         self.b = b
         dx = a.x - b.x
@@ -63,14 +63,14 @@ class Pairs:
         return self._monomials[powers]
 
 
-def all_pairs(a: Sites, b: Sites, most: int) -> Iterator[Pairs]:
+def all_pairs(a: KernelSites, b: KernelSites, most: int) -> Iterator[Pairs]:
     """Pair each site of `a` with each of `b`. Yield the rows, about `most` pairs at a time."""
     partners = b.map(lambda column: column.unsqueeze(-2))
     for own in _in_bands(a.map(lambda column: column.unsqueeze(-1)), b.x.shape[-1], most):
         yield Pairs(own, partners)
 
 
-def half_of_pairs(sites: Sites, most: int) -> Iterator[Pairs]:
+def half_of_pairs(sites: KernelSites, most: int) -> Iterator[Pairs]:
     """Pair the sites with each other, but each two only once. Yield the rows as `all_pairs` does.
 
     The sites stand in a ring, and each is paired with itself and with the half that follows it.
@@ -93,20 +93,19 @@ def mirrored(half: Tensor) -> Tensor:
     return whole.unflatten(-1, (components, count, components, count))
 
 
-@lru_cache(KEPT_LAYOUTS)
+@kept_constants(KEPT_LAYOUTS)
 def _mirroring_index(components: int, count: int, device: torch.device) -> Tensor:
     """Return where each entry of a whole covariance is in the flattened half of it."""
     width = count // 2 + 1
-    with torch.inference_mode(False):  # A later caller may want gradients.
-        values = torch.arange(components * count, dtype=torch.int32, device=device)
-        component = values // count
-        site = values % count
-        steps_ahead = (site - site[:, None]) % count
-        direct = (values[:, None] * components + component) * width + steps_ahead
-        return direct.where(steps_ahead < width, direct.mT).flatten().long()
+    values = torch.arange(components * count, dtype=torch.int32, device=device)
+    component = values // count
+    site = values % count
+    steps_ahead = (site - site[:, None]) % count
+    direct = (values[:, None] * components + component) * width + steps_ahead
+    return direct.where(steps_ahead < width, direct.mT).flatten().long()
 
 
-def _in_bands(table: Sites, width: int, most: int) -> list[Sites]:
+def _in_bands(table: KernelSites, width: int, most: int) -> list[KernelSites]:
     """Cut sites `[..., rows, columns]` into equal bands of rows, for a table of this `width`."""
     rows = table.x.shape[-2]
     count = min(rows, round(table.x.shape[:-1].numel() * width / most))

@@ -73,7 +73,7 @@ class TermSum:
         return -math.log2(math.e) * torch.stack([xx / 2, xy, yy / 2, 1 / self.terms.memory], -1)
 
     def turn(self, time: Tensor, balanced: Tensor | None) -> Tensor | None:
-        """Return the `turn` of `Sites` at these times, if the terms are oscillations."""
+        """Return the `turn` of `KernelSites` at these times, if the terms are oscillations."""
         frequency = self.terms.frequency
         if frequency is None:
             return None
