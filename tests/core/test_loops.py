@@ -11,6 +11,7 @@ import torchlda as lda
 from tests.core.test_compiled import Counting, Decay
 from tests.problems import seeded
 from torchlda.cli import main
+from torchlda.core.compiled import CompiledCall
 from torchlda.core.loops import compiled_steps
 from torchlda.core.stacks import Stack
 from torchlda.filters.gaussian.condensed import Condensed
@@ -124,6 +125,40 @@ def test_a_step_that_breaks_the_graph_is_left_to_the_caller_with_a_warning():
     ones = Stack(lda.Moments(torch.ones(4), torch.ones(4)), 4)
     with pytest.warns(lda.InputWarning, match="Decay could not be compiled.*branching"):
         assert compiled_steps(stepper, step, ones[0], ones) is None
+
+
+def test_a_loop_that_is_compiled_wrongly_is_not_used():
+    def wrong_in_a_loop(graph, inputs):
+        if not any("scan" in node.name for node in graph.graph.nodes):
+            return graph
+        return lambda *tensors: [1.01 * values for values in graph(*tensors)]
+
+    def step(state, given):
+        return lda.Moments(state.mean + given.mean, state.variance), given
+
+    stepper = Decay()
+    stepper.compile(backend=wrong_in_a_loop)
+    ones = Stack(lda.Moments(torch.ones(4), torch.ones(4)), 4)
+    states, _ = compiled_steps(stepper, step, ones[0], ones)
+    assert states.whole.mean.tolist() == [2, 3, 4, 5]
+
+
+def test_a_hook_that_comes_after_compiling_is_called_once_a_step():
+    stepper = nn.Sequential(nn.Identity())
+    stepper._compiled_call_impl = CompiledCall(stepper, torch.compile(backend="eager"))
+    ones = Stack(lda.Moments(torch.ones(4), torch.ones(4)), 4)
+
+    def step(state, given):
+        return lda.Moments(state.mean + stepper[0](given.mean), state.variance), given
+
+    def means():
+        return compiled_steps(stepper, step, ones[0], ones)[0].whole.mean.tolist()
+
+    assert means() == [2, 3, 4, 5]
+    calls = []
+    stepper[0].register_forward_hook(lambda module, given, result: calls.append(1) or 2 * result)
+    assert means() == [3, 5, 7, 9]
+    assert len(calls) == 4
 
 
 def test_without_a_compiler_there_is_one_warning_and_the_same_result():

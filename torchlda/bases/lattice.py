@@ -109,7 +109,8 @@ def separable_terms(wavenumbers: Tensor, reach: Reach, dtype: torch.dtype) -> tu
     """
     # Along each axis, `exp(i k x) = cos(|k| x) + i sign(k) sin(|k| x)`. So a mode has a factor, and
     # a place in the table, for the cosine and for the sine of each axis: `[M, 2]` for each axis.
-    factors = torch.stack([torch.ones_like(wavenumbers), 1j * wavenumbers.sign()], -1)
+    signs = wavenumbers.sign().float()  # the compiler gives `1j` times integers the wrong type
+    factors = torch.stack([torch.ones_like(wavenumbers), 1j * signs], -1)
     factor_x, factor_y = factors.to(dtype).unbind(1)
     places = 2 * wavenumbers.abs()[..., None] + torch.arange(2, device=wavenumbers.device)
     column, row = places.unbind(1)

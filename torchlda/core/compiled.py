@@ -45,6 +45,7 @@ class CompiledCall:
         self.compiled = compiler(call_from_outside if is_layer else call)
         self.has_failed = False
         self.can_scan = True  # until `loops` finds that the module's step does not suit a scan
+        self.checked_shapes: set[object] = set()  # for which `loops` has found the scan right
         self._functions: dict[object, Callable[..., object]] = {}
 
     def __call__(self, *arguments: object, **options: object) -> object:

@@ -32,6 +32,9 @@ Step = Callable[[State, Input], tuple[State, Output]]
 MOST_VERSIONS = 256
 # The first step is taken as it is, and the compiler makes a special case of a loop of one step.
 FEWEST_STEPS = 3
+# A compiled step is taken to be wrong if it is off by more than this share of a tensor's largest
+# value. A false alarm costs only speed.
+ROUNDING_SHARE = 1e-3
 
 
 def compiled_steps(
@@ -45,28 +48,73 @@ def compiled_steps(
     compilation = compilation_of(stepper)
     if compilation is None or len(inputs) < FEWEST_STEPS or is_transformed():
         return None
-    from torch._dynamo.exc import BackendCompilerFailed, TorchDynamoException  # a slow import
+    from torch._dynamo.exc import TorchDynamoException  # a slow import
 
     # A plain step reports bad input in its own words, and gives the state its lasting shapes.
     state, output = step(start, inputs.copy_of(0))
+    later = inputs[1:]
     tensors = [*state.tensors(), *output.tensors()]
-    can_scan = all(values.is_cpu and not values.requires_grad for values in tensors)
-    loop = _scanned if can_scan and compilation.can_scan else _called_in_turn
+    suits_scan = all(values.is_cpu and not values.requires_grad for values in tensors)
     try:
-        with _compiler_settings(in_cpp=loop is _scanned):
-            states, outputs = loop(compilation, step, state, inputs[1:], output)
+        taken = None
+        if suits_scan and compilation.can_scan:
+            taken = _scanned_if_sound(compilation, step, state, later, output)
+            compilation.can_scan = taken is not None
+        if taken is None:
+            with _compiler_settings(in_cpp=False):
+                taken = _called_in_turn(compilation, step, state, later, output)
     except (TorchDynamoException, ImportError) as error:  # an older PyTorch lacks some parts
-        if loop is _scanned and not isinstance(error, BackendCompilerFailed):
-            compilation.can_scan = False  # a scan asks more of a step than the compiler itself does
-            return compiled_steps(stepper, step, start, inputs)
         compilation.give_up(error)
         return None
+    states, outputs = taken
     return Stack.of([[state], states]), Stack.of([[output], outputs])
+
+
+def _scanned_if_sound(
+    compilation: CompiledCall, step: Step, state: State, inputs: Stack[Input], like_output: Output
+) -> tuple[Sequence[State], Sequence[Output]] | None:
+    """Return what `_scanned` does, or None if the step does not suit a scan or comes out wrong.
+
+    Inductor's C++ loop gives some products of a Python number and a complex or an integer tensor
+    the wrong type, and then misreads them without an error. So for each shape of problem, the
+    loop's first step is compared once with the plain step.
+    """
+    from torch._dynamo.exc import BackendCompilerFailed, TorchDynamoException
+
+    try:
+        with _compiler_settings(in_cpp=True):
+            states, outputs = _scanned(compilation, step, state, inputs, like_output)
+    except BackendCompilerFailed:
+        raise
+    except (TorchDynamoException, ImportError):  # a scan asks more of a step than the compiler does
+        return None
+
+    first = inputs.copy_of(0)
+    shapes = tuple((values.shape, values.dtype) for values in [*state.tensors(), *first.tensors()])
+    if shapes not in compilation.checked_shapes:
+        plain_state, plain_output = step(state, first)
+        if not (
+            _agree(states.copy_of(0), plain_state) and _agree(outputs.copy_of(0), plain_output)
+        ):
+            return None
+        compilation.checked_shapes.add(shapes)
+    return states, outputs
+
+
+def _agree(found: Record, expected: Record) -> bool:
+    """Return whether two records differ by no more than rounding errors might."""
+    for values, reference in zip(_real_tensors(found), _real_tensors(expected), strict=True):
+        reference = reference.double()
+        magnitudes = reference.abs().nan_to_num(posinf=0)
+        tolerance = ROUNDING_SHARE * float(magnitudes.max()) if magnitudes.numel() else 0.0
+        if not torch.allclose(values.double(), reference, rtol=0, atol=tolerance, equal_nan=True):
+            return False
+    return True
 
 
 def _scanned(
     compilation: CompiledCall, step: Step, state: State, inputs: Stack[Input], like_output: Output
-) -> tuple[Sequence[State], Sequence[Output]]:
+) -> tuple[Stack[State], Stack[Output]]:
     """Take all the steps in one call of compiled code."""
     start = [values.detach() for values in _fresh_tensors(state)]
     # A tensor that is one value for all steps would be copied out in full at every step.
@@ -179,6 +227,8 @@ def _compiler_settings(in_cpp: bool) -> Iterator[None]:
     try:
         with (
             tracing.patch(cache_size_limit=MOST_VERSIONS, automatic_dynamic_shapes=False),
+            # By default, code that was compiled for a module with no hooks would serve one with.
+            tracing.patch(skip_nnmodule_hook_guards=False),
             tracing.patch(capture_scalar_outputs=in_cpp),  # the scan's counter is such a scalar
             error_on_graph_break(True),  # a step that is compiled in pieces is slower than before
             generating.patch(cpp_wrapper=in_cpp),
