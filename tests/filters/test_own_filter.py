@@ -343,3 +343,36 @@ def test_residuals_are_whitened_by_all_that_describes_the_errors():
     misses = (values - states)[:, ::2]
     expected = (misses @ covariance.inverse() * misses).sum(-1)
     assert_close(sensor.residuals(lda.Lorenz63(), states, record).square().sum(-1), expected)
+
+
+class Scripted(lda.Filter):
+    """A filter whose state at time `t` is the ensemble number `t` of those that it is given."""
+
+    def __init__(self, ensembles):
+        super().__init__()
+        self.flow = lda.Lorenz63()
+        self.ensembles = ensembles
+
+    def init(self, batch=(), time=0.0):
+        return self.ensembles[0]
+
+    def forward(self, state, observations):
+        return self.ensembles[int(observations.edges[-1])], None
+
+    def run(self, keep):
+        return lda.run(self, lda.Measurements([1.0, 2.0], torch.zeros(2, 3)), keep=keep)
+
+
+def test_an_ensemble_may_gain_and_lose_weights():
+    members = torch.tensor([[0.0], [4.0]]).expand(2, 3)
+    equal = lda.Ensemble(members)
+    weighted = lda.Ensemble(members, torch.tensor([0.25, 0.75]).log())
+    posterior = Scripted([equal, weighted, equal]).run("members")
+    assert posterior.mean[:, 0].tolist() == pytest.approx([2, 3, 2])
+    assert posterior.weights[:, 1].tolist() == pytest.approx([0.5, 0.75, 0.5])
+
+
+def test_an_ensemble_may_change_its_size():
+    members = torch.arange(4.0)[:, None].expand(4, 3)
+    posterior = Scripted([lda.Ensemble(members[:size]) for size in (4, 2, 3)]).run("variance")
+    assert posterior.mean[:, 0].tolist() == [1.5, 0.5, 1.0]

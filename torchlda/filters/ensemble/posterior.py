@@ -363,6 +363,8 @@ class EnsembleHistory:
 
     def add(self, step: int, state: Ensemble) -> None:
         """Keep `state` as the belief after `step` steps."""
+        if self._waiting and not _can_stack(self._waiting[0], state):
+            self._add_waiting()
         self.steps.append(step)
         self._waiting.append(Ensemble(state.members.clone(), state.log_weights))
         if len(self._waiting) * state.members.numel() >= NUMBERS_AT_ONCE:
@@ -379,6 +381,7 @@ class EnsembleHistory:
         self._add_waiting()
         steps = edges.new_tensor(self.steps).long()
         means, variances, members, weights = zip(*self.entries, strict=True)
+        has_weights = any(each is not None for each in weights)
         return EnsemblePosterior(
             flow=self.flow,
             steps=steps,
@@ -386,7 +389,7 @@ class EnsembleHistory:
             mean=torch.cat(means),
             variance=torch.cat(variances),
             members=None if members[0] is None else torch.cat(members),
-            weights=None if weights[0] is None else torch.cat(weights),
+            weights=torch.cat(list(map(_or_equal, weights, members))) if has_weights else None,
             diagnostics=diagnostics,
         )
 
@@ -404,3 +407,16 @@ class EnsembleHistory:
             self.entries.append((mean, variance, series.members, weights))
         else:
             self.entries.append((mean, variance, None, None))
+
+
+def _can_stack(first: Ensemble, second: Ensemble) -> bool:
+    """Return whether two ensembles are alike. A user's filter may change the size or weights."""
+    have_same_fields = (first.log_weights is None) == (second.log_weights is None)
+    return have_same_fields and first.members.shape == second.members.shape
+
+
+def _or_equal(weights: Tensor | None, members: Tensor) -> Tensor:
+    """Return the `weights` of `members` `[T, N, ..., n]`, or equal ones if they have none."""
+    if weights is not None:
+        return weights
+    return torch.full_like(members[..., 0].real, 1 / members.shape[1])
