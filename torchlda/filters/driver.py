@@ -106,9 +106,10 @@ def advance(
     visit: Callable[[int, State], None],
     note: Callable[[int, Diagnostics], None] | None = None,
 ) -> tuple[State, Diagnostics]:
-    """Do as `follow` does, and call `visit` with the steps so far and the state at kept times.
+    """Take every window of `schedule` from `state`. Return the last state and the diagnostics' sum.
 
-    Before that, any `note` is called with the steps so far and the diagnostics of each window.
+    After each window, any `note` is called with the number of steps so far and the window's
+    diagnostics. At a kept time, `visit` is then called with that number and the state.
     """
 
     def listen(stretch: Stretch[State]) -> None:

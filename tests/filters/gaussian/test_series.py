@@ -1,8 +1,11 @@
 """Windows that are taken together give what the filter's own steps give, one by one."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 import torchlda as lda
@@ -125,6 +128,21 @@ def test_the_adjoint_gives_the_first_and_second_derivatives(form, steps, window,
     found = derivatives(lambda method: method)
     assert routes[-1] == "taken"
     assert_close(found, derivatives(singly), rtol=1e-7, atol=1e-8)
+
+
+def test_forward_mode_works_while_a_parameter_is_learned():
+    flow = forced_flow(damping=nn.Parameter(torch.tensor(0.5)))
+    method = lda.ConditionalGaussianFilter(flow, lda.Tracers(3), window=1)
+    tracks = patchy_tracks(4)
+
+    def log_likelihood(scale):
+        scaled = replace(tracks, displacement=scale * tracks.displacement)
+        return lda.run(method, scaled).log_likelihood
+
+    one = torch.tensor(1.0, requires_grad=True)
+    with forward_ad.dual_level():
+        found = forward_ad.unpack_dual(log_likelihood(forward_ad.make_dual(one, one))).tangent
+    assert_close(found, torch.autograd.grad(log_likelihood(one), one)[0])
 
 
 def test_evidence_that_rounding_would_spoil_gets_the_guarded_steps(routes):

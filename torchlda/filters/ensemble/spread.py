@@ -27,9 +27,8 @@ def inflation_factor(
     A `relaxation` of `α` adds the factor `1 + α (σ_forecast / σ_analysis - 1)`, which is the
     relaxation to prior spread of Whitaker and Hamill (2012).
     """
-    factor = (observed * inflation.log()).exp()[
-        ..., None, None
-    ]  # inflation ** observed, but faster
+    faded = (observed * inflation.log()).exp()  # this is `inflation ** observed`, but faster
+    factor = faded[..., None, None]
     if relaxation is None:
         return factor
     forecast_squares = X.square().sum(-1, keepdim=True)

@@ -10,6 +10,7 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from torchlda.core import linalg
 from torchlda.core.layout import (
@@ -67,12 +68,13 @@ def take_series(
     is_plain = type(windows.whole.evidence) in (ObservationRows, Information)
     if not (is_small and is_plain) or is_transformed():
         return None
-    needs_gradient = torch.is_grad_enabled() and any(
-        values.requires_grad for values in [*state.tensors(), *windows.whole.tensors()]
-    )
-    # The adjoint is that of the optimal filter, whose gain has no factor.
-    if needs_gradient and not (gain_factor == 1 and _adjoint_pays(state, windows.whole.evidence)):
-        return None
+    tensors = [*state.tensors(), *windows.whole.tensors()]
+    needs_gradient = torch.is_grad_enabled() and any(values.requires_grad for values in tensors)
+    if needs_gradient:
+        # The adjoint is that of the filter whose gain has no factor, and it has no forward mode.
+        has_tangent = any(unpack_dual(values).tangent is not None for values in tensors)
+        if gain_factor != 1 or has_tangent or not _adjoint_pays(state, windows.whole.evidence):
+            return None
 
     batch, whole = _with_whole_batch(state, windows.whole)
     transitions = _between_evidence(whole)
