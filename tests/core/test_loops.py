@@ -54,7 +54,10 @@ FILTERS = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in FILTERS if name != "observation"])
+IN_A_LOOP = ["observation", "euler", "constant diagonal"]
+
+
+@pytest.mark.parametrize("name", [name for name in FILTERS if name not in IN_A_LOOP])
 def test_a_closed_form_step_is_one_graph(name):
     method = FILTERS[name]()
     (window,) = method.windows(tracks(1))
@@ -89,7 +92,7 @@ def test_the_condensed_update_and_the_backward_steps_are_one_graph():
     assert_close(whole(work)(method.init()), work(method.init()))
 
 
-@pytest.mark.parametrize("name", ["observation", "euler", "constant diagonal"])
+@pytest.mark.parametrize("name", IN_A_LOOP)
 def test_a_run_takes_its_steps_in_one_compiled_loop(name):
     method = FILTERS[name]()
     expected = lda.run(method, tracks(12), every=1)

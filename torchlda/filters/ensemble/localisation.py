@@ -111,10 +111,10 @@ class Neighbours(Record):
     def _whitened(self, rows: Tensor, correlation: Tensor) -> Tensor:
         """Return each site's `rows` `[..., G, V, C]`, made independent within that site.
 
-        There is a row for each of the V values that reach a site, and
-        `correlation` `[..., P, P]` is that of all the errors. A taper `t` is taken to add an
-        independent error, which multiplies a value's variance by `1 / t`. So a value whose taper
-        is zero drops out exactly, and with no taper the site has its block of the covariance.
+        There is a row for each of the V values that reach a site, and `correlation` `[..., P, P]`
+        is that of all the errors. A taper `t` is taken to add an independent error, which
+        multiplies a value's variance by `1 / t`. So a value whose taper is zero drops out exactly,
+        and with no taper the site has its block of the covariance.
         """
         value_count = correlation.shape[-1]
         values_per_place = value_count // self.place_count
