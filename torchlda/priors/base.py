@@ -18,7 +18,7 @@ from torchlda.flows.linear import LinearFlow
 
 # A prior is asked for at most about this many pairs of probes at a time, which bounds the memory.
 MOST_PAIRS = 250_000
-LARGEST_SYMMETRIC = 1000  # the most probes whose covariance with each other is asked for at once
+LARGEST_SYMMETRIC = 2000  # the most rows of a symmetric matrix that is made whole, from its half
 # The built-in one works through them in pieces of this many, to stay in the processor's cache.
 PAIRS_AT_ONCE = 14_000
 PAIRS_ON_GPU = 1_000_000  # There, a whole patch is one piece, as each piece may take a wait.
@@ -32,6 +32,11 @@ def pairs_at_once(probes: Probes) -> int:
 def most_pairs(probes: Probes) -> int:
     """Return the most pairs to ask a prior for at a time, on the device of the probes."""
     return max(MOST_PAIRS, pairs_at_once(probes))
+
+
+def is_small_symmetric(probes: Probes) -> bool:
+    """Return whether the covariance of the probes with each other may be made from its half."""
+    return len(probes) * len(probes.components) <= LARGEST_SYMMETRIC
 
 
 class CovarianceProduct(Protocol):
@@ -95,7 +100,7 @@ class FieldPrior(ABC):
         """Return `covariance` as one matrix `[Qa Na, Qb Nb]`, computed a few rows at a time."""
         rows = most_pairs(a) // len(b)
         # A symmetric matrix takes half the work if it is asked for whole.
-        if len(a) <= rows or (b is a and len(a) <= LARGEST_SYMMETRIC):
+        if len(a) <= rows or (b is a and is_small_symmetric(a)):
             whole = self.covariance(a, b)
         else:
             whole = torch.cat([self.covariance(some, b) for some in a.pieces(rows)], 1)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlda.core.errors import InputError
 from torchlda.data.points import Probes, Quantity
 from torchlda.flows.linear import LinearFlow
-from torchlda.priors.base import FieldPrior, pairs_at_once
+from torchlda.priors.base import FieldPrior, is_small_symmetric, pairs_at_once
 from torchlda.priors.derivatives import order_of
 from torchlda.priors.lattice.product import LatticeProduct
 from torchlda.priors.modes import reduce_to_modes
@@ -58,9 +58,7 @@ class MultiscaleKernel(FieldPrior):
         """The terms of the eddies and of the oscillations, in float32 and in `_length_unit`."""
         by_kind: dict[type, list[Terms]] = {}
         for family in self.families:
-            in_units = replace(family, length=family.length / self._length_unit)
-            if family.length.dtype != torch.float32:
-                in_units = in_units.to_float32()
+            in_units = replace(family, length=family.length / self._length_unit).to_float32()
             by_kind.setdefault(type(family), []).extend(in_units.terms())
         return [self._sum_of(Terms.combine(torch.cat, terms)) for terms in by_kind.values()]
 
@@ -73,14 +71,15 @@ class MultiscaleKernel(FieldPrior):
         origin = b.events[..., :1, :]
         sites = self._sites(a, origin)
         # A band of rows is computed at a time, so that the work stays in the processor's cache.
-        if b is a:
+        is_mirrored = b is a and is_small_symmetric(a)
+        if is_mirrored:
             bands = half_of_pairs(sites, pairs_at_once(a))
         else:
             bands = all_pairs(sites, self._sites(b, origin), pairs_at_once(a))
         rows = _by_order(a.components)
         columns = _by_order(b.components)
         covariance = _joined([self._of_pairs(band, rows, columns) for band in bands], -3)
-        return mirrored(covariance) if b is a else covariance.contiguous()
+        return mirrored(covariance) if is_mirrored else covariance.contiguous()
 
     def _sites(self, probes: Probes, origin: Tensor) -> KernelSites:
         """Return the probes as the terms take them, counted from the event `origin`."""
@@ -105,10 +104,8 @@ class MultiscaleKernel(FieldPrior):
             derivatives = order_of(row[0]) + order_of(column[0])
             return total / self._length_unit**derivatives if derivatives else total
 
-        blocks = _joined(
-            [_joined([block(row, column) for column in columns], 1) for row in rows], 0
-        )
-        return blocks.movedim((0, 1), (-4, -2))
+        rows_of_blocks = [_joined([block(row, column) for column in columns], 1) for row in rows]
+        return _joined(rows_of_blocks, 0).movedim((0, 1), (-4, -2))
 
     def variance(self, probes: Probes) -> Tensor:
         if probes.radius is not None or probes.balanced is not None:

@@ -2,8 +2,8 @@
 
 A field with a Gaussian correlation of length `ℓ` is white noise blurred by the bump
 `exp(-r² / ℓ²)`. So a part can be written as one such bump at each node of a lattice, with
-amplitudes that are independent Ornstein-Uhlenbeck series. That matches the part's covariance to
-about 1 %.
+amplitudes that are independent series with the part's correlation in time. That matches the part's
+covariance to about 1 %.
 
 A bump must end somewhere. Let `s = r² / ℓ²`, and let `c` be the `CUTOFF`. The Gaussian's tangent at
 `s = c` is subtracted from it, so that both the bump `b` and its gradient end at zero there:
