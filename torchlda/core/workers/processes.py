@@ -17,6 +17,7 @@ from torchlda.core.allocator import reuse_freed_memory
 from torchlda.core.workers.jobs import JobError, Outcome, WorkerJob, lost_error, run_pickled
 
 MOST_TRIES = 3  # of one job, if its process dies each time
+SECONDS_TO_END = 5.0  # that an idle process is given
 # A forked process would inherit locks that other threads hold, and a copy of all the data.
 CONTEXT = multiprocessing.get_context("spawn")
 
@@ -56,9 +57,12 @@ class WorkerProcess:
 
     def stop(self) -> None:
         """End the process, whatever it is doing."""
+        # An idle process ends with its pipe. If it were killed, Python would warn of leaked locks.
+        self.pipe.close()
+        if self.job is None:
+            self.process.join(SECONDS_TO_END)
         self.process.kill()
         self.process.join()
-        self.pipe.close()
 
     def _send(self) -> None:
         assert self.job is not None
@@ -94,6 +98,8 @@ class LocalProcesses:
 
     def close(self) -> None:
         """End all the processes."""
+        for worker in self.workers:  # so that the idle ones end side by side
+            worker.pipe.close()
         while self.workers:
             self.workers.pop().stop()
 
