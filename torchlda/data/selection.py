@@ -23,6 +23,18 @@ MOST_YEARS = 250  # of a map's period. A duration in nanoseconds overflows at 29
 REAL_CALENDARS = ("standard", "gregorian", "julian")  # a model's calendar is taken as it reads
 
 
+def as_sources(given: object, function: str) -> list[Tracks | Readings]:
+    """Return one source, or several, as a list. An error names the `function` that got them."""
+    sources: list = list(given) if isinstance(given, list | tuple) and given else [given]
+    for source in sources:
+        if not isinstance(source, Tracks | Readings):
+            raise InputError(
+                f"{function} takes the result of read_tracks or of read_observations, "
+                f"not {type(source).__name__}."
+            )
+    return sources
+
+
 def select_sources(
     sources: Sequence[Tracks | Readings], region: Region | None, period: Period | None
 ) -> list[Tracks | Readings]:

@@ -20,7 +20,7 @@ from torchlda.core.errors import InputError
 from torchlda.core.workers import Workers
 from torchlda.core.workers.jobs import JobError
 from torchlda.data.readings import Readings
-from torchlda.data.selection import Period, Region, select_sources
+from torchlda.data.selection import Period, Region, as_sources, select_sources
 from torchlda.data.tracks import Tracks
 from torchlda.flows.ocean.sampled_files import GridSources
 from torchlda.globe.layout import layout_of
@@ -98,7 +98,7 @@ def map_ocean(
         ...     round(float(currents.u.interp(time=time[6], lon=0.06, lat=0.5)), 1)
         0.3
     """
-    sources = _as_sources(observations)
+    sources = as_sources(observations, "map_ocean")
     if not isinstance(out, str | PathLike):
         raise InputError(f"`out` must be the name of a store, not {type(out).__name__}.")
     out = Path(out)
@@ -132,19 +132,6 @@ def map_ocean(
             Stages(layout, prior, environment, device, workshop).run(pool, origin, progress)
             workshop.finish(out)
     return open_store(out)
-
-
-def _as_sources(observations: object) -> list[Tracks | Readings]:
-    """Return one source, or several, as a list."""
-    is_list = isinstance(observations, list | tuple) and observations
-    sources: list = list(observations) if is_list else [observations]  # type: ignore[call-overload]
-    for source in sources:
-        if not isinstance(source, Tracks | Readings):
-            raise InputError(
-                "map_ocean takes the result of read_tracks or of read_observations, "
-                f"not {type(source).__name__}."
-            )
-    return sources
 
 
 def _checked_settings(settings: MapSettings | None, changes: Mapping[str, object]) -> MapSettings:

@@ -22,7 +22,7 @@ from torchlda.core.files import check_output
 from torchlda.core.suffixes import NETCDF, check_suffix
 from torchlda.core.workers import Workers
 from torchlda.data.readings import Readings
-from torchlda.data.selection import Period, Region
+from torchlda.data.selection import Period, Region, as_sources
 from torchlda.data.tracks import Tracks
 from torchlda.flows.ocean.sampled_files import GridSources
 from torchlda.io.coasts.choice import Coast
@@ -99,13 +99,7 @@ def map_currents(
         >>> round(float(currents.u.interp(time=time[6], lon=0.06, lat=0.5)), 2)
         0.31
     """
-    sources: list = list(tracks) if isinstance(tracks, list | tuple) and tracks else [tracks]
-    for source in sources:
-        if not isinstance(source, Tracks | Readings):
-            raise InputError(
-                "map_currents takes the result of read_tracks or of read_observations, "
-                f"not {type(source).__name__}."
-            )
+    sources = as_sources(tracks, "map_currents")
     wind_grid = None if isinstance(wind, bool | int | np.bool_ | None) else wind
     if out is not None:
         grids = Environment(coast, background, wind_grid).files()
