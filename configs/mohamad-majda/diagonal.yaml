@@ -19,7 +19,7 @@ sweep:
   flow.slope: [1.6666667, 3]
 sizes:
   long: {steps: 1050000, burn_in: 50000, flow.slope: 1.6666667}
-  full: {steps: 1050000, burn_in: 50000}
+  full: {steps: 1050000, burn_in: 50000, compile: true}
 checks:
   - claim: The error of the spectrum falls as tracers are added
     score: nrmsse

@@ -23,7 +23,7 @@ sweep:
       flow.eddies.forced: [[1, 0]]
   tracers.count: [2, 8, 32, 128]
 sizes:
-  full: {steps: 1050000, burn_in: 50000, every: 500, chunk: 5000, seeds: 1}
+  full: {steps: 1050000, burn_in: 50000, every: 500, chunk: 5000, seeds: 1, compile: true}
 checks:
   - claim: The error of the spectrum falls as tracers are added
     score: nrmsse

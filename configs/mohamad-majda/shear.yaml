@@ -21,7 +21,7 @@ sweep:
     exact: {filter: ConditionalGaussianFilter}
     diagonal: {filter: ConstantDiagonalFilter}
 sizes:
-  full: {steps: 1050000, burn_in: 50000, every: 500, chunk: 5000, seeds: 1}
+  full: {steps: 1050000, burn_in: 50000, every: 500, chunk: 5000, seeds: 1, compile: true}
 checks:
   - claim: 128 tracers recover the spectrum from mean plus variance
     score: nrmsse

@@ -48,7 +48,7 @@ FILTERS = {
     "subset": lambda: lda.SubsetFilter(waves(), lda.Tracers(6), 3, prefactor=True),
     "euler": lambda: lda.EulerFilter(waves(), TRACERS),
     "diagonal": lambda: lda.DiagonalFilter(waves(), TRACERS),
-    "constant diagonal": lambda: lda.ConstantDiagonalFilter(waves(6), TRACERS),
+    "constant diagonal": lambda: lda.ConstantDiagonalFilter(waves(10), TRACERS),
     "adaptive": lambda: lda.AdaptiveFilter(lda.AdaptiveFlow(waves(), dt=0.01), TRACERS),
     "summed": lambda: SummedFilter(waves(), TRACERS, window=1),
 }

@@ -1,7 +1,7 @@
 """What a basis must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -82,7 +82,7 @@ class FieldBasis(Identified, ABC):
         rows = self.probe_matrix(probes).transpose(0, 1).flatten(0, 1)
         return (to_real(coefficients) @ rows.mT).unflatten(-1, (4, len(grid.y), -1))
 
-    def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    def velocity_series(self, coefficients: Tensor) -> Sequence[Callable[[Tensor], Tensor]]:
         """Return a velocity function for each time of a series of coefficients `[T, ..., M]`.
 
         Each takes points `[..., N, 2]`, which may lie outside the periodic domain.

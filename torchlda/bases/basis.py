@@ -2,8 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchlda.bases import lattice
 from torchlda.bases.base import FieldBasis
+from torchlda.bases.separable import RealWaves, SeparableVelocity, TableTerms
 from torchlda.core.derived import Deriving, Formula, derive, follows_parameters, value_of
 from torchlda.core.errors import InputError, unknown_name_error
 from torchlda.core.layout import (
@@ -23,6 +23,7 @@ from torchlda.core.layout import (
 )
 from torchlda.core.overrides import is_built_in, must_defer
 from torchlda.core.periodic import Size, side_lengths
+from torchlda.core.stacks import Stack
 from torchlda.data.points import Quantity
 from torchlda.geo.frame import Frame
 from torchlda.geo.grid import Grid
@@ -361,7 +362,7 @@ class Basis(FieldBasis, Deriving):
         weights = torch.cat([self.polarisation, self.mode_divergence, self.mode_curl], -1)
         return self._field(coefficients, weights, grid).movedim(-1, -3)
 
-    def velocity_series(self, coefficients: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    def velocity_series(self, coefficients: Tensor) -> Sequence[Callable[[Tensor], Tensor]]:
         """Return a velocity function for each time of a series of coefficients `[T, ..., M]`.
 
         All that does not depend on the points is done here, for every time at once, which leaves
@@ -369,24 +370,11 @@ class Basis(FieldBasis, Deriving):
         """
         if not self.is_plain:
             return super().velocity_series(coefficients)
-        amplitudes = coefficients[..., None, :] * (2 * self.polarisation.mT)
-        tables = lattice.separable_weights(amplitudes, self.wavenumbers, self.reach)
-        tables = tables.movedim(-1, -3).flatten(-2)  # a row for each wave in x
-
-        # With these, one product and one sine give every cosine and sine in x and in y.
-        kx, shift_x = lattice.as_sines(self.reach[0], self.size)
-        ky, shift_y = lattice.as_sines(self.reach[1], self.size)
-        wavevectors = torch.block_diag(kx, ky) * (math.tau / self.size[:, None])
-        shifts = torch.cat([shift_x, shift_y])
-        sizes = len(kx), len(ky)
-
-        def velocity(table: Tensor, points: Tensor) -> Tensor:
-            waves = (points @ wavevectors).add_(shifts).sin_()
-            waves_x, waves_y = waves.split_with_sizes(sizes, -1)
-            summed_over_x = (waves_x @ table).unflatten(-1, (2, -1))
-            return (summed_over_x * waves_y.unsqueeze(-2)).sum(-1)
-
-        return [partial(velocity, table) for table in tables]
+        terms = TableTerms.of(self.wavenumbers, self.polarisation, self.reach)
+        rows = coefficients[..., None, :].to(complex_type(coefficients))
+        tables = terms.tables(rows.real.contiguous(), rows.imag.contiguous())
+        velocities = SeparableVelocity(tables.mT, RealWaves.of(self.reach, self.size))
+        return Stack(velocities, len(coefficients))
 
     def vorticity(self, coefficients: Tensor, where: Tensor | Grid) -> Tensor:
         """Return the vorticity `∂v/∂x - ∂u/∂y`.

@@ -87,25 +87,11 @@ def as_sines(reach: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return row // 2, (1 - row % 2) * (math.pi / 2)
 
 
-def separable_weights(amplitudes: Tensor, wavenumbers: Tensor, reach: Reach) -> Tensor:
-    """Return `Re Σ amplitudes exp(i k·x)` as the weights of products of real waves in y and in x.
-
-    The waves are those of `as_sines`, so the result is `[..., 2 Qy + 2, 2 Qx + 2]`.
-    """
-    factors, places = separable_terms(wavenumbers, reach, amplitudes.dtype)
-    terms = (amplitudes[..., None] * factors).real.flatten(-2)
-    rows = 2 * reach[1] + 2
-    columns = 2 * reach[0] + 2
-    table = terms.new_zeros(*terms.shape[:-1], rows * columns)
-    index = places.flatten().expand_as(terms)
-    return table.scatter_add_(-1, index, terms).unflatten(-1, (rows, -1))
-
-
 def separable_terms(wavenumbers: Tensor, reach: Reach, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Write each `exp(i k·x)` as four terms, each a factor times a real wave in y and one in x.
 
-    Return the factors, of the complex `dtype`, and the terms' places in a flattened table of
-    `separable_weights`. Both are `[M, 4]`.
+    Return the factors, of the complex `dtype`, and the terms' places in a flattened table that
+    has the waves of `as_sines`, `[2 Qy + 2, 2 Qx + 2]`. Both are `[M, 4]`.
     """
     # Along each axis, `exp(i k x) = cos(|k| x) + i sign(k) sin(|k| x)`. So a mode has a factor, and
     # a place in the table, for the cosine and for the sine of each axis: `[M, 2]` for each axis.

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchlda.bases import lattice
 from torchlda.bases.basis import Basis
+from torchlda.bases.separable import TableTerms
 from torchlda.core.records import Record
 
-# Up to this many modes, `H` is a plain matrix. With more, it is applied one axis at a time.
-MOST_DENSE_MODES = 150
+# Up to this product of the points and the modes, `H` is a plain matrix. Beyond it, filling the
+# matrix costs more than the further operations that apply `H` one axis at a time.
+MOST_DENSE_PAIRS = 1200
 
 
 class Sampling(Record, ABC):
@@ -28,8 +30,8 @@ class Sampling(Record, ABC):
         Each point's velocity is multiplied by its `scale`, `[T, ..., N]`.
         """
         angles = basis.angles(points)
-        amplitudes = 2 * basis.polarisation.mT  # a mode and its conjugate both count
-        if basis.modes <= MOST_DENSE_MODES:
+        if _suits_a_matrix(basis, points.shape[-2]):
+            amplitudes = 2 * basis.polarisation.mT  # a mode and its conjugate both count
             phase = (angles @ basis.wavenumbers.to(angles).repeat(2, 1).mT)[..., None, :, :]
             of_cos = _weights_of_parts(amplitudes)
             of_sin = _weights_of_parts(1j * amplitudes)
@@ -38,23 +40,15 @@ class Sampling(Record, ABC):
 
         waves_x, waves_y = lattice.wave_tables(angles, basis.reach)
         waves_y = waves_y * scale[..., None, :]
-        factors, places = lattice.separable_terms(basis.wavenumbers, basis.reach, amplitudes.dtype)
-        weights = [of_component * factors.mT for of_component in amplitudes]
-        table_size = waves_x.shape[-2] * waves_y.shape[-2]
-        index = torch.cat([places.mT, places.mT + table_size]).flatten()
-        terms = _Terms(
-            of_real=torch.cat([each.real for each in weights]),
-            of_imaginary=torch.cat([-each.imag for each in weights]),
-            index=index,
-        )
+        terms = TableTerms.of(basis.wavenumbers, basis.polarisation, basis.reach)
         return _Separable(waves_x, waves_y[..., None, :, :], terms)
 
     @staticmethod
-    def footprint(basis: Basis) -> int:
-        """Return about how many real numbers the operator stores for one point."""
-        if basis.modes <= MOST_DENSE_MODES:
-            return 4 * basis.modes  # two components, by the two parts of each mode
-        return 4 * sum(basis.reach)
+    def footprint(basis: Basis, count: int) -> int:
+        """Return about how many real numbers the operator stores for `count` points."""
+        if _suits_a_matrix(basis, count):
+            return count * 4 * basis.modes  # two components, by the two parts of each mode
+        return count * 4 * sum(basis.reach)
 
     @abstractmethod
     def apply(self, modes: Tensor) -> Tensor:
@@ -79,25 +73,8 @@ class _Dense(Sampling):
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """The eight terms that each mode adds to the tables of `_Separable`, which no step changes.
-
-    Attributes:
-        of_real: The weight of each mode's real part in each of its terms, `[8, M]`.
-        of_imaginary: That of its imaginary part, `[8, M]`.
-        index: Where each term is in the two tables, flattened, `[8 M]`.
-    """
-
-    of_real: Tensor
-    of_imaginary: Tensor
-    index: Tensor
-
-
-@dataclass(frozen=True)
 class _Separable(Sampling):
     """The operator as a sum of products of a wave in x and a wave in y, done one axis at a time.
-
-    Each component of the velocity has a table of the products' weights.
 
     Attributes:
         waves_x: The cosines and sines along x, one for each column of a table, `[..., columns, N]`.
@@ -107,28 +84,25 @@ class _Separable(Sampling):
 
     waves_x: Tensor
     waves_y: Tensor
-    terms: _Terms
+    terms: TableTerms
 
     def apply(self, modes: Tensor) -> Tensor:
-        rows = self.waves_y.shape[-2]
-        columns = self.waves_x.shape[-2]
         batch = modes.shape[:-2]
-        real, imaginary = modes.chunk(2, -1)
-        terms = (real * self.terms.of_real).addcmul(imaginary, self.terms.of_imaginary).flatten(-2)
-        tables = terms.new_zeros(*batch, 2 * rows * columns)
-        tables = tables.scatter_add_(-1, self.terms.index.expand_as(terms), terms)
-        summed_over_x = tables.view(*batch, -1, columns) @ self.waves_x
-        velocity = (summed_over_x.view(*batch, 2, rows, -1) * self.waves_y).sum(-2)
+        summed_over_x = self.terms.tables(*modes.chunk(2, -1)) @ self.waves_x
+        velocity = (summed_over_x.view(*batch, 2, self.terms.rows, -1) * self.waves_y).sum(-2)
         return velocity.view(*batch, 1, -1)
 
     def transpose(self, values: Tensor) -> Tensor:
         batch = values.shape[:-2]
         by_row = (values.view(*batch, 2, 1, -1) * self.waves_y).flatten(-3, -2)
-        tables = (by_row @ self.waves_x.transpose(-2, -1)).view(*batch, -1)
-        terms = tables.index_select(-1, self.terms.index).view(*batch, *self.terms.of_real.shape)
-        real = (terms * self.terms.of_real).sum(-2, keepdim=True)
-        imaginary = (terms * self.terms.of_imaginary).sum(-2, keepdim=True)
-        return torch.cat([real, imaginary], -1)
+        tables = by_row @ self.waves_x.transpose(-2, -1)
+        return torch.cat(self.terms.transpose(tables), -1)
+
+
+def _suits_a_matrix(basis: Basis, count: int) -> bool:
+    """Return whether `H` is cheaper as a matrix, for `count` points."""
+    has_fewer_modes_than_waves = basis.modes <= sum(basis.reach)
+    return has_fewer_modes_than_waves or count * basis.modes <= MOST_DENSE_PAIRS
 
 
 def _weights_of_parts(factors: Tensor) -> Tensor:

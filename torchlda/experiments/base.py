@@ -14,6 +14,7 @@ from torch import Tensor
 from torchlda.core.compiled import AcceptsCompiled
 from torchlda.core.records import Record
 from torchlda.filters.base import Filter
+from torchlda.particles.simulator import Simulator
 
 State = TypeVar("State", bound=Record)
 
@@ -81,9 +82,9 @@ class Experiment(AcceptsCompiled, ABC, Generic[State]):
         return {}
 
     def compile_steppers(self) -> None:
-        """Compile every filter that the experiment holds."""
+        """Compile every filter and simulator that the experiment holds."""
         for module in self.modules():
-            if isinstance(module, Filter):
+            if isinstance(module, Filter | Simulator):
                 module.compile()
 
     def signature(self) -> Hashable:

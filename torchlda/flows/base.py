@@ -290,7 +290,7 @@ class Flow(Identified, ABC):
             )
         return after
 
-    def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    def velocity_series(self, states: Tensor) -> Sequence[Callable[[Tensor], Tensor]]:
         """Return the velocity of each of the states `[T, ..., n]`, as a function of points."""
         return [partial(self.velocity, state) for state in states]
 

@@ -108,7 +108,7 @@ class SpectralFlow(Flow):
         matrix = self.basis.probe_matrix(probes).flatten(0, 1)
         return (to_real(state) @ matrix.mT).unflatten(-1, (len(probes), -1))
 
-    def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    def velocity_series(self, states: Tensor) -> Sequence[Callable[[Tensor], Tensor]]:
         """Return the velocity of each of the states `[T, ..., M]`, as a function of points."""
         if not must_defer(self, "velocity_series", "velocity"):
             return self.basis.velocity_series(states)

@@ -156,7 +156,9 @@ class Carried(Carrier):
             states.append(flow.forecast(states[-1], *step))
         return torch.stack(states)
 
-    def _velocities(self, state: Tensor, flow_states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    def _velocities(
+        self, state: Tensor, flow_states: Tensor
+    ) -> Sequence[Callable[[Tensor], Tensor]]:
         """Return the velocity that moves the tracers in each of `flow_states`."""
         flow = self.flow
         if not is_built_in(self, "velocity"):

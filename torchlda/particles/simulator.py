@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchlda.bases.separable import SeparableVelocity
 from torchlda.core import draws
 from torchlda.core.arrays import as_times, refuse_dates, refuse_mask
 from torchlda.core.axes import Axes, Index
@@ -93,6 +95,28 @@ class Move(Record):
 
     start: Tensor
     displacement: Tensor
+
+
+@dataclass(frozen=True)
+class TracerPositions(Record):
+    """Where the tracers are between two steps, `[..., L, 2]`, not yet wrapped into the domain."""
+
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Push(Record):
+    """What moves the tracers in one step: the flow's velocity for `dt`, and their own moves."""
+
+    velocity: SeparableVelocity
+    dt: Tensor
+    own_move: Tensor
+
+
+def _pushed(start: TracerPositions, push: Push) -> tuple[TracerPositions, Move]:
+    """Take one Euler-Maruyama step of the tracers."""
+    displacement = torch.addcmul(push.own_move, push.velocity(start.values), push.dt)
+    return TracerPositions(start.values + displacement), Move(start.values, displacement)
 
 
 class Simulator(Identified):
@@ -210,16 +234,10 @@ class Simulator(Identified):
             slip = slips[-1]
 
         velocities = flow.velocity_series(flow_states[:-1])
-        positions = [state.position]
-        displacements = []
-        for velocity, length, own_move in zip(velocities, lengths, own_moves, strict=True):
-            displacement = torch.addcmul(own_move, velocity(positions[-1]), length)
-            displacements.append(displacement)
-            positions.append(positions[-1] + displacement)
-
-        track = wrap_position(torch.stack(positions), flow.domain)
+        positions, displacements = self._carry(state.position, velocities, lengths, own_moves)
+        track = wrap_position(positions, flow.domain)
         seen = torch.ones_like(track[:-1, ..., 0], dtype=torch.bool)
-        observations = Observations(edges[:-1], dt, track[:-1], torch.stack(displacements), seen)
+        observations = Observations(edges[:-1], dt, track[:-1], displacements, seen)
         return Truth(edges[-1], flow_states[-1], track[-1], slip), Twin(observations, flow_states)
 
     def run(self, state: Truth, dt: Tensor, generator: Generators) -> tuple[Truth, Twin]:
@@ -252,12 +270,36 @@ class Simulator(Identified):
             observations.append(chunk.observations)
         return state, Twin(Observations.combine(torch.cat, observations), torch.cat(flow_states))
 
+    def _carry(
+        self,
+        start: Tensor,
+        velocities: Sequence[Callable[[Tensor], Tensor]],
+        lengths: Tensor,
+        own_moves: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the tracers' positions `[T + 1, ..., L, 2]`, and their `T` displacements."""
+        if isinstance(velocities, Stack) and not torch.compiler.is_compiling():
+            pushes = Stack(Push(velocities.whole, lengths, own_moves), len(lengths))
+            compiled = compiled_steps(self, _pushed, TracerPositions(start), pushes)
+            if compiled is not None:
+                ends, moves = compiled
+                return torch.cat([start[None], ends.whole.values]), moves.whole.displacement
+
+        positions = [start]
+        displacements = []
+        for velocity, length, own_move in zip(velocities, lengths, own_moves, strict=True):
+            displacement = torch.addcmul(own_move, velocity(positions[-1]), length)
+            displacements.append(displacement)
+            positions.append(positions[-1] + displacement)
+        return torch.stack(positions), torch.stack(displacements)
+
     def _take_chunk(self, state: Truth, dt: Tensor, noise: Tensor) -> tuple[Truth, Twin]:
         """Call the simulator. If it is compiled, give the compiler one step in a loop instead."""
         is_plain = is_built_in(self, "forward") and is_built_in(self.flow, "path")
         if compilation_of(self) is None or not is_plain:
             return self(state, dt, noise)
         # The compiler cannot fuse complex operations, so on a CPU they are faster a path at a time.
+        # Then it is given the tracers' loop alone.
         if state.flow.is_complex() and state.flow.is_cpu:
             return self.forward(state, dt, noise)
         compiled = compiled_steps(self, self._step, state, Stack(Driving(dt, noise), len(dt)))

@@ -78,8 +78,10 @@ def test_one_graph_of_the_letkf_serves_any_error():
     assert graphs.control_flow() == {"scan", "cond"}
 
 
-def test_a_simulation_is_one_loop():
-    simulator = lda.Simulator(lda.MeanderingJet(), lda.Tracers(2))
+@pytest.mark.parametrize("has_modes", [False, True])
+def test_a_simulation_is_one_loop(has_modes):
+    eddies = lda.LinearFlow.turbulent(lda.IncompressibleBasis(2))
+    simulator = lda.Simulator(eddies if has_modes else lda.MeanderingJet(), lda.Tracers(2))
     start = simulator.init(seeded(), positions=torch.ones(2, 2))
 
     def run():

@@ -19,9 +19,9 @@ def compressible():
     )
 
 
-@pytest.fixture(params=[1000, 0], ids=["dense", "separable"])
+@pytest.fixture(params=[10**6, 0], ids=["dense", "separable"])
 def _either_transform(request, monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_DENSE_MODES", request.param)
+    monkeypatch.setattr(sampling, "MOST_DENSE_PAIRS", request.param)
 
 
 @pytest.mark.usefixtures("_either_transform")

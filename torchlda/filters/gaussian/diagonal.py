@@ -171,7 +171,7 @@ class DiagonalFilter(LinearFilter[Moments, DiagonalSteps]):
 
     def footprint(self, observations: ObservationRecord, steps: int) -> int:
         """Return about how many numbers the `DiagonalSteps` of one window hold."""
-        for_sampling = self.tracers.count * Sampling.footprint(self.flow.basis)
+        for_sampling = Sampling.footprint(self.flow.basis, self.tracers.count)
         for_coefficients = 4 * self.flow.basis.modes
         return steps * (for_sampling + for_coefficients)
 
