@@ -26,10 +26,10 @@ sizes:
     steps: 110000
     burn_in: 10000
     <<: &sparse {every: 500, chunk: 5000, seeds: 1}
-    # On the true grid, 128 tracers would cost the exact filter five times as much as all of this.
     sweep:
-      - {grid: {4: {truncate: 2}, 16: {truncate: 8}}, tracers.count: [2, 16, 128], method: *methods}
-      - {grid: {32: {truncate: 16}}, tracers.count: [2, 16], method: *methods}
+      grid: {4: {truncate: 2}, 16: {truncate: 8}, 32: {truncate: 16}}
+      tracers.count: [2, 16, 128]
+      method: *methods
   full:
     steps: 1050000
     burn_in: 50000
@@ -40,7 +40,6 @@ checks:
     score: nrmsse
     where: {grid: 32, tracers.count: 128}
     at_most: 0.05
-    sizes: [quick, full]
   - claim: The error of the mean falls as tracers are added
     score: nrmse
     where: {grid: 32}
