@@ -1,6 +1,8 @@
 """Kriging against one dense solve, whole and in tiles."""
 
+import gc
 import pickle
+import weakref
 from dataclasses import replace
 from functools import partial
 
@@ -24,6 +26,7 @@ from tests.oceans import (
 )
 from tests.problems import seeded
 from torchlda.core.layout import diagonal
+from torchlda.kriging.recent import RecentCells
 from torchlda.kriging.tiles import Tiles, krige
 from torchlda.priors.slip import ErrorProduct
 
@@ -55,6 +58,25 @@ def test_a_missing_component_has_no_effect():
     posterior = kriged(observations)
     assert_allclose((posterior.mean_at(probes).numpy() - mean) / std, 0, atol=0.06)
     assert_allclose(std_at(posterior, probes), std, rtol=1e-3)
+
+
+def test_a_posterior_is_freed_without_a_search_for_cycles():
+    posterior, probes = kriged(drifters(6, 8)), scattered(5, 0, 8)
+    posterior.draw(2, seeded())(probes)
+    parts = [weakref.ref(each) for each in (posterior, posterior.index, posterior.patch(0)[1])]
+    gc.disable()
+    try:
+        del posterior
+        assert [part() for part in parts] == [None] * 3
+    finally:
+        gc.enable()
+
+
+def test_the_cell_that_was_used_longest_ago_is_forgotten():
+    recent, made = RecentCells(2), []
+    for cell in 1, 2, 1, 3, 1, 2:
+        recent.value_of(cell, made.append)
+    assert made == [1, 2, 3, 2]
 
 
 def test_with_many_observations_the_mean_is_exact_and_the_spread_a_close_upper_bound(record, dense):

@@ -22,32 +22,13 @@ class Record(Bundle):
 
         Constants are taken from the first record.
         """
-
-        def merge(values: list) -> object:
-            first = values[0]
-            if isinstance(first, Record):
-                return first.combine(function, values)
-            if isinstance(first, dict):
-                return {key: merge([value[key] for value in values]) for key in first}
-            if isinstance(first, Tensor):
-                return function(values)
-            return first
-
         values_by_record = [vars(record).values() for record in records]
-        merged = [merge(list(values)) for values in zip(*values_by_record, strict=True)]
+        merged = [_merged(function, list(values)) for values in zip(*values_by_record, strict=True)]
         return records[0]._with_values(merged)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Return the record with `function` applied to every tensor."""
-
-        def apply(value: object) -> object:
-            if isinstance(value, Tensor):
-                return function(value)
-            if isinstance(value, dict):
-                return {key: apply(item) for key, item in value.items()}
-            return value.map(function) if isinstance(value, Record) else value
-
-        return self._with_values([apply(value) for value in vars(self).values()])
+        return self._with_values([_mapped(function, value) for value in vars(self).values()])
 
     def unbind(self, count: int) -> list[Self]:
         """Return the `count` records that lie along the first axis of every tensor."""
@@ -78,16 +59,7 @@ class Record(Bundle):
 
     def named_tensors(self) -> dict[str, Tensor]:
         """Return every tensor, in the order of `tensors`, under a path such as `belief.mean`."""
-
-        def walk(path: str, value: object) -> Iterator[tuple[str, Tensor]]:
-            if isinstance(value, Tensor):
-                yield path, value
-            elif isinstance(value, Record | dict):
-                children = value if isinstance(value, dict) else vars(value)
-                for name, child in children.items():
-                    yield from walk(f"{path}.{name}" if path else name, child)
-
-        return dict(walk("", self))
+        return dict(_named("", self))
 
     def to_float32(self) -> Self:
         """Return the record with its real floating-point tensors in float32."""
@@ -97,3 +69,35 @@ class Record(Bundle):
     def nbytes(self) -> int:
         """The memory that the tensors take, in bytes."""
         return sum(tensor.nbytes for tensor in self.tensors())
+
+
+# These call themselves. A nested function that does so is a reference cycle, which would keep the
+# tensors that `function` refers to until Python next looks for cycles.
+
+
+def _merged(function: Callable[[list[Tensor]], Tensor], values: list) -> object:
+    first = values[0]
+    if isinstance(first, Record):
+        return first.combine(function, values)
+    if isinstance(first, dict):
+        return {key: _merged(function, [value[key] for value in values]) for key in first}
+    if isinstance(first, Tensor):
+        return function(values)
+    return first
+
+
+def _mapped(function: Callable[[Tensor], Tensor], value: object) -> object:
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, dict):
+        return {key: _mapped(function, item) for key, item in value.items()}
+    return value.map(function) if isinstance(value, Record) else value
+
+
+def _named(path: str, value: object) -> Iterator[tuple[str, Tensor]]:
+    if isinstance(value, Tensor):
+        yield path, value
+    elif isinstance(value, Record | dict):
+        children = value if isinstance(value, dict) else vars(value)
+        for name, child in children.items():
+            yield from _named(f"{path}.{name}" if path else name, child)

@@ -4,8 +4,7 @@ Each job leaves its result in the workshop. A stage hands out only the jobs whos
 there, so a run that was stopped goes on from where it was.
 """
 
-import gc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -114,7 +113,7 @@ class Stages:
         inputs = TileInputs(
             record.tile, layout.sample_of(record), layout.settings, self.environment
         )
-        work = partial(_then_collect, fit_tile, inputs, self.device, self.workshop)
+        work = partial(fit_tile, inputs, self.device, self.workshop)
         return WorkerJob(f"the statistics of {_in_words(record.tile)}", work)
 
     def _priors(self) -> dict[Tile, MapPrior]:
@@ -146,9 +145,7 @@ class Stages:
         axes = times, grid.lat[footprint.rows], grid.lon[footprint.columns]
         arguments = inputs, prior_as_text(prior), axes, grid.spacing, self.device, self.workshop
         name = f"{_in_words(tile)} from {np.datetime_as_string(times[0], 'D')}"
-        return WorkerJob(
-            name, partial(_then_collect, map_piece, piece_entry(tile, span), *arguments)
-        )
+        return WorkerJob(name, partial(map_piece, piece_entry(tile, span), *arguments))
 
     def _notes(self) -> dict[Tile, list[PieceNotes]]:
         """Return the notes of each tile's pieces."""
@@ -173,16 +170,6 @@ class Stages:
             corner = f"row {block.rows.start} and column {block.columns.start}"
             work = partial(blend_block, block, pieces, own_land, self.workshop)
             yield WorkerJob(f"the block at {corner}", work)
-
-
-def _then_collect(work: Callable[..., None], *arguments: object) -> None:
-    """Do some work, and free what it leaves.
-
-    A posterior's caches refer back to it. Python finds such cycles only now and then, so those of
-    many pieces would pile up in a worker.
-    """
-    work(*arguments)
-    gc.collect()
 
 
 def _in_words(tile: Tile) -> str:

@@ -49,24 +49,23 @@ class Partition:
                 in_space[in_space < 2 * narrowest] = 0  # too narrow to be halved
             return int(sides.argmax())
 
-        def leaves(
-            box: np.ndarray, events: np.ndarray, halvings: int
-        ) -> Iterator[tuple[np.ndarray, int]]:
-            """Yield the boxes into which a box is finally cut, each with its count of events."""
+        self.whole = index.box_of()
+        self.whole[1] = np.maximum(self.whole[1], self.whole[0] + 1)  # a lone mooring has no extent
+        leaves = []  # the boxes that are not cut again, each with its count of events
+        waiting = [(self.whole, index.events, 0)]
+        while waiting:
+            box, events, halvings = waiting.pop()
             low, high = with_overlap(box)
             events = events[((events >= low) & (events <= high)).all(-1)]
             axis = longest_axis(box, events[:, 2]) if len(events) > most else must_split(box)
             if axis is None or halvings == MOST_HALVINGS:
-                yield box, len(events)
-                return
-            for replaced_end in 1, 0:  # the lower half has a new high end, and the upper a new low
+                leaves.append((box, len(events)))
+                continue
+            for replaced_end in 0, 1:  # the upper half has a new low end, and the lower a new high
                 half = box.copy()
                 half[replaced_end, axis] = box[:, axis].mean()
-                yield from leaves(half, events, halvings + 1)
-
-        self.whole = index.box_of()
-        self.whole[1] = np.maximum(self.whole[1], self.whole[0] + 1)  # a lone mooring has no extent
-        boxes, self.counts = zip(*leaves(self.whole, index.events, 0), strict=True)
+                waiting.append((half, events, halvings + 1))
+        boxes, self.counts = zip(*leaves, strict=True)
         self.boxes = np.stack(boxes)
 
     def __len__(self) -> int:

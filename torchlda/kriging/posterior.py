@@ -16,8 +16,8 @@ quantities wanted there.
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -32,6 +32,7 @@ from torchlda.geo.grid import Grid
 from torchlda.kriging.neighbours import Neighbourhoods
 from torchlda.kriging.partition import Partition, with_overlap
 from torchlda.kriging.patch import Patch
+from torchlda.kriging.recent import RecentCells
 from torchlda.kriging.solver import Vecchia, conjugate_gradients
 from torchlda.priors.base import CovarianceProduct, FieldPrior
 from torchlda.priors.slip import ErrorProduct, Slip
@@ -45,7 +46,7 @@ CHECKS = 12  # the places at which patches are compared with larger ones
 CHECK_SIZE = 3  # those have this many times the observations
 LEAST_VARIANCE = 1e-30  # keeps a logarithm finite
 GROUP_SIZE = 5000  # Covariances at so many probes take a second or two, which is worth a job.
-BULKY = ("mean_field", "patch")  # the largest of what a `Kriging` keeps. A pickle leaves them out.
+BULKY = ("mean_field", "_patches")  # the largest of what a `Kriging` keeps, which a pickle omits
 CACHE_BYTES = 3e8  # for the factors of patches, and again for the weights of draws
 
 
@@ -209,12 +210,14 @@ class Kriging(KrigedPosterior):
         return Partition(self.index, most)
 
     @cached_property
-    def patch(self) -> Callable[[int], tuple[Tensor, Patch]]:
-        """A function from a cell to its observations' rows and their patch. It keeps the latest."""
+    def _patches(self) -> RecentCells[tuple[Tensor, Patch]]:
         values = self.neighbours * self.observations.values.shape[-1]
         patch_bytes = torch.float32.itemsize * values**2
-        remember = lru_cache(max(1, int(CACHE_BYTES / patch_bytes)))
-        return remember(self._patch_of_cell)
+        return RecentCells(int(CACHE_BYTES / patch_bytes))
+
+    def patch(self, cell: int) -> tuple[Tensor, Patch]:
+        """Return the rows of a cell's observations, and their patch. The latest are kept."""
+        return self._patches.value_of(cell, self._patch_of_cell)
 
     def _patch_of_cell(self, cell: int, among: np.ndarray | None = None) -> tuple[Tensor, Patch]:
         """Return the result of `_patch_around` for a cell with its overlap."""
@@ -307,7 +310,7 @@ class KrigingErrors:
         self.has_current = torch.zeros_like(self.observed[0, :, 0], dtype=torch.bool)
         values = count * posterior.neighbours * self.observed.shape[-1]
         weight_bytes = torch.float32.itemsize * values
-        self.weights = lru_cache(max(1, int(CACHE_BYTES / weight_bytes)))(self._weights)
+        self.weights = RecentCells[tuple[Probes, Tensor]](int(CACHE_BYTES / weight_bytes))
 
     def _weights(self, cell: int) -> tuple[Probes, Tensor]:
         """Return where a cell's patch observes, and the weights `(K + R)⁻¹ ỹ` of each draw."""
@@ -326,7 +329,7 @@ class KrigingErrors:
         before = self.currents(probes, member)
         after = before.clone()
         for cell, rows, share in posterior.cells.blend(probes.events):
-            sources, weights = self.weights(cell)
+            sources, weights = self.weights.value_of(cell, self._weights)
             cross = posterior.prior.matrix(probes[rows], sources).float()
             cross = cross.unflatten(0, (-1, len(rows)))  # `[components, probes, patch's values]`
             if member is None:
