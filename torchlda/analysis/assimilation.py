@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 
-import numpy as np
 import torch
 
 from torchlda.analysis.analysis import Analysis
+from torchlda.analysis.arguments import given_prior, settings_and_wind
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.fitting import fit_prior, with_rotation
 from torchlda.analysis.methods.choice import (
@@ -20,7 +20,8 @@ from torchlda.analysis.methods.choice import (
 from torchlda.analysis.methods.placing import frame_of_model, in_model_frame
 from torchlda.analysis.methods.solving import withheld_calibration
 from torchlda.analysis.settings import MapSettings
-from torchlda.analysis.survey import Source, Survey, survey_of
+from torchlda.analysis.survey import Source, Survey
+from torchlda.analysis.surveying import survey_of
 from torchlda.core.devices import usable_device
 from torchlda.core.errors import InputError, InputWarning
 from torchlda.core.limits import require_memory
@@ -29,7 +30,7 @@ from torchlda.flows.base import Flow
 from torchlda.flows.ocean.sampled_files import GridSources
 from torchlda.io.coasts.choice import Coast
 from torchlda.priors.map_prior import MapPrior
-from torchlda.stored.priors import load_prior, prior_as_text, prior_from_text
+from torchlda.stored.priors import prior_as_text, prior_from_text
 
 FEWEST_TO_FIT = 10  # velocities
 LEAST_WIDTH = 100  # real numbers in a member, if its model is still to be fitted
@@ -99,20 +100,9 @@ def assimilate(
         <Analysis of 11 velocities of 1 drifter, from 2024-05-01 00:00 to 2024-05-01 11:00>
     """
     sources = _as_sources(observations)
-    if not isinstance(settings, MapSettings | None):
-        raise InputError(f"settings must be MapSettings, not {type(settings).__name__}.")
-    if isinstance(wind, bool | int | np.bool_):
-        changes["wind"], wind = wind, None
-    settings = (settings or MapSettings()).changed(**changes)
-    if wind is not None and not settings.wind:
-        raise InputError("A gridded `wind` is given, but `wind=False` says to use none.")
+    settings, wind = settings_and_wind(settings, changes, wind)
     environment = Environment(coast, background, wind, variables or {})
-    if isinstance(prior, str | PathLike):
-        prior = load_prior(prior)
-    if not isinstance(prior, MapPrior | None):
-        raise InputError(
-            f"prior must be a MapPrior(current, slip), or a file, not {type(prior).__name__}."
-        )
+    prior = given_prior(prior)
     device = usable_device(device)
 
     method = FilterMethod.chosen(model, filter)

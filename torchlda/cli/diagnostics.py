@@ -7,7 +7,7 @@ from torchlda.cli.diagnostic_flags import arguments_by_name
 from torchlda.cli.drifters import files_beside
 from torchlda.cli.messages import with_flags
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
-from torchlda.cli.stores import refuse_store
+from torchlda.cli.stores import require_analysis
 from torchlda.core.errors import InputError
 from torchlda.core.suffixes import check_folder_name
 
@@ -15,7 +15,7 @@ from torchlda.core.suffixes import check_folder_name
 @collecting_seldom()
 def diagnose_command(options: Namespace) -> None:
     """Compute vorticity, eddies, transport, tides and more from a map, with error bars."""
-    refuse_store(options.map, "A diagnostic")
+    require_analysis(options.map, "A diagnostic")
     arguments = arguments_by_name(options)
     check_folder_name(options.out)
     paths = {name: options.out / f"{name}.nc" for name in arguments}

@@ -7,7 +7,7 @@ from torchlda.cli.drift_flags import drift_arguments, drift_inputs
 from torchlda.cli.drifters import files_beside
 from torchlda.cli.printing import print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
-from torchlda.cli.stores import refuse_store
+from torchlda.cli.stores import require_analysis
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 from torchlda.products.drift.answers.request import as_stretch
@@ -17,7 +17,7 @@ from torchlda.stored.answers.names import check_answers_name, tables_beside
 @collecting_seldom()
 def drift_command(options: Namespace) -> None:
     """Follow something dropped in a mapped current, forward or back."""
-    refuse_store(options.map, "A drift")
+    require_analysis(options.map, "A drift")
     inputs = drift_inputs(options)
     picture = files_beside(options.out, ["picture"], inputs, options.picture)["picture"]
     if _is_of_a_map(picture, options):

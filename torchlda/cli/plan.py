@@ -6,7 +6,7 @@ from pathlib import Path
 from torchlda.cli.drifters import add_picture_argument
 from torchlda.cli.printing import print_columns, print_values
 from torchlda.cli.process import collecting_seldom, tuned_for_small_matrices
-from torchlda.cli.stores import refuse_store
+from torchlda.cli.stores import require_analysis
 from torchlda.cli.values import AREA, LINE, area, line, period
 
 ARGUMENTS = ("region", "section", "period", "within", "along", "samples", "seed", "picture")
@@ -44,7 +44,7 @@ def add_plan_arguments(parser: ArgumentParser) -> None:
 @collecting_seldom()
 def plan_command(options: Namespace) -> None:
     """Choose where to launch the next drifters."""
-    refuse_store(options.map, "A launch plan")
+    require_analysis(options.map, "A launch plan")
     from torchlda.products.planning.launches import plan_launches
     from torchlda.stored.plans import picture_beside
 

@@ -16,7 +16,7 @@ from torchlda.core.workers import Workers
 ONLY_FOR_NETCDF = ("state", "remap", "animate", "save_prior", "model", "filter")
 
 
-def refuse_store(path: Path, product: str) -> None:
+def require_analysis(path: Path, product: str) -> None:
     """Refuse a store as the map of a `product`, such as "A drift", and say what to do instead."""
     if is_store_name(path):
         raise InputError(
@@ -41,7 +41,7 @@ def map_to_store(options: Namespace, map_arguments: Callable[[Namespace], dict])
     picture = options.out.with_suffix(f".{options.picture}")
     check_output(picture, [x for x in expand_folders(options.files) if isinstance(x, Path)])
     with Workers(options.workers, options.scheduler):
-        pass
+        pass  # This starts no process, but a scheduler must answer.
     sources = read_named_observations(options)
 
     from torchlda.data.selection import select_sources

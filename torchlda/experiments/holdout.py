@@ -16,7 +16,7 @@ from torchlda.analysis.methods.choice import FilterMethod
 from torchlda.analysis.methods.placing import Units, frame_of_model, in_model_frame
 from torchlda.analysis.methods.setup import set_up_filter
 from torchlda.analysis.settings import MapSettings
-from torchlda.analysis.survey import survey_of
+from torchlda.analysis.surveying import survey_of
 from torchlda.core.errors import InputError, as_count
 from torchlda.core.layout import repeat_for_parts
 from torchlda.core.units import METRES_PER_KM

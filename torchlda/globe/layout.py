@@ -3,18 +3,20 @@
 A *piece* is one span of one tile. Nothing here depends on the workers.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchlda.analysis.assimilation import FEWEST_TO_FIT, in_environment
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.settings import MapSettings
-from torchlda.analysis.survey import MOST_STEPS, Survey, survey_of
+from torchlda.analysis.survey import Survey
+from torchlda.analysis.surveying import survey_of
+from torchlda.analysis.times import map_times
 from torchlda.core.errors import InputError
 from torchlda.core.units import DAY, HOUR
 from torchlda.data.legs import Clock, legs_of, require_motion
@@ -185,7 +187,7 @@ def _of_world(sources: Sources, settings: MapSettings, grid: DegreeGrid, fewest:
     clock = _clock_of_world(fixes, settings.step)
     stepped = SteppedFixes.of(fixes, clock, all(each.ice for each in tracks))
     require_motion(legs_of(stepped.table, clock), fixes, clock, fewest)
-    times = _times_around(fixes.time, clock, settings.forecast or 0.0)
+    times = _dates_around(fixes.time, clock, settings.forecast)
     grid.require_affordable(len(times))
     tiles = [tile for tile in world_tiles() if grid.footprint(tile).points]
     settings = settings.changed(step=clock.dt / HOUR)
@@ -208,17 +210,11 @@ def _clock_of_world(fixes: pd.DataFrame, hours: float | None) -> Clock:
     return Clock(origin, next(short_enough, max(DAY, own.dt)))
 
 
-def _times_around(dates: pd.Series, clock: Clock, forecast: float) -> np.ndarray:
-    """Return the middles of the steps just before and after the `dates`, and of a forecast's."""
-    steps = clock.steps(dates.drop_duplicates()) - 0.5
-    before = np.unique(np.floor(steps))
-    last = max(before[-1] + 1, math.ceil(steps.max() + HOUR * forecast / clock.dt))
-    if len(before) + last - before[-1] > MOST_STEPS:
-        raise InputError(
-            f"That is more than {MOST_STEPS} time steps, which is the limit. "
-            "Choose a longer `step`, or a shorter `period` or `forecast`."
-        )
-    return clock.middles(np.unique([*before, *(before + 1), *np.arange(before[-1], last + 1)]))
+def _dates_around(dates: pd.Series, clock: Clock, forecast: float | None) -> np.ndarray:
+    """Return the `map_times` of some `dates`, which are in the middles of the clock's steps."""
+    moments = torch.tensor(clock.steps(dates.drop_duplicates()).to_numpy()) * clock.dt
+    times = map_times(moments, clock.dt / 2, clock.dt, forecast)
+    return clock.middles((times / clock.dt).floor().numpy())
 
 
 def _require_only_tracks(sources: Sources, environment: Environment) -> None:

@@ -8,10 +8,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 
+from torchlda.analysis.arguments import given_prior, settings_and_wind
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.methods.choice import FILTER_SETTINGS
 from torchlda.analysis.settings import MapSettings
@@ -28,7 +28,7 @@ from torchlda.globe.skeleton import origin_of
 from torchlda.globe.stages import Stages
 from torchlda.io.coasts.choice import Coast
 from torchlda.priors.map_prior import MapPrior
-from torchlda.stored.priors import load_prior, prior_as_text, prior_from_text
+from torchlda.stored.priors import prior_as_text, prior_from_text
 from torchlda.stored.stores import Workshop, check_store_output, is_made_from, open_store
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -90,7 +90,7 @@ def map_ocean(
     Examples:
         This drifter goes east at 0.31 m/s.
 
-        >>> import pandas as pd, tempfile, torchlda as lda
+        >>> import numpy as np, pandas as pd, tempfile, torchlda as lda
         >>> time = pd.date_range("2024-05-01", periods=12, freq="h")
         >>> eastward = pd.DataFrame({"time": time, "lon": 0.01 * np.arange(12), "lat": 0.5})
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -103,17 +103,13 @@ def map_ocean(
         raise InputError(f"`out` must be the name of a store, not {type(out).__name__}.")
     out = Path(out)
     check_store_output(out)
-    if isinstance(wind, bool | int | np.bool_):
-        changes["wind"], wind = wind, None
-    settings = _checked_settings(settings, changes)
-    if wind is not None and not settings.wind:
-        raise InputError("A gridded `wind` is given, but `wind=False` says to use none.")
+    settings, wind = settings_and_wind(settings, changes, wind)
+    _require_kriging(settings)
     environment = Environment(
         _absolute(coast), _absolute(background), _absolute(wind), variables or {}
     )
-    if isinstance(prior, str | PathLike):
-        prior = load_prior(prior)
-    elif prior is not None:
+    prior = given_prior(prior)
+    if prior is not None:
         prior = prior_from_text(prior_as_text(prior))  # as the workers will get it
     # The workers of a cluster may have a device that this machine lacks.
     device = usable_device(device) if scheduler is None else torch.device(device)
@@ -134,17 +130,13 @@ def map_ocean(
     return open_store(out)
 
 
-def _checked_settings(settings: MapSettings | None, changes: Mapping[str, object]) -> MapSettings:
-    """Return the settings with their `changes`, once they are known to be those of kriging."""
-    if not isinstance(settings, MapSettings | None):
-        raise InputError(f"settings must be MapSettings, not {type(settings).__name__}.")
-    settings = (settings or MapSettings()).changed(**changes)
+def _require_kriging(settings: MapSettings) -> None:
+    """Refuse the settings of a filter."""
     if settings.method != "kriging":
         raise InputError("A .zarr store is always kriged. For `method='filter'`, write a .nc file.")
     for name in FILTER_SETTINGS:
         if getattr(settings, name) is not None:
             raise InputError(f"`{name}` is for an ensemble filter, and a .zarr store is kriged.")
-    return settings
 
 
 def _absolute(source: Any) -> Any:

@@ -9,7 +9,8 @@ import torch
 from torchlda.analysis.assimilation import in_environment
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.settings import MapSettings
-from torchlda.analysis.survey import Survey, survey_of
+from torchlda.analysis.survey import Survey
+from torchlda.analysis.surveying import survey_of
 from torchlda.core.errors import InputWarning, TooFewObservationsError
 from torchlda.data.legs import StillDriftersError
 from torchlda.geo.domain import Domain

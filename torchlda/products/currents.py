@@ -16,7 +16,8 @@ from torchlda.analysis.gridding.grid import require_affordable_grid
 from torchlda.analysis.gridding.maps import make_map
 from torchlda.analysis.methods.choice import FilterChoice, ModelChoice
 from torchlda.analysis.settings import MapSettings
-from torchlda.analysis.survey import Source, survey_of
+from torchlda.analysis.survey import Source
+from torchlda.analysis.surveying import survey_of
 from torchlda.core.errors import InputError
 from torchlda.core.files import check_output
 from torchlda.core.suffixes import NETCDF, check_suffix

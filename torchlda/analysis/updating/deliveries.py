@@ -12,7 +12,8 @@ import torch
 import xarray as xr
 from scipy.spatial import KDTree
 
-from torchlda.analysis.survey import Source, Survey, usable_points
+from torchlda.analysis.survey import Source, Survey
+from torchlda.analysis.surveying import usable_points
 from torchlda.core.errors import InputError
 from torchlda.core.files import reading
 from torchlda.data.conversion import in_frame, merge_observations

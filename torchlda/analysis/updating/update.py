@@ -17,7 +17,8 @@ from torchlda.analysis.assimilation import fitted_analysis, in_environment, unde
 from torchlda.analysis.environment import Environment
 from torchlda.analysis.methods.placing import frame_of_model, in_model_frame
 from torchlda.analysis.model import SurveyModel
-from torchlda.analysis.survey import Source, Survey, survey_of
+from torchlda.analysis.survey import Source, Survey
+from torchlda.analysis.surveying import survey_of
 from torchlda.analysis.updating.refitting import reason_to_refit
 from torchlda.analysis.updating.suspects import find_suspects
 from torchlda.core.errors import InputError, InputWarning, TooFewObservationsError
