@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from torchlda.cli.printing import print_columns
 from torchlda.cli.process import collecting_seldom
+from torchlda.core.allocator import reuse_freed_memory
 
 if TYPE_CHECKING:
     from torchlda.experiments.config.checks import Verdict
@@ -34,6 +35,7 @@ def run_command(options: Namespace) -> int:
     with collecting_seldom():
         from torchlda.experiments.running.runner import run_experiment
 
+    reuse_freed_memory()
     findings = run_experiment(
         options.config, options.overrides, out=options.out, resume=options.resume, progress=True
     )

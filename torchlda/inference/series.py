@@ -134,14 +134,18 @@ def match_pooled_statistics(paths: Tensor, dt: float) -> Parameters:
     _require_series(paths, dt)
     length = len(paths)
     mean = paths.mean(TIMES_AND_PATHS)
-    anomaly = paths.to(paths.dtype.to_complex()) - mean
+
+    def power_of(path: Tensor) -> Tensor:
+        """Return the power spectrum of one path, with the frequencies along the last axis."""
+        anomaly = (path - mean).movedim(0, -1).contiguous()
+        return abs_squared(torch.fft.fft(anomaly, 2 * length))
 
     # The sums of lagged products are the inverse transform of the power spectrum. Padding to twice
     # the length keeps the end of the series from wrapping round to its start.
-    power = abs_squared(torch.fft.fft(anomaly, 2 * length, dim=0)).mean(1)
-    lagged_sums = torch.fft.ifft(power, dim=0)[: length // AUTOCORRELATION_LAG_DIVISOR]
-    sum_of_squares = lagged_sums[0].real
-    autocorrelation = (lagged_sums[1:] / sum_of_squares).nan_to_num().movedim(0, -1)
+    power = sum(map(power_of, paths.unbind(1))) / paths.shape[1]
+    lagged_sums = torch.fft.ifft(power)[..., : length // AUTOCORRELATION_LAG_DIVISOR]
+    sum_of_squares = lagged_sums[..., 0].real
+    autocorrelation = (lagged_sums[..., 1:] / sum_of_squares[..., None]).nan_to_num()
 
     rate_per_step = _fit_exponential(autocorrelation, length)
     return Parameters.matching(rate_per_step / dt, mean, variance=sum_of_squares / length)

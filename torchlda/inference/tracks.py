@@ -117,11 +117,11 @@ def resample_parameters(
     drawn = torch.where(basis.real, from_real_part, drawn)
 
     interval = every * float(dt[0])
-    regressed = regress(drawn, interval)
     matched = match_pooled_statistics(drawn, interval)
-    is_background = ~basis.wavenumbers.any(-1)
+    (background,) = torch.where(~basis.wavenumbers.any(-1))
+    regressed = regress(drawn[..., background], interval)
     return Parameters.combine(
-        lambda pair: torch.where(is_background, pair[0], pair[1]), [regressed, matched]
+        lambda pair: pair[0].index_copy(-1, background, pair[1]), [matched, regressed]
     )
 
 
