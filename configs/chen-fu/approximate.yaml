@@ -97,6 +97,12 @@ checks:
     along: tracers.count
     published: {24: 3.00, 36: 2.16, 48: 1.75}
     tolerance: [-0.12, 0.12]
+    known_misses:
+      - where: {tracers.count: [24, 36]}
+        sizes: [full]
+        reason: >-
+          The published values fit a longer step than the paper states. With the 0.005 of the
+          authors' script for Figure 3, we get 2.98 with 24 tracers and 2.13 with 36.
   - claim: Dispersion of the full filter, less the 1.81 of the mode k = 0
     score: plotted_dispersion
     where: {method: euler}

@@ -1,6 +1,5 @@
 # This config follows Mohamad and Majda (2018): Algorithms 2 and 3, on the flows of Table 1. It has
 # only the diagonal filter on the true grid, which is cheap enough to run at the paper's length.
-# The long size has that length too, but only the first slope.
 version: 1
 description: The diagonal filter's spectrum, with slopes 5/3 and 3
 flow:
@@ -18,7 +17,6 @@ sweep:
   tracers.count: [2, 16, 128]
   flow.slope: [1.6666667, 3]
 sizes:
-  long: {steps: 1050000, burn_in: 50000, flow.slope: 1.6666667}
   full: {steps: 1050000, burn_in: 50000, compile: true}
 checks:
   - claim: The error of the spectrum falls as tracers are added

@@ -133,7 +133,6 @@ items:
       - Maximum likelihood estimates the noise better
       - The filter does as well
 costs:
-  chen-fu/approximate: 25 min
   chen-fu/data-driven: 1.5 hours
   chen-fu/data-driven-7: 3 hours
   chen-fu/estimation: 1 hour

@@ -5,7 +5,7 @@ items:
     claims:
       - 128 tracers recover the spectrum
   - name: Algorithms 2 and 3
-    shows: The diagonal filter's spectrum. The size long has the paper's length, at slope 5/3.
+    shows: The diagonal filter's spectrum. It is cheap enough to run at the paper's length.
     config: mohamad-majda/diagonal
     claims:
       - 128 tracers recover the spectrum
@@ -86,7 +86,6 @@ items:
       - Their mean alone has nine tenths of the energy up to wavenumber 16
       - They give a better mean than 128 tracers
 costs:  # each is scaled from the time of a step in the smaller sizes
-  mohamad-majda/diagonal: 25 min
   mohamad-majda/direct-cascade: 10 hours
   mohamad-majda/kolmogorov: 20 hours
   mohamad-majda/large: 25 min

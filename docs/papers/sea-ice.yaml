@@ -122,6 +122,3 @@ items:
       - The correlation of speed passes 0.75 early
       - The correlation of speed reaches 0.90
       - The 90 % intervals hold
-costs:
-  sea-ice/noise: 30 min
-  sea-ice/reference: 20 min
