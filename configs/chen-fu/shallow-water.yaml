@@ -12,7 +12,7 @@ every: 100
 chunk: 2000
 seeds: 4
 sizes:
-  full: {steps: 200000, tracers.count: [12, 30, 48, 84, 120, 156]}
+  full: {steps: 200000, seeds: 2, tracers.count: [12, 30, 48, 84, 120, 156]}
 sweep:
   case:
     incompressible: {}

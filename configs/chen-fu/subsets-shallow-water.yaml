@@ -37,6 +37,7 @@ sweep:
 sizes:
   full:
     steps: 200000
+    seeds: 2
     sweep:
       - used: &all-under-11
           1: {filter.size: 1, tracers.count: 1}
