@@ -2,9 +2,12 @@
 
     python scripts/scale_globe.py
 
-Run it on an idle machine with at least two cores. The drifters are made up, and are as dense in
-every case. To keep it short, the statistics are given, there is no coast, and few variances are
+Run it on an idle machine with at least two cores. The drifters are made up, and every case has ten
+for each tile. To keep it short, the statistics are given, there is no coast, and few variances are
 computed. The first case is one whole piece, so that ten times it means ten pieces.
+
+A tile also takes in the fixes just beyond its edges, and a tile with more neighbours has more of
+those. The column `taken in` counts each fix once for every tile that uses it.
 
 Each case runs in a fresh process. Its time starts once PyTorch is imported, so it includes the
 start of any workers. Its memory is the peak of the process that does the work.
@@ -71,6 +74,7 @@ def measure(rows, columns, days, workers):
     """Map one case, and return its seconds and its peak memory."""
     from torchlda import Tracks, map_ocean
     from torchlda.cli.process import tuned_for_small_matrices
+    from torchlda.globe.tiles import world_tiles
     from torchlda.stored.priors import prior_from_text
 
     tracks = Tracks(made_up_fixes(rows, columns, days), {})
@@ -81,7 +85,13 @@ def measure(rows, columns, days, workers):
         seconds = time.perf_counter() - start
     who = resource.RUSAGE_SELF if workers == 1 else resource.RUSAGE_CHILDREN
     kilobytes = resource.getrusage(who).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    return {"fixes": len(tracks.fixes), "seconds": seconds, "GB a worker": kilobytes * 1024 / 1e9}
+    lon, lat = tracks.fixes.lon.to_numpy(), tracks.fixes.lat.to_numpy()
+    return {
+        "fixes": len(lon),
+        "taken in": sum(int(tile.takes_in(lon, lat).sum()) for tile in world_tiles()),
+        "seconds": seconds,
+        "GB a worker": kilobytes * 1024 / 1e9,
+    }
 
 
 def main():

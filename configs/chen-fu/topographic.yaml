@@ -61,10 +61,13 @@ checks:
     where: {method: [linear, linear-reduced], twin.tracers.count: [8, 12, 24, 36]}
     at_most: 0.3
     known_misses:
-      - where: {method: linear-reduced, twin.tracers.count: 12}
-        reason: >-
+      - where: {method: linear-reduced, twin.tracers.count: 12, regime: gaussian}
+        reason: &left-out >-
           Most of the reduced filter's error is from the four waves that it leaves out. Given the
-          true equations of the other two, it still has 0.25 to 0.32.
+          true equations of the other two, it still has 0.22 to 0.32.
+      - where: {method: linear-reduced, twin.tracers.count: 12, regime: intermittent}
+        sizes: [quick]
+        reason: *left-out
   - claim: Algorithm 1 improves on its first guess (ratio of RMSE)
     score: pointwise_rmse
     where: {method: linear}

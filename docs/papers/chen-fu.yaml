@@ -139,4 +139,3 @@ costs:
   chen-fu/shallow-water: 50 min
   chen-fu/subsets: 1 hour
   chen-fu/subsets-shallow-water: 1.5 hours
-  chen-fu/topographic: 40 min
