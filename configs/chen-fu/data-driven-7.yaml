@@ -1,5 +1,5 @@
 # The paper is Chen and Fu (2023). This is chen-fu/data-driven with more modes than the truth has.
-# They double its cost, so only the full size also runs the model as printed.
+# They double its cost, so the quick size leaves out the model as printed.
 version: 1
 description: Linear models that know nothing of the topographic model's structure, with K = 7
 class: EstimationExperiment
@@ -33,16 +33,21 @@ sweep:
       intermittent: {twin.flow.regime: 2}
     twin.tracers.count: [8]
 sizes:
-  long: {steps: 40000}
-  full:
+  long:
     steps: 40000
     sweep:
-      - {variant: *as-run, regime: *regimes, twin.tracers.count: [3, 6, 8, 12, 24, 36]}
-      - variant:
+      - {variant: *as-run, regime: *regimes, twin.tracers.count: [8]}
+      - &printed
+        variant:
           printed:
             twin.model.v: {class: LinearFlow, basis: {class: SweepBasis, axis: 1}, process: *any}
         regime: *regimes
         twin.tracers.count: [8]
+  full:
+    steps: 40000
+    sweep:
+      - {variant: *as-run, regime: *regimes, twin.tracers.count: [3, 6, 8, 12, 24, 36]}
+      - *printed
 checks:
   - claim: Most of the estimated eddy energy is on ky = 0
     score: energy_share
@@ -59,7 +64,7 @@ checks:
   - claim: RMSE under 0.3 with 8 tracers, on the model as printed
     score: pointwise_rmse
     where: {variant: printed}
-    sizes: [full]
+    sizes: [long, full]
     at_most: 0.3
     known_misses:
       - where: {regime: intermittent}

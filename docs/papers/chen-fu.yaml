@@ -133,9 +133,7 @@ items:
       - Maximum likelihood estimates the noise better
       - The filter does as well
 costs:
-  chen-fu/data-driven: 1.5 hours
   chen-fu/data-driven-7: 3 hours
-  chen-fu/estimation: 1 hour
   chen-fu/shallow-water: 50 min
   chen-fu/subsets: 1 hour
   chen-fu/subsets-shallow-water: 1.5 hours
