@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -94,7 +94,7 @@ class TwoModeFlow(WholePathFlow):
         amplitudes = state[..., None, :].unbind(-1)
         return evaluate_at(partial(self._velocity_at_points, amplitudes), where)
 
-    def velocity_series(self, states: Tensor) -> list[Callable[[Tensor], Tensor]]:
+    def velocity_series(self, states: Tensor) -> Sequence[Callable[[Tensor], Tensor]]:
         """Return the velocity of each of the states `[T, ..., 4]`, as a function of points."""
         if must_defer(self, "velocity_series", "velocity"):
             return super().velocity_series(states)
