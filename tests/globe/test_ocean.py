@@ -21,7 +21,7 @@ from tests.globe.currents import (
     rotation,
 )
 from torchlda.analysis.model import SurveyModel
-from torchlda.analysis.survey import survey_of
+from torchlda.analysis.surveying import survey_of
 from torchlda.globe import spans
 from torchlda.globe.grid import DegreeGrid
 from torchlda.globe.statistics import prior_stds, with_borrowed
