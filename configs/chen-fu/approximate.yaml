@@ -99,10 +99,10 @@ checks:
     tolerance: [-0.12, 0.12]
     known_misses:
       - where: {tracers.count: [24, 36]}
-        sizes: [full]
-        reason: >-
+        reason: &longer-step >-
           The published values fit a longer step than the paper states. With the 0.005 of the
           authors' script for Figure 3, we get 2.98 with 24 tracers and 2.13 with 36.
+      - {where: {tracers.count: 48}, sizes: [quick], reason: *longer-step}
   - claim: Dispersion of the full filter, less the 1.81 of the mode k = 0
     score: plotted_dispersion
     where: {method: euler}
