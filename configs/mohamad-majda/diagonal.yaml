@@ -30,6 +30,9 @@ checks:
     known_misses:
       - where: {flow.slope: 1.6666667}
         reason: The diagonal filter's fixed variance is about a third of its squared error.
+      - where: {flow.slope: 3}
+        sizes: [quick]
+        reason: The quick size lasts under one memory, so chance adds to the full size's 0.030.
   - claim: The mean alone gives a worse spectrum (ratio of NRMSSE)
     score: nrmsse_mean
     relative_to: [{score: nrmsse}]

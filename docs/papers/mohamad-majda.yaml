@@ -88,5 +88,4 @@ items:
 costs:  # each is scaled from the time of a step in the smaller sizes
   mohamad-majda/direct-cascade: 10 hours
   mohamad-majda/kolmogorov: 20 hours
-  mohamad-majda/regimes: 90 min
   mohamad-majda/shear: 1 hour
