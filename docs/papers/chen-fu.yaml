@@ -135,4 +135,3 @@ items:
 costs:
   chen-fu/data-driven-7: 3 hours
   chen-fu/shallow-water: 50 min
-  chen-fu/subsets-shallow-water: 1.5 hours
