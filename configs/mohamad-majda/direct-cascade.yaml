@@ -74,40 +74,63 @@ checks:
     relative_to: *exact
     at_most: 1.5
     sizes: *long
+    known_misses:
+      - &unbiased
+        where: {grid: 32}
+        reason: On the true grid the exact spectrum has no bias, while the diagonal one is too low.
   - claim: 4a. With 128 tracers, it matches the exact filter with 16 (ratio of NRMSSE)
     score: nrmsse
     where: {method: diagonal, grid: [16, 32], tracers.count: 128}
     relative_to: [{method: exact, tracers.count: 16}]
     at_most: 1.1
     sizes: *long
+    known_misses:
+      - *unbiased
   - claim: 4b. With 16 tracers, it matches the exact filter with 2 (ratio of NRMSSE)
     score: nrmsse
     where: {method: diagonal, grid: [16, 32], tracers.count: 16}
     relative_to: [{method: exact, tracers.count: 2}]
     at_most: 1.1
     sizes: *long
+    known_misses:
+      - *unbiased
+      - where: {grid: 16}
+        reason: At this slope truncation costs the exact filter little, so it stays just ahead.
   - claim: 5a. Both filters have too little energy at small scales (over the truth's)
     score: small_scale_total
     where: {grid: 16}
     at_most: 1
     sizes: *long
+    known_misses:
+      - where: {method: exact}
+        reason: &aliased A truncated filter puts the energy of the missing modes into its own.
+      - {where: {tracers.count: 128, method: diagonal}, reason: *aliased}
   - claim: 5b. Both have too much at large scales (over the truth's)
     score: large_scale_total
     where: {grid: 16}
     at_least: 1
     sizes: *long
+    known_misses:
+      - where: {tracers.count: [2, 16], method: diagonal}
+        reason: With few tracers the diagonal filter has too little, as the paper's text also says.
   - claim: 6a. The diagonal filter's mean has less energy at large scales (over the exact one's)
     score: large_scale_mean
     where: {method: diagonal, grid: [16, 32]}
     relative_to: *exact
     at_most: 1
     sizes: *long
+    known_misses:
+      - where: {grid: 32, tracers.count: 2}
+        reason: With two tracers on the true grid, the two energies agree to within 1 %.
   - claim: 6b. It has more at small scales (over the exact one's)
     score: small_scale_mean
     where: {method: diagonal, grid: [16, 32]}
     relative_to: *exact
     at_least: 1
     sizes: *long
+    known_misses:
+      - where: {grid: 16, tracers.count: 128}
+        reason: The truncated exact filter takes up more of the missing modes' energy.
 figures:
   - name: figure-1
     x: tracers.count

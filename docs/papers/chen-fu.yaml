@@ -133,5 +133,5 @@ items:
       - Maximum likelihood estimates the noise better
       - The filter does as well
 costs:
-  chen-fu/data-driven-7: 3 hours
+  chen-fu/data-driven-7: 70 min
   chen-fu/shallow-water: 50 min

@@ -85,7 +85,7 @@ items:
       - They recover the energy of the small scales
       - Their mean alone has nine tenths of the energy up to wavenumber 16
       - They give a better mean than 128 tracers
-costs:  # each is scaled from the time of a step in the smaller sizes
-  mohamad-majda/direct-cascade: 10 hours
-  mohamad-majda/kolmogorov: 20 hours
+costs:  # each is scaled from the time of the size long
+  mohamad-majda/direct-cascade: 3 hours
+  mohamad-majda/kolmogorov: 7 hours
   mohamad-majda/shear: 1 hour
