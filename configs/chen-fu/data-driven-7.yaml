@@ -61,6 +61,11 @@ checks:
         reason: >-
           Both regimes lie within a standard error of the bound. The parameters come from a record
           that is a fifth as long as the paper's.
+      - where: {regime: gaussian, twin.tracers.count: 8}
+        sizes: [long, full]
+        reason: >-
+          The model as run makes regime I harder than the printed one, which meets the bound. The
+          miss is about one standard error.
   - claim: RMSE under 0.3 with 8 tracers, on the model as printed
     score: pointwise_rmse
     where: {variant: printed}

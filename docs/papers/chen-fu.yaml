@@ -133,5 +133,5 @@ items:
       - Maximum likelihood estimates the noise better
       - The filter does as well
 costs:
-  chen-fu/data-driven-7: 70 min
+  chen-fu/data-driven-7: 1 hour
   chen-fu/shallow-water: 50 min
