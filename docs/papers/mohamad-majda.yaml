@@ -88,4 +88,3 @@ items:
 costs:  # each is scaled from the time of the size long
   mohamad-majda/direct-cascade: 3 hours
   mohamad-majda/kolmogorov: 7 hours
-  mohamad-majda/shear: 1 hour
