@@ -134,4 +134,3 @@ items:
       - The filter does as well
 costs:
   chen-fu/data-driven-7: 1 hour
-  chen-fu/shallow-water: 50 min
